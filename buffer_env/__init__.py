@@ -1,0 +1,36 @@
+"""A production line with wearing machines: its parameters, environments and simulator.
+
+Importing this package registers `BufferLine-v0` with Gymnasium.
+"""
+
+import gymnasium
+
+from buffer_env.errors import InputError
+from buffer_env.layout import Layout
+from buffer_env.line import Line
+from buffer_env.line_files import load_line
+from buffer_env.line_template import save_line
+from buffer_env.policies import MachineRule, PolicyTable, tabulate
+from buffer_env.policy_files import load_policy, save_policy
+from buffer_env.simulation import simulate
+
+__all__ = [
+    "InputError",
+    "Layout",
+    "Line",
+    "MachineRule",
+    "PolicyTable",
+    "load_line",
+    "load_policy",
+    "save_line",
+    "save_policy",
+    "simulate",
+    "tabulate",
+]
+
+gymnasium.register(
+    "BufferLine-v0",
+    entry_point="buffer_env.env:BufferLineEnv",
+    vector_entry_point="buffer_env.vector_env:BufferLineVectorEnv",
+    max_episode_steps=1000,
+)

@@ -1,0 +1,125 @@
+"""Reading text as people save it, and writing files so that a failure loses nothing."""
+
+import codecs
+import csv
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from buffer_env.errors import InputError, format_bytes
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The file's content, refused if it is longer than `limit` bytes."""
+    try:
+        if path.stat().st_size <= limit:
+            with path.open("rb") as file:
+                content = file.read(limit + 1)  # A pipe has no size until it is read.
+            if len(content) <= limit:
+                return content
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    raise InputError(
+        f"{path}: is larger than the limit of {format_bytes(limit)} for this kind of file. "
+        "Check that it is the right file, or shorten it."
+    )
+
+
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252, unless told which."""
+    encoding = encoding or _detect_encoding(content)
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise InputError(f"'{encoding}' is not an encoding. Try utf-8 or cp1252.") from None
+    except UnicodeError:
+        raise InputError(f"{path}: is not {encoding} text. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
+    # Ctrl-Z is the end-of-file mark of old Windows tools.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _detect_encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[:2000:2], content[1:2000:2]
+    if odd.count(0) > len(odd) / 2:
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2:
+        return "utf-16-be"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def check_writable(path: PathLike) -> Path:
+    """The real path of an output file, refused now rather than after long work."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path}: is a folder or a device. Name a file to write.")
+    if not target.parent.is_dir():
+        raise InputError(f"{path}: its folder does not exist. Create it, or choose another path.")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"{path}: its folder is read-only. Choose another path.")
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, which replaces `path` only if the block finishes."""
+    target = check_writable(path)
+    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file)
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Check the path and the free space."
+        ) from None
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="replace")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a table atomically. Text that a spreadsheet would run gets a leading apostrophe."""
+    with (
+        replacing(path) as scratch,
+        scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_inert, header))
+        writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: object) -> object:
+    if isinstance(cell, str) and cell != "-" and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + cell
+    return cell
