@@ -1,0 +1,66 @@
+"""Average-reward policy iteration (Howard, 1960), written as Newton's method on g + h = T h.
+
+Each iteration takes the greedy policy, with transitions P = S E, and corrects the bias:
+
+    (I - (1 - leak) P) step = T h - h,        h <- h + step
+
+With no leak this is exact policy evaluation. The leak keeps the system regular when an intermediate
+policy has several recurrent classes, and it shrinks geometrically (lambda-policy iteration,
+Bertsekas and Ioffe, 1996). The system is solved loosely while the policy still changes. Neither
+shortcut can affect the result, because the iteration ends on the certificate.
+"""
+
+import numpy as np
+
+from exact_solver.certificate import Optimum, closed, not_converged, tie
+from exact_solver.krylov import gmres
+from exact_solver.numerics import Floats
+from exact_solver.protocols import Chain, DecisionProcess, Progress
+
+MAX_ITERATIONS = 200
+LEAST_LEAK = 1e-9
+_LOOKAHEAD = 5  # The first policy looks this many periods ahead. A myopic one never maintains.
+_SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
+
+
+def policy_iteration(
+    process: DecisionProcess, progress: Progress | None = None, max_iterations: int = MAX_ITERATIONS
+) -> Optimum:
+    """The optimum of a process whose optimal gain is the same in every state."""
+    scale = process.reward_scale
+    bias, choice = np.zeros(process.states), None
+    for _ in range(_LOOKAHEAD):
+        bias, choice = process.greedy(bias, None, tie(scale))
+    chain = None
+    for iteration in range(1, max_iterations + 1):
+        bias -= bias[0]
+        residual, improved = process.greedy(bias, choice, tie(scale))
+        residual -= bias
+        lower, upper = float(residual.min()), float(residual.max())
+        if progress:
+            progress(iteration, lower, upper)
+        if closed(lower, upper, scale, bias):
+            return Optimum(lower, upper, bias, improved, iteration)
+
+        changes = np.count_nonzero(improved != choice)
+        if changes or chain is None:
+            choice, chain = improved, process.chain(improved)
+        settled = changes <= _SETTLED * process.states or iteration > 12
+        reduction = max(1e-5 if settled else 0.03, 0.1 * tie(scale) / (upper - lower))
+        residual -= (lower + upper) / 2
+        bias += _newton_step(chain, residual, max(0.1 ** (iteration + 1), LEAST_LEAK), reduction)
+    raise not_converged("Policy iteration", max_iterations, lower, upper)
+
+
+def _newton_step(chain: Chain, residual: Floats, leak: float, reduction: float) -> Floats:
+    """Solved on the nodes, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E."""
+    discount = 1 - leak
+    on_nodes = gmres(
+        lambda values: values - discount * chain.expect(chain.select(values)),
+        chain.preconditioner(discount).column,
+        chain.expect(residual),
+        reduction,
+    )
+    step = chain.select(discount * (on_nodes - on_nodes[0]))
+    step += residual
+    return step
