@@ -1,0 +1,11 @@
+"""Policies that are not the optimum, and their exact scores.
+
+The parts that need Stable-Baselines3 are in `agents.sb3`.
+"""
+
+from agents.centring import CentreReward
+from agents.lookup import get_policy
+from agents.scoring import score
+from agents.training import TrainingInterrupted, train
+
+__all__ = ["CentreReward", "TrainingInterrupted", "get_policy", "score", "train"]

@@ -1,0 +1,60 @@
+"""Certainty-equivalent control: estimate the line from samples, and solve the estimate.
+
+The learner knows the form of the model (identical machines, wear and cost linear in the load) and
+none of its numbers. It explores epsilon-greedily, and plans again as its data grows.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from agents.estimation import LineEstimator
+from agents.learner import with_defaults
+from buffer_env import Layout, Line, PolicyTable
+from buffer_env.arrays import Ints
+from buffer_env.vector_env import BufferLineVectorEnv
+from exact_solver import solve
+
+DEFAULTS = {"epsilon": 0.1}
+_COPIES = 20
+_FIRST_PLAN = 500  # Steps.
+_GROWTH = 1.5  # Of the data, from one plan to the next.
+
+
+class ModelBased:
+    """See `Learner`."""
+
+    def __init__(
+        self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
+    ) -> None:
+        self._epsilon = with_defaults(options, DEFAULTS, shares=["epsilon"])["epsilon"]
+        self._rng = np.random.default_rng(seed)
+        self.layout = Layout(line)  # For its numbering only.
+        self.envs = BufferLineVectorEnv(_COPIES, line)
+        self._estimator = LineEstimator(self.layout)
+        self._plan: Ints = np.zeros(self.layout.states, np.int32)
+        self._planned_at = self.steps = 0
+
+    def learn(self, steps: int, pause: Callable[[], None]) -> None:
+        observations, info = self.envs.reset(seed=int(self._rng.integers(2**63)))
+        while self.steps < steps:
+            actions = self._plan[
+                np.ravel_multi_index(self.layout.split(observations), self.layout.shape)
+            ]
+            explore = self._rng.random(_COPIES) < self._epsilon
+            legal = info["action_mask"][explore]
+            actions[explore] = np.argmax(self._rng.random(legal.shape) * legal, axis=1)
+            following, rewards, _, _, info = self.envs.step(actions)
+            taken = min(_COPIES, steps - self.steps)
+            sample = observations, actions, info["items_in"], info["items_out"], rewards, following
+            self._estimator.add(*(column[:taken] for column in sample))
+            observations = following
+            self.steps += taken
+            if self.steps >= max(_FIRST_PLAN, _GROWTH * self._planned_at):
+                self._plan, self._planned_at = self.policy().table, self.steps
+            pause()
+
+    def policy(self) -> PolicyTable:
+        plan = solve(self._estimator.estimate()).policy.table if self.steps else self._plan
+        return PolicyTable(self.layout.line, plan)

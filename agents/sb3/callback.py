@@ -1,0 +1,42 @@
+"""An exact learning curve for any Stable-Baselines3 run."""
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from agents.scoring import score
+from buffer_env import load_line
+from buffer_env.errors import whole_number
+from buffer_env.line_files import LineLike
+
+
+class ExactScoreCallback(BaseCallback):
+    """Score the greedy policy at the start, `every` so many steps and at the end.
+
+    It logs `exact/gain`, `exact/gap`, `exact/gap_percent` and `exact/normalised`, and keeps
+    (steps, gain) in `curve`. It neither stops training nor picks a model.
+    """
+
+    def __init__(self, line: LineLike = "paper", every: int = 50_000) -> None:
+        super().__init__()
+        self.line = load_line(line)
+        self.every = whole_number("every", every, 1)
+        self.curve: list[tuple[int, float]] = []
+
+    def _on_training_start(self) -> None:
+        self._record()
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps >= self.curve[-1][0] + self.every:
+            self._record()
+        return True
+
+    def _on_training_end(self) -> None:
+        self._record()
+
+    def _record(self) -> None:
+        result, steps = score(self.line, self.model), self.model.num_timesteps
+        self.curve = [point for point in self.curve if point[0] != steps] + [(steps, result.gain)]
+        for name in ("gain", "gap", "gap_percent", "normalised"):
+            if (value := getattr(result, name)) is not None:
+                self.logger.record(f"exact/{name}", value)
+        self.logger.record("time/total_timesteps", steps, exclude="tensorboard")
+        self.logger.dump(steps)

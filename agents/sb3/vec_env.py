@@ -1,0 +1,110 @@
+"""The native vector environment as a Stable-Baselines3 `VecEnv`, and its rewards for training."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from agents.centring import RecentMean
+from buffer_env import InputError
+from buffer_env.arrays import Ints
+from buffer_env.line_files import LineLike
+from buffer_env.sampling import COUNTS, REWARD_PARTS
+from buffer_env.vector_env import BufferLineVectorEnv
+
+
+class BufferLineVecEnv(VecEnv):
+    """Behaves as a `DummyVecEnv` of `BufferLine-v0` does, with true rewards and masks."""
+
+    def __init__(
+        self,
+        line: LineLike = "paper",
+        n_envs: int = 1,
+        *,
+        max_episode_steps: int | None = 1000,
+        render_mode: str | None = None,
+    ) -> None:
+        self.envs = BufferLineVectorEnv(
+            n_envs,
+            line,
+            max_episode_steps=max_episode_steps,
+            autoreset_mode=AutoresetMode.DISABLED,
+            render_mode=render_mode,
+        )
+        super().__init__(n_envs, self.envs.single_observation_space, self.envs.single_action_space)
+
+    def reset(self) -> Ints:
+        observations, _ = self.envs.reset(seed=self._seeds[0])
+        for i, options in enumerate(self._options):
+            if options:
+                chosen = {"reset_mask": np.arange(self.num_envs) == i}
+                observations, _ = self.envs.reset(options=options | chosen)
+        self.reset_infos = [{"action_mask": m} for m in self.envs.action_masks().view(np.int8)]
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: Ints) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, _, ended, info = self.envs.step(self._actions)
+        keys = (*COUNTS, *REWARD_PARTS, "action_mask", "TimeLimit.truncated")
+        columns = [*(info[key].tolist() for key in keys[:-2]), info["action_mask"], ended.tolist()]
+        infos = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+        if ended.any():
+            final = observations
+            observations, fresh = self.envs.reset(options={"reset_mask": ended})
+            for i in np.flatnonzero(ended):
+                infos[i]["terminal_observation"] = final[i]
+                self.reset_infos[i] = {"action_mask": fresh["action_mask"][i]}
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def get_images(self) -> list[Any]:
+        return list(self.envs.render())
+
+    def close(self) -> None:
+        self.envs.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        shared = f"single_{attr_name}" if attr_name.endswith("_space") else attr_name
+        return [getattr(self.envs, shared) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if indices is not None:
+            raise InputError("The copies share their attributes. Set one for all, without indices.")
+        setattr(self.envs, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name not in ("action_masks", "render"):
+            raise AttributeError(f"Only action_masks and render work by copy, not {method_name}.")
+        results = getattr(self.envs, method_name)(*args, **kwargs)
+        return [results[i] for i in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+class VecCentreReward(VecEnvWrapper):
+    """Subtract the recent mean reward. See `agents.centring`."""
+
+    def __init__(self, venv: VecEnv) -> None:
+        super().__init__(venv)
+        self.recent = RecentMean()
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        return observations, rewards - self.recent.update(rewards), ended, infos
+
+
+def make_training_env(line: LineLike = "paper", n_envs: int = 64, gamma: float = 0.98) -> VecEnv:
+    """A vector environment with centred, scaled rewards. Logged episode returns stay true."""
+    centred = VecCentreReward(VecMonitor(BufferLineVecEnv(line, n_envs)))
+    return VecNormalize(centred, norm_obs=False, gamma=gamma)

@@ -1,0 +1,119 @@
+"""`train`: run a learner, and score it exactly along the way."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.differential_q import DifferentialQ
+from agents.extras import require_rl
+from agents.learner import Learner
+from agents.model_based import ModelBased
+from agents.scoring import Score, score
+from buffer_env import InputError, Line, PolicyTable, load_line
+from buffer_env.errors import suggest, whole_number
+from buffer_env.line_files import LineLike
+from exact_solver.adapter import check_size
+
+DEFAULT_STEPS = {
+    "maskable-ppo": 3_000_000,
+    "ppo": 3_000_000,
+    "dqn": 1_000_000,
+    "differential-q": 100_000_000,
+    "model-based": 100_000,
+}
+_TABULAR = {"differential-q": DifferentialQ, "model-based": ModelBased}
+_CURVE_POINTS = 20
+
+
+@dataclass(frozen=True)
+class Training:
+    """The final policy of a run, never a best checkpoint: choosing by exact score would cheat.
+
+    `curve` holds (steps, exact gain) from the untrained start on. `seconds` leaves out scoring.
+    """
+
+    policy: PolicyTable
+    score: Score
+    steps: int
+    seconds: float
+    curve: tuple[tuple[int, float], ...]
+
+
+class TrainingInterrupted(KeyboardInterrupt):
+    """Ctrl-C during `train`. `training` holds what had been learned."""
+
+    def __init__(self, training: Training) -> None:
+        super().__init__(training)
+        self.training = training
+
+
+def train(
+    line: LineLike,
+    agent: str,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    options: Mapping[str, Any] | None = None,
+    progress: Callable[[int, Score], None] | None = None,
+) -> Training:
+    """Train maskable-ppo, ppo, dqn, differential-q or model-based.
+
+    `options` override the agent's defaults. `progress` receives the steps and the latest score.
+    """
+    line, steps = load_line(line), budget(agent, steps)
+    check_size(line)
+    # Seeds 0 and 1 must not give the environments overlapping streams.
+    learner = _learner(line, agent, np.random.SeedSequence(whole_number("seed", seed, 0)), options)
+    scores: dict[int, Score] = {}
+    started = time.perf_counter()
+
+    def checkpoint() -> PolicyTable:
+        nonlocal started
+        paused = time.perf_counter()
+        policy = PolicyTable(line, learner.policy().table, agent)
+        scores[learner.steps] = score(line, policy)
+        started += time.perf_counter() - paused
+        return policy
+
+    def pause() -> None:
+        # Points are evenly spaced in the square root of the steps: early learning is the fastest.
+        due = steps * (len(scores) / _CURVE_POINTS) ** 2
+        if due <= learner.steps < steps:
+            checkpoint()
+        if progress:
+            progress(learner.steps, scores[max(scores)])
+
+    def result() -> Training:
+        policy = checkpoint()
+        curve = tuple((done, point.gain) for done, point in scores.items())
+        seconds = time.perf_counter() - started
+        return Training(policy, scores[learner.steps], learner.steps, seconds, curve)
+
+    checkpoint()
+    try:
+        learner.learn(steps, pause)
+    except KeyboardInterrupt:
+        raise TrainingInterrupted(result()) from None
+    return result()
+
+
+def budget(agent: str, steps: int | None) -> int:
+    """The steps to train for, once it is sure that the agent exists and can run here."""
+    if agent not in DEFAULT_STEPS:
+        raise InputError(f"There is no agent '{agent}'. {suggest(agent, DEFAULT_STEPS)}")
+    if agent not in _TABULAR:
+        require_rl(f"The agent '{agent}'")
+    return DEFAULT_STEPS[agent] if steps is None else whole_number("steps", steps, 1)
+
+
+def _learner(
+    line: Line, agent: str, seed: np.random.SeedSequence, options: Mapping[str, Any] | None
+) -> Learner:
+    if agent in _TABULAR:
+        return _TABULAR[agent](line, seed, options or {})
+    from agents.sb3.learners import DeepLearner
+
+    return DeepLearner(agent, line, seed, options or {})
