@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.learner import with_defaults
 from buffer_env import Line, PolicyTable
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import lean_kernel
@@ -22,7 +21,6 @@ from buffer_env.physics import Physics
 from buffer_env.sampling import Sampler, advance, pack
 from buffer_env.subsystem_layout import SubsystemLayout
 
-DEFAULTS = {"epsilon": 0.2, "patience": 20.0, "eta": 0.01}
 _CHUNK = 20_000
 
 
@@ -40,8 +38,8 @@ class DifferentialQ:
     def __init__(
         self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        settings = with_defaults(options, DEFAULTS, shares=["epsilon", "eta"])
-        self._settings = settings["epsilon"], settings["patience"], settings["eta"]
+        epsilon, patience, eta = (float(options[key]) for key in ("epsilon", "patience", "eta"))
+        self._settings = epsilon, patience, eta
         physics = Physics(line)
         self._layout, self._world = physics.layout, pack(physics)
         self._options = tuple(map(_options, self._layout.sides, self._layout.action_strides))

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from agents.estimation import LineEstimator
-from agents.learner import with_defaults
 from buffer_env import Layout, Line, PolicyTable
 from buffer_env.arrays import Ints
 from buffer_env.vector_env import BufferLineVectorEnv
 from exact_solver import solve
 
-DEFAULTS = {"epsilon": 0.1}
 _COPIES = 20
 _FIRST_PLAN = 500  # Steps.
 _GROWTH = 1.5  # Of the data, from one plan to the next.
@@ -28,7 +26,7 @@ class ModelBased:
     def __init__(
         self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        self._epsilon = with_defaults(options, DEFAULTS, shares=["epsilon"])["epsilon"]
+        self._epsilon = options["epsilon"]
         self._rng = np.random.default_rng(seed)
         self.layout = Layout(line)  # For its numbering only.
         self.envs = BufferLineVectorEnv(_COPIES, line)

@@ -7,23 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from agents.defaults import settle
 from agents.differential_q import DifferentialQ
-from agents.extras import require_rl
 from agents.learner import Learner
 from agents.model_based import ModelBased
 from agents.scoring import Score, score
-from buffer_env import InputError, Line, PolicyTable, load_line
-from buffer_env.errors import suggest, whole_number
+from buffer_env import Line, PolicyTable, load_line
+from buffer_env.errors import whole_number
 from buffer_env.line_files import LineLike
 from exact_solver.adapter import check_size
 
-DEFAULT_STEPS = {
-    "maskable-ppo": 3_000_000,
-    "ppo": 3_000_000,
-    "dqn": 1_000_000,
-    "differential-q": 100_000_000,
-    "model-based": 100_000,
-}
 _TABULAR = {"differential-q": DifferentialQ, "model-based": ModelBased}
 _CURVE_POINTS = 20
 
@@ -63,10 +56,11 @@ def train(
 
     `options` override the agent's defaults. `progress` receives the steps and the latest score.
     """
-    line, steps = load_line(line), budget(agent, steps)
+    line = load_line(line)
+    budget, settings = settle(agent, steps, options or {})
     check_size(line)
     # Seeds 0 and 1 must not give the environments overlapping streams.
-    learner = _learner(line, agent, np.random.SeedSequence(whole_number("seed", seed, 0)), options)
+    learner = _learner(line, agent, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
     scores: dict[int, Score] = {}
     started = time.perf_counter()
 
@@ -80,8 +74,8 @@ def train(
 
     def pause() -> None:
         # Points are evenly spaced in the square root of the steps: early learning is the fastest.
-        due = steps * (len(scores) / _CURVE_POINTS) ** 2
-        if due <= learner.steps < steps:
+        due = budget * (len(scores) / _CURVE_POINTS) ** 2
+        if due <= learner.steps < budget:
             checkpoint()
         if progress:
             progress(learner.steps, scores[max(scores)])
@@ -94,26 +88,17 @@ def train(
 
     checkpoint()
     try:
-        learner.learn(steps, pause)
+        learner.learn(budget, pause)
     except KeyboardInterrupt:
         raise TrainingInterrupted(result()) from None
     return result()
 
 
-def budget(agent: str, steps: int | None) -> int:
-    """The steps to train for, once it is sure that the agent exists and can run here."""
-    if agent not in DEFAULT_STEPS:
-        raise InputError(f"There is no agent '{agent}'. {suggest(agent, DEFAULT_STEPS)}")
-    if agent not in _TABULAR:
-        require_rl(f"The agent '{agent}'")
-    return DEFAULT_STEPS[agent] if steps is None else whole_number("steps", steps, 1)
-
-
 def _learner(
-    line: Line, agent: str, seed: np.random.SeedSequence, options: Mapping[str, Any] | None
+    line: Line, agent: str, seed: np.random.SeedSequence, options: Mapping[str, Any]
 ) -> Learner:
     if agent in _TABULAR:
-        return _TABULAR[agent](line, seed, options or {})
+        return _TABULAR[agent](line, seed, options)
     from agents.sb3.learners import DeepLearner
 
-    return DeepLearner(agent, line, seed, options or {})
+    return DeepLearner(agent, line, seed, options)

@@ -7,7 +7,7 @@ import numpy as np
 
 from buffer_env.arrays import Bools, Ints
 from buffer_env.compiled import lean_kernel
-from buffer_env.errors import InputError, suggest
+from buffer_env.errors import InputError, check_choice
 from buffer_env.layout import Layout
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
@@ -54,7 +54,8 @@ class BufferLineEnv(gym.Env[Ints, Any]):
         physics = Physics(self.line)
         self.layout = physics.layout
         self.strict = strict
-        self.render_mode = check_render_mode(render_mode)
+        check_choice("render mode", render_mode, METADATA["render_modes"])
+        self.render_mode = render_mode
         self.observation_space = gym.spaces.MultiDiscrete(self.layout.observation_sizes)
         self.action_space = gym.spaces.Discrete(self.layout.actions)
         self._tables = tuple(pack(physics))
@@ -110,18 +111,10 @@ class BufferLineEnv(gym.Env[Ints, Any]):
         return render(self.layout, self._state, self._reward, self.render_mode)
 
 
-def check_render_mode(mode: str | None) -> str | None:
-    """The mode, refused if it is unknown."""
-    if mode is not None and mode not in METADATA["render_modes"]:
-        raise InputError(f"No render mode '{mode}'. {suggest(mode, METADATA['render_modes'])}")
-    return mode
-
-
 def chosen_state(options: dict[str, Any] | None) -> Any:
     """The state that reset's options ask for, if any."""
     for key in options or {}:
-        if key != "state":
-            raise InputError(f"reset has no option '{key}'. {suggest(str(key), ['state'])}")
+        check_choice("reset option", key, ["state"])
     return (options or {}).get("state")
 
 

@@ -16,6 +16,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(choices)}."
 
 
+def check_choice(what: str, choice: str | None, known: Iterable[str]) -> None:
+    """Refuse a word that is not among the known ones. None is no choice, and passes."""
+    if choice is not None and choice not in (known := list(known)):
+        raise InputError(f"There is no {what} '{choice}'. {suggest(str(choice), known)}")
+
+
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """`value` as an int, refused unless it is whole and within the limits."""
     if isinstance(value, float) and value.is_integer():

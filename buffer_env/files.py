@@ -82,6 +82,19 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+def make_folder(path: PathLike) -> Path:
+    """A writable folder, made if it is missing."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be made a folder ({error.strerror}). Choose another path."
+        ) from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: is read-only. Choose another folder.")
+    return Path(path)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which replaces `path` only if the block finishes."""

@@ -77,6 +77,7 @@ class Trajectory:
         physics = Physics(self.layout.line)
         sides = physics.upstream, physics.downstream
         histories = [self.machine_histories(side) for side in range(2)]
+        stamp = "simulated", FORMAT_VERSION
 
         def rows() -> Iterator[tuple[object, ...]]:
             for period, moved in enumerate(zip(self.items_in, self.items_out, strict=True)):
@@ -86,20 +87,11 @@ class Trajectory:
                     work = [_MAINTENANCE.get(labels[condition], "none") for condition in decided]
                     load = float(side.load[work.count("none"), items])
                     for i, done in enumerate(work):
-                        machine = f"{name[0].upper()}{i + 1}"
-                        own_load = load if done == "none" else 0.0
-                        yield (
-                            period,
-                            name,
-                            machine,
-                            labels[found[i]],
-                            done,
-                            own_load,
-                            FORMAT_VERSION,
-                        )
+                        machine, own_load = f"{name[0].upper()}{i + 1}", load * (done == "none")
+                        yield period, name, machine, labels[found[i]], done, own_load, *stamp
 
         header = ["period", "subsystem", "machine", "condition", "maintenance", "load"]
-        write_csv(path, [*header, "format_version"], rows())
+        write_csv(path, [*header, "source", "format_version"], rows())
 
 
 _MAINTENANCE = {"PM": "preventive", "D": "corrective"}

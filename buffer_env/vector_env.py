@@ -9,8 +9,8 @@ from gymnasium.vector.utils import batch_space
 
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import lean_kernel
-from buffer_env.env import METADATA, check_render_mode, chosen_state, illegal_action
-from buffer_env.errors import InputError, whole_number
+from buffer_env.env import METADATA, chosen_state, illegal_action
+from buffer_env.errors import InputError, check_choice, whole_number
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
 from buffer_env.sampling import COUNTS, REWARD_PARTS, Sampler, advance, observe, pack
@@ -39,7 +39,8 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         physics = Physics(self.line)
         self.layout = physics.layout
         self.strict = strict
-        self.render_mode = check_render_mode(render_mode)
+        check_choice("render mode", render_mode, METADATA["render_modes"])
+        self.render_mode = render_mode
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self.single_observation_space = gym.spaces.MultiDiscrete(self.layout.observation_sizes)

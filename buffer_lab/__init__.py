@@ -1,0 +1,25 @@
+"""Studies of a line, and fitting one to records. The commands are thin layers over these.
+
+Pictures are in `buffer_lab.plots` and the page is in `buffer_lab.report`. They load Matplotlib.
+"""
+
+from buffer_lab.fitting.fits import fit
+from buffer_lab.fitting.logs import LogFormat
+from buffer_lab.runner import Runner
+from buffer_lab.studies.comparison import Comparison, compare
+from buffer_lab.studies.reproduction import reproduce
+from buffer_lab.studies.sensitivities import sensitivity
+from buffer_lab.studies.structure import PolicyStructure
+from buffer_lab.studies.sweeps import sweep
+
+__all__ = [
+    "Comparison",
+    "LogFormat",
+    "PolicyStructure",
+    "Runner",
+    "compare",
+    "fit",
+    "reproduce",
+    "sensitivity",
+    "sweep",
+]

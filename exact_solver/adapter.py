@@ -6,7 +6,7 @@ import numpy as np
 
 from buffer_env import InputError, Line, MachineRule, PolicyTable, load_line, tabulate
 from buffer_env.compiled import ANNOUNCED_PACKAGES
-from buffer_env.errors import format_bytes, suggest
+from buffer_env.errors import check_choice, format_bytes
 from buffer_env.files import PathLike, replacing
 from buffer_env.line_files import LineLike
 from buffer_env.physics import Physics, SubsystemPhysics
@@ -26,9 +26,9 @@ __all__ = [
     "PathLike",
     "PolicyLike",
     "PolicyTable",
+    "check_choice",
     "check_size",
     "replacing",
-    "suggest",
 ]
 
 MAX_MEMORY = 8 * 2**30

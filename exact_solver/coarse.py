@@ -12,8 +12,8 @@ takes one banded solve. Krylov iterations then hardly grow with the capacity.
 import numpy as np
 
 from exact_solver import banded
-from exact_solver.numerics import Floats, Ints, kernel
 from exact_solver.factored import Expectation, Factor
+from exact_solver.numerics import Floats, Ints, kernel
 from exact_solver.protocols import Preconditioner
 
 # At high rates, neighbouring levels are lumped too, so that a period crosses few groups of levels.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import InputError, Line, LineLike, LineModel, PolicyTable, suggest
+from exact_solver.adapter import Line, LineLike, LineModel, PolicyTable, check_choice
 from exact_solver.certificate import RELATIVE_TOLERANCE, Optimum
 from exact_solver.classes import reachable
 from exact_solver.exports import explicit_process
@@ -63,8 +63,7 @@ def solve(
     "value-iteration" and "paper" (explicit matrices, GMRES, incomplete LU) are cross-checks.
     `progress` receives (iteration, lower, upper). Raises `NotConverged` if the bounds stay apart.
     """
-    if method not in METHODS:
-        raise InputError(f"There is no method '{method}'. {suggest(method, METHODS)}")
+    check_choice("method", method, METHODS)
     model = LineModel(line)
     if method == "paper":
         optimum = _solve_explicitly(model, progress)

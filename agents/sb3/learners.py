@@ -1,8 +1,4 @@
-"""MaskablePPO, PPO and DQN with defaults that suit this problem.
-
-The defaults were tuned on `paper` and `costly-stock` with seeds from 100 up. Rewards are noisy and
-a decision's effect is short-lived, hence a low GAE lambda, large batches and a falling step size.
-"""
+"""MaskablePPO, PPO and DQN as learners. Their defaults are in `agents.defaults`."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
@@ -16,36 +12,12 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 
-from agents.learner import check_option_names
 from agents.sb3.vec_env import make_training_env
 from buffer_env import InputError, Line, PolicyTable, tabulate
+from buffer_env.errors import check_choice
 
-_PPO = {
-    "n_envs": 256,
-    "n_steps": 32,
-    "batch_size": 1024,
-    "n_epochs": 4,
-    "gamma": 0.98,
-    "gae_lambda": 0.6,
-    "learning_rate": 0.002,
-    "ent_coef": 0.0,
-}
-_DQN = {
-    "n_envs": 64,
-    "batch_size": 512,
-    "train_freq": 1,
-    "gamma": 0.95,
-    "learning_rate": 0.001,
-    "learning_starts": 5000,
-    "target_update_interval": 5000,
-    "exploration_fraction": 0.3,
-    "exploration_final_eps": 0.1,
-}
-ALGORITHMS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "maskable-ppo": (MaskablePPO, _PPO),
-    "ppo": (PPO, _PPO),
-    "dqn": (DQN, _DQN),
-}
+_ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
+_OURS_TO_SET = {"env", "seed", "_init_setup_model"}
 
 
 class DeepLearner:
@@ -57,14 +29,11 @@ class DeepLearner:
     def __init__(
         self, agent: str, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        algorithm, defaults = ALGORITHMS[agent]
-        keywords = set(inspect.signature(algorithm).parameters) - {
-            "env",
-            "seed",
-            "_init_setup_model",
-        }
-        check_option_names(options, sorted(keywords | {"n_envs"}))
-        settings = {"policy": "MlpPolicy", "device": "cpu", **defaults, **options}
+        algorithm = _ALGORITHMS[agent]
+        known = sorted({"n_envs", *inspect.signature(algorithm).parameters} - _OURS_TO_SET)
+        for name in options:
+            check_choice(f"{agent} option", name, known)
+        settings = {"policy": "MlpPolicy", "device": "cpu", **options}
         if isinstance(settings["learning_rate"], int | float):
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
         try:

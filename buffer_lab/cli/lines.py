@@ -1,0 +1,39 @@
+"""Commands that write a line out: `init` and `export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import exact_solver
+from buffer_env import save_line
+from buffer_lab.cli import options as o
+from buffer_lab.cli.terminal import progress, tell
+
+
+def init(
+    file: Annotated[Path, Argument(help="The file to write, such as my-line.toml.")],
+    base: Annotated[str, Option(metavar="LINE", help="The line to start from.")] = "paper",
+    force: o.Force = False,
+    changes: o.Changes = None,
+    rescale_rows: o.Rescale = False,
+) -> None:
+    """Write a commented line file to edit."""
+    line = o.read_line(base, changes, rescale_rows)
+    o.check_new_line_file(file, force)
+    save_line(line, file)
+    tell(f"Wrote {file}. Edit it, then run: buffer-line solve {file}")
+
+
+def export(
+    out: Annotated[Path, Option(metavar="FILE", help="A .npz (SciPy) or .drn (Storm) file.")],
+    line_name: o.LineName = "paper",
+    changes: o.Changes = None,
+    rescale_rows: o.Rescale = False,
+) -> None:
+    """Write the line as an explicit MDP for other solvers."""
+    line = o.read_line(line_name, changes, rescale_rows)
+    o.check_outputs([out], [line_name])
+    with progress("Exporting"):
+        exact_solver.export(line, out)
+    tell(f"Wrote {out}.")

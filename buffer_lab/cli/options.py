@@ -1,0 +1,184 @@
+"""The arguments that several commands share, and what they are turned into."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from agents import get_policy
+from buffer_env import InputError, Layout, Line, MachineRule, PolicyTable, load_line
+from buffer_env.arrays import Ints
+from buffer_env.files import check_writable
+from buffer_env.line_files import NAMED_LINES
+from buffer_lab.cli.terminal import progress, tell
+from buffer_lab.results import check_result_path
+from buffer_lab.runner import Runner
+from buffer_lab.studies.grids import parse_value
+from exact_solver import solve
+from exact_solver.solution import METHODS, Solution
+
+DEFAULT_STORE = Path(".buffer-line")
+_LINE, _PARALLEL = "The line", "Parallel work"
+
+LineName = Annotated[
+    str, Argument(metavar="[LINE]", help=f"A TOML or JSON file, or: {', '.join(NAMED_LINES)}.")
+]
+Changes = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key, as in buffer.capacity=12. Repeatable.",
+        rich_help_panel=_LINE,
+    ),
+]
+Rescale = Annotated[
+    bool,
+    Option(
+        "--rescale-rows",
+        help="Rescale wear rows whose rounded entries sum to within 0.05 of 1.",
+        rich_help_panel=_LINE,
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON for programs.")]
+Force = Annotated[bool, Option("--force", help="Replace the line file if it exists.")]
+PolicyName = Annotated[
+    str,
+    Option(
+        "--policy",
+        metavar="POLICY",
+        help="A policy file, or: optimal, buffer-aware, best-threshold, threshold:U,D, "
+        "run-to-failure, random.",
+    ),
+]
+TrustPickle = Annotated[
+    bool,
+    Option("--trust-pickle", help="Load a Stable-Baselines3 zip. This can run code from the file."),
+]
+Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result.")]
+Upstream = Annotated[
+    str | None, Option(metavar="CONDITIONS", help="Upstream conditions, as in 3,1 or D,PM.")
+]
+Downstream = Annotated[str | None, Option(metavar="CONDITIONS", help="Downstream conditions.")]
+Level = Annotated[int, Option(metavar="K", help="Items in the buffer.")]
+Results = Annotated[
+    list[Path] | None,
+    Option("--out", metavar="FILE", help="Write a .csv or .json file. Repeatable."),
+]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw a .png, .svg or .pdf file.")]
+Jobs = Annotated[
+    int | None,
+    Option(metavar="N", min=1, help="Processes. Default: every core.", rich_help_panel=_PARALLEL),
+]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="Run on this Dask cluster instead.", rich_help_panel=_PARALLEL),
+]
+StoreFolder = Annotated[
+    Path,
+    Option(
+        "--store",
+        metavar="FOLDER",
+        envvar="BUFFER_LINE_STORE",
+        help="Where finished results are kept, so that an interrupted run resumes.",
+        rich_help_panel=_PARALLEL,
+    ),
+]
+
+
+def pairs(option: str, given: Iterable[str] | None) -> dict[str, str]:
+    """The KEY=VALUE texts of a repeatable option."""
+    found = {}
+    for text in given or ():
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not key or not equals:
+            raise InputError(f"{option} takes KEY=VALUE, not '{text}'. See --help for an example.")
+        if key in found:
+            raise InputError(f"{option} gives {key} twice. Give it once.")
+        found[key] = value
+    return found
+
+
+def values(option: str, given: Iterable[str] | None) -> dict[str, Any]:
+    """As `pairs`, with numbers and lists read as such."""
+    return {key: parse_value(value) for key, value in pairs(option, given).items()}
+
+
+def read_line(name: str, changes: list[str] | None, rescale_rows: bool) -> Line:
+    """The line that LINE, --set and --rescale-rows describe."""
+    return load_line(name, values("--set", changes), rescale_rows=rescale_rows)
+
+
+def read_state(line: Line, upstream: str | None, downstream: str | None, level: int) -> Ints:
+    """An observation. Machines that are not given are new."""
+    up, down = (
+        ",".join("1" * side.machines) if given is None else given
+        for side, given in zip(line.subsystems, (upstream, downstream), strict=True)
+    )
+    return Layout(line).encode_state(up, down, level)
+
+
+def read_policy(line: Line, name: str, trust_pickle: bool) -> PolicyTable | MachineRule:
+    """The policy that POLICY names, with a message if it was made for other numbers."""
+    if name == "optimal":
+        return solve_showing_progress(line).policy
+    with progress("Preparing the policy"):
+        policy = get_policy(line, name, trust_pickle=trust_pickle)
+    if policy.line != line:
+        tell(f"Note: the policy was made for other numbers (the line '{policy.line.name}').")
+    return policy
+
+
+def solve_showing_progress(line: Line, method: str = METHODS[0]) -> Solution:
+    """`solve`, with the iteration and the bounds on show."""
+    with progress("Solving") as show:
+        return solve(
+            line,
+            method=method,
+            progress=lambda i, low, high: show(
+                f"iteration {i}, {low:.6f} <= g* <= {high:.6f}", None
+            ),
+        )
+
+
+@contextmanager
+def running(
+    activity: str, jobs: int | None, scheduler: str | None = None, store: Path | None = None
+) -> Iterator[Runner]:
+    """A runner that shows its progress, and says after Ctrl-C how to go on."""
+    try:
+        with progress(activity) as show:
+            yield Runner(jobs, scheduler, store, lambda i, n: show(f"{i:,} of {n:,}", i / n))
+    except KeyboardInterrupt:
+        if store:
+            tell(f"Finished results are kept in {store}. The same command resumes.")
+        raise
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or would destroy another file."""
+    taken = {os.path.realpath(path) for path in inputs if path and path not in NAMED_LINES}
+    for path in filter(None, outputs):
+        if (target := str(check_writable(path))) in taken:
+            raise InputError(f"{path}: this command also reads or writes it. Choose another path.")
+        taken.add(target)
+
+
+def check_study_outputs(results: list[Path] | None, plot: Path | None, *inputs: str) -> None:
+    """`check_outputs` for --out and --plot, whose endings must be known too."""
+    check_outputs([*(results or ()), plot], inputs)
+    for path in results or ():
+        check_result_path(path)
+    if plot:
+        from buffer_lab.plots.figures import check_figure_path
+
+        check_figure_path(plot)
+
+
+def check_new_line_file(path: Path, force: bool) -> None:
+    """A line file is typed by hand, so it is replaced only on request."""
+    if check_writable(path).exists() and not force:
+        raise InputError(f"{path}: already exists. Choose another name, or pass --force.")

@@ -1,0 +1,94 @@
+"""Results on standard output; messages and progress on standard error. No text is markup."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Column, Table
+
+from buffer_lab.results import to_json
+from buffer_lab.text import printable
+
+Show = Callable[[str, float | None], None]  # A status, and the share done if it is known.
+
+_BAR_AFTER, _LINE_EVERY = 0.5, 10  # Seconds.
+
+
+def say(text: str = "") -> None:
+    """Print a result."""
+    _write(text, sys.stdout)
+
+
+def tell(text: str) -> None:
+    """Print a message."""
+    _write(text, sys.stderr)
+
+
+def show_json(content: Mapping[str, Any]) -> None:
+    """Print a result for programs."""
+    print(to_json(content))
+
+
+def show_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1, title: str = ""
+) -> None:
+    """Print a table whose first `left` columns are text, and the rest numbers."""
+    columns = [
+        Column(printable(name), justify="left" if i < left else "right", overflow="fold")
+        for i, name in enumerate(header)
+    ]
+    frame = box.SIMPLE_HEAD if any(header) else None
+    table = Table(*columns, box=frame, show_header=any(header), show_edge=False, pad_edge=False)
+    for row in rows:
+        table.add_row(*(printable("" if cell is None else str(cell)) for cell in row))
+    if title:
+        say(f"\n{title}")
+    _console(sys.stdout).print(table)
+
+
+@contextmanager
+def progress(activity: str) -> Iterator[Show]:
+    """Quiet for quick work. Then a bar on a terminal, or else a line every few seconds."""
+    console, last = _console(sys.stderr), time.monotonic()
+    columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task, delay = bar.add_task(activity, total=None), threading.Timer(_BAR_AFTER, bar.start)
+
+    def show(text: str, share: float | None) -> None:
+        nonlocal last
+        if console.is_terminal:
+            total = None if share is None else 1
+            bar.update(task, description=f"{activity}: {text}", completed=share, total=total)
+        elif time.monotonic() - last > _LINE_EVERY:
+            tell(f"{activity}: {text}")
+            last = time.monotonic()
+
+    if not console.is_terminal:
+        yield show
+        return
+    delay.start()
+    try:
+        yield show
+    finally:
+        delay.cancel()
+        delay.join()
+        if bar.live.is_started:
+            bar.stop()
+
+
+def _console(stream: TextIO) -> Console:
+    # In a file or a pipe, a table is as wide as it needs to be.
+    width = None if stream.isatty() else 1000
+    return Console(file=stream, width=width, markup=False, emoji=False, highlight=False)
+
+
+def _write(text: str, stream: TextIO) -> None:
+    safe = "\n".join(map(printable, text.split("\n")))
+    encoding = stream.encoding or "utf-8"
+    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream)

@@ -1,0 +1,17 @@
+"""Pictures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
+
+from buffer_lab.plots.learning import leaderboard, learning_curves
+from buffer_lab.plots.operation import line_diagram, money, policy_map, trajectory
+from buffer_lab.plots.studies import gain_contours, gain_curves, improvements
+
+__all__ = [
+    "gain_contours",
+    "gain_curves",
+    "improvements",
+    "leaderboard",
+    "learning_curves",
+    "line_diagram",
+    "money",
+    "policy_map",
+    "trajectory",
+]

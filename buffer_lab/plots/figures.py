@@ -1,0 +1,86 @@
+"""Whole figures and their files, made without pyplot, so that no window or backend is needed."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import IO
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from buffer_env import InputError
+from buffer_env.files import PathLike, check_writable, replacing
+from buffer_lab.plots.learning import leaderboard, learning_curves
+from buffer_lab.plots.studies import gain_curves, improvements, split_keys
+from buffer_lab.studies.comparison import Comparison
+from buffer_lab.studies.sensitivities import Sensitivity
+from buffer_lab.studies.sweeps import Sweep, grouped
+
+_FORMATS = (".png", ".svg", ".pdf")
+_MOST_PANELS = 12
+
+
+def new_axes(width: float = 7, height: float = 4.2) -> Axes:
+    """Axes that fill a figure of their own, of this size in inches."""
+    return Figure((width, height), layout="constrained").add_subplot()
+
+
+def draw(result: Sweep | Sensitivity | Comparison) -> Axes:
+    """The standard figure of a study's result."""
+    if isinstance(result, Sensitivity):
+        return improvements(result, new_axes())
+    return _sweep_axes(result) if isinstance(result, Sweep) else _comparison_axes(result)
+
+
+def _sweep_axes(sweep: Sweep) -> Axes:
+    """g* against one key, with a curve for each value of a second and a panel for the rest."""
+    panels = grouped(sweep.rows, split_keys(sweep)[2])
+    if len(panels) == 1:
+        return gain_curves(sweep, new_axes())
+    shown = list(panels)[:_MOST_PANELS]
+    columns = 2 if len(shown) in (2, 4) else 3
+    rows = math.ceil(len(shown) / columns)
+    figure = Figure((4.2 * columns + 1.5, 3.3 * rows), layout="constrained")
+    for number, panel in enumerate(shown):
+        ax = gain_curves(sweep, figure.add_subplot(rows, columns, number + 1), panel=number)
+        ax.set_title(panel, fontsize="medium")
+        if legend := ax.get_legend():
+            legend.remove()
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper", frameon=False)
+    if len(shown) < len(panels):
+        figure.suptitle(f"The first {len(shown)} of {len(panels)} settings")
+    return ax
+
+
+def _comparison_axes(comparison: Comparison) -> Axes:
+    """The leaderboard, above the learning curves if there are any."""
+    if not comparison.runs:
+        return leaderboard(comparison, new_axes())
+    top, bottom = Figure((7.5, 8), layout="constrained").subfigures(2)
+    leaderboard(comparison, top.add_subplot())
+    return learning_curves(comparison, bottom.add_subplot())
+
+
+def check_figure_path(path: PathLike) -> None:
+    """Refuse now a path that `save_figure` would refuse after long work."""
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: name a picture that ends in {', '.join(_FORMATS)}.")
+    check_writable(path)
+
+
+def save_figure(ax: Axes, path: PathLike) -> None:
+    """Write the figure that holds these axes, atomically."""
+    check_figure_path(path)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        write_figure(ax, file, Path(path).suffix.lower()[1:])
+
+
+def write_figure(ax: Axes, file: IO[bytes], kind: str) -> None:
+    """An SVG keeps its text as text, and is the same from run to run."""
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    blank = dict.fromkeys(("Creator", "Date", "Format", "Type")) if kind == "svg" else None
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format=kind, dpi=150, metadata=blank)

@@ -1,0 +1,86 @@
+"""Pictures of sweeps and of the sensitivity ranking."""
+
+from numbers import Real
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from buffer_env import InputError
+from buffer_env.errors import whole_number
+from buffer_lab.plots.style import INK, plain, prepare, ranked_bars, series
+from buffer_lab.studies.sensitivities import LABELS, Sensitivity
+from buffer_lab.studies.sweeps import CAPACITY, Sweep, grouped
+from buffer_lab.text import amount
+
+_GAIN = "g*, average revenue per period"
+_MOST_CURVES = 12
+
+
+def split_keys(sweep: Sweep) -> tuple[str, list[str], list[str]]:
+    """The key along the x axis, the key that tells curves apart, and the keys of the panels."""
+    x = CAPACITY if CAPACITY in sweep.varied else sweep.varied[0]
+    others = [key for key in sweep.varied if key != x]
+    return x, others[-1:], others[:-1]
+
+
+def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes:
+    """g* against the capacity, or else the first key, with a curve for each value of the last.
+
+    A ring marks the best capacity. With further keys, `panel` picks one of their settings.
+    """
+    ax = prepare(ax, grid="y")
+    x, curve_keys, panel_keys = split_keys(sweep)
+    panels = list(grouped(sweep.rows, panel_keys).items())
+    title, rows = panels[whole_number("panel", panel, 0, len(panels) - 1)]
+    curves = list(grouped(rows, curve_keys).items())
+    stride = -(-len(curves) // _MOST_CURVES)
+    numeric = all(isinstance(row[x], Real) for row in rows)
+    for number, (label, curve) in enumerate(curves[::stride]):
+        if numeric:
+            curve.sort(key=lambda row: row[x])
+        along = [row[x] if numeric else plain(str(row[x])) for row in curve]
+        gains, marked = [row["gain"] for row in curve], -(-len(curve) // 30)
+        ax.plot(along, gains, label=plain(label, 44), markevery=marked, **series(number))
+    best = [row for _, curve in curves[::stride] for row in curve if row.get("best_capacity")]
+    if best:
+        label = (
+            f"best capacity: {best[0][x]}" if len(curves) == len(panels) == 1 else "best capacity"
+        )
+        ring = {"markersize": 12, "markerfacecolor": "none", "color": INK, "label": label}
+        ax.plot([row[x] for row in best], [row["gain"] for row in best], "o", **ring)
+    if all(isinstance(row[x], int) for row in rows):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    if best or curve_keys:
+        thinned = f"{len(curves[::stride])} of {len(curves)} curves" if stride > 1 else None
+        ax.legend(frameon=False, title=thinned, fontsize="small")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xlabel="buffer capacity" if x == CAPACITY else x, ylabel=_GAIN, title=plain(title, 80))
+    return ax
+
+
+def gain_contours(sweep: Sweep, ax: Axes | None = None) -> Axes:
+    """Labelled contours of g* over a sweep of two numeric keys."""
+    values = [[row[key] for row in sweep.rows] for key in sweep.varied]
+    numeric = all(isinstance(value, Real) for own in values for value in own)
+    if len(values) != 2 or not numeric or min(len(set(own)) for own in values) < 2:
+        raise InputError("Contours need a sweep of two keys, each with two or more numbers.")
+    ax = prepare(ax)
+    (xs, column), (ys, row) = (np.unique(own, return_inverse=True) for own in values)
+    gains = np.empty((len(ys), len(xs)))
+    gains[row, column] = [point["gain"] for point in sweep.rows]
+    filled = ax.contourf(xs, ys, gains, levels=10, cmap="Blues", alpha=0.6)
+    ax.clabel(ax.contour(filled, colors=INK, linewidths=0.7, alpha=1), fmt="%g")
+    ax.figure.colorbar(filled, ax=ax, label=_GAIN)
+    ax.set(xlabel=sweep.varied[0], ylabel=sweep.varied[1])
+    return ax
+
+
+def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
+    """What each improvement adds to g*, ranked."""
+    ax = prepare(ax, grid="x")
+    changes = [row["change"] for row in sensitivity.rows]
+    names = [LABELS[row["key"]] for row in sensitivity.rows]
+    ranked_bars(ax, names, changes, [f"+{amount(own, sensitivity.gain)}" for own in changes])
+    ax.set_xlabel(f"change in g* if {sensitivity.percent:g}% better")
+    return ax

@@ -1,0 +1,38 @@
+"""Writing a study's result for spreadsheets and for programs."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from buffer_env import InputError
+from buffer_env.files import PathLike, check_writable, write_csv, write_text
+
+FORMAT_VERSION = 1
+
+
+def to_json(content: Mapping[str, Any]) -> str:
+    """Strict JSON with the format's version."""
+    return json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
+
+
+def check_result_path(path: PathLike) -> None:
+    """Refuse now a path that `save_result` would refuse after long work."""
+    if Path(path).suffix.lower() not in (".csv", ".json"):
+        raise InputError(f"{path}: name a file that ends in .csv or .json.")
+    check_writable(path)
+
+
+def save_result(content: Mapping[str, Any], path: PathLike) -> None:
+    """All of `content` as JSON, or its `rows` as CSV, as the name's ending says."""
+    check_result_path(path)
+    if Path(path).suffix.lower() == ".json":
+        write_text(path, to_json(content) + "\n")
+    else:
+        save_rows(content["rows"], path)
+
+
+def save_rows(rows: Sequence[Mapping[str, Any]], path: PathLike) -> None:
+    """A CSV file of rows that have the same keys."""
+    cells = ([*row.values(), FORMAT_VERSION] for row in rows)
+    write_csv(path, [*rows[0], "format_version"], cells)

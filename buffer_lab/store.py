@@ -1,0 +1,61 @@
+"""Finished results on disk, a JSON file each, named by a hash of all that they depend on."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from buffer_env import InputError, Line
+from buffer_env.files import PathLike, make_folder, write_text
+
+FORMAT_VERSION = 1
+
+
+class Store:
+    """A folder of results. A file that is damaged or of another format counts as missing."""
+
+    def __init__(self, folder: PathLike) -> None:
+        try:
+            self._folder = make_folder(folder)
+        except InputError as error:
+            raise InputError(f"{error} --store says where results are kept.") from None
+
+    def get(self, task: str, arguments: dict[str, Any]) -> Any:
+        """The stored result, or None."""
+        question = _question(task, arguments)
+        try:
+            entry = json.loads(self._path(question).read_bytes())
+            return entry["result"] if entry == _entry(question, entry["result"]) else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def put(self, task: str, arguments: dict[str, Any], result: Any) -> None:
+        """Keep a result that JSON can hold."""
+        question = _question(task, arguments)
+        write_text(self._path(question), json.dumps(_entry(question, result)))
+
+    def _path(self, question: dict[str, Any]) -> Path:
+        return self._folder / f"{_digest(question)}.json"
+
+
+def _question(task: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    try:
+        text = json.dumps({"task": task, **arguments}, default=_numbers_of)
+    except TypeError as error:
+        raise InputError(f"{error} Pass plain values, or store=None.") from None
+    return dict(json.loads(text))
+
+
+def _numbers_of(value: object) -> dict[str, Any]:
+    if not isinstance(value, Line):
+        raise TypeError(f"A result that depends on {value!r:.60} cannot be stored.")
+    return value.model_dump(mode="json", exclude={"name"})
+
+
+def _entry(question: dict[str, Any], result: Any) -> dict[str, Any]:
+    content = {"format_version": FORMAT_VERSION, "question": question, "result": result}
+    return content | {"checksum": _digest(content)}
+
+
+def _digest(content: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]

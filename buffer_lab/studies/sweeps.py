@@ -1,0 +1,108 @@
+"""g* over a grid of lines, and the best buffer capacity in it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from buffer_env import Line, load_line
+from buffer_env.files import PathLike
+from buffer_env.line_files import LineLike
+from buffer_lab.results import save_result
+from buffer_lab.runner import Runner
+from buffer_lab.studies.grids import grid
+from exact_solver import solve
+from exact_solver.adapter import check_size
+
+CAPACITY = "buffer.capacity"
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A row for each point: the varied and tied keys, then `gain`, `lower` and `upper`.
+
+    If the capacity is varied, `best_capacity` is true in the best row for each setting of the other
+    keys. Of capacities whose gains the bounds cannot tell apart, the smallest is the best.
+    """
+
+    line: Line = field(repr=False)
+    varied: tuple[str, ...]
+    rows: tuple[Row, ...]
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, line: Line, varied: Sequence[str], rows: Sequence[Row]) -> Self:
+        """The sweep of solved rows, with the best capacities marked."""
+        others = [key for key in varied if key != CAPACITY]
+        warnings = _mark_best(rows, others) if CAPACITY in varied else ()
+        return cls(line, tuple(varied), tuple(rows), warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data."""
+        return vars(self) | {"line": self.line.to_dict()}
+
+    def save(self, path: PathLike) -> None:
+        """Write the rows as .csv, or everything as .json."""
+        save_result(self.to_dict(), path)
+
+
+def sweep(
+    line: LineLike,
+    vary: Mapping[str, Iterable[Any] | str],
+    tie: Mapping[str, str] | None = None,
+    *,
+    runner: Runner | None = None,
+) -> Sweep:
+    """Solve the line for every combination of the values in `vary`.
+
+    `vary` maps dotted keys to values, or to text such as "2:18:2". `tie` makes a key follow another
+    one, as in `{"upstream.corrective.cost": "2 * upstream.preventive.cost"}`.
+    """
+    line = load_line(line)
+    changes, lines = zip(*grid(line, vary, tie or {}), strict=True)
+    optima = solve_all(lines, runner)
+    rows = [own | optimum for own, optimum in zip(changes, optima, strict=True)]
+    return Sweep.of(line, list(vary), rows)
+
+
+def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:
+    """Each line's `gain`, `lower` and `upper`. A line that is too large is refused first."""
+    for line in lines:
+        check_size(line)
+    return (runner or Runner()).map(_solve, [{"line": line} for line in lines])
+
+
+def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
+    """The rows by their values of `keys`, under labels such as 'buffer.holding_cost=2'."""
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(", ".join(f"{key}={row[key]}" for key in keys), []).append(row)
+    return groups
+
+
+def _solve(line: Line) -> Row:
+    solution = solve(line)
+    return {"gain": solution.gain, "lower": solution.lower, "upper": solution.upper}
+
+
+def _mark_best(rows: Sequence[Row], other_keys: list[str]) -> tuple[str, ...]:
+    """Set `best_capacity` in every row, and warn where the best lies at an edge of the range."""
+    groups = grouped(rows, other_keys)
+    at_edge: dict[tuple[str, Any], list[str]] = {}
+    for label, group in groups.items():
+        group.sort(key=lambda row: row[CAPACITY])
+        proven = max(row["lower"] for row in group)
+        best = next(row for row in group if row["upper"] >= proven)
+        for row in group:
+            row["best_capacity"] = row is best
+        if best is group[-1]:
+            at_edge.setdefault(("largest", best[CAPACITY]), []).append(label)
+        elif best is group[0] and best[CAPACITY] > 1:
+            at_edge.setdefault(("smallest", best[CAPACITY]), []).append(label)
+    return tuple(
+        f"The best capacity, {capacity}, is the {edge} that was tried"
+        + (f" in {len(labels)} of {len(groups)} settings, such as {labels[0]}" * bool(other_keys))
+        + ". It lies at the edge of the range: widen the range to look for a better one."
+        for (edge, capacity), labels in at_edge.items()
+    )
