@@ -42,7 +42,7 @@ class Score:
 
 
 def score(line: LineLike, policy: PolicyLike | str) -> Score:
-    """Score a policy, or a policy's name or path, from the start state. g* is solved once a line."""
+    """Score a policy, or its name or path, from the start state. g* is solved once a line."""
     line = load_line(line)
     if isinstance(policy, str):
         policy = get_policy(line, policy)

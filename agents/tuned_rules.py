@@ -1,4 +1,4 @@
-"""Threshold rules tuned by exact evaluation. They are baselines that know the line, not learners."""
+"""Threshold rules tuned by exact evaluation. They know the line, so they are not learners."""
 
 import functools
 import itertools

@@ -55,7 +55,8 @@ def sweep(
         list[str] | None,
         Option(
             metavar="KEY=RULE",
-            help="Make a key follow another: `'upstream.corrective.cost=2*upstream.preventive.cost'`",
+            help="Make a key follow another, as in "
+            "`'upstream.corrective.cost=2*upstream.preventive.cost'`. Repeatable.",
         ),
     ] = None,
     out: o.Results = None,
@@ -103,8 +104,12 @@ def sensitivity(
     else:
         say(f"g* is {amount(result.gain, result.gain, 3)}. With one key {percent:g}% better:")
         rows = [
-            [row["key"], _short(row["value"]), _short(row["improved"])]
-            + [f"+{amount(row['change'], result.gain, 3)}"]
+            [
+                row["key"],
+                _short(row["value"]),
+                _short(row["improved"]),
+                f"+{amount(row['change'], result.gain, 3)}",
+            ]
             for row in result.rows
         ]
         show_table(["key", "now", "improved", "change in g*"], rows)

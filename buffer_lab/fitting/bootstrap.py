@@ -33,7 +33,7 @@ class Bootstrap:
 def bootstrap(
     line: Line, fits: Sequence[SubsystemFit], resamples: int, seed: int, runner: Runner
 ) -> Bootstrap:
-    """Steps are drawn singly: given its start, each is independent of the rest (Markov property)."""
+    """Steps are drawn singly: given its start, each is independent of the rest."""
     resamples = whole_number("The number of resamples", resamples, 2, MAX_RESAMPLES)
     solution = solve(line)
     seeds = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(resamples)

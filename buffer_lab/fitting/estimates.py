@@ -47,7 +47,8 @@ class SubsystemFit:
         self._conditions = n = base.conditions
         self._effective = _effective_counts(steps, min_count, keep_idle)
         too_few = f"too little data (under {min_count:g} effective steps)"
-        self._kept = dict.fromkeys(np.argwhere(self._effective < min_count), too_few)
+        thin = np.argwhere(self._effective < min_count).tolist()
+        self._kept = dict.fromkeys(map(tuple, thin), too_few)
         if keep_idle:
             self._kept |= {(1, row): "the log gives no load" for row in range(n - 1)}
         for row in (n - 1, n):
@@ -68,7 +69,7 @@ class SubsystemFit:
         n, theta = self._conditions, self._theta
         margin = np.zeros_like(theta)
         if self._free.any():
-            # Errors are taken a little inside the simplex, so that a count of 0 has a real interval.
+            # Errors are taken a little inside the simplex, so that a count of 0 has an interval.
             padded = theta * np.maximum(self._effective, 1)[:, :, None] + 2 * self._free
             inside = np.divide(
                 padded, padded.sum(axis=2, keepdims=True), out=theta.copy(), where=self._free

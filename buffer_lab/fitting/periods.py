@@ -173,7 +173,7 @@ def _zone(name: str | None, offset: int | None) -> int | None:
 def _readings(
     texts: FirstRows, readers: Mapping[str, Callable[[str], Value | None]]
 ) -> tuple[dict[str, dict[str, Value]], str]:
-    """The values under each reader that reads all texts, and the text that stopped the best other."""
+    """The values under each reader that reads all texts, and what stopped the best other."""
     readings, failure, furthest = {}, "", -1
     for name, read in readers.items():
         values: dict[str, Value] = {}
