@@ -95,7 +95,7 @@ def _fit_wear(side: SubsystemLayout, moves: Counter[tuple[int, int, int]]) -> di
         tallies = np.array([np.bincount(cells.ravel(), e.ravel(), size**2) for e in expected])
         tallies = tallies.reshape(2, size, size)
         tallies[:, failed:] = tallies[:, failed:].sum(axis=0)  # Maintenance ignores the load.
-        tallies += _PRIOR * possible
+        tallies = tallies + _PRIOR * possible
         previous, wear = wear, tallies / tallies.sum(axis=2, keepdims=True)
         if np.abs(wear - previous).max() < 1e-5:
             break

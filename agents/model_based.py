@@ -45,7 +45,8 @@ class ModelBased:
             actions[explore] = np.argmax(self._rng.random(legal.shape) * legal, axis=1)
             following, rewards, _, _, info = self.envs.step(actions)
             taken = min(_COPIES, steps - self.steps)
-            sample = observations, actions, info["items_in"], info["items_out"], rewards, following
+            items = info["items_in"], info["items_out"]
+            sample: tuple[Any, ...] = observations, actions, *items, rewards, following
             self._estimator.add(*(column[:taken] for column in sample))
             observations = following
             self.steps += taken

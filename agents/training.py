@@ -17,7 +17,10 @@ from buffer_env.errors import whole_number
 from buffer_env.line_files import LineLike
 from exact_solver.adapter import check_size
 
-_TABULAR = {"differential-q": DifferentialQ, "model-based": ModelBased}
+_TABULAR: dict[str, Callable[..., Learner]] = {
+    "differential-q": DifferentialQ,
+    "model-based": ModelBased,
+}
 _CURVE_POINTS = 20
 
 

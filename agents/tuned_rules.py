@@ -65,8 +65,8 @@ def _gain(line: Line, thresholds: Ints) -> float:
 def _least_regret(line: Line, post_decision_values: Floats, distribution: Floats) -> Ints:
     """The thresholds (2, levels) whose decisions have the best mean optimal value at each level."""
     mass = distribution.reshape(post_decision_values.shape)
-    # A level that is never visited borrows the mix of conditions from the rest.
-    mass = np.where(mass.sum(axis=(1, 2), keepdims=True) > 1e-9, mass, mass.sum(axis=0))
+    # A trace of the other levels' conditions gives a sensible threshold where none ever applies.
+    mass = mass + 1e-8 * mass.sum(axis=0)
     pairs, values = _pairs(line), []
     sides = threshold(line, 1, 1).layout.sides
     for pair in pairs:
@@ -75,7 +75,7 @@ def _least_regret(line: Line, post_decision_values: Floats, distribution: Floats
             for side, own in zip(sides, pair, strict=True)
         )
         values.append(np.sum(mass * post_decision_values[:, up[:, None], down], axis=(1, 2)))
-    return np.array(pairs)[np.argmax(values, axis=0)].T
+    return np.transpose([pairs[best] for best in np.argmax(values, axis=0)])
 
 
 def _polish(line: Line, thresholds: Ints, gain: float) -> Ints:

@@ -82,7 +82,9 @@ class Layout:
         """The observations (..., machines + 1) of state numbers (...)."""
         numbers = np.asarray(index)
         if numbers.dtype.kind not in "iu" or np.any((numbers < 0) | (numbers >= self.states)):
-            raise InputError(f"State numbers are whole, from 0 to {self.states - 1}: not {index}.")
+            raise InputError(
+                f"State numbers are whole, from 0 to {self.states - 1}: not {index!s}."
+            )
         return self.observe(*np.unravel_index(numbers, self.shape))
 
     def encode_action(
@@ -170,7 +172,8 @@ class Layout:
         kinds = self.upstream.kind[up], self.downstream.kind[down]
         if self._mask_table is None:
             return self._joint_masks(*kinds)
-        return self._mask_table.take(kinds[0] * len(self.downstream.legal) + kinds[1], axis=0)
+        masks: Bools = self._mask_table.take(kinds[0] * len(self.downstream.legal) + kinds[1], 0)
+        return masks
 
     def check_action(self, action: Any) -> int:
         """The action as an int, refused if it is out of range."""

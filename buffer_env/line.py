@@ -168,6 +168,6 @@ class Line(_Frozen):
     def _table_bytes(self, side: Subsystem) -> int:
         """Roughly what the tables of states, decisions and wear take for a pair like `side`."""
         flows = min(self.buffer.capacity, side.machines * side.max_rate) + 1
-        decisions = side.states * (2**side.machines + side.conditions + side.machines)
+        decisions = side.states * ((1 << side.machines) + side.conditions + side.machines)
         wear = (side.machines + 1) * flows * (side.conditions + 1) ** 2
         return 32 * decisions + 48 * wear

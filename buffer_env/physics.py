@@ -58,7 +58,7 @@ class SubsystemPhysics:
     def operating_by_level(self) -> Floats:
         """The operating cost (levels, S) of each post-decision state."""
         running = self.layout.running
-        return self.operating * self.load[running, self.moved[:, running]]
+        return np.asarray(self.operating * self.load[running, self.moved[:, running]])
 
     def transitions(self) -> Floats:
         """T[items moved, post-decision state, next state], of shape (F + 1, S, S).

@@ -21,7 +21,8 @@ _PREDICT_BATCH_ENTRIES = 2**20
 class Predictor(Protocol):
     """An object with Stable-Baselines3's `predict`."""
 
-    predict: Callable[..., Any]
+    def predict(self, observation: Any, /) -> Any:
+        """(actions, state) for a batch of observations."""
 
 
 class Policy:

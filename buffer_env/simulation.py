@@ -139,10 +139,16 @@ def _empty_record(layout: Layout, periods: int) -> _Record:
 
 
 def _trajectory(layout: Layout, record: _Record) -> Trajectory:
-    observations = layout.observe(*record.states)
-    (actions, items_in, items_out), parts = record.counts, record.parts
+    actions, items_in, items_out = record.counts
     return Trajectory(
-        layout, observations, actions, items_in, items_out, record.rewards, *parts, record.outcomes
+        layout=layout,
+        observations=layout.observe(*record.states),
+        actions=actions,
+        items_in=items_in,
+        items_out=items_out,
+        rewards=record.rewards,
+        **dict(zip(REWARD_PARTS, record.parts, strict=True)),
+        _outcomes=record.outcomes,
     )
 
 

@@ -85,7 +85,7 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         ended = self._elapsed >= self._time_limit
         actions = self._checked(actions, ended)
         draws = self.np_random.random((self.num_envs, self._machines))
-        observations = np.empty((self.num_envs, self._machines + 1), np.int64)
+        observations: Ints = np.empty((self.num_envs, self._machines + 1), np.int64)
         rewards = np.zeros(self.num_envs)
         counts = np.zeros((len(COUNTS), self.num_envs), np.int64)
         parts = np.zeros((len(REWARD_PARTS), self.num_envs))

@@ -92,10 +92,10 @@ class LineModel:
             return independent_chain(up, down, *(_decisions(policy, side) for side in (0, 1)))
         table = tabulate(self.line, policy).table
         if table.ndim == 1:
-            pairs = self._post_pair(*self._grid()[1:], table.reshape(self.layout.shape))
+            pairs = self._post_pair(self._grid(), table.reshape(self.layout.shape))
             return certain_chain(up, down, pairs.ravel())
         state, action = np.nonzero(table)
-        pairs = self._post_pair(*np.unravel_index(state, self.layout.shape)[1:], action)
+        pairs = self._post_pair(np.unravel_index(state, self.layout.shape), action)
         return mixed_chain(up, down, state, pairs, table[state, action])
 
     def random_chain(self) -> FactoredChain:
@@ -104,9 +104,9 @@ class LineModel:
 
     def post_states(self, state: Ints, action: Ints) -> Ints:
         """The post-decision state numbers for state numbers and actions, which broadcast."""
-        level, up, down = np.unravel_index(state, self.layout.shape)
+        located = np.unravel_index(state, self.layout.shape)
         pairs = self.layout.upstream.states * self.layout.downstream.states
-        return level * pairs + self._post_pair(up, down, action)
+        return located[0] * pairs + self._post_pair(located, action)
 
     def check_action_table(self) -> None:
         """Refuse to make an array (states, actions) that is too large."""
@@ -146,11 +146,11 @@ class LineModel:
     def _grid(self) -> tuple[Ints, ...]:
         return np.indices(self.layout.shape, sparse=True)
 
-    def _post_pair(self, up: Ints, down: Ints, action: Ints) -> Ints:
-        layout = self.layout
+    def _post_pair(self, located: tuple[Ints, ...], action: Ints) -> Ints:
+        layout, (_, up, down) = self.layout, located
         up_action, down_action = layout.split_action(action)
         posts = layout.upstream.after[up, up_action], layout.downstream.after[down, down_action]
-        return posts[0] * layout.downstream.states + posts[1]
+        return np.asarray(posts[0] * layout.downstream.states + posts[1])
 
 
 def _factor(side: SubsystemPhysics, own_reward: Floats) -> Factor:

@@ -125,7 +125,8 @@ def _gain(chain: Chain, members: Bools) -> float:
 
 def _stationary(chain: Chain, members: Bools) -> Floats:
     """nu = nu P on a recurrent class."""
-    mass, narrowing = members / members.sum(), _narrowing()
+    mass: Floats = members / members.sum()
+    narrowing = _narrowing()
     while True:
         residual = forward(chain, mass) - mass
         error = np.abs(residual).sum()

@@ -28,7 +28,7 @@ def policy_iteration(
 ) -> Optimum:
     """The optimum of a process whose optimal gain is the same in every state."""
     scale = process.reward_scale
-    bias, choice = np.zeros(process.states), None
+    bias: Floats = np.zeros(process.states)
     for _ in range(_LOOKAHEAD):
         bias, choice = process.greedy(bias, None, tie(scale))
     chain = None

@@ -29,8 +29,13 @@ class Preconditioner(NamedTuple):
 class Chain(Protocol):
     """A process under a fixed policy. Every method returns a new array."""
 
-    states: int
-    reward_scale: float  # The largest absolute reward of the process.
+    @property
+    def states(self) -> int:
+        """How many there are."""
+
+    @property
+    def reward_scale(self) -> float:
+        """The largest absolute reward of the process."""
 
     @property
     def reward(self) -> Floats:

@@ -85,9 +85,9 @@ def advise(
     best, values = solution.policy(state), solution.action_values(state)
     distinct = {
         layout.encode_action(*layout.decode_action(action), state)
-        for action in np.flatnonzero(layout.action_mask(state))
+        for action in np.flatnonzero(layout.action_mask(state)).tolist()
     }
-    others = [
+    others: list[dict[str, Any]] = [
         {"action": a, "description": layout.describe_action(a, state)}
         | {"loss": max(0.0, float(values[best] - values[a]))}
         for a in sorted(distinct - {best}, key=lambda action: -values[action])[:_MOST_ALTERNATIVES]
@@ -225,10 +225,14 @@ def structure(
         figures.save_figure(axes, plot)
         tell(f"Wrote {plot}.")
     if as_json:
-        parts = {"tables": tables, "thresholds": found.thresholds, "conclusions": found.conclusions}
-        content: dict[str, Any] = {key: list(map(asdict, own)) for key, own in parts.items()}
-        content["downstream_ignores_upstream_from"] = found.downstream_ignores_upstream_from
-        show_json(content)
+        show_json(
+            {
+                "tables": [asdict(table) for table in tables],
+                "thresholds": [asdict(band) for band in found.thresholds],
+                "conclusions": [asdict(conclusion) for conclusion in found.conclusions],
+                "downstream_ignores_upstream_from": found.downstream_ignores_upstream_from,
+            }
+        )
     elif tables:
         say("A letter a machine: C corrective, P preventive, N none. '-': the pair never arises.")
         for table in tables:

@@ -49,7 +49,10 @@ def show_table(
         table.add_row(*(printable("" if cell is None else str(cell)) for cell in row))
     if title:
         say(f"\n{title}")
-    _console(sys.stdout).print(table)
+    console = _console(sys.stdout)
+    with console.capture() as captured:
+        console.print(table)
+    _emit("\n".join(map(str.rstrip, captured.get().splitlines())), sys.stdout)
 
 
 @contextmanager
@@ -89,6 +92,9 @@ def _console(stream: TextIO) -> Console:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    safe = "\n".join(map(printable, text.split("\n")))
+    _emit("\n".join(map(printable, text.split("\n"))), stream)
+
+
+def _emit(text: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
-    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)

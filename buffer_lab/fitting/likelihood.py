@@ -67,7 +67,7 @@ def maximise(steps: Steps, base: Floats, free: Bools) -> Floats:
 
     def normalised(weights: Floats) -> Floats:
         totals = weights.sum(axis=2, keepdims=True)
-        return np.divide(weights, totals, out=base.copy(), where=totals > 0)
+        return np.asarray(np.divide(weights, totals, out=base.copy(), where=totals > 0))
 
     def em_step(theta: Floats) -> tuple[Floats, float]:
         value, gradient = log_likelihood(steps, theta)
@@ -80,7 +80,7 @@ def maximise(steps: Steps, base: Floats, free: Bools) -> Floats:
         change, bend = once - theta, twice - 2 * once + theta
         if np.abs(change).max() < _TOLERANCE:
             return twice
-        stride = min(float(np.linalg.norm(change) / max(np.linalg.norm(bend), 1e-300)), 1e4)
+        stride = min(float(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300)), 1e4)
         start, theta = theta, twice
         while stride > 1:
             # An entry that reached 0 could never leave it again.
@@ -131,7 +131,8 @@ def standard_errors(steps: Steps, theta: Floats, free: Bools) -> Floats:
     # The ridge gives a huge error, not an exception, where the data says nothing.
     covariance = np.linalg.inv(information + 1e-6 * np.eye(len(entries)))
     flat = directions.reshape(len(entries), -1)
-    return np.sqrt(np.abs(np.sum(flat * (covariance @ flat), axis=0))).reshape(theta.shape)
+    variances = np.sum(flat * (covariance @ flat), axis=0)
+    return np.reshape(np.sqrt(np.abs(variances)), theta.shape)
 
 
 def _chunks(steps: Steps, theta: Floats) -> list[slice]:

@@ -72,6 +72,8 @@ class Log:
     `left_out` under its reason.
     """
 
+    rows: NDArray[Any]
+
     def __init__(self, path: PathLike, layout: Layout, form: LogFormat) -> None:
         check_choice("subsystem", form.subsystem, SIDES)
         check_choice("conflict rule", form.on_conflict, CONFLICT_RULES)
@@ -120,7 +122,7 @@ class Log:
             flat.extend(map(dict.setdefault, codes, cells, map(len, codes)))
         self._texts = dict(zip(order, map(list, codes), strict=True))
         columns = np.frombuffer(flat, np.int64).reshape(-1, 1 + len(order)).T
-        self.rows: NDArray[Any] = np.empty(columns.shape[1], _ROW)
+        self.rows = np.empty(columns.shape[1], _ROW)
         for name, column in zip(["row", *order], columns, strict=True):
             self.rows[name] = column
 

@@ -57,9 +57,11 @@ def _comparison_axes(comparison: Comparison) -> Axes:
     """The leaderboard, above the learning curves if there are any."""
     if not comparison.runs:
         return leaderboard(comparison, new_axes())
-    top, bottom = Figure((7.5, 8), layout="constrained").subfigures(2)
-    leaderboard(comparison, top.add_subplot())
-    return learning_curves(comparison, bottom.add_subplot())
+    figure = Figure((7.5, 8), layout="constrained")
+    halves = figure.add_gridspec(2)
+    top, bottom = (figure.add_subfigure(halves[i]).add_subplot() for i in range(2))
+    leaderboard(comparison, top)
+    return learning_curves(comparison, bottom)
 
 
 def check_figure_path(path: PathLike) -> None:

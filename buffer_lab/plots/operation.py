@@ -1,5 +1,7 @@
 """Pictures of one line at work: its shape, its money, its policy and a run."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
@@ -17,6 +19,7 @@ from exact_solver.evaluation import Figures
 
 MOST_MAP_STATES = 28
 _MOST_BOXES = 6
+_IN_CELL: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "x-small"}
 
 
 def line_diagram(line: LineLike, ax: Axes | None = None) -> Axes:
@@ -69,8 +72,7 @@ def policy_map(
     )
     for row, column in np.argwhere(starts):
         colour = "white" if starts[row, column] > side.own.machines / 2 else INK
-        place = {"ha": "center", "va": "center", "fontsize": "x-small"}
-        ax.text(column + 0.5, row + 0.5, str(starts[row, column]), color=colour, **place)
+        ax.text(column + 0.5, row + 0.5, str(starts[row, column]), color=colour, **_IN_CELL)
     labels = [side.other.describe(state) for state in columns]
     ax.set_xticks(np.arange(len(columns)) + 0.5, labels, rotation=90)
     ax.set_yticks(np.arange(len(rows)) + 0.5, [side.own.describe(state) for state in rows])
@@ -96,12 +98,11 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
         shades = [str(grey) for grey in np.linspace(0.96, 0.62, side.failed_condition)]
         colours, letters = ListedColormap([*shades, ORANGE, BLUE]), [*side.labels[:-2], "C", "P"]
         for machine, history in enumerate(run.machine_histories(number)[1][:periods].T):
-            limits = {"vmin": -0.5, "vmax": side.pm_condition + 0.5}
-            ax.pcolormesh(edges, [-row - 0.9, -row - 0.1], [history], cmap=colours, **limits)
+            strip = [-row - 0.9, -row - 0.1]
+            ax.pcolormesh(edges, strip, [history], cmap=colours, vmin=-0.5, vmax=len(letters) - 0.5)
             for period, condition in enumerate(history if periods <= 100 else ()):
                 colour = INK if condition < side.failed_condition else "white"
-                place = {"ha": "center", "va": "center", "fontsize": "x-small"}
-                ax.text(period + 0.5, -row - 0.53, letters[condition], color=colour, **place)
+                ax.text(period + 0.5, -row - 0.53, letters[condition], color=colour, **_IN_CELL)
             names.append(f"{SIDES[number].removesuffix('stream')} {machine + 1}")
             row += 1
     capacity, height = run.layout.levels - 1, max(2.5, row / 2)

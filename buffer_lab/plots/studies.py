@@ -47,13 +47,13 @@ def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes
         label = (
             f"best capacity: {best[0][x]}" if len(curves) == len(panels) == 1 else "best capacity"
         )
-        ring = {"markersize": 12, "markerfacecolor": "none", "color": INK, "label": label}
-        ax.plot([row[x] for row in best], [row["gain"] for row in best], "o", **ring)
+        along, gains = [row[x] for row in best], [row["gain"] for row in best]
+        ax.plot(along, gains, "o", markersize=12, markerfacecolor="none", color=INK, label=label)
     if all(isinstance(row[x], int) for row in rows):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if best or curve_keys:
         thinned = f"{len(curves[::stride])} of {len(curves)} curves" if stride > 1 else None
-        ax.legend(frameon=False, title=thinned, fontsize="small")
+        ax.legend(title=thinned, fontsize="small", borderpad=0.7)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xlabel="buffer capacity" if x == CAPACITY else x, ylabel=_GAIN, title=plain(title, 80))
     return ax
@@ -70,7 +70,8 @@ def gain_contours(sweep: Sweep, ax: Axes | None = None) -> Axes:
     gains = np.empty((len(ys), len(xs)))
     gains[row, column] = [point["gain"] for point in sweep.rows]
     filled = ax.contourf(xs, ys, gains, levels=10, cmap="Blues", alpha=0.6)
-    ax.clabel(ax.contour(filled, colors=INK, linewidths=0.7, alpha=1), fmt="%g")
+    for label in ax.clabel(ax.contour(filled, colors=INK, linewidths=0.7, alpha=1), fmt="%g"):
+        label.set_clip_on(False)
     ax.figure.colorbar(filled, ax=ax, label=_GAIN)
     ax.set(xlabel=sweep.varied[0], ylabel=sweep.varied[1])
     return ax

@@ -53,7 +53,8 @@ def ranked_bars(
     ax: Axes, names: Sequence[str], values: Sequence[float], labels: Sequence[str], **style: Any
 ) -> None:
     """Horizontal bars from the top down, each with its label on the right."""
-    ax.barh(range(len(names)), values, height=0.65, **{"color": BLUE} | style)
+    style.setdefault("color", BLUE)
+    ax.barh(range(len(names)), values, height=0.65, **style)
     wrapped = [textwrap.fill(name, 14) if is_narrow(ax) else name for name in names]
     ax.set_yticks(range(len(names)), wrapped, linespacing=0.9)
     ax.set_ylim(len(names) - 0.5, -0.5)

@@ -59,7 +59,8 @@ class Findings:
     @property
     def best_capacity(self) -> Row | None:
         """The best row of `capacities`."""
-        return self.capacities and next(row for row in self.capacities.rows if row["best_capacity"])
+        rows = self.capacities.rows if self.capacities else ()
+        return next((row for row in rows if row["best_capacity"]), None)
 
     def _search_capacity(self, runner: Runner) -> Sweep:
         """A coarse grid, widened while the best is at its end, then refined around the best."""

@@ -120,7 +120,7 @@ def _policy_map(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
     for name in SIDES:
         side = structure.decisions(name)
         rows, columns = structure.frequent_states(name, MOST_MAP_STATES)
-        after = side.after[np.ix_(levels, rows, columns)]
+        after = side.after[np.ix_(data["levels"], rows, columns)]
         moves = np.array(rows)[:, None] * side.own.states + after
         distinct, cells = np.unique(moves, return_inverse=True)
         starts = [",".join(side.starting(*divmod(move, side.own.states))) for move in distinct]

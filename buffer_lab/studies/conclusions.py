@@ -73,7 +73,7 @@ def _depends(sides: list[Decisions], axis: int) -> _Finding:
 
 def _downstream_leads(up: Decisions, down: Decisions) -> _Finding:
     up_share, down_share = (
-        _varies(side.after, axis=2).any(axis=2)[:, side.own.running > 0].mean()
+        _varies(side.after[:, side.own.running > 0], axis=2).any(axis=2).mean()
         for side in (up, down)
     )
     evidence = (
