@@ -9,7 +9,7 @@ import numpy as np
 from exact_solver.numerics import Floats, kernel
 from exact_solver.protocols import Operator
 
-MAX_DEPTH = 100
+MAX_DEPTH = 500
 BASIS_BYTES = 2**30
 
 

@@ -5,9 +5,12 @@ Each iteration takes the greedy policy, with transitions P = S E, and corrects t
     (I - (1 - leak) P) step = T h - h,        h <- h + step
 
 With no leak this is exact policy evaluation. The leak keeps the system regular when an intermediate
-policy has several recurrent classes, and it shrinks geometrically (lambda-policy iteration,
-Bertsekas and Ioffe, 1996). The system is solved loosely while the policy still changes. Neither
-shortcut can affect the result, because the iteration ends on the certificate.
+policy has several recurrent classes (lambda-policy iteration, Bertsekas and Ioffe, 1996). It
+shrinks whenever the bounds narrow or the policy stays.
+
+The system is solved loosely while the policy still changes. The error allowed follows the narrowest
+bounds so far, because one poor policy can widen them by 1 / leak. None of this can affect the
+result: the iteration ends on the certificate.
 """
 
 import numpy as np
@@ -31,7 +34,7 @@ def policy_iteration(
     bias: Floats = np.zeros(process.states)
     for _ in range(_LOOKAHEAD):
         bias, choice = process.greedy(bias, None, tie(scale))
-    chain = None
+    chain, leak, narrowest = None, 0.1, np.inf
     for iteration in range(1, max_iterations + 1):
         bias -= bias[0]
         residual, improved = process.greedy(bias, choice, tie(scale))
@@ -45,10 +48,13 @@ def policy_iteration(
         changes = np.count_nonzero(improved != choice)
         if changes or chain is None:
             choice, chain = improved, process.chain(improved)
-        settled = changes <= _SETTLED * process.states or iteration > 12
-        reduction = max(1e-5 if settled else 0.03, 0.1 * tie(scale) / (upper - lower))
+        width, settled = upper - lower, changes <= _SETTLED * process.states
+        if width < narrowest or not changes:
+            leak = max(leak / 10, LEAST_LEAK)
+        narrowest = min(narrowest, width)
+        error = max((1e-5 if settled else 0.03) * narrowest, 0.1 * tie(scale))
         residual -= (lower + upper) / 2
-        bias += _newton_step(chain, residual, max(0.1 ** (iteration + 1), LEAST_LEAK), reduction)
+        bias += _newton_step(chain, residual, leak, max(error / width, 1e-10))
     raise not_converged("Policy iteration", max_iterations, lower, upper)
 
 
