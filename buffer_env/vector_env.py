@@ -19,9 +19,10 @@ from buffer_env.sampling import COUNTS, REWARD_PARTS, Sampler, advance, observe,
 class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
     """Many copies of `BufferLineEnv`, stepped in one compiled loop.
 
-    It behaves as `SyncVectorEnv` does in each autoreset mode, with one difference: all copies draw
-    from one generator, so runs seeded 0 and 1 share no stream. `reset` takes the options
-    `reset_mask` and `state` (one observation, or one for each copy).
+    It behaves as `SyncVectorEnv` does in each autoreset mode, with two differences. All copies
+    draw from one generator, so runs seeded 0 and 1 share no stream. And `action_mask` is there for
+    every copy, also after a partial reset. `reset` takes the options `reset_mask` and `state` (one
+    observation, or one for each copy).
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         np.copyto(self._state, start, where=chosen)
         self._elapsed[chosen] = 0
         self._started = True
-        info = {"action_mask": self.action_masks().view(np.int8), "_action_mask": chosen}
+        info = _present({"action_mask": self.action_masks().view(np.int8)}, chosen | True)
         return self.layout.observe(*self._state), info
 
     def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
@@ -149,7 +150,7 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         final_info = _only(info, ended)
         observations, fresh = self.reset(options={"reset_mask": ended})
         info = _only(info, ~ended) if not ended.all() else {}
-        info |= _present({"action_mask": fresh["action_mask"]}, ended | True)
+        info |= fresh
         info |= _present({"final_obs": final_observations, "final_info": final_info}, ended)
         return observations, info
 

@@ -69,7 +69,9 @@ class Oracle:
             if condition < failed:
                 load = items / running / side["nominal_rate"]
                 cost += load * side["operating_cost"][condition]
-                rows = zip(side["wear_loaded"][condition], side["wear_idle"][condition], strict=True)
+                rows = zip(
+                    side["wear_loaded"][condition], side["wear_idle"][condition], strict=True
+                )
                 moves.append([(j, load * a + (1 - load) * b) for j, (a, b) in enumerate(rows)])
             else:
                 work = side["corrective" if condition == failed else "preventive"]

@@ -62,3 +62,12 @@ def _side(rng):
         weights += np.diag(weights.sum(axis=1) == 0)
         side[key] = (weights / weights.sum(axis=1, keepdims=True)).tolist()
     return side
+
+
+def clockwork():
+    """2 + 2 machines that leave nothing to chance, so that any two generators agree."""
+    line, ageing = tiny(success=1, capacity=5), [[0, 1, 0], [0, 0, 1], [0, 0, 1]]
+    for side in "upstream", "downstream":
+        line[side] |= {"machines": 2, "operating_cost": [2, 3]}
+        line[side] |= {"wear_loaded": ageing, "wear_idle": ageing}
+    return line

@@ -1,0 +1,52 @@
+"""Timing work in a process of its own, with a time limit and its peak memory."""
+
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Timing(NamedTuple):
+    seconds: float  # The median of the repeats.
+    gain: float
+    peak_bytes: int  # Of the whole process.
+
+
+def isolated(limit: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result from a new process, or None if it takes more than `limit` seconds."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def repeated(prepare: Callable[[], Callable[[], float]], least: int = 3) -> Timing:
+    """Time a fresh solver from `prepare`, at least `least` times and for at least two seconds."""
+    times: list[float] = []
+    while len(times) < least or sum(times) < 2:
+        solver = prepare()
+        started = time.perf_counter()
+        gain = solver()
+        times.append(time.perf_counter() - started)
+    return Timing(statistics.median(times), gain, peak_bytes())
+
+
+def alternating(rounds: int, *works: Callable[[], object]) -> list[float]:
+    """Each work's median seconds. They take turns, so that a slow spell hits all alike."""
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(1 + rounds):
+        for own, work in zip(times, works, strict=True):
+            started = time.perf_counter()
+            work()
+            own.append(time.perf_counter() - started)
+    return [statistics.median(own[1:]) for own in times]  # The first round warms up.

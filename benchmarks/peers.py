@@ -1,0 +1,94 @@
+"""General MDP solvers on the exported line. Reading and building their matrices is not timed."""
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measuring import Timing, repeated
+
+TOLERANCE = 1e-6
+
+
+def storm(stem: Path) -> Timing:
+    """Storm's long-run average, at its default precision."""
+    import stormpy
+
+    model = stormpy.build_model_from_drn(f"{stem}.drn")
+    question = stormpy.parse_properties("Rmax=? [ LRA ]")[0]
+    return repeated(lambda: lambda: stormpy.model_checking(model, question).at(0))
+
+
+def csr_value_iteration(stem: Path) -> Timing:
+    """Relative value iteration on a SciPy matrix, until the bounds are TOLERANCE apart."""
+    matrix, reward, first = _arrays(stem)
+
+    def solver() -> float:
+        bias = np.zeros(matrix.shape[1])
+        while True:
+            best = np.maximum.reduceat(reward + matrix @ bias, first)
+            residual = best - bias
+            if np.ptp(residual) <= TOLERANCE:
+                return float(residual.mean())
+            bias = best - best[0]
+
+    return repeated(lambda: solver)
+
+
+def mdpsolver_mpi(stem: Path) -> Timing:
+    """mdpsolver's modified policy iteration. It returns values, whose residual is the gain."""
+    import mdpsolver
+
+    matrix, reward, first = _arrays(stem)
+    states = [range(*ends) for ends in itertools.pairwise([*first, len(reward)])]
+
+    def by_state(entries: Any) -> list[list[Any]]:
+        rows = np.split(entries, matrix.indptr[1:-1])
+        return [[rows[pair].tolist() for pair in pairs] for pairs in states]
+
+    lists = {
+        "rewards": [reward[pairs].tolist() for pairs in states],
+        "tranMatProbs": by_state(matrix.data),
+        "tranMatColumns": by_state(matrix.indices),
+    }
+
+    def prepare() -> Callable[[], float]:
+        model = mdpsolver.model()
+        model.mdp(**lists)
+
+        def solver() -> float:
+            model.solve(algorithm="mpi", criterion="average", tolerance=TOLERANCE)
+            values = np.array(model.getValueVector())
+            return float(np.max(reward[states[0]] + matrix[states[0]] @ values) - values[0])
+
+        return solver
+
+    return repeated(prepare)
+
+
+def papers_method(stem: Path) -> Timing:
+    """Policy iteration with SciPy's GMRES and incomplete LU."""
+    from exact_solver import explicit
+
+    matrix, reward, _ = _arrays(stem)
+    process = explicit.ExplicitProcess(matrix, reward, np.load(f"{stem}.npz")["state"])
+    return repeated(lambda: lambda: explicit.papers_method(process).lower)
+
+
+def _arrays(stem: Path) -> tuple[Any, Any, Any]:
+    """The matrix, the rewards and each state's first row."""
+    from scipy import sparse
+
+    arrays = np.load(f"{stem}.npz")
+    first = np.unique(arrays["state"], return_index=True)[1]
+    return sparse.csr_array(sparse.load_npz(f"{stem}.npz")), arrays["reward"], first
+
+
+# Each peer's module, which the extra `peers` installs, and its function.
+PEERS = {
+    "Storm": ("stormpy", storm),
+    "value iteration on CSR": ("scipy", csr_value_iteration),
+    "mdpsolver": ("mdpsolver", mdpsolver_mpi),
+    "the paper's method": ("scipy", papers_method),
+}

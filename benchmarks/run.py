@@ -1,0 +1,129 @@
+"""Measure every speed target in one run. Exits with 1 if one is missed or a peer disagrees."""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import workloads
+from measuring import Timing, isolated
+from peers import PEERS
+
+AGREEMENT = 1e-5  # Relative. Storm's default precision is 1e-6.
+MIB = 2**20
+
+
+class Result(NamedTuple):
+    work: str
+    figures: str
+    measured: float
+    relation: str
+    target: float
+
+    @property
+    def met(self) -> bool:
+        return (
+            self.measured >= self.target if self.relation == ">=" else self.measured <= self.target
+        )
+
+
+def ours(function: Any, *arguments: Any) -> Any:
+    if (result := isolated(3600, function, *arguments)) is None:
+        sys.exit(f"{function.__name__} did not finish in an hour.")
+    return result
+
+
+def ratio(work: str, top: float, bottom: float, relation: str, target: float) -> Result:
+    return Result(work, f"{duration(top)} / {duration(bottom)}", top / bottom, relation, target)
+
+
+def duration(seconds: float) -> str:
+    units = (("s", 1), ("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9))
+    name, size = next(unit for unit in units if seconds >= unit[1])
+    return f"{seconds / size:.3g} {name}"
+
+
+def race(line: str, limit: float) -> tuple[Timing, dict[str, Timing]]:
+    """Our timing on a line, and that of each peer that finishes."""
+
+    def show(solver: str, timing: Timing) -> None:
+        figures = f"{duration(timing.seconds)} | {timing.peak_bytes / MIB:,.0f} MiB"
+        print(f"| `{line}` | {solver} | {figures} | {timing.gain:.6f} |", flush=True)
+
+    show("buffer-line", own := ours(workloads.solve, line))
+    finished = {}
+    with tempfile.TemporaryDirectory() as folder:
+        ours(workloads.export, line, stem := Path(folder, line))
+        for name, (module, peer) in PEERS.items():
+            if not find_spec(module):
+                print(f'| `{line}` | {name} | missing: pip install ".[peers]" | | |')
+            elif (timing := isolated(limit, peer, stem)) is None:
+                print(f"| `{line}` | {name} | no 3 runs in {limit:g} s | | |")
+            else:
+                show(name, finished.setdefault(name, timing))
+                if abs(timing.gain - own.gain) > AGREEMENT * abs(own.gain):
+                    sys.exit(f"{name} finds another g* on {line}.")
+    if not finished:
+        sys.exit(f"No peer finished on {line}. Raise --peer-limit.")
+    return own, finished
+
+
+def solver(limit: float) -> Iterator[Result]:
+    print("| line | solver | time | peak memory | g* |\n| --- | --- | --- | --- | --- |")
+    for line, target in ("paper", 25), ("long-buffer", 50):
+        own, peers = race(line, limit)
+        fastest = min(timing.seconds for timing in peers.values())
+        yield ratio(f"fastest peer / `solve`, on `{line}`", fastest, own.seconds, ">=", target)
+        if line == "paper" and (csr := peers.get("value iteration on CSR")):
+            yield ratio("CSR value iteration / `solve`, on `paper`", csr[0], own.seconds, ">=", 5)
+    quad = ours(workloads.solve, "quad").seconds
+    yield ratio("`solve` on `quad` / fastest peer on `long-buffer`", quad, fastest, "<=", 1 / 3)
+
+
+def scaling() -> Iterator[Result]:
+    short, long = ours(workloads.solve_capacities)
+    yield ratio("capacity 800 / capacity 80, time", long, short, "<=", 15)
+    short, long = (ours(workloads.memory_at_capacity, capacity) / MIB for capacity in (80, 800))
+    figures = f"{long:.1f} MiB / {short:.1f} MiB"
+    yield Result("capacity 800 / capacity 80, added memory", figures, long / short, "<=", 10)
+    yield ratio("`evaluate` / `solve`, on `paper`", *ours(workloads.evaluate_and_solve), "<=", 1)
+    yield ratio("`buffer-line solve` / bare imports", *ours(workloads.whole_processes), "<=", 3)
+
+
+def stepping() -> Iterator[Result]:
+    step, taxi, simulated = ours(workloads.single_steps)
+    yield ratio("`Taxi-v4` step / our step", taxi, step, ">=", 2)
+    yield ratio("`Taxi-v4` step / a period of `simulate`", taxi, simulated, ">=", 200)
+    step, cart_pole = ours(workloads.vector_steps)
+    yield ratio("vector `CartPole-v1` step / ours, 1,024 copies", cart_pole, step, ">=", 1.5)
+
+
+def largest() -> Iterator[Result]:
+    found = ours(workloads.solve_largest)
+    print(
+        "\n6 + 6 machines, capacity 50: {states:,} states, g* {gain:.6f} with bounds {width:.1e} "
+        "apart, {flops:.3g} flop/s beside {product_flops:.3g} for a plain product.".format(**found)
+    )
+    figures = f"solved in {duration(found['seconds'])}"
+    yield Result("6 + 6 machines, peak GiB", figures, found["peak_bytes"] / 2**30, "<=", 4)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer-limit", type=float, default=180, help="seconds a peer and line")
+    parser.add_argument("--only", choices=("solver", "scaling", "stepping", "largest"))
+    options = parser.parse_args()
+    groups = solver(options.peer_limit), scaling(), stepping(), largest()
+    results = [own for group in groups if options.only in (None, group.__name__) for own in group]
+    print("\n| work | figures | measured | target | |\n| --- | --- | --- | --- | --- |")
+    for own in results:
+        verdict = f"{own.relation} {own.target:.3g} | {'met' if own.met else 'MISSED'}"
+        print(f"| {own.work} | {own.figures} | {own.measured:.3g} | {verdict} |")
+    sys.exit(not all(own.met for own in results))
+
+
+if __name__ == "__main__":
+    main()

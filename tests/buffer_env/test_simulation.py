@@ -1,0 +1,89 @@
+import csv
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from buffer_env import InputError, MachineRule, load_line, simulate, tabulate
+from exact_solver import evaluate
+
+
+def test_the_interval_covers_the_exact_gain_about_95_times_in_100(optimum):
+    runs = [simulate("paper", optimum.policy, 5000, s, keep_trajectory=False) for s in range(400)]
+    covered = np.mean([abs(run.mean_reward - optimum.gain) <= run.half_width for run in runs])
+    assert 0.91 <= covered <= 0.985
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_stochastic_policy_earns_its_exact_gain(paper, as_table):
+    rule = MachineRule(paper, [0, 0.1, 0.5, 0.9], [0, 0.3, 0.3, 1])
+    policy = tabulate(paper, rule) if as_table else rule
+    run = simulate(paper, policy, 10**6, seed=0, keep_trajectory=False)
+    assert abs(run.mean_reward - evaluate(paper, policy).gain) < 2 * run.half_width < 3
+
+
+def test_every_form_of_a_policy_gives_the_same_run(paper):
+    rule = MachineRule(paper, [0, 0, 1, 1], [0, 0, 1, 1])
+    table = tabulate(paper, rule)
+
+    class Model:
+        def predict(self, observations):
+            return [table(observation) for observation in observations], None
+
+    forms = rule, table, table.table, np.eye(49)[table.table], lambda seen: rule(seen), Model()
+    assert len({simulate(paper, form, 300, seed=1).mean_reward for form in forms}) == 1
+
+
+def test_the_summary_is_that_of_the_trajectory(optimum):
+    kept = simulate("paper", optimum.policy, 50_001, seed=2)
+    alone = simulate("paper", optimum.policy, 50_001, seed=2, keep_trajectory=False)
+    assert vars(alone) == vars(kept) | {"trajectory": None}
+    assert kept.mean_reward == pytest.approx(kept.trajectory.rewards.mean())
+    assert kept.throughput == pytest.approx(kept.trajectory.items_out.mean())
+    assert kept.operating == pytest.approx(kept.trajectory.operating.mean())
+
+
+def test_a_run_without_a_trajectory_takes_constant_memory(optimum):
+    simulate("paper", optimum.policy, 10, keep_trajectory=False)
+    tracemalloc.start()
+    simulate("paper", optimum.policy, 3_000_000, keep_trajectory=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2_000_000
+
+
+def test_a_rule_runs_on_a_line_too_large_to_solve():
+    sizes = {"upstream.machines": 8, "downstream.machines": 8, "buffer.capacity": 5000}
+    line = load_line("paper", sizes)
+    run = simulate(line, MachineRule(line, 1, 1), 100, seed=0, start=[0] * 16 + [700])
+    assert run.mean_reward == -8 * 50 - 8 * 60 - 700
+
+
+def test_the_csv_holds_the_trajectory(optimum):
+    run = simulate("paper", optimum.policy, 100, seed=0).trajectory
+    run.to_csv("run.csv")
+    rows = list(csv.DictReader(Path("run.csv").read_text().splitlines()))
+    assert [float(row["reward"]) for row in rows] == run.rewards.tolist()
+    labels = ["1", "2", "3", "4", "D", "PM"]
+    assert [labels.index(row["downstream_1"]) for row in rows] == run.observations[:, 2].tolist()
+
+
+def test_a_machine_keeps_its_identity():
+    line = load_line("triple")
+    run = simulate(line, MachineRule(line, 0.1, 0.1), 2000, seed=0).trajectory
+    found, decided = run.machine_histories(1)
+    np.testing.assert_array_equal(np.sort(found)[:, ::-1], run.observations[:, 3:6])
+    before, after = decided[:-1], found[1:]
+    assert np.all(
+        np.where(before < 4, (before <= after) & (after < 5), after % before.clip(1) == 0)
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"periods": 0}, "at least 1"), ({"seed": -1}, "seed"), ({"periods": 10**9}, "at most")],
+)
+def test_bad_arguments_are_refused(optimum, options, message):
+    with pytest.raises(InputError, match=message):
+        simulate("paper", optimum.policy, **options)

@@ -1,0 +1,48 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracle import Oracle
+from scipy import sparse
+from small_lines import random_line
+
+from buffer_env import InputError
+from exact_solver import export
+
+
+def test_the_papers_counts_and_the_labels():
+    export("paper", "paper.npz")
+    matrix, arrays = sparse.load_npz("paper.npz"), np.load("paper.npz")
+    assert (matrix.shape, matrix.nnz) == ((31_329, 3969), 1_121_481)
+    assert arrays["state_labels"][-1] == "uPM_PM_dPM_PM_k8"
+    assert (arrays["action"][2], arrays["action_labels"][2]) == (2, "NN_PN")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_both_formats_hold_the_oracles_numbers(seed):
+    line = random_line(seed)
+    oracle = Oracle(line)
+    export(line, "a.npz"), export(line, "a.drn")
+    arrays, matrix = dict(np.load("a.npz")), sparse.load_npz("a.npz").toarray()
+    blocks = Path("a.drn").read_text().split("\taction a")[1:]
+    assert len(blocks) == len(matrix)
+    for pair, block in enumerate(blocks):
+        state, action = tuple(arrays["observations"][arrays["state"][pair]]), arrays["action"][pair]
+        reward, following = oracle.period(oracle.decide(state, action))
+        chances = {oracle.number[other]: chance for other, chance in following.items()}
+        assert {i: p for i, p in enumerate(matrix[pair]) if p} == pytest.approx(chances)
+        written = {int(i): float(p) for i, p in re.findall(r"\t\t(\d+) : (\S+)", block)}
+        assert written == pytest.approx(chances)
+        label, amount = re.match(r"(\d+)_\w+ \[(.*)\]", block).groups()
+        assert int(label) == action
+        assert (arrays["reward"][pair], float(amount)) == pytest.approx((reward, reward), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("line", "name", "message"), [("paper", "a.txt", "ends in .npz"), ("quad", "a.npz", "limit")]
+)
+def test_a_refused_export_writes_nothing(line, name, message):
+    with pytest.raises(InputError, match=message):
+        export(line, name)
+    assert not list(Path().iterdir())
