@@ -18,7 +18,7 @@ from buffer_env import Line, PolicyTable
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import lean_kernel
 from buffer_env.physics import Physics
-from buffer_env.sampling import Sampler, advance, pack
+from buffer_env.sampling import Sampler, advance, draws_per_period, pack
 from buffer_env.subsystem_layout import SubsystemLayout
 
 _CHUNK = 20_000
@@ -50,8 +50,9 @@ class DifferentialQ:
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
         state, gain = (0, 0, 0), 0.0
         outcomes = np.empty(len(self._layout.observation_sizes) - 1, np.int8)
+        width = draws_per_period(self._layout) + 1
         while self.steps < steps:
-            draws = self._rng.random((min(_CHUNK, steps - self.steps), len(outcomes) + 1))
+            draws = self._rng.random((min(_CHUNK, steps - self.steps), width))
             tables = self._world, self._options, self._values, self._visits
             state, gain = _learn(*tables, self._settings, state, gain, draws, outcomes)
             self.steps += len(draws)

@@ -17,7 +17,7 @@ def storm(stem: Path) -> Timing:
 
     model = stormpy.build_model_from_drn(f"{stem}.drn")
     question = stormpy.parse_properties("Rmax=? [ LRA ]")[0]
-    return repeated(lambda: lambda: stormpy.model_checking(model, question).at(0))
+    return repeated(lambda: lambda: stormpy.model_checking(model, question).get_value(0))
 
 
 def csr_value_iteration(stem: Path) -> Timing:

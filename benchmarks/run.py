@@ -5,7 +5,6 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import workloads
@@ -56,7 +55,7 @@ def race(line: str, limit: float) -> tuple[Timing, dict[str, Timing]]:
     show("buffer-line", own := ours(workloads.solve, line))
     finished = {}
     with tempfile.TemporaryDirectory() as folder:
-        ours(workloads.export, line, stem := Path(folder, line))
+        stem = ours(workloads.export, line, folder)
         for name, (module, peer) in PEERS.items():
             if not find_spec(module):
                 print(f'| `{line}` | {name} | missing: pip install ".[peers]" | | |')

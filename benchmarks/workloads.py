@@ -1,5 +1,6 @@
 """What is timed of buffer-line itself. Every solve builds its tables anew."""
 
+import os
 import subprocess
 import sys
 import time
@@ -16,10 +17,12 @@ from buffer_env.subsystem_layout import subsystem_layout
 from exact_solver.factored import Expectation
 
 
-def export(name: str, stem: Path) -> None:
-    """Write the files that the peers read."""
+def export(name: str, folder: str) -> Path:
+    """Write the files that the peers read, and return their common stem."""
+    stem = Path(folder, name)
     for ending in "npz", "drn":
         exact_solver.export(name, f"{stem}.{ending}")
+    return stem
 
 
 def solve(name: str) -> Timing:
@@ -87,7 +90,7 @@ def evaluate_and_solve() -> list[float]:
 
 def single_steps() -> list[float]:
     """Seconds a step: `BufferLine-v0`, `Taxi-v4` and the simulator."""
-    steps, periods = 20_000, 5_000_000
+    steps, periods = 5000, 1_000_000
     policy = exact_solver.solve("paper").policy
 
     def stepping(name: str) -> Any:
@@ -105,23 +108,23 @@ def single_steps() -> list[float]:
         return work
 
     ours, taxi, simulated = alternating(
-        9,
+        101,
         stepping("BufferLine-v0"),
         stepping("Taxi-v4"),
-        lambda: buffer_env.simulate("paper", policy, periods, 0, keep_trajectory=False),
+        lambda: buffer_env.simulate(policy.line, policy, periods, 0, keep_trajectory=False),
     )
     return [ours / steps, taxi / steps, simulated / periods]
 
 
 def vector_steps() -> list[float]:
     """Seconds a step of 1,024 copies: `BufferLine-v0` with its masks, and `CartPole-v1`."""
-    steps = 2000
+    steps = 500
 
     def stepping(name: str) -> Any:
         envs = gym.make_vec(name, 1024, vectorization_mode="vector_entry_point")
         envs.reset(seed=0)
         envs.action_space.seed(0)
-        actions = [envs.action_space.sample() for _ in range(steps // 10)] * 10
+        actions = [envs.action_space.sample() for _ in range(steps)]
 
         def work() -> None:
             for batch in actions:
@@ -129,7 +132,7 @@ def vector_steps() -> list[float]:
 
         return work
 
-    times = alternating(9, stepping("BufferLine-v0"), stepping("CartPole-v1"))
+    times = alternating(101, stepping("BufferLine-v0"), stepping("CartPole-v1"))
     return [seconds / steps for seconds in times]
 
 
@@ -137,8 +140,9 @@ def whole_processes() -> list[float]:
     """Seconds for `buffer-line solve`, and for importing Gymnasium and SciPy's sparse solvers."""
     command = [str(Path(sys.executable).with_name("buffer-line")), "solve"]
     imports = [sys.executable, "-c", "import gymnasium, scipy.sparse.linalg"]
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     return alternating(
-        9,
+        15,
         lambda: subprocess.run(command, check=True, capture_output=True),
         lambda: subprocess.run(imports, check=True),
     )

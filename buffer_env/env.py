@@ -11,7 +11,7 @@ from buffer_env.errors import InputError, check_choice
 from buffer_env.layout import Layout
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
-from buffer_env.sampling import Sampler, advance, observe, pack
+from buffer_env.sampling import Sampler, advance, draws_per_period, observe, pack
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
 
@@ -59,7 +59,8 @@ class BufferLineEnv(gym.Env[Ints, Any]):
         self.observation_space = gym.spaces.MultiDiscrete(self.layout.observation_sizes)
         self.action_space = gym.spaces.Discrete(self.layout.actions)
         self._tables = tuple(pack(physics))
-        self._machines = sum(side.machines for side in self.line.subsystems)
+        self._draws = np.empty(draws_per_period(self.layout))
+        self._observation_size = len(self.layout.observation_sizes)
         self._state = (0, 0, 0)
         self._reward: float | None = None
 
@@ -82,14 +83,12 @@ class BufferLineEnv(gym.Env[Ints, Any]):
             action = layout.check_action(action)
         if self.strict and not self.action_masks()[action]:
             raise illegal_action(layout, self._state, action)
-        observation = np.empty(self._machines + 1, np.int64)
-        draws = self.np_random.random(self._machines)
-        self._state, reward, counts, parts = _step(
-            self._tables, self._state, action, draws, observation
-        )
-        self._reward = reward
+        draws = self.np_random.random(out=self._draws)
+        observation = np.empty(self._observation_size, np.int64)
+        state, reward, counts, parts = _step(self._tables, self._state, action, draws, observation)
+        self._state, self._reward = state, reward
         info = {
-            "action_mask": self.action_masks().view(np.int8),
+            "action_mask": layout.info_mask(state[1], state[2]),
             "action": counts[0],
             "items_in": counts[1],
             "items_out": counts[2],
@@ -102,7 +101,7 @@ class BufferLineEnv(gym.Env[Ints, Any]):
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them."""
-        return self.layout.masks(self._state[1], self._state[2])
+        return self.layout.info_mask(self._state[1], self._state[2]).view(bool)
 
     def render(self) -> Any:
         """The machines, the buffer and the last reward, as text or as a picture."""

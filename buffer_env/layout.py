@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from buffer_env.arrays import Bools, Ints
 from buffer_env.errors import InputError, whole_number
@@ -169,11 +169,19 @@ class Layout:
 
     def masks(self, up: Any, down: Any) -> Bools:
         """Fresh masks (..., actions) of the legal actions."""
-        kinds = self.upstream.kind[up], self.downstream.kind[down]
         if self._mask_table is None:
-            return self._joint_masks(*kinds)
-        masks: Bools = self._mask_table.take(kinds[0] * len(self.downstream.legal) + kinds[1], 0)
+            return self._joint_masks(self.upstream.kind[up], self.downstream.kind[down])
+        table, up_rows, down_rows = self._mask_table
+        masks: Bools = table.take(up_rows.take(up) + down_rows.take(down), 0).view(bool)
         return masks
+
+    def info_mask(self, up: int, down: int) -> NDArray[np.int8]:
+        """One fresh mask as Gymnasium's `sample` takes it, in a third of the time of `masks`."""
+        if self._mask_table is None:
+            return self.masks(up, down).view(np.int8)
+        table, up_rows, down_rows = self._mask_table
+        mask: NDArray[np.int8] = table[up_rows.item(up) + down_rows.item(down)].copy()
+        return mask
 
     def check_action(self, action: Any) -> int:
         """The action as an int, refused if it is out of range."""
@@ -191,12 +199,16 @@ class Layout:
         return up * self.action_strides[0] + down * self.action_strides[1]
 
     @functools.cached_property
-    def _mask_table(self) -> Bools | None:
-        """The masks for each pair of kinds, unless there are too many actions to keep them."""
+    def _mask_table(self) -> tuple[NDArray[np.int8], Ints, Ints] | None:
+        """The masks for each pair of kinds, and each state's part of the row number.
+
+        None if there are too many actions to keep them.
+        """
         kinds = len(self.upstream.legal), len(self.downstream.legal)
         if kinds[0] * kinds[1] * self.actions > _MAX_MASK_TABLE:
             return None
-        return self._joint_masks(*np.indices(kinds).reshape(2, -1))
+        table = self._joint_masks(*np.indices(kinds).reshape(2, -1))
+        return table.view(np.int8), self.upstream.kind * kinds[1], self.downstream.kind
 
     def _joint_masks(self, up_kind: Any, down_kind: Any) -> Bools:
         slow, fast = self.upstream.legal[up_kind], self.downstream.legal[down_kind]

@@ -6,19 +6,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import lean_kernel
+from buffer_env.compiled import kernel, lean_kernel
+from buffer_env.layout import Layout
 from buffer_env.physics import Physics
 
 # What `advance` reports about a period, in its order.
 COUNTS = ("action", "items_in", "items_out")
 REWARD_PARTS = ("revenue", "maintenance", "operating", "holding")
 
+_BITS = 26
+_LOW = 2**_BITS - 1
+
 
 class Sampler(NamedTuple):
     """The tables of `SubsystemLayout` and `Physics`, packed for compiled code.
 
-    Each has a leading axis of 2 (upstream, downstream), except `revenue` and `holding`. Stacking
-    halves the number of arrays, and each array adds to the cost of a call from Python.
+    A subsystem's tables are stacked, with a leading axis of 2 (upstream, downstream). Stacking
+    halves the number of arrays, and each array adds to the cost of a call from Python. Indices are
+    unsigned, which spares Numba a check for negative ones at every lookup.
     """
 
     sizes: Ints  # Machines, local actions, action stride.
@@ -27,9 +32,10 @@ class Sampler(NamedTuple):
     conditions: Ints
     running: Ints
     place: Ints
+    regime: Ints  # By level and machines running: a row of the next three tables.
     moved: Ints
     load: Floats
-    cumulative_wear: Floats
+    wear: Ints  # As alias tables.
     maintenance: Floats
     operating: Floats
     revenue: Floats
@@ -41,18 +47,22 @@ def pack(physics: Physics) -> Sampler:
     sides = physics.upstream, physics.downstream
     layouts = [side.layout for side in sides]
     strides = physics.layout.action_strides
-    sums = [side.wear.cumsum(axis=-1) for side in sides]
+    load, wear = _stack([side.load for side in sides]), _stack([side.wear for side in sides])
+    _, counts, flows = load.shape
+    moved = _stack([side.moved for side in sides])
     return Sampler(
-        sizes=np.array([[s.machines, s.actions, k] for s, k in zip(layouts, strides, strict=True)]),
+        sizes=_stack(
+            [np.array([s.machines, s.actions, k]) for s, k in zip(layouts, strides, strict=True)]
+        ),
         after=_stack([layout.after for layout in layouts]),
-        applied=_stack([layout.applied for layout in layouts]),
+        applied=_stack([layout.applied * k for layout, k in zip(layouts, strides, strict=True)]),
         conditions=_stack([layout.conditions for layout in layouts]),
         running=_stack([layout.running for layout in layouts]),
         place=_stack([layout.place for layout in layouts]),
-        moved=_stack([side.moved for side in sides]),
-        load=_stack([side.load for side in sides]),
-        # Exactly 1 from the last possible outcome on, so that no draw lands beyond it.
-        cumulative_wear=_stack([total / total[..., -1:] for total in sums], fill=1),
+        regime=moved + flows * np.arange(2 * counts, dtype=np.uint32).reshape(2, 1, counts),
+        moved=np.arange(load.size, dtype=np.uint32) % flows,
+        load=load.ravel(),
+        wear=_alias_tables(wear.reshape(load.size, *wear.shape[-2:])),
         maintenance=_stack([side.maintenance for side in sides]),
         operating=_stack([side.operating for side in sides]),
         revenue=physics.revenue,
@@ -60,12 +70,44 @@ def pack(physics: Physics) -> Sampler:
     )
 
 
-def _stack(arrays: list[NDArray[Any]], fill: int = 0) -> NDArray[Any]:
+def draws_per_period(layout: Layout) -> int:
+    """Two machines share a uniform number: each reads 26 of its bits.
+
+    That halves the generator's work, and resolves probabilities to about 1e-7.
+    """
+    return sum((side.machines + 1) // 2 for side in layout.sides)
+
+
+def _stack(arrays: list[NDArray[Any]]) -> NDArray[Any]:
     shape = np.max([array.shape for array in arrays], axis=0)
-    stacked = np.full((len(arrays), *shape), fill, dtype=arrays[0].dtype)
+    stacked = np.zeros((len(arrays), *shape), float if arrays[0].dtype == float else np.uint32)
     for padded, array in zip(stacked, arrays, strict=True):
         padded[tuple(map(slice, array.shape))] = array
     return stacked
+
+
+@kernel
+def _alias_tables(chances: Floats) -> Ints:
+    """Walker's (1977) tables for distributions along the last axis, over K outcomes.
+
+    Entry j is cutoff * 256 + alias. With x uniform in [0, K) and j = floor(x), the outcome is j if
+    x < cutoff, or else the alias. x and the cutoff are in units of 2 ** -26.
+    """
+    size = chances.shape[-1]
+    tables = np.empty(chances.shape, np.int64)
+    rows = tables.reshape(-1, size)
+    for row, own in enumerate(chances.reshape(-1, size)):
+        mass, unfilled = own * size, np.ones(size, np.bool_)
+        for _ in range(size):
+            least, most = -1, -1
+            for j in range(size):
+                if unfilled[j]:
+                    least = j if least < 0 or mass[j] < mass[least] else least
+                    most = j if most < 0 or mass[j] > mass[most] else most
+            rows[row, least] = round((least + mass[least]) * 2**_BITS) * 256 + most
+            mass[most] -= 1 - mass[least]
+            unfilled[least] = False
+    return tables
 
 
 @lean_kernel
@@ -74,20 +116,24 @@ def advance(
 ) -> tuple[tuple[int, int, int], float, tuple[int, int, int], tuple[float, float, float, float]]:
     """From (level, upstream, downstream): the next state, the reward, COUNTS and REWARD_PARTS.
 
-    `draws` holds a uniform number for each machine, in the order of the post-decision observation.
-    `outcomes` receives each machine's next condition in that order.
+    `draws` holds `draws_per_period` uniform numbers. `outcomes` receives each machine's next
+    condition, in the order of the post-decision observation.
     """
-    level, up, down = state
-    up, up_action, items_in, up_maintenance, up_operating = _advance_subsystem(
-        tables, 0, level, up, action, draws, outcomes
+    level, up, down = np.uint32(state[0]), np.uint32(state[1]), np.uint32(state[2])
+    upstream_leads = tables.sizes[0, 2] > 1
+    radix = max(tables.sizes[0, 2], tables.sizes[1, 2])
+    high = np.uint32(np.uint32(action) // radix)
+    low = np.uint32(action - high * radix)
+    next_up, up_action, items_in, up_maintenance, up_operating = _advance_subsystem(
+        tables, 0, level, up, high if upstream_leads else low, draws, outcomes
     )
-    down, down_action, items_out, down_maintenance, down_operating = _advance_subsystem(
-        tables, 1, level, down, action, draws, outcomes
+    next_down, down_action, items_out, down_maintenance, down_operating = _advance_subsystem(
+        tables, 1, level, down, low if upstream_leads else high, draws, outcomes
     )
-    revenue, holding = tables.revenue[items_out], tables.holding[level]
+    revenue, holding = tables.revenue[np.uint32(items_out)], tables.holding[level]
     maintenance, operating = up_maintenance + down_maintenance, up_operating + down_operating
     return (
-        (level + items_in - items_out, up, down),
+        (state[0] + items_in - items_out, next_up, next_down),
         revenue - maintenance - operating - holding,
         (up_action + down_action, items_in, items_out),
         (revenue, maintenance, operating, holding),
@@ -96,36 +142,56 @@ def advance(
 
 @lean_kernel
 def _advance_subsystem(
-    tables: Sampler, side: int, level: int, state: int, action: int, draws: Floats, outcomes: Ints
-) -> tuple[int, int, int, float, float]:
-    machines, actions, stride = tables.sizes[side, 0], tables.sizes[side, 1], tables.sizes[side, 2]
-    first = side * tables.sizes[0, 0]
-    local_action = np.uint32(action) // np.uint32(stride) % np.uint32(actions)
-    post = tables.after[side, state, local_action]
-    running = tables.running[side, post]
-    items = tables.moved[side, level, running]
-    following = 0
-    for i in range(machines):
-        condition, draw, outcome = tables.conditions[side, post, i], draws[first + i], 0
-        for j in range(tables.cumulative_wear.shape[-1] - 1):  # No branch to mispredict.
-            outcome += draw >= tables.cumulative_wear[side, running, items, condition, j]
-        outcomes[first + i] = outcome
-        following = tables.place[side, following, outcome]
+    tables: Sampler, side: int, level: Any, state: Any, action: Any, draws: Floats, outcomes: Ints
+) -> tuple[Any, Any, Any, float, float]:
+    post = tables.after[side, state, action]
+    regime = tables.regime[side, level, tables.running[side, post]]
+    machines = tables.sizes[side, 0]
+    if machines == 2:  # The same call, but the compiler can unroll it.
+        following = _move_machines(tables, side, post, regime, 2, draws, outcomes)
+    else:
+        following = _move_machines(tables, side, post, regime, machines, draws, outcomes)
     return (
-        following,
-        tables.applied[side, state, local_action] * stride,
-        items,
+        np.int64(following),
+        np.int64(tables.applied[side, state, action]),
+        np.int64(tables.moved[regime]),
         tables.maintenance[side, post],
-        tables.operating[side, post] * tables.load[side, running, items],
+        tables.operating[side, post] * tables.load[regime],
     )
+
+
+@lean_kernel
+def _move_machines(
+    tables: Sampler, side: int, post: Any, regime: Any, machines: int, draws: Floats, outcomes: Ints
+) -> Any:
+    """Draw each machine's next condition, and return the state that they make together."""
+    first, following = side * np.int64(tables.sizes[0, 0]), np.uint32(0)
+    for i in range(machines):
+        bits = int(draws[(first + 1) // 2 + i // 2] * 4**_BITS)
+        x = (bits >> (0 if i % 2 else _BITS) & _LOW) * tables.wear.shape[-1]
+        own = np.uint32(x >> _BITS)
+        entry = tables.wear[regime, tables.conditions[side, post, i], own]
+        outcomes[first + i] = outcome = own if x < entry >> 8 else np.uint32(entry & 255)
+        following = tables.place[side, following, outcome]
+    return following
 
 
 @lean_kernel
 def observe(tables: Sampler, state: tuple[int, int, int], observation: Ints) -> None:
     """Write the observation of (level, upstream, downstream)."""
-    split = tables.sizes[0, 0]
-    for i in range(split):
-        observation[i] = tables.conditions[0, state[1], i]
-    for i in range(tables.sizes[1, 0]):
-        observation[split + i] = tables.conditions[1, state[2], i]
+    up, down, split = np.uint32(state[1]), np.uint32(state[2]), np.int64(tables.sizes[0, 0])
+    if split == tables.sizes[1, 0] == 2:  # Unrolled, as in `_advance_subsystem`.
+        _write_conditions(tables, up, down, 2, 2, observation)
+    else:
+        _write_conditions(tables, up, down, split, tables.sizes[1, 0], observation)
     observation[-1] = state[0]
+
+
+@lean_kernel
+def _write_conditions(
+    tables: Sampler, up: Any, down: Any, ups: Any, downs: Any, observation: Ints
+) -> None:
+    for i in range(ups):
+        observation[i] = tables.conditions[0, up, i]
+    for i in range(downs):
+        observation[ups + i] = tables.conditions[1, down, i]

@@ -15,7 +15,7 @@ from buffer_env.layout import Layout
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
 from buffer_env.policies import MachineRule, PolicyLike, PolicyTable, batch_actor, tabulate
-from buffer_env.sampling import COUNTS, REWARD_PARTS, Sampler, advance, pack
+from buffer_env.sampling import COUNTS, REWARD_PARTS, Sampler, advance, draws_per_period, pack
 from buffer_env.trajectory import Trajectory
 
 MAX_TRAJECTORY_PERIODS = 10_000_000
@@ -51,13 +51,14 @@ class _Decider(NamedTuple):
 
 
 class _Record(NamedTuple):
-    """Periods along the last axis, but for `outcomes`."""
+    """Periods along the last axis, but for `outcomes`. `sums` adds up `parts`, then items out."""
 
     states: Ints
     counts: Ints
     parts: Floats
     rewards: Floats
     outcomes: Ints
+    sums: Floats
 
 
 def simulate(
@@ -90,22 +91,20 @@ def simulate(
 
     # Batches of at least 100 periods outlast the autocorrelation of a line with a short buffer.
     batches = min(periods, max(5, min(30, periods // 100)))
-    batch_means, totals, done = np.zeros(batches), np.zeros(len(REWARD_PARTS) + 1), 0
-    for batch in range(batches):
-        end = periods * (batch + 1) // batches
-        length = end - done
+    ends = np.array([periods * batch // batches for batch in range(batches + 1)])
+    sums, done = np.zeros((batches, len(record.sums))), 0
+    for batch, end in enumerate(ends[1:].tolist()):
         while done < end:
             first = done if keep_trajectory else 0
             chunk = slice(first, first + min(_CHUNK, end - done))
             state = run(state, record, chunk)
-            batch_means[batch] += record.rewards[chunk].sum() / length
-            totals[:-1] += record.parts[:, chunk].sum(axis=1)
-            totals[-1] += record.counts[COUNTS.index("items_out"), chunk].sum()
             done += chunk.stop - first
             if progress:
                 progress(done)
+        sums[batch], record.sums[:] = record.sums, 0
 
-    revenue, maintenance, operating, holding, throughput = (totals / periods).tolist()
+    revenue, maintenance, operating, holding, throughput = (sums.sum(axis=0) / periods).tolist()
+    batch_means = (sums[:, 0] - sums[:, 1:-1].sum(axis=1)) / np.diff(ends)
     return Simulation(
         periods=periods,
         mean_reward=revenue - maintenance - operating - holding,
@@ -135,6 +134,7 @@ def _empty_record(layout: Layout, periods: int) -> _Record:
         parts=np.empty((len(REWARD_PARTS), periods)),
         rewards=np.empty(periods),
         outcomes=np.empty((periods, len(layout.observation_sizes) - 1), np.int8),
+        sums=np.zeros(len(REWARD_PARTS) + 1),
     )
 
 
@@ -157,7 +157,7 @@ def _runner(
 ) -> Callable[[Any, _Record, slice], Any]:
     """A function that fills a chunk of the record from a state, and returns the state after it."""
     layout, tables = physics.layout, pack(physics)
-    machines = len(layout.observation_sizes) - 1
+    width = draws_per_period(layout)
     coin_rng = rng.spawn(1)[0]  # A stream of its own: the machines draw alike under any policy.
 
     # A network answers for a hundred states in a batch about as fast as for one alone.
@@ -166,7 +166,7 @@ def _runner(
         decider = _decider(layout, policy)
 
         def run_compiled(state: Any, record: _Record, chunk: slice) -> Any:
-            draws = rng.random((chunk.stop - chunk.start, machines))
+            draws = rng.random((chunk.stop - chunk.start, width))
             coins = coin_rng.random((len(draws), decider.coins))
             return _run(tables, decider, state, draws, coins, record, chunk.start)
 
@@ -177,7 +177,7 @@ def _runner(
     def run_asking(state: Any, record: _Record, chunk: slice) -> Any:
         for period in range(chunk.start, chunk.stop):
             action = ask(*np.array(state)[:, None])[0]
-            state = _record_period(tables, state, action, rng.random(machines), record, period)
+            state = _record_period(tables, state, action, rng.random(width), record, period)
         return state
 
     return run_asking
@@ -244,11 +244,14 @@ def _record_period(
     action: int,
     draws: Floats,
     record: _Record,
-    t: int,
+    period: int,
 ) -> tuple[int, int, int]:
+    t = np.uint32(period)
     following, reward, counts, parts = advance(tables, state, action, draws, record.outcomes[t])
     record.states[0, t], record.states[1, t], record.states[2, t] = state
     record.counts[0, t], record.counts[1, t], record.counts[2, t] = counts
     record.parts[0, t], record.parts[1, t], record.parts[2, t], record.parts[3, t] = parts
     record.rewards[t] = reward
+    for i, part in enumerate((*parts, float(counts[-1]))):
+        record.sums[i] += part
     return following

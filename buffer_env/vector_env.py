@@ -13,7 +13,18 @@ from buffer_env.env import METADATA, chosen_state, illegal_action
 from buffer_env.errors import InputError, check_choice, whole_number
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
-from buffer_env.sampling import COUNTS, REWARD_PARTS, Sampler, advance, observe, pack
+from buffer_env.sampling import (
+    COUNTS,
+    REWARD_PARTS,
+    Sampler,
+    advance,
+    draws_per_period,
+    observe,
+    pack,
+)
+
+# Gymnasium's convention: `_key` tells which copies have `key`.
+_INFO_KEYS = [(key, f"_{key}") for key in COUNTS + REWARD_PARTS]
 
 
 class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
@@ -52,11 +63,13 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         self._time_limit = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
-        self._tables = pack(physics)
-        self._machines = sum(side.machines for side in self.line.subsystems)
+        self._tables = tuple(pack(physics))
+        self._draws = np.empty((self.num_envs, draws_per_period(self.layout)))
+        self._observation_size = len(self.layout.observation_sizes)
         self._state = np.zeros((3, self.num_envs), np.int64)  # Level, upstream, downstream.
         self._elapsed = np.zeros(self.num_envs, np.int64)
         self._rewards = np.zeros(self.num_envs)
+        self._everyone = np.ones(self.num_envs, bool)
         self._started = False
 
     def reset(
@@ -64,7 +77,7 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
     ) -> tuple[Ints, dict[str, Any]]:
         """Reset every copy, or those of `options["reset_mask"]`."""
         options = dict(options or {})
-        chosen = np.array(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        chosen = np.array(options.pop("reset_mask", self._everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy.")
         start = np.zeros((3, 1), np.int64)
@@ -78,34 +91,31 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         np.copyto(self._state, start, where=chosen)
         self._elapsed[chosen] = 0
         self._started = True
-        info = _present({"action_mask": self.action_masks().view(np.int8)}, chosen | True)
-        return self.layout.observe(*self._state), info
+        return self.layout.observe(*self._state), self._mask_info()
 
     def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
         """Run one period in every copy."""
-        ended = self._elapsed >= self._time_limit
-        actions = self._checked(actions, ended)
-        draws = self.np_random.random((self.num_envs, self._machines))
-        observations: Ints = np.empty((self.num_envs, self._machines + 1), np.int64)
-        rewards = np.zeros(self.num_envs)
-        counts = np.zeros((len(COUNTS), self.num_envs), np.int64)
-        parts = np.zeros((len(REWARD_PARTS), self.num_envs))
-        _step_all(
-            self._tables, self._state, ended, actions, draws, observations, rewards, counts, parts
+        copies, draws = self.num_envs, self._draws
+        actions = self._checked(actions)
+        self.np_random.random(out=draws)
+        observations: Ints = np.empty((copies, self._observation_size), np.int64)
+        counts = np.empty((len(COUNTS), copies), np.int64)
+        parts = np.empty((len(REWARD_PARTS), copies))
+        ran, truncated = np.empty(copies, bool), np.empty(copies, bool)
+        any_ran, any_truncated = _step_all(
+            self._tables,
+            (self._state, self._elapsed, self._time_limit),
+            actions,
+            draws,
+            (observations, self._rewards, counts, parts, ran, truncated),
         )
-        self._rewards[:] = rewards
-        self._elapsed += 1
-        self._elapsed[ended] = 0
-        truncated = self._elapsed >= self._time_limit
-
-        info = _present({"action_mask": self.action_masks().view(np.int8)}, ended | True)
-        if not ended.all():
-            info |= _present(
-                dict(zip(COUNTS + REWARD_PARTS, [*counts, *parts], strict=True)), ~ended
-            )
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+        rewards, info = self._rewards.copy(), self._mask_info()
+        if any_ran:
+            for (key, flag), values in zip(_INFO_KEYS, (*counts, *parts), strict=True):
+                info[key], info[flag] = values, ran.copy()
+        if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, info = self._reset_in_same_step(observations, info, truncated)
-        return observations, rewards, np.zeros(self.num_envs, bool), truncated, info
+        return observations, rewards, np.zeros(copies, bool), truncated, info
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, of shape (copies, actions)."""
@@ -122,8 +132,13 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
             )
         )
 
-    def _checked(self, given: Any, ended: Bools) -> Ints:
-        if not self._started or (self.autoreset_mode is AutoresetMode.DISABLED and ended.any()):
+    def _mask_info(self) -> dict[str, Any]:
+        masks = self.action_masks().view(np.int8)
+        return {"action_mask": masks, "_action_mask": self._everyone.copy()}
+
+    def _checked(self, given: Any) -> Ints:
+        manual = self.autoreset_mode is AutoresetMode.DISABLED
+        if not self._started or (manual and self._elapsed.max() >= self._time_limit):
             raise gym.error.ResetNeeded(
                 "Call reset first, with a reset_mask for copies that ended."
             )
@@ -133,13 +148,15 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
                 f"Give {self.num_envs} whole-number actions, one for each copy, not an array of "
                 f"{actions.dtype} with shape {actions.shape}."
             )
-        self.layout.check_action(actions.min())
-        self.layout.check_action(actions.max())
+        actions = np.ascontiguousarray(actions, np.int64)
+        if (copy := _first_outside(actions, self.layout.actions)) >= 0:
+            self.layout.check_action(int(actions[copy]))
         if self.strict:
+            ended = self._elapsed >= self._time_limit
             legal = self.action_masks()[np.arange(self.num_envs), actions] | ended
-            if not legal[copy := legal.argmin()]:
+            if not legal[copy := int(legal.argmin())]:
                 raise illegal_action(self.layout, tuple(self._state[:, copy]), actions[copy])
-        return np.ascontiguousarray(actions, np.int64)
+        return actions
 
     def _reset_in_same_step(
         self, observations: Ints, info: dict[str, Any], ended: Bools
@@ -156,7 +173,6 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
 
 
 def _present(values: dict[str, Any], where: Bools) -> dict[str, Any]:
-    """Gymnasium's convention: `_key` tells which copies have `key`."""
     return values | {f"_{key}": where.copy() for key in values}
 
 
@@ -166,28 +182,38 @@ def _only(info: dict[str, Any], where: Bools) -> dict[str, Any]:
 
 
 @lean_kernel
+def _first_outside(actions: Ints, count: int) -> int:
+    for i in range(len(actions)):
+        if not 0 <= actions[i] < count:
+            return i
+    return -1
+
+
+@lean_kernel
 def _step_all(
-    tables: Sampler,
-    states: Ints,
-    ended: Bools,
+    fields: tuple[Any, ...],
+    progress: tuple[Ints, Ints, int],
     actions: Ints,
     draws: Floats,
-    observations: Ints,
-    rewards: Floats,
-    counts: Ints,
-    parts: Floats,
-) -> None:
+    results: tuple[Ints, Floats, Ints, Floats, Bools, Bools],
+) -> tuple[bool, bool]:
+    """Step each copy, or reset it if it had ended. Tell whether any ran, and whether any ends."""
+    tables, (states, elapsed, time_limit) = Sampler(*fields), progress
+    observations, rewards, counts, parts, ran, truncated = results
+    any_ran = any_truncated = False
     for i in range(len(actions)):
-        state = (0, 0, 0)
-        if not ended[i]:
-            state, rewards[i], own_counts, own_parts = advance(
-                tables,
-                (states[0, i], states[1, i], states[2, i]),
-                actions[i],
-                draws[i],
-                observations[i],
+        running = elapsed[i] < time_limit
+        state, reward, own_counts, own_parts = (0, 0, 0), 0.0, (0, 0, 0), (0.0, 0.0, 0.0, 0.0)
+        if running:
+            before = states[0, i], states[1, i], states[2, i]
+            state, reward, own_counts, own_parts = advance(
+                tables, before, actions[i], draws[i], observations[i]
             )
-            counts[0, i], counts[1, i], counts[2, i] = own_counts
-            parts[0, i], parts[1, i], parts[2, i], parts[3, i] = own_parts
         states[0, i], states[1, i], states[2, i] = state
+        counts[0, i], counts[1, i], counts[2, i] = own_counts
+        parts[0, i], parts[1, i], parts[2, i], parts[3, i] = own_parts
+        rewards[i], ran[i], elapsed[i] = reward, running, (elapsed[i] + 1) * running
+        truncated[i] = elapsed[i] >= time_limit
+        any_ran, any_truncated = any_ran or running, any_truncated or truncated[i]
         observe(tables, state, observations[i])
+    return any_ran, any_truncated

@@ -4,6 +4,8 @@ Exit codes: 0 success, 1 a mismatch in `reproduce`, 2 bad input, 3 work that cou
 130 Ctrl-C.
 """
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -58,6 +60,7 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and turn the errors that a user can act on into a message and a code."""
+    atexit.register(gc.freeze)  # Else the last collection walks all of Numba, for 0.4 s.
     try:
         app(arguments, prog_name="buffer-line")
     except InputError as error:

@@ -44,10 +44,10 @@ def test_the_summary_is_that_of_the_trajectory(optimum):
     assert kept.operating == pytest.approx(kept.trajectory.operating.mean())
 
 
-def test_a_run_without_a_trajectory_takes_constant_memory(optimum):
+def test_a_run_without_a_trajectory_takes_constant_memory(paper, optimum):
     simulate("paper", optimum.policy, 10, keep_trajectory=False)
     tracemalloc.start()
-    simulate("paper", optimum.policy, 3_000_000, keep_trajectory=False)
+    simulate(paper, optimum.policy, 3_000_000, keep_trajectory=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2_000_000
