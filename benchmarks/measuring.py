@@ -30,17 +30,6 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def repeated(prepare: Callable[[], Callable[[], float]], least: int = 3) -> Timing:
-    """Time a fresh solver from `prepare`, at least `least` times and for at least two seconds."""
-    times: list[float] = []
-    while len(times) < least or sum(times) < 2:
-        solver = prepare()
-        started = time.perf_counter()
-        gain = solver()
-        times.append(time.perf_counter() - started)
-    return Timing(statistics.median(times), gain, peak_bytes())
-
-
 def alternating(rounds: int, *works: Callable[[], object]) -> list[float]:
     """Each work's median seconds. They take turns, so that a slow spell hits all alike."""
     times: list[list[float]] = [[] for _ in works]

@@ -1,26 +1,48 @@
 """General MDP solvers on the exported line. Reading and building their matrices is not timed."""
 
 import itertools
+import statistics
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import Timing, repeated
+from measuring import Timing, alternating, peak_bytes
 
 TOLERANCE = 1e-6
 
+# A peer reads the files and returns a function that sets up a fresh solver, which returns g*.
+Prepare = Callable[[], Callable[[], float]]
 
-def storm(stem: Path) -> Timing:
+
+def race(peer: Callable[[Path], Prepare], stem: Path) -> tuple[Timing, float]:
+    """The peer's timing, and our seconds. The two take turns, so that a slow spell hits both."""
+    prepare, theirs, ours = peer(stem), [], []
+    while len(theirs) < 3 or sum(theirs) < 5:
+        solver = prepare()
+        started = time.perf_counter()
+        gain = solver()
+        theirs.append(time.perf_counter() - started)
+        if not ours:  # The peer's memory is taken before buffer-line is loaded.
+            peak = peak_bytes()
+            from workloads import solving
+
+            own_solver = solving(stem.name)
+        ours += alternating(5, own_solver)
+    return Timing(statistics.median(theirs), gain, peak), statistics.median(ours)
+
+
+def storm(stem: Path) -> Prepare:
     """Storm's long-run average, at its default precision."""
     import stormpy
 
     model = stormpy.build_model_from_drn(f"{stem}.drn")
     question = stormpy.parse_properties("Rmax=? [ LRA ]")[0]
-    return repeated(lambda: lambda: stormpy.model_checking(model, question).get_value(0))
+    return lambda: lambda: stormpy.model_checking(model, question).get_value(0)
 
 
-def csr_value_iteration(stem: Path) -> Timing:
+def csr_value_iteration(stem: Path) -> Prepare:
     """Relative value iteration on a SciPy matrix, until the bounds are TOLERANCE apart."""
     matrix, reward, first = _arrays(stem)
 
@@ -33,10 +55,10 @@ def csr_value_iteration(stem: Path) -> Timing:
                 return float(residual.mean())
             bias = best - best[0]
 
-    return repeated(lambda: solver)
+    return lambda: solver
 
 
-def mdpsolver_mpi(stem: Path) -> Timing:
+def mdpsolver_mpi(stem: Path) -> Prepare:
     """mdpsolver's modified policy iteration. It returns values, whose residual is the gain."""
     import mdpsolver
 
@@ -64,16 +86,16 @@ def mdpsolver_mpi(stem: Path) -> Timing:
 
         return solver
 
-    return repeated(prepare)
+    return prepare
 
 
-def papers_method(stem: Path) -> Timing:
+def papers_method(stem: Path) -> Prepare:
     """Policy iteration with SciPy's GMRES and incomplete LU."""
     from exact_solver import explicit
 
     matrix, reward, _ = _arrays(stem)
     process = explicit.ExplicitProcess(matrix, reward, np.load(f"{stem}.npz")["state"])
-    return repeated(lambda: lambda: explicit.papers_method(process).lower)
+    return lambda: lambda: explicit.papers_method(process).lower
 
 
 def _arrays(stem: Path) -> tuple[Any, Any, Any]:

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-import workloads
 from measuring import Timing, isolated
-from peers import PEERS
+from peers import PEERS, race
 
 AGREEMENT = 1e-5  # Relative. Storm's default precision is 1e-6.
 MIB = 2**20
@@ -29,10 +28,16 @@ class Result(NamedTuple):
         )
 
 
-def ours(function: Any, *arguments: Any) -> Any:
-    if (result := isolated(3600, function, *arguments)) is None:
-        sys.exit(f"{function.__name__} did not finish in an hour.")
+def ours(workload: str, *arguments: Any) -> Any:
+    if (result := isolated(3600, _run_workload, workload, *arguments)) is None:
+        sys.exit(f"{workload} did not finish in an hour.")
     return result
+
+
+def _run_workload(name: str, *arguments: Any) -> Any:
+    import workloads  # Only here: a child's peak memory starts from its parent's.
+
+    return getattr(workloads, name)(*arguments)
 
 
 def ratio(work: str, top: float, bottom: float, relation: str, target: float) -> Result:
@@ -45,63 +50,65 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {name}"
 
 
-def race(line: str, limit: float) -> tuple[Timing, dict[str, Timing]]:
-    """Our timing on a line, and that of each peer that finishes."""
+def field(line: str, limit: float) -> dict[str, tuple[float, float]]:
+    """For each peer that finishes a line: its seconds, and ours beside it."""
 
     def show(solver: str, timing: Timing) -> None:
         figures = f"{duration(timing.seconds)} | {timing.peak_bytes / MIB:,.0f} MiB"
         print(f"| `{line}` | {solver} | {figures} | {timing.gain:.6f} |", flush=True)
 
-    show("buffer-line", own := ours(workloads.solve, line))
+    show("buffer-line", own := ours("solve", line))
     finished = {}
     with tempfile.TemporaryDirectory() as folder:
-        stem = ours(workloads.export, line, folder)
+        stem = ours("export", line, folder)
         for name, (module, peer) in PEERS.items():
             if not find_spec(module):
                 print(f'| `{line}` | {name} | missing: pip install ".[peers]" | | |')
-            elif (timing := isolated(limit, peer, stem)) is None:
+            elif (raced := isolated(limit, race, peer, stem)) is None:
                 print(f"| `{line}` | {name} | no 3 runs in {limit:g} s | | |")
             else:
-                show(name, finished.setdefault(name, timing))
+                timing, our_seconds = raced
+                show(name, timing)
+                finished[name] = timing.seconds, our_seconds
                 if abs(timing.gain - own.gain) > AGREEMENT * abs(own.gain):
                     sys.exit(f"{name} finds another g* on {line}.")
     if not finished:
         sys.exit(f"No peer finished on {line}. Raise --peer-limit.")
-    return own, finished
+    return finished
 
 
 def solver(limit: float) -> Iterator[Result]:
     print("| line | solver | time | peak memory | g* |\n| --- | --- | --- | --- | --- |")
     for line, target in ("paper", 25), ("long-buffer", 50):
-        own, peers = race(line, limit)
-        fastest = min(timing.seconds for timing in peers.values())
-        yield ratio(f"fastest peer / `solve`, on `{line}`", fastest, own.seconds, ">=", target)
+        peers = field(line, limit)
+        fastest = min(peers.values(), key=lambda pair: pair[0] / pair[1])
+        yield ratio(f"fastest peer / `solve`, on `{line}`", *fastest, ">=", target)
         if line == "paper" and (csr := peers.get("value iteration on CSR")):
-            yield ratio("CSR value iteration / `solve`, on `paper`", csr[0], own.seconds, ">=", 5)
-    quad = ours(workloads.solve, "quad").seconds
-    yield ratio("`solve` on `quad` / fastest peer on `long-buffer`", quad, fastest, "<=", 1 / 3)
+            yield ratio("CSR value iteration / `solve`, on `paper`", *csr, ">=", 5)
+    quad = ours("solve", "quad").seconds
+    yield ratio("`solve` on `quad` / fastest peer on `long-buffer`", quad, fastest[0], "<=", 1 / 3)
 
 
 def scaling() -> Iterator[Result]:
-    short, long = ours(workloads.solve_capacities)
+    short, long = ours("solve_capacities")
     yield ratio("capacity 800 / capacity 80, time", long, short, "<=", 15)
-    short, long = (ours(workloads.memory_at_capacity, capacity) / MIB for capacity in (80, 800))
+    short, long = (ours("memory_at_capacity", capacity) / MIB for capacity in (80, 800))
     figures = f"{long:.1f} MiB / {short:.1f} MiB"
     yield Result("capacity 800 / capacity 80, added memory", figures, long / short, "<=", 10)
-    yield ratio("`evaluate` / `solve`, on `paper`", *ours(workloads.evaluate_and_solve), "<=", 1)
-    yield ratio("`buffer-line solve` / bare imports", *ours(workloads.whole_processes), "<=", 3)
+    yield ratio("`evaluate` / `solve`, on `paper`", *ours("evaluate_and_solve"), "<=", 1)
+    yield ratio("`buffer-line solve` / bare imports", *ours("whole_processes"), "<=", 3)
 
 
 def stepping() -> Iterator[Result]:
-    step, taxi, simulated = ours(workloads.single_steps)
+    step, taxi, simulated = ours("single_steps")
     yield ratio("`Taxi-v4` step / our step", taxi, step, ">=", 2)
     yield ratio("`Taxi-v4` step / a period of `simulate`", taxi, simulated, ">=", 200)
-    step, cart_pole = ours(workloads.vector_steps)
+    step, cart_pole = ours("vector_steps")
     yield ratio("vector `CartPole-v1` step / ours, 1,024 copies", cart_pole, step, ">=", 1.5)
 
 
 def largest() -> Iterator[Result]:
-    found = ours(workloads.solve_largest)
+    found = ours("solve_largest")
     print(
         "\n6 + 6 machines, capacity 50: {states:,} states, g* {gain:.6f} with bounds {width:.1e} "
         "apart, {flops:.3g} flop/s beside {product_flops:.3g} for a plain product.".format(**found)

@@ -4,12 +4,13 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from measuring import Timing, alternating, peak_bytes, repeated
+from measuring import Timing, alternating, peak_bytes
 
 import buffer_env
 import exact_solver
@@ -25,11 +26,16 @@ def export(name: str, folder: str) -> Path:
     return stem
 
 
-def solve(name: str) -> Timing:
-    """A named line."""
+def solving(name: str) -> Callable[[], float]:
+    """A function that solves a named line."""
     line = buffer_env.load_line(name)
-    exact_solver.solve("paper")  # Loads the compiled code.
-    return repeated(lambda: lambda: _cold_solve(line).gain)
+    return lambda: _cold_solve(line).gain
+
+
+def solve(name: str) -> Timing:
+    """A named line, in a process without a peer."""
+    solver = solving(name)
+    return Timing(alternating(9, solver)[0], solver(), peak_bytes())
 
 
 def solve_capacities() -> list[float]:
@@ -155,7 +161,7 @@ def _cold_solve(line: buffer_env.Line) -> Any:
 
 def _operations(expectation: Expectation) -> float:
     """The multiplications and additions of one expectation."""
-    blocks, (_, ups, downs) = expectation.blocks, expectation.state_shape
-    columns, rows = blocks[:, 3] - blocks[:, 2], blocks[:, 7] - blocks[:, 6]
-    opens_a_product = np.append(True, np.diff(blocks[:, :3], axis=0).any(axis=1))
-    return 2.0 * ups * float(np.sum(columns * (rows + downs * opens_a_product)))
+    blocks, (levels, ups, downs) = expectation.blocks, expectation.state_shape
+    columns, rows, starved = blocks[:, 3] - blocks[:, 2], blocks[:, 7] - blocks[:, 6], blocks[:, 8]
+    unhindered = levels * expectation.node_shape[2] * downs
+    return 2.0 * ups * (unhindered + float(np.sum(columns * (rows + downs * starved))))

@@ -37,16 +37,10 @@ def precondition(
     )
     banded.factorise(band, leak)
     included = np.sign(discount)
-
-    def column(vector: Floats) -> Floats:
-        lumped = _restrict(group, weight, vector, len(band))
-        return _prolong(group, included, vector, banded.solve_column(band, lumped) - lumped)
-
-    def row(vector: Floats) -> Floats:
-        lumped = _restrict(group, included, vector, len(band))
-        return _prolong(group, weight, vector, banded.solve_row(band, lumped) - lumped)
-
-    return Preconditioner(column, row)
+    return Preconditioner(
+        column=lambda vector: _correct(vector, group, weight, included, band, False),
+        row=lambda vector: _correct(vector, group, included, weight, band, True),
+    )
 
 
 def band_bytes(levels: int, groups_per_level: int, jump: int) -> int:
@@ -98,7 +92,7 @@ def _lump(
 
     band, mixed = np.zeros((groups, 2 * reach + 1)), np.zeros((downs, downs))
     for b in range(len(blocks)):
-        target, items_out, d0, d1, k, items_in, u0, u1 = blocks[b]
+        target, items_out, d0, d1, k, items_in, u0, u1, _ = blocks[b]
         first_target = target // width * ups * downs
         for u in range(u0, u1):
             fewest, most = downs, -1
@@ -123,16 +117,14 @@ def _lump(
 
 
 @kernel
-def _restrict(group: Ints, weight: Floats, vector: Floats, groups: int) -> Floats:
-    lumped = np.zeros(groups)
+def _correct(
+    vector: Floats, group: Ints, inward: Floats, outward: Floats, factors: Floats, is_row: bool
+) -> Floats:
+    """Lump the vector with the weights `inward`, solve, and spread the change with `outward`."""
+    lumped, result = np.zeros(len(factors)), np.empty(len(vector))
     for i in range(len(vector)):
-        lumped[group[i]] += weight[i] * vector[i]
-    return lumped
-
-
-@kernel
-def _prolong(group: Ints, weight: Floats, vector: Floats, correction: Floats) -> Floats:
-    result = np.empty(len(vector))
+        lumped[group[i]] += inward[i] * vector[i]
+    solved = banded.solve_row(factors, lumped) if is_row else banded.solve_column(factors, lumped)
     for i in range(len(vector)):
-        result[i] = vector[i] + weight[i] * correction[group[i]]
+        result[i] = vector[i] + outward[i] * (solved[group[i]] - lumped[group[i]])
     return result

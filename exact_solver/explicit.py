@@ -75,7 +75,7 @@ def node_transitions(process: FactoredProcess) -> sparse.csr_array:
     """The joint matrix from post-decision states to next states, both by state number."""
     every, (_, ups, downs) = process.everywhere, process.shape
     entries = []
-    for target, items_out, d0, d1, k, items_in, u0, u1 in every.blocks:
+    for target, items_out, d0, d1, k, items_in, u0, u1, _ in every.blocks:
         block = sparse.kron(
             sparse.coo_array(every.up.transitions[items_in, u0:u1]),
             sparse.coo_array(every.down.transitions[items_out, d0:d1]),

@@ -6,6 +6,9 @@ and the two counts of running machines, the next level k' is fixed, so for that 
     (E h)[k] = T_up @ h[k'] @ T_down.T
 
 and the joint matrix is never needed. A node's reward is up.reward[k, u] + down.reward[k, d].
+
+On a small line a block's products take less time than the calls to BLAS. But T depends on k only
+near an empty or a full buffer, so the blocks of several levels are stacked and multiplied at once.
 """
 
 from dataclasses import dataclass
@@ -14,6 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_solver.numerics import Floats, Ints, kernel
+
+_STATES_AT_ONCE = 8000  # Levels are stacked up to this size, which fits the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class Rows(NamedTuple):
     position: Ints  # (S,) the inverse of `states`.
     bounds: Ints  # (M + 2,) the rows with n running are bounds[n]:bounds[n + 1].
     transitions: Floats  # (F + 1, R, S)
+    unhindered: Floats  # (R, S) each row at the most items that its machines move.
 
 
 class Expectation:
@@ -52,13 +58,16 @@ class Expectation:
 
     def __init__(self, up: Factor, down: Factor, used_up: Ints, used_down: Ints) -> None:
         self.up, self.down = (
-            Rows(*_gather_rows(side.transitions, side.running, side.moved.shape[1], used))
+            Rows(*_gather_rows(side.transitions, side.running, side.moved, used))
             for side, used in ((up, used_up), (down, used_down))
         )
         self.state_shape = (len(up.moved), len(up.running), len(down.running))
         self.node_shape = (len(up.moved), len(self.up.states), len(self.down.states))
-        self.blocks = _blocks(up.moved, down.moved, self.up.bounds, self.down.bounds)
-        self._tables = self.blocks, self.up.transitions, self.down.transitions
+        self.span = max(1, _STATES_AT_ONCE // (len(up.running) * len(down.running)))
+        self.span = min(self.span, len(up.moved))
+        self.blocks = _blocks(up.moved, down.moved, self.up.bounds, self.down.bounds, self.span)
+        operators = self.up.transitions, self.down.transitions, self.down.unhindered
+        self._tables = self.blocks, self.span, *operators
 
     def of_values(self, state_values: Floats) -> Floats:
         """E h, from (states,) to (nodes,)."""
@@ -71,98 +80,140 @@ class Expectation:
 
 @kernel
 def _gather_rows(
-    transitions: Floats, running: Ints, counts: int, used: Ints
-) -> tuple[Ints, Ints, Ints, Floats]:
+    transitions: Floats, running: Ints, moved: Ints, used: Ints
+) -> tuple[Ints, Ints, Ints, Floats, Floats]:
     states = np.empty(len(used), np.int64)
     position = np.zeros(len(running), np.int64)
-    bounds = np.zeros(counts + 1, np.int64)
+    bounds = np.zeros(moved.shape[1] + 1, np.int64)
     rows = np.empty((len(transitions), len(used), len(running)))
+    unhindered = np.empty((len(used), len(running)))
     row = 0
-    for count in range(counts):
+    for count in range(moved.shape[1]):
+        most = max(moved[0, count], moved[-1, count])
         for state in used:
             if running[state] == count:
                 states[row], position[state] = state, row
+                _copy(unhindered[row], transitions[most, state])
                 for items in range(len(transitions)):
-                    for following in range(len(running)):
-                        rows[items, row, following] = transitions[items, state, following]
+                    _copy(rows[items, row], transitions[items, state])
                 row += 1
         bounds[count + 1] = row
-    return states, position, bounds, rows
+    return states, position, bounds, rows, unhindered
 
 
 @kernel
-def _blocks(up_moved: Ints, down_moved: Ints, up_bounds: Ints, down_bounds: Ints) -> Ints:
-    """A row for each block: k', items out, downstream rows, k, items in, upstream rows.
+def _blocks(
+    up_moved: Ints, down_moved: Ints, up_bounds: Ints, down_bounds: Ints, span: int
+) -> Ints:
+    """A row for each block: k', items out, downstream rows, k, items in, upstream rows, starved.
 
-    Neighbours that agree in the first four columns share the product T_down @ h[k'].T, so the
-    blocks are ordered by those columns.
+    They are ordered by k' // span, and then so that blocks with the same T_up are neighbours.
     """
     levels, up_counts = up_moved.shape
-    blocks = np.empty((levels * up_counts * down_moved.shape[1], 8), np.int64)
+    blocks = np.empty((levels * up_counts * down_moved.shape[1], 9), np.int64)
     most_in, most_out, count = up_moved[0, -1], down_moved[-1, -1], 0
-    for target in range(levels):
-        for nd in range(down_moved.shape[1]):
-            d0, d1 = down_bounds[nd], down_bounds[nd + 1]
-            for k in range(max(0, target - most_in), min(levels, target + most_out + 1)):
-                for nu in range(up_counts):
-                    u0, u1 = up_bounds[nu], up_bounds[nu + 1]
+    for first in range(0, levels, span):
+        for nu in range(up_counts):
+            u0, u1 = up_bounds[nu], up_bounds[nu + 1]
+            for k in range(max(0, first - most_in), min(levels, first + span + most_out)):
+                for nd in range(down_moved.shape[1]):
+                    d0, d1 = down_bounds[nd], down_bounds[nd + 1]
                     items_in, items_out = up_moved[k, nu], down_moved[k, nd]
-                    if k + items_in - items_out == target and u0 < u1 and d0 < d1:
-                        for i, entry in enumerate((target, items_out, d0, d1, k, items_in, u0, u1)):
+                    target, starved = k + items_in - items_out, int(items_out < down_moved[-1, nd])
+                    if first <= target < first + span and u0 < u1 and d0 < d1:
+                        row = target, items_out, d0, d1, k, items_in, u0, u1, starved
+                        for i, entry in enumerate(row):
                             blocks[count, i] = entry
                         count += 1
     return blocks[:count]
 
 
 @kernel
-def _shares_product(blocks: Ints, a: int, b: int) -> bool:
-    return bool(
-        0 <= b < len(blocks)
-        and blocks[a, 0] == blocks[b, 0]
-        and blocks[a, 1] == blocks[b, 1]
-        and blocks[a, 2] == blocks[b, 2]
-    )
+def _stack_end(blocks: Ints, start: int, span: int) -> tuple[int, int]:
+    """Where the run of blocks with one T_up and one span ends, and its downstream rows in all."""
+    first, end, rows = blocks[start, 0] // span * span, start, 0
+    while (
+        end < len(blocks)
+        and blocks[end, 0] < first + span
+        and blocks[end, 5] == blocks[start, 5]
+        and blocks[end, 6] == blocks[start, 6]
+    ):
+        end, rows = end + 1, rows + blocks[end, 3] - blocks[end, 2]
+    return end, rows
 
 
 @kernel
-def _expect(blocks: Ints, up: Floats, down: Floats, values: Floats) -> Floats:
-    result = np.empty((len(values), up.shape[1], down.shape[1]))
-    half = np.empty((down.shape[1], up.shape[2]))
-    scratch = np.empty(up.shape[1] * down.shape[1])
-    for b in range(len(blocks)):
-        target, items_out, d0, d1, k, items_in, u0, u1 = blocks[b]
-        if not _shares_product(blocks, b, b - 1):
-            np.dot(down[items_out, d0:d1], values[target].T, half[d0:d1])
-        block = scratch[: (u1 - u0) * (d1 - d0)].reshape(u1 - u0, d1 - d0)
-        np.dot(up[items_in, u0:u1], half[d0:d1].T, block)
-        for u in range(u1 - u0):
-            for d in range(d1 - d0):
-                result[k, u0 + u, d0 + d] = block[u, d]
+def _expect(
+    blocks: Ints, span: int, up: Floats, down: Floats, unhindered: Floats, values: Floats
+) -> Floats:
+    levels, ups, downs = values.shape
+    result = np.empty((levels, up.shape[1], down.shape[1]))
+    halves = np.empty((0, 0))  # T_down @ h[k'].T side by side, for the k' of a span from `first`.
+    start, first = 0, -span
+    while start < len(blocks):
+        if blocks[start, 0] >= first + span:
+            first = blocks[start, 0] // span * span
+            halves = np.dot(unhindered, values[first : first + span].reshape(-1, downs).T)
+        end, rows = _stack_end(blocks, start, span)
+        stack, row = np.empty((rows, ups)), 0
+        for b in range(start, end):
+            target, items_out, d0, d1, _, items_in, u0, u1, starved = blocks[b]
+            if starved:
+                np.dot(down[items_out, d0:d1], values[target].T, stack[row : row + d1 - d0])
+            else:
+                for d in range(d1 - d0):
+                    _copy(stack[row + d], halves[d0 + d, (target - first) * ups :])
+            row += d1 - d0
+        product, row = np.dot(up[items_in, u0:u1], stack.T), 0
+        for b in range(start, end):
+            for d in range(blocks[b, 2], blocks[b, 3]):
+                _copy(result[blocks[b, 4], u0:u1, d], product[:, row])
+                row += 1
+        start = end
     return result.reshape(-1)
 
 
 @kernel
-def _move(blocks: Ints, up: Floats, down: Floats, mass: Floats) -> Floats:
-    result = np.zeros((len(mass), up.shape[2] * down.shape[2]))
-    half, part = np.zeros((down.shape[1], up.shape[2])), np.empty((down.shape[1], up.shape[2]))
-    whole = np.empty((up.shape[2], down.shape[2]))
-    scratch = np.empty(up.shape[1] * down.shape[1])
-    for b in range(len(blocks)):
-        target, items_out, d0, d1, k, items_in, u0, u1 = blocks[b]
-        block = scratch[: (u1 - u0) * (d1 - d0)].reshape(u1 - u0, d1 - d0)
-        for u in range(u1 - u0):
-            for d in range(d1 - d0):
-                block[u, d] = mass[k, u0 + u, d0 + d]
-        np.dot(block.T, up[items_in, u0:u1], part[d0:d1])
-        _add(half[d0:d1].reshape(-1), part[d0:d1].reshape(-1))
-        if not _shares_product(blocks, b, b + 1):
-            np.dot(half[d0:d1].T, down[items_out, d0:d1], whole)
-            _add(result[target], whole.reshape(-1))
-            half[d0:d1] = 0.0
+def _move(
+    blocks: Ints, span: int, up: Floats, down: Floats, unhindered: Floats, mass: Floats
+) -> Floats:
+    """The steps of `_expect` transposed, and in reverse."""
+    levels, ups, downs = len(mass), up.shape[2], down.shape[2]
+    result = np.zeros((levels, ups * downs))
+    start = 0
+    for first in range(0, levels, span):
+        halves = np.zeros((len(unhindered), min(span, levels - first) * ups))
+        while start < len(blocks) and blocks[start, 0] < first + span:
+            end, rows = _stack_end(blocks, start, span)
+            items_in, u0, u1 = blocks[start, 5:8]
+            gathered, row = np.empty((rows, u1 - u0)), 0
+            for b in range(start, end):
+                for d in range(blocks[b, 2], blocks[b, 3]):
+                    _copy(gathered[row], mass[blocks[b, 4], u0:u1, d])
+                    row += 1
+            stack, row = np.dot(gathered, up[items_in, u0:u1]), 0
+            for b in range(start, end):
+                target, items_out, d0, d1, _, _, _, _, starved = blocks[b]
+                if starved:
+                    part = np.dot(stack[row : row + d1 - d0].T, down[items_out, d0:d1])
+                    _add(result[target], part.reshape(-1))
+                else:
+                    for d in range(d1 - d0):
+                        _add(halves[d0 + d, (target - first) * ups :], stack[row + d])
+                row += d1 - d0
+            start = end
+        _add(result[first:].reshape(-1), np.dot(halves.T, unhindered).reshape(-1))
     return result.reshape(-1)
 
 
 @kernel
 def _add(total: Floats, part: Floats) -> None:
-    for i in range(len(total)):
+    for i in range(len(part)):
         total[i] += part[i]
+
+
+@kernel
+def _copy(target: Floats, source: Floats) -> None:
+    """Numba's own slice assignment is slow to compile, and to run on short rows."""
+    for i in range(len(target)):
+        target[i] = source[i]

@@ -22,7 +22,7 @@ def gmres(
     """
     depth = min(depth, len(rhs), max(8, BASIS_BYTES // rhs.nbytes))
     basis = np.empty((depth + 1, len(rhs)))
-    triangle = np.zeros((depth, depth + 1))  # Row j is column j of the rotated Hessenberg matrix.
+    triangle = np.empty((depth, depth + 1))  # Row j is column j of the rotated Hessenberg matrix.
     rotations = np.empty((depth, 2))
     residual = np.zeros(depth + 1)
     basis[0] = rhs

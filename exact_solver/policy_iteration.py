@@ -22,7 +22,8 @@ from exact_solver.protocols import Chain, DecisionProcess, Progress
 
 MAX_ITERATIONS = 200
 LEAST_LEAK = 1e-9
-_LOOKAHEAD = 5  # The first policy looks this many periods ahead. A myopic one never maintains.
+_LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
+_LOOSE, _TIGHT = 0.03, 1e-4  # A solve's error relative to the bounds, before and after that.
 _SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
 
 
@@ -52,7 +53,7 @@ def policy_iteration(
         if width < narrowest or not changes:
             leak = max(leak / 10, LEAST_LEAK)
         narrowest = min(narrowest, width)
-        error = max((1e-5 if settled else 0.03) * narrowest, 0.1 * tie(scale))
+        error = max((_TIGHT if settled else _LOOSE) * narrowest, 0.1 * tie(scale))
         residual -= (lower + upper) / 2
         bias += _newton_step(chain, residual, leak, max(error / width, 1e-10))
     raise not_converged("Policy iteration", max_iterations, lower, upper)
