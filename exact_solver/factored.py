@@ -164,10 +164,11 @@ def _expect(
                 for d in range(d1 - d0):
                     _copy(stack[row + d], halves[d0 + d, (target - first) * ups :])
             row += d1 - d0
-        product, row = np.dot(up[items_in, u0:u1], stack.T), 0
+        # OpenBLAS has a quick path for small matrices, but not with the second one transposed.
+        product, row = np.dot(stack, up[items_in, u0:u1].T.copy()), 0
         for b in range(start, end):
             for d in range(blocks[b, 2], blocks[b, 3]):
-                _copy(result[blocks[b, 4], u0:u1, d], product[:, row])
+                _copy(result[blocks[b, 4], u0:u1, d], product[row])
                 row += 1
         start = end
     return result.reshape(-1)

@@ -62,36 +62,39 @@ def _add_rewards(
 def _maximise(
     values: Floats, up_more: Ints, down_more: Ints, current: Ints, tie: float
 ) -> tuple[Floats, Ints]:
-    """The best post-decision value for each state, one axis after the other.
-
-    A state's best is its own value or the best of a state with one more machine in PM, which has
-    a higher number. So one descending pass on each axis covers every subset of the machines.
-    """
+    """The best post-decision value for each state, and its choice: one axis after the other."""
     levels, ups, downs = values.shape
-    best, choice = np.empty((levels, ups * downs)), np.empty((levels, ups * downs), np.int32)
+    best, choice = np.empty(values.shape), np.empty(values.shape, np.int32)
+    flipped, flipped_choice = np.empty((downs, ups)), np.empty((downs, ups), np.int32)
     for k in range(levels):
-        own, top, chosen = values[k].reshape(-1), best[k], choice[k]
+        for u in range(ups):
+            for d in range(downs):
+                flipped[d, u], flipped_choice[d, u] = values[k, u, d], u * downs + d
+        _maximise_rows(flipped, flipped_choice, down_more)
+        for u in range(ups):
+            for d in range(downs):
+                best[k, u, d], choice[k, u, d] = flipped[d, u], flipped_choice[d, u]
+        _maximise_rows(best[k], choice[k], up_more)
+        own, top, chosen = values[k].reshape(-1), best[k].reshape(-1), choice[k].reshape(-1)
         for pair in range(ups * downs):
-            top[pair], chosen[pair] = own[pair], pair
-        for d in range(downs - 1, -1, -1):
-            for other in down_more[d]:
-                if other != d:
-                    _take_better(top, chosen, d, other, ups, downs)
-        for u in range(ups - 1, -1, -1):
-            for other in up_more[u]:
-                if other != u:
-                    _take_better(top, chosen, u * downs, other * downs, downs, 1)
-        for pair in range(ups * downs):
-            kept = current[k * ups * downs + pair] if len(current) else pair
-            if own[kept] >= top[pair] - tie:
-                chosen[pair] = kept
+            kept = np.uint32(current[k * ups * downs + pair] if len(current) else pair)
+            chosen[pair] = kept if own[kept] >= top[pair] - tie else chosen[pair]
     return best.reshape(-1), choice.reshape(-1)
 
 
 @kernel
-def _take_better(top: Floats, chosen: Ints, to: int, source: int, count: int, stride: int) -> None:
-    for i in range(count):
-        here, there = np.uint64(to + i * stride), np.uint64(source + i * stride)
-        better = top[there] > top[here]
-        chosen[here] = chosen[there] if better else chosen[here]
-        top[here] = max(top[here], top[there])
+def _maximise_rows(top: Floats, chosen: Ints, one_more: Ints) -> None:
+    """A row's best is its own or that of a row with one more machine in PM, which comes later.
+
+    So one descending pass covers every subset of the machines.
+    """
+    for state in range(len(top) - 1, -1, -1):
+        for machine in range(one_more.shape[1]):
+            row, other = np.uint32(state), np.uint32(one_more[state, machine])
+            if other == row or (machine and other == one_more[state, machine - 1]):
+                continue
+            for i in range(top.shape[1]):  # All four are loaded first, so that it vectorises.
+                own, rival = top[row, i], top[other, i]
+                own_choice, rival_choice = chosen[row, i], chosen[other, i]
+                top[row, i] = rival if rival > own else own
+                chosen[row, i] = rival_choice if rival > own else own_choice
