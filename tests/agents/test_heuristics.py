@@ -1,0 +1,91 @@
+import itertools
+
+import numpy as np
+import pytest
+from small_lines import tiny
+
+from agents import get_policy, score
+from buffer_env import InputError, Layout, load_line, save_policy, tabulate
+
+
+@pytest.mark.parametrize(
+    ("name", "gain"),
+    [
+        ("optimal", 200.928885),
+        ("best-threshold", 199.623555),
+        ("threshold:3,3", 199.623555),
+        ("threshold:2,3", 194.562478),
+        ("threshold:4,4", 155.618942),
+        ("threshold:D,D", 61.356673),
+        ("run-to-failure", 61.356673),
+        ("random", 1.809965),
+        ("threshold:1,1", -220),
+    ],
+)
+def test_the_reference_gains(name, gain):
+    assert score("paper", name).gain == pytest.approx(gain, abs=1e-6)
+
+
+def test_random_is_uniform_over_the_legal_actions(paper):
+    layout, table = Layout(paper), tabulate(paper, get_policy(paper, "random"))
+    state = layout.encode_state("3,1", "PM,2", 4)
+    np.testing.assert_allclose(table.table[layout.index(state)], layout.action_mask(state) / 8)
+
+
+def test_heeding_the_buffer_pays_where_stock_is_costly():
+    constant, aware = (score("costly-stock", name) for name in ("best-threshold", "buffer-aware"))
+    assert constant.gap_percent == pytest.approx(23, abs=0.5)
+    assert 0 < aware.gap < constant.gap / 4
+
+
+def test_no_single_change_improves_the_buffer_aware_rule(paper):
+    rule = get_policy(paper, "buffer-aware")
+    gain = score(paper, rule).gain
+    for side, level, step in itertools.product((0, 1), range(9), (-1, 1)):
+        changed = rule.thresholds.copy()
+        changed[side, level] += step
+        assert score(paper, type(rule)(paper, changed, "changed")).gain <= gain + 1e-5
+
+
+def test_a_threshold_that_never_applies_is_still_sensible(paper):
+    # At level 0 both upstream machines have just stood still, so no worn one is ever seen there.
+    assert get_policy(paper, "buffer-aware").thresholds[0, 0] == 3
+
+
+def test_a_score_is_never_clipped():
+    result = score("paper", "threshold:1,1")
+    assert result.gap == pytest.approx(420.928885)
+    assert result.gap_percent == pytest.approx(100 * 420.928885 / 200.928885)
+    assert result.normalised == pytest.approx((-220 - 61.356673) / (200.928885 - 61.356673))
+
+
+def test_with_a_negative_optimum_the_gap_is_still_positive():
+    result = score(load_line("paper", {"revenue_per_item": 50}), "run-to-failure")
+    assert result.optimal_gain < 0 < result.gap_percent
+
+
+def test_a_ratio_without_a_divisor_is_undefined():
+    result = score(
+        tiny(failure=0, revenue=5), "run-to-failure"
+    )  # An item earns 5, and costs 2 + 1 + 2.
+    assert (result.gap_percent, result.normalised) == (None, None)
+
+
+def test_a_policy_file_is_scored_on_other_numbers(optimum):
+    save_policy(optimum.policy, "p.npz")
+    assert 0 < score("paper-as-written", "p.npz").gap_percent < 5
+    with pytest.raises(InputError, match="p.npz.*upstream machines 2, not 3"):
+        score("triple", "p.npz")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("optimum", "Did you mean 'optimal'"),
+        ("threshold:3", "two conditions"),
+        ("threshold:0,9", "1 to 5"),
+    ],
+)
+def test_a_bad_name_is_explained(name, message):
+    with pytest.raises(InputError, match=message):
+        get_policy("paper", name)
