@@ -22,6 +22,15 @@ def check_choice(what: str, choice: str | None, known: Iterable[str]) -> None:
         raise InputError(f"There is no {what} '{choice}'. {suggest(str(choice), known)}")
 
 
+def check_version(found: object, known: int, origin: str = "") -> None:
+    """Refuse a file whose format is not the one that this release reads."""
+    if found not in (known, str(known)):
+        raise InputError(
+            f"{origin}has format version {found!r:.20}, and this release reads {known}. "
+            "Upgrade buffer-line."
+        )
+
+
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
     """`value` as an int, refused unless it is whole and within the limits."""
     if isinstance(value, float) and value.is_integer():

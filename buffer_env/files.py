@@ -41,9 +41,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252, unless told which."""
+    errors = "strict" if encoding else "buffer-line-windows"
     encoding = encoding or _detect_encoding(content)
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding, errors)
     except LookupError:
         raise InputError(f"'{encoding}' is not an encoding. Try utf-8 or cp1252.") from None
     except UnicodeError:
@@ -63,11 +64,17 @@ def _detect_encoding(content: bytes) -> str:
         return "utf-16-le"
     if even.count(0) > len(even) / 2:
         return "utf-16-be"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are Windows-1252. A log that two programs wrote may mix them."""
+    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error("buffer-line-windows", _as_windows_text)
 
 
 def check_writable(path: PathLike) -> Path:

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from buffer_env.errors import InputError, suggest
+from buffer_env.errors import InputError, check_version, suggest
 from buffer_env.files import PathLike, decode, read_bytes
 from buffer_env.line import SIDES, Line
 
@@ -67,11 +67,7 @@ def _resolve(source: LineLike, folder: Path, depth: int) -> dict[str, Any]:
         data = {"name": path.stem.encode(errors="replace").decode()} | _read(path)
     else:
         raise InputError(f"A line is a name, a path, a dict or a Line, not {source!r}.")
-    if (version := data.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise InputError(
-            f"{origin}: format_version is {version!r}, and this release reads {FORMAT_VERSION}. "
-            "Upgrade buffer-line."
-        )
+    check_version(data.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, f"{origin}: ")
     if (base := data.pop("base", None)) is None:
         return data
     if depth == MAX_BASES:
@@ -94,6 +90,7 @@ def _locate(source: PathLike, folder: Path) -> Path:
 
 def _read(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, MAX_FILE_BYTES), path)
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # From pasting out of a web page.
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         data = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)

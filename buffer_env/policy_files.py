@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from buffer_env.errors import InputError
+from buffer_env.errors import InputError, check_version
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import Line
 from buffer_env.line_files import MAX_FILE_BYTES
@@ -48,11 +48,7 @@ def load_policy(path: PathLike) -> PolicyTable:
             header = json.loads(_read_array(archive, "header", 2 * MAX_FILE_BYTES).item())
             if header["format"] != FORMAT:
                 raise ValueError("another format")
-            if header["format_version"] != FORMAT_VERSION:
-                raise InputError(
-                    f"has format version {header['format_version']!r}, and this release reads "
-                    f"{FORMAT_VERSION}. Upgrade buffer-line."
-                )
+            check_version(header["format_version"], FORMAT_VERSION)
             table = _read_array(archive, "table", 8 * MAX_TABLE_ENTRIES)
             return PolicyTable(Line.model_validate(header["line"]), table, str(header["name"]))
     except InputError as error:

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,7 +42,7 @@ class MissingColumn(InputError):
 
 def fold(text: str) -> str:
     """Text as it is compared: without case, and with single spaces for spaces and underscores."""
-    return " ".join(text.replace("_", " ").casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).replace("_", " ").casefold().split())
 
 
 def read_table(
@@ -82,7 +83,7 @@ def read_table(
     if not tables:
         missing = next(name for name in required if fold(name) not in nearest)
         known = [name[:40] for name in nearest[:20] if name and name not in wanted]
-        hint = f" {suggest(missing, known)}" if known else ""
+        hint = f" Its other columns are: {', '.join(known)}." if known else ""
         error = MissingColumn(f"{path}: has no column '{missing}'.{hint}")
         error.column = missing
         raise error

@@ -227,6 +227,7 @@ def _vocabulary(
                     )
                 return known[_word(meaning)]
         if word not in words:
+            text = " ".join(text.split())
             raise InputError(
                 f"the {column} '{text:.60}' is not known. Correct it, or say which of "
                 f'{", ".join(labels)} it means, as in {option} "{text:.60}={labels[-2]}".'

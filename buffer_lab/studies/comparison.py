@@ -15,7 +15,7 @@ from agents.defaults import settle
 from agents.lookup import NAMED_POLICIES
 from agents.scoring import Score
 from buffer_env import InputError, Line, load_line
-from buffer_env.errors import whole_number
+from buffer_env.errors import check_version, whole_number
 from buffer_env.files import PathLike, decode, read_bytes
 from buffer_env.line_files import LineLike
 from buffer_env.policies import PolicyLike
@@ -87,17 +87,15 @@ class Comparison(_Record):
         text = decode(read_bytes(Path(path), MAX_FILE_BYTES), Path(path))
         try:
             content = json.loads(text)
-            if (version := content["format_version"]) == FORMAT_VERSION:
-                return cls.model_validate(content)
+            check_version(content["format_version"], FORMAT_VERSION, f"{path}: ")
+            return cls.model_validate(content)
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError, RecursionError):
             raise InputError(
                 f"{path}: is damaged, or is not a comparison. Write one with "
                 "'buffer-line compare --out FILE.json'."
             ) from None
-        raise InputError(
-            f"{path}: has format version {version!r}, and this release reads {FORMAT_VERSION}. "
-            "Upgrade buffer-line."
-        )
 
 
 def compare(
