@@ -1,6 +1,7 @@
 """Measure every speed target in one run. Exits with 1 if one is missed or a peer disagrees."""
 
 import argparse
+import statistics
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -42,6 +43,11 @@ def _run_workload(name: str, *arguments: Any) -> Any:
 
 def ratio(work: str, top: float, bottom: float, relation: str, target: float) -> Result:
     return Result(work, f"{duration(top)} / {duration(bottom)}", top / bottom, relation, target)
+
+
+def memory_ratio(work: str, top: float, bottom: float, target: float) -> Result:
+    figures = f"{top / MIB:.1f} MiB / {bottom / MIB:.1f} MiB"
+    return Result(f"{work}, added memory", figures, top / bottom, "<=", target)
 
 
 def duration(seconds: float) -> str:
@@ -92,9 +98,8 @@ def solver(limit: float) -> Iterator[Result]:
 def scaling() -> Iterator[Result]:
     short, long = ours("solve_capacities")
     yield ratio("capacity 800 / capacity 80, time", long, short, "<=", 15)
-    short, long = (ours("memory_at_capacity", capacity) / MIB for capacity in (80, 800))
-    figures = f"{long:.1f} MiB / {short:.1f} MiB"
-    yield Result("capacity 800 / capacity 80, added memory", figures, long / short, "<=", 10)
+    short, long = (ours("memory_at_capacity", capacity) for capacity in (80, 800))
+    yield memory_ratio("capacity 800 / capacity 80", long, short, 10)
     yield ratio("`evaluate` / `solve`, on `paper`", *ours("evaluate_and_solve"), "<=", 1)
     yield ratio("`buffer-line solve` / bare imports", *ours("whole_processes"), "<=", 3)
 
@@ -117,12 +122,25 @@ def largest() -> Iterator[Result]:
     yield Result("6 + 6 machines, peak GiB", figures, found["peak_bytes"] / 2**30, "<=", 4)
 
 
+def fitting() -> Iterator[Result]:
+    with tempfile.TemporaryDirectory() as folder:
+        logs = [ours("write_log", 50_000, seed, folder) for seed in range(5)]
+        seconds, memory, gaps = zip(*(ours("fit", log) for log in logs), strict=True)
+        long_seconds, long_memory, _ = ours("fit", ours("write_log", 250_000, 0, folder))
+    figures = f"{min(gaps):.3f}% to {max(gaps):.3f}%"
+    yield Result("`fit` to 50,000 periods, worst gap of 5 seeds", figures, max(gaps), "<=", 0.1)
+    # Five times the rows, with a quarter to spare for noise.
+    work = "`fit`, 1,000,000 rows / 200,000 rows"
+    yield ratio(f"{work}, time", long_seconds, statistics.median(seconds), "<=", 6.25)
+    yield memory_ratio(work, long_memory, statistics.median(memory), 6.25)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-limit", type=float, default=180, help="seconds a peer and line")
-    parser.add_argument("--only", choices=("solver", "scaling", "stepping", "largest"))
+    parser.add_argument("--only", choices=("solver", "scaling", "stepping", "largest", "fitting"))
     options = parser.parse_args()
-    groups = solver(options.peer_limit), scaling(), stepping(), largest()
+    groups = solver(options.peer_limit), scaling(), stepping(), largest(), fitting()
     results = [own for group in groups if options.only in (None, group.__name__) for own in group]
     print("\n| work | figures | measured | target | |\n| --- | --- | --- | --- | --- |")
     for own in results:

@@ -154,6 +154,25 @@ def whole_processes() -> list[float]:
     )
 
 
+def write_log(periods: int, seed: int, folder: str) -> Path:
+    """A simulated log of `paper`, four rows a period, under a rule that visits every condition."""
+    rule = buffer_env.MachineRule("paper", [0, 0.1, 0.3, 0.5], [0, 0.1, 0.3, 0.5])
+    run = buffer_env.simulate("paper", rule, periods, seed).trajectory
+    run.to_log(path := Path(folder, f"{periods}-{seed}.csv"))
+    return path
+
+
+def fit(log: Path) -> tuple[float, int, float | None]:
+    """Seconds, added memory, and the gap in percent of the fitted line's policy on `paper`."""
+    from agents import score
+    from buffer_lab import fit
+
+    exact_solver.solve("paper")
+    before, seconds = peak_bytes(), alternating(3, lambda: fit(log))[0]
+    added = peak_bytes() - before
+    return seconds, added, score("paper", exact_solver.solve(fit(log).line).policy).gap_percent
+
+
 def _cold_solve(line: buffer_env.Line) -> Any:
     subsystem_layout.cache_clear()
     return exact_solver.solve(line)
