@@ -1,12 +1,14 @@
 """A policy's exact distance from the optimum."""
 
 import functools
+import os
 from dataclasses import dataclass
 from typing import Self
 
 from agents.heuristics import run_to_failure
 from agents.lookup import get_policy
 from buffer_env import Line, load_line
+from buffer_env.files import PathLike
 from buffer_env.line_files import LineLike
 from buffer_env.policies import PolicyLike
 from exact_solver import evaluate, solve
@@ -41,10 +43,10 @@ class Score:
         )
 
 
-def score(line: LineLike, policy: PolicyLike | str) -> Score:
+def score(line: LineLike, policy: PolicyLike | PathLike) -> Score:
     """Score a policy, or its name or path, from the start state. g* is solved once a line."""
     line = load_line(line)
-    if isinstance(policy, str):
+    if isinstance(policy, str | os.PathLike):
         policy = get_policy(line, policy)
     return Score.of_gain(line, evaluate(line, policy).gain)
 

@@ -49,7 +49,9 @@ def test_a_pages_examples(page, run, capsys):
                 command, *lines = example.splitlines()
                 result = run("", *shlex.split(command))
                 for expected in lines:
-                    assert squeezed(expected.removesuffix("...")) in squeezed(result.out + result.err)
+                    assert squeezed(expected.removesuffix("...")) in squeezed(
+                        result.out + result.err
+                    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -24,7 +24,7 @@ DEFAULT_STORE = Path(".buffer-line")
 _LINE, _PARALLEL = "The line", "Parallel work"
 
 LineName = Annotated[
-    str, Argument(metavar="[LINE]", help=f"A TOML or JSON file, or: {', '.join(NAMED_LINES)}.")
+    str, Argument(metavar="LINE", help=f"A TOML or JSON file, or: {', '.join(NAMED_LINES)}.")
 ]
 Changes = Annotated[
     list[str] | None,
