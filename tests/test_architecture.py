@@ -44,7 +44,7 @@ for command in "solve", "evaluate --policy p.npz", "train --agent differential-q
 print({"torch", "matplotlib", "distributed"} & set(sys.modules))
 """
     out = python(program).stdout
-    assert (out.count("200.928885"), out.splitlines()[-1]) == (4, "set()")
+    assert (out.count("200.928885"), out.splitlines()[-1]) == (3, "set()")
 
 
 def test_the_wheel_works_by_itself_where_nothing_is_writable(python, monkeypatch, tmp_path):

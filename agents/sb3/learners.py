@@ -43,7 +43,7 @@ class DeepLearner:
         except (AssertionError, TypeError, ValueError) as error:
             raise InputError(f"{agent} refuses the options {dict(options)}: {error}") from None
         if not settings.keys() & {"verbose", "tensorboard_log"}:
-            self._model.set_logger(Logger(None, []))  # SB3's default leaves a folder in /tmp.
+            self._model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind.
         self._line = line
 
     @property

@@ -39,7 +39,7 @@ def leaderboard(comparison: Comparison, ax: Axes | None = None) -> Axes:
         if row.gain_low is not None and row.gain_high is not None:
             ends = [(comparison.optimal_gain - own) * unit for own in (row.gain_low, row.gain_high)]
             ax.plot(ends, [position] * 2, color=INK, marker="|")
-    ax.set_xscale("symlog", linthresh=_linear_below(gaps), linscale=0.5)
+    ax.set_xscale("symlog", linthresh=_linear_below(gaps), linscale=2 if is_narrow(ax) else 0.5)
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.xaxis.set_minor_locator(NullLocator())
     if is_narrow(ax):

@@ -15,6 +15,14 @@ from buffer_lab.cli import app
 COMMANDS = [command.callback.__name__ for command in app.registered_commands]
 
 
+@pytest.fixture
+def interruptible():
+    """A job that a script starts in the background inherits an ignored Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_has_help(run, command):
     assert f"buffer-line {command} [OPTIONS]" in run(f"{command} --help").out
@@ -72,6 +80,7 @@ def test_train_saves_a_policy_and_its_curve(run):
     assert Path("c.csv").read_text().split()[-1] == f"2000,{trained['gain']},1"
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_in_training_saves_the_policy(run, monkeypatch):
     train = agents.train
 
@@ -86,6 +95,7 @@ def test_ctrl_c_in_training_saves_the_policy(run, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+@pytest.mark.usefixtures("interruptible")
 def test_a_long_solve_shows_its_bounds_and_stops_on_ctrl_c():
     Path("p.npz").write_text("old")
     ours, theirs = os.openpty()
