@@ -46,8 +46,8 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         if not self.announced and module.partition(".")[0] in ANNOUNCED_PACKAGES:
             self.announced = True
             print(
-                "buffer-line: compiling for this machine. It takes some seconds, and is cached "
-                "if a cache folder is writable.",
+                "buffer-line: compiling for this machine. It takes up to half a minute, and is "
+                "cached if a cache folder is writable.",
                 file=sys.stderr,
             )
 

@@ -24,7 +24,7 @@ def _reading(flag: str, metavar: str, text: str) -> Any:
 
 
 def fit(
-    log: Annotated[Path, Argument(help="A CSV, TSV or xlsx file of inspections.")],
+    log: Annotated[Path, Argument(metavar="LOG", help="A CSV, TSV or xlsx file of inspections.")],
     base: Annotated[
         str, Option(metavar="LINE", help="The line that gives costs, rates and the buffer.")
     ] = "paper",

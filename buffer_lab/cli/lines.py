@@ -12,7 +12,7 @@ from buffer_lab.cli.terminal import progress, tell
 
 
 def init(
-    file: Annotated[Path, Argument(help="The file to write, such as my-line.toml.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="The file to write, as in my-line.toml.")],
     base: Annotated[str, Option(metavar="LINE", help="The line to start from.")] = "paper",
     force: o.Force = False,
     changes: o.Changes = None,
