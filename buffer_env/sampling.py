@@ -26,7 +26,7 @@ class Sampler(NamedTuple):
     unsigned, which spares Numba a check for negative ones at every lookup.
     """
 
-    sizes: Ints  # Machines, local actions, action stride.
+    sizes: Ints  # Machines, action stride.
     after: Ints
     applied: Ints
     conditions: Ints
@@ -51,9 +51,7 @@ def pack(physics: Physics) -> Sampler:
     _, counts, flows = load.shape
     moved = _stack([side.moved for side in sides])
     return Sampler(
-        sizes=_stack(
-            [np.array([s.machines, s.actions, k]) for s, k in zip(layouts, strides, strict=True)]
-        ),
+        sizes=np.array([[s.machines, k] for s, k in zip(layouts, strides, strict=True)], np.uint32),
         after=_stack([layout.after for layout in layouts]),
         applied=_stack([layout.applied * k for layout, k in zip(layouts, strides, strict=True)]),
         conditions=_stack([layout.conditions for layout in layouts]),
@@ -120,8 +118,8 @@ def advance(
     condition, in the order of the post-decision observation.
     """
     level, up, down = np.uint32(state[0]), np.uint32(state[1]), np.uint32(state[2])
-    upstream_leads = tables.sizes[0, 2] > 1
-    radix = max(tables.sizes[0, 2], tables.sizes[1, 2])
+    upstream_leads = tables.sizes[0, 1] > 1
+    radix = max(tables.sizes[0, 1], tables.sizes[1, 1])
     high = np.uint32(np.uint32(action) // radix)
     low = np.uint32(action - high * radix)
     next_up, up_action, items_in, up_maintenance, up_operating = _advance_subsystem(

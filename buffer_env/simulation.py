@@ -233,7 +233,7 @@ def _apply_rule(
             condition = tables.conditions[side, state[1 + side], i]
             bits |= (coins[coin] < decider.chances[side, state[0], condition]) << i
             coin += 1
-        action += decider.action_for[side, bits] * tables.sizes[side, 2]
+        action += decider.action_for[side, bits] * tables.sizes[side, 1]
     return action
 
 

@@ -76,15 +76,13 @@ class LineModel:
 
     def policy(self, choice: Ints, name: str) -> PolicyTable:
         """The policy that takes each state to the post-decision pair in `choice`."""
-        layout, parts = self.layout, []
+        layout, local = self.layout, []
         posts = np.divmod(choice.reshape(layout.shape), layout.downstream.states)
-        for side, stride, post, own in zip(
-            layout.sides, layout.action_strides, posts, self._grid()[1:], strict=True
-        ):
+        for side, post, own in zip(layout.sides, posts, self._grid()[1:], strict=True):
             leading_to = np.zeros((side.states, side.states), np.int32)
-            leading_to[own.reshape(-1, 1), side.after] = side.applied * stride
-            parts.append(leading_to.take(own * side.states + post))
-        return PolicyTable(self.line, np.add(*parts).ravel(), name)
+            leading_to[own.reshape(-1, 1), side.after] = side.applied
+            local.append(leading_to.take(own * side.states + post))
+        return PolicyTable(self.line, layout.join_action(*local).ravel(), name)
 
     def chain(self, policy: PolicyLike) -> FactoredChain:
         """The line under any policy."""

@@ -23,8 +23,8 @@ from exact_solver.protocols import Chain, DecisionProcess, Progress
 MAX_ITERATIONS = 200
 LEAST_LEAK = 1e-9
 _LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
-_LOOSE, _TIGHT = 0.03, 1e-4  # A solve's error relative to the bounds, before and after that.
 _SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
+_LOOSE, _TIGHT = 0.03, 1e-4  # A solve's error relative to the bounds, before and after that.
 
 
 def policy_iteration(
