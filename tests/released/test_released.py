@@ -1,0 +1,178 @@
+"""Programs and files of the released commit d41273e keep working. These tests stay for good."""
+
+import csv
+import functools
+import importlib
+import inspect
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import released
+
+from agents import score
+from buffer_env import Layout, Line, MachineRule, load_line, load_policy
+from buffer_lab import Comparison, fit
+from exact_solver import solve
+
+FILES = Path(__file__).parent / "files"
+PROMISES = json.loads((FILES / "promises.json").read_text())
+# These take an argument for each stage, so their signatures need not name the paper's two.
+CALLED_BELOW = {"buffer_env:Line"} | {
+    f"buffer_env:Layout.{method}" for method in ("observe", "masks", "info_mask", "join_action")
+}
+SMALL = {"upstream.machines": 1, "downstream.machines": 1, "buffer.capacity": 1}
+
+
+@pytest.fixture(scope="module")
+def today(tmp_path_factory):
+    """The folder in which today's code ran the released commands, and what each printed."""
+    folder, before = tmp_path_factory.mktemp("today"), Path.cwd()
+    os.chdir(folder)
+    try:
+        return folder, {command: released.printed(command) for command in released.COMMANDS}
+    finally:
+        os.chdir(before)
+
+
+@pytest.mark.parametrize("name", [name for name in PROMISES["names"] if name not in CALLED_BELOW])
+def test_a_released_call_still_binds(name):
+    module, _, path = name.partition(":")
+    thing = functools.reduce(getattr, path.split("."), importlib.import_module(module))
+    if not (then := [own for own in PROMISES["names"][name] if not own[1].startswith("VAR")]):
+        assert callable(thing)
+        return
+    now = inspect.signature(thing)
+    in_order = [argument for argument, kind, _ in then if kind != "KEYWORD_ONLY"]
+    assert list(now.bind_partial(*in_order).arguments) == in_order
+    now.bind(**{argument: None for argument, _, _ in then})
+    now.bind(**{argument: None for argument, _, default in then if default is None})
+    for argument, _, default in then:
+        assert default in (None, repr(now.parameters[argument].default)), argument
+
+
+def test_results_keep_their_attributes():
+    for name, result in released.results().items():
+        assert [own for own in PROMISES["attributes"][name] if not hasattr(result, own)] == [], name
+
+
+def test_commands_keep_their_arguments_and_flags():
+    flags = released.flags()
+    for command, then in PROMISES["flags"].items():
+        assert set(then) <= set(flags[command]), command
+        assert then.count("ARG") == flags[command].count("ARG"), command
+
+
+@pytest.mark.parametrize("command", released.COMMANDS, ids=lambda command: command.split()[0])
+def test_a_command_keeps_its_json_keys(today, command):
+    assert set(PROMISES["keys"][command]) <= released.keys(today[1][command])
+
+
+@pytest.mark.parametrize("line", released.LINES)
+def test_seeded_runs_give_the_same_states_and_rewards(line):
+    for name, run in released.seeded_runs(released.LINES[line]).items():
+        assert run["states"] == PROMISES["runs"][line][name]["states"], name
+        assert run["rewards"] == pytest.approx(PROMISES["runs"][line][name]["rewards"], abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["small.toml", "small.json"])
+def test_a_line_file_opens_and_is_still_written_in_format_1(today, name):
+    assert load_line(FILES / name) == load_line(today[0] / name) == load_line("paper", SMALL)
+    assert "format_version = 1" in (today[0] / "small.toml").read_text()
+    then, now = (json.loads((own / "small.json").read_text()) for own in (FILES, today[0]))
+    assert now == then
+
+
+@pytest.mark.parametrize("name", ["paper.npz", "small.npz"])
+def test_a_policy_file_opens_and_is_still_written_in_format_1(today, name):
+    policy = load_policy(FILES / name)
+    assert score(policy.line, policy).gap == pytest.approx(0, abs=1e-7)
+    then, now = (np.load(own / name) for own in (FILES, today[0]))
+    assert json.loads(now["header"].item()) == json.loads(then["header"].item())
+    np.testing.assert_array_equal(now["table"], then["table"])
+
+
+def test_a_comparison_opens():
+    comparison = Comparison.load(FILES / "comparison.json")
+    assert comparison.line == load_line("paper", SMALL)
+    assert comparison.optimal_gain == pytest.approx(solve(comparison.line).gain, abs=1e-7)
+    assert (len(comparison.rows), len(comparison.runs)) == (6, 2)
+
+
+def test_a_log_gives_the_same_fit():
+    then, now = load_line(FILES / "fitted.toml"), fit(FILES / "log.csv").line
+    for old, new in zip(then.subsystems, now.subsystems, strict=True):
+        np.testing.assert_allclose(new.wear_loaded, old.wear_loaded, atol=1e-5)
+        assert new.preventive.success == pytest.approx(old.preventive.success, abs=1e-5)
+
+
+def cells(path):
+    def read(cell):
+        try:
+            return float(cell)
+        except ValueError:
+            return cell
+
+    with path.open(newline="") as file:
+        return [list(map(read, row)) for row in csv.reader(file)]
+
+
+@pytest.mark.parametrize("name", ["run.csv", "log.csv", "sweep.csv", "sensitivity.csv"])
+def test_a_table_is_written_as_it_was(today, name):
+    for now, then in zip(cells(today[0] / name), cells(FILES / name), strict=True):
+        assert now == pytest.approx(then, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["curve.csv", "comparison.csv"])
+def test_a_learners_table_keeps_its_columns(today, name):
+    assert set(cells(FILES / name)[0]) <= set(cells(today[0] / name)[0])
+
+
+def test_the_exports_are_written_as_they_were(today):
+    then, now = (np.load(own / "export.npz") for own in (FILES, today[0]))
+    assert json.loads(now["line"].item()) == json.loads(then["line"].item())
+    for key in set(then) - {"line"}:
+        if then[key].dtype == float:
+            np.testing.assert_allclose(now[key], then[key], atol=1e-12)
+        else:
+            np.testing.assert_array_equal(now[key], then[key])
+
+    def words(folder):
+        text = (folder / "export.drn").read_text().replace("[", " ").replace("]", " ")
+        return [float(w) if w.lstrip("-")[:1].isdigit() else w for w in text.split()]
+
+    assert words(today[0]) == pytest.approx(words(FILES), abs=1e-12)
+
+
+def test_a_store_is_used_without_harm_to_its_old_results(run):
+    shutil.copytree(FILES / "store", "store")
+    command = "sweep --vary buffer.capacity=1,2 --jobs 1 --store store --json"
+    rows = run(command, str(FILES / "small.toml")).json["rows"]
+    then = json.loads((FILES / "sweep.json").read_text())["rows"]
+    assert [row["gain"] for row in rows] == pytest.approx([row["gain"] for row in then], abs=1e-7)
+    for old in (FILES / "store").iterdir():
+        assert Path("store", old.name).read_bytes() == old.read_bytes()
+
+
+def test_the_two_stage_spellings(paper):
+    parts = {key: getattr(paper, key) for key in ("buffer", "upstream", "downstream")}
+    assert Line(revenue_per_item=150, **parts) == Line(**paper.to_dict()) == paper
+    assert Line.model_validate_json(paper.model_dump_json()) == paper
+    assert paper.model_copy(update={"revenue_per_item": 7}).revenue_per_item == 7
+    assert str(paper.upstream.preventive) == "success=0.8 cost=50.0"
+    layout = Layout(paper)
+    state = layout.encode_state("3,1", "2,PM", 4)
+    assert (layout.shape, layout.levels, layout.locate(state)) == ((9, 21, 21), 9, (4, 3, 16))
+    assert layout.encode_action([0], [], state) == 16
+    assert (layout.decode_action(16), layout.split_action(16)) == (([0], [0]), (2, 2))
+    for coordinates in layout.observe(4, 3, 16), layout.observe(level=4, up=3, down=16):
+        np.testing.assert_array_equal(coordinates, state)
+    for mask in layout.masks(3, 16), layout.masks(up=3, down=16), layout.info_mask(3, down=16):
+        np.testing.assert_array_equal(mask, layout.action_mask(state))
+    assert layout.join_action(2, 1) == layout.join_action(up=2, down=1) == 15
+    rule = MachineRule(paper, [0, 0, 1, 1], [0, 0, 1, 1], "mine")
+    assert (rule.name, rule.chances.shape, rule(state)) == ("mine", (2, 9, 6), 16)
+    assert solve(paper).post_decision_values.shape == (9, 21, 21)
