@@ -3,6 +3,7 @@
 The parts that need Stable-Baselines3 are in `agents.sb3`.
 """
 
+import buffer_env  # noqa: F401 (First, so that the source's digest is taken first.)
 from agents.centring import CentreReward
 from agents.lookup import get_policy
 from agents.scoring import score

@@ -16,7 +16,7 @@ import numpy as np
 
 from buffer_env import Line, PolicyTable
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import lean_kernel
+from buffer_env.compiled import kernel
 from buffer_env.physics import Physics
 from buffer_env.sampling import Sampler, advance, draws_per_period, pack
 from buffer_env.subsystem_layout import SubsystemLayout
@@ -70,7 +70,7 @@ def _options(side: SubsystemLayout, stride: int) -> _Options:
     return _Options(first, side.after[state, action], action * stride)
 
 
-@lean_kernel
+@kernel(lean=True)
 def _greedy(
     options: tuple[_Options, ...], values: Floats, state: tuple[int, int, int]
 ) -> tuple[float, int, int]:
@@ -85,12 +85,12 @@ def _greedy(
     return best, best_up, best_down
 
 
-@lean_kernel
+@kernel(lean=True)
 def _any_option(side: _Options, state: int, draw: float) -> int:
     return int(side.first[state] + int(draw * (side.first[state + 1] - side.first[state])))
 
 
-@lean_kernel
+@kernel(lean=True)
 def _learn(
     world: Sampler,
     options: tuple[_Options, ...],
@@ -121,7 +121,7 @@ def _learn(
     return state, gain
 
 
-@lean_kernel
+@kernel(lean=True)
 def _fill_greedy(options: tuple[_Options, ...], values: Floats, actions: Ints) -> None:
     for level in range(actions.shape[0]):
         for u in range(actions.shape[1]):

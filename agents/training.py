@@ -15,7 +15,7 @@ from agents.scoring import Score, score
 from buffer_env import Line, PolicyTable, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line_files import LineLike
-from exact_solver.adapter import check_size
+from exact_solver.model import check_size
 
 _TABULAR: dict[str, Callable[..., Learner]] = {
     "differential-q": DifferentialQ,

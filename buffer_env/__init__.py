@@ -5,6 +5,7 @@ Importing this package registers `BufferLine-v0` with Gymnasium.
 
 import gymnasium
 
+from buffer_env import sources  # noqa: F401 (First, so that the source's digest is taken first.)
 from buffer_env.errors import InputError
 from buffer_env.layout import Layout
 from buffer_env.line import Line

@@ -1,39 +1,47 @@
-"""Numba compilation: cached on disk where possible, and announced when it has to happen."""
+"""The one way to compile a function with Numba: cached, and announced when it has to happen."""
 
+import contextlib
+import functools
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, overload
 
 import numba
 from numba.core import event
 
+from buffer_env.kernel_cache import KernelCache
+from buffer_env.sources import PACKAGES
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# A compile in one of these packages is announced. Packages with kernels of their own add to it.
-ANNOUNCED_PACKAGES: set[str] = set()
 
+@overload
+def kernel(function: Function, /) -> Function: ...
+@overload
+def kernel(*, lean: bool = False, reorder: bool = False) -> Callable[[Function], Function]: ...
+def kernel(function: Any = None, /, *, lean: bool = False, reorder: bool = False) -> Any:
+    """Compile a function on its first call. With NUMBA_DISABLE_JIT=1 it stays plain Python.
 
-def kernel(function: Function) -> Function:
-    """Compile a function on its first call, with strict floating-point arithmetic."""
-    return _compile(function)
-
-
-def lean_kernel(function: Function) -> Function:
-    """As `kernel`, for a hot loop that allocates nothing. Other kernels inline it.
-
-    Counting references to the tables would take longer than the work, so it is switched off, as
-    Numba does for its own string routines.
+    Args:
+        lean: for a hot loop that allocates nothing. Other kernels inline it. Counting references
+            to its arrays would take longer than the work, so that is switched off, as Numba does
+            for its own string routines.
+        reorder: its sums may be reordered, so that they vectorise. Otherwise arithmetic is strict.
     """
-    return _compile(function, forceinline=True, _nrt=False)
-
-
-def _compile(function: Function, **options: object) -> Function:
-    try:
-        compiled = numba.njit(function, cache=True, error_model="numpy", **options)
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        compiled = numba.njit(function, error_model="numpy", **options)
-    ANNOUNCED_PACKAGES.add(function.__module__.partition(".")[0])
-    return cast(Function, compiled)
+    if function is None:
+        return functools.partial(kernel, lean=lean, reorder=reorder)
+    # Every option is stated, or a kernel would inherit it from whichever caller came first.
+    compiled = numba.njit(
+        function,
+        error_model="numpy",
+        fastmath={"reassoc", "contract"} if reorder else False,
+        forceinline=lean,
+        _nrt=not lean,
+    )
+    if compiled is not function and function.__module__.partition(".")[0] in PACKAGES:
+        with contextlib.suppress(RuntimeError):  # No cache folder is writable.
+            compiled._cache = KernelCache(function)
+    return compiled
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -43,7 +51,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
     def on_start(self, compilation: Any) -> None:
         module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.partition(".")[0] in ANNOUNCED_PACKAGES:
+        if not self.announced and module.partition(".")[0] in PACKAGES:
             self.announced = True
             print(
                 "buffer-line: compiling for this machine. It takes up to half a minute, and is "

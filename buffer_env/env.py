@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from buffer_env.arrays import Bools, Ints
-from buffer_env.compiled import lean_kernel
+from buffer_env.compiled import kernel
 from buffer_env.errors import InputError, check_choice
 from buffer_env.layout import Layout
 from buffer_env.line_files import LineLike, load_line
@@ -126,7 +126,7 @@ def illegal_action(layout: Layout, state: tuple[int, ...], action: int) -> Input
     )
 
 
-@lean_kernel
+@kernel(lean=True)
 def _step(
     fields: tuple[Any, ...],
     state: tuple[int, int, int],

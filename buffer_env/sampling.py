@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel, lean_kernel
+from buffer_env.compiled import kernel
 from buffer_env.layout import Layout
 from buffer_env.physics import Physics
 
@@ -108,7 +108,7 @@ def _alias_tables(chances: Floats) -> Ints:
     return tables
 
 
-@lean_kernel
+@kernel(lean=True)
 def advance(
     tables: Sampler, state: tuple[int, int, int], action: int, draws: Floats, outcomes: Ints
 ) -> tuple[tuple[int, int, int], float, tuple[int, int, int], tuple[float, float, float, float]]:
@@ -138,7 +138,7 @@ def advance(
     )
 
 
-@lean_kernel
+@kernel(lean=True)
 def _advance_subsystem(
     tables: Sampler, side: int, level: Any, state: Any, action: Any, draws: Floats, outcomes: Ints
 ) -> tuple[Any, Any, Any, float, float]:
@@ -158,7 +158,7 @@ def _advance_subsystem(
     )
 
 
-@lean_kernel
+@kernel(lean=True)
 def _move_machines(
     tables: Sampler, side: int, post: Any, regime: Any, machines: int, draws: Floats, outcomes: Ints
 ) -> Any:
@@ -174,7 +174,7 @@ def _move_machines(
     return following
 
 
-@lean_kernel
+@kernel(lean=True)
 def observe(tables: Sampler, state: tuple[int, int, int], observation: Ints) -> None:
     """Write the observation of (level, upstream, downstream)."""
     up, down, split = np.uint32(state[1]), np.uint32(state[2]), np.int64(tables.sizes[0, 0])
@@ -185,7 +185,7 @@ def observe(tables: Sampler, state: tuple[int, int, int], observation: Ints) -> 
     observation[-1] = state[0]
 
 
-@lean_kernel
+@kernel(lean=True)
 def _write_conditions(
     tables: Sampler, up: Any, down: Any, ups: Any, downs: Any, observation: Ints
 ) -> None:

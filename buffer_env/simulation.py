@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import lean_kernel
+from buffer_env.compiled import kernel
 from buffer_env.errors import InputError, whole_number
 from buffer_env.layout import Layout
 from buffer_env.line_files import LineLike, load_line
@@ -201,7 +201,7 @@ def _decider(layout: Layout, policy: PolicyLike) -> _Decider:
     return empty._replace(cumulative=(sums / sums[:, -1:]).reshape(*layout.shape, -1), coins=1)
 
 
-@lean_kernel
+@kernel(lean=True)
 def _run(
     tables: Sampler,
     decider: _Decider,
@@ -222,7 +222,7 @@ def _run(
     return state
 
 
-@lean_kernel
+@kernel(lean=True)
 def _apply_rule(
     tables: Sampler, decider: _Decider, state: tuple[int, int, int], coins: Floats
 ) -> int:
@@ -237,7 +237,7 @@ def _apply_rule(
     return action
 
 
-@lean_kernel
+@kernel(lean=True)
 def _record_period(
     tables: Sampler,
     state: tuple[int, int, int],

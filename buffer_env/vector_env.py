@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_env.compiled import lean_kernel
+from buffer_env.compiled import kernel
 from buffer_env.env import METADATA, chosen_state, illegal_action
 from buffer_env.errors import InputError, check_choice, whole_number
 from buffer_env.line_files import LineLike, load_line
@@ -181,7 +181,7 @@ def _only(info: dict[str, Any], where: Bools) -> dict[str, Any]:
     return _present(kept, where)
 
 
-@lean_kernel
+@kernel(lean=True)
 def _first_outside(actions: Ints, count: int) -> int:
     for i in range(len(actions)):
         if not 0 <= actions[i] < count:
@@ -189,7 +189,7 @@ def _first_outside(actions: Ints, count: int) -> int:
     return -1
 
 
-@lean_kernel
+@kernel(lean=True)
 def _step_all(
     fields: tuple[Any, ...],
     progress: tuple[Ints, Ints, int],

@@ -9,7 +9,7 @@ import numpy as np
 from exact_solver.numerics import Floats, kernel
 
 
-@kernel
+@kernel(reorder=True)
 def factorise(band: Floats, leak: Floats) -> None:
     """Overwrite Q with the LU factors of I - Q, given leak = 1 - Q 1. Signs are left implicit."""
     size, reach = len(band), band.shape[1] // 2
@@ -23,7 +23,7 @@ def factorise(band: Floats, leak: Floats) -> None:
                 _add_multiple(band[i + below, reach - below + 1 :], factor, outflow)
 
 
-@kernel
+@kernel(reorder=True)
 def solve_column(factors: Floats, rhs: Floats) -> Floats:
     """x with (I - Q) x = rhs."""
     size, reach = len(factors), factors.shape[1] // 2
@@ -36,7 +36,7 @@ def solve_column(factors: Floats, rhs: Floats) -> Floats:
     return x[reach : reach + size]
 
 
-@kernel
+@kernel(reorder=True)
 def solve_row(factors: Floats, rhs: Floats) -> Floats:
     """x with x (I - Q) = rhs."""
     size, reach = len(factors), factors.shape[1] // 2
@@ -49,7 +49,7 @@ def solve_row(factors: Floats, rhs: Floats) -> Floats:
     return x[reach : reach + size]
 
 
-@kernel
+@kernel(reorder=True)
 def _dot(short: Floats, long: Floats) -> float:
     total = 0.0
     for i in range(len(short)):
@@ -57,7 +57,7 @@ def _dot(short: Floats, long: Floats) -> float:
     return total
 
 
-@kernel
+@kernel(reorder=True)
 def _add_multiple(long: Floats, factor: float, short: Floats) -> None:
     for i in range(len(short)):
         long[i] += factor * short[i]

@@ -49,7 +49,7 @@ def band_bytes(levels: int, groups_per_level: int, jump: int) -> int:
     return 16 * (levels // width + 1) * (-(-jump // width) + 1) * groups_per_level**2
 
 
-@kernel
+@kernel(reorder=True)
 def _lump_side(transitions: Floats, states: Ints, failed: Ints) -> tuple[Ints, Floats]:
     """Each row's count of failed machines, and the distribution (F + 1, R, M + 1) of the next."""
     own = np.empty(len(states), np.int64)
@@ -62,7 +62,7 @@ def _lump_side(transitions: Floats, states: Ints, failed: Ints) -> tuple[Ints, F
     return own, following
 
 
-@kernel
+@kernel(reorder=True)
 def _lump(
     blocks: Ints,
     up_failed: Ints,
@@ -116,7 +116,7 @@ def _lump(
     return group.reshape(-1), weight.reshape(-1), band, leak
 
 
-@kernel
+@kernel(reorder=True)
 def _correct(
     vector: Floats, group: Ints, inward: Floats, outward: Floats, factors: Floats, is_row: bool
 ) -> Floats:

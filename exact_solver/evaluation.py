@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import LineLike, LineModel, PolicyLike
+from exact_solver.adapter import LineLike, PolicyLike
 from exact_solver.long_run import LongRun
+from exact_solver.model import LineModel
 from exact_solver.numerics import Floats
 
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from exact_solver.adapter import InputError, LineLike, LineModel, Pairs, PathLike, replacing
+from exact_solver.adapter import InputError, LineLike, PathLike, replacing
+from exact_solver.model import LineModel, Pairs
 
 if TYPE_CHECKING:
     from exact_solver.explicit import ExplicitProcess

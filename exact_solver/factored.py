@@ -78,7 +78,7 @@ class Expectation:
         return _move(*self._tables, node_mass.reshape(self.node_shape))
 
 
-@kernel
+@kernel(reorder=True)
 def _gather_rows(
     transitions: Floats, running: Ints, moved: Ints, used: Ints
 ) -> tuple[Ints, Ints, Ints, Floats, Floats]:
@@ -101,7 +101,7 @@ def _gather_rows(
     return states, position, bounds, rows, unhindered
 
 
-@kernel
+@kernel(reorder=True)
 def _blocks(
     up_moved: Ints, down_moved: Ints, up_bounds: Ints, down_bounds: Ints, span: int
 ) -> Ints:
@@ -128,7 +128,7 @@ def _blocks(
     return blocks[:count]
 
 
-@kernel
+@kernel(reorder=True)
 def _stack_end(blocks: Ints, start: int, span: int) -> tuple[int, int]:
     """Where the run of blocks with one T_up and one span ends, and its downstream rows in all."""
     first, end, rows = blocks[start, 0] // span * span, start, 0
@@ -142,7 +142,7 @@ def _stack_end(blocks: Ints, start: int, span: int) -> tuple[int, int]:
     return end, rows
 
 
-@kernel
+@kernel(reorder=True)
 def _expect(
     blocks: Ints, span: int, up: Floats, down: Floats, unhindered: Floats, values: Floats
 ) -> Floats:
@@ -174,7 +174,7 @@ def _expect(
     return result.reshape(-1)
 
 
-@kernel
+@kernel(reorder=True)
 def _move(
     blocks: Ints, span: int, up: Floats, down: Floats, unhindered: Floats, mass: Floats
 ) -> Floats:
@@ -207,13 +207,13 @@ def _move(
     return result.reshape(-1)
 
 
-@kernel
+@kernel(reorder=True)
 def _add(total: Floats, part: Floats) -> None:
     for i in range(len(part)):
         total[i] += part[i]
 
 
-@kernel
+@kernel(reorder=True)
 def _copy(target: Floats, source: Floats) -> None:
     """Numba's own slice assignment is slow to compile, and to run on short rows."""
     for i in range(len(target)):

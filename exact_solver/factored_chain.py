@@ -107,7 +107,7 @@ def _restrict_to(up: Factor, down: Factor, pairs: Ints) -> tuple[Expectation, In
     return expectation, node_of.astype(np.uint32).take(pairs)
 
 
-@kernel
+@kernel(reorder=True)
 def _used(choice: Ints, ups: int, downs: int) -> tuple[Ints, Ints]:
     pairs = np.zeros(ups * downs, np.bool_)
     for pair in choice:
@@ -120,7 +120,7 @@ def _used(choice: Ints, ups: int, downs: int) -> tuple[Ints, Ints]:
     return np.nonzero(up)[0], np.nonzero(down)[0]
 
 
-@kernel
+@kernel(reorder=True)
 def _gather(values: Floats, nodes: Ints) -> Floats:
     gathered = np.empty(len(nodes))
     for state in range(len(nodes)):
@@ -128,7 +128,7 @@ def _gather(values: Floats, nodes: Ints) -> Floats:
     return gathered
 
 
-@kernel
+@kernel(reorder=True)
 def _scatter(mass: Floats, nodes: Ints, size: int) -> Floats:
     scattered = np.zeros(size)
     for state in range(len(nodes)):

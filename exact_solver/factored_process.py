@@ -46,7 +46,7 @@ class FactoredProcess:
         return chain
 
 
-@kernel
+@kernel(reorder=True)
 def _add_rewards(
     expected: Floats, up_row: Ints, down_row: Ints, up: Floats, down: Floats
 ) -> Floats:
@@ -58,7 +58,7 @@ def _add_rewards(
     return values
 
 
-@kernel
+@kernel(reorder=True)
 def _maximise(
     values: Floats, up_more: Ints, down_more: Ints, current: Ints, tie: float
 ) -> tuple[Floats, Ints]:
@@ -82,7 +82,7 @@ def _maximise(
     return best.reshape(-1), choice.reshape(-1)
 
 
-@kernel
+@kernel(reorder=True)
 def _maximise_rows(top: Floats, chosen: Ints, one_more: Ints) -> None:
     """A row's best is its own or that of a row with one more machine in PM, which comes later.
 

@@ -36,7 +36,7 @@ def gmres(
     return precondition(_combine(basis, triangle, residual, steps))
 
 
-@kernel
+@kernel(reorder=True)
 def _normalise(vector: Floats) -> float:
     total = 0.0
     for i in range(len(vector)):
@@ -48,7 +48,7 @@ def _normalise(vector: Floats) -> float:
     return norm
 
 
-@kernel
+@kernel(reorder=True)
 def _extend(basis: Floats, column: Floats, rotations: Floats, residual: Floats, step: int) -> bool:
     """One step of Arnoldi by modified Gram-Schmidt, and its Givens rotation. False if singular."""
     new = basis[step + 1]
@@ -75,7 +75,7 @@ def _extend(basis: Floats, column: Floats, rotations: Floats, residual: Floats, 
     return True
 
 
-@kernel
+@kernel(reorder=True)
 def _combine(basis: Floats, triangle: Floats, residual: Floats, steps: int) -> Floats:
     """Solve the triangular system, and sum the basis with its solution as the weights."""
     result = np.zeros(basis.shape[1])

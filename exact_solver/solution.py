@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import Line, LineLike, LineModel, PolicyTable, check_choice
+from exact_solver.adapter import Line, LineLike, PolicyTable, check_choice
 from exact_solver.certificate import RELATIVE_TOLERANCE, Optimum
 from exact_solver.classes import reachable
 from exact_solver.exports import explicit_process
+from exact_solver.model import LineModel
 from exact_solver.numerics import Floats, Ints
 from exact_solver.policy_iteration import policy_iteration
 from exact_solver.protocols import Chain, DecisionProcess, NotConverged, Progress

@@ -12,7 +12,7 @@ from buffer_lab.studies.sensitivities import Sensitivity, sensitivity
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import CAPACITY, Row, Sweep, solve_all
 from exact_solver import evaluate, solve
-from exact_solver.adapter import check_size
+from exact_solver.model import check_size
 
 # The most states for which each part is computed.
 _BUFFER_AWARE, _EVERY_CAPACITY, _STUDIES = 100_000, 100_000, 1_000_000

@@ -11,7 +11,7 @@ from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
 from buffer_lab.studies.grids import grid
 from exact_solver import solve
-from exact_solver.adapter import check_size
+from exact_solver.model import check_size
 
 CAPACITY = "buffer.capacity"
 

@@ -1,0 +1,112 @@
+"""The cache of compiled code, on a copy of the package with two small kernels added."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import buffer_env
+from buffer_env.sources import PACKAGES
+
+INNER = "from buffer_env.compiled import kernel\n@kernel(lean=True)\ndef rate(): return {}\n"
+OUTER = """
+from buffer_env.compiled import kernel
+from buffer_env.inner import rate
+@kernel(reorder=True)
+def scaled(x): return rate() * x
+"""
+CALL = "from buffer_env.outer import scaled; print(scaled(2), len(scaled.stats.cache_hits))"
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    """Only what compiling needs, which starts faster."""
+    folder = tmp_path / "buffer_env"
+    folder.mkdir()
+    for name in "compiled", "errors", "files", "kernel_cache", "sources":
+        shutil.copy(Path(buffer_env.__file__).with_name(f"{name}.py"), folder)
+    (folder / "__init__.py").write_text("from buffer_env import sources")
+    (folder / "inner.py").write_text(INNER.format(3))
+    (folder / "outer.py").write_text(OUTER)
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.delenv("NUMBA_DISABLE_JIT", raising=False)
+    return folder
+
+
+def entries(site):
+    return set(site.glob("__pycache__/*.kernel"))
+
+
+def test_an_edit_in_another_file_recompiles_and_drops_the_old_entries(site, python):
+    assert python(CALL).stdout == "6 0\n"
+    old = entries(site)
+    (site / "inner.py").write_text(INNER.format(50))
+    assert python(CALL).stdout == "100 0\n"
+    assert (len(entries(site)), entries(site) & old) == (2, set())
+
+
+def test_an_edit_while_a_process_runs_leaves_nothing_wrong_behind(site, python):
+    edit = f"import buffer_env; open('buffer_env/inner.py', 'w').write({INNER.format(50)!r});"
+    assert python(edit + CALL).stdout == "100 0\n"
+    assert entries(site) == set()
+
+
+def test_processes_compile_at_once_and_damage_only_recompiles(site, python):
+    program = "from buffer_env.outer import scaled; print(scaled({}))"
+    together = [
+        subprocess.Popen([sys.executable, "-c", program.format(x)], stdout=subprocess.PIPE)
+        for x in (2, 0.5)
+    ]
+    assert [float(process.communicate()[0]) for process in together] == [6, 1.5]
+    Path("buffer_lab").mkdir()
+    Path("buffer_lab/__init__.py").write_text("# A package above does not count.")
+    assert python(program.format(0.5) + ";" + CALL).stdout == "1.5\n6 2\n"
+    for file in entries(site):
+        content = file.read_bytes()
+        file.write_bytes(content[:500] + bytes(500) + content[1000:])
+    assert python(CALL).stdout == "6 0\n"
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_the_source_is_read_before_any_of_it_runs(package, python):
+    program = f"""
+import os, sys
+sys.modules["gymnasium"] = sys  # Not needed yet, and slow to import.
+def watch(event, details):
+    if event == "exec" and details[0].co_filename.endswith("sources.py"):
+        print(*(name for name in sys.modules if name.startswith({PACKAGES})), flush=True)
+        os._exit(0)
+sys.addaudithook(watch)
+import {package}
+"""
+    loaded = set(python(program).stdout.split())
+    assert loaded - {package, "buffer_env", "exact_solver.adapter"} == {"buffer_env.sources"}
+
+
+EVERYTHING = """
+import json, gymnasium as gym, numpy as np
+import agents, buffer_env, exact_solver
+line = buffer_env.load_line("paper", {"buffer.capacity": 2, "downstream.machines": 1})
+solution = exact_solver.solve(line)
+numbers = [solution.gain, exact_solver.evaluate(line, agents.get_policy(line, "random")).gain]
+env, envs = gym.make("BufferLine-v0", line=line), gym.make_vec("BufferLine-v0", 3, line=line)
+env.reset(seed=0), envs.reset(seed=0)
+for action in np.random.default_rng(0).integers(env.action_space.n, size=50):
+    for stepped in env.step(action), envs.step(np.full(3, action)):
+        numbers += [*np.ravel(stepped[0]), *np.ravel(stepped[1])]
+for policy in solution.policy, agents.get_policy(line, "random"):
+    numbers.append(buffer_env.simulate(line, policy, periods=300, seed=0).mean_reward)
+numbers += list(agents.train(line, "differential-q", steps=500, seed=0).policy.table)
+print(json.dumps([float(number) for number in numbers]))
+"""
+
+
+def test_plain_python_gives_the_numbers_of_compiled_code(python, monkeypatch, capsys):
+    exec(EVERYTHING, {})
+    compiled = json.loads(capsys.readouterr().out)
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    monkeypatch.setenv("PYTHONWARNINGS", "error::RuntimeWarning")  # Such as an overflow.
+    assert json.loads(python(EVERYTHING).stdout) == pytest.approx(compiled, rel=1e-8)
