@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+OLDEST := .venv-oldest
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python $(PIP_INSTALL) -e
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-oldest lint benchmark
 
 run: .venv/installed
 	$(BIN)/buffer-line solve
@@ -10,6 +12,9 @@ run: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest
+
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -32,4 +37,10 @@ $(BIN)/python:
 
 .venv/installed-peers: pyproject.toml | $(BIN)/python
 	$(INSTALL) ".[peers]"
+	@touch $@
+
+$(OLDEST)/installed: pyproject.toml constraints.txt .ci/oldest.py
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python .ci/oldest.py > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/python $(PIP_INSTALL) -c $(OLDEST)/bounds.txt -e ".[rl,dask,dev]"
 	@touch $@
