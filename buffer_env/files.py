@@ -5,8 +5,9 @@ import csv
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from buffer_env.errors import InputError, format_bytes
@@ -80,13 +81,29 @@ codecs.register_error("buffer-line-windows", _as_windows_text)
 def check_writable(path: PathLike) -> Path:
     """The real path of an output file, refused now rather than after long work."""
     target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path}: is a folder or a device. Name a file to write.")
+    try:
+        if not stat.S_ISREG(target.stat().st_mode):
+            raise InputError(f"{path}: is a folder or a device. Name a file to write.")
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:  # Such as a name that is too long, or links in a circle.
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Choose another path."
+        ) from None
     if not target.parent.is_dir():
         raise InputError(f"{path}: its folder does not exist. Create it, or choose another path.")
     if not os.access(target.parent, os.W_OK):
         raise InputError(f"{path}: its folder is read-only. Choose another path.")
     return target
+
+
+def same_file(one: PathLike, other: PathLike) -> bool:
+    """Whether two paths lead to one file, through any kind of link, or will once it is written."""
+    one, other = (Path(os.path.realpath(path)) for path in (one, other))
+    try:
+        return one.samefile(other)
+    except OSError:
+        return one == other
 
 
 def make_folder(path: PathLike) -> Path:
@@ -119,7 +136,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
             f"{path}: cannot be written ({error.strerror}). Check the path and the free space."
         ) from None
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

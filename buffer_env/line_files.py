@@ -54,6 +54,18 @@ def load_line(
         raise InputError(origin + _explain(error)) from None
 
 
+def line_sources(source: LineLike) -> list[Path]:
+    """The files that `load_line` reads for a line that it accepts: its own, then each base."""
+    paths: list[Path] = []
+    base: Any = source
+    while base is not None and not isinstance(base, Line) and len(paths) <= MAX_BASES:
+        if not isinstance(base, Mapping):
+            paths.append(path := _locate(base, paths[-1].parent if paths else Path()))
+            base = _read(path) if path.is_file() else {}  # A pipe can be read only once.
+        base = base.get("base")
+    return paths
+
+
 def _resolve(source: LineLike, folder: Path, depth: int) -> dict[str, Any]:
     """The source's data, laid over that of its base. A base's path is relative to `folder`."""
     if isinstance(source, Line):

@@ -2,13 +2,17 @@
 
 import hashlib
 import json
+import os
 from pathlib import Path
 from typing import Any
 
 from buffer_env import InputError, Line
-from buffer_env.files import PathLike, make_folder, write_text
+from buffer_env.files import PathLike, make_folder, same_file, write_text
 
 FORMAT_VERSION = 1
+
+_NAME_LENGTH = 32
+_RESULT_NAME = "[0-9a-f]" * _NAME_LENGTH + ".json"
 
 
 class Store:
@@ -38,6 +42,19 @@ class Store:
         return self._folder / f"{_digest(question)}.json"
 
 
+def belongs_to_store(path: PathLike, folder: PathLike) -> bool:
+    """Whether a file written at `path` would take the place of the store, or of a result in it."""
+    path, folder = (Path(os.path.realpath(own)) for own in (path, folder))
+    if folder.is_relative_to(path):
+        return True
+    try:
+        return path.exists() and any(
+            same_file(path, result) for result in folder.glob(_RESULT_NAME)
+        )
+    except OSError:
+        return False
+
+
 def _question(task: str, arguments: dict[str, Any]) -> dict[str, Any]:
     try:
         text = json.dumps({"task": task, **arguments}, default=_numbers_of)
@@ -58,4 +75,4 @@ def _entry(question: dict[str, Any], result: Any) -> dict[str, Any]:
 
 
 def _digest(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:_NAME_LENGTH]

@@ -10,6 +10,7 @@ import buffer_lab
 from buffer_env import Layout
 from buffer_env.line import SIDES
 from buffer_lab.cli import options as o
+from buffer_lab.cli.outputs import check_line_output
 from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell
 from buffer_lab.fitting.bootstrap import MAX_RESAMPLES, Bootstrap
 from buffer_lab.fitting.estimates import Estimate
@@ -92,9 +93,7 @@ def fit(
     load (0 to 1).
     """
     line = o.read_line(base, changes, rescale_rows)
-    o.check_outputs([out], [log])
-    if out:
-        o.check_new_line_file(out, force)
+    check_line_output(out, force, base, log, may_update=True)
     log_format = buffer_lab.LogFormat(
         columns=_mapping("--column", columns),
         grades=_mapping("--grade", grades),

@@ -12,6 +12,7 @@ import buffer_lab
 from agents.defaults import DEFAULTS, settle
 from buffer_env import InputError, save_policy
 from buffer_lab.cli import options as o
+from buffer_lab.cli.outputs import check_outputs, check_study_outputs
 from buffer_lab.cli.policies import show_score
 from buffer_lab.cli.studies import save_all
 from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell
@@ -46,7 +47,7 @@ def train(
 ) -> None:
     """Train an agent, and score it exactly."""
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_outputs([out, curve], [line_name])
+    check_outputs([out, curve], line_name)
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
     interrupted = False
     try:
@@ -109,7 +110,7 @@ def compare(
     if line_name in DEFAULTS:
         raise InputError(f"{line_name} is an agent. List agents with commas: --agents ppo,dqn")
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_study_outputs(out, plot, line_name, *(policy_names or ()))
+    check_study_outputs(out, plot, line_name, *(policy_names or ()), store=store)
     names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
     policies = {name: o.read_policy(line, name, trust_pickle) for name in policy_names or ()}
     with o.running("Comparing", jobs, scheduler, store if names else None) as runner:

@@ -8,6 +8,7 @@ from typer import Argument, Option
 import exact_solver
 from buffer_env import save_line
 from buffer_lab.cli import options as o
+from buffer_lab.cli.outputs import check_line_output, check_outputs
 from buffer_lab.cli.terminal import progress, tell
 
 
@@ -20,7 +21,7 @@ def init(
 ) -> None:
     """Write a commented line file to edit."""
     line = o.read_line(base, changes, rescale_rows)
-    o.check_new_line_file(file, force)
+    check_line_output(file, force, base)
     save_line(line, file)
     tell(f"Wrote {file}. Edit it, then run: buffer-line solve {file}")
 
@@ -33,7 +34,7 @@ def export(
 ) -> None:
     """Write the line as an explicit MDP for other solvers."""
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_outputs([out], [line_name])
+    check_outputs([out], line_name)
     with progress("Exporting"):
         exact_solver.export(line, out)
     tell(f"Wrote {out}.")

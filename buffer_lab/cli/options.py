@@ -1,6 +1,5 @@
 """The arguments that several commands share, and what they are turned into."""
 
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,10 +10,8 @@ from typer import Argument, Option
 from agents import get_policy
 from buffer_env import InputError, Layout, Line, MachineRule, PolicyTable, load_line
 from buffer_env.arrays import Ints
-from buffer_env.files import check_writable
 from buffer_env.line_files import NAMED_LINES
 from buffer_lab.cli.terminal import progress, tell
-from buffer_lab.results import check_result_path
 from buffer_lab.runner import Runner
 from buffer_lab.studies.grids import parse_value
 from exact_solver import solve
@@ -156,29 +153,3 @@ def running(
         if store:
             tell(f"Finished results are kept in {store}. The same command resumes.")
         raise
-
-
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
-    """Refuse, before any work, an output that cannot be written or would destroy another file."""
-    taken = {os.path.realpath(path) for path in inputs if path and path not in NAMED_LINES}
-    for path in filter(None, outputs):
-        if (target := str(check_writable(path))) in taken:
-            raise InputError(f"{path}: this command also reads or writes it. Choose another path.")
-        taken.add(target)
-
-
-def check_study_outputs(results: list[Path] | None, plot: Path | None, *inputs: str) -> None:
-    """`check_outputs` for --out and --plot, whose endings must be known too."""
-    check_outputs([*(results or ()), plot], inputs)
-    for path in results or ():
-        check_result_path(path)
-    if plot:
-        from buffer_lab.plots.figures import check_figure_path
-
-        check_figure_path(plot)
-
-
-def check_new_line_file(path: Path, force: bool) -> None:
-    """A line file is typed by hand, so it is replaced only on request."""
-    if check_writable(path).exists() and not force:
-        raise InputError(f"{path}: already exists. Choose another name, or pass --force.")

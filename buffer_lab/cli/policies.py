@@ -16,6 +16,7 @@ from buffer_env import Layout, Line, save_policy
 from buffer_env.line import SIDES
 from buffer_env.sampling import REWARD_PARTS
 from buffer_lab.cli import options as o
+from buffer_lab.cli.outputs import check_outputs, check_study_outputs
 from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.text import amount, counted, percent, span
@@ -40,7 +41,7 @@ def solve(
 ) -> None:
     """Find the optimal policy and its average revenue g*."""
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_outputs([out], [line_name])
+    check_outputs([out], line_name)
     started = time.perf_counter()
     solution = o.solve_showing_progress(line, method)
     seconds = time.perf_counter() - started
@@ -160,7 +161,7 @@ def simulate(
     It starts with new machines and an empty buffer, unless you give another state.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_outputs([out, log], [line_name, policy_name])
+    check_outputs([out, log], line_name, policy_name)
     start = o.read_state(line, upstream, downstream, level)
     policy = o.read_policy(line, policy_name, trust_pickle)
     with progress("Simulating") as show:
@@ -213,7 +214,7 @@ def structure(
     With --level or --subsystem, print its actions as the paper's Tables 3 to 6 do.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_study_outputs(None, plot, line_name, policy_name)
+    check_study_outputs(None, plot, line_name, policy_name)
     found = PolicyStructure(line, o.read_policy(line, policy_name, trust_pickle))
     sides = [subsystem] if subsystem else SIDES if level is not None else ()
     tables = [found.table(side, level or 0) for side in sides]

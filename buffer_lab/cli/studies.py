@@ -8,9 +8,16 @@ from typer import Exit, Option
 import buffer_lab
 from buffer_env.files import make_folder
 from buffer_lab.cli import options as o
+from buffer_lab.cli.outputs import check_outputs, check_study_outputs
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
 from buffer_lab.studies.comparison import Comparison
-from buffer_lab.studies.reproduction import PUBLISHED_GAIN, RANGES_NOTE, TOLERANCE
+from buffer_lab.studies.reproduction import (
+    PUBLISHED,
+    PUBLISHED_GAIN,
+    RANGES_NOTE,
+    SAVED_FILES,
+    TOLERANCE,
+)
 from buffer_lab.studies.sensitivities import Sensitivity
 from buffer_lab.studies.sweeps import CAPACITY, Row, Sweep, grouped
 from buffer_lab.text import amount
@@ -32,7 +39,7 @@ def report(
 ) -> None:
     """Write one offline page: the policy, a simple rule, the buffer size and what to improve."""
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_outputs([out], [line_name, comparison])
+    check_outputs([out], line_name, comparison)
     leaderboard = Comparison.load(comparison) if comparison else None
     from buffer_lab.report import write_report
 
@@ -70,7 +77,7 @@ def sweep(
 ) -> None:
     """Find g* over a grid of values, and the best buffer capacity."""
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_study_outputs(out, plot, line_name)
+    check_study_outputs(out, plot, line_name, store=store)
     ties = o.pairs("--tie", tie)
     with o.running("Sweeping", jobs, scheduler, store) as runner:
         result = buffer_lab.sweep(line, o.pairs("--vary", vary), ties, runner=runner)
@@ -96,7 +103,7 @@ def sensitivity(
 ) -> None:
     """Rank what g* gains from improving each cost and success probability."""
     line = o.read_line(line_name, changes, rescale_rows)
-    o.check_study_outputs(out, plot, line_name)
+    check_study_outputs(out, plot, line_name)
     with o.running("Solving", jobs, scheduler) as runner:
         result = buffer_lab.sensitivity(line, percent, runner=runner)
     if as_json:
@@ -129,6 +136,8 @@ def reproduce(
     """Recompute the paper's results and compare them. A mismatch exits with 1."""
     line = o.read_line(line_name, changes, rescale_rows)
     folder = out and make_folder(out)
+    if folder:
+        check_outputs([folder / name for name in SAVED_FILES], line_name, *PUBLISHED.glob("*.csv"))
     with o.running("Reproducing", jobs) as runner:
         result = buffer_lab.reproduce(line, runner=runner)
         if folder:

@@ -18,7 +18,7 @@ from exact_solver import solve
 PUBLISHED_GAIN = 200.929
 TOLERANCE = 0.001  # The paper prints three decimals.
 
-_PUBLISHED = Path(__file__).parent / "published"
+PUBLISHED = Path(__file__).parent / "published"
 _TABLE_7_KEYS = {
     "revenue_per_item": "revenue_per_item",
     "holding_cost": "buffer.holding_cost",
@@ -35,6 +35,10 @@ _FIGURE_BASE = {
     for side in SIDES
 }
 _FIGURES = {2: ("cost", "30:70:5", 2), 3: ("success", "0.5:0.9:0.05", 0.25)}
+SAVED_FILES = (
+    *(f"table{number}.csv" for number in range(3, 8)),
+    *(f"figure{number}.{kind}" for number in _FIGURES for kind in ("csv", "png")),
+)
 RANGES_NOTE = (
     "The paper's text gives no ranges for Figures 2 and 3. These are ours: PM cost 30 to 70 and PM "
     "success 0.5 to 0.9, centred on the base of section 4.4."
@@ -103,7 +107,7 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
     if abs(solution.gain - PUBLISHED_GAIN) > TOLERANCE:
         mismatches.append(f"g*: computed {solution.gain:.6f}, published {PUBLISHED_GAIN}")
 
-    cells = [row for _, row in read_table(_PUBLISHED / "tables3-6.csv", _CELL_COLUMNS).rows]
+    cells = [row for _, row in read_table(PUBLISHED / "tables3-6.csv", _CELL_COLUMNS).rows]
     places = {int(number): (side, int(level)) for number, side, level, *_ in cells}
     tables = {n: Decisions(solution.policy, side).table(k) for n, (side, k) in places.items()}
     wrong_cells = [
@@ -113,7 +117,7 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
     ]
 
     keys = list(_TABLE_7_KEYS.values())
-    rows = read_table(_PUBLISHED / "table7.csv", [*_TABLE_7_KEYS, "gain"]).rows
+    rows = read_table(PUBLISHED / "table7.csv", [*_TABLE_7_KEYS, "gain"]).rows
     published = {tuple(map(int, row[:-1])): float(row[-1]) for _, row in rows}
     table_7 = sweep(line, dict(zip(keys, zip(*published, strict=True), strict=True)), runner=runner)
     computed = {tuple(row[key] for key in keys): row["gain"] for row in table_7.rows}

@@ -12,6 +12,7 @@ from buffer_env import InputError, MachineRule, load_line, tabulate
 from buffer_lab import Comparison, PolicyStructure, Runner, compare, sensitivity, sweep
 from buffer_lab.studies.comparison import median_interval
 from buffer_lab.studies.grids import parse_values
+from buffer_lab.studies.reproduction import SAVED_FILES
 from exact_solver import solve
 
 HERE = Runner(jobs=1)
@@ -25,6 +26,7 @@ def test_reproduce_matches_and_writes_the_tables_and_figures(run):
     result = run("reproduce --json --out paper --jobs 1").json
     assert (result["gains_matched"], result["gains_total"]) == (225, 225)
     assert (result["cells_matched"], result["cells_total"]) == (810, 810)
+    assert {path.name for path in Path("paper").iterdir()} == set(SAVED_FILES)
     assert [len(read_csv(Path(f"paper/table{n}.csv"))) for n in range(3, 8)] == [18] * 4 + [25]
     for number, key, corner, gain in (
         (2, "cost", [70, 50], 188.151967),
