@@ -1,17 +1,23 @@
 """The command `buffer-line`.
 
 Exit codes: 0 success, 1 a mismatch in `reproduce`, 2 bad input, 3 work that could not be finished,
-130 Ctrl-C.
+130 Ctrl-C or SIGTERM.
 """
 
 import atexit
 import gc
+import math
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from buffer_env import InputError
 from buffer_lab.cli import fitting, learning, lines, policies, studies
@@ -19,7 +25,29 @@ from buffer_lab.cli.terminal import say, tell
 from buffer_lab.runner import WorkersLost
 from exact_solver import NotConverged
 
+_ECHO_SECONDS = 5
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> Any:
+        return _without_types_of_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> Any:
+        return _without_types_of_flags(super().get_params(ctx))
+
+
+def _without_types_of_flags(parameters: list[Any]) -> list[Any]:
+    """Typer's help would show <bool> beside a flag, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -40,7 +68,7 @@ for panel, commands in {
     "Lines": (lines.init, fitting.fit, lines.export),
 }.items():
     for command in commands:
-        app.command(rich_help_panel=panel)(command)
+        app.command(cls=_Command, rich_help_panel=panel)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -58,11 +86,33 @@ def _root(
     """Optimal maintenance for a line of wearing machines with a buffer. Try: buffer-line solve"""
 
 
+@contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    last = -math.inf
+
+    def interrupt(*_: object) -> None:
+        nonlocal last
+        # `timeout` sends two in a row, and the second must not cut short the saving of results.
+        if time.monotonic() - last > _ECHO_SECONDS:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and turn the errors that a user can act on into a message and a code."""
     atexit.register(gc.freeze)  # Else the last collection walks all of Numba, for 0.4 s.
     try:
-        app(arguments, prog_name="buffer-line")
+        with _sigterm_as_ctrl_c():
+            app(arguments, prog_name="buffer-line")
     except InputError as error:
         tell(f"Error: {error}")
         sys.exit(2)

@@ -25,8 +25,10 @@ def interruptible():
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_has_help(run, command):
-    assert f"buffer-line {command} [OPTIONS]" in run(f"{command} --help").out
-    assert command in run("--help").out
+    own, overview = run(f"{command} --help").out, run("--help").out
+    assert f"buffer-line {command} [OPTIONS]" in own
+    assert command in overview
+    assert "<bool>" not in own + overview
 
 
 def test_solve_then_evaluate(run):
@@ -81,12 +83,13 @@ def test_train_saves_a_policy_and_its_curve(run):
 
 
 @pytest.mark.usefixtures("interruptible")
-def test_ctrl_c_in_training_saves_the_policy(run, monkeypatch):
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_or_sigterm_in_training_saves_the_policy(run, monkeypatch, sent):
     train = agents.train
 
     def interrupt(steps, _):
         if steps >= 500_000:
-            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(sent)
 
     monkeypatch.setattr(agents, "train", lambda *a, **k: train(*a, **k | {"progress": interrupt}))
     result = run("train --agent differential-q --out p.npz --json", code=130)

@@ -1,57 +1,26 @@
+"""The store, and workers on this machine."""
+
 import json
-import socket
+import os
+import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
+import psutil
 import pytest
 import tasks
-from distributed import LocalCluster
+from tasks import calls, squares, until
 
+import buffer_env.sources
 import buffer_lab.runner
 from buffer_env import InputError, load_line
-from buffer_lab import Runner, compare, sweep
+from buffer_lab import Runner, sweep
 from buffer_lab.runner import WorkersLost
+from buffer_lab.store import Store
 
-GRID = {"buffer.capacity": "2:5", "buffer.holding_cost": "0,3"}
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        local_directory=tmp_path_factory.mktemp("dask"),
-        env={"PYTHONPATH": str(Path(tasks.__file__).parent)},
-    ) as cluster:
-        yield cluster.scheduler_address
-
-
-def squares(count, deaths=None):
-    return [
-        {"number": n, "folder": str(Path.cwd()), "deaths": (deaths or {}).get(n, 0)}
-        for n in range(count)
-    ]
-
-
-def calls(count):
-    return [len(Path(f"{n}.calls").read_text()) for n in range(count)]
-
-
-def test_one_process_two_and_a_cluster_agree(cluster):
-    runners = Runner(jobs=1), Runner(jobs=2), Runner(scheduler=cluster)
-    alone, *others = (sweep("paper", GRID, runner=runner).rows for runner in runners)
-    assert others == [alone, alone]
-    alone, *others = (
-        [run.curve for run in compare("paper", ["model-based"], seeds=2, steps=200, runner=r).runs]
-        for r in runners
-    )
-    assert others == [alone, alone]
-
-
-def test_the_command_takes_a_scheduler(run, cluster):
-    rows = run("sweep --vary buffer.capacity=7,8 --json --scheduler", cluster).json["rows"]
-    assert rows[1]["gain"] == pytest.approx(200.928885)
+RELEASED = Path(__file__).parents[1] / "released/files"
 
 
 def test_an_interrupted_run_resumes_without_computing_again():
@@ -64,20 +33,6 @@ def test_an_interrupted_run_resumes_without_computing_again():
     assert len(list(Path("kept").iterdir())) == 3
     assert Runner(jobs=1, store="kept").map(tasks.square, squares(6)) == [0, 1, 4, 9, 16, 25]
     assert calls(6) == [1] * 6
-
-
-@pytest.mark.parametrize("on_cluster", [False, True])
-def test_a_dead_worker_loses_no_finished_result(cluster, on_cluster):
-    runner = Runner(jobs=2, scheduler=cluster if on_cluster else None, store="kept")
-    runner.map(tasks.square, squares(3))
-    assert runner.map(tasks.square, squares(6, deaths={4: 1})) == [0, 1, 4, 9, 16, 25]
-    assert calls(3) == [1, 1, 1]
-    assert calls(6)[4] == 2
-
-
-def test_workers_that_keep_dying_end_the_run():
-    with pytest.raises(WorkersLost, match="fewer --jobs"):
-        Runner(jobs=2).map(tasks.square, squares(2, deaths={0: 99, 1: 99}))
 
 
 def stored_at_start(line):
@@ -104,10 +59,65 @@ def test_a_damaged_result_is_computed_again():
     assert stored_at_start("paper") == (rows, 0)
 
 
-def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
-    monkeypatch.setattr(buffer_lab.runner, "_CONNECT_SECONDS", 0.3)
-    with socket.socket() as silent:
-        silent.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{silent.getsockname()[1]}"
-        with pytest.raises(InputError, match=f"No Dask cluster answers at '{address}'"):
-            sweep("paper", GRID, runner=Runner(scheduler=address))
+def test_a_result_is_reused_only_by_the_same_code(monkeypatch):
+    rows, _ = stored_at_start("paper")
+    with monkeypatch.context() as upgrade:
+        upgrade.setitem(buffer_env.sources._digests, "buffer_lab", "another release")
+        assert stored_at_start("paper") == (rows, 0)
+    assert stored_at_start("paper") == (rows, 2)
+
+
+def test_results_of_the_first_release_still_open_but_are_not_reused():
+    shutil.copytree(RELEASED / "store", "kept")
+    old = {path: path.read_bytes() for path in Path("kept").iterdir()}
+    line = load_line(RELEASED / "small.toml")
+    assert stored_at_start(line)[1] == 0
+    assert {path: path.read_bytes() for path in old} == old
+    for entry in map(json.loads, old.values()):
+        assert (
+            Store("kept").get(entry["question"].pop("task"), entry["question"]) == entry["result"]
+        )
+
+
+def test_workers_with_code_that_changed_since_the_start_are_refused(monkeypatch):
+    monkeypatch.setattr(buffer_lab.runner, "source_digest", lambda: "before the edit")
+    with pytest.raises(InputError, match="edited or upgraded"):
+        Runner(jobs=2, store="kept").map(tasks.square, squares(2))
+    assert list(Path("kept").iterdir()) == []
+
+
+def test_a_dead_worker_loses_no_finished_result():
+    runner = Runner(jobs=2, store="kept")
+    runner.map(tasks.square, squares(3))
+    assert runner.map(tasks.square, squares(6, deaths={4: 1})) == [0, 1, 4, 9, 16, 25]
+    assert calls(3) == [1, 1, 1]
+    assert calls(6)[4] == 2
+
+
+@pytest.mark.parametrize("jobs", [2, None])
+def test_the_only_task_runs_in_a_worker_even_on_one_core(jobs, monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 1)
+    assert Runner(jobs=jobs).map(os.getpid, [{}]) != [os.getpid()]
+
+
+def test_a_last_task_that_keeps_killing_its_worker_ends_the_run():
+    arguments = squares(2, deaths={1: 99})
+    Runner(jobs=1, store="kept").map(tasks.square, arguments[:1])
+    with pytest.raises(WorkersLost, match="fewer --jobs.* 1 of 2 tasks are done, and kept in kept"):
+        Runner(jobs=2, store="kept").map(tasks.square, arguments)
+    assert calls(2) == [1, 3]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.parametrize(("sent", "code"), [("SIGTERM", 130), ("SIGKILL", -9)])
+def test_a_signal_leaves_no_worker_behind(sent, code):
+    command = "-m buffer_lab sweep --vary revenue_per_item=1:2000 --jobs 2 --store kept"
+    with subprocess.Popen(
+        [sys.executable, *command.split()], stderr=subprocess.PIPE, text=True
+    ) as job:
+        until(lambda: any(Path("kept").glob("*.json")))
+        workers = psutil.Process(job.pid).children(recursive=True)
+        job.send_signal(getattr(signal, sent))
+        _, said = job.communicate(timeout=60)  # The pipe stays open while any worker lives.
+    assert (job.returncode, len(workers) >= 2) == (code, True)
+    assert ("The same command resumes" in said) == (sent == "SIGTERM")

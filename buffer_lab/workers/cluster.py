@@ -1,0 +1,182 @@
+"""Tasks on a Dask cluster.
+
+Almost any call to Dask waits for ever if its peer is gone. So threads make those calls and report
+to a queue, and the caller waits only on the queue, with a limit.
+"""
+
+import contextlib
+import itertools
+import pickle
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from importlib.util import find_spec
+from typing import Any
+
+from buffer_env import InputError
+from buffer_lab.workers import Calls, Finished, WorkersLost
+
+CONNECT_SECONDS = 10
+SILENCE_SECONDS = 60
+_PULSE_SECONDS = 1
+_MOST_SUBMITTED = 1000
+
+_START = "Start a scheduler and a worker there, or leave --scheduler out to use this machine."
+
+
+def run(calls: Calls, address: str, source: str | None) -> Finished:
+    """Run the calls on workers that have the code whose digest is `source`, and refuse others."""
+    study = _Study(_connect(address), address, source)
+    try:
+        study.start(lambda: study.compute(calls))
+        for _ in calls:
+            yield study.next_result()
+    finally:
+        study.close()
+
+
+def _connect(address: str) -> Any:
+    if not find_spec("distributed"):
+        raise InputError(
+            "A scheduler needs the extra 'dask'. In a clone of buffer-line, run: "
+            'pip install ".[dask]"'
+        )
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask cluster answers at '{address}' ({error}). {_START}") from None
+
+
+class _Study:
+    def __init__(self, client: Any, address: str, source: str | None) -> None:
+        self._client, self._address, self._source = client, address, source
+        # A result, an error, or None for a sign of life.
+        self._news: queue.SimpleQueue[tuple[int, Any] | BaseException | None] = queue.SimpleQueue()
+        self._begun, self._closed = False, threading.Event()
+
+    def start(self, work: Callable[[], None]) -> threading.Thread:
+        def reporting() -> None:
+            try:
+                work()
+            except BaseException as error:
+                self._news.put(error)
+
+        thread = threading.Thread(target=reporting, daemon=True)
+        thread.start()
+        return thread
+
+    def next_result(self) -> tuple[int, Any]:
+        try:
+            while (news := self._news.get(timeout=SILENCE_SECONDS)) is None:
+                pass
+        except queue.Empty:
+            if not self._begun:
+                raise InputError(
+                    f"The Dask cluster at '{self._address}' has no worker, or one that has not "
+                    f"answered in {SILENCE_SECONDS} seconds. {_START}"
+                ) from None
+            raise self._lost(
+                f"has had no working worker, or no scheduler, for {SILENCE_SECONDS} seconds"
+            ) from None
+        if not isinstance(news, BaseException):
+            return news
+        if isinstance(news, InputError | WorkersLost) or self._client.status == "running":
+            raise news
+        raise self._lost("has lost its scheduler") from None
+
+    def close(self) -> None:
+        self._closed.set()
+        self.start(self._client.close).join(CONNECT_SECONDS)
+
+    def compute(self, calls: Calls) -> None:
+        import cloudpickle
+        from distributed import KilledWorker, as_completed
+
+        client, guarded = self._client, _guard(self._source)
+        client.wait_for_workers(1)
+        answers = client.run(guarded, pickle.dumps(int), on_error="ignore")
+        self._refuse([stranger for stranger, _ in answers.values() if stranger])
+        self._begun = True
+        self.start(self._watch_workers)
+        numbers, waiting = {}, iter(calls.items())
+        running = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+
+        def submit(count: int) -> None:
+            for number, call in itertools.islice(waiting, count):
+                future = client.submit(guarded, cloudpickle.dumps(call), pure=False)
+                numbers[future.key] = number
+                running.add(future)
+
+        submit(_MOST_SUBMITTED)
+        for future, outcome in running:
+            if isinstance(outcome, CancelledError):
+                raise self._lost("has lost its scheduler, or has cancelled the study")
+            if future.status == "error":
+                _, error, traceback = outcome
+                if isinstance(error, KilledWorker):
+                    raise WorkersLost(
+                        f"A task keeps killing its Dask worker, last {error.last_worker.address}. "
+                        "The workers may be short of memory: give them more, or use a smaller line."
+                    )
+                raise error.with_traceback(traceback)
+            stranger, result = outcome
+            self._refuse([stranger] if stranger else [])
+            self._news.put((numbers[future.key], result))
+            submit(1)
+
+    def _watch_workers(self) -> None:
+        """Report each new heartbeat of a worker that is not just sitting paused."""
+        before: set[float] = set()
+        while not self._closed.wait(_PULSE_SECONDS):
+            with contextlib.suppress(OSError):
+                now = {
+                    worker["last_seen"]
+                    for worker in self._client.scheduler_info(n_workers=-1)["workers"].values()
+                    if worker["status"] == "running"
+                    or worker["metrics"].get("task_counts", {}).get("executing")
+                }
+                if now - before:
+                    self._news.put(None)
+                before = now
+
+    def _refuse(self, strangers: list[str]) -> None:
+        if strangers:
+            raise InputError(
+                "These Dask workers have another release of buffer-line, or none: "
+                f"{', '.join(sorted(strangers))}. Install this release there and restart them, "
+                "or take them out of the cluster."
+            )
+
+    def _lost(self, how: str) -> WorkersLost:
+        return WorkersLost(f"The Dask cluster at '{self._address}' {how}. Start it again.")
+
+
+def _guard(source: str | None) -> Callable[..., tuple[str | None, Any]]:
+    """What a worker runs. It gives (None, the call's result), or (its name, None) for other code.
+
+    It is nested so that it travels by value, and the call travels as bytes. So it also runs on a
+    worker that could not import the call.
+    """
+
+    def same_code() -> bool:
+        try:
+            from buffer_env.sources import source_digest
+        except ImportError:
+            return False
+        return source_digest() == source
+
+    def guarded(call: bytes, dask_worker: Any = None) -> tuple[str | None, Any]:
+        from distributed import get_worker
+
+        if same_code():
+            result = pickle.loads(call)()
+            if same_code():  # The call may have imported more.
+                return None, result
+        worker = dask_worker or get_worker()  # Client.run passes it, and a task has to ask.
+        named = worker.name != worker.address
+        return f"'{worker.name}' at {worker.address}" if named else worker.address, None
+
+    return guarded

@@ -1,0 +1,85 @@
+"""Tasks on this machine's cores, through joblib."""
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from typing import Any
+
+from buffer_env import InputError
+from buffer_env.sources import source_digest
+from buffer_lab.workers import Calls, Finished, WorkersLost
+
+_FRUITLESS_ATTEMPTS = 3
+
+
+def run(calls: Calls, jobs: int | None, source: str | None) -> Finished:
+    """Run the calls with the code whose digest is `source`. Only `jobs=1` uses this process."""
+    if jobs == 1:
+        yield from (_checked(number, call, source) for number, call in calls.items())
+        return
+    pending, fruitless = dict(calls), 0
+    while pending:
+        try:
+            yield from _attempt(pending, jobs, source)
+        except BrokenExecutor:
+            fruitless = fruitless + 1 if len(pending) == len(calls) else 0
+            calls = dict(pending)
+            if fruitless == _FRUITLESS_ATTEMPTS:
+                raise WorkersLost(
+                    "Worker processes keep dying. They may be short of memory: try fewer --jobs, "
+                    "or a smaller line."
+                ) from None
+
+
+def _attempt(
+    pending: dict[int, Callable[[], Any]], jobs: int | None, source: str | None
+) -> Finished:
+    """One pool of workers. What it finishes is taken out of `pending`."""
+    import joblib
+
+    at_once = min(jobs or joblib.cpu_count(), len(pending))
+    # With n_jobs=1 joblib would use this process, which a task that kills its worker must not get.
+    with joblib.parallel_config(
+        "loky", n_jobs=max(2, at_once), initializer=_follow_parent, initargs=(os.getpid(),)
+    ):
+        parallel = joblib.Parallel(
+            return_as="generator_unordered",
+            batch_size=1,  # So that each result is safe as soon as it exists.
+            pre_dispatch=1 if at_once == 1 else "2 * n_jobs",
+        )
+        finished = parallel([joblib.delayed(_checked)(*own, source) for own in pending.items()])
+        try:
+            for number, result in finished:
+                del pending[number]
+                yield number, result
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # It warns of cancelled tasks.
+                finished.close()
+
+
+def _checked(number: int, call: Callable[[], Any], source: str | None) -> tuple[int, Any]:
+    if source_digest() == source:
+        result = call()
+        if source_digest() == source:  # The call may have imported more.
+            return number, result
+    raise InputError(
+        "buffer-line was edited or upgraded while this program ran, so its results could come "
+        "from two versions. Start the program again."
+    )
+
+
+def _follow_parent(parent: int) -> None:
+    """In a worker: leave Ctrl-C to the parent, and end when the parent does, however it ends."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # Elsewhere an orphan keeps its parent's number.
+        threading.Thread(target=watch, daemon=True).start()
