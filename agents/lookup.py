@@ -53,9 +53,4 @@ def get_policy(
         from agents.sb3.models import load_model_policy
 
         return load_model_policy(line, source)
-    policy = load_policy(source)
-    try:
-        policy.check_fits(line)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    return policy
+    return load_policy(source, line)

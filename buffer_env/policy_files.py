@@ -2,8 +2,11 @@
 
 import json
 import math
+import tokenize
 import zipfile
 import zlib
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +14,21 @@ from numpy.typing import NDArray
 
 from buffer_env.errors import InputError, check_version
 from buffer_env.files import PathLike, replacing
+from buffer_env.layout import Layout
 from buffer_env.line import Line
-from buffer_env.line_files import MAX_FILE_BYTES
-from buffer_env.policies import MAX_TABLE_ENTRIES, MachineRule, PolicyTable, tabulate
+from buffer_env.line_files import MAX_FILE_BYTES, LineLike, load_line
+from buffer_env.policies import MAX_TABLE_ENTRIES, MachineRule, Policy, PolicyTable, tabulate
 
 FORMAT = "buffer-line policy"
 FORMAT_VERSION = 1
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
+Shape = tuple[int, ...]
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError),
+    *(EOFError, KeyError, TypeError, ValueError, RuntimeError),
+)
+_WRITE_AGAIN = "Write it again with 'buffer-line solve --out' or 'buffer-line train --out'."
 
 
 def save_policy(policy: PolicyTable | MachineRule, path: PathLike) -> None:
@@ -36,8 +46,12 @@ def save_policy(policy: PolicyTable | MachineRule, path: PathLike) -> None:
         np.savez_compressed(file, header=np.array(json.dumps(header).encode()), table=table)
 
 
-def load_policy(path: PathLike) -> PolicyTable:
-    """Read a policy file. The line that it was made for is its `.line`."""
+def load_policy(path: PathLike, line: LineLike | None = None) -> PolicyTable:
+    """Read a policy file. The line that it was made for is its `.line`.
+
+    Given the `line` to use it on, a policy of another shape is refused before its table is read.
+    """
+    line = None if line is None else load_line(line)
     try:
         if is_sb3_model(path):
             raise InputError(
@@ -45,21 +59,21 @@ def load_policy(path: PathLike) -> PolicyTable:
                 "trust it, pass --trust-pickle (in Python, load it and pass the model)."
             )
         with zipfile.ZipFile(path) as archive:
-            header = json.loads(_read_array(archive, "header", 2 * MAX_FILE_BYTES).item())
+            header = json.loads(_read_array(archive, "header", _check_header).item())
             if header["format"] != FORMAT:
                 raise ValueError("another format")
             check_version(header["format_version"], FORMAT_VERSION)
-            table = _read_array(archive, "table", 8 * MAX_TABLE_ENTRIES)
-            return PolicyTable(Line.model_validate(header["line"]), table, str(header["name"]))
+            own, name = Line.model_validate(header["line"]), str(header["name"])
+            if line is not None:
+                Policy(own, name).check_fits(line)
+            table = _read_array(archive, "table", partial(_check_table, own))
+            return PolicyTable(own, table, name)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     except _DAMAGE:
-        raise InputError(
-            f"{path}: is damaged, or is not a policy file. Write it again with "
-            "'buffer-line solve --out' or 'buffer-line train --out'."
-        ) from None
+        raise InputError(f"{path}: is damaged, or is not a policy file. {_WRITE_AGAIN}") from None
 
 
 def is_sb3_model(path: PathLike) -> bool:
@@ -71,17 +85,37 @@ def is_sb3_model(path: PathLike) -> bool:
         return False
 
 
-def _read_array(archive: zipfile.ZipFile, name: str, limit: int) -> NDArray[Any]:
-    """Read a member only once its checksum holds and its declared size is within the limit."""
-    if archive.getinfo(f"{name}.npy").file_size > limit + 2**16:
-        raise ValueError("too large")
-    with archive.open(f"{name}.npy") as file:
-        while file.read(2**20):
-            pass
-        file.seek(0)
-        np.lib.format.read_magic(file)
+def _check_header(shape: Shape, dtype: np.dtype[Any]) -> None:
+    if math.prod(shape) != 1 or dtype.itemsize > 2 * MAX_FILE_BYTES:
+        raise ValueError("not a header")
+
+
+def _check_table(line: Line, shape: Shape, dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biuf" or math.prod(shape) > MAX_TABLE_ENTRIES:
+        raise ValueError("not a table")
+    # The states come first, since counting the actions builds the line's own tables.
+    if shape[:1] != (line.states,) or (shape[1:] and shape[1:] != (Layout(line).actions,)):
+        raise InputError(
+            f"holds a table of shape {shape}, which is not that of its line with {line.states:,} "
+            f"states. {_WRITE_AGAIN}"
+        )
+
+
+def _read_array(
+    archive: zipfile.ZipFile, name: str, check: Callable[[Shape, np.dtype[Any]], None]
+) -> NDArray[Any]:
+    """Read a member only once `check` has passed the shape and the type that it declares."""
+    member = archive.getinfo(f"{name}.npy")
+    # zipfile inflates the other methods without a limit, however little is asked for.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError("not NumPy's compression")
+    with archive.open(member) as file:
+        if np.lib.format.read_magic(file) != (1, 0):  # Later ones declare headers of any length.
+            raise ValueError("another version")
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-        if math.prod(shape) * dtype.itemsize > limit:
-            raise ValueError("too large")
+        check(shape, dtype)
+        # The array must end where the member does, for only there is the checksum compared.
+        if file.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
+            raise ValueError("two sizes")
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
