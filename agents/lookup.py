@@ -10,6 +10,7 @@ from buffer_env import InputError, Line, MachineRule, PolicyTable, load_line, lo
 from buffer_env.errors import suggest
 from buffer_env.files import PathLike
 from buffer_env.line_files import LineLike
+from buffer_env.policies import OfObservation
 from buffer_env.policy_files import is_sb3_model
 from exact_solver import solve
 
@@ -23,14 +24,33 @@ NAMED_POLICIES: dict[str, Callable[[Line], PolicyTable | MachineRule]] = {
 
 
 def get_policy(
-    line: LineLike, source: PathLike, *, trust_pickle: bool = False
+    line: LineLike,
+    source: PathLike,
+    *,
+    trust_pickle: bool = False,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
 ) -> PolicyTable | MachineRule:
     """A named policy for this line, or a policy file that fits it.
 
     The names are optimal, buffer-aware, best-threshold, run-to-failure, random and threshold:U,D.
     A Stable-Baselines3 zip can run code when it is loaded, so it needs `trust_pickle`.
+    `observe` and `mask` are for such a model, as in `score`.
     """
     line = load_line(line)
+    named = isinstance(source, str) and source in NAMED_POLICIES
+    if trust_pickle and not named and is_sb3_model(source):
+        require_rl("A Stable-Baselines3 model")
+        from agents.sb3.models import load_model_policy
+
+        return load_model_policy(line, source, observe, mask)
+    policy = _named_or_saved(line, source)
+    if observe is not None or mask is not None:
+        raise InputError(f"'{source}' is no model. Leave out observe= and mask=.")
+    return policy
+
+
+def _named_or_saved(line: Line, source: PathLike) -> PolicyTable | MachineRule:
     if isinstance(source, str) and source in NAMED_POLICIES:
         return NAMED_POLICIES[source](line)
     if isinstance(source, str) and re.match("threshold(:|$)", source):
@@ -48,9 +68,4 @@ def get_policy(
     if not os.path.exists(source):  # noqa: PTH110 (Path.exists raises on a name that is too long.)
         hint = suggest(str(source), [*NAMED_POLICIES, "threshold:U,D"])
         raise InputError(f"'{source}' is neither a file nor a named policy. {hint}")
-    if trust_pickle and is_sb3_model(source):
-        require_rl("A Stable-Baselines3 model")
-        from agents.sb3.models import load_model_policy
-
-        return load_model_policy(line, source)
     return load_policy(source, line)

@@ -10,7 +10,7 @@ from agents.lookup import get_policy
 from buffer_env import Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line_files import LineLike
-from buffer_env.policies import PolicyLike
+from buffer_env.policies import OfObservation, PolicyLike
 from exact_solver import evaluate, solve
 from exact_solver.solution import gain_tolerance
 
@@ -43,12 +43,22 @@ class Score:
         )
 
 
-def score(line: LineLike, policy: PolicyLike | PathLike) -> Score:
-    """Score a policy, or its name or path, from the start state. g* is solved once a line."""
+def score(
+    line: LineLike,
+    policy: PolicyLike | PathLike,
+    *,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
+) -> Score:
+    """Score a policy, or its name or path, from the start state. g* is solved once a line.
+
+    `observe` turns an observation into what the policy was trained to see, and `mask` into the
+    mask (actions,) that it was trained with.
+    """
     line = load_line(line)
     if isinstance(policy, str | os.PathLike):
         policy = get_policy(line, policy)
-    return Score.of_gain(line, evaluate(line, policy).gain)
+    return Score.of_gain(line, evaluate(line, policy, observe=observe, mask=mask).gain)
 
 
 @functools.lru_cache(maxsize=256)

@@ -7,16 +7,25 @@ import numpy as np
 
 from buffer_env.arrays import Bools, Ints
 from buffer_env.compiled import kernel
+from buffer_env.contracts import PlainSpec
 from buffer_env.errors import InputError, check_choice
 from buffer_env.layout import Layout
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
-from buffer_env.sampling import Sampler, advance, draws_per_period, observe, pack
+from buffer_env.sampling import (
+    COUNTS,
+    REWARD_PARTS,
+    Sampler,
+    advance,
+    draws_per_period,
+    observe,
+    pack,
+)
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
 
 
-class BufferLineEnv(gym.Env[Ints, Any]):
+class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
     """Maintain two subsystems of wearing machines with a buffer between them.
 
     ## Observation
@@ -37,8 +46,9 @@ class BufferLineEnv(gym.Env[Ints, Any]):
     never terminates. The registration truncates it after 1,000 steps.
 
     ## Info
-    `action_mask` (int8) for the new state. After a step, also the legal `action` that was applied,
-    `items_in`, `items_out`, `revenue`, `maintenance`, `operating` and `holding`.
+    `action_mask` (int8) for the new state, the legal `action` that was applied, `items_in`,
+    `items_out`, `revenue`, `maintenance`, `operating` and `holding`. After a reset, all but the
+    mask are 0.
 
     ## Arguments
     `line`: a `Line`, name, path or dict. `strict`: raise on an illegal action. `render_mode`:
@@ -72,7 +82,7 @@ class BufferLineEnv(gym.Env[Ints, Any]):
         self._state = (0, 0, 0) if chosen is None else self.layout.locate(chosen)
         self._reward = None
         super().reset(seed=seed)
-        return self.layout.observe(*self._state), {"action_mask": self.action_masks().view(np.int8)}
+        return self.layout.observe(*self._state), reset_info(self.action_masks().view(np.int8))
 
     def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
         """Run one period."""
@@ -110,10 +120,16 @@ class BufferLineEnv(gym.Env[Ints, Any]):
         return render(self.layout, self._state, self._reward, self.render_mode)
 
 
+def reset_info(mask: Any) -> dict[str, Any]:
+    """The keys that a step gives, since recorders such as Minari's need the same from both."""
+    return {"action_mask": mask} | dict.fromkeys(COUNTS, 0) | dict.fromkeys(REWARD_PARTS, 0.0)
+
+
 def chosen_state(options: dict[str, Any] | None) -> Any:
     """The state that reset's options ask for, if any."""
     for key in options or {}:
-        check_choice("reset option", key, ["state"])
+        if key != "minari_autoseed":  # Minari hands its own option on.
+            check_choice("reset option", key, ["state"])
     return (options or {}).get("state")
 
 

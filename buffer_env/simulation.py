@@ -14,7 +14,9 @@ from buffer_env.errors import InputError, whole_number
 from buffer_env.layout import Layout
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
-from buffer_env.policies import MachineRule, PolicyLike, PolicyTable, batch_actor, tabulate
+from buffer_env.policies import MachineRule, OfObservation, PolicyLike, PolicyTable
+from buffer_env.policies.actors import Actor
+from buffer_env.policies.adapters import adapt_for_run
 from buffer_env.sampling import COUNTS, REWARD_PARTS, Sampler, advance, draws_per_period, pack
 from buffer_env.trajectory import Trajectory
 
@@ -70,11 +72,15 @@ def simulate(
     start: ArrayLike | None = None,
     keep_trajectory: bool = True,
     progress: Callable[[int], None] | None = None,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
 ) -> Simulation:
     """Run a policy from the start state, or from the observation `start`.
 
     With the same seed and actions, the environment passes through the same states. Without a
-    trajectory, memory is constant. `progress` receives the periods done so far.
+    trajectory, memory is constant. `progress` receives the periods done so far. A function is
+    asked once a period, in order, so it may draw at random or have memory. `observe` and `mask` are
+    as in `tabulate`.
     """
     periods = whole_number("periods", periods, 1)
     if keep_trajectory and periods > MAX_TRAJECTORY_PERIODS:
@@ -85,7 +91,7 @@ def simulate(
     physics = Physics(load_line(line))
     layout = physics.layout
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-    run = _runner(physics, policy, rng, periods)
+    run = _runner(physics, adapt_for_run(layout, policy, observe, mask, periods), rng)
     state = (0, 0, 0) if start is None else layout.locate(start)
     record = _empty_record(layout, periods if keep_trajectory else _CHUNK)
 
@@ -153,16 +159,14 @@ def _trajectory(layout: Layout, record: _Record) -> Trajectory:
 
 
 def _runner(
-    physics: Physics, policy: PolicyLike, rng: np.random.Generator, periods: int
+    physics: Physics, policy: PolicyTable | MachineRule | Actor, rng: np.random.Generator
 ) -> Callable[[Any, _Record, slice], Any]:
     """A function that fills a chunk of the record from a state, and returns the state after it."""
     layout, tables = physics.layout, pack(physics)
     width = draws_per_period(layout)
     coin_rng = rng.spawn(1)[0]  # A stream of its own: the machines draw alike under any policy.
 
-    # A network answers for a hundred states in a batch about as fast as for one alone.
-    worth_a_table = hasattr(policy, "predict") and layout.states <= min(100 * periods, 10**6)
-    if worth_a_table or isinstance(policy, PolicyTable | MachineRule | np.ndarray | list):
+    if not isinstance(policy, Actor):
         decider = _decider(layout, policy)
 
         def run_compiled(state: Any, record: _Record, chunk: slice) -> Any:
@@ -172,18 +176,16 @@ def _runner(
 
         return run_compiled
 
-    ask = batch_actor(layout, policy)
-
     def run_asking(state: Any, record: _Record, chunk: slice) -> Any:
         for period in range(chunk.start, chunk.stop):
-            action = ask(*np.array(state)[:, None])[0]
+            action = policy(layout.observe(*state)[None])[0]
             state = _record_period(tables, state, action, rng.random(width), record, period)
         return state
 
     return run_asking
 
 
-def _decider(layout: Layout, policy: PolicyLike) -> _Decider:
+def _decider(layout: Layout, policy: PolicyTable | MachineRule) -> _Decider:
     action_for = np.zeros((2, max(len(side.action_for) for side in layout.sides)), np.int32)
     for row, side in zip(action_for, layout.sides, strict=True):
         row[: len(side.action_for)] = side.action_for
@@ -191,10 +193,9 @@ def _decider(layout: Layout, policy: PolicyLike) -> _Decider:
     empty = _Decider(nothing.astype(np.int32), nothing[None], nothing, action_for, coins=0)
     # The copies are writable like the empty arrays, so that one compiled loop serves every kind.
     if isinstance(policy, MachineRule):
-        policy.check_fits(layout.line)
         machines = len(layout.observation_sizes) - 1
         return empty._replace(chances=policy.chances.copy(), coins=machines)
-    table = tabulate(layout.line, policy).table
+    table = policy.table
     if table.ndim == 1:
         return empty._replace(actions=table.reshape(layout.shape).copy())
     sums = table.cumsum(axis=1)

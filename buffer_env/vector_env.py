@@ -9,7 +9,8 @@ from gymnasium.vector.utils import batch_space
 
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
-from buffer_env.env import METADATA, chosen_state, illegal_action
+from buffer_env.contracts import CopyAttributes, PlainSpec
+from buffer_env.env import METADATA, chosen_state, illegal_action, reset_info
 from buffer_env.errors import InputError, check_choice, whole_number
 from buffer_env.line_files import LineLike, load_line
 from buffer_env.physics import Physics
@@ -27,7 +28,7 @@ from buffer_env.sampling import (
 _INFO_KEYS = [(key, f"_{key}") for key in COUNTS + REWARD_PARTS]
 
 
-class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
+class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
     """Many copies of `BufferLineEnv`, stepped in one compiled loop.
 
     It behaves as `SyncVectorEnv` does in each autoreset mode, with two differences. All copies
@@ -46,6 +47,7 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         strict: bool = False,
         render_mode: str | None = None,
     ) -> None:
+        super().__init__()
         self.num_envs = whole_number("num_envs", num_envs, 1)
         self.line = load_line(line)
         physics = Physics(self.line)
@@ -71,11 +73,15 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
         self._rewards = np.zeros(self.num_envs)
         self._everyone = np.ones(self.num_envs, bool)
         self._started = False
+        self._unseeded: list[tuple[Bools, np.random.Generator]] = []
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Ints, dict[str, Any]]:
-        """Reset every copy, or those of `options["reset_mask"]`."""
+        """Reset every copy, or those of `options["reset_mask"]`.
+
+        `seed` is a number, or a list in which None lets a copy go on with its generator.
+        """
         options = dict(options or {})
         chosen = np.array(options.pop("reset_mask", self._everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
@@ -85,34 +91,35 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
             start = np.transpose([self.layout.locate(row) for row in np.atleast_2d(state)])
             if start.shape[1] not in (1, self.num_envs):
                 raise InputError(f"state must be one observation, or {self.num_envs} of them.")
-        if seed is not None:  # A list of seeds, as SyncVectorEnv takes, seeds the one generator.
-            self.np_random = np.random.default_rng(seed)
-            self._np_random_seed = seed
+        if seed is not None:
+            self._seed(seed)
         np.copyto(self._state, start, where=chosen)
         self._elapsed[chosen] = 0
         self._started = True
-        return self.layout.observe(*self._state), self._mask_info()
+        zeros = {key: np.full(self.num_envs, zero) for key, zero in reset_info(0).items()}
+        return self.layout.observe(*self._state), _present(zeros, chosen) | self._mask_info()
 
     def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
         """Run one period in every copy."""
         copies, draws = self.num_envs, self._draws
         actions = self._checked(actions)
         self.np_random.random(out=draws)
+        for rows, generator in self._unseeded:
+            draws[rows] = generator.random(draws.shape)[rows]
         observations: Ints = np.empty((copies, self._observation_size), np.int64)
         counts = np.empty((len(COUNTS), copies), np.int64)
         parts = np.empty((len(REWARD_PARTS), copies))
-        ran, truncated = np.empty(copies, bool), np.empty(copies, bool)
-        any_ran, any_truncated = _step_all(
+        truncated = np.empty(copies, bool)
+        any_truncated = _step_all(
             self._tables,
             (self._state, self._elapsed, self._time_limit),
             actions,
             draws,
-            (observations, self._rewards, counts, parts, ran, truncated),
+            (observations, self._rewards, counts, parts, truncated),
         )
         rewards, info = self._rewards.copy(), self._mask_info()
-        if any_ran:
-            for (key, flag), values in zip(_INFO_KEYS, (*counts, *parts), strict=True):
-                info[key], info[flag] = values, ran.copy()
+        for (key, flag), values in zip(_INFO_KEYS, (*counts, *parts), strict=True):
+            info[key], info[flag] = values, self._everyone.copy()
         if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, info = self._reset_in_same_step(observations, info, truncated)
         return observations, rewards, np.zeros(copies, bool), truncated, info
@@ -131,6 +138,23 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
                 self._state.T, self._rewards, self._elapsed, strict=True
             )
         )
+
+    def _seed(self, seed: Any) -> None:
+        """A list of seeds, as SyncVectorEnv takes, seeds the one generator."""
+        entropy, unseeded = seed, []
+        if isinstance(seed, list | tuple) and None in seed:
+            if len(seed) != self.num_envs:
+                raise InputError(f"Give one seed, or {self.num_envs}: one for each copy.")
+            entropy = [each or 0 for each in seed]
+            left = np.array([each is None for each in seed])
+            if left.all():
+                return
+            for rows, generator in [*self._unseeded, (self._everyone, self.np_random)]:
+                if (left & rows).any():
+                    unseeded.append((left & rows, generator))
+                left &= ~rows
+        self.np_random = np.random.default_rng(entropy)
+        self._np_random_seed, self._unseeded = seed, unseeded
 
     def _mask_info(self) -> dict[str, Any]:
         masks = self.action_masks().view(np.int8)
@@ -166,8 +190,8 @@ class BufferLineVectorEnv(VectorEnv[Any, Any, Any]):
             final_observations[copy] = observations[copy]
         final_info = _only(info, ended)
         observations, fresh = self.reset(options={"reset_mask": ended})
-        info = _only(info, ~ended) if not ended.all() else {}
-        info |= fresh
+        info = _present(_values(_only(info, ~ended)), self._everyone)
+        info["action_mask"] = fresh["action_mask"]
         info |= _present({"final_obs": final_observations, "final_info": final_info}, ended)
         return observations, info
 
@@ -176,9 +200,12 @@ def _present(values: dict[str, Any], where: Bools) -> dict[str, Any]:
     return values | {f"_{key}": where.copy() for key in values}
 
 
+def _values(info: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in info.items() if not key.startswith("_")}
+
+
 def _only(info: dict[str, Any], where: Bools) -> dict[str, Any]:
-    kept = {key: (value.T * where).T for key, value in info.items() if not key.startswith("_")}
-    return _present(kept, where)
+    return _present({key: (value.T * where).T for key, value in _values(info).items()}, where)
 
 
 @kernel(lean=True)
@@ -195,12 +222,12 @@ def _step_all(
     progress: tuple[Ints, Ints, int],
     actions: Ints,
     draws: Floats,
-    results: tuple[Ints, Floats, Ints, Floats, Bools, Bools],
-) -> tuple[bool, bool]:
-    """Step each copy, or reset it if it had ended. Tell whether any ran, and whether any ends."""
+    results: tuple[Ints, Floats, Ints, Floats, Bools],
+) -> bool:
+    """Step each copy, or reset it if it had ended. Tell whether any ends."""
     tables, (states, elapsed, time_limit) = Sampler(*fields), progress
-    observations, rewards, counts, parts, ran, truncated = results
-    any_ran = any_truncated = False
+    observations, rewards, counts, parts, truncated = results
+    any_truncated = False
     for i in range(len(actions)):
         running = elapsed[i] < time_limit
         state, reward, own_counts, own_parts = (0, 0, 0), 0.0, (0, 0, 0), (0.0, 0.0, 0.0, 0.0)
@@ -212,8 +239,8 @@ def _step_all(
         states[0, i], states[1, i], states[2, i] = state
         counts[0, i], counts[1, i], counts[2, i] = own_counts
         parts[0, i], parts[1, i], parts[2, i], parts[3, i] = own_parts
-        rewards[i], ran[i], elapsed[i] = reward, running, (elapsed[i] + 1) * running
+        rewards[i], elapsed[i] = reward, (elapsed[i] + 1) * running
         truncated[i] = elapsed[i] >= time_limit
-        any_ran, any_truncated = any_ran or running, any_truncated or truncated[i]
+        any_truncated = any_truncated or truncated[i]
         observe(tables, state, observations[i])
-    return any_ran, any_truncated
+    return any_truncated

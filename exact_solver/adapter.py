@@ -6,7 +6,7 @@ from buffer_env.errors import check_choice, format_bytes
 from buffer_env.files import PathLike, replacing
 from buffer_env.line_files import LineLike
 from buffer_env.physics import Physics, SubsystemPhysics
-from buffer_env.policies import MAX_TABLE_ENTRIES, PolicyLike
+from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, PolicyLike
 
 __all__ = [
     "MAX_TABLE_ENTRIES",
@@ -14,6 +14,7 @@ __all__ = [
     "Line",
     "LineLike",
     "MachineRule",
+    "OfObservation",
     "PathLike",
     "Physics",
     "PolicyLike",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import LineLike, PolicyLike
+from exact_solver.adapter import LineLike, OfObservation, PolicyLike, tabulate
 from exact_solver.long_run import LongRun
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats
@@ -94,7 +94,19 @@ class Evaluation:
         )
 
 
-def evaluate(line: LineLike, policy: PolicyLike, *, start: ArrayLike | None = None) -> Evaluation:
-    """Evaluate a policy exactly, from the start state or from the observation `start`."""
+def evaluate(
+    line: LineLike,
+    policy: PolicyLike,
+    *,
+    start: ArrayLike | None = None,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
+) -> Evaluation:
+    """Evaluate a policy exactly, from the start state or from the observation `start`.
+
+    `observe` and `mask` are as in `buffer_env.tabulate`.
+    """
     model = LineModel(line)
+    if observe is not None or mask is not None:
+        policy = tabulate(model.line, policy, observe=observe, mask=mask)
     return Evaluation(model, policy, 0 if start is None else model.layout.index(start))

@@ -6,22 +6,35 @@ from agents.scoring import score
 from buffer_env import load_line
 from buffer_env.errors import whole_number
 from buffer_env.line_files import LineLike
+from buffer_env.policies import OfObservation
 
 
 class ExactScoreCallback(BaseCallback):
     """Score the greedy policy at the start, `every` so many steps and at the end.
 
     It logs `exact/gain`, `exact/gap`, `exact/gap_percent` and `exact/normalised`, and keeps
-    (steps, gain) in `curve`. It neither stops training nor picks a model.
+    (steps, gain) in `curve`. It neither stops training nor picks a model. A new run starts a new
+    curve, unless it goes on where the last one ended. `observe` and `mask` are as in `score`.
     """
 
-    def __init__(self, line: LineLike = "paper", every: int = 50_000) -> None:
+    def __init__(
+        self,
+        line: LineLike = "paper",
+        every: int = 50_000,
+        *,
+        observe: OfObservation | None = None,
+        mask: OfObservation | None = None,
+    ) -> None:
         super().__init__()
         self.line = load_line(line)
         self.every = whole_number("every", every, 1)
         self.curve: list[tuple[int, float]] = []
+        self._observe, self._mask = observe, mask
+        self._scored: object = None
 
     def _on_training_start(self) -> None:
+        if self._scored is not self.model or self.model.num_timesteps not in dict(self.curve[-1:]):
+            self.curve = []
         self._record()
 
     def _on_step(self) -> bool:
@@ -33,7 +46,8 @@ class ExactScoreCallback(BaseCallback):
         self._record()
 
     def _record(self) -> None:
-        result, steps = score(self.line, self.model), self.model.num_timesteps
+        result = score(self.line, self.model, observe=self._observe, mask=self._mask)
+        self._scored, steps = self.model, self.model.num_timesteps
         self.curve = [point for point in self.curve if point[0] != steps] + [(steps, result.gain)]
         for name in ("gain", "gap", "gap_percent", "normalised"):
             if (value := getattr(result, name)) is not None:

@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from agents.centring import RecentMean
 from buffer_env import InputError
 from buffer_env.arrays import Ints
+from buffer_env.env import reset_info
 from buffer_env.line_files import LineLike
 from buffer_env.sampling import COUNTS, REWARD_PARTS
 from buffer_env.vector_env import BufferLineVectorEnv
@@ -41,7 +42,7 @@ class BufferLineVecEnv(VecEnv):
             if options:
                 chosen = {"reset_mask": np.arange(self.num_envs) == i}
                 observations, _ = self.envs.reset(options=options | chosen)
-        self.reset_infos = [{"action_mask": m} for m in self.envs.action_masks().view(np.int8)]
+        self.reset_infos = list(map(reset_info, self.envs.action_masks().view(np.int8)))
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -59,7 +60,7 @@ class BufferLineVecEnv(VecEnv):
             observations, fresh = self.envs.reset(options={"reset_mask": ended})
             for i in np.flatnonzero(ended):
                 infos[i]["terminal_observation"] = final[i]
-                self.reset_infos[i] = {"action_mask": fresh["action_mask"][i]}
+                self.reset_infos[i] = reset_info(fresh["action_mask"][i])
         return observations, rewards.astype(np.float32), ended, infos
 
     def get_images(self) -> list[Any]:
@@ -90,21 +91,28 @@ class BufferLineVecEnv(VecEnv):
 
 
 class VecCentreReward(VecEnvWrapper):
-    """Subtract the recent mean reward. See `agents.centring`."""
+    """Subtract the recent mean reward, while `training`. See `agents.centring`."""
 
-    def __init__(self, venv: VecEnv) -> None:
+    def __init__(self, venv: VecEnv, training: bool = True) -> None:
         super().__init__(venv)
-        self.recent = RecentMean()
+        self.recent, self.centring = RecentMean(), training
 
     def reset(self) -> Any:
         return self.venv.reset()
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, ended, infos = self.venv.step_wait()
-        return observations, rewards - self.recent.update(rewards), ended, infos
+        if self.centring:
+            rewards = rewards - self.recent.update(rewards)
+        return observations, rewards, ended, infos
 
 
-def make_training_env(line: LineLike = "paper", n_envs: int = 64, gamma: float = 0.98) -> VecEnv:
-    """A vector environment with centred, scaled rewards. Logged episode returns stay true."""
-    centred = VecCentreReward(VecMonitor(BufferLineVecEnv(line, n_envs)))
-    return VecNormalize(centred, norm_obs=False, gamma=gamma)
+def make_training_env(
+    line: LineLike = "paper", n_envs: int = 64, gamma: float = 0.98, *, training: bool = True
+) -> VecEnv:
+    """A vector environment with centred, scaled rewards. Logged episode returns stay true.
+
+    Without `training`, it has the same wrappers and true rewards, as `EvalCallback` needs.
+    """
+    centred = VecCentreReward(VecMonitor(BufferLineVecEnv(line, n_envs)), training)
+    return VecNormalize(centred, training, norm_obs=False, norm_reward=training, gamma=gamma)

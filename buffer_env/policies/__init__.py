@@ -1,0 +1,17 @@
+"""Stationary policies as data, and the adapters that turn anything else into them."""
+
+from buffer_env.policies.adapters import PolicyLike, tabulate
+from buffer_env.policies.rules import MachineRule
+from buffer_env.policies.tables import MAX_TABLE_ENTRIES, Policy, PolicyTable, check_table_size
+from buffer_env.policies.views import OfObservation
+
+__all__ = [
+    "MAX_TABLE_ENTRIES",
+    "MachineRule",
+    "OfObservation",
+    "Policy",
+    "PolicyLike",
+    "PolicyTable",
+    "check_table_size",
+    "tabulate",
+]

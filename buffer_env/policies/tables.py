@@ -1,0 +1,113 @@
+"""What every policy of a line has, and a policy as a table by state number."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from buffer_env.errors import InputError, format_bytes
+from buffer_env.layout import Layout
+from buffer_env.line import SIDES, Line
+from buffer_env.line_files import LineLike
+
+MAX_TABLE_ENTRIES = 2**27
+
+
+class Policy:
+    """A policy that belongs to a line. Calling it with an observation gives an action.
+
+    A stochastic policy draws with `rng`, or else with fresh entropy.
+    """
+
+    def __init__(self, line: LineLike, name: str) -> None:
+        self.layout = Layout(line)
+        self.line = self.layout.line
+        self.name = name
+
+    def __call__(self, observation: ArrayLike, rng: np.random.Generator | None = None) -> int:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r} for {self.line.name!r}>"
+
+    def check_fits(self, line: Line) -> None:
+        """Refuse a line of another shape. The same shape with other numbers is fine."""
+        theirs, ours = _shape(line), _shape(self.line)
+        if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
+            raise InputError(
+                f"The policy '{self.name}' was made for a line with {'; '.join(differences)}. "
+                "Use it on a line of its own shape, or make a policy for this line."
+            )
+
+
+class PolicyTable(Policy):
+    """A policy by state number (see `Layout`).
+
+    `table` holds actions (states,), or probabilities (states, actions) whose rows sum to 1.
+    """
+
+    def __init__(self, line: LineLike, table: ArrayLike, name: str = "table") -> None:
+        super().__init__(line, name)
+        self.table = _checked_table(self.layout, np.asarray(table))
+        self.table.flags.writeable = False
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether the table holds probabilities."""
+        return self.table.ndim == 2
+
+    def __call__(self, observation: ArrayLike, rng: np.random.Generator | None = None) -> int:
+        entry = self.table[self.layout.index(observation)]
+        if self.stochastic:
+            return int(np.random.default_rng(rng).choice(self.layout.actions, p=entry))
+        return int(entry)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.table, dtype=dtype, copy=copy)
+
+
+def _shape(line: Line) -> dict[str, int]:
+    shape = {"capacity": line.buffer.capacity}
+    for name, side in zip(SIDES, line.subsystems, strict=True):
+        shape |= {f"{name} machines": side.machines, f"{name} conditions": side.conditions}
+    return shape
+
+
+def check_table_size(layout: Layout, stochastic: bool) -> None:
+    """Refuse to build a table that is too large."""
+    entries = layout.states * (layout.actions if stochastic else 1)
+    if entries > MAX_TABLE_ENTRIES:
+        raise InputError(
+            f"A table of this policy over {layout.states:,} states has {entries:,} entries and "
+            f"needs {format_bytes(8 * entries)}. The limit is {MAX_TABLE_ENTRIES:,} entries. "
+            "Simulate the policy, or use a smaller line."
+        )
+
+
+def _checked_table(layout: Layout, table: NDArray[Any]) -> NDArray[Any]:
+    states, actions = layout.states, layout.actions
+    if table.shape not in ((states,), (states, actions)) or table.dtype.kind not in "biuf":
+        raise InputError(
+            f"A policy table for this line holds {states:,} actions, or probabilities of shape "
+            f"({states}, {actions}). This one holds {table.dtype} in shape {table.shape}."
+        )
+    if table.ndim == 1:
+        valid = (table >= 0) & (table < actions)
+        if table.dtype.kind == "f":
+            valid &= np.floor(table) == table
+        if not valid.all():
+            state = valid.argmin()
+            raise InputError(
+                f"State {state} has action {table[state]}. Use whole numbers, 0 to {actions - 1}."
+            )
+        return table.astype(np.int32)
+    sums = table.sum(axis=1, dtype=float)
+    valid = (table >= 0).all(axis=1) & (np.abs(sums - 1) <= 1e-5)  # Networks give float32.
+    if not valid.all():
+        state = valid.argmin()
+        raise InputError(
+            f"The probabilities of state {state} must not be negative and must sum to 1. "
+            f"Their sum is {sums[state]:.6g}, and their least is {table[state].min():.6g}."
+        )
+    # A row that is already exact stays as it is, so a saved table comes back bit for bit.
+    return np.ascontiguousarray(table / np.where(np.abs(sums - 1) < 1e-14, 1, sums)[:, None])
