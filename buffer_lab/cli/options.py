@@ -1,5 +1,6 @@
 """The arguments that several commands share, and what they are turned into."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -146,6 +147,8 @@ def running(
     activity: str, jobs: int | None, scheduler: str | None = None, store: Path | None = None
 ) -> Iterator[Runner]:
     """A runner that shows its progress, and says after Ctrl-C how to go on."""
+    if scheduler:
+        logging.disable(logging.ERROR)  # Dask logs pages of tracebacks for what we say in a line.
     try:
         with progress(activity) as show:
             yield Runner(jobs, scheduler, store, lambda i, n: show(f"{i:,} of {n:,}", i / n))
@@ -153,3 +156,6 @@ def running(
         if store:
             tell(f"Finished results are kept in {store}. The same command resumes.")
         raise
+    finally:
+        if scheduler:
+            logging.disable(logging.NOTSET)

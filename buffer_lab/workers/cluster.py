@@ -93,7 +93,7 @@ class _Study:
 
     def compute(self, calls: Calls) -> None:
         import cloudpickle
-        from distributed import KilledWorker, as_completed
+        from distributed import as_completed
 
         client, guarded = self._client, _guard(self._source)
         client.wait_for_workers(1)
@@ -102,7 +102,7 @@ class _Study:
         self._begun = True
         self.start(self._watch_workers)
         numbers, waiting = {}, iter(calls.items())
-        running = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+        running = as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
             for number, call in itertools.islice(waiting, count):
@@ -111,21 +111,25 @@ class _Study:
                 running.add(future)
 
         submit(_MOST_SUBMITTED)
-        for future, outcome in running:
-            if isinstance(outcome, CancelledError):
-                raise self._lost("has lost its scheduler, or has cancelled the study")
-            if future.status == "error":
-                _, error, traceback = outcome
-                if isinstance(error, KilledWorker):
-                    raise WorkersLost(
-                        f"A task keeps killing its Dask worker, last {error.last_worker.address}. "
-                        "The workers may be short of memory: give them more, or use a smaller line."
-                    )
-                raise error.with_traceback(traceback)
-            stranger, result = outcome
+        for future in running:
+            stranger, result = self._outcome(future)
             self._refuse([stranger] if stranger else [])
             self._news.put((numbers[future.key], result))
             submit(1)
+
+    def _outcome(self, future: Any) -> Any:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        try:
+            return future.result()
+        except (CancelledError, CommClosedError):
+            raise self._lost("has lost its scheduler, or has cancelled the study") from None
+        except KilledWorker as error:
+            raise WorkersLost(
+                f"A task keeps killing its Dask worker, last {error.last_worker.address}. "
+                "The workers may be short of memory: give them more, or use a smaller line."
+            ) from None
 
     def _watch_workers(self) -> None:
         """Report each new heartbeat of a worker that is not just sitting paused."""
