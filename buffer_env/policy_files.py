@@ -17,7 +17,8 @@ from buffer_env.files import PathLike, replacing
 from buffer_env.layout import Layout
 from buffer_env.line import Line
 from buffer_env.line_files import MAX_FILE_BYTES, LineLike, load_line
-from buffer_env.policies import MAX_TABLE_ENTRIES, MachineRule, Policy, PolicyTable, tabulate
+from buffer_env.policies import MAX_TABLE_ENTRIES, MachineRule, PolicyTable, tabulate
+from buffer_env.policies.tables import check_same_shape
 
 FORMAT = "buffer-line policy"
 FORMAT_VERSION = 1
@@ -65,7 +66,7 @@ def load_policy(path: PathLike, line: LineLike | None = None) -> PolicyTable:
             check_version(header["format_version"], FORMAT_VERSION)
             own, name = Line.model_validate(header["line"]), str(header["name"])
             if line is not None:
-                Policy(own, name).check_fits(line)
+                check_same_shape(name, own, line)
             table = _read_array(archive, "table", partial(_check_table, own))
             return PolicyTable(own, table, name)
     except InputError as error:

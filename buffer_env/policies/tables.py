@@ -32,12 +32,7 @@ class Policy:
 
     def check_fits(self, line: Line) -> None:
         """Refuse a line of another shape. The same shape with other numbers is fine."""
-        theirs, ours = _shape(line), _shape(self.line)
-        if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
-            raise InputError(
-                f"The policy '{self.name}' was made for a line with {'; '.join(differences)}. "
-                "Use it on a line of its own shape, or make a policy for this line."
-            )
+        check_same_shape(self.name, self.line, line)
 
 
 class PolicyTable(Policy):
@@ -64,6 +59,16 @@ class PolicyTable(Policy):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.table, dtype=dtype, copy=copy)
+
+
+def check_same_shape(name: str, made_for: Line, line: Line) -> None:
+    """Refuse the policy `name` on a line of another shape, without building either one's tables."""
+    theirs, ours = _shape(line), _shape(made_for)
+    if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
+        raise InputError(
+            f"The policy '{name}' was made for a line with {'; '.join(differences)}. "
+            "Use it on a line of its own shape, or make a policy for this line."
+        )
 
 
 def _shape(line: Line) -> dict[str, int]:

@@ -70,6 +70,7 @@ def test_only_numpys_compression_is_inflated(paper):
     ("changes", "message"),
     [
         ({"buffer.capacity": 9999}, "capacity 9999, not 8"),
+        ({"upstream.machines": 9}, "upstream machines 9, not 2"),
     ],
 )
 def test_a_table_is_checked_against_the_line_that_it_is_for_unread(paper, changes, message):
