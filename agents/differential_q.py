@@ -1,7 +1,7 @@
 """Differential Q-learning (Wan, Naik and Sutton, 2021) on post-decision states.
 
-An action matters only through the post-decision state p that it leads to, so one table V[p] stands
-for all of Q. After a period with reward r that ends in state s:
+An action matters only through the decision p that it makes, so one table V[p] stands for all of Q.
+After a period with reward r that ends in state s:
 
     delta = r - gain + max over p' open to s of V[p'] - V[p]
     V[p] += alpha * delta,      gain += eta * alpha * delta
@@ -14,22 +14,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from buffer_env import Line, PolicyTable
+from buffer_env import Layout, Line, PolicyTable
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
-from buffer_env.physics import Physics
-from buffer_env.sampling import Sampler, advance, draws_per_period, pack
-from buffer_env.subsystem_layout import SubsystemLayout
+from buffer_env.dynamics import sampling
+from buffer_env.dynamics.physics import Physics
 
 _CHUNK = 20_000
+_MASK_ENTRIES_AT_ONCE = 2**22
 
 
 class _Options(NamedTuple):
-    """The distinct decisions of a subsystem: those of state s are rows first[s]:first[s + 1]."""
+    """The distinct decisions of configuration c are rows first[c]:first[c + 1]."""
 
     first: Ints
-    post: Ints
-    action: Ints  # Its part of the joint action.
+    decision: Ints  # Its number within a level.
+    action: Ints
 
 
 class DifferentialQ:
@@ -41,90 +41,86 @@ class DifferentialQ:
         epsilon, patience, eta = (float(options[key]) for key in ("epsilon", "patience", "eta"))
         self._settings = epsilon, patience, eta
         physics = Physics(line)
-        self._layout, self._world = physics.layout, pack(physics)
-        self._options = tuple(map(_options, self._layout.sides, self._layout.action_strides))
+        self._layout = layout = physics.layout
+        self._world, self._options = sampling.pack(physics), _options(layout)
         self._rng = np.random.default_rng(seed)
-        self._values, self._visits = np.zeros(self._layout.shape), np.zeros(self._layout.shape)
+        shape = layout.levels, layout.states // layout.levels * layout.patterns
+        self._values, self._visits = np.zeros(shape), np.zeros(shape)
         self.steps = 0
 
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
-        state, gain = (0, 0, 0), 0.0
-        outcomes = np.empty(len(self._layout.observation_sizes) - 1, np.int8)
-        width = draws_per_period(self._layout) + 1
+        layout, gain = self._layout, 0.0
+        copy, report = sampling.new_copies(layout, 1), sampling.new_report(layout, 1)
+        line = self._world, layout.compiled_numbering(), copy, np.zeros(1, np.int64), report
         while self.steps < steps:
-            draws = self._rng.random((min(_CHUNK, steps - self.steps), width))
-            tables = self._world, self._options, self._values, self._visits
-            state, gain = _learn(*tables, self._settings, state, gain, draws, outcomes)
-            self.steps += len(draws)
+            count = min(_CHUNK, steps - self.steps)
+            draws = self._rng.random((count, sampling.draws_per_period(layout) + 1))
+            gain = _learn(
+                line, self._options, self._values, self._visits, self._settings, gain, draws
+            )
+            self.steps += count
             pause()
 
     def policy(self) -> PolicyTable:
-        actions = np.empty(self._layout.shape, np.int32)
+        actions = np.empty(self._layout.states, np.int32)
         _fill_greedy(self._options, self._values, actions)
-        return PolicyTable(self._layout.line, actions.ravel())
+        return PolicyTable(self._layout, actions)
 
 
-def _options(side: SubsystemLayout, stride: int) -> _Options:
-    state, action = np.nonzero(side.applied == np.arange(side.actions))
-    first = np.searchsorted(state, np.arange(side.states + 1))
-    return _Options(first, side.after[state, action], action * stride)
-
-
-@kernel(lean=True)
-def _greedy(
-    options: tuple[_Options, ...], values: Floats, state: tuple[int, int, int]
-) -> tuple[float, int, int]:
-    """The best value open to a state, and the upstream and downstream options that give it."""
-    (level, u, d), (up, down) = state, options
-    best, best_up, best_down = -np.inf, up.first[u], down.first[d]
-    for i in range(up.first[u], up.first[u + 1]):
-        for j in range(down.first[d], down.first[d + 1]):
-            value = values[level, up.post[i], down.post[j]]
-            if value > best:
-                best, best_up, best_down = value, i, j
-    return best, best_up, best_down
+def _options(layout: Layout) -> _Options:
+    every, found = np.arange(layout.configurations.shape[1]), []
+    for own in np.array_split(every, 1 + len(every) * layout.actions // _MASK_ENTRIES_AT_ONCE):
+        which, action = np.nonzero(layout.masks(*layout.configurations[:, own]))
+        states = layout.configurations[:, own[which]]
+        distinct = layout.legal_action(states, layout.to_bits(action)) == action
+        decision = layout.decision((*[0] * layout.buffers, *states), action)
+        found.append(np.array([own[which], decision, action], np.uint32)[:, distinct])
+    configuration, decision, action = np.hstack(found).copy()
+    first = np.searchsorted(configuration, np.arange(len(every) + 1)).astype(np.uint32)
+    return _Options(first, decision, action)
 
 
 @kernel(lean=True)
-def _any_option(side: _Options, state: int, draw: float) -> int:
-    return int(side.first[state] + int(draw * (side.first[state + 1] - side.first[state])))
+def _greedy(options: _Options, values: Floats, state: int) -> tuple[float, int, int, int]:
+    """The best value open to a state, its option, and the state's level and configuration."""
+    level, own = divmod(int(state), len(options.first) - 1)
+    best, chosen = -np.inf, options.first[own]
+    for option in range(options.first[own], options.first[own + 1]):
+        value = values[level, options.decision[option]]
+        if value > best:
+            best, chosen = value, option
+    return best, int(np.int64(chosen)), level, own
 
 
 @kernel(lean=True)
 def _learn(
-    world: Sampler,
-    options: tuple[_Options, ...],
+    line: tuple[sampling.Sampler, tuple[Ints, Ints], Ints, Ints, sampling.Report],
+    options: _Options,
     values: Floats,
     visits: Floats,
     settings: tuple[float, float, float],
-    state: tuple[int, int, int],
     gain: float,
     draws: Floats,
-    outcomes: Ints,
-) -> tuple[tuple[int, int, int], float]:
-    (epsilon, patience, eta), (up, down) = settings, options
-    _, i, j = _greedy(options, values, state)
+) -> float:
+    (epsilon, patience, eta), (world, numbering, copy, action, report) = settings, line
+    _, option, level, own = _greedy(options, values, sampling.state_number(numbering, copy, 0))
     for t in range(len(draws)):
-        # One draw decides whether to explore, and its leading and later digits decide how.
-        coin = draws[t, -1] / epsilon
+        coin = draws[t, -1] / epsilon  # One draw decides whether to explore, and how.
         if coin < 1:
-            i, j = _any_option(up, state[1], coin), _any_option(down, state[2], coin * 2**20 % 1)
-        post = state[0], up.post[i], down.post[j]
-        state, reward, _, _ = advance(
-            world, state, up.action[i] + down.action[j], draws[t], outcomes
-        )
-        best, i, j = _greedy(options, values, state)
-        change = (reward - gain + best - values[post]) * patience / (patience + visits[post])
-        values[post] += change
-        visits[post] += 1
+            option = options.first[own] + int(coin * (options.first[own + 1] - options.first[own]))
+        made, action[0] = (level, options.decision[option]), options.action[option]
+        sampling.advance(world, copy, 1, action, draws[t : t + 1], report)
+        state = sampling.state_number(numbering, copy, 0)
+        best, option, level, own = _greedy(options, values, state)
+        delta = report[1][sampling.REWARD, 0] - gain + best - values[made]
+        change = delta * patience / (patience + visits[made])
+        values[made] += change
+        visits[made] += 1
         gain += eta * change
-    return state, gain
+    return gain
 
 
 @kernel(lean=True)
-def _fill_greedy(options: tuple[_Options, ...], values: Floats, actions: Ints) -> None:
-    for level in range(actions.shape[0]):
-        for u in range(actions.shape[1]):
-            for d in range(actions.shape[2]):
-                _, i, j = _greedy(options, values, (level, u, d))
-                actions[level, u, d] = options[0].action[i] + options[1].action[j]
+def _fill_greedy(options: _Options, values: Floats, actions: Ints) -> None:
+    for state in range(len(actions)):
+        actions[state] = options.action[_greedy(options, values, state)[1]]

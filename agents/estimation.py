@@ -13,8 +13,8 @@ import numpy as np
 
 from buffer_env import Layout, Line, load_line
 from buffer_env.arrays import Floats, Ints
-from buffer_env.line import SIDES
-from buffer_env.subsystem_layout import SubsystemLayout
+from buffer_env.dynamics.group_layout import GroupLayout
+from buffer_env.two_stage import SIDES
 
 _PRIOR = 0.05  # Pseudo-counts for each possible transition: nothing is ruled out unseen.
 _EM_ITERATIONS = 200
@@ -71,11 +71,11 @@ class LineEstimator:
         )
 
 
-def _load(side: SubsystemLayout, post: Ints, items: Ints, rate: int) -> Floats:
+def _load(side: GroupLayout, post: Ints, items: Ints, rate: int) -> Floats:
     return np.asarray(items / (np.maximum(side.running[post], 1) * rate))
 
 
-def _fit_wear(side: SubsystemLayout, moves: Counter[tuple[int, int, int]]) -> dict[str, Any]:
+def _fit_wear(side: GroupLayout, moves: Counter[tuple[int, int, int]]) -> dict[str, Any]:
     """A subsystem's keys, but for its costs."""
     post, items, following = np.array(list(moves)).T
     counts = np.array(list(moves.values()))

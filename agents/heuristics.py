@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from buffer_env import MachineRule, load_line
 from buffer_env.errors import whole_number
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 
 
 class ThresholdRule(MachineRule):

@@ -9,9 +9,9 @@ from agents.extras import require_rl
 from buffer_env import InputError, Line, MachineRule, PolicyTable, load_line, load_policy
 from buffer_env.errors import suggest
 from buffer_env.files import PathLike
-from buffer_env.line_files import LineLike
-from buffer_env.policies import OfObservation
-from buffer_env.policy_files import is_sb3_model
+from buffer_env.line import LineLike
+from buffer_env.policies import OfObservation, Policy
+from buffer_env.policies.files import is_sb3_model
 from exact_solver import solve
 
 NAMED_POLICIES: dict[str, Callable[[Line], PolicyTable | MachineRule]] = {
@@ -30,7 +30,7 @@ def get_policy(
     trust_pickle: bool = False,
     observe: OfObservation | None = None,
     mask: OfObservation | None = None,
-) -> PolicyTable | MachineRule:
+) -> Policy:
     """A named policy for this line, or a policy file that fits it.
 
     The names are optimal, buffer-aware, best-threshold, run-to-failure, random and threshold:U,D.
@@ -50,7 +50,7 @@ def get_policy(
     return policy
 
 
-def _named_or_saved(line: Line, source: PathLike) -> PolicyTable | MachineRule:
+def _named_or_saved(line: Line, source: PathLike) -> Policy:
     if isinstance(source, str) and source in NAMED_POLICIES:
         return NAMED_POLICIES[source](line)
     if isinstance(source, str) and re.match("threshold(:|$)", source):

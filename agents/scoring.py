@@ -9,7 +9,7 @@ from agents.heuristics import run_to_failure
 from agents.lookup import get_policy
 from buffer_env import Line, load_line
 from buffer_env.files import PathLike
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike
 from exact_solver import evaluate, solve
 from exact_solver.solution import gain_tolerance

@@ -14,7 +14,7 @@ from agents.model_based import ModelBased
 from agents.scoring import Score, score
 from buffer_env import Line, PolicyTable, load_line
 from buffer_env.errors import whole_number
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from exact_solver.model import check_size
 
 _TABULAR: dict[str, Callable[..., Learner]] = {

@@ -8,7 +8,7 @@ import numpy as np
 from agents.heuristics import ThresholdRule, threshold
 from buffer_env import Line, load_line
 from buffer_env.arrays import Floats, Ints
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from exact_solver import evaluate, solve
 
 # The last search stops after this many evaluated states in all: some seconds on any line.
@@ -71,7 +71,7 @@ def _least_regret(line: Line, post_decision_values: Floats, distribution: Floats
     sides = threshold(line, 1, 1).layout.sides
     for pair in pairs:
         up, down = (
-            side.index(side.start_pm(side.conditions, side.conditions + 1 >= own))
+            side.index(side.start(side.conditions, side.conditions + 1 >= own))
             for side, own in zip(sides, pair, strict=True)
         )
         values.append(np.sum(mass * post_decision_values[:, up[:, None], down], axis=(1, 2)))

@@ -91,7 +91,7 @@ def mdpsolver_mpi(stem: Path) -> Prepare:
 
 def papers_method(stem: Path) -> Prepare:
     """Policy iteration with SciPy's GMRES and incomplete LU."""
-    from exact_solver import explicit
+    from exact_solver.algorithms import explicit
 
     matrix, reward, _ = _arrays(stem)
     process = explicit.ExplicitProcess(matrix, reward, np.load(f"{stem}.npz")["state"])

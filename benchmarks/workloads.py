@@ -14,7 +14,7 @@ from measuring import Timing, alternating, peak_bytes
 
 import buffer_env
 import exact_solver
-from buffer_env.subsystem_layout import subsystem_layout
+from buffer_env.dynamics.group_layout import group_layout
 from exact_solver.factored import Expectation
 
 
@@ -88,7 +88,7 @@ def evaluate_and_solve() -> list[float]:
     table = exact_solver.solve(line).policy.table
 
     def evaluate() -> float:
-        subsystem_layout.cache_clear()
+        group_layout.cache_clear()
         return exact_solver.evaluate(line, table).gain
 
     return alternating(200, evaluate, lambda: _cold_solve(line))
@@ -174,7 +174,7 @@ def fit(log: Path) -> tuple[float, int, float | None]:
 
 
 def _cold_solve(line: buffer_env.Line) -> Any:
-    subsystem_layout.cache_clear()
+    group_layout.cache_clear()
     return exact_solver.solve(line)
 
 

@@ -6,13 +6,11 @@ Importing this package registers `BufferLine-v0` with Gymnasium.
 import gymnasium
 
 from buffer_env import sources  # noqa: F401 (First, so that the source's digest is taken first.)
+from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.layout import Layout
-from buffer_env.line import Line
-from buffer_env.line_files import load_line
-from buffer_env.line_template import save_line
-from buffer_env.policies import MachineRule, PolicyTable, tabulate
-from buffer_env.policy_files import load_policy, save_policy
+from buffer_env.line import Line, load_line, save_line
+from buffer_env.policies import MachineRule, PolicyTable, Schedule, tabulate
+from buffer_env.policies.files import load_policy, save_policy
 from buffer_env.simulation import simulate
 
 __all__ = [
@@ -21,6 +19,7 @@ __all__ = [
     "Line",
     "MachineRule",
     "PolicyTable",
+    "Schedule",
     "load_line",
     "load_policy",
     "save_line",

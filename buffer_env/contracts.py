@@ -6,8 +6,7 @@ from typing import Any
 from gymnasium.envs.registration import EnvSpec
 
 from buffer_env.errors import InputError
-from buffer_env.line import Line
-from buffer_env.line_files import NAMED_LINES
+from buffer_env.line import NAMED_LINES, Line
 
 _BY_COPY = ("action_masks", "render")
 _SETTINGS = ("render_mode", "strict")

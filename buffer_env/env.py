@@ -5,44 +5,40 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from buffer_env.arrays import Bools, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.contracts import PlainSpec
+from buffer_env.dynamics import sampling
+from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.sampling import REWARD_PARTS, Sampler
 from buffer_env.errors import InputError, check_choice
-from buffer_env.layout import Layout
-from buffer_env.line_files import LineLike, load_line
-from buffer_env.physics import Physics
-from buffer_env.sampling import (
-    COUNTS,
-    REWARD_PARTS,
-    Sampler,
-    advance,
-    draws_per_period,
-    observe,
-    pack,
-)
+from buffer_env.line import LineLike, load_line
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
 
 
 class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
-    """Maintain two subsystems of wearing machines with a buffer between them.
+    """Maintain a serial line of wearing machines with buffers between its stages.
 
     ## Observation
-    `MultiDiscrete`: the upstream conditions, the downstream conditions and the buffer level.
-    Conditions are sorted worst first and count from 0: 0 is new, N - 1 failed and N under
-    preventive maintenance (PM).
+    `MultiDiscrete`: each group's conditions, in the order of flow, then each buffer's level (lots).
+    Conditions are sorted from the highest down and count from 0: 0 is new, N - 1 failed, N under
+    preventive maintenance (PM) and, on a line with crews, N + 1 under repair.
 
     ## Actions
-    Which working machines start PM. On 2 + 2 machines these are the paper's 49 actions; on any
-    other line, bit i is the machine at position i of the observation. `Layout` encodes both.
-    An illegal action starts PM on the working machines that it names, so it equals a legal one.
+    Bit i starts a job on the machine at position i of the observation: PM if it works, and repair
+    if it waits for a crew. A bit for each stage that can pause follows. Two stages of two machines
+    without crews or pauses have the paper's 49 actions instead. `Layout` encodes both.
+
+    An illegal action equals a legal one: machines that cannot start are left out, and free crews go
+    to failed machines first, then to working ones, each in the observation's order.
 
     ## Reward
-    Revenue for the items moved downstream, less the maintenance, operating and holding costs.
+    Revenue for the items that leave the line, less the maintenance, operating and holding costs.
 
     ## Start and end
-    All machines new and the buffer empty, or `reset(options={"state": observation})`. An episode
+    All machines new and the buffers empty, or `reset(options={"state": observation})`. An episode
     never terminates. The registration truncates it after 1,000 steps.
 
     ## Info
@@ -68,21 +64,25 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
         self.render_mode = render_mode
         self.observation_space = gym.spaces.MultiDiscrete(self.layout.observation_sizes)
         self.action_space = gym.spaces.Discrete(self.layout.actions)
-        self._tables = tuple(pack(physics))
-        self._draws = np.empty(draws_per_period(self.layout))
-        self._observation_size = len(self.layout.observation_sizes)
-        self._state = (0, 0, 0)
+        self._tables = tuple(sampling.pack(physics))
+        self._copy = sampling.new_copies(self.layout, 1)
+        self._draws = np.empty((1, sampling.draws_per_period(self.layout)))
+        self._scratch = np.zeros((5, 1), np.int64), np.zeros((5, 1))
+        self._observation_size, self._lot = len(self.layout.observation_sizes), self.line.lot
         self._reward: float | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Ints, dict[str, Any]]:
-        """Start from `options["state"]`, or with new machines and an empty buffer."""
+        """Start from `options["state"]`, or with new machines and empty buffers."""
         chosen = chosen_state(options)
-        self._state = (0, 0, 0) if chosen is None else self.layout.locate(chosen)
+        self._copy[: len(self.layout.shape), 0] = (
+            0 if chosen is None else self.layout.locate(chosen)
+        )
         self._reward = None
         super().reset(seed=seed)
-        return self.layout.observe(*self._state), reset_info(self.action_masks().view(np.int8))
+        info = reset_info(self.action_masks().view(np.int8), self._lot)
+        return self.layout.observe(*self._state), info
 
     def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
         """Run one period."""
@@ -95,34 +95,42 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
             raise illegal_action(layout, self._state, action)
         draws = self.np_random.random(out=self._draws)
         observation = np.empty(self._observation_size, np.int64)
-        state, reward, counts, parts = _step(self._tables, self._state, action, draws, observation)
-        self._state, self._reward = state, reward
+        kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
+            self._tables, self._copy, self._scratch, action, draws, observation
+        )
+        self._reward = reward
         info = {
-            "action_mask": layout.info_mask(state[1], state[2]),
-            "action": counts[0],
-            "items_in": counts[1],
-            "items_out": counts[2],
-            "revenue": parts[0],
-            "maintenance": parts[1],
-            "operating": parts[2],
-            "holding": parts[3],
+            "action_mask": layout.masks_of_kind(kind),
+            "action": applied,
+            "items_in": lots_in * self._lot,
+            "items_out": lots_out * self._lot,
+            "revenue": revenue,
+            "maintenance": maintenance,
+            "operating": operating,
+            "holding": holding,
         }
         return observation, reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them."""
-        return self.layout.info_mask(self._state[1], self._state[2]).view(bool)
+        return self.layout.masks(*self._state[self.layout.buffers :])
 
     def render(self) -> Any:
-        """The machines, the buffer and the last reward, as text or as a picture."""
+        """The machines, the buffers and the last reward, as text or as a picture."""
         from buffer_env.rendering import render
 
-        return render(self.layout, self._state, self._reward, self.render_mode)
+        action = self._scratch[0].item(0)
+        return render(self.layout, self._state, self._reward, action, self.render_mode)
+
+    @property
+    def _state(self) -> tuple[int, ...]:
+        return tuple(self._copy[: len(self.layout.shape), 0].tolist())
 
 
-def reset_info(mask: Any) -> dict[str, Any]:
+def reset_info(mask: Any, lot: float) -> dict[str, Any]:
     """The keys that a step gives, since recorders such as Minari's need the same from both."""
-    return {"action_mask": mask} | dict.fromkeys(COUNTS, 0) | dict.fromkeys(REWARD_PARTS, 0.0)
+    counts = {"action": 0, "items_in": 0 * lot, "items_out": 0 * lot}
+    return {"action_mask": mask} | counts | dict.fromkeys(REWARD_PARTS, 0.0)
 
 
 def chosen_state(options: dict[str, Any] | None) -> Any:
@@ -145,12 +153,19 @@ def illegal_action(layout: Layout, state: tuple[int, ...], action: int) -> Input
 @kernel(lean=True)
 def _step(
     fields: tuple[Any, ...],
-    state: tuple[int, int, int],
+    copy: Ints,
+    scratch: tuple[Ints, Floats],
     action: int,
-    draws: Any,
+    draws: Floats,
     observation: Ints,
-) -> tuple[tuple[int, int, int], float, tuple[int, int, int], tuple[float, float, float, float]]:
+) -> tuple[int, int, int, int, float, float, float, float, float]:
+    """The kind of the new state, then all that `advance` reports in numbers."""
     tables = Sampler(*fields)  # Numba recognises a plain tuple much faster than a named one.
-    result = advance(tables, state, action, draws, observation)
-    observe(tables, result[0], observation)
-    return result
+    (counts, money), row = scratch, observation.reshape(1, len(observation))
+    actions, kinds = counts[3], counts[4]
+    actions[0] = action
+    sampling.advance(tables, copy, 1, actions, draws, (counts, money, row))
+    sampling.observe(tables, copy, 1, row, kinds)
+    whole = int(kinds[0]), int(counts[0, 0]), int(counts[1, 0]), int(counts[2, 0])
+    parts = float(money[0, 0]), float(money[1, 0]), float(money[2, 0]), float(money[3, 0])
+    return *whole, *parts, float(money[4, 0])

@@ -23,10 +23,10 @@ def check_choice(what: str, choice: str | None, known: Iterable[str]) -> None:
 
 
 def check_version(found: object, known: int, origin: str = "") -> None:
-    """Refuse a file whose format is not the one that this release reads."""
-    if found not in (known, str(known)):
+    """Refuse a file whose format is not among those that this release reads, 1 to `known`."""
+    if not any(found in (version, str(version)) for version in range(1, known + 1)):
         raise InputError(
-            f"{origin}has format version {found!r:.20}, and this release reads {known}. "
+            f"{origin}has format version {found!r:.20}, and this release reads up to {known}. "
             "Upgrade buffer-line."
         )
 

@@ -1,19 +1,20 @@
 """A simulated run, period by period, and the two tables that it can be written as."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
+from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.sampling import REWARD, REWARD_PARTS
 from buffer_env.files import PathLike, write_csv
-from buffer_env.layout import Layout
-from buffer_env.line import SIDES
-from buffer_env.physics import Physics
-from buffer_env.sampling import REWARD_PARTS
+from buffer_env.policies.runs import Record
 
-FORMAT_VERSION = 1
 _ROWS_AT_ONCE = 65536
 
 
@@ -27,8 +28,8 @@ class Trajectory:
     layout: Layout
     observations: Ints
     actions: Ints
-    items_in: Ints
-    items_out: Ints
+    items_in: Ints | Floats
+    items_out: Ints | Floats
     rewards: Floats
     revenue: Floats
     maintenance: Floats
@@ -36,65 +37,88 @@ class Trajectory:
     holding: Floats
     _outcomes: Ints = field(repr=False)  # As `sampling.advance` writes them.
 
+    @classmethod
+    def of(cls, layout: Layout, record: Record) -> Self:
+        """From a record that kept every period."""
+        items_in, items_out = record.counts[1:] * layout.line.lot
+        return cls(
+            layout=layout,
+            observations=layout.observe(*record.coordinates),
+            actions=record.counts[0],
+            items_in=items_in,
+            items_out=items_out,
+            rewards=record.money[REWARD],
+            **dict(zip(REWARD_PARTS, record.money, strict=False)),
+            _outcomes=record.outcomes,
+        )
+
     def machine_histories(self, side: int) -> tuple[Ints, Ints]:
         """Each machine's condition before and after the decision, both (periods, machines).
 
-        `side` is 0 upstream and 1 downstream. Unlike in an observation, a column is one machine.
+        `side` is the number of a group. Unlike in an observation, a column is one machine.
         """
-        layout = self.layout.sides[side]
-        first = side * self.layout.upstream.machines
-        own = slice(first, first + layout.machines)
+        group, first = self.layout.groups[side], self.layout.first[side]
+        own = slice(first, first + group.machines)
         found = self.observations[:, own]
         applied = self.layout.split_action(self.actions)[side]
-        asked = layout.asks[applied, None] >> np.arange(layout.machines) & 1
-        decided = layout.start_pm(found, asked > 0)
+        asked = group.asks[applied, None] >> np.arange(group.machines) & 1
+        decided = group.start(found, asked > 0)
         positions = _follow(decided, np.ascontiguousarray(self._outcomes[:, own]))
         return np.take_along_axis(found, positions, 1), np.take_along_axis(decided, positions, 1)
 
+    @functools.cached_property
+    def loads(self) -> Floats:
+        """The load (periods, groups) of each group's running machines."""
+        layout, physics = self.layout, Physics(self.layout.line)
+        coordinates = layout.split(self.observations)
+        posts = layout.after(coordinates[layout.buffers :], self.actions)
+        running = [group.running[own] for group, own in zip(layout.groups, posts, strict=True)]
+        made = physics.produce(coordinates[: layout.buffers], running, layout.pattern(self.actions))
+        pairs = zip(physics.groups, layout.stage_of, strict=True)
+        return np.transpose([group.load[made.regime[stage]] for group, stage in pairs])
+
     def to_csv(self, path: PathLike) -> None:
-        """Write a row for each period, with conditions in the paper's labels, worst first."""
-        header, labels = ["period"], []
-        for name, side in zip(SIDES, self.layout.sides, strict=True):
-            header += [f"{name}_{position + 1}" for position in range(side.machines)]
-            labels += [np.array(side.labels)] * side.machines
-        header += ["level", "action", "items_in", "items_out", *REWARD_PARTS, "reward"]
-        numbers = [self.observations[:, -1], self.actions, self.items_in, self.items_out]
-        numbers += [getattr(self, name) for name in (*REWARD_PARTS, "rewards")]
+        """Write a row for each period, with conditions as labels and levels in items."""
+        layout, line = self.layout, self.layout.line
+        columns: dict[str, Any] = {"period": np.arange(len(self.actions))}
+        for name, group, first in zip(layout.names, layout.groups, layout.first, strict=True):
+            for i in range(group.machines):
+                columns[f"{name}_{i + 1}"] = np.take(group.labels, self.observations[:, first + i])
+        for position, key in enumerate(line.buffers, start=layout.machines):
+            columns[key.removesuffix("buffer") + "level"] = (
+                self.observations[:, position] * line.lot
+            )
+        columns["action"] = self.actions
+        for bit, stage in enumerate(layout.pausable):
+            columns[f"{line.stages[stage].name}.paused"] = layout.pattern(self.actions) >> bit & 1
+        columns |= {key: getattr(self, key) for key in ("items_in", "items_out", *REWARD_PARTS)}
+        columns["reward"] = self.rewards
+        columns["format_version"] = np.broadcast_to(line.format_version, len(self.actions))
 
         def rows() -> Iterator[tuple[object, ...]]:
             for first in range(0, len(self.actions), _ROWS_AT_ONCE):
                 part = slice(first, first + _ROWS_AT_ONCE)
-                columns = [own[self.observations[part, i]] for i, own in enumerate(labels)]
-                columns += [column[part] for column in numbers]
-                values = zip(*(column.tolist() for column in columns), strict=True)
-                for period, row in enumerate(values, start=first):
-                    yield period, *row, FORMAT_VERSION
+                yield from zip(*(own[part].tolist() for own in columns.values()), strict=True)
 
-        write_csv(path, [*header, "format_version"], rows())
+        write_csv(path, list(columns), rows())
 
     def to_log(self, path: PathLike) -> None:
         """Write a row for each machine and period: the inspection log that `fit` reads."""
-        physics = Physics(self.layout.line)
-        sides = physics.upstream, physics.downstream
-        histories = [self.machine_histories(side) for side in range(2)]
-        stamp = "simulated", FORMAT_VERSION
+        layout, stamp = self.layout, ("simulated", self.layout.line.format_version)
+        histories = [self.machine_histories(g) for g in range(len(layout.groups))]
 
         def rows() -> Iterator[tuple[object, ...]]:
-            for period, moved in enumerate(zip(self.items_in, self.items_out, strict=True)):
-                for name, side, items, history in zip(SIDES, sides, moved, histories, strict=True):
-                    found, decided = history[0][period].tolist(), history[1][period].tolist()
-                    labels = side.layout.labels
-                    work = [_MAINTENANCE.get(labels[condition], "none") for condition in decided]
-                    load = float(side.load[work.count("none"), items])
-                    for i, done in enumerate(work):
-                        machine, own_load = f"{name[0].upper()}{i + 1}", load * (done == "none")
-                        yield period, name, machine, labels[found[i]], done, own_load, *stamp
+            for period, loads in enumerate(self.loads):
+                for g, (name, group) in enumerate(zip(layout.names, layout.groups, strict=True)):
+                    jobs = {group.pm_condition: "preventive", group.repair_condition: "corrective"}
+                    found, decided = (own[period].tolist() for own in histories[g])
+                    for i, (before, after) in enumerate(zip(found, decided, strict=True), start=1):
+                        machine, work = f"{name[0].upper()}{i}", jobs.get(after, "none")
+                        load = float(loads[g]) * (after < group.failed_condition)
+                        yield period, name, machine, group.labels[before], work, load, *stamp
 
         header = ["period", "subsystem", "machine", "condition", "maintenance", "load"]
         write_csv(path, [*header, "source", "format_version"], rows())
-
-
-_MAINTENANCE = {"PM": "preventive", "D": "corrective"}
 
 
 @kernel

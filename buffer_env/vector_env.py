@@ -10,22 +10,15 @@ from gymnasium.vector.utils import batch_space
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.contracts import CopyAttributes, PlainSpec
+from buffer_env.dynamics import sampling
+from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.sampling import COUNTS, REWARD, REWARD_PARTS, Sampler
 from buffer_env.env import METADATA, chosen_state, illegal_action, reset_info
 from buffer_env.errors import InputError, check_choice, whole_number
-from buffer_env.line_files import LineLike, load_line
-from buffer_env.physics import Physics
-from buffer_env.sampling import (
-    COUNTS,
-    REWARD_PARTS,
-    Sampler,
-    advance,
-    draws_per_period,
-    observe,
-    pack,
-)
+from buffer_env.line import LineLike, load_line
 
 # Gymnasium's convention: `_key` tells which copies have `key`.
-_INFO_KEYS = [(key, f"_{key}") for key in COUNTS + REWARD_PARTS]
+_INFO_KEYS = [(key, f"_{key}") for key in ("action_mask", *COUNTS, *REWARD_PARTS)]
 
 
 class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
@@ -65,11 +58,10 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         self._time_limit = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
-        self._tables = tuple(pack(physics))
-        self._draws = np.empty((self.num_envs, draws_per_period(self.layout)))
-        self._observation_size = len(self.layout.observation_sizes)
-        self._state = np.zeros((3, self.num_envs), np.int64)  # Level, upstream, downstream.
-        self._elapsed = np.zeros(self.num_envs, np.int64)
+        self._tables = tuple(sampling.pack(physics))
+        self._draws = np.empty((self.num_envs, sampling.draws_per_period(self.layout)))
+        self._copies = sampling.new_copies(self.layout, self.num_envs)
+        self._elapsed, self._kinds, self._applied = np.zeros((3, self.num_envs), np.int64)
         self._rewards = np.zeros(self.num_envs)
         self._everyone = np.ones(self.num_envs, bool)
         self._started = False
@@ -86,18 +78,20 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         chosen = np.array(options.pop("reset_mask", self._everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy.")
-        start = np.zeros((3, 1), np.int64)
+        start = np.zeros((1, 1), np.int64)
         if (state := chosen_state(options)) is not None:
             start = np.transpose([self.layout.locate(row) for row in np.atleast_2d(state)])
             if start.shape[1] not in (1, self.num_envs):
                 raise InputError(f"state must be one observation, or {self.num_envs} of them.")
         if seed is not None:
             self._seed(seed)
-        np.copyto(self._state, start, where=chosen)
+        np.copyto(self._state, start.astype(np.uint32), where=chosen)
         self._elapsed[chosen] = 0
         self._started = True
-        zeros = {key: np.full(self.num_envs, zero) for key, zero in reset_info(0).items()}
-        return self.layout.observe(*self._state), _present(zeros, chosen) | self._mask_info()
+        info = reset_info(0, self.line.lot)
+        info = _present({key: np.full(self.num_envs, zero) for key, zero in info.items()}, chosen)
+        masks = {"action_mask": self.action_masks().view(np.int8)}
+        return self.layout.observe(*self._state), info | _present(masks, self._everyone)
 
     def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
         """Run one period in every copy."""
@@ -106,38 +100,40 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         self.np_random.random(out=draws)
         for rows, generator in self._unseeded:
             draws[rows] = generator.random(draws.shape)[rows]
-        observations: Ints = np.empty((copies, self._observation_size), np.int64)
-        counts = np.empty((len(COUNTS), copies), np.int64)
-        parts = np.empty((len(REWARD_PARTS), copies))
+        counts, money, observations = report = sampling.new_report(self.layout, copies)
         truncated = np.empty(copies, bool)
+        latest = self._kinds, self._applied, self._rewards
+        progress = self._elapsed, self._time_limit, truncated
         any_truncated = _step_all(
-            self._tables,
-            (self._state, self._elapsed, self._time_limit),
-            actions,
-            draws,
-            (observations, self._rewards, counts, parts, truncated),
+            self._tables, self._copies, progress, actions, draws, report, latest
         )
-        rewards, info = self._rewards.copy(), self._mask_info()
-        for (key, flag), values in zip(_INFO_KEYS, (*counts, *parts), strict=True):
+        items = counts[1:] if self.line.lot == 1 else counts[1:] * self.line.lot
+        columns = self.layout.masks_of_kind(self._kinds), counts[0], *items, *money[:REWARD]
+        info = {}
+        for (key, flag), values in zip(_INFO_KEYS, columns, strict=True):
             info[key], info[flag] = values, self._everyone.copy()
         if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, info = self._reset_in_same_step(observations, info, truncated)
-        return observations, rewards, np.zeros(copies, bool), truncated, info
+        return observations, money[REWARD], np.zeros(copies, bool), truncated, info
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, of shape (copies, actions)."""
-        return self.layout.masks(self._state[1], self._state[2])
+        return self.layout.masks(*self._state[self.layout.buffers :])
 
     def render(self) -> tuple[Any, ...]:
         """One frame for each copy."""
         from buffer_env.rendering import render
 
         return tuple(
-            render(self.layout, tuple(state), reward if elapsed else None, self.render_mode)
-            for state, reward, elapsed in zip(
-                self._state.T, self._rewards, self._elapsed, strict=True
+            render(self.layout, state, reward if elapsed else None, action, self.render_mode)
+            for state, reward, action, elapsed in zip(
+                self._state.T, self._rewards, self._applied, self._elapsed, strict=True
             )
         )
+
+    @property
+    def _state(self) -> Ints:
+        return self._copies[: len(self.layout.shape)]
 
     def _seed(self, seed: Any) -> None:
         """A list of seeds, as SyncVectorEnv takes, seeds the one generator."""
@@ -155,10 +151,6 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
                 left &= ~rows
         self.np_random = np.random.default_rng(entropy)
         self._np_random_seed, self._unseeded = seed, unseeded
-
-    def _mask_info(self) -> dict[str, Any]:
-        masks = self.action_masks().view(np.int8)
-        return {"action_mask": masks, "_action_mask": self._everyone.copy()}
 
     def _checked(self, given: Any) -> Ints:
         manual = self.autoreset_mode is AutoresetMode.DISABLED
@@ -219,28 +211,26 @@ def _first_outside(actions: Ints, count: int) -> int:
 @kernel(lean=True)
 def _step_all(
     fields: tuple[Any, ...],
-    progress: tuple[Ints, Ints, int],
+    copies: Ints,
+    progress: tuple[Ints, int, Bools],
     actions: Ints,
     draws: Floats,
-    results: tuple[Ints, Floats, Ints, Floats, Bools],
+    report: sampling.Report,
+    latest: tuple[Ints, Ints, Floats],
 ) -> bool:
     """Step each copy, or reset it if it had ended. Tell whether any ends."""
-    tables, (states, elapsed, time_limit) = Sampler(*fields), progress
-    observations, rewards, counts, parts, truncated = results
-    any_truncated = False
-    for i in range(len(actions)):
-        running = elapsed[i] < time_limit
-        state, reward, own_counts, own_parts = (0, 0, 0), 0.0, (0, 0, 0), (0.0, 0.0, 0.0, 0.0)
-        if running:
-            before = states[0, i], states[1, i], states[2, i]
-            state, reward, own_counts, own_parts = advance(
-                tables, before, actions[i], draws[i], observations[i]
-            )
-        states[0, i], states[1, i], states[2, i] = state
-        counts[0, i], counts[1, i], counts[2, i] = own_counts
-        parts[0, i], parts[1, i], parts[2, i], parts[3, i] = own_parts
-        rewards[i], elapsed[i] = reward, (elapsed[i] + 1) * running
+    tables, count, (elapsed, time_limit, truncated) = Sampler(*fields), len(actions), progress
+    (counts, money, observations), (kinds, applied, rewards) = report, latest
+    sampling.advance(tables, copies, count, actions, draws, report)
+    any_ended = any_truncated = False
+    for i in range(count):
+        any_ended |= elapsed[i] >= time_limit
+        elapsed[i] = (elapsed[i] + 1) * (elapsed[i] < time_limit)
         truncated[i] = elapsed[i] >= time_limit
-        any_truncated = any_truncated or truncated[i]
-        observe(tables, state, observations[i])
+        any_truncated |= truncated[i]
+        applied[i], rewards[i] = counts[0, i], money[REWARD, i]
+    for i in range(count if any_ended else 0):
+        if elapsed[i] == 0:
+            copies[:, i], counts[:, i], money[:, i] = 0, 0, 0.0
+    sampling.observe(tables, copies, count, observations, kinds)
     return any_truncated

@@ -1,15 +1,17 @@
 """The names that the solver takes from `buffer_env`. No other module here imports it."""
 
-from buffer_env import InputError, Line, MachineRule, PolicyTable, load_line, tabulate
+from buffer_env import InputError, Line, MachineRule, PolicyTable, Schedule, load_line, tabulate
 from buffer_env.compiled import kernel
-from buffer_env.errors import check_choice, format_bytes
+from buffer_env.dynamics.physics import Physics
+from buffer_env.errors import check_choice, format_bytes, whole_number
 from buffer_env.files import PathLike, replacing
-from buffer_env.line_files import LineLike
-from buffer_env.physics import Physics, SubsystemPhysics
+from buffer_env.line import LineLike
 from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, PolicyLike
+from buffer_env.two_stage import SIDES
 
 __all__ = [
     "MAX_TABLE_ENTRIES",
+    "SIDES",
     "InputError",
     "Line",
     "LineLike",
@@ -19,11 +21,12 @@ __all__ = [
     "Physics",
     "PolicyLike",
     "PolicyTable",
-    "SubsystemPhysics",
+    "Schedule",
     "check_choice",
     "format_bytes",
     "kernel",
     "load_line",
     "replacing",
     "tabulate",
+    "whole_number",
 ]

@@ -1,52 +1,30 @@
-"""`evaluate`: the exact gain and long-run figures of any stationary policy."""
+"""`evaluate`: the exact gain and long-run figures of any stationary policy, or its value."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import LineLike, OfObservation, PolicyLike, tabulate
-from exact_solver.long_run import LongRun
+from exact_solver.adapter import LineLike, OfObservation, PolicyLike, Schedule, tabulate
+from exact_solver.algorithms.finite_horizon import Total, induce
+from exact_solver.algorithms.long_run import LongRun, relative_values
+from exact_solver.algorithms.protocols import Chain
+from exact_solver.criteria import check_criterion
+from exact_solver.figures import Figures, figures_of
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats
 
-
-@dataclass(frozen=True)
-class MachineTime:
-    """The shares of a subsystem's machine-periods. They sum to 1."""
-
-    running: float
-    in_pm: float
-    failed: float
-
-
-@dataclass(frozen=True)
-class Figures:
-    """Long-run means per period. The gain is `revenue` less the three costs.
-
-    `starved` is the share of periods in which the downstream machines move less than they could
-    for lack of stock. `blocked` is the same upstream, for lack of room.
-    """
-
-    revenue: float
-    maintenance: float
-    operating: float
-    holding: float
-    throughput: float
-    mean_level: float
-    buffer_distribution: tuple[float, ...]
-    starved: float
-    blocked: float
-    upstream: MachineTime
-    downstream: MachineTime
+__all__ = ["Evaluation", "Figures", "Valuation", "evaluate"]
 
 
 class Evaluation:
     """A policy's exact `gain`. The rest takes further solves, and is computed when asked for."""
 
     def __init__(self, model: LineModel, policy: PolicyLike, start: int) -> None:
-        self._physics, self._chain = model.physics, model.chain(policy)
+        self._model, self._chain = model, model.chain(policy)
         self._long_run = LongRun(self._chain, start)
         self.gain = self._long_run.gain
 
@@ -61,39 +39,44 @@ class Evaluation:
     @functools.cached_property
     def figures(self) -> Figures:
         """Where the money and the time go."""
-        physics, expectation = self._physics, self._chain.expectation
-        nodes = self._long_run.distribution.reshape(expectation.node_shape)
-        maintenance = operating = 0.0
-        times, held_back = [], []
-        for side, used, other_axis in (
-            (physics.upstream, expectation.up.states, 2),
-            (physics.downstream, expectation.down.states, 1),
-        ):
-            layout = side.layout
-            mass = np.zeros((len(nodes), layout.states))  # By level and post-decision state.
-            mass[:, used] = nodes.sum(axis=other_axis)
-            moved = side.moved[:, layout.running]
-            maintenance += float(np.sum(mass * side.maintenance))
-            operating += float(np.sum(mass * side.operating_by_level()))
-            held_back.append(float(np.sum(mass * (moved < side.most[layout.running]))))
-            counts = layout.running, layout.in_pm, layout.failed
-            times.append(MachineTime(*(float(np.sum(mass * n)) / layout.machines for n in counts)))
-        levels = nodes.sum(axis=(1, 2))
-        return Figures(  # `mass` and `moved` are the downstream's now.
-            revenue=float(np.sum(mass * physics.revenue[moved])),
-            maintenance=maintenance,
-            operating=operating,
-            holding=float(levels @ physics.holding),
-            throughput=float(np.sum(mass * moved)),
-            mean_level=float(levels @ np.arange(len(levels))),
-            buffer_distribution=tuple(levels.tolist()),
-            starved=held_back[1],
-            blocked=held_back[0],
-            upstream=times[0],
-            downstream=times[1],
-        )
+        mass = np.zeros(len(self._model.process.factors.reward))
+        mass[self._chain.expectation.nodes] = self._long_run.distribution
+        return figures_of(self._model, mass.reshape(self._model.layout.levels, -1))
 
 
+@dataclass(frozen=True, eq=False)
+class Valuation:
+    """A policy's total under a discount or a horizon. `lower <= value <= upper` is proven.
+
+    `values` (states,) is the same from each state, by state number.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    values: Floats = field(repr=False)
+
+
+@overload
+def evaluate(
+    line: LineLike,
+    policy: PolicyLike,
+    *,
+    start: ArrayLike | None = ...,
+    observe: OfObservation | None = ...,
+    mask: OfObservation | None = ...,
+) -> Evaluation: ...
+@overload
+def evaluate(
+    line: LineLike,
+    policy: PolicyLike,
+    *,
+    start: ArrayLike | None = ...,
+    observe: OfObservation | None = ...,
+    mask: OfObservation | None = ...,
+    discount: float | None = ...,
+    horizon: int | None = ...,
+) -> Any: ...
 def evaluate(
     line: LineLike,
     policy: PolicyLike,
@@ -101,12 +84,47 @@ def evaluate(
     start: ArrayLike | None = None,
     observe: OfObservation | None = None,
     mask: OfObservation | None = None,
-) -> Evaluation:
+    discount: float | None = None,
+    horizon: int | None = None,
+) -> Evaluation | Valuation:
     """Evaluate a policy exactly, from the start state or from the observation `start`.
 
-    `observe` and `mask` are as in `buffer_env.tabulate`.
+    `observe` and `mask` are as in `buffer_env.tabulate`. A `discount` or a `horizon` is as in
+    `solve`, and gives a `Valuation`.
     """
+    discount, horizon = check_criterion(discount, horizon)
     model = LineModel(line)
+    state = 0 if start is None else model.layout.index(start)
     if observe is not None or mask is not None:
         policy = tabulate(model.line, policy, observe=observe, mask=mask)
-    return Evaluation(model, policy, 0 if start is None else model.layout.index(start))
+    if discount is not None:
+        total = _discounted(model.chain(policy), discount)
+    elif horizon:
+        total = Total(0, 0, np.zeros(model.layout.states), 0)
+        for periods, chain in _from_the_end(model, policy, horizon):
+            update = functools.partial(_one_period, chain)
+            total = induce(update, total, periods, chain.reward_scale)
+    else:
+        return Evaluation(model, policy, state)
+    lower, upper = (float(total.relative[state]) + own for own in (total.lower, total.upper))
+    values = total.relative + (total.lower + total.upper) / 2
+    return Valuation(float(values[state]), lower, upper, values)
+
+
+def _discounted(chain: Chain, discount: float) -> Total:
+    lower, upper, values = relative_values(chain, np.ones(len(chain.reward), bool), discount)
+    return Total(lower / (1 - discount), upper / (1 - discount), chain.select(values), 0)
+
+
+def _one_period(chain: Chain, values: Floats) -> Floats:
+    return chain.select(chain.reward + chain.expect(values))
+
+
+def _from_the_end(
+    model: LineModel, policy: PolicyLike, horizon: int
+) -> Iterator[tuple[int, Chain]]:
+    if isinstance(policy, Schedule):
+        for periods, left in reversed(policy.phases(horizon)):
+            yield periods, model.chain(policy.at(left))
+    else:
+        yield horizon, model.chain(policy)

@@ -1,11 +1,11 @@
-"""A line in the solver's terms."""
+"""A line as a factored process, and the translation between the solver's terms and the line's."""
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
 from exact_solver.adapter import (
-    MAX_TABLE_ENTRIES,
     InputError,
     Line,
     LineLike,
@@ -13,158 +13,146 @@ from exact_solver.adapter import (
     Physics,
     PolicyLike,
     PolicyTable,
-    SubsystemPhysics,
     format_bytes,
     load_line,
     tabulate,
 )
-from exact_solver.coarse import band_bytes
-from exact_solver.factored import Factor
-from exact_solver.factored_chain import FactoredChain, certain_chain, independent_chain, mixed_chain
-from exact_solver.factored_process import FactoredProcess
-from exact_solver.krylov import BASIS_BYTES, MAX_DEPTH
+from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
+from exact_solver.factored.chain import FactoredChain, certain_chain, independent_chain, mixed_chain
+from exact_solver.factored.factors import Factor, Factors, distinct
+from exact_solver.factored.process import FactoredProcess
 from exact_solver.numerics import Floats, Ints
 
 MAX_MEMORY = 8 * 2**30
-_BYTES_PER_STATE = 130
+_BYTES_PER_STATE, _BYTES_PER_NODE, _BYTES_PER_NODE_AND_GROUP = 50, 32, 24
 
 
-class Pairs(NamedTuple):
-    """The legal state-action pairs, sorted by state and action, and where each decision leads."""
+def memory_needed(line: Line) -> int:
+    """Roughly the bytes that exact results take."""
+    need, grid = 0, math.prod(line.lots(own.capacity) + 1 for own in line.buffers.values())
+    for i, stage in enumerate(line.stages):
+        for group in stage.groups:
+            size = math.comb(group.machines + group.conditions + bool(line.crews), group.machines)
+            need, grid = need + 16 * (line.most_flow(i) + 1) * size**2, grid * size
+    nodes = line.states << sum(stage.can_pause for stage in line.stages)
+    need += nodes * (_BYTES_PER_NODE + _BYTES_PER_NODE_AND_GROUP * len(line.groups))
+    need += line.states * _BYTES_PER_STATE + (grid - line.states) * _BYTES_PER_NODE
+    return need + min(8 * MAX_DEPTH * line.states, BASIS_BYTES)
 
-    state: Ints
-    action: Ints
-    post_state: Ints
+
+def is_solvable(line: Line) -> bool:
+    """Whether exact results fit in MAX_MEMORY."""
+    return memory_needed(line) <= MAX_MEMORY
 
 
 def check_size(line: Line) -> None:
-    """Refuse a line whose solution would take more than MAX_MEMORY."""
-    flows = [min(line.buffer.capacity, s.machines * s.max_rate) for s in line.subsystems]
-    tables = sum(24 * (f + 1) * s.states**2 for f, s in zip(flows, line.subsystems, strict=True))
-    groups = (line.upstream.machines + 1) * (line.downstream.machines + 1)
-    need = tables + band_bytes(line.buffer.capacity + 1, groups, max(flows))
-    need += line.states * _BYTES_PER_STATE + min(8 * MAX_DEPTH * line.states, BASIS_BYTES)
-    if need > MAX_MEMORY:
+    """Refuse a line that is too large for exact results."""
+    if not is_solvable(line):
         raise InputError(
             f"The line '{line.name}' has {line.states:,} states, and exact results would need "
-            f"about {format_bytes(need)} of memory. The limit is {format_bytes(MAX_MEMORY)}. Use "
-            "fewer machines, conditions or buffer places, or simulate the line instead."
+            f"about {format_bytes(memory_needed(line))} of memory. The limit is "
+            f"{format_bytes(MAX_MEMORY)}. Use fewer machines, conditions or buffer places, or a "
+            "larger lot_size. The environment and the simulator (simulate) still work on this line."
         )
 
 
 class LineModel:
-    """A line's factored process, and the translation between its terms and the line's."""
+    """A line's factored process. Its nodes are the decisions of the line's `layout`.
+
+    What a period produces depends on the levels, the pauses and how many machines of each group
+    run. `production` holds it by (level, *output*), where an output stands for the last two.
+    """
 
     def __init__(self, line: LineLike) -> None:
         self.line = load_line(line)
         check_size(self.line)
         self.physics = physics = Physics(self.line)
-        self.layout = physics.layout
-        down = physics.downstream
-        self.process = FactoredProcess(
-            _factor(physics.upstream, -physics.holding[:, None]),
-            _factor(down, physics.revenue[down.moved[:, down.layout.running]]),
+        self.layout = layout = physics.layout
+        self.posts = layout.configurations.repeat(layout.patterns, axis=1)
+        counts = [group.machines + 1 for group in layout.groups]
+        running = [group.running[own] for group, own in zip(layout.groups, self.posts, strict=True)]
+        pattern = np.arange(self.posts.shape[1]) % layout.patterns
+        self.output = np.ravel_multi_index((*running, pattern), (*counts, layout.patterns))
+        *every_running, every_pattern = np.indices((*counts, layout.patterns)).reshape(
+            len(counts) + 1, -1
         )
+        self.levels = list(layout.every_level())
+        self.production = physics.produce(self.levels, every_running, every_pattern[None])
+        self.process = FactoredProcess(self._factors())
+
+    def by_node(self, values: Any) -> Any:
+        """From (levels, outputs) to (levels, the nodes of a level)."""
+        return values.take(self.output, axis=1)
+
+    def maintenance(self) -> Floats:
+        """The cost of maintenance for the nodes of a level."""
+        costs = (g.maintenance[own] for g, own in zip(self.physics.groups, self.posts, strict=True))
+        return np.asarray(sum(costs, self.physics.callout * (self.layout.jobs(self.posts) > 0)))
+
+    def operating(self, g: int) -> Floats:
+        """A group's operating cost (levels, the nodes of a level)."""
+        group, regime = self.physics.groups[g], self.production.regime[self.layout.stage_of[g]]
+        return np.asarray(self.by_node(group.load[regime]) * group.operating[self.posts[g]])
+
+    def holding(self) -> Any:
+        """The holding cost (levels, 1)."""
+        return sum(cost * own for cost, own in zip(self.physics.holding, self.levels, strict=True))
+
+    def actions(self, choice: Ints) -> Ints:
+        """The action that takes each state to its node in `choice`."""
+        layout, local = self.layout, []
+        within = choice.reshape(layout.levels, -1) - self._first_nodes()
+        for group, own, post in zip(layout.groups, layout.configurations, self.posts, strict=True):
+            leading_to = np.zeros((group.states, group.states), np.int32)
+            leading_to[np.arange(group.states)[:, None], group.after] = group.applied
+            local.append(leading_to.take(own * group.states + post.take(within)))
+        return np.ravel(layout.join_action(*local, pattern=within & layout.patterns - 1))
 
     def policy(self, choice: Ints, name: str) -> PolicyTable:
-        """The policy that takes each state to the post-decision pair in `choice`."""
-        layout, local = self.layout, []
-        posts = np.divmod(choice.reshape(layout.shape), layout.downstream.states)
-        for side, post, own in zip(layout.sides, posts, self._grid()[1:], strict=True):
-            leading_to = np.zeros((side.states, side.states), np.int32)
-            leading_to[own.reshape(-1, 1), side.after] = side.applied
-            local.append(leading_to.take(own * side.states + post))
-        return PolicyTable(self.line, layout.join_action(*local).ravel(), name)
+        """The policy that takes each state to its node in `choice`."""
+        return PolicyTable(self.layout, self.actions(choice), name)
 
     def chain(self, policy: PolicyLike) -> FactoredChain:
-        """The line under any policy."""
-        up, down = self.process.up, self.process.down
-        if isinstance(policy, MachineRule) and policy.stochastic:
+        """The line under any stationary policy."""
+        layout, lumps = self.layout, self.process.lumps
+        if isinstance(policy, MachineRule) and policy.stochastic and not self.line.crews:
             policy.check_fits(self.line)
-            return independent_chain(up, down, *(_decisions(policy, side) for side in (0, 1)))
+            decisions = [policy.decision_matrices(g) for g in range(len(layout.groups))]
+            return independent_chain(lumps, decisions, policy.pattern_probabilities())
         table = tabulate(self.line, policy).table
         if table.ndim == 1:
-            pairs = self._post_pair(self._grid(), table.reshape(self.layout.shape))
-            return certain_chain(up, down, pairs.ravel())
+            choice = layout.decision(layout.every_state(), table.reshape(layout.levels, -1))
+            return certain_chain(lumps, choice.ravel())
         state, action = np.nonzero(table)
-        pairs = self._post_pair(np.unravel_index(state, self.layout.shape), action)
-        return mixed_chain(up, down, state, pairs, table[state, action])
+        nodes = layout.decision(layout.coordinates(state), action)
+        return mixed_chain(lumps, state, nodes, table[state, action])
 
-    def random_chain(self) -> FactoredChain:
-        """A chain that goes wherever any policy can."""
-        return self.chain(MachineRule(self.line, 0.5, 0.5))
+    def _first_nodes(self) -> Ints:
+        return np.arange(self.layout.levels)[:, None] * len(self.output)
 
-    def post_states(self, state: Ints, action: Ints) -> Ints:
-        """The post-decision state numbers for state numbers and actions, which broadcast."""
-        located = np.unravel_index(state, self.layout.shape)
-        pairs = self.layout.upstream.states * self.layout.downstream.states
-        return located[0] * pairs + self._post_pair(located, action)
-
-    def check_action_table(self) -> None:
-        """Refuse to make an array (states, actions) that is too large."""
-        entries = self.layout.states * self.layout.actions
-        if entries > MAX_TABLE_ENTRIES:
-            raise InputError(
-                f"A value for every action in {self.layout.states:,} states would need "
-                f"{format_bytes(8 * entries)}, and the limit is {MAX_TABLE_ENTRIES:,} values. "
-                "Ask for one observation at a time."
-            )
-
-    def legal_pairs(self, most_probabilities: int) -> Pairs:
-        """The rows of the explicit matrix, refused if it would hold too many probabilities."""
-        counts = []
-        for factor, side in zip(
-            (self.process.up, self.process.down), self.layout.sides, strict=True
-        ):
-            uses = np.bincount(side.after[side.legal[side.kind]], minlength=side.states)
-            entries = np.count_nonzero(factor.transitions, axis=2)
-            counts.append(entries[factor.moved[:, side.running], np.arange(side.states)] @ uses)
-        probabilities = int(np.sum(counts[0] * counts[1].astype(float)))
-        if probabilities > most_probabilities:
-            raise InputError(
-                f"The line '{self.line.name}' has {self.line.states:,} states, and its explicit "
-                f"matrix would hold {probabilities:,} probabilities in "
-                f"{format_bytes(12 * probabilities)}. The limit here is {most_probabilities:,}. "
-                "Use a smaller line; the default solver needs no such matrix."
-            )
-        pair, action = np.nonzero(
-            self.layout.masks(*np.indices(self.layout.shape[1:]).reshape(2, -1))
+    def _factors(self) -> Factors:
+        layout, physics, made = self.layout, self.physics, self.production
+        level_shape = layout.shape[: layout.buffers]
+        reward = self.by_node(physics.revenue * made.flow[-1] - self.holding()) - self.maintenance()
+        factors, rows = [], np.empty((len(layout.groups), reward.size), np.intp)
+        for g, (group, own) in enumerate(zip(physics.groups, layout.groups, strict=True)):
+            reward -= self.operating(g)
+            keys = self.by_node(made.regime[layout.stage_of[g]] * own.states) + self.posts[g]
+            pairs, rows[g] = distinct(keys.ravel(), len(group.load) * own.states)
+            regime, post = np.divmod(pairs, own.states)
+            one_more = own.after[:, own.action_for[1 << np.arange(own.machines)]]
+            factors.append(Factor(group.transitions(regime, post), post, own.failed, one_more))
+        next_level = np.zeros(made.flow.shape[1:], np.intp)
+        for size, own_level in zip(level_shape, made.next_levels, strict=True):
+            next_level = next_level * size + own_level
+        return Factors(
+            groups=tuple(factors),
+            level_shape=level_shape,
+            configuration=layout.configuration(
+                np.indices(layout.shape[layout.buffers :], sparse=True)
+            ),
+            patterns=layout.patterns,
+            reward=reward.ravel(),
+            next_level=self.by_node(next_level).ravel(),
+            row=rows,
         )
-        levels = self.layout.levels
-        state = (np.arange(levels)[:, None] * (self.layout.states // levels) + pair).ravel()
-        action = np.tile(action, levels)
-        return Pairs(state, action, self.post_states(state, action))
-
-    def _grid(self) -> tuple[Ints, ...]:
-        return np.indices(self.layout.shape, sparse=True)
-
-    def _post_pair(self, located: tuple[Ints, ...], action: Ints) -> Ints:
-        layout, (_, up, down) = self.layout, located
-        up_action, down_action = layout.split_action(action)
-        posts = layout.upstream.after[up, up_action], layout.downstream.after[down, down_action]
-        return np.asarray(posts[0] * layout.downstream.states + posts[1])
-
-
-def _factor(side: SubsystemPhysics, own_reward: Floats) -> Factor:
-    """`own_reward` is the part of the buffer's or the customer's money that this side carries."""
-    layout = side.layout
-    one_machine = layout.action_for[1 << np.arange(layout.machines)]
-    return Factor(
-        transitions=side.transitions(),
-        moved=side.moved,
-        running=layout.running,
-        failed=layout.failed,
-        reward=np.ascontiguousarray(own_reward - side.maintenance - side.operating_by_level()),
-        one_more=layout.after.take(one_machine, axis=1),
-    )
-
-
-def _decisions(rule: MachineRule, side: int) -> Floats:
-    """The chance (levels or 1, S, S) that the rule takes a state to a post-decision state."""
-    layout = rule.layout.sides[side]
-    same_at_every_level = np.all(rule.chances[side] == rule.chances[side, 0])
-    by_action = rule.local_probabilities(side, slice(1 if same_at_every_level else None))
-    matrices = np.zeros((len(by_action), layout.states, layout.states))
-    for action in range(layout.actions):
-        matrices[:, np.arange(layout.states), layout.after[:, action]] += by_action[:, :, action]
-    return matrices

@@ -1,21 +1,32 @@
-"""`solve`: the optimal policy of a line, with its gain and certificate."""
+"""`solve`: the optimal policy of a line, with its gain or value and a certificate."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import Line, LineLike, PolicyTable, check_choice
-from exact_solver.certificate import RELATIVE_TOLERANCE, Optimum
-from exact_solver.classes import reachable
+from exact_solver.adapter import (
+    MAX_TABLE_ENTRIES,
+    InputError,
+    Line,
+    LineLike,
+    PolicyTable,
+    Schedule,
+    check_choice,
+    format_bytes,
+)
+from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Optimum, tie
+from exact_solver.algorithms.finite_horizon import Total, induce
+from exact_solver.algorithms.policy_iteration import policy_iteration
+from exact_solver.algorithms.protocols import DecisionProcess, Progress
+from exact_solver.algorithms.start_state import from_the_start
+from exact_solver.algorithms.value_iteration import value_iteration
+from exact_solver.criteria import check_criterion
 from exact_solver.exports import explicit_process
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats, Ints
-from exact_solver.policy_iteration import policy_iteration
-from exact_solver.protocols import Chain, DecisionProcess, NotConverged, Progress
-from exact_solver.value_iteration import value_iteration
 
 METHODS = ("policy-iteration", "value-iteration", "paper")
 MAX_PAPER_PROBABILITIES = 20_000_000
@@ -38,42 +49,103 @@ class Solution:
 
     @functools.cached_property
     def post_decision_values(self) -> Floats:
-        """r - g* + E h by post-decision state, of shape (levels, upstream, downstream)."""
-        return LineModel(self.line).process.node_values(self.bias) - self.gain
+        """r - g* + E h by the coordinates of a post-decision state, such as (level, group, group).
+
+        If stages can pause, a last axis is the pattern of pauses. More jobs than crews give -inf.
+        """
+        layout = self.policy.layout
+        values = np.append(self._by_decision, [-np.inf] * layout.patterns).reshape(
+            -1, layout.patterns
+        )
+        grid = np.indices(layout.shape, sparse=True)
+        exists = layout.configuration(grid[layout.buffers :]) >= 0
+        values = values[np.where(exists, layout.number(grid), -1)]
+        return values if layout.pausable else values[..., 0]
 
     def action_values(self, observation: ArrayLike | None = None) -> Floats:
         """Q = r - g* + E h, for one observation (actions,) or for all (states, actions).
 
         The best action's value is the state's bias. An illegal action has its legal twin's value.
         """
-        model = LineModel(self.line)
-        if observation is None:
-            model.check_action_table()
-            state = np.arange(model.layout.states)[:, None]
-        else:
-            state = np.array(model.layout.index(observation))
-        post = model.post_states(state, np.arange(model.layout.actions))
-        return self.post_decision_values.ravel()[post]
+        layout = self.policy.layout
+        if observation is not None:
+            return self.values_of(layout.locate(observation), np.arange(layout.actions))
+        if (entries := layout.states * layout.actions) > MAX_TABLE_ENTRIES:
+            raise InputError(
+                f"A value for every action in {layout.states:,} states would need "
+                f"{format_bytes(8 * entries)}, and the limit is {MAX_TABLE_ENTRIES:,} values. "
+                "Ask for one observation at a time."
+            )
+        every = [own[..., None] for own in layout.every_state()]
+        return self.values_of(every, np.arange(layout.actions)).reshape(layout.states, -1)
+
+    def values_of(self, coordinates: Any, actions: Ints) -> Floats:
+        """Q for the coordinates of states and for actions, which broadcast."""
+        return self._by_decision[self.policy.layout.decision(coordinates, actions)]
+
+    @functools.cached_property
+    def _by_decision(self) -> Floats:
+        return LineModel(self.line).process.node_values(self.bias) - self.gain
 
 
+@dataclass(frozen=True, eq=False)
+class ValueSolution:
+    """The optimum under a discount or a horizon. `lower <= value <= upper` holds from the start.
+
+    `values` (states,) is the same by state number. Under a horizon, `policy` is a `Schedule`.
+    """
+
+    line: Line = field(repr=False)
+    value: float
+    lower: float
+    upper: float
+    values: Floats = field(repr=False)
+    policy: PolicyTable | Schedule
+    iterations: int
+
+
+@overload
 def solve(
-    line: LineLike = "paper", *, method: str = METHODS[0], progress: Progress | None = None
-) -> Solution:
+    line: LineLike = ..., *, method: str = ..., progress: Progress | None = ...
+) -> Solution: ...
+@overload
+def solve(
+    line: LineLike = ...,
+    *,
+    method: str = ...,
+    progress: Progress | None = ...,
+    discount: float | None = ...,
+    horizon: int | None = ...,
+) -> Any: ...
+def solve(
+    line: LineLike = "paper",
+    *,
+    method: str = METHODS[0],
+    progress: Progress | None = None,
+    discount: float | None = None,
+    horizon: int | None = None,
+) -> Solution | ValueSolution:
     """The policy with the largest long-run average reward from the start state.
+
+    With a `discount` c, it maximises the sum of c ** t * reward from t = 0 instead, and with a
+    `horizon` the total of that many periods. Those give a `ValueSolution`.
 
     "value-iteration" and "paper" (explicit matrices, GMRES, incomplete LU) are cross-checks.
     `progress` receives (iteration, lower, upper). Raises `NotConverged` if the bounds stay apart.
     """
     check_choice("method", method, METHODS)
+    discount, horizon = check_criterion(discount, horizon)
+    if horizon and method != METHODS[0]:
+        raise InputError("A horizon has one method, backward induction. Leave the method out.")
     model = LineModel(line)
-    if method == "paper":
-        optimum = _solve_explicitly(model, progress)
-    else:
-        algorithm = policy_iteration if method == "policy-iteration" else value_iteration
-        optimum = _run(algorithm, model.process, model, progress)
-    lower, upper, bias, choice, iterations = optimum
-    bias.flags.writeable = False
+    if horizon:
+        return _solve_backward(model, horizon, progress)
+    lower, upper, bias, choice, iterations = _iterate(model, method, discount, progress)
     policy = model.policy(choice, "optimal")
+    if discount is not None:
+        total = Total(lower / (1 - discount), upper / (1 - discount), bias, iterations)
+        return _value_solution(total, policy)
+    bias.flags.writeable = False
     return Solution(model.line, (lower + upper) / 2, lower, upper, bias, policy, iterations)
 
 
@@ -82,48 +154,47 @@ def gain_tolerance(line: LineLike) -> float:
     return RELATIVE_TOLERANCE * LineModel(line).process.reward_scale
 
 
-def _solve_explicitly(model: LineModel, progress: Progress | None) -> Optimum:
-    from exact_solver.explicit import papers_method
-
-    pairs = model.legal_pairs(MAX_PAPER_PROBABILITIES)
-    optimum = _run(papers_method, explicit_process(model, pairs), model, progress)
-    pairs_per_level = model.layout.states // model.layout.levels
-    return optimum._replace(choice=pairs.post_state[optimum.choice] % pairs_per_level)
-
-
-def _run(
-    algorithm: Callable[[DecisionProcess, Progress | None], Optimum],
-    process: DecisionProcess,
-    model: LineModel,
-    progress: Progress | None,
+def _iterate(
+    model: LineModel, method: str, discount: float | None, progress: Progress | None
 ) -> Optimum:
-    """Run an algorithm that needs one optimal gain for all states.
+    process: DecisionProcess = model.process
+    algorithm: Any = policy_iteration if method == METHODS[0] else value_iteration
+    if method == "paper":
+        from exact_solver.algorithms.explicit import papers_method  # SciPy is slow to import.
 
-    Every state can be led to the start, so all that the start reaches has the gain g*. A state that
-    it cannot reach may do better (a cheap condition that nothing wears into or out of, say). Then
-    the bounds stay apart, and a toll on such states removes their advantage.
-    """
-    try:
-        return algorithm(process, progress)
-    except NotConverged:
-        chain = model.random_chain()
-        start = (np.arange(chain.states) == 0).astype(float)
-        reached = start + chain.move(reachable(chain, chain.decide(start)).astype(float)) > 0
-        if reached.all():
-            raise
-    return algorithm(_Tolled(process, 3 * process.reward_scale * ~reached), progress)
+        algorithm, (process, pairs) = (
+            papers_method,
+            explicit_process(model, MAX_PAPER_PROBABILITIES),
+        )
+    if discount is None:
+        optimum = from_the_start(lambda own: algorithm(own, progress), process)
+    else:
+        periods = 1 / (1 - discount)
+        in_total = progress and (lambda i, low, high: progress(i, low * periods, high * periods))
+        optimum = algorithm(process, in_total, discount)
+    return optimum._replace(choice=pairs.node[optimum.choice]) if method == "paper" else optimum
 
 
-class _Tolled:
-    """A process that charges a toll for each period in some states."""
+def _solve_backward(model: LineModel, horizon: int, progress: Progress | None) -> ValueSolution:
+    process, changes = model.process, list[Ints]()
+    choice, actions = None, np.zeros(process.states, int)
 
-    def __init__(self, process: DecisionProcess, toll: Floats) -> None:
-        self._process, self._toll = process, toll
-        self.states, self.reward_scale = process.states, process.reward_scale
+    def update(values: Floats) -> Floats:
+        nonlocal choice, actions
+        before, (best, choice) = choice, process.greedy(values, choice, tie(process.reward_scale))
+        same = before is not None and np.array_equal(before, choice)
+        earlier, actions = actions, actions if same else model.actions(choice)
+        states = np.flatnonzero(actions != earlier)
+        changes.append(np.array([np.full(len(states), len(changes) + 1), states, actions[states]]))
+        return best
 
-    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
-        best, choice = self._process.greedy(bias, current, tie)
-        return best - self._toll, choice
+    nothing = Total(0, 0, np.zeros(process.states), 0)
+    total = induce(update, nothing, horizon, process.reward_scale, progress)
+    return _value_solution(total, Schedule(model.layout, horizon, np.hstack(changes), "optimal"))
 
-    def chain(self, choice: Ints) -> Chain:
-        return self._process.chain(choice)
+
+def _value_solution(total: Total, policy: PolicyTable | Schedule) -> ValueSolution:
+    lower, upper, relative, iterations = total
+    values = relative + (lower + upper) / 2
+    values.flags.writeable = False
+    return ValueSolution(policy.line, float(values[0]), lower, upper, values, policy, iterations)

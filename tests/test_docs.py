@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-import buffer_env.layout
+import buffer_env.dynamics.layout
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -75,4 +75,4 @@ def test_an_example_script(name, expected, capsys, monkeypatch):
 
 
 def test_the_layouts_docstring():
-    assert doctest.testmod(buffer_env.layout) == (0, 5)
+    assert doctest.testmod(buffer_env.dynamics.layout) == (0, 5)

@@ -5,7 +5,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from agents.scoring import score
 from buffer_env import load_line
 from buffer_env.errors import whole_number
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation
 
 

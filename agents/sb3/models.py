@@ -11,7 +11,7 @@ from stable_baselines3.common.save_util import load_from_zip_file
 
 from buffer_env import InputError, Layout, Line, PolicyTable, tabulate
 from buffer_env.files import PathLike
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, check_table_size
 from buffer_env.policies.actors import Actor
 from buffer_env.policies.stationarity import stationary_actions

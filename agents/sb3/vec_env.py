@@ -10,9 +10,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from agents.centring import RecentMean
 from buffer_env import InputError
 from buffer_env.arrays import Ints
+from buffer_env.dynamics.sampling import COUNTS, REWARD_PARTS
 from buffer_env.env import reset_info
-from buffer_env.line_files import LineLike
-from buffer_env.sampling import COUNTS, REWARD_PARTS
+from buffer_env.line import LineLike
 from buffer_env.vector_env import BufferLineVectorEnv
 
 
@@ -42,7 +42,9 @@ class BufferLineVecEnv(VecEnv):
             if options:
                 chosen = {"reset_mask": np.arange(self.num_envs) == i}
                 observations, _ = self.envs.reset(options=options | chosen)
-        self.reset_infos = list(map(reset_info, self.envs.action_masks().view(np.int8)))
+        self.reset_infos = [
+            reset_info(mask, self.envs.line.lot) for mask in self.envs.action_masks().view(np.int8)
+        ]
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -60,7 +62,7 @@ class BufferLineVecEnv(VecEnv):
             observations, fresh = self.envs.reset(options={"reset_mask": ended})
             for i in np.flatnonzero(ended):
                 infos[i]["terminal_observation"] = final[i]
-                self.reset_infos[i] = reset_info(fresh["action_mask"][i])
+                self.reset_infos[i] = reset_info(fresh["action_mask"][i], self.envs.line.lot)
         return observations, rewards.astype(np.float32), ended, infos
 
     def get_images(self) -> list[Any]:

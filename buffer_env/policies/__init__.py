@@ -1,7 +1,8 @@
-"""Stationary policies as data, and the adapters that turn anything else into them."""
+"""Policies as data, and the adapters that turn anything else into them."""
 
 from buffer_env.policies.adapters import PolicyLike, tabulate
-from buffer_env.policies.rules import MachineRule
+from buffer_env.policies.rules import MachineRule, UniformPolicy
+from buffer_env.policies.schedules import Schedule
 from buffer_env.policies.tables import MAX_TABLE_ENTRIES, Policy, PolicyTable, check_table_size
 from buffer_env.policies.views import OfObservation
 
@@ -12,6 +13,8 @@ __all__ = [
     "Policy",
     "PolicyLike",
     "PolicyTable",
+    "Schedule",
+    "UniformPolicy",
     "check_table_size",
     "tabulate",
 ]

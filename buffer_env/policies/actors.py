@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Ints
+from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.layout import Layout
 from buffer_env.policies.training_envs import is_from_library
 from buffer_env.policies.views import OfObservation, View, each_array, stacked
 

@@ -7,11 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.layout import Layout
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_env.policies.actors import Actor
-from buffer_env.policies.rules import MachineRule
 from buffer_env.policies.stationarity import NotStationaryError, stationary_actions
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size
 from buffer_env.policies.views import OfObservation
@@ -43,18 +42,18 @@ def tabulate(
     adapted = adapt(layout, policy, observe, mask)
     if isinstance(adapted, Actor):
         return _table_of(adapted)
-    return adapted.to_table() if isinstance(adapted, MachineRule) else adapted
+    return adapted.to_table()
 
 
 def adapt(
     layout: Layout, policy: PolicyLike, observe: OfObservation | None, mask: OfObservation | None
-) -> PolicyTable | MachineRule | Actor:
+) -> Policy | Actor:
     """A policy that fits the line: as data if it is data, or else ready to be asked."""
     if isinstance(policy, Policy):
         policy.check_fits(layout.line)
     if isinstance(policy, np.ndarray | list):
         policy = PolicyTable(layout.line, policy)
-    if not isinstance(policy, PolicyTable | MachineRule):
+    if not isinstance(policy, Policy):
         return Actor(layout, policy, observe, mask)
     if observe is not None or mask is not None:
         raise InputError(
@@ -70,7 +69,7 @@ def adapt_for_run(
     observe: OfObservation | None,
     mask: OfObservation | None,
     periods: int,
-) -> PolicyTable | MachineRule | Actor:
+) -> Policy | Actor:
     """As `adapt`, but a library's model becomes a table where that is the same, and faster.
 
     The user's own code may remember what it is asked, so it sees the run's periods and no others.

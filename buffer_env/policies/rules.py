@@ -1,58 +1,97 @@
-"""Policies under which each machine decides for itself."""
+"""Policies that need no table of states, and so work on lines of any size."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from buffer_env.arrays import Floats
-from buffer_env.errors import InputError
-from buffer_env.line import SIDES
-from buffer_env.line_files import LineLike
+from buffer_env import two_stage
+from buffer_env.arrays import Floats, Ints, Rows
+from buffer_env.dynamics.crews import REPAIRS_FIRST
+from buffer_env.dynamics.layout import Layout
+from buffer_env.errors import InputError, check_choice
+from buffer_env.line import LineLike
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size
+
+JOB_KINDS = ("repair", "pm")
 
 
 class MachineRule(Policy):
-    """A policy under which each machine decides for itself, from its condition and the level.
+    """A policy under which each machine decides for itself, from its condition and one level.
 
-    `upstream` and `downstream` broadcast to (levels, N - 1): the probability that a working
-    machine starts PM. A rule needs no joint table, so it works on lines of any size.
+    A stage watches the buffer after it, and the last stage the one before it. A keyword names a
+    stage or a group, and broadcasts to (levels, N - 1): the probability that a working machine asks
+    for PM. Others never do. With crews, a failed machine asks for repair, or else with the
+    probability in a column N.
+
+    `pauses` maps a stage to its probability of pausing (levels,). `queue` says who gets a crew
+    first: each entry is a name, or a name and "repair" or "pm". The rest follow as in the
+    environment.
     """
 
     def __init__(
-        self, line: LineLike, upstream: ArrayLike, downstream: ArrayLike, name: str = "rule"
+        self,
+        line: LineLike | Layout,
+        upstream: ArrayLike | None = None,
+        downstream: ArrayLike | None = None,
+        name: str = "rule",
+        *,
+        pauses: Mapping[str, ArrayLike] | None = None,
+        queue: Sequence[str | tuple[str, str]] = (),
+        **chances: ArrayLike,
     ) -> None:
         super().__init__(line, name)
-        conditions = max(side.conditions for side in self.line.subsystems)
-        # By side, level and condition. Machines that are not working have chance 0.
-        self.chances = np.zeros((2, self.layout.levels, conditions + 1))
-        for i, given in enumerate((upstream, downstream)):
-            working = self.chances[i, :, : self.line.subsystems[i].conditions - 1]
-            try:
-                working[:] = given
-            except (TypeError, ValueError):
-                raise InputError(f"{SIDES[i]} must broadcast to shape {working.shape}.") from None
-        if not np.all((self.chances >= 0) & (self.chances <= 1)):
-            raise InputError("A rule's entries must be probabilities, from 0 to 1.")
-        self.chances.flags.writeable = False
+        layout = self.layout
+        # For each stage, the buffer that it watches and how many levels that has.
+        self.watched = np.minimum(np.arange(layout.buffers + 1), max(layout.buffers - 1, 0))
+        self.levels = [layout.shape[b] if layout.buffers else 1 for b in self.watched]
+        # By group, level and condition. Machines that cannot start a job have chance 0.
+        conditions = max(len(group.labels) for group in layout.groups)
+        self.chances = np.zeros((len(layout.groups), max(self.levels), conditions))
+        for own, group in zip(self.chances, layout.groups, strict=True):
+            own[:, group.failed_condition] = bool(self.line.crews)
+        for key, groups, given in layout.resolve(two_stage.by_name(upstream, downstream, chances)):
+            for g in groups:
+                width = layout.groups[g].failed_condition
+                width += bool(self.line.crews) and np.shape(given)[-1:] == (width + 1,)
+                _fill(self.chances[g, : self.levels[layout.stage_of[g]], :width], given, key)
+        # By stage that can pause, and level.
+        self.pauses = np.zeros((len(layout.pausable), max(self.levels)))
+        for key, given in (pauses or {}).items():
+            bit = layout.find_pausable(key)
+            _fill(self.pauses[bit, : self.levels[layout.pausable[bit]]], given, f"pauses[{key!r}]")
+        self.queue = tuple(_turns(queue))
+        self.turns = np.array([*map(self._turn_as_bits, self.queue), *REPAIRS_FIRST])
+        self.chances.flags.writeable = self.pauses.flags.writeable = False
 
     @property
     def stochastic(self) -> bool:
-        """Whether any machine tosses a coin."""
-        return bool(np.any(self.chances % 1))
+        """Whether any machine or stage tosses a coin."""
+        return bool(np.any(self.chances % 1) or np.any(self.pauses % 1))
 
-    def __call__(self, observation: ArrayLike, rng: np.random.Generator | None = None) -> int:
-        level, *states = self.layout.locate(observation)
-        rng = np.random.default_rng(rng)
-        up, down = (
-            np.flatnonzero(rng.random(side.machines) < chances[level, side.conditions[state]])
-            for side, chances, state in zip(self.layout.sides, self.chances, states, strict=True)
-        )
-        return self.layout.encode_action(up.tolist(), down.tolist(), observation)
+    def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
+        layout, bits, tosses = self.layout, np.zeros((), int), self.stochastic
+
+        def comes_up(chance: Floats) -> Any:
+            shape = (*np.broadcast(*coordinates).shape, chance.shape[-1])
+            return rng.random(shape) < chance if tosses else chance > 0
+
+        states = coordinates[layout.buffers :]
+        for g, (group, state) in enumerate(zip(layout.groups, states, strict=True)):
+            level = self._level(coordinates, layout.stage_of[g])[..., None]
+            asked = comes_up(self.chances[g, level, group.conditions[state]])
+            bits = bits + (group.bits(asked) << layout.first[g])
+        for bit, stage in enumerate(layout.pausable):
+            asked = comes_up(self.pauses[bit, self._level(coordinates, stage), None])
+            bits = bits + asked[..., 0] * (1 << layout.machines + bit)
+        return np.asarray(layout.legal_action(states, bits, self.turns))
 
     def local_probabilities(self, side: int, levels: slice = slice(None)) -> Floats:
-        """The chance (levels, S, A) of each legal local action of subsystem 0 or 1."""
-        layout = self.layout.sides[side]
-        chances = self.chances[side, levels][:, layout.conditions]
-        states = np.arange(layout.states)
+        """The chance (levels, S, A) of each local action of group `side`, given enough crews."""
+        layout = self.layout.groups[side]
+        chances = self.chances[side, : self.levels[self.layout.stage_of[side]]]
+        chances, states = chances[levels][:, layout.conditions], np.arange(layout.states)
         table = np.zeros((len(chances), layout.states, layout.actions))
         for bits, action in enumerate(layout.action_for):
             starts = bits >> np.arange(layout.machines) & 1
@@ -60,18 +99,84 @@ class MachineRule(Policy):
             table[:, states, layout.applied[:, action]] += weight
         return table
 
+    def decision_matrices(self, g: int) -> Floats:
+        """The chance (all levels or 1, S, S) of each post-decision state, given enough crews."""
+        group, level = self.layout.groups[g], self._every_level(self.layout.stage_of[g])
+        constant = np.all(self.chances[g, level] == self.chances[g, 0])
+        by_action = self.local_probabilities(g, slice(1 if constant else None))
+        matrices = np.zeros((len(by_action), group.states, group.states))
+        for action in range(group.actions):
+            matrices[:, np.arange(group.states), group.after[:, action]] += by_action[:, :, action]
+        return matrices if constant else matrices[level]
+
+    def pattern_probabilities(self) -> Floats:
+        """The chance (all levels, patterns) of each pattern of pauses."""
+        table = np.ones((self.layout.levels, 1))
+        for own, stage in zip(self.pauses, self.layout.pausable, strict=True):
+            chance = own[self._every_level(stage), None]
+            table = np.hstack([table * (1 - chance), table * chance])
+        return table
+
     def to_table(self) -> PolicyTable:
-        """The same policy by state number."""
+        if not self.stochastic:
+            return super().to_table()
+        layout, actions = self.layout, np.arange(self.layout.actions)
+        check_table_size(layout, stochastic=True)
+        table = self.pattern_probabilities()[:, None, layout.pattern(actions)]
+        for g, local in enumerate(layout.split_action(actions)):
+            own = self.local_probabilities(g)[self._every_level(layout.stage_of[g])]
+            table = table * own[:, layout.configurations[g, :, None], local]
+        if self.line.crews:
+            served = layout.legal_action(layout.configurations[:, :, None], actions, self.turns)
+            cells = np.arange(layout.states).reshape(layout.levels, -1, 1) * len(actions) + served
+            table = np.asarray(np.bincount(cells.ravel(), table.ravel(), table.size), float)
+        return PolicyTable(layout, table.reshape(layout.states, -1), self.name)
+
+    def _level(self, coordinates: Rows, stage: int) -> Ints:
+        return np.asarray(coordinates[self.watched[stage]] if self.layout.buffers else 0)
+
+    def _every_level(self, stage: int) -> Ints:
+        return self._level(self.layout.every_level(), stage).ravel()
+
+    def _turn_as_bits(self, turn: tuple[str, str]) -> tuple[int, int]:
         layout = self.layout
-        check_table_size(layout, self.stochastic)
-        if self.stochastic:
-            up, down = self.local_probabilities(0), self.local_probabilities(1)
-            up_action, down_action = layout.split_action(np.arange(layout.actions))
-            table = up[:, :, None, up_action] * down[:, None, :, down_action]
-            return PolicyTable(self.line, table.reshape(layout.states, -1), self.name)
-        local = []
-        for side, chances in zip(layout.sides, self.chances, strict=True):
-            bits = (chances[:, side.conditions] @ 2 ** np.arange(side.machines)).astype(int)
-            local.append(side.applied[np.arange(side.states), side.action_for[bits]])
-        actions = layout.join_action(local[0][:, :, None], local[1][:, None, :])
-        return PolicyTable(self.line, actions.ravel(), self.name)
+        bits = (
+            (1 << layout.groups[g].machines) - 1 << layout.first[g] for g in layout.find(turn[0])
+        )
+        return sum(bits), turn[1] == "repair"
+
+
+class UniformPolicy(Policy):
+    """Every legal action is as likely as any other."""
+
+    stochastic = True
+
+    def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
+        counted = self.layout.masks(*coordinates[self.layout.buffers :]).cumsum(-1, np.int32)
+        return np.asarray((counted > rng.integers(counted[..., -1:])).argmax(axis=-1))
+
+    def to_table(self) -> PolicyTable:
+        layout = self.layout
+        check_table_size(layout, stochastic=True)
+        legal = layout.masks(*layout.configurations)
+        chances = legal / legal.sum(axis=1, keepdims=True)
+        return PolicyTable(layout, np.tile(chances, (layout.levels, 1)), self.name)
+
+
+def _fill(target: Floats, given: Any, key: str) -> None:
+    try:
+        target[:] = given
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must broadcast to shape {target.shape}.") from None
+    if not np.all((target >= 0) & (target <= 1)):
+        raise InputError("A rule's entries must be probabilities, from 0 to 1.")
+
+
+def _turns(queue: Sequence[str | tuple[str, str]]) -> list[tuple[str, str]]:
+    turns = []
+    for entry in [queue] if isinstance(queue, str) else queue:
+        name, *kinds = [entry, *JOB_KINDS] if isinstance(entry, str) else entry
+        for kind in kinds:
+            check_choice("kind of job", kind, JOB_KINDS)
+            turns.append((name, kind))
+    return turns

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from buffer_env.arrays import Ints, Rows
+from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, format_bytes
-from buffer_env.layout import Layout
-from buffer_env.line import SIDES, Line
-from buffer_env.line_files import LineLike
+from buffer_env.line import Line, LineLike
 
 MAX_TABLE_ENTRIES = 2**27
 
@@ -19,13 +19,24 @@ class Policy:
     A stochastic policy draws with `rng`, or else with fresh entropy.
     """
 
-    def __init__(self, line: LineLike, name: str) -> None:
-        self.layout = Layout(line)
+    def __init__(self, line: LineLike | Layout, name: str) -> None:
+        self.layout = line if isinstance(line, Layout) else Layout(line)
         self.line = self.layout.line
         self.name = name
 
     def __call__(self, observation: ArrayLike, rng: np.random.Generator | None = None) -> int:
+        return int(self.act(self.layout.locate(observation), np.random.default_rng(rng)))
+
+    def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
+        """The actions for the coordinates (see `Layout.split`) of any number of states."""
         raise NotImplementedError
+
+    def to_table(self) -> "PolicyTable":
+        """The same policy by state number."""
+        check_table_size(self.layout, stochastic=False)
+        every = self.layout.every_state()
+        actions = np.broadcast_arrays(self.act(every, np.random.default_rng(0)), *every)[0]
+        return PolicyTable(self.layout, actions.ravel(), self.name)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} for {self.line.name!r}>"
@@ -41,7 +52,7 @@ class PolicyTable(Policy):
     `table` holds actions (states,), or probabilities (states, actions) whose rows sum to 1.
     """
 
-    def __init__(self, line: LineLike, table: ArrayLike, name: str = "table") -> None:
+    def __init__(self, line: LineLike | Layout, table: ArrayLike, name: str = "table") -> None:
         super().__init__(line, name)
         self.table = _checked_table(self.layout, np.asarray(table))
         self.table.flags.writeable = False
@@ -51,11 +62,15 @@ class PolicyTable(Policy):
         """Whether the table holds probabilities."""
         return self.table.ndim == 2
 
-    def __call__(self, observation: ArrayLike, rng: np.random.Generator | None = None) -> int:
-        entry = self.table[self.layout.index(observation)]
-        if self.stochastic:
-            return int(np.random.default_rng(rng).choice(self.layout.actions, p=entry))
-        return int(entry)
+    def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
+        entries = self.table[self.layout.number(coordinates)]
+        if not self.stochastic:
+            return np.asarray(entries)
+        sums = entries.cumsum(axis=-1)
+        return np.asarray((sums / sums[..., -1:] > rng.random(sums[..., :1].shape)).argmax(axis=-1))
+
+    def to_table(self) -> "PolicyTable":
+        return self
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.table, dtype=dtype, copy=copy)
@@ -64,6 +79,8 @@ class PolicyTable(Policy):
 def check_same_shape(name: str, made_for: Line, line: Line) -> None:
     """Refuse the policy `name` on a line of another shape, without building either one's tables."""
     theirs, ours = _shape(line), _shape(made_for)
+    if list(theirs) != list(ours):
+        theirs, ours = ({"the groups": ", ".join(own.groups)} for own in (line, made_for))
     if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
         raise InputError(
             f"The policy '{name}' was made for a line with {'; '.join(differences)}. "
@@ -71,11 +88,14 @@ def check_same_shape(name: str, made_for: Line, line: Line) -> None:
         )
 
 
-def _shape(line: Line) -> dict[str, int]:
-    shape = {"capacity": line.buffer.capacity}
-    for name, side in zip(SIDES, line.subsystems, strict=True):
-        shape |= {f"{name} machines": side.machines, f"{name} conditions": side.conditions}
-    return shape
+def _shape(line: Line) -> dict[str, Any]:
+    """All that the numbering of states and actions depends on."""
+    shape: dict[str, Any] = {"crews": line.crews or "unlimited", "lots of": f"{line.lot:g}"}
+    for key, buffer in line.buffers.items():
+        shape[f"{key} capacity".removeprefix("buffer ")] = buffer.capacity
+    for name, group in line.groups.items():
+        shape |= {f"{name} machines": group.machines, f"{name} conditions": group.conditions}
+    return shape | {f"{stage.name}.can_pause": stage.can_pause for stage in line.stages}
 
 
 def check_table_size(layout: Layout, stochastic: bool) -> None:

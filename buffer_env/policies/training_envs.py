@@ -10,9 +10,9 @@ from typing import Any
 import gymnasium as gym
 
 from buffer_env.arrays import Ints
+from buffer_env.dynamics.layout import Layout
 from buffer_env.env import BufferLineEnv
 from buffer_env.errors import InputError
-from buffer_env.layout import Layout
 from buffer_env.policies.trials import Trial, passes_through
 
 _LIBRARIES = {"gymnasium", "sb3_contrib", "stable_baselines3"}

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from buffer_env.arrays import Bools, Ints
+from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.layout import Layout
 from buffer_env.policies.training_envs import TrainingEnv
 
 OfObservation = Callable[[Ints], Any]
@@ -69,7 +69,7 @@ class View:
         """The actions (rows, actions) that the policy may choose from."""
         layout = self._layout
         if self._mask is None:
-            return layout.masks(*layout.split(observations)[1:])
+            return layout.masks(*layout.split(observations)[layout.buffers :])
         masks = np.empty((len(observations), layout.actions), bool)
         for row, observation in zip(masks, observations, strict=True):
             given = np.asarray(self._mask(observation.copy()))

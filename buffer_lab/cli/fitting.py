@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import buffer_lab
 from buffer_env import Layout
-from buffer_env.line import SIDES
+from buffer_env.two_stage import SIDES
 from buffer_lab.cli import options as o
 from buffer_lab.cli.outputs import check_line_output
 from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell

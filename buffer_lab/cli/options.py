@@ -9,9 +9,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from agents import get_policy
-from buffer_env import InputError, Layout, Line, MachineRule, PolicyTable, load_line
+from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.arrays import Ints
-from buffer_env.line_files import NAMED_LINES
+from buffer_env.line import NAMED_LINES
+from buffer_env.policies import Policy
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.runner import Runner
 from buffer_lab.studies.grids import parse_value
@@ -119,7 +120,7 @@ def read_state(line: Line, upstream: str | None, downstream: str | None, level: 
     return Layout(line).encode_state(up, down, level)
 
 
-def read_policy(line: Line, name: str, trust_pickle: bool) -> PolicyTable | MachineRule:
+def read_policy(line: Line, name: str, trust_pickle: bool) -> Policy:
     """The policy that POLICY names, with a message if it was made for other numbers."""
     if name == "optimal":
         return solve_showing_progress(line).policy

@@ -6,7 +6,7 @@ from pathlib import Path
 from agents.lookup import NAMED_POLICIES
 from buffer_env import InputError
 from buffer_env.files import check_writable, same_file
-from buffer_env.line_files import NAMED_LINES, line_sources
+from buffer_env.line import NAMED_LINES, line_sources
 from buffer_lab.results import check_result_path
 from buffer_lab.store import belongs_to_store
 

@@ -13,8 +13,8 @@ import exact_solver
 from agents.heuristics import ThresholdRule
 from agents.scoring import Score
 from buffer_env import Layout, Line, save_policy
-from buffer_env.line import SIDES
-from buffer_env.sampling import REWARD_PARTS
+from buffer_env.dynamics.sampling import REWARD_PARTS
+from buffer_env.two_stage import SIDES
 from buffer_lab.cli import options as o
 from buffer_lab.cli.outputs import check_outputs, check_study_outputs
 from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell
@@ -85,7 +85,7 @@ def advise(
     solution = o.solve_showing_progress(line)
     best, values = solution.policy(state), solution.action_values(state)
     distinct = {
-        layout.encode_action(*layout.decode_action(action), state)
+        int(layout.legal_action(layout.locate(state)[layout.buffers :], layout.to_bits(action)))
         for action in np.flatnonzero(layout.action_mask(state)).tolist()
     }
     others: list[dict[str, Any]] = [

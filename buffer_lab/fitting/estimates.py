@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats
-from buffer_env.line import Subsystem
+from buffer_env.line import Group
 from buffer_lab.fitting import likelihood
 from buffer_lab.fitting.steps import Steps
 
@@ -41,7 +41,7 @@ class SubsystemFit:
     """The maximum-likelihood probabilities of the subsystem `name`."""
 
     def __init__(
-        self, name: str, base: Subsystem, steps: Steps, min_count: float, keep_idle: bool
+        self, name: str, base: Group, steps: Steps, min_count: float, keep_idle: bool
     ) -> None:
         self.name, self.steps, self._base = name, steps, likelihood.to_theta(base)
         self._conditions = n = base.conditions

@@ -7,7 +7,7 @@ from typing import Any
 from buffer_env import InputError, Layout, Line, load_line, save_line
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_lab.fitting.bootstrap import Bootstrap, bootstrap
 from buffer_lab.fitting.estimates import Estimate, SubsystemFit
 from buffer_lab.fitting.logs import Log, LogFormat

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_env.line import Subsystem
+from buffer_env.line import Group
 from buffer_lab.fitting.steps import Steps
 
 _TOLERANCE = 1e-9
@@ -21,7 +21,7 @@ _MAX_ROUNDS = 2000
 _ENTRIES_AT_ONCE = 2**18
 
 
-def to_theta(side: Subsystem) -> Floats:
+def to_theta(side: Group) -> Floats:
     """A subsystem's probabilities as parameters."""
     n = side.conditions
     theta = np.zeros((2, n + 2, n + 2))

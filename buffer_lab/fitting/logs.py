@@ -14,7 +14,7 @@ from buffer_env import InputError, Layout
 from buffer_env.arrays import Bools, Ints
 from buffer_env.errors import check_choice
 from buffer_env.files import PathLike
-from buffer_env.line import SIDES
+from buffer_env.two_stage import SIDES
 from buffer_lab.fitting.periods import dated_periods, whole_periods
 from buffer_lab.spreadsheets import MissingColumn, fold, read_table
 

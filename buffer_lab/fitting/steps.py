@@ -6,7 +6,7 @@ import numpy as np
 
 from buffer_env import Layout
 from buffer_env.arrays import Floats, Ints
-from buffer_env.line import SIDES
+from buffer_env.two_stage import SIDES
 from buffer_lab.fitting.logs import CORRECTIVE, NONE, PREVENTIVE, UNKNOWN, Log
 
 MAX_GAP = 10_000

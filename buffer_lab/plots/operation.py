@@ -9,9 +9,9 @@ from matplotlib.patches import FancyBboxPatch, Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from buffer_env import load_line
-from buffer_env.line import SIDES, Subsystem
-from buffer_env.line_files import LineLike
+from buffer_env.line import Group, LineLike
 from buffer_env.trajectory import Trajectory
+from buffer_env.two_stage import SIDES
 from buffer_lab.plots.style import BLUE, INK, ORANGE, PALE, SKY, is_narrow, prepare, ranked_bars
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.text import amount, counted
@@ -126,7 +126,7 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
     return ax
 
 
-def _draw_subsystem(ax: Axes, centre: float, name: str, side: Subsystem) -> None:
+def _draw_subsystem(ax: Axes, centre: float, name: str, side: Group) -> None:
     boxes = min(side.machines, _MOST_BOXES)
     pitch = 0.46 / max(boxes, 2)
     for i in range(boxes):
@@ -138,7 +138,7 @@ def _draw_subsystem(ax: Axes, centre: float, name: str, side: Subsystem) -> None
             label = f"{side.machines - i} more"
         ax.text(centre, middle, label, ha="center", va="center", fontsize="small")
     ax.text(centre, 0.91, name, ha="center", fontweight="bold")
-    facts = [f"{counted(side.max_rate, 'item')} a machine"]
+    facts = [f"{counted(int(side.max_rate), 'item')} a machine"]
     for label, kind in ("PM", side.preventive), ("repair", side.corrective):
         facts.append(f"{label}: {100 * kind.success:.3g}%, cost {kind.cost:g}")
     ax.text(

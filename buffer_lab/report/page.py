@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 
 from buffer_env import InputError, load_line, simulate
 from buffer_env.files import PathLike, check_writable, write_text
-from buffer_env.line import SIDES
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
+from buffer_env.two_stage import SIDES
 from buffer_lab import plots, text
 from buffer_lab.plots.figures import new_axes, write_figure
 from buffer_lab.plots.operation import MOST_MAP_STATES

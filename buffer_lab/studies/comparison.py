@@ -17,7 +17,7 @@ from agents.scoring import Score
 from buffer_env import InputError, Line, load_line
 from buffer_env.errors import check_version, whole_number
 from buffer_env.files import PathLike, decode, read_bytes
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike
 from buffer_lab.results import FORMAT_VERSION, save_result
 from buffer_lab.runner import Runner

@@ -8,9 +8,9 @@ import numpy as np
 
 from buffer_env import InputError, PolicyTable
 from buffer_env.arrays import Bools, Ints
+from buffer_env.dynamics.group_layout import GroupLayout
 from buffer_env.errors import whole_number
-from buffer_env.line import SIDES
-from buffer_env.subsystem_layout import SubsystemLayout
+from buffer_env.two_stage import SIDES
 
 
 @dataclass(frozen=True)
@@ -101,11 +101,11 @@ class Decisions:
         )
 
 
-def table_order(side: SubsystemLayout, states: Ints) -> list[int]:
+def table_order(side: GroupLayout, states: Ints) -> list[int]:
     """The paper's order: states without maintenance first, and those with failures last."""
     return sorted(states.tolist(), key=lambda s: (side.failed[s], side.in_pm[s], s))
 
 
-def table_label(side: SubsystemLayout, state: int) -> str:
+def table_label(side: GroupLayout, state: int) -> str:
     """A state as the paper's tables spell it, with D before PM."""
     return ",".join(sorted(side.describe(state).split(","), key=lambda label: label != "D"))

@@ -14,13 +14,14 @@ import numpy as np
 
 from buffer_env import InputError, Line, load_line
 from buffer_env.errors import suggest
+from buffer_env.line.units import Typed
 
 MAX_POINTS = 20_000
 
 
 def parse_value(text: str) -> Any:
     """A number, a TOML list or table, or else the text itself."""
-    for reader in (int, float, lambda text: tomllib.loads(f"value = {text}")["value"]):
+    for reader in (int, Typed, lambda text: tomllib.loads(f"v = {text}", parse_float=Typed)["v"]):
         try:
             return reader(text)
         except (ValueError, RecursionError):

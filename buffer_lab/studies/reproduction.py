@@ -6,8 +6,8 @@ from typing import Any
 
 from buffer_env import Line, load_line
 from buffer_env.files import PathLike, make_folder
-from buffer_env.line import SIDES
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
+from buffer_env.two_stage import SIDES
 from buffer_lab.results import save_rows
 from buffer_lab.runner import Runner
 from buffer_lab.spreadsheets import read_table

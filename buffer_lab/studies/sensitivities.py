@@ -5,8 +5,8 @@ from typing import Any
 
 from buffer_env import InputError, Line, load_line
 from buffer_env.files import PathLike
-from buffer_env.line import SIDES
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
+from buffer_env.two_stage import SIDES
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
 from buffer_lab.studies.grids import scaled, value_at

@@ -8,9 +8,9 @@ import numpy as np
 
 from buffer_env import load_line, tabulate
 from buffer_env.errors import check_choice
-from buffer_env.line import SIDES
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike
+from buffer_env.two_stage import SIDES
 from buffer_lab.studies.conclusions import Conclusion, check_conclusions, ignores_other_from
 from buffer_lab.studies.decisions import ActionTable, Decisions, table_order
 from exact_solver import evaluate, solve

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from buffer_env import Line, load_line
 from buffer_env.files import PathLike
-from buffer_env.line_files import LineLike
+from buffer_env.line import LineLike
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
 from buffer_lab.studies.grids import grid

@@ -7,8 +7,8 @@ from scipy import stats
 from small_lines import random_line
 
 from buffer_env import MachineRule, load_line, simulate
+from buffer_env.dynamics.physics import Physics
 from buffer_env.env import BufferLineEnv
-from buffer_env.physics import Physics
 from buffer_env.vector_env import BufferLineVectorEnv
 
 seeds = st.integers(0, 10**6)
@@ -27,21 +27,22 @@ def test_a_period_worked_by_hand():
 
 
 def test_transitions_worked_by_hand(paper):
-    side = Physics(paper).upstream
-    index, moves = side.layout.index, side.transitions()
-    # Two new machines share 3 items, so each has load 1/2.
+    physics = Physics(paper)
+    group, first = physics.groups[0], physics.regimes[0].first
+    index = group.layout.index
+    # Two new machines, which could move 4 items, share 3. So each has load 1/2.
+    new, stopped = group.transitions(first[[4, 0]] + [3, 0], np.array([0, index([5, 4])]))
     stays, to_2 = (0.5 + 0.93) / 2, (0.2 + 0.03) / 2
-    assert moves[3, 0, 0] == pytest.approx(stays**2)
-    assert moves[3, 0, index([1, 0])] == pytest.approx(2 * stays * to_2)
-    assert moves[3, 0, index([1, 1])] == pytest.approx(to_2**2)
-    assert moves[0, index([5, 4]), index([4, 0])] == pytest.approx(0.8 * (1 - 0.2))
+    assert new[0] == pytest.approx(stays**2)
+    assert new[index([1, 0])] == pytest.approx(2 * stays * to_2)
+    assert new[index([1, 1])] == pytest.approx(to_2**2)
+    assert stopped[index([4, 0])] == pytest.approx(0.8 * (1 - 0.2))
 
 
 @given(seeds)
 def test_rows_sum_to_one(seed):
-    physics = Physics(load_line(random_line(seed, most_states=5000)))
-    for side in physics.upstream, physics.downstream:
-        rows = side.transitions()[side.moved[:, side.layout.running], np.arange(side.layout.states)]
+    for group in Physics(load_line(random_line(seed, most_states=5000))).groups:
+        rows = group.transitions(*np.indices((len(group.load), group.layout.states)).reshape(2, -1))
         assert rows.min() >= 0
         np.testing.assert_allclose(rows.sum(axis=-1), 1, atol=1e-13)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from buffer_env import load_line
-from buffer_env.line_files import line_sources
+from buffer_env.line import line_sources
 
 RELEASED = Path(__file__).parents[1] / "released/files"
 SWEEP = "sweep --vary buffer.capacity=1,2 --jobs 1"

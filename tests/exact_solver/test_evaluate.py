@@ -6,7 +6,7 @@ from oracle import Oracle
 from small_lines import clockwork, random_line, tiny
 
 from buffer_env import MachineRule, simulate, tabulate
-from exact_solver import evaluate, factored, solve
+from exact_solver import evaluate, solve
 
 
 def test_the_optimums_reference_figures(optimum):
@@ -73,20 +73,6 @@ def test_any_policy_matches_the_oracle_and_none_beats_the_optimum(seed, kind):
     assert evaluation.gain == pytest.approx(gain, abs=1e-6)
     np.testing.assert_allclose(evaluation.distribution, distribution, atol=1e-7)
     assert evaluate(line, policy).gain <= solve(line).upper + 1e-7
-
-
-@pytest.mark.parametrize("levels_at_once", [1, 2, 3])
-@pytest.mark.parametrize("seed", range(5))
-def test_how_levels_are_stacked_makes_no_difference(monkeypatch, seed, levels_at_once):
-    line = random_line(seed)
-    oracle = Oracle(line)
-    per_level = len(oracle.states) // (oracle.capacity + 1)
-    monkeypatch.setattr(factored, "_STATES_AT_ONCE", levels_at_once * per_level)
-    table = np.random.default_rng(seed).dirichlet(np.ones(oracle.actions), len(oracle.states))
-    gain, distribution = oracle.long_run(table)
-    evaluation = evaluate(line, table)
-    assert evaluation.gain == pytest.approx(gain, abs=1e-6)
-    np.testing.assert_allclose(evaluation.distribution, distribution, atol=1e-7)
 
 
 def test_a_chain_that_almost_falls_apart():

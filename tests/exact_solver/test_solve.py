@@ -9,8 +9,8 @@ from small_lines import clockwork, random_line, tiny
 
 from buffer_env import InputError, Layout, load_line
 from exact_solver import NotConverged, evaluate, solve
+from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.model import LineModel
-from exact_solver.policy_iteration import policy_iteration
 from exact_solver.solution import METHODS
 
 SIDES = "upstream", "downstream"
@@ -180,8 +180,8 @@ def test_the_policy_is_legal(optimum):
 def test_a_tie_keeps_the_current_choice():
     model = LineModel(free_of_charge())
     states = np.arange(18)
-    always_pm = (model.post_states(states, 3) % 9).astype(np.int32)
-    assert np.any(always_pm != states % 9)
+    always_pm = model.layout.decision(model.layout.coordinates(states), 3)
+    assert np.any(always_pm != states)
     np.testing.assert_array_equal(model.process.greedy(np.zeros(18), always_pm, 0.0)[1], always_pm)
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from exact_solver.explicit import ExplicitProcess, papers_method
-from exact_solver.long_run import LongRun
-from exact_solver.policy_iteration import policy_iteration
-from exact_solver.value_iteration import value_iteration
+from exact_solver.algorithms.explicit import ExplicitProcess, papers_method
+from exact_solver.algorithms.long_run import LongRun
+from exact_solver.algorithms.policy_iteration import policy_iteration
+from exact_solver.algorithms.value_iteration import value_iteration
 
 
 def process(transitions, rewards, states):

@@ -1,0 +1,1 @@
+"""How a line moves: its states and actions, its physics as tables, and one sampled period."""

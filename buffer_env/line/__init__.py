@@ -1,0 +1,17 @@
+"""A line's parameters, and the files and names that they come from."""
+
+from buffer_env.line.parameters import Line
+from buffer_env.line.parts import Group, Stage
+from buffer_env.line.reading import NAMED_LINES, LineLike, line_sources, load_line
+from buffer_env.line.writing import save_line
+
+__all__ = [
+    "NAMED_LINES",
+    "Group",
+    "Line",
+    "LineLike",
+    "Stage",
+    "line_sources",
+    "load_line",
+    "save_line",
+]

@@ -1,0 +1,102 @@
+"""The kinds of value that a line's keys hold, each with its checks."""
+
+import math
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+)
+
+from buffer_env.line.units import check_unambiguous, format_duration, read_duration, read_share
+
+SUM_TOLERANCE = 5e-7
+
+
+class Frozen(BaseModel):
+    """A table of keys. A key that is left out does not show."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        return ((key, value) for key, value in super().__repr_args__() if value is not None)
+
+
+def optional(default: Any = None) -> Any:
+    """A field that is written only where it differs from its default."""
+    return Field(default, exclude_if=lambda value: value == default)
+
+
+def _number(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}.")
+    return value
+
+
+def _clear(value: object) -> object:
+    check_unambiguous(value)
+    return _number(value)
+
+
+def _whole(value: object) -> object:
+    check_unambiguous(value, whole=True)
+    return _number(value)
+
+
+def _name(name: str) -> str:
+    if not 0 < len(name) <= 40 or name != name.strip() or set(name) & set(".,="):
+        raise ValueError(
+            f"{name!r:.60} cannot be a name. Use 1 to 40 characters, without '.', ',' or '=' and "
+            "without a space at either end."
+        )
+    return name
+
+
+def _wear(matrix: "Matrix") -> "Matrix":
+    size = len(matrix)
+    if not 2 <= size <= 100:
+        raise ValueError(f"has {size} rows. Give 2 to 100: the working conditions, then failed.")
+    for number, row in enumerate(matrix, start=1):
+        if len(row) != size:
+            raise ValueError(
+                f"row {number} has {len(row)} entries, but there are {size} rows. "
+                "Give a square matrix."
+            )
+        if abs(math.fsum(row) - 1) > SUM_TOLERANCE:
+            raise ValueError(
+                f"row {number} sums to {math.fsum(row):.10g}, not 1. Correct it or, if its "
+                "entries are rounded, pass --rescale-rows (in Python, rescale_rows=True)."
+            )
+    if any(matrix[-1][:-1]):
+        raise ValueError(
+            f"row {size} is the failed condition, which must be absorbing: write it as "
+            "0, ..., 0, 1. Repair is set by corrective.success."
+        )
+    return matrix
+
+
+WHOLE, CLEAR = BeforeValidator(_whole), BeforeValidator(_clear)
+SHARE = BeforeValidator(lambda value: read_share(_number(value)))
+
+Money = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False), BeforeValidator(_number)]
+Probability = Annotated[float, Field(ge=0, le=1 + SUM_TOLERANCE, allow_inf_nan=False), SHARE]
+Items = Annotated[
+    float,
+    Field(ge=1e-9, le=1e12, allow_inf_nan=False),
+    CLEAR,
+    AfterValidator(lambda items: int(items) if items.is_integer() else items),
+    PlainSerializer(lambda items: items),
+]
+Duration = Annotated[
+    timedelta, PlainValidator(read_duration), PlainSerializer(lambda time: format_duration(time))
+]
+Name = Annotated[str, AfterValidator(_name)]
+Matrix = tuple[tuple[Probability, ...], ...]
+WearMatrix = Annotated[Matrix, AfterValidator(_wear)]

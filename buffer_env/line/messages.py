@@ -1,0 +1,88 @@
+"""Pydantic's findings about a line, as sentences that name the key and the remedy."""
+
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from buffer_env.errors import suggest
+from buffer_env.line.parameters import Line
+from buffer_env.line.parts import Buffer, Group, Maintenance, Wear
+from buffer_env.line.spelling import JOBS, STAGE_KEYS, Table, group_names, tables
+
+_MOST_SHOWN = 5
+_TABLES: dict[str, Any] = {"buffer": Buffer, "wear": Wear} | dict.fromkeys(JOBS, Maintenance)
+
+
+def explain(error: ValidationError, data: Table) -> str:
+    """`data` is what was validated, in the inner shape of `spelling`."""
+    problems = [own for own in error.errors() if own["type"] != "default_factory_not_called"]
+    # A table whose entries all failed also counts as empty, and a bad period as none.
+    causes = [own for own in problems if own["loc"] == ("period",)]
+    causes = causes or [own for own in problems if own["type"] != "too_short"] or problems
+    # A misspelt key also makes the right one missing: put the cause first.
+    causes.sort(key=lambda problem: problem["type"] != "extra_forbidden")
+    messages = list(dict.fromkeys(_describe(problem, data) for problem in causes))
+    hidden = len(messages) - _MOST_SHOWN
+    return "\n".join(messages[:_MOST_SHOWN] + [f"... and {hidden} more."] * (hidden > 0))
+
+
+def _describe(problem: ErrorDetails, data: Table) -> str:
+    owner, rest = _owner(list(problem["loc"]), data)
+    keys = [part for part in rest if isinstance(part, str)]
+    positions = [part + 1 for part in rest if isinstance(part, int)]
+    words = ("row", "entry") if keys and keys[-1].startswith("wear") else ("entry",)
+    place = " ".join([".".join(owner + keys), *map("{} {}".format, words, positions)])
+    match problem["type"]:
+        case _ if keys[:1] == ["lot_size"] and problem["type"] != "value_error":
+            return f'lot_size must be a number above 0 or "auto", not {problem["input"]!r:.60}.'
+        case "extra_forbidden" if keys[-1] in _stage_names(data) and not owner:
+            return f"{place} must be a table with the keys {', '.join(_known([], True, data))}."
+        case "extra_forbidden":
+            known = _known(keys[:-1], bool(owner), data)
+            what = "a key" if owner or len(keys) > 1 else "a key or a stage"
+            return f"{place} is not {what} of this line. {suggest(keys[-1], known)}"
+        case "missing":
+            return f'{place} is missing. Add it, or inherit it from a base, as in base = "paper".'
+        case "value_error":
+            place = "lot_size" if keys[:1] == ["lot_size"] else place
+            return f"{place}: {problem['ctx']['error']}".removeprefix(": ")
+        case "model_type":
+            return f"{place} must be a table with the keys {', '.join(_known(keys, True, data))}."
+        case "too_short":
+            return f"{place} is empty. Give at least one."
+        case "too_long":
+            return f"{place} has more than the limit of {problem['ctx']['max_length']} entries."
+        case "tuple_type":
+            rule = "must be a list in square brackets"
+        case "less_than_equal" if words[0] == "row":
+            rule = "must be a probability, from 0 to 1"
+        case _:
+            rule = problem["msg"].replace("Input should", "must").split(", ")[0]
+    return f"{place} {rule}, not {problem['input']!r:.60}."
+
+
+def _owner(place: list[Any], data: Table) -> tuple[list[str], list[Any]]:
+    """The stage and the group that a place lies in, as a person names them, and the rest of it."""
+    stages = tables(data.get("stages"))
+    if place[:1] != ["stages"] or len(place) < 2 or not stages:
+        return [], place
+    stage, rest = stages[place[1]], place[2:]
+    owner = [str(stage.get("name") or f"stage {place[1] + 1}")]
+    if rest[:1] == ["buffer"] and len(stages) == 2 and place[1] == 0:
+        return [], rest
+    if rest[:1] == ["groups"] and len(rest) > 1 and (names := group_names(stage)):
+        return owner + [names[rest[1]]] * (len(names) > 1), rest[2:]
+    return owner, rest
+
+
+def _known(keys: list[str], in_stage: bool, data: Table) -> list[str]:
+    if keys and keys[-1] in _TABLES:
+        return [key for key in _TABLES[keys[-1]].model_fields if key != "period"]
+    if in_stage:
+        return [key for key in dict.fromkeys([*Group.model_fields, *STAGE_KEYS]) if key != "period"]
+    return [*_stage_names(data), *Line.model_fields, "buffer", "base", "format_version"]
+
+
+def _stage_names(data: Table) -> list[str]:
+    return [str(stage.get("name")) for stage in tables(data.get("stages"))]

@@ -1,0 +1,158 @@
+"""Reading a line from a name, a dict or a file, with `base` and changed keys."""
+
+import contextlib
+import json
+import math
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from buffer_env.errors import InputError, check_version, suggest
+from buffer_env.files import PathLike, decode, read_bytes
+from buffer_env.line import spelling
+from buffer_env.line.messages import explain
+from buffer_env.line.parameters import Line
+from buffer_env.line.spelling import Table
+from buffer_env.line.units import Typed
+
+FORMAT_VERSION = 2
+NAMED_LINES = (
+    *("paper", "paper-as-written", "costly-stock", "long-buffer", "triple", "quad"),
+    *("one-crew", "pausable", "workshop", "three-stage", "plant"),
+)
+MAX_FILE_BYTES = 2**21
+MAX_BASES = 16
+MAX_RESCALE = 0.05
+
+LineLike = Line | PathLike | Mapping[str, Any]
+
+_NAMED_FOLDER = Path(__file__).parent / "named"
+
+
+def load_line(
+    source: LineLike = "paper",
+    changes: Mapping[str, Any] | None = None,
+    *,
+    rescale_rows: bool = False,
+) -> Line:
+    """A validated line from a name, a TOML or JSON file, a dict or another line.
+
+    `changes` maps dotted keys to new values, as in `{"buffer.capacity": 12}`. A key starts with the
+    name of its stage, as in `saw.buffer.capacity` or `lathes.small.machines`. `rescale_rows`
+    divides each wear row by its sum, if that is within 0.05 of 1.
+    """
+    if isinstance(source, Line) and not changes:
+        return source
+    data: Table = {}
+    for origin, layer in reversed(list(_layers(source))):
+        with _blaming(origin):
+            data = spelling.overlay(data, layer)
+    with _blaming(source if isinstance(source, str | os.PathLike) else None):
+        changed = spelling.nested(changes or {})
+        if "stages" in changed:  # First, since other keys may name the new stages.
+            data = spelling.overlay(data, {"stages": changed.pop("stages")})
+        data = spelling.overlay(data, changed)
+        if rescale_rows:
+            _rescale(data)
+        try:
+            return Line.model_validate(data)
+        except ValidationError as error:
+            raise InputError(explain(error, data)) from None
+
+
+def line_sources(source: LineLike) -> list[Path]:
+    """The files that `load_line` reads: the line's own, then its bases in order."""
+    return [origin for origin, _ in _layers(source, pipes=False) if origin]
+
+
+def _layers(source: LineLike, pipes: bool = True) -> Iterator[tuple[Path | None, Table]]:
+    """The source's file and data, then its base's, and so on. A base is relative to its file."""
+    folder, top = Path(), None
+    for depth in range(MAX_BASES + 1):
+        with _blaming(f"{top or 'the line'}: base" if depth else None):
+            path, data = _layer(source, folder, pipes)
+            origin = f"{path or 'the line'}: "
+            check_version(data.pop("format_version", 1), FORMAT_VERSION, origin)
+        top, folder = top if depth else path, path.parent if path else folder
+        source = data.pop("base", None)
+        yield path, data
+        if source is None:
+            return
+    raise InputError(f"{origin}base leads round in a circle. End the chain at a full line.")
+
+
+def _layer(source: LineLike, folder: Path, pipes: bool) -> tuple[Path | None, Table]:
+    if isinstance(source, Line):
+        return None, source.to_dict()
+    if isinstance(source, Mapping):
+        return None, {"name": "line"} | spelling.plain(source)
+    if isinstance(source, str | os.PathLike):
+        path = _locate(source, folder)
+        data = _read(path) if pipes or path.is_file() else {}  # A pipe can be read only once.
+        return path, {"name": path.stem.encode(errors="replace").decode()} | data
+    raise InputError(f"A line is a name, a path, a dict or a Line, not {source!r:.60}.")
+
+
+@contextlib.contextmanager
+def _blaming(origin: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{origin}: {error}" if origin else str(error)) from None
+
+
+def _locate(source: PathLike, folder: Path) -> Path:
+    if source in NAMED_LINES:
+        return _NAMED_FOLDER / f"{source}.toml"
+    path = folder / source
+    if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long.)
+        hint = "Check the path." if path.suffix else suggest(str(source), NAMED_LINES)
+        raise InputError(f"'{path}' is neither a file nor a named line. {hint}")
+    return path
+
+
+def _read(path: Path) -> Table:
+    text = decode(read_bytes(path, MAX_FILE_BYTES), path)
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # From pasting out of a web page.
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    try:
+        if is_json:
+            data = json.loads(text, object_pairs_hook=_unique, parse_float=Typed)
+        else:
+            data = tomllib.loads(text, parse_float=Typed)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: is not valid {'JSON' if is_json else 'TOML'}: {error}. Correct it there: a "
+            'time or a share goes in quotes, as in "8h" or "20%", and a number has a decimal point '
+            "and no other mark. 'buffer-line init' writes an example."
+        ) from None
+    if not isinstance(data, dict):
+        raise InputError(f"{path}: must hold one object with the line's keys.")
+    with _blaming(path):
+        return dict(spelling.plain(data))
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> Table:
+    data: Table = {}
+    for key, value in pairs:
+        if key in data:
+            raise ValueError(f"the key '{key}' is given twice")
+        data[key] = value
+    return data
+
+
+def _rescale(data: Table) -> None:
+    """Rescale wear rows in place, leaving whatever is malformed for validation to name."""
+
+    def rescaled(row: Any) -> Any:
+        total = math.fsum(row)
+        return [entry / total for entry in row] if abs(total - 1) <= MAX_RESCALE else row
+
+    for group in spelling.groups_of(data):
+        for key in ("wear_loaded", "wear_idle"):
+            with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError):
+                group[key] = [rescaled(row) for row in group[key]]

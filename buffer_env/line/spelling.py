@@ -1,0 +1,183 @@
+"""A line as plain data: the two shapes that a file may have, and laying one file over another.
+
+Inside, data has one shape: a list `stages`, each with a list `groups`. A file may write a lone
+group's keys in its stage, and may address a stage or a group by its name. The paper's shape is the
+case of the names `upstream` and `downstream`. Whatever is malformed is left for validation to name.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from buffer_env.errors import InputError
+from buffer_env.two_stage import SIDES
+
+Table = dict[str, Any]
+
+PERIOD = "<period>"  # Under this key, the line hands its period down.
+_TRANSLATIONS = {"duration": "success", "job_cost": "cost", "wear": "wear_loaded"}
+OTHER_SPELLING = _TRANSLATIONS | {number: key for key, number in _TRANSLATIONS.items()}
+
+STAGE_KEYS = ("name", "can_pause", "buffer", "groups")
+JOBS = ("preventive", "corrective")
+_OF_A_WHOLE_GROUP = {"machines", "nominal_rate", "operating_cost", *JOBS}
+_FORMAT_1_LINE = {"name", "revenue_per_item", "buffer", *SIDES}
+_FORMAT_1_GROUP = _OF_A_WHOLE_GROUP | {"max_rate", "wear_loaded", "wear_idle"}
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A deep copy made of dicts, lists and Python's own numbers."""
+    if depth > 12:
+        raise InputError("its tables or lists are nested too deeply. Check the brackets.")
+    if isinstance(value, BaseModel):
+        return plain(value.model_dump(exclude_unset=True), depth)
+    if isinstance(value, Mapping):
+        return {key: plain(own, depth + 1) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [own if type(own) is float else plain(own, depth + 1) for own in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def nested(changes: Mapping[str, Any]) -> Table:
+    """Dotted keys as tables within tables."""
+    tables: Table = {}
+    for key, value in changes.items():
+        value = plain(value)
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        tables = _merge(tables, value, replace_spelling=False)
+    return tables
+
+
+def overlay(base: Table, changes: Table) -> Table:
+    """`changes`, in either shape, laid over `base`, which has the inner shape or is empty."""
+    line, changes = dict(base), dict(changes)
+    in_papers_shape = [key for key in ("buffer", *SIDES) if key in changes]
+    if "stages" in changes:
+        if in_papers_shape:
+            raise InputError(
+                f"stages and {in_papers_shape[0]} belong to the two shapes of a line. Use either "
+                "[[stages]], or upstream, buffer and downstream."
+            )
+        line["stages"] = _overlay_list("stages", line.get("stages"), changes.pop("stages"), _stage)
+    elif in_papers_shape and "stages" not in line:
+        line["stages"] = [{"name": name, "groups": [{}]} for name in SIDES]
+    names = [stage.get("name") for stage in tables(line.get("stages"))]
+    if "buffer" in changes and names:
+        if len(names) != 2:
+            keys = ", ".join(f"{name}.buffer" for name in names[:-1])
+            hint = f"Name it by its stage: {keys}." if keys else "Remove the key."
+            raise InputError(f"buffer: the line has {len(names) - 1} buffers. {hint}")
+        line["stages"] = _patched(line["stages"], 0, {"buffer": changes.pop("buffer")}, _stage)
+    for key, value in changes.items():
+        if key in names and isinstance(value, dict):
+            line["stages"] = _patched(line["stages"], names.index(key), value, _stage)
+        else:
+            line[key] = value
+    return line
+
+
+def written(line: Table) -> Table:
+    """Valid data of the inner shape as a file has it: in the paper's shape, if it has its names."""
+    stages = []
+    for stage in line["stages"]:
+        first, *others = stage["groups"]
+        lone = not others and "name" not in first
+        stages.append({k: v for k, v in stage.items() if k != "groups"} | first if lone else stage)
+    top = {key: value for key, value in line.items() if key != "stages"}
+    if tuple(stage["name"] for stage in stages) != SIDES:
+        return top | {"stages": stages}
+    return top | {"buffer": stages[0].pop("buffer")} | {own.pop("name"): own for own in stages}
+
+
+def format_version(data: Table) -> int:
+    """The earliest format that holds the data of `written`."""
+    holds = data.keys() <= _FORMAT_1_LINE and all(
+        data[side].keys() <= _FORMAT_1_GROUP
+        and all(data[side][job].keys() == {"success", "cost"} for job in JOBS)
+        for side in SIDES
+    )
+    return 1 if holds else 2
+
+
+def tables(value: Any) -> list[Table]:
+    """A list of tables, or none if the value is anything else."""
+    return value if isinstance(value, list) and all(isinstance(v, dict) for v in value) else []
+
+
+def groups_of(line: Table) -> Iterator[Table]:
+    """The tables of all groups in data of the inner shape."""
+    for stage in tables(line.get("stages")):
+        yield from tables(stage.get("groups"))
+
+
+def group_names(stage: Table) -> list[str]:
+    """A group without a name goes by its position."""
+    groups = tables(stage.get("groups"))
+    return [str(group.get("name") or i) for i, group in enumerate(groups, start=1)]
+
+
+def _stage(base: Table, changes: Table) -> Table:
+    stage = _merge(base, {k: v for k, v in changes.items() if k in STAGE_KEYS and k != "groups"})
+    rest = {key: value for key, value in changes.items() if key not in STAGE_KEYS}
+    name = stage.get("name", "a stage")
+    if "groups" in changes:
+        if rest:
+            raise InputError(
+                f"{name} has both groups and {next(iter(rest))}. A stage has either groups, or the "
+                "keys of one group: move the key into a group."
+            )
+        groups = _overlay_list(f"{name}.groups", base.get("groups"), changes["groups"], _merge)
+        return stage | {"groups": groups}
+    stage.setdefault("groups", [{}])
+    names = group_names(stage)
+    for key in [key for key in rest if key in names and isinstance(rest[key], dict)]:
+        stage["groups"] = _patched(stage["groups"], names.index(key), rest.pop(key), _merge)
+    if rest and len(names) > 1:
+        key = next(iter(rest))
+        raise InputError(
+            f"{name}.{key}: the stage has the groups {', '.join(names)}. Name one of them and its "
+            f"key, as in {name}.{names[0]}.machines."
+        )
+    return stage | {"groups": _patched(stage["groups"], 0, rest, _merge)} if names else stage
+
+
+def _overlay_list(key: str, base: Any, changes: Any, lay: Callable[[Table, Table], Table]) -> Any:
+    """Whole stages or groups replace the base's list. Partial ones change those of their names."""
+    if not tables(changes):
+        return changes
+    if not tables(base) or all(map(_is_whole, changes)):
+        return [lay({}, own) for own in changes]
+    names = [own.get("name") for own in base]
+    for own in changes:
+        if own.get("name") not in names:
+            raise InputError(
+                f"{key}: the base has no '{own.get('name')}' to change. It has: "
+                f"{', '.join(map(str, names))}. To replace these, write every entry in full."
+            )
+        base = _patched(base, names.index(own["name"]), own, lay)
+    return base
+
+
+def _is_whole(table: Table) -> bool:
+    groups = tables(table.get("groups")) or [table]
+    return all(group.keys() >= _OF_A_WHOLE_GROUP for group in groups)
+
+
+def _patched(
+    entries: list[Table], position: int, changes: Table, lay: Callable[[Table, Table], Table]
+) -> list[Table]:
+    return [lay(own, changes) if i == position else own for i, own in enumerate(entries)]
+
+
+def _merge(base: Table, changes: Table, replace_spelling: bool = True) -> Table:
+    given = [key for key, value in changes.items() if value is not None and replace_spelling]
+    merged = {key: value for key, value in base.items() if OTHER_SPELLING.get(key) not in given}
+    for key, value in changes.items():
+        if isinstance(value, dict):
+            old = merged.get(key)
+            value = _merge(old if isinstance(old, dict) else {}, value, replace_spelling)
+        merged[key] = value
+    return merged

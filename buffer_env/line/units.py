@@ -1,0 +1,118 @@
+"""A plant's own units: times, shares and counts as people type them, and what they become."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from datetime import timedelta
+
+from buffer_env.errors import InputError
+
+MOST_ROUNDING, AUTO_ROUNDING = 0.02, 0.01
+_MOST_DIVISORS = 10_000
+
+_UNITS = {
+    spelling: timedelta(**{unit: 1})
+    for unit, spellings in {
+        "seconds": "s sec secs second seconds",
+        "minutes": "min mins minute minutes",
+        "hours": "h hr hrs hour hours",
+        "days": "d day days",
+        "weeks": "w wk wks week weeks",
+    }.items()
+    for spelling in spellings.split()
+}
+_TIME = re.compile(r"(\d{1,12}(?:[.,]\d+)?|[.,]\d+)\s*([a-z]+)\.?\s*")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Typed(float):
+    """A number that remembers how it was typed, since 1.000 and 1.0 are not equally clear."""
+
+    def __init__(self, text: str) -> None:
+        self.text = str(text).strip()
+
+
+def check_unambiguous(value: object, whole: bool = False) -> None:
+    """Refuse a number whose point or comma may mark thousands. A plain 1.125 is a fraction."""
+    text = value.text if isinstance(value, Typed) else value
+    if not isinstance(text, str) or not _THOUSANDS.fullmatch(text := text.strip()):
+        return
+    if whole or "," in text or text.endswith("0"):
+        small, large = float(text.replace(",", ".")), re.sub("[.,]", "", text)
+        raise InputError(f"{text} could mean {small:g} or {large}. Write {small:g} or {large}.")
+
+
+def read_share(value: object) -> object:
+    """'20%' as 0.2. Any other value stays as it is."""
+    if isinstance(value, str):
+        text = unicodedata.normalize("NFKC", value).strip()
+        if found := re.fullmatch(r"(\d{1,3}(?:[.,]\d+)?)\s*%", text):
+            return float(found[1].replace(",", ".") + "e-2")
+    return value
+
+
+def read_duration(value: object) -> timedelta:
+    """A time such as '8h', '8 hours', '1,5h' or '1h 30min'."""
+    if isinstance(value, timedelta) and value > timedelta():
+        return value
+    text = unicodedata.normalize("NFKC", str(value)).strip().lower()[:100]
+    terms = _TIME.findall(text)
+    if terms and not _TIME.sub("", text) and all(unit in _UNITS for _, unit in terms):
+        for number, _ in terms:
+            check_unambiguous(number)
+        seconds = sum(float(n.replace(",", ".")) * _UNITS[u].total_seconds() for n, u in terms)
+        if 1e-3 <= seconds < 1e12:
+            return timedelta(seconds=seconds)
+    raise InputError(
+        f"{value!r:.60} is not a length of time. Give a number above 0 and one of the units min, "
+        'h, d and w, as in "8h".'
+    )
+
+
+def format_duration(time: timedelta, digits: int = 15) -> str:
+    """A time as `read_duration` reads it. With few digits it is for people, and prefers days."""
+    days, hours, minutes = (time / _UNITS[unit] for unit in ("d", "h", "min"))
+    rounded = digits < 15
+    if days > 2 and (rounded or days == round(days, 2)):
+        number, unit = days, "d"
+    elif hours >= 1 and (rounded or hours == round(hours, 4)):
+        number, unit = hours, "h"
+    else:
+        number, unit = minutes, "min"
+    return f"{float(f'{number:.{digits}g}'):.12f}".rstrip("0").rstrip(".") + unit
+
+
+def wear_matrix(conditions: int, life: float, sudden: float) -> list[list[float]]:
+    """The wear (n + 1, n + 1) through n working conditions that lasts `life` periods on average.
+
+    With r = (1 - sudden) ** (1 / n) and p = (1 + r + ... + r ** (n - 1)) / life, a condition moves
+    to the next with chance p r, and fails with chance p (1 - r).
+    """
+    r = (1 - sudden) ** (1 / conditions)
+    p = math.fsum(r**i for i in range(conditions)) / life
+    matrix = [[0.0] * (conditions + 1) for _ in range(conditions + 1)]
+    for i, row in enumerate(matrix[:-1]):
+        row[i], row[i + 1] = 1 - p, p * r
+        row[-1] += p * (1 - r)
+    matrix[-1][-1] = 1.0
+    return matrix
+
+
+def to_lots(items: float, lot: float) -> int:
+    """The nearest whole number of lots."""
+    return math.floor(items / lot + 0.5)
+
+
+def rounding(items: float, lot: float) -> float:
+    """The share by which counting in lots changes an amount."""
+    return (to_lots(items, lot) * lot - items) / items if items else 0.0
+
+
+def automatic_lot(rates: Sequence[float], capacities: Sequence[float]) -> float:
+    """The slowest rate over the first of 1, 2, 3, ... that rounds no amount by more than 1%."""
+    for divisor in range(1, _MOST_DIVISORS):
+        lot = min(rates) / divisor
+        if all(abs(rounding(own, lot)) <= AUTO_ROUNDING + 1e-12 for own in (*rates, *capacities)):
+            return lot
+    raise InputError("lot_size: no lot fits all rates and capacities. Give lot_size a number.")

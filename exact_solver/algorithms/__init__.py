@@ -1,0 +1,1 @@
+"""Methods for any decision process that follows `protocols`. They know no production line."""

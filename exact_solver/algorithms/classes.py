@@ -1,0 +1,59 @@
+"""The recurrent classes of a chain, found from its products alone.
+
+A node is recurrent if all that it reaches can reach it back (Xie and Beerel, 1998). The search
+looks only at which probabilities are zero, so rounding cannot mislead it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from exact_solver.algorithms.protocols import Chain, Operator
+from exact_solver.numerics import Bools, Floats, Ints
+
+
+def forward(chain: Chain, mass: Floats) -> Floats:
+    """nu E S: a distribution over nodes, one period later."""
+    return chain.decide(chain.move(mass))
+
+
+def backward(chain: Chain, values: Floats) -> Floats:
+    """E S w: the expected value of the next period's node."""
+    return chain.expect(chain.select(values))
+
+
+def reachable(chain: Chain, source: Floats) -> Bools:
+    """The nodes that the distribution `source` can lead to, its own included."""
+    return closure(lambda nodes: forward(chain, nodes * 1.0) > 0, source > 0)
+
+
+def closure(step: Callable[[Bools], Bools], seed: Bools) -> Bools:
+    """All that any number of steps can lead to."""
+    return _distances(lambda mass: step(mass > 0) * 1.0, seed, np.ones(len(seed), bool)) > 0
+
+
+def recurrent_classes(chain: Chain, closed_set: Bools) -> list[Bools]:
+    """The recurrent classes within a set of nodes that the chain never leaves."""
+    classes, remaining = [], closed_set.copy()
+    node = remaining.argmax()
+    while remaining.any():
+        seed = np.arange(len(remaining)) == node
+        ahead = _distances(lambda mass: forward(chain, mass), seed, remaining)
+        behind = _distances(lambda values: backward(chain, values), seed, remaining) > 0
+        remaining &= ~behind
+        if (ahead * remaining).any():
+            node = (ahead * remaining).argmax()  # The furthest is the likeliest to be recurrent.
+        else:
+            classes.append(ahead > 0)
+            node = remaining.argmax()
+    return classes
+
+
+def _distances(step: Operator, seed: Bools, within: Bools) -> Ints:
+    """Breadth-first search: 1 on the seed, 2 a step away and so on, 0 where it never gets."""
+    distances, frontier, distance = np.zeros(len(seed), np.int32), seed, 1
+    while frontier.any():
+        distances[frontier] = distance
+        frontier = (step(frontier.astype(float)) > 0) & (distances == 0) & within
+        distance += 1
+    return distances

@@ -1,0 +1,110 @@
+"""A process as one sparse matrix, and the paper's way to solve it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from exact_solver.algorithms.certificate import Optimum, closed, not_converged, tie, tolerance_scale
+from exact_solver.algorithms.policy_iteration import LEAST_LEAK
+from exact_solver.algorithms.protocols import Chain, DecisionProcess, Preconditioner, Progress
+from exact_solver.numerics import Bools, Floats, Ints
+
+_MAX_ITERATIONS = 50
+
+
+class ExplicitProcess:
+    """A `DecisionProcess` whose nodes are state-action pairs, sorted by state.
+
+    `transitions` is (pairs, states), `reward` is (pairs,) and `state` (pairs,) tells whose each is.
+    """
+
+    def __init__(self, transitions: sparse.csr_array, reward: Floats, state: Ints) -> None:
+        self.transitions, self.reward, self.state = transitions, reward, state
+        self.states: int = transitions.shape[1]
+        self.reward_scale = float(np.abs(reward).max())
+        self._first = np.searchsorted(state, np.arange(self.states))
+
+    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
+        values = self.reward + self.transitions @ bias
+        best = np.maximum.reduceat(values, self._first)
+        good_enough = values >= best[self.state] - tie
+        pairs = np.where(good_enough, np.arange(len(values)), len(values))
+        first = np.minimum.reduceat(pairs, self._first)
+        return best, first if current is None else np.where(good_enough[current], current, first)
+
+    def chain(self, choice: Ints) -> "ExplicitChain":
+        return ExplicitChain(self.transitions[choice], self.reward[choice], self.reward_scale)
+
+    def successors(self, states: Bools) -> Bools:
+        return np.asarray(states[self.state] * 1.0 @ self.transitions > 0)
+
+
+@dataclass(frozen=True)
+class ExplicitChain:
+    """A `Chain` with one node for each state."""
+
+    transitions: sparse.csr_array
+    reward: Floats
+    reward_scale: float
+
+    @property
+    def states(self) -> int:
+        return len(self.reward)
+
+    def expect(self, state_values: Floats) -> Floats:
+        return np.asarray(self.transitions @ state_values)
+
+    def select(self, node_values: Floats) -> Floats:
+        return node_values.copy()
+
+    def decide(self, state_mass: Floats) -> Floats:
+        return state_mass.copy()
+
+    def move(self, node_mass: Floats) -> Floats:
+        return np.asarray(node_mass @ self.transitions)
+
+    def preconditioner(self, discount: float | Floats) -> Preconditioner:
+        """Incomplete LU."""
+        discounts = sparse.diags_array(np.full(self.states, discount))
+        system = sparse.eye_array(self.states) - discounts @ self.transitions
+        factors = linalg.spilu(system.tocsc(), diag_pivot_thresh=0)
+        return Preconditioner(factors.solve, lambda vector: factors.solve(vector, "T"))
+
+
+def papers_method(
+    process: DecisionProcess, progress: Progress | None = None, discount: float = 1
+) -> Optimum:
+    """Table 1 of Zhou and Zhang: policy iteration, each policy solved in full by SciPy's GMRES.
+
+    The paper assumes one recurrent class. A leak of 1e-9 keeps the system regular where a policy
+    has more.
+    """
+    scale = tolerance_scale(process.reward_scale, discount)
+    bias, choice = np.zeros(process.states), None
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        best, choice = process.greedy(discount * bias, choice, tie(scale))  # Steps 1, 3 and 4.
+        residual = best - bias
+        lower, upper = float(residual.min()), float(residual.max())
+        if progress:
+            progress(iteration, lower, upper)
+        if closed(lower, upper, scale, bias):  # Step 5.
+            return Optimum(lower, upper, bias, choice, iteration)
+
+        bias += _solve_for_step(process.chain(choice), residual - lower, discount)  # Step 2.
+    raise not_converged("The paper's method", _MAX_ITERATIONS, lower, upper)
+
+
+def _solve_for_step(chain: Chain, residual: Floats, discount: float) -> Floats:
+    """The change in the bias. Entry 0, where the bias is fixed, stands for the gain instead."""
+    shape = chain.states, chain.states
+    system = linalg.LinearOperator(
+        shape, lambda x: x - min(discount, 1 - LEAST_LEAK) * chain.expect(x) + x[0], dtype=float
+    )
+    # The factors of a slightly discounted matrix exist for every policy.
+    ilu = linalg.LinearOperator(
+        shape, chain.preconditioner(min(discount, 0.999)).column, dtype=float
+    )
+    step: Floats = linalg.gmres(system, residual, rtol=1e-9, restart=80, maxiter=3, M=ilu)[0]
+    return step - float(step[0])

@@ -1,0 +1,75 @@
+"""Average-reward policy iteration (Howard, 1960), written as Newton's method on g + h = T h.
+
+Each iteration takes the greedy policy, with transitions P = S E, and corrects the bias:
+
+    (I - (1 - leak) P) step = T h - h,        h <- h + step
+
+With no leak this is exact policy evaluation. The leak keeps the system regular when an intermediate
+policy has several recurrent classes (lambda-policy iteration, Bertsekas and Ioffe, 1996). It
+shrinks whenever the bounds narrow or the policy stays.
+
+The system is solved loosely while the policy still changes. The error allowed follows the narrowest
+bounds so far, because one poor policy can widen them by 1 / leak. None of this can affect the
+result: the iteration ends on the certificate.
+"""
+
+import numpy as np
+
+from exact_solver.algorithms.certificate import Optimum, closed, not_converged, tie, tolerance_scale
+from exact_solver.algorithms.krylov import gmres
+from exact_solver.algorithms.protocols import Chain, DecisionProcess, Progress
+from exact_solver.numerics import Floats
+
+MAX_ITERATIONS = 200
+LEAST_LEAK = 1e-9
+_LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
+_SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
+_LOOSE, _TIGHT = 0.03, 1e-4  # A solve's error relative to the bounds, before and after that.
+
+
+def policy_iteration(
+    process: DecisionProcess,
+    progress: Progress | None = None,
+    discount: float = 1,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Optimum:
+    """The optimum of a process that is discounted, or has one optimal gain in every state."""
+    scale = tolerance_scale(process.reward_scale, discount)
+    bias: Floats = np.zeros(process.states)
+    for _ in range(_LOOKAHEAD):
+        bias, choice = process.greedy(discount * bias, None, tie(scale))
+    chain, leak, narrowest = None, 0.1, np.inf
+    for iteration in range(1, max_iterations + 1):
+        bias -= bias[0]
+        residual, improved = process.greedy(discount * bias, choice, tie(scale))
+        residual -= bias
+        lower, upper = float(residual.min()), float(residual.max())
+        if progress:
+            progress(iteration, lower, upper)
+        if closed(lower, upper, scale, bias):
+            return Optimum(lower, upper, bias, improved, iteration)
+
+        changes = np.count_nonzero(improved != choice)
+        if changes or chain is None:
+            choice, chain = improved, process.chain(improved)
+        width, settled = upper - lower, changes <= _SETTLED * process.states
+        if width < narrowest or not changes:
+            leak = max(leak / 10, LEAST_LEAK)
+        narrowest = min(narrowest, width)
+        error = max((_TIGHT if settled else _LOOSE) * narrowest, 0.1 * tie(scale))
+        residual -= (lower + upper) / 2
+        bias += _newton_step(chain, residual, min(discount, 1 - leak), max(error / width, 1e-10))
+    raise not_converged("Policy iteration", max_iterations, lower, upper)
+
+
+def _newton_step(chain: Chain, residual: Floats, discount: float, reduction: float) -> Floats:
+    """Solved on the nodes, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E."""
+    on_nodes = gmres(
+        lambda values: values - discount * chain.expect(chain.select(values)),
+        chain.preconditioner(discount).column,
+        chain.expect(residual),
+        reduction,
+    )
+    step = chain.select(discount * (on_nodes - on_nodes[0]))
+    step += residual
+    return step

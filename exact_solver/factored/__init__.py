@@ -1,0 +1,1 @@
+"""A process whose groups move independently: its fast products, decisions and preconditioner."""
