@@ -20,7 +20,17 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from buffer_env import InputError
-from buffer_lab.cli import fitting, learning, lines, policies, studies
+from buffer_lab.cli import (
+    advice,
+    evaluation,
+    fitting,
+    learning,
+    lines,
+    simulation,
+    solving,
+    structure,
+    studies,
+)
 from buffer_lab.cli.terminal import say, tell
 from buffer_lab.runner import WorkersLost
 from exact_solver import NotConverged
@@ -57,11 +67,11 @@ app = typer.Typer(
 
 for panel, commands in {
     "Policies": (
-        policies.solve,
-        policies.advise,
-        policies.evaluate,
-        policies.simulate,
-        policies.structure,
+        solving.solve,
+        advice.advise,
+        evaluation.evaluate,
+        simulation.simulate,
+        structure.structure,
     ),
     "Learning": (learning.train, learning.compare),
     "Studies": (studies.report, studies.sweep, studies.sensitivity, studies.reproduce),

@@ -12,8 +12,8 @@ import buffer_lab
 from agents.defaults import DEFAULTS, settle
 from buffer_env import InputError, save_policy
 from buffer_lab.cli import options as o
+from buffer_lab.cli.evaluation import show_score
 from buffer_lab.cli.outputs import check_outputs, check_study_outputs
-from buffer_lab.cli.policies import show_score
 from buffer_lab.cli.studies import save_all
 from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell
 from buffer_lab.results import save_rows

@@ -1,0 +1,68 @@
+"""The command `simulate`: one run of a policy."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import buffer_env
+from buffer_env.dynamics.sampling import REWARD_PARTS
+from buffer_lab.cli import options as o
+from buffer_lab.cli.outputs import check_outputs
+from buffer_lab.cli.terminal import progress, show_json, show_table, tell
+from buffer_lab.text import amount, counted
+
+
+def simulate(
+    line_name: o.LineName = "paper",
+    policy_name: o.PolicyName = "optimal",
+    periods: Annotated[int, Option(metavar="N", help="How long to run.")] = 100_000,
+    seed: o.Seed = 0,
+    out: Annotated[Path | None, Option(metavar="CSV", help="Write a row for each period.")] = None,
+    log: Annotated[
+        Path | None, Option(metavar="CSV", help="Write a log of inspections, as fit reads it.")
+    ] = None,
+    upstream: o.Upstream = None,
+    downstream: o.Downstream = None,
+    level: o.Level = 0,
+    trust_pickle: o.TrustPickle = False,
+    as_json: o.Json = False,
+    changes: o.Changes = None,
+    rescale_rows: o.Rescale = False,
+) -> None:
+    """Run a policy, and give its mean reward with a 95% interval.
+
+    It starts with new machines and an empty buffer, unless you give another state.
+    """
+    line = o.read_line(line_name, changes, rescale_rows)
+    check_outputs([out, log], line_name, policy_name)
+    start = o.read_state(line, upstream, downstream, level)
+    policy = o.read_policy(line, policy_name, trust_pickle)
+    with progress("Simulating") as show:
+        run = buffer_env.simulate(
+            line,
+            policy,
+            periods,
+            seed,
+            start=start,
+            keep_trajectory=bool(out or log),
+            progress=lambda done: show(f"{done:,} periods", done / periods),
+        )
+        if run.trajectory and out:
+            run.trajectory.to_csv(out)
+        if run.trajectory and log:
+            run.trajectory.to_log(log)
+    if as_json:
+        show_json({key: value for key, value in vars(run).items() if key != "trajectory"})
+    else:
+        scale = max(run.revenue, abs(run.mean_reward))
+        margin = "" if run.half_width is None else f" +/- {amount(run.half_width, scale, 3)} (95%)"
+        rows = [
+            ("simulated", f"{counted(periods, 'period')} of {line.name} under {policy.name}"),
+            ("mean reward", amount(run.mean_reward, scale, 3) + margin),
+            *((part, amount(getattr(run, part), scale, 3)) for part in REWARD_PARTS),
+            ("items a period", f"{run.throughput:.3f}"),
+        ]
+        show_table(["", ""], rows, left=2)
+    for path in filter(None, (out, log)):
+        tell(f"Wrote {path}.")
