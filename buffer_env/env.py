@@ -13,12 +13,13 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.sampling import REWARD_PARTS, Sampler
 from buffer_env.errors import InputError, check_choice
+from buffer_env.forms import MachineActions, choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
 
 
-class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
+class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
     """Maintain a serial line of wearing machines with buffers between its stages.
 
     ## Observation
@@ -26,10 +27,13 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
     Conditions are sorted from the highest down and count from 0: 0 is new, N - 1 failed, N under
     preventive maintenance (PM) and, on a line with crews, N + 1 under repair.
 
+    With `observations="features"`, it is a `Box` for a network instead: see `forms.Features`.
+
     ## Actions
     Bit i starts a job on the machine at position i of the observation: PM if it works, and repair
     if it waits for a crew. A bit for each stage that can pause follows. Two stages of two machines
     without crews or pauses have the paper's 49 actions instead. `Layout` encodes both.
+    With `actions="per-machine"`, an action is the bits themselves: see `forms.MachineActions`.
 
     An illegal action equals a legal one: machines that cannot start are left out, and free crews go
     to failed machines first, then to working ones, each in the observation's order.
@@ -38,23 +42,30 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
     Revenue for the items that leave the line, less the maintenance, operating and holding costs.
 
     ## Start and end
-    All machines new and the buffers empty, or `reset(options={"state": observation})`. An episode
-    never terminates. The registration truncates it after 1,000 steps.
+    All machines new and the buffers empty, or `reset(options={"state": plain_observation})`. An
+    episode never terminates. The registration truncates it after 1,000 steps.
 
     ## Info
-    `action_mask` (int8) for the new state, the legal `action` that was applied, `items_in`,
+    `action_mask` (int8) for the new state, the legal flat `action` that was applied, `items_in`,
     `items_out`, `revenue`, `maintenance`, `operating` and `holding`. After a reset, all but the
     mask are 0.
 
     ## Arguments
-    `line`: a `Line`, name, path or dict. `strict`: raise on an illegal action. `render_mode`:
-    "ansi" or "rgb_array".
+    `line`: a `Line`, name, path or dict. `actions`: "flat" or "per-machine". `observations`:
+    "plain" or "features". `strict`: raise on an illegal action. `render_mode`: "ansi" or
+    "rgb_array".
     """
 
     metadata = METADATA
 
     def __init__(
-        self, line: LineLike = "paper", *, strict: bool = False, render_mode: str | None = None
+        self,
+        line: LineLike = "paper",
+        *,
+        actions: str = "flat",
+        observations: str = "plain",
+        strict: bool = False,
+        render_mode: str | None = None,
     ) -> None:
         self.line = load_line(line)
         physics = Physics(self.line)
@@ -62,8 +73,9 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
         self.strict = strict
         check_choice("render mode", render_mode, METADATA["render_modes"])
         self.render_mode = render_mode
-        self.observation_space = gym.spaces.MultiDiscrete(self.layout.observation_sizes)
-        self.action_space = gym.spaces.Discrete(self.layout.actions)
+        self.action_form, self.features = choose_forms(self.layout, actions, observations)
+        self.observation_space = observation_space(self.layout, self.features)
+        self.action_space = self.action_form.space
         self._tables = tuple(sampling.pack(physics))
         self._copy = sampling.new_copies(self.layout, 1)
         self._draws = np.empty((1, sampling.draws_per_period(self.layout)))
@@ -73,7 +85,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Start from `options["state"]`, or with new machines and empty buffers."""
         chosen = chosen_state(options)
         self._copy[: len(self.layout.shape), 0] = (
@@ -82,16 +94,19 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
         self._reward = None
         super().reset(seed=seed)
         info = reset_info(self.action_masks().view(np.int8), self._lot)
-        return self.layout.observe(*self._state), info
+        observation = self.layout.observe(*self._state)
+        return self.features(observation) if self.features else observation, info
 
-    def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Run one period."""
-        layout = self.layout
+        layout, form = self.layout, self.action_form
+        if type(form) is MachineActions:
+            action = form.flat(action)
         if type(action) is np.int64:
             action = int(action)
         if type(action) is not int or not 0 <= action < layout.actions:
             action = layout.check_action(action)
-        if self.strict and not self.action_masks()[action]:
+        if self.strict and not form.is_legal(self._state[layout.buffers :], action):
             raise illegal_action(layout, self._state, action)
         draws = self.np_random.random(out=self._draws)
         observation = np.empty(self._observation_size, np.int64)
@@ -100,7 +115,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
         )
         self._reward = reward
         info = {
-            "action_mask": layout.masks_of_kind(kind),
+            "action_mask": form.masks_of_kind(kind),
             "action": applied,
             "items_in": lots_in * self._lot,
             "items_out": lots_out * self._lot,
@@ -109,11 +124,17 @@ class BufferLineEnv(PlainSpec, gym.Env[Ints, Any]):
             "operating": operating,
             "holding": holding,
         }
-        return observation, reward, False, False, info
+        return (
+            self.features(observation) if self.features else observation,
+            reward,
+            False,
+            False,
+            info,
+        )
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them."""
-        return self.layout.masks(*self._state[self.layout.buffers :])
+        return self.action_form.masks(*self._state[self.layout.buffers :])
 
     def render(self) -> Any:
         """The machines, the buffers and the last reward, as text or as a picture."""
@@ -144,9 +165,10 @@ def chosen_state(options: dict[str, Any] | None) -> Any:
 def illegal_action(layout: Layout, state: tuple[int, ...], action: int) -> InputError:
     """The error of a strict environment."""
     described = layout.describe_state(layout.observe(*state))
+    crews = " and the free crews can serve" if layout.line.crews else ""
     return InputError(
         f"Action {action} is illegal in the state '{described}'. Choose one that action_masks() "
-        "allows, or leave strict=False to have its legal equivalent applied."
+        f"allows{crews}, or leave strict=False to have its legal equivalent applied."
     )
 
 

@@ -15,6 +15,7 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.sampling import COUNTS, REWARD, REWARD_PARTS, Sampler
 from buffer_env.env import METADATA, chosen_state, illegal_action, reset_info
 from buffer_env.errors import InputError, check_choice, whole_number
+from buffer_env.forms import MachineActions, choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
 
 # Gymnasium's convention: `_key` tells which copies have `key`.
@@ -27,7 +28,7 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
     It behaves as `SyncVectorEnv` does in each autoreset mode, with two differences. All copies
     draw from one generator, so runs seeded 0 and 1 share no stream. And `action_mask` is there for
     every copy, also after a partial reset. `reset` takes the options `reset_mask` and `state` (one
-    observation, or one for each copy).
+    plain observation, or one for each copy).
     """
 
     def __init__(
@@ -35,6 +36,8 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         num_envs: int = 1,
         line: LineLike = "paper",
         *,
+        actions: str = "flat",
+        observations: str = "plain",
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         strict: bool = False,
@@ -50,8 +53,11 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         self.render_mode = render_mode
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = gym.spaces.MultiDiscrete(self.layout.observation_sizes)
-        self.single_action_space = gym.spaces.Discrete(self.layout.actions)
+        self.action_form, self.features = choose_forms(
+            self.layout, actions, observations, self.num_envs
+        )
+        self.single_observation_space = observation_space(self.layout, self.features)
+        self.single_action_space = self.action_form.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -69,7 +75,7 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+    ) -> tuple[Any, dict[str, Any]]:
         """Reset every copy, or those of `options["reset_mask"]`.
 
         `seed` is a number, or a list in which None lets a copy go on with its generator.
@@ -91,24 +97,26 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         info = reset_info(0, self.line.lot)
         info = _present({key: np.full(self.num_envs, zero) for key, zero in info.items()}, chosen)
         masks = {"action_mask": self.action_masks().view(np.int8)}
-        return self.layout.observe(*self._state), info | _present(masks, self._everyone)
+        observations = self._shown(self.layout.observe(*self._state))
+        return observations, info | _present(masks, self._everyone)
 
-    def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         """Run one period in every copy."""
         copies, draws = self.num_envs, self._draws
         actions = self._checked(actions)
         self.np_random.random(out=draws)
         for rows, generator in self._unseeded:
             draws[rows] = generator.random(draws.shape)[rows]
-        counts, money, observations = report = sampling.new_report(self.layout, copies)
+        counts, money, plain = report = sampling.new_report(self.layout, copies)
         truncated = np.empty(copies, bool)
         latest = self._kinds, self._applied, self._rewards
         progress = self._elapsed, self._time_limit, truncated
         any_truncated = _step_all(
             self._tables, self._copies, progress, actions, draws, report, latest
         )
+        observations = self._shown(plain)
         items = counts[1:] if self.line.lot == 1 else counts[1:] * self.line.lot
-        columns = self.layout.masks_of_kind(self._kinds), counts[0], *items, *money[:REWARD]
+        columns = self.action_form.masks_of_kind(self._kinds), counts[0], *items, *money[:REWARD]
         info = {}
         for (key, flag), values in zip(_INFO_KEYS, columns, strict=True):
             info[key], info[flag] = values, self._everyone.copy()
@@ -117,8 +125,8 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         return observations, money[REWARD], np.zeros(copies, bool), truncated, info
 
     def action_masks(self) -> Bools:
-        """Which actions are legal now, of shape (copies, actions)."""
-        return self.layout.masks(*self._state[self.layout.buffers :])
+        """Which actions are legal now, a row for each copy."""
+        return self.action_form.masks(*self._state[self.layout.buffers :])
 
     def render(self) -> tuple[Any, ...]:
         """One frame for each copy."""
@@ -134,6 +142,9 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
     @property
     def _state(self) -> Ints:
         return self._copies[: len(self.layout.shape)]
+
+    def _shown(self, plain: Ints) -> Any:
+        return self.features(plain) if self.features else plain
 
     def _seed(self, seed: Any) -> None:
         """A list of seeds, as SyncVectorEnv takes, seeds the one generator."""
@@ -158,7 +169,10 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
             raise gym.error.ResetNeeded(
                 "Call reset first, with a reset_mask for copies that ended."
             )
-        actions = np.asarray(given)
+        form = self.action_form
+        actions = np.asarray(
+            form.flat(given, (self.num_envs,)) if type(form) is MachineActions else given
+        )
         if actions.shape != (self.num_envs,) or actions.dtype.kind not in "iu":
             raise InputError(
                 f"Give {self.num_envs} whole-number actions, one for each copy, not an array of "
@@ -169,14 +183,14 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
             self.layout.check_action(int(actions[copy]))
         if self.strict:
             ended = self._elapsed >= self._time_limit
-            legal = self.action_masks()[np.arange(self.num_envs), actions] | ended
+            legal = form.is_legal(self._state[self.layout.buffers :], actions) | ended
             if not legal[copy := int(legal.argmin())]:
                 raise illegal_action(self.layout, tuple(self._state[:, copy]), actions[copy])
         return actions
 
     def _reset_in_same_step(
-        self, observations: Ints, info: dict[str, Any], ended: Bools
-    ) -> tuple[Ints, dict[str, Any]]:
+        self, observations: Any, info: dict[str, Any], ended: Bools
+    ) -> tuple[Any, dict[str, Any]]:
         final_observations = np.full(self.num_envs, None, object)
         for copy in np.flatnonzero(ended):
             final_observations[copy] = observations[copy]

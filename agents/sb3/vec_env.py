@@ -24,19 +24,23 @@ class BufferLineVecEnv(VecEnv):
         line: LineLike = "paper",
         n_envs: int = 1,
         *,
+        actions: str = "flat",
+        observations: str = "plain",
         max_episode_steps: int | None = 1000,
         render_mode: str | None = None,
     ) -> None:
         self.envs = BufferLineVectorEnv(
             n_envs,
             line,
+            actions=actions,
+            observations=observations,
             max_episode_steps=max_episode_steps,
             autoreset_mode=AutoresetMode.DISABLED,
             render_mode=render_mode,
         )
         super().__init__(n_envs, self.envs.single_observation_space, self.envs.single_action_space)
 
-    def reset(self) -> Ints:
+    def reset(self) -> Any:
         observations, _ = self.envs.reset(seed=self._seeds[0])
         for i, options in enumerate(self._options):
             if options:
@@ -110,11 +114,18 @@ class VecCentreReward(VecEnvWrapper):
 
 
 def make_training_env(
-    line: LineLike = "paper", n_envs: int = 64, gamma: float = 0.98, *, training: bool = True
+    line: LineLike = "paper",
+    n_envs: int = 64,
+    gamma: float = 0.98,
+    *,
+    training: bool = True,
+    actions: str = "flat",
+    observations: str = "plain",
 ) -> VecEnv:
     """A vector environment with centred, scaled rewards. Logged episode returns stay true.
 
     Without `training`, it has the same wrappers and true rewards, as `EvalCallback` needs.
     """
-    centred = VecCentreReward(VecMonitor(BufferLineVecEnv(line, n_envs)), training)
+    envs = BufferLineVecEnv(line, n_envs, actions=actions, observations=observations)
+    centred = VecCentreReward(VecMonitor(envs), training)
     return VecNormalize(centred, training, norm_obs=False, norm_reward=training, gamma=gamma)
