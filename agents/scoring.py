@@ -3,15 +3,16 @@
 import functools
 import os
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self, overload
 
-from agents.heuristics import run_to_failure
 from agents.lookup import get_policy
+from agents.rules import run_to_failure
 from buffer_env import Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike
 from exact_solver import evaluate, solve
+from exact_solver.criteria import check_criterion
 from exact_solver.solution import gain_tolerance
 
 
@@ -32,36 +33,79 @@ class Score:
     @classmethod
     def of_gain(cls, line: Line, gain: float) -> Self:
         """The score of a gain that is already known."""
-        optimal, baseline, zero = _yardsticks(line)
-        gap, span = optimal - gain, optimal - baseline
-        return cls(
-            gain=gain,
-            optimal_gain=optimal,
-            gap=gap,
-            gap_percent=100 * gap / abs(optimal) if abs(optimal) > zero else None,
-            normalised=(gain - baseline) / span if span > zero else None,
-        )
+        return cls(*_against(gain, *_yardsticks(line, None, None)))
 
 
+@dataclass(frozen=True)
+class ValueScore:
+    """A `Score` under a discount or a horizon, whose values are totals from the start state."""
+
+    value: float
+    optimal_value: float
+    gap: float
+    gap_percent: float | None
+    normalised: float | None
+
+
+@overload
+def score(
+    line: LineLike,
+    policy: PolicyLike | PathLike,
+    *,
+    observe: OfObservation | None = ...,
+    mask: OfObservation | None = ...,
+) -> Score: ...
+@overload
+def score(
+    line: LineLike,
+    policy: PolicyLike | PathLike,
+    *,
+    observe: OfObservation | None = ...,
+    mask: OfObservation | None = ...,
+    discount: float | None = ...,
+    horizon: int | None = ...,
+) -> Any: ...
 def score(
     line: LineLike,
     policy: PolicyLike | PathLike,
     *,
     observe: OfObservation | None = None,
     mask: OfObservation | None = None,
-) -> Score:
-    """Score a policy, or its name or path, from the start state. g* is solved once a line.
+    discount: float | None = None,
+    horizon: int | None = None,
+) -> Score | ValueScore:
+    """Score a policy, or its name or path, from the start state. The optimum is solved once a line.
 
     `observe` turns an observation into what the policy was trained to see, and `mask` into the
-    mask (actions,) that it was trained with.
+    mask (actions,) that it was trained with. A `discount` or a `horizon` is as in
+    `exact_solver.solve`, and gives a `ValueScore`.
     """
     line = load_line(line)
+    discount, horizon = check_criterion(discount, horizon)
     if isinstance(policy, str | os.PathLike):
-        policy = get_policy(line, policy)
-    return Score.of_gain(line, evaluate(line, policy, observe=observe, mask=mask).gain)
+        policy = get_policy(line, policy, discount=discount, horizon=horizon)
+    found = evaluate(line, policy, observe=observe, mask=mask, discount=discount, horizon=horizon)
+    if discount is None and horizon is None:
+        return Score.of_gain(line, found.gain)
+    return ValueScore(*_against(found.value, *_yardsticks(line, discount, horizon)))
+
+
+def _against(
+    own: float, optimal: float, baseline: float, zero: float
+) -> tuple[float, float, float, float | None, float | None]:
+    gap, span = optimal - own, optimal - baseline
+    percent = 100 * gap / abs(optimal) if abs(optimal) > zero else None
+    return own, optimal, gap, percent, (own - baseline) / span if span > zero else None
 
 
 @functools.lru_cache(maxsize=256)
-def _yardsticks(line: Line) -> tuple[float, float, float]:
-    """g*, the gain of run-to-failure, and the size below which a difference of gains is noise."""
-    return solve(line).gain, evaluate(line, run_to_failure(line)).gain, 2 * gain_tolerance(line)
+def _yardsticks(
+    line: Line, discount: float | None, horizon: int | None
+) -> tuple[float, float, float]:
+    """What the optimum and run-to-failure earn, and the size below which a difference is noise."""
+    best = solve(line, discount=discount, horizon=horizon)
+    baseline = evaluate(line, run_to_failure(line), discount=discount, horizon=horizon)
+    zero = 2 * gain_tolerance(line)
+    if discount is None and horizon is None:
+        return best.gain, baseline.gain, zero
+    return best.value, baseline.value, zero * (horizon or 1 / (1 - (discount or 0)))

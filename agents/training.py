@@ -7,20 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.defaults import settle
-from agents.differential_q import DifferentialQ
-from agents.learner import Learner
-from agents.model_based import ModelBased
+from agents.registry import AGENTS, settle
 from agents.scoring import Score, score
-from buffer_env import Line, PolicyTable, load_line
+from buffer_env import PolicyTable, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from exact_solver.model import check_size
 
-_TABULAR: dict[str, Callable[..., Learner]] = {
-    "differential-q": DifferentialQ,
-    "model-based": ModelBased,
-}
 _CURVE_POINTS = 20
 
 
@@ -55,7 +48,7 @@ def train(
     options: Mapping[str, Any] | None = None,
     progress: Callable[[int, Score], None] | None = None,
 ) -> Training:
-    """Train maskable-ppo, ppo, dqn, differential-q or model-based.
+    """Train an agent that `agents.registry` names.
 
     `options` override the agent's defaults. `progress` receives the steps and the latest score.
     """
@@ -63,7 +56,8 @@ def train(
     budget, settings = settle(agent, steps, options or {})
     check_size(line)
     # Seeds 0 and 1 must not give the environments overlapping streams.
-    learner = _learner(line, agent, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
+    seeds = np.random.SeedSequence(whole_number("seed", seed, 0))
+    learner = AGENTS[agent].make(line, seeds, settings)
     scores: dict[int, Score] = {}
     started = time.perf_counter()
 
@@ -95,13 +89,3 @@ def train(
     except KeyboardInterrupt:
         raise TrainingInterrupted(result()) from None
     return result()
-
-
-def _learner(
-    line: Line, agent: str, seed: np.random.SeedSequence, options: Mapping[str, Any]
-) -> Learner:
-    if agent in _TABULAR:
-        return _TABULAR[agent](line, seed, options)
-    from agents.sb3.learners import DeepLearner
-
-    return DeepLearner(agent, line, seed, options)

@@ -1,4 +1,4 @@
-"""MaskablePPO, PPO and DQN as learners. Their defaults are in `agents.defaults`."""
+"""MaskablePPO, PPO and DQN as learners. Their defaults are in `agents.registry`."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
@@ -16,7 +16,6 @@ from agents.sb3.vec_env import make_training_env
 from buffer_env import InputError, Line, PolicyTable, tabulate
 from buffer_env.errors import check_choice
 
-_ALGORITHMS: dict[str, Any] = {"maskable-ppo": MaskablePPO, "ppo": PPO, "dqn": DQN}
 _OURS_TO_SET = {"env", "seed", "_init_setup_model"}
 
 
@@ -26,10 +25,12 @@ class DeepLearner:
     A number as `learning_rate` is the first one: it falls linearly to 0.
     """
 
+    algorithm: Any
+
     def __init__(
-        self, agent: str, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
+        self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        algorithm = _ALGORITHMS[agent]
+        algorithm, agent = self.algorithm, self.algorithm.__name__
         known = sorted({"n_envs", *inspect.signature(algorithm).parameters} - _OURS_TO_SET)
         for name in options:
             check_choice(f"{agent} option", name, known)
@@ -64,6 +65,24 @@ class DeepLearner:
     def policy(self) -> PolicyTable:
         with _one_thread():
             return tabulate(self._line, self._model)
+
+
+class MaskablePPOLearner(DeepLearner):
+    """PPO that chooses among the legal actions."""
+
+    algorithm = MaskablePPO
+
+
+class PPOLearner(DeepLearner):
+    """PPO without masks."""
+
+    algorithm = PPO
+
+
+class DQNLearner(DeepLearner):
+    """DQN without masks."""
+
+    algorithm = DQN
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 
 import exact_solver
-from agents.heuristics import ThresholdRule
+from agents.rules import ThresholdRule
 from agents.scoring import Score
 from buffer_env import Layout, Line
 from buffer_env.dynamics.sampling import REWARD_PARTS

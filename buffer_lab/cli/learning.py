@@ -9,7 +9,7 @@ from typer import Exit, Option
 
 import agents
 import buffer_lab
-from agents.defaults import DEFAULTS, settle
+from agents.registry import AGENTS, settle
 from buffer_env import InputError, save_policy
 from buffer_lab.cli import options as o
 from buffer_lab.cli.evaluation import show_score
@@ -32,7 +32,7 @@ AgentOptions = Annotated[
 
 
 def train(
-    agent: Annotated[str, Option(metavar="NAME", help=f"One of: {', '.join(DEFAULTS)}.")],
+    agent: Annotated[str, Option(metavar="NAME", help=f"One of: {', '.join(AGENTS)}.")],
     line_name: o.LineName = "paper",
     steps: Steps = None,
     seed: o.Seed = 0,
@@ -86,7 +86,7 @@ def compare(
     line_name: o.LineName = "paper",
     agent_lists: Annotated[
         list[str] | None,
-        Option("--agents", metavar="A,B", help=f"Agents to train, from: {', '.join(DEFAULTS)}."),
+        Option("--agents", metavar="A,B", help=f"Agents to train, from: {', '.join(AGENTS)}."),
     ] = None,
     seeds: Annotated[int, Option(metavar="N", help="Runs of each agent.")] = 5,
     first_seed: Annotated[int, Option(metavar="S", help="The seed of the first run.")] = 0,
@@ -107,7 +107,7 @@ def compare(
     store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Rank rules of thumb, your policies and trained agents against the optimum."""
-    if line_name in DEFAULTS:
+    if line_name in AGENTS:
         raise InputError(f"{line_name} is an agent. List agents with commas: --agents ppo,dqn")
     line = o.read_line(line_name, changes, rescale_rows)
     check_study_outputs(out, plot, line_name, *(policy_names or ()), store=store)

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.heuristics import ThresholdRule, run_to_failure
-from agents.tuned_rules import best_threshold, buffer_aware
+from agents.rules import ThresholdRule, best_threshold, buffer_aware, run_to_failure
 from buffer_env import InputError, Line, load_line
 from buffer_lab.runner import Runner
 from buffer_lab.studies.sensitivities import Sensitivity, sensitivity

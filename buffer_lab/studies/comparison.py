@@ -11,8 +11,8 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from agents import score, train
-from agents.defaults import settle
 from agents.lookup import NAMED_POLICIES
+from agents.registry import settle
 from agents.scoring import Score
 from buffer_env import InputError, Line, load_line
 from buffer_env.errors import check_version, whole_number

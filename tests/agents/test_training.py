@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import agents.extras
-import agents.model_based
+import agents.learners.model_based
 from agents import CentreReward, TrainingInterrupted, score, train
 from buffer_env import InputError, load_line
 
@@ -41,9 +41,9 @@ def test_tabular_agents_learn_on_unequal_sides(agent, steps):
 
 
 def test_the_model_based_agent_solves_only_its_estimate(paper, monkeypatch):
-    solved, solve = [], agents.model_based.solve
+    solved, solve = [], agents.learners.model_based.solve
     monkeypatch.setattr(
-        agents.model_based, "solve", lambda line: solved.append(line) or solve(line)
+        agents.learners.model_based, "solve", lambda line: solved.append(line) or solve(line)
     )
     train(paper, "model-based", 5000)
     assert paper not in solved

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.estimation import LineEstimator
+from agents.learners.estimation import LineEstimator
 from buffer_env import Layout, Line, PolicyTable
 from buffer_env.arrays import Ints
 from buffer_env.vector_env import BufferLineVectorEnv

@@ -7,7 +7,7 @@ from buffer_env import PolicyTable
 
 
 class Learner(Protocol):
-    """One training run."""
+    """One training run, made from (line, seed sequence, options)."""
 
     @property
     def steps(self) -> int:

@@ -5,7 +5,8 @@ import itertools
 
 import numpy as np
 
-from agents.heuristics import ThresholdRule, threshold
+from agents.rules.plain import threshold
+from agents.rules.thresholds import ThresholdRule
 from buffer_env import Line, load_line
 from buffer_env.arrays import Floats, Ints
 from buffer_env.line import LineLike

@@ -6,6 +6,7 @@ from small_lines import tiny
 
 from agents import get_policy, score
 from buffer_env import InputError, Layout, load_line, save_policy, tabulate
+from exact_solver import evaluate
 
 
 @pytest.mark.parametrize(
@@ -24,6 +25,36 @@ from buffer_env import InputError, Layout, load_line, save_policy, tabulate
 )
 def test_the_reference_gains(name, gain):
     assert score("paper", name).gain == pytest.approx(gain, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "three", "failure"),
+    [
+        ("one-crew", {}, 48.051040, 27.449702),
+        ("paper", {"crews": 2}, 174.522913, 55.328914),
+        ("pausable", {}, 109.769217, -46.855744),
+        ("paper", {"flow": "through"}, 210.905524, 66.270780),
+        ("paper", {"callout_cost": 100}, 118.638094, -27.218353),
+        ("workshop", {}, 224.219942, 65.802393),
+        ("three-stage", {}, 145.601029, -9.918537),
+        ("plant", {}, 82.942040, 59.818850),
+    ],
+)
+def test_the_reference_gains_of_other_lines(name, changes, three, failure):
+    line = load_line(name, changes)
+    for rule, gain in (
+        ("threshold:" + ",".join("3" * len(line.stages)), three),
+        ("run-to-failure", failure),
+    ):
+        assert evaluate(line, get_policy(line, rule)).gain == pytest.approx(gain, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["one-crew", "pausable"])
+def test_random_is_uniform_with_crews_and_pauses(name):
+    layout = Layout(name)
+    legal = np.tile(layout.masks(*layout.configurations), (layout.levels, 1))
+    uniform = evaluate(name, legal / legal.sum(axis=1, keepdims=True))
+    assert evaluate(name, get_policy(name, "random")).gain == pytest.approx(uniform.gain, abs=1e-6)
 
 
 def test_random_is_uniform_over_the_legal_actions(paper):
@@ -50,6 +81,21 @@ def test_no_single_change_improves_the_buffer_aware_rule(paper):
 def test_a_threshold_that_never_applies_is_still_sensible(paper):
     # At level 0 both upstream machines have just stood still, so no worn one is ever seen there.
     assert get_policy(paper, "buffer-aware").thresholds[0, 0] == 3
+
+
+@pytest.mark.parametrize(
+    ("criterion", "best", "value"),
+    [
+        ({"discount": 0.98}, 10504.111703, 10455.042843),
+        ({"horizon": 1000}, 201717.558882, 200148.394620),
+    ],
+)
+def test_a_score_under_another_criterion(criterion, best, value):
+    result = score("paper", "threshold:3,3", **criterion)
+    assert (result.optimal_value, result.value) == pytest.approx((best, value), abs=1e-4)
+    assert result.gap_percent == pytest.approx(100 * (best - value) / best)
+    assert score("paper", "optimal", **criterion).normalised == pytest.approx(1)
+    assert score("paper", "run-to-failure", **criterion).normalised == 0
 
 
 def test_a_score_is_never_clipped():
@@ -82,7 +128,9 @@ def test_a_policy_file_is_scored_on_other_numbers(optimum):
     ("name", "message"),
     [
         ("optimum", "Did you mean 'optimal'"),
-        ("threshold:3", "two conditions"),
+        ("threshold:3", r"each stage \(upstream, downstream\), as in threshold:3,3"),
+        ("threshold", "each stage"),
+        ("threshold:3,x", "downstream threshold must be a whole number"),
         ("threshold:0,9", "1 to 5"),
     ],
 )

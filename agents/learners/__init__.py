@@ -1,0 +1,1 @@
+"""Our own learners, one to a file. `agents.registry` names them, and imports each when it runs."""
