@@ -1,105 +1,121 @@
-"""Threshold rules tuned by exact evaluation. They know the line, so they are not learners."""
+"""Threshold rules tuned to a line. They know its numbers, so they are not learners.
+
+A search measures a rule by its exact gain, or by any `measure` that is given, such as a simulated
+gain with common random numbers. Its budget counts trials, not seconds, so every machine finds the
+same rule.
+"""
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
-from agents.rules.plain import threshold
+from agents.rules.regret import least_regret
+from agents.rules.search import Measure, Search, Settings, Space
 from agents.rules.thresholds import ThresholdRule
-from buffer_env import Line, load_line
-from buffer_env.arrays import Floats, Ints
+from buffer_env import Layout, Line, load_line
 from buffer_env.line import LineLike
-from exact_solver import evaluate, solve
+from buffer_env.policies import Policy
+from exact_solver import NotConverged, evaluate, solve
+from exact_solver.model import check_size
 
-# The last search stops after this many evaluated states in all: some seconds on any line.
-_POLISH_BUDGET = 10_000_000
+# Budgets for exact gains, in the units of `_effort`. A million take under a second.
+_CONSTANT_WORK, _BUFFER_AWARE_WORK = 2_500_000, 6_000_000
+_LEAST_TRIALS = 8
+# Budgets for any other measure, in trials for each stage.
+_CONSTANT_TRIALS, _BUFFER_AWARE_TRIALS = 8, 40
 _MAX_REFITS = 8
 
 
-def best_threshold(line: LineLike) -> ThresholdRule:
-    """The best pair of constant thresholds, from an evaluation of every pair."""
-    line = load_line(line)
-    up, down = _best_pair(line)
-    return ThresholdRule(line, [[up], [down]], "best-threshold")
+def best_threshold(
+    line: LineLike, measure: Measure | None = None, trials: int | None = None
+) -> ThresholdRule:
+    """The best constant threshold for each stage. It never pauses, and serves repairs first.
 
-
-def buffer_aware(line: LineLike) -> ThresholdRule:
-    """A threshold for each subsystem and level, from a local search: at least `best_threshold`.
-
-    A rule loses sum_s mu(s) * regret(s, rule(s)) against the optimum, where mu is the rule's own
-    long-run distribution. Holding mu fixed, the best thresholds of each level follow directly. The
-    search repeats that from the optimum's mu, then tries single changes by exact evaluation.
+    If `trials` allows, every combination is tried. Otherwise the search goes on at least until no
+    step in one stage's threshold helps.
     """
     line = load_line(line)
-    constant = best_threshold(line).thresholds
-    solution = solve(line)
-    gains = {constant.tobytes(): _gain(line, constant)}
-    candidates = [constant]
-    distribution = evaluate(line, solution.policy).distribution
-    for _ in range(_MAX_REFITS):
-        fitted = _least_regret(line, solution.post_decision_values, distribution)
-        if fitted.tobytes() in gains:
-            break
-        evaluation = evaluate(line, ThresholdRule(line, fitted, "candidate"))
-        gains[fitted.tobytes()], distribution = evaluation.gain, evaluation.distribution
-        candidates.append(fitted)
-    best = max(candidates, key=lambda thresholds: gains[thresholds.tobytes()])
-    return ThresholdRule(line, _polish(line, best, gains[best.tobytes()]), "buffer-aware")
+    space = Space(Layout(line))
+    if measure is None:
+        best = _exactly_best_constant(line, trials)
+    else:
+        best = _constant(space, measure, trials or _CONSTANT_TRIALS * len(line.stages)).best
+    return space.rule(best, "best-threshold")
 
 
-def _pairs(line: Line) -> list[tuple[int, int]]:
-    """Every pair of thresholds, the least maintenance first, so that it wins a tie."""
-    up, down = (range(side.conditions, 0, -1) for side in line.subsystems)
-    return list(itertools.product(up, down))
+def buffer_aware(
+    line: LineLike, measure: Measure | None = None, trials: int | None = None
+) -> ThresholdRule:
+    """Thresholds that depend on the level, pause levels, and an order for the crews.
+
+    It is a local search of about `trials` rules from `best_threshold`, so never worse than that.
+    With exact gains it also fits each level's thresholds to the optimum. With a `measure` it needs
+    no solver, and tunes only a stage's low, middle and high levels.
+    """
+    line = load_line(line)
+    space = Space(Layout(line))
+    if measure is None:
+        return space.rule(_exactly_buffer_aware(line, trials), "buffer-aware")
+    search = _constant(space, measure, _CONSTANT_TRIALS * len(line.stages))
+    trials = len(search.measured) + (trials or _BUFFER_AWARE_TRIALS * len(line.stages))
+    search.climb(space.orders(), space.pauses(), space.shifts(), space.ends(), trials=trials)
+    return space.rule(search.best, "buffer-aware")
+
+
+def _constant(space: Space, measure: Measure, trials: int) -> Search:
+    if math.prod(space.never) <= trials:
+        # The least maintenance comes first, so that it wins a tie.
+        search = Search(space, measure, space.constant(space.never))
+        for limits in itertools.product(*(range(last, 0, -1) for last in space.never)):
+            search.offer(space.constant(limits))
+        return search
+    search = Search(space, measure, space.constant([last // 2 + 1 for last in space.never]))
+    search.climb(space.shifts())
+    search.offer(space.constant([1] * len(space.never)))  # A line that loses money is best stopped.
+    search.climb(space.leaps(), trials=trials)
+    search.climb(space.shifts())
+    return search
 
 
 @functools.lru_cache(maxsize=16)
-def _best_pair(line: Line) -> tuple[int, int]:
-    return max(_pairs(line), key=lambda pair: evaluate(line, threshold(line, *pair)).gain)
+def _exactly_best_constant(line: Line, trials: int | None) -> Settings:
+    check_size(line)
+    return _constant(Space(Layout(line)), _gain, trials or _CONSTANT_WORK // _effort(line)).best
 
 
-def _gain(line: Line, thresholds: Ints) -> float:
-    return evaluate(line, ThresholdRule(line, thresholds, "candidate")).gain
-
-
-def _least_regret(line: Line, post_decision_values: Floats, distribution: Floats) -> Ints:
-    """The thresholds (2, levels) whose decisions have the best mean optimal value at each level."""
-    mass = distribution.reshape(post_decision_values.shape)
-    # A trace of the other levels' conditions gives a sensible threshold where none ever applies.
-    mass = mass + 1e-8 * mass.sum(axis=0)
-    pairs, values = _pairs(line), []
-    sides = threshold(line, 1, 1).layout.sides
-    for pair in pairs:
-        up, down = (
-            side.index(side.start(side.conditions, side.conditions + 1 >= own))
-            for side, own in zip(sides, pair, strict=True)
-        )
-        values.append(np.sum(mass * post_decision_values[:, up[:, None], down], axis=(1, 2)))
-    return np.transpose([pairs[best] for best in np.argmax(values, axis=0)])
-
-
-def _polish(line: Line, thresholds: Ints, gain: float) -> Ints:
-    """Change one threshold at a time while that helps and the budget lasts."""
-    moves = [
-        (side, level, value)
-        for level in sorted(
-            range(thresholds.shape[1]), key=lambda k: min(k, line.buffer.capacity - k)
-        )
-        for side in range(2)
-        for value in range(1, line.subsystems[side].conditions + 1)
-    ]
-    since_improved = 0
-    for side, level, value in itertools.islice(
-        itertools.cycle(moves), _POLISH_BUDGET // line.states
-    ):
-        since_improved += 1
-        if since_improved > len(moves):
+@functools.lru_cache(maxsize=16)
+def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
+    trials = trials or max(_LEAST_TRIALS, _BUFFER_AWARE_WORK // _effort(line))
+    space = Space(Layout(line))
+    search = Search(space, _gain, _exactly_best_constant(line, None))
+    optimum, settings = solve(line), search.best
+    policy: Policy = optimum.policy
+    for _ in range(min(_MAX_REFITS, trials // 6)):
+        try:
+            settings = least_regret(space, optimum, evaluate(line, policy).distribution, settings)
+        except NotConverged:
             break
-        if value != thresholds[side, level]:
-            trial = thresholds.copy()
-            trial[side, level] = value
-            trial_gain = _gain(line, trial)
-            if trial_gain > gain + 1e-8 * abs(gain):
-                thresholds, gain, since_improved = trial, trial_gain, 0
-    return thresholds
+        if settings in search.measured:
+            break
+        search.offer(settings)
+        policy, trials = space.rule(settings), trials - 2  # A distribution costs about two gains.
+    for steps in (), (-1, 1), range(-max(space.never), max(space.never)):
+        coarse = space.orders(), space.pauses(), space.shifts()
+        search.climb(*coarse, space.single_levels(steps), trials=trials)
+    return search.best
+
+
+def _gain(rule: ThresholdRule) -> float:
+    try:
+        return evaluate(rule.line, rule).gain
+    except NotConverged:  # A rule whose gain cannot be proven is no candidate.
+        return -math.inf
+
+
+def _effort(line: Line) -> int:
+    """What an exact gain costs: it grows with states, groups, and the periods that wear takes."""
+    stays = (np.diag(group.wear_loaded) for group in line.groups.values())
+    life = max(np.sum(1 / (1 - own[own < 1])) for own in stays)
+    return int((line.states * len(line.groups) / 2 + 2000) * np.clip(life / 10, 1, 100))

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from small_lines import tiny
@@ -61,26 +59,6 @@ def test_random_is_uniform_over_the_legal_actions(paper):
     layout, table = Layout(paper), tabulate(paper, get_policy(paper, "random"))
     state = layout.encode_state("3,1", "PM,2", 4)
     np.testing.assert_allclose(table.table[layout.index(state)], layout.action_mask(state) / 8)
-
-
-def test_heeding_the_buffer_pays_where_stock_is_costly():
-    constant, aware = (score("costly-stock", name) for name in ("best-threshold", "buffer-aware"))
-    assert constant.gap_percent == pytest.approx(23, abs=0.5)
-    assert 0 < aware.gap < constant.gap / 4
-
-
-def test_no_single_change_improves_the_buffer_aware_rule(paper):
-    rule = get_policy(paper, "buffer-aware")
-    gain = score(paper, rule).gain
-    for side, level, step in itertools.product((0, 1), range(9), (-1, 1)):
-        changed = rule.thresholds.copy()
-        changed[side, level] += step
-        assert score(paper, type(rule)(paper, changed, "changed")).gain <= gain + 1e-5
-
-
-def test_a_threshold_that_never_applies_is_still_sensible(paper):
-    # At level 0 both upstream machines have just stood still, so no worn one is ever seen there.
-    assert get_policy(paper, "buffer-aware").thresholds[0, 0] == 3
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,178 @@
+"""Coordinate search over threshold rules. It knows nothing of how a rule is measured."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.rules.thresholds import ThresholdRule, never, repairs_first, watched_levels
+from buffer_env import Layout
+from buffer_env.policies.rules import JOB_KINDS
+
+Measure = Callable[[ThresholdRule], float]  # More is better. The same rule gives the same number.
+
+_NOISE = 1e-8  # A smaller relative improvement is none.
+_PAUSE_GRID = 6
+_CUTS = (0.5, 0.25, 0.75)  # Where a stage's levels are split into a low and a high part.
+
+
+class Settings(NamedTuple):
+    """What a search may change in a rule.
+
+    `paused` says at how many levels a stage pauses: the highest of the buffer after it, or for the
+    last stage the lowest of the buffer before it.
+    """
+
+    thresholds: tuple[tuple[int, ...], ...]  # By stage and level.
+    paused: tuple[int, ...]  # By stage.
+    queue: tuple[tuple[str, str], ...]
+
+    def with_thresholds(self, stage: int, row: Sequence[int]) -> "Settings":
+        """The same, with new thresholds for one stage."""
+        rows = self.thresholds
+        return self._replace(thresholds=(*rows[:stage], tuple(row), *rows[stage + 1 :]))
+
+
+Move = Callable[[Settings], Settings]
+
+
+class Space:
+    """The threshold rules of a line, and the moves from one to another."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.line = layout, layout.line
+        self.never, self.levels = never(self.line), watched_levels(layout)
+        self.stages = range(len(self.levels))
+
+    def constant(self, limits: Sequence[int]) -> Settings:
+        """A threshold for each stage, no pause, and the environment's own queue."""
+        rows = tuple((limit,) * count for limit, count in zip(limits, self.levels, strict=True))
+        queue = repairs_first(self.line) if self.line.crews else ()
+        return Settings(rows, (0,) * len(rows), tuple(queue))
+
+    def rule(self, settings: Settings, name: str = "candidate") -> ThresholdRule:
+        """The rule with these settings."""
+        rows = [row + row[-1:] * (max(self.levels) - len(row)) for row in settings.thresholds]
+        pauses = {}
+        for i in self.layout.pausable:
+            lowest = np.arange(self.levels[i]) < settings.paused[i]
+            pauses[self.line.stages[i].name] = lowest if i == self.stages[-1] else lowest[::-1]
+        return ThresholdRule(self.layout, rows, name, pauses=pauses, queue=settings.queue)
+
+    def shifts(self) -> Iterator[Move]:
+        """Raise or lower all the thresholds of a stage, by long steps first if it has many."""
+        for i in self.stages:
+            for step, sign in itertools.product(_halving(self.never[i] // 4), (1, -1)):
+                yield functools.partial(self._shift, i, slice(None), sign * step)
+
+    def leaps(self) -> Iterator[Move]:
+        """Shift the thresholds of a stage by any amount, or those of two stages by one each."""
+        for i in self.stages:
+            for step in range(1 - self.never[i], self.never[i]):
+                yield functools.partial(self._shift, i, slice(None), step)
+        for (i, j), (a, b) in itertools.product(
+            itertools.combinations(self.stages, 2), itertools.product((1, -1), repeat=2)
+        ):
+            first = functools.partial(self._shift, i, slice(None), a)
+            yield functools.partial(
+                _in_turn, first, functools.partial(self._shift, j, slice(None), b)
+            )
+
+    def ends(self) -> Iterator[Move]:
+        """Shift a stage's thresholds at its high or low levels, or let PM stop it at high ones."""
+        for share, i in itertools.product(_CUTS, self.stages):
+            cut = round(share * self.levels[i])
+            for part, step in itertools.product((slice(cut, None), slice(cut)), (-1, 1)):
+                yield functools.partial(self._shift, i, part, step)
+            if i != self.stages[-1] and i not in self.layout.pausable:
+                yield functools.partial(self._shift, i, slice(cut, None), -self.never[i])
+
+    def single_levels(self, steps: Sequence[int]) -> Iterator[Move]:
+        """Shift one threshold. Levels near an empty or full buffer matter most, and come first."""
+        places = [(i, k) for i in self.stages for k in range(self.levels[i])]
+        for i, k in sorted(places, key=lambda at: min(at[1], self.levels[at[0]] - 1 - at[1])):
+            for step in steps:
+                yield functools.partial(self._shift, i, slice(k, k + 1), step)
+
+    def pauses(self) -> Iterator[Move]:
+        """Set the level at which a stage pauses on a coarse grid, and then move it."""
+        for i in self.layout.pausable:
+            spacing = math.ceil(self.levels[i] / _PAUSE_GRID)
+            for count in range(0, self.levels[i] + spacing, spacing):
+                yield functools.partial(self._pause, i, count, False)
+            for step, sign in itertools.product(_halving(spacing // 2), (1, -1)):
+                yield functools.partial(self._pause, i, sign * step, True)
+
+    def orders(self) -> Iterator[Move]:
+        """Serve repairs or PM first, with or against the flow, or move one turn forward."""
+        if not self.line.crews:
+            return
+        names = [stage.name for stage in self.line.stages]
+        for jobs, stages in itertools.product((JOB_KINDS[::-1], JOB_KINDS), (names[::-1], names)):
+            yield functools.partial(_queue, tuple((own, job) for job in jobs for own in stages))
+        for name, job in repairs_first(self.line):
+            yield functools.partial(_ahead_of_its_kind, (name, job))
+        for place in range(2 * len(names) - 1):
+            yield functools.partial(_swap, place)
+
+    def _shift(self, stage: int, levels: slice, step: int, settings: Settings) -> Settings:
+        row = np.array(settings.thresholds[stage])
+        row[levels] = np.clip(row[levels] + step, 1, self.never[stage])
+        return settings.with_thresholds(stage, row.tolist())
+
+    def _pause(self, stage: int, count: int, more: bool, settings: Settings) -> Settings:
+        paused = list(settings.paused)
+        paused[stage] = min(max(count + more * paused[stage], 0), self.levels[stage])
+        return settings._replace(paused=tuple(paused))
+
+
+class Search:
+    """The best settings so far. No settings are measured twice, and the earlier ones win a tie."""
+
+    def __init__(self, space: Space, measure: Measure, start: Settings) -> None:
+        self.space, self._measure = space, measure
+        self.best, self.measured = start, {start: measure(space.rule(start))}
+
+    def offer(self, settings: Settings) -> bool:
+        """Measure these settings, and tell whether they are the new best."""
+        if settings not in self.measured:
+            self.measured[settings] = self._measure(self.space.rule(settings))
+        own, best = self.measured[settings], self.measured[self.best]
+        if better := own > best and not math.isclose(own, best, rel_tol=_NOISE):
+            self.best = settings
+        return better
+
+    def climb(self, *kinds: Iterator[Move], trials: float = math.inf) -> None:
+        """Cycle through moves until none helps, or `trials` rules have been measured in all."""
+        moves, failures = list(itertools.chain(*kinds)), 0
+        for move in itertools.cycle(moves):
+            if failures == len(moves) or len(self.measured) >= trials:
+                return
+            failures = 0 if self.offer(move(self.best)) else failures + 1
+
+
+def _halving(longest: int) -> list[int]:
+    return [longest >> halvings for halvings in range(longest.bit_length())] or [1]
+
+
+def _in_turn(first: Move, second: Move, settings: Settings) -> Settings:
+    return second(first(settings))
+
+
+def _queue(queue: tuple[tuple[str, str], ...], settings: Settings) -> Settings:
+    return settings._replace(queue=queue)
+
+
+def _ahead_of_its_kind(turn: tuple[str, str], settings: Settings) -> Settings:
+    first = [job for _, job in settings.queue].index(turn[1])
+    rest = [own for own in settings.queue if own != turn]
+    return _queue((*rest[:first], turn, *rest[first:]), settings)
+
+
+def _swap(place: int, settings: Settings) -> Settings:
+    queue = list(settings.queue)
+    queue[place], queue[place + 1] = queue[place + 1], queue[place]
+    return _queue(tuple(queue), settings)
