@@ -5,7 +5,7 @@ Pictures are in `buffer_lab.plots` and the page is in `buffer_lab.report`. They 
 
 import buffer_env  # noqa: F401 (First, so that the source's digest is taken first.)
 from buffer_lab.fitting.fits import fit
-from buffer_lab.fitting.logs import LogFormat
+from buffer_lab.fitting.records.formats import LogFormat
 from buffer_lab.runner import Runner
 from buffer_lab.studies.comparison import Comparison, compare
 from buffer_lab.studies.reproduction import reproduce

@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from collections.abc import Sequence
 
 _UNSAFE = ("Cc", "Cs", "Zl", "Zp")
 _REORDERING = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
@@ -37,3 +38,17 @@ def span(first: int, last: int) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as '1 row' or '1,200 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(texts: Sequence[str], most: int = 12) -> str:
+    """Such as 'a, b, c' or 'a, b and 7 more'."""
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(text[:60] for text in texts[:most]) + more
+
+
+def time_unit(periods: float, period_hours: float | None) -> tuple[float, str]:
+    """The unit in which about this many periods read best, after a period's length in it."""
+    if period_hours is None:
+        return 1, "periods"
+    in_days = period_hours >= 24 or periods * period_hours >= 2400
+    return (period_hours / 24, "days") if in_days else (period_hours, "hours")

@@ -1,43 +1,64 @@
-"""`fit`: a line's wear and maintenance probabilities from a log of inspections."""
+"""`fit`: a line's wear and maintenance probabilities from a log of inspections or work orders."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from buffer_env import InputError, Layout, Line, load_line, save_line
+import numpy as np
+
+from buffer_env import InputError, Line, load_line, save_line
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
-from buffer_lab.fitting.bootstrap import Bootstrap, bootstrap
-from buffer_lab.fitting.estimates import Estimate, SubsystemFit
-from buffer_lab.fitting.logs import Log, LogFormat
-from buffer_lab.fitting.steps import IMPROVED, History
+from buffer_lab.fitting.estimating.groups import Estimate, GroupFit, NamedGroup, Summary, groups_of
+from buffer_lab.fitting.estimating.inspections import fit_inspections
+from buffer_lab.fitting.estimating.jobs import Jobs
+from buffer_lab.fitting.estimating.steps import Steps
+from buffer_lab.fitting.estimating.work_orders import fit_work_orders
+from buffer_lab.fitting.records.formats import LogFormat
+from buffer_lab.fitting.records.logs import Log
+from buffer_lab.fitting.reporting import notes
+from buffer_lab.fitting.reporting.bootstrap import Bootstrap, Refits, bootstrap
+from buffer_lab.fitting.reporting.survival import Survival, survival
 from buffer_lab.runner import Runner
 
 MIN_COUNT = 30
+
+RowsByReason = dict[str, list[int]]
 
 
 @dataclass(frozen=True)
 class Fit:
     """The fitted `line`, its `estimates`, and an account of the log.
 
-    Of the log's `rows`, `rows_used` belong to a step that was counted, and the numbers of the rest
-    are in `rows_left_out` by reason. `steps_left_out` gives the row at which each other step ends.
-    `notes` state what was assumed.
+    `summary` and `survival` have an entry for each group that was fitted. Their times are in
+    periods, each of `period_hours` running hours if that is known. Of the log's `rows`, `rows_used`
+    were counted, and the numbers of the rest are in `rows_left_out` by reason. `steps_left_out`
+    gives the row at which each step ends that was not counted. `notes` state what was assumed.
     """
 
+    summary: dict[str, Summary]
+    period_hours: float | None
     line: Line = field(repr=False)
     estimates: tuple[Estimate, ...] = field(repr=False)
     rows: int
     rows_used: int
-    rows_left_out: dict[str, list[int]] = field(repr=False)
-    steps_left_out: dict[str, list[int]] = field(repr=False)
+    rows_left_out: RowsByReason = field(repr=False)
+    steps_left_out: RowsByReason = field(repr=False)
+    columns_unused: tuple[str, ...]
     notes: tuple[str, ...]
-    _subsystems: tuple[SubsystemFit, ...] = field(repr=False)
+    survival: dict[str, Survival] = field(repr=False, compare=False)
+    _refits: Refits = field(repr=False, compare=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that cast doubt on the result."""
+        return tuple(note for note in self.notes if note.startswith("Warning: "))
 
     def bootstrap(self, resamples: int, seed: int = 0, runner: Runner | None = None) -> Bootstrap:
         """An interval for g*, and what the fitted policy would lose on the resampled lines."""
-        return bootstrap(self.line, self._subsystems, resamples, seed, runner or Runner())
+        return bootstrap(self.line, self._refits, resamples, seed, runner or Runner())
 
     def save(self, path: PathLike) -> None:
         """Write the line file, with comments on which rows are still the base's."""
@@ -46,9 +67,20 @@ class Fit:
         save_line(self.line, path, comment="\n".join([heading, *self.notes, *kept, ""]))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
-        public = {key: value for key, value in vars(self).items() if not key.startswith("_")}
-        return public | {"line": self.line.to_dict(), "estimates": [*map(asdict, self.estimates)]}
+        """Plain data, without the curves. Each mean time is also given in `hours`."""
+        summary = {name: asdict(own) for name, own in self.summary.items()}
+        for mean in (own[key] for own in summary.values() for key in own if key[:5] == "mean_"):
+            hours = self.period_hours
+            mean["hours"] = hours and {
+                k: mean[k] and mean[k] * hours for k in ("value", "low", "high")
+            }
+        public = {key: own for key, own in vars(self).items() if key not in ("survival", "_refits")}
+        return public | {
+            "summary": summary,
+            "line": self.line.to_dict(),
+            "estimates": [*map(asdict, self.estimates)],
+            "warnings": self.warnings,
+        }
 
 
 def fit(
@@ -60,7 +92,7 @@ def fit(
     assume_load: float | None = None,
     stops_logged: bool = False,
 ) -> Fit:
-    """Estimate both wear matrices and both success probabilities by maximum likelihood.
+    """Estimate each group's wear and maintenance probabilities by maximum likelihood.
 
     All else comes from `base`, as does each row with under `min_count` effective steps.
     `assume_load` stands for a load that the log does not give. `stops_logged` says that every
@@ -69,62 +101,84 @@ def fit(
     base, min_count = load_line(base), whole_number("min_count", min_count, 1)
     if assume_load is not None and not 0 <= assume_load <= 1:
         raise InputError(f"The assumed load must be from 0 to 1, not {assume_load}.")
-    layout = Layout(base)
-    records = Log(log, layout, log_format or LogFormat())
-    history = History(records, layout, assume_load, stops_logged)
-    if not len(records.rows):
-        reason, rows = max(records.left_out.items(), key=lambda item: len(item[1]))
-        raise InputError(
-            f"{log}: no two inspections of a machine can be compared. In {len(rows):,} rows, such "
-            f"as row {rows[0]}, the reason is: {reason}. Check the log, --column and --grade."
+    form, groups = log_format or LogFormat(), groups_of(base)
+    records = Log(log, {own.name: own.base.conditions for own in groups}, base.period, form)
+    present = {groups[i]: records.rows_of(i) for i in np.unique(records.rows["subsystem"])}
+    try:
+        result = (
+            _from_work_orders(records, present, min_count, assume_load)
+            if form.events
+            else _from_inspections(records, present, min_count, assume_load, stops_logged)
         )
-    fits = tuple(
-        SubsystemFit(name, getattr(base, name), steps, min_count, name in history.without_load)
-        for name, steps in history.steps.items()
-    )
-    changes = {own.name: own.changes() for own in fits}
+    except InputError as error:
+        raise InputError(f"{log}{', ' if str(error)[:4] == 'row ' else ': '}{error}") from None
+
+    changes = {name: own.changes for name, own in result.fits.items()}
+    line = load_line(base, changes | {"name": f"fitted to {Path(log).name:.200}"})
+    curves, doubts = {}, []
+    for group in groups_of(line):
+        if found := result.fits.get(group.name):
+            curves[group.name] = survival(found.lives, group.base)
+            doubts += notes.on_result(group, found, curves[group.name])
+    left_out = _merged([records.left_out, result.unused])
     return Fit(
-        line=load_line(base, changes | {"name": f"fitted to {Path(log).name:.200}"}),
-        estimates=tuple(estimate for own in fits for estimate in own.estimates()),
+        summary={name: own.summary for name, own in result.fits.items()},
+        period_hours=records.clock.hours,
+        line=line,
+        estimates=tuple(estimate for own in result.fits.values() for estimate in own.estimates),
         rows=records.total,
-        rows_used=len(records.rows),
-        rows_left_out=dict(records.left_out),
-        steps_left_out=history.skipped,
-        notes=(*records.notes, *history.notes, *_assumptions(history, assume_load)),
-        _subsystems=fits,
+        rows_used=records.total - sum(map(len, left_out.values())),
+        rows_left_out=left_out,
+        steps_left_out=result.skipped,
+        columns_unused=tuple(records.unused),
+        notes=(*records.notes, *notes.on_groups([*changes], len(groups)), *result.notes, *doubts),
+        survival=curves,
+        _refits={name: own.refit for name, own in result.fits.items()},
     )
 
 
-def _assumptions(history: History, assume_load: float | None) -> list[str]:
-    notes = []
-    if len(history.steps) == 1:
-        notes.append(
-            f"Only {next(iter(history.steps))} was fitted. The other subsystem is the base's."
+@dataclass(frozen=True)
+class _Result:
+    fits: dict[str, GroupFit]
+    unused: RowsByReason
+    skipped: RowsByReason
+    notes: list[str]
+
+
+def _from_inspections(
+    log: Log, rows: dict[NamedGroup, Any], min_count: int, load: float | None, stops_logged: bool
+) -> _Result:
+    has_work = "maintenance" in log.headings
+    steps = {own.name: Steps(rows[own], own, load, stops_logged, has_work) for own in rows}
+    unused = _merged(own.unused for own in steps.values())
+    if sum(map(len, unused.values())) == len(log.rows):
+        reason, numbers = max(_merged([log.left_out, unused]).items(), key=lambda own: len(own[1]))
+        raise InputError(
+            f"no two inspections of a machine can be compared. In {len(numbers):,} rows, such as "
+            f"row {numbers[0]}, the reason is: {reason}. Check the log, --column and --grade."
         )
-    if history.without_load:
-        notes.append(
-            f"The log gives no load for {' and '.join(history.without_load)}. A running machine is "
-            f"assumed to have had load {1 if assume_load is None else assume_load:g} (1 is the "
-            "nominal rate; see --assume-load), and wear_idle is the base's."
-        )
-    if gapped := [steps for steps in history.steps.values() if (steps.gap > 1).any()]:
-        loads = ", ".join(f"{name} {load:g}" for name, load in history.resumed_load.items())
-        count = sum(int(steps.counts[steps.gap > 1].sum()) for steps in gapped)
-        stops = (
-            "A machine is assumed to run in every period that has no row."
-            if gapped[0].stops_logged
-            else "No maintenance is assumed to start in a gap, and a failure there waits for the "
-            "next inspection. If every period of failure or maintenance has a row, pass "
-            "--stops-logged."
-        )
-        notes.append(
-            f"{count:,} steps skip periods. Over a gap, the load is assumed to stay that of the "
-            f"row before it, or after maintenance to be the mean load ({loads}). {stops}"
-        )
-    used = sum(steps.counts.sum() for steps in history.steps.values())
-    if len(history.skipped.get(IMPROVED, ())) > used / 10:
-        notes.append(
-            "Many conditions improve without maintenance. If high is good on your scale, map it "
-            "with --grade. Otherwise maintenance is missing from the log, and the fit is biased."
-        )
-    return notes
+    fits = {own.name: fit_inspections(own, steps[own.name], min_count) for own in rows}
+    said = notes.on_inspections(steps, load, has_work)
+    said += [note for own in rows for note in notes.on_grades(own, steps[own.name], fits[own.name])]
+    return _Result(fits, unused, _merged(own.skipped for own in steps.values()), said)
+
+
+def _from_work_orders(
+    log: Log, rows: dict[NamedGroup, Any], min_count: int, load: float | None
+) -> _Result:
+    load, last = 1 if load is None else load, np.fmax(log.rows["period"], log.rows["end"]).max()
+    jobs = {own: Jobs(rows[own], own, load, None if log.clock.own_meters else last) for own in rows}
+    if not any(own.lives.length.any() for own in jobs.values()):
+        raise InputError("no machine is seen to run after a job. Check the log and --work.")
+    fits = {own.name: fit_work_orders(own, jobs[own], min_count) for own in jobs}
+    said = notes.on_work_orders(list(jobs), list(jobs.values()), load)
+    said += [note for own in jobs.values() for note in own.notes]
+    return _Result(fits, _merged(own.unused for own in jobs.values()), {}, said)
+
+
+def _merged(accounts: Iterable[RowsByReason]) -> RowsByReason:
+    merged: RowsByReason = {}
+    for account in accounts:
+        for reason, rows in account.items():
+            merged[reason] = sorted([*merged.get(reason, ()), *rows])
+    return merged

@@ -3,6 +3,7 @@
 from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.operation import line_diagram, money, policy_map, trajectory
 from buffer_lab.plots.studies import gain_contours, gain_curves, improvements
+from buffer_lab.plots.survival import survival_curves
 
 __all__ = [
     "gain_contours",
@@ -13,5 +14,6 @@ __all__ = [
     "line_diagram",
     "money",
     "policy_map",
+    "survival_curves",
     "trajectory",
 ]

@@ -11,8 +11,10 @@ from matplotlib.figure import Figure
 
 from buffer_env import InputError
 from buffer_env.files import PathLike, check_writable, replacing
+from buffer_lab.fitting.fits import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
+from buffer_lab.plots.survival import survival_curves
 from buffer_lab.studies.comparison import Comparison
 from buffer_lab.studies.sensitivities import Sensitivity
 from buffer_lab.studies.sweeps import Sweep, grouped
@@ -26,8 +28,10 @@ def new_axes(width: float = 7, height: float = 4.2) -> Axes:
     return Figure((width, height), layout="constrained").add_subplot()
 
 
-def draw(result: Sweep | Sensitivity | Comparison) -> Axes:
-    """The standard figure of a study's result."""
+def draw(result: Sweep | Sensitivity | Comparison | Fit) -> Axes:
+    """The standard figure of a study's result, or of a fit."""
+    if isinstance(result, Fit):
+        return _fit_axes(result)
     if isinstance(result, Sensitivity):
         return improvements(result, new_axes())
     return _sweep_axes(result) if isinstance(result, Sweep) else _comparison_axes(result)
@@ -50,6 +54,16 @@ def _sweep_axes(sweep: Sweep) -> Axes:
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper", frameon=False)
     if len(shown) < len(panels):
         figure.suptitle(f"The first {len(shown)} of {len(panels)} settings")
+    return ax
+
+
+def _fit_axes(fit: Fit) -> Axes:
+    """A panel for each group."""
+    columns = min(len(fit.survival), 2)
+    rows = math.ceil(len(fit.survival) / columns)
+    figure = Figure((1.5 + 5 * columns, 4.2 * rows), layout="constrained")
+    for number, name in enumerate(fit.survival, start=1):
+        ax = survival_curves(fit, figure.add_subplot(rows, columns, number), group=name)
     return ax
 
 

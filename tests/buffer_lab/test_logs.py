@@ -83,6 +83,7 @@ def test_two_sheets_need_a_choice(clean):
         "%Y-%m-%dT%H:%M:%SZ",
         "%Y%m%d",
         "%d.%m.%Y",
+        "%H:%M %d-%m-%Y",
         "%d/%m/%y",
         "%m/%d/%Y %I:%M %p",
         "%d %b %Y",
@@ -184,3 +185,97 @@ def test_a_sheet_with_a_far_stray_cell_is_refused():
     book.save("log.xlsx")
     with pytest.raises(InputError, match="reaches to cell XFD1000000"):
         fit("log.xlsx")
+
+
+def sheet(rows, *merged):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save("log.xlsx")
+    return "log.xlsx"
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#N/A", "=A1", "#BEZUG!"])
+def test_a_spreadsheets_errors_are_named(error):
+    rows = [plant.HEADER, *changed(4, lambda work: work.replace("corrective", error))]
+    first = 1 + [row[4] for row in rows].index(error)
+    for log in [sheet(rows)] + [plant.write(rows[1:])] * error.startswith("#"):
+        with pytest.raises(
+            InputError, match=f"maintenance column has cells with errors: .* in E{first},"
+        ):
+            fit(log)
+
+
+def test_an_error_in_a_condition_is_a_missing_one():
+    def with_cell(text):
+        return fit(sheet([plant.HEADER, *ROWS[:9], [*ROWS[9][:3], text, *ROWS[9][4:]], *ROWS[10:]]))
+
+    fitted = with_cell("#DIV/0!")
+    assert fitted.line == with_cell("").line
+    assert "#DIV/0! in D11" in fitted.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "full"),
+    [("Load %", 100), ("load [percent]", 100), ("Load (%)", 1), ("% load", 100)],
+)
+def test_a_load_in_percent(clean, heading, full):
+    rows = changed(5, lambda load: full * (1.05 if load == 1 else load))
+    fitted = fit(plant.write(rows, header=[*plant.HEADER[:5], heading]))
+    assert fitted.line == clean
+    assert "above the nominal rate counts as 1" in " ".join(fitted.notes)
+
+
+def test_unused_columns_are_listed(run):
+    plant.write([[*row, "Jo"] for row in ROWS], header=[*plant.HEADER[:5], "Load (kW)", "By"])
+    assert "Columns that were not used: Load (kW), By." in run("fit log.csv").out
+    assert run("fit log.csv --json").json["columns_unused"] == ["Load (kW)", "By"]
+
+
+def test_merged_cells(clean):
+    assert fit(sheet([plant.HEADER, *ROWS], "B2:B801", "C2:C401", "C402:C801")).line == clean
+    by_period = sorted(ROWS)
+    saved = [[row[0] if row[2] == "A" else "", *row[1:]] for row in by_period]
+    assert fit(plant.write(saved)).line == clean
+
+
+@pytest.mark.parametrize(
+    ("upper", "lower"),
+    [
+        (
+            ["Period", "Subsystem", "Machine", "Found", "", ""],
+            ["", "", "", *plant.HEADER[3:5], "load %"],
+        ),
+        (["When", "Where", "", "What", "", "Load"], [*plant.HEADER[:5], "%"]),
+        (plant.HEADER, ["(shift)", "", "ID", "(1-4, D)", "", "%"]),
+    ],
+)
+def test_a_header_of_two_rows_and_totals(clean, upper, lower):
+    rows = [upper, lower, *changed(5, lambda load: 100 * load), ["Total", "", 2, "", 97, 43.1]]
+    for log in sheet(rows), plant.write(rows, header=["Inspections"]):
+        fitted = fit(log)
+        assert (fitted.line, list(fitted.rows_left_out)) == (clean, ["is a total"])
+
+
+def test_no_maintenance_column(clean):
+    header = [*plant.HEADER[:4], "load"]
+    fitted = fit(plant.write([[*row[:4], row[5]] for row in ROWS], header=header))
+    assert fitted.line == clean
+    assert "--column maintenance=NAME" in fitted.warnings[0]
+
+
+def test_a_column_for_each_machine(run, clean):
+    pairs = list(zip(ROWS[:400], ROWS[400:], strict=True))
+    upper = ["Period", "upstream A", "", "", "upstream B", "", "", "Note"]
+    rows = [upper, ["", *plant.HEADER[3:] * 2], *([a[0], *a[3:], *b[3:], "ok"] for a, b in pairs)]
+    fitted = fit(sheet(rows, "A1:A2", "B1:D1", "E1:G1"), log_format=LogFormat(wide=True))
+    assert (fitted.line, fitted.rows_used, fitted.columns_unused) == (clean, 800, ("Note",))
+
+    unloaded = fit(plant.write([row[:5] for row in ROWS], header=plant.HEADER[:5])).line
+    plant.write([[a[0] + 1, a[0], a[3], b[3]] for a, b in pairs], header=["No", "period", "A", "B"])
+    assert "--wide" in run("fit log.csv --subsystem upstream", code=2).err
+    assert "--subsystem" in run("fit log.csv --wide", code=2).err
+    run("fit log.csv --wide --subsystem upstream --out a.toml")
+    assert load_line("a.toml") == unloaded

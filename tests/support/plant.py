@@ -1,10 +1,13 @@
-"""Simulated inspection logs from a generator that shares no code with the product."""
+"""Simulated logs from generators that share no code with the product."""
 
 import csv
+import math
+import operator
 import random
 from pathlib import Path
 
 HEADER = ["period", "subsystem", "machine", "condition", "maintenance", "load"]
+JOB_HEADER = ["period", "end", "subsystem", "machine", "maintenance"]
 LOADED = [
     [0.7, 0.15, 0.1, 0.03, 0.02],
     [0, 0.6, 0.25, 0.1, 0.05],
@@ -41,6 +44,71 @@ def inspections(periods, seed=0, loads=(0, 0.25, 0.5, 1), gaps=(1,), log_stops=F
                 matrix = LOADED if rng.random() < load else IDLE
                 [condition] = rng.choices("1234D", matrix[int(condition) - 1])
     return rows
+
+
+def in_a_row(life):
+    """Wear through four conditions in turn, which lasts `life` periods on average."""
+    return [[0] * i + [1 - 4 / life, 4 / life] + [0] * (3 - i) for i in range(4)]
+
+
+def graded(wear, periods, seed=0, machines=4, misgrading=0, gap=1, pm_grade=None, pm_age=None):
+    """Rows at load 1, every `gap` periods. A share of working grades is drawn one off.
+
+    PM starts on reading `pm_grade`, or after `pm_age` running periods.
+    """
+    rng, rows = random.Random(seed), []
+    for machine in range(machines):
+        condition, age, work = "1", 0, "none"
+        for period in range(periods):
+            if not period % gap:
+                grade = condition
+                if grade.isdigit() and rng.random() < misgrading:
+                    grade = rng.choice({"1": "2", "2": "13", "3": "24", "4": "3"}[grade])
+                is_due = grade in ("PM", pm_grade) or age >= (pm_age or math.inf)
+                work = "corrective" if grade == "D" else "preventive" if is_due else "none"
+                rows.append([period, "upstream", f"M{machine}", grade, work, 1])
+            if work != "none":
+                success, stays = (CORRECTIVE, "D") if work == "corrective" else (PREVENTIVE, "PM")
+                condition, work = ("1", "none") if rng.random() < success else (stays, work)
+                age = 0
+            elif condition != "D":
+                [condition], age = rng.choices("1234D", wear[int(condition) - 1]), age + 1
+    return rows
+
+
+def work_orders(life, periods, seed=0, machines=4, pm_age=math.inf):
+    """A row for each job, under JOB_HEADER. `life` is a wear matrix, or draws a life from `rng`."""
+    rng, rows = random.Random(seed), []
+
+    def until(success):
+        return 1 + int(math.log(1 - rng.random()) / math.log(1 - success))
+
+    def draw():
+        state = age = 0
+        while state < 4:
+            age += until(1 - life[state][state])
+            [state] = rng.choices(range(state + 1, 5), life[state][state + 1 :])
+        return age
+
+    for machine in range(machines):
+        end = 0
+        while True:
+            age = life(rng) if callable(life) else draw()
+            work, success = (
+                ("corrective", CORRECTIVE) if age <= pm_age else ("preventive", PREVENTIVE)
+            )
+            if (start := end + min(age, pm_age)) >= periods:
+                break
+            end = start + until(success)
+            rows.append([start, end, "upstream", f"M{machine}", work])
+    return rows
+
+
+def mean_life(wear):
+    lives = [0] * 5
+    for i in reversed(range(4)):
+        lives[i] = (1 + sum(map(operator.mul, wear[i], lives))) / (1 - wear[i][i])
+    return lives[0]
 
 
 def write(rows, name="log.csv", header=HEADER, encoding="utf-8", **dialect):

@@ -1,0 +1,159 @@
+"""A machine as a Markov chain: its parameters, their maximum likelihood and their errors.
+
+The parameters are one array theta (2, S, S): a machine's moves in a period at full load and at
+rest, over S = N + 2 states. These are the working conditions, under repair (N - 1), under PM (N),
+and failed but not yet found (N + 1), which absorbs. Maintenance ignores the load, so its rows are
+kept in theta[0] alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from buffer_env.arrays import Bools, Floats, Ints
+from buffer_lab.fitting.estimating.groups import Changes, NamedGroup, restores
+
+NEVER = 1e9  # Periods.
+_MAX_ROUNDS = 2000
+
+
+def job_states(working: int) -> dict[str, int]:
+    """The state of a machine under each kind of job."""
+    return {"preventive": working + 1, "corrective": working}
+
+
+def wear_columns(working: int) -> list[int]:
+    """The columns of theta that are those of a wear matrix."""
+    return [*range(working), working + 2]
+
+
+def to_theta(group: NamedGroup) -> Floats:
+    """The base's probabilities as parameters."""
+    base, w = group.base, group.working
+    theta = np.zeros((2, w + 3, w + 3))
+    theta[:, :w, wear_columns(w)] = base.wear_loaded[:-1], base.wear_idle[:-1]
+    for job, state in job_states(w).items():
+        success = getattr(base, job).success
+        theta[0, state, :w], theta[0, state, state] = success * restores(base, job), 1 - success
+    theta[0, -1, -1] = 1
+    return theta
+
+
+def to_changes(theta: Floats, free: Bools, group: NamedGroup) -> Changes:
+    """The keys of the group that have `free` entries, rounded for a readable file."""
+    w, fitted_rows, changes = group.working, np.asarray(free.any(axis=2)), dict[str, Any]()
+    for key, matrix, fitted in zip(("wear_loaded", "wear_idle"), theta, fitted_rows, strict=False):
+        if fitted[:w].any():
+            rows = zip(matrix[:w, wear_columns(w)], fitted, strict=False)
+            changes[key] = np.array([*(rounded(r) if f else r for r, f in rows), np.eye(w + 1)[w]])
+    for job, state in job_states(w).items():
+        if fitted_rows[0, state]:
+            ends = np.maximum(theta[0, state, :w], np.eye(w)[0] * 1e-12)
+            # A line needs maintenance that can succeed.
+            changes[job] = {"success": max(round(float(ends.sum()), 6), 1e-6)}
+            if group.is_imperfect(job):
+                changes[job]["restores"] = rounded(ends / ends.sum())
+    return changes
+
+
+def rounded(row: Floats, decimals: int = 6) -> Floats:
+    """Chances that still sum to 1: the largest takes up the difference."""
+    row = row.round(decimals)
+    row[row.argmax()] += 1 - row.sum()
+    return row.round(decimals)
+
+
+def possible_moves(group: NamedGroup) -> Bools:
+    """(S, S): wear never improves a condition, and a job ends as new unless the base's may not."""
+    w = group.working
+    possible = np.zeros((w + 3, w + 3), bool)
+    possible[:w, wear_columns(w)] = np.triu(np.ones((w, w + 1), bool))
+    for job, state in job_states(w).items():
+        possible[state, : w if group.is_imperfect(job) else 1] = possible[state, state] = True
+    return possible
+
+
+def visits(moves: Any) -> Any:
+    """The mean periods in each working condition, from new. They are huge if it may never fail."""
+    return np.linalg.inv((1 + 1e-13) * np.eye(len(moves)) - moves)[0]
+
+
+def mean_life(moves: Floats) -> float | None:
+    """The mean periods from new to failed, or None if the machine may never fail."""
+    life = float(visits(moves).sum())
+    return life if 0 < life < NEVER else None
+
+
+def after_periods(start: Floats, moves: Floats, periods: Ints) -> Floats:
+    """Each row of `start` (n, W), moved on by its own number of periods."""
+    rows = np.array(start, float)
+    for bit in range(int(periods.max(initial=0)).bit_length()):
+        rows, moves = np.where(periods[:, None] >> bit & 1, rows @ moves, rows), moves @ moves
+    return rows
+
+
+def maximise(
+    log_likelihood: Callable[[Floats], tuple[float, Floats]],
+    base: Floats,
+    free: Bools,
+    tolerance: float,
+) -> Floats:
+    """The maximum-likelihood theta, which is `base` outside the rows of the `free` entries.
+
+    EM treats as hidden the path through a gap, and which matrix moved the machine. It is slow when
+    loads are alike, so each two steps are extrapolated (SQUAREM: Varadhan and Roland, 2008).
+    """
+
+    def normalised(weights: Floats) -> Floats:
+        totals = weights.sum(axis=2, keepdims=True)
+        return np.asarray(np.divide(weights, totals, out=base.copy(), where=totals > 0))
+
+    def em_step(theta: Floats) -> tuple[Floats, float]:
+        value, gradient = log_likelihood(theta)
+        return normalised(theta * gradient * free), value
+
+    theta = normalised(free * (1.0 + 10 * np.eye(base.shape[1])))
+    for _ in range(_MAX_ROUNDS):
+        once, _ = em_step(theta)
+        twice, value = em_step(once)
+        change, bend = once - theta, twice - 2 * once + theta
+        if np.abs(change).max() < tolerance:
+            return twice
+        stride = min(float(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300)), 1e4)
+        start, theta = theta, twice
+        while stride > 1:
+            # An entry that reached 0 could never leave it again.
+            leap = np.maximum(start + 2 * stride * change + stride**2 * bend, twice / 100)
+            landed, reached = em_step(normalised(leap * free))
+            if reached >= value:
+                theta = landed
+                break
+            stride /= 4
+    return theta
+
+
+def directions(theta: Floats, free: Bools) -> Floats:
+    """(P, *theta.shape): each moves probability from a row's largest free entry to another."""
+    largest = np.where(free, theta, -1).argmax(axis=2)
+    entries = np.argwhere(free & (np.arange(theta.shape[2]) != largest[..., None]))
+    found = np.zeros((len(entries), *theta.shape))
+    for direction, (matrix, row, column) in zip(found, entries, strict=True):
+        direction[matrix, row, [largest[matrix, row], column]] = -1, 1
+    return found
+
+
+class Errors:
+    """Standard errors at `theta` by the delta method, from the information along `directions`."""
+
+    def __init__(self, theta: Floats, directions: Floats, information: Floats) -> None:
+        self._theta, self._directions = theta, directions
+        # The floor gives a huge error, not an exception, where the data says nothing.
+        curvatures, axes = np.linalg.eigh((information + information.T) / 2)
+        self._spread = axes / np.sqrt(np.abs(curvatures) + 1e-6)
+
+    def of(self, function: Callable[[Any], Any]) -> Floats:
+        """The errors of a function of theta, which must also take complex numbers."""
+        tilted = [function(self._theta + 1e-30j * own) for own in self._directions]
+        slopes = np.imag(tilted).reshape(-1, *np.shape(function(self._theta))) * 1e30
+        return np.asarray(np.linalg.norm(np.tensordot(self._spread.T, slopes, 1), axis=0))

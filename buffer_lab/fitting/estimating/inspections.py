@@ -1,0 +1,188 @@
+"""A group's fit to inspections: which rows the data can carry, their values and their intervals."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from buffer_env.arrays import Bools, Floats
+from buffer_lab.fitting.estimating import chain
+from buffer_lab.fitting.estimating.groups import (
+    JOBS,
+    Changes,
+    Estimate,
+    GroupFit,
+    Interval,
+    NamedGroup,
+    Summary,
+    Z,
+)
+from buffer_lab.fitting.estimating.likelihood import Counts
+from buffer_lab.fitting.estimating.lives import lives_in
+from buffer_lab.fitting.estimating.misgrading import Histories, with_grading
+from buffer_lab.fitting.estimating.steps import Steps
+
+
+def fit_inspections(group: NamedGroup, steps: Steps, min_count: float) -> GroupFit:
+    """Each row with `min_count` effective steps is fitted, and the others stay the base's."""
+    fit = _Fit(group, steps, min_count)
+    w, rate = group.working, fit.misgrading_rate()
+    summary = Summary(
+        mean_life=fit.life(),
+        mean_repair_time=fit.job_time("corrective"),
+        mean_pm_time=fit.job_time("preventive"),
+        records="misgraded inspections" if steps.misgraded else "inspections",
+        failures=int(np.sum((steps.start != w) & (steps.end == w))),
+        misgrading_rate=rate,
+    )
+    lives = lives_in(steps, fit.theta[2, :w, :w] if steps.misgraded else np.eye(w))
+    changes = chain.to_changes(fit.theta, fit.free, group)
+    refit = partial(_refit, group, fit.evidence, fit.base, fit.free)
+    return GroupFit(changes, fit.estimates(), summary, lives, refit)
+
+
+def _refit(
+    group: NamedGroup,
+    evidence: Counts | Histories,
+    base: Floats,
+    free: Bools,
+    rng: np.random.Generator,
+) -> Changes:
+    theta = evidence.resampled(rng).maximise(base, free)
+    return chain.to_changes(theta, free, group)
+
+
+class _Fit:
+    def __init__(self, group: NamedGroup, steps: Steps, min_count: float) -> None:
+        w, counts = group.working, steps.counts()
+        self._group, self._starts = group, counts.counts.sum(axis=(0, 2))
+        self._idled = counts.counts.sum(axis=2).T @ (1 - counts.batches.load) > self._starts / 100
+        self._effective = _effective_counts(counts, min_count, not steps.has_load)
+        too_few = f"too little data (under {min_count:g} effective steps)"
+        thin = np.argwhere(self._effective < min_count).tolist()
+        self._kept = dict.fromkeys(map(tuple, thin), too_few)
+        if not steps.has_load:
+            self._kept |= {(1, row): "the log gives no load" for row in range(w)}
+        for row in w, w + 1:
+            if not counts.counts[:, row, :row].any() and (0, row) not in self._kept:
+                self._kept[0, row] = "too little data (no success was seen)"
+        self.base, self.free = chain.to_theta(group), np.stack([chain.possible_moves(group)] * 2)
+        for place in self._kept:
+            self.free[place] = False
+
+        self.evidence = steps.histories() if steps.misgraded else counts
+        if steps.misgraded:
+            self.base, self.free = with_grading(self.base, self.free)
+        self.theta = self.evidence.maximise(self.base, self.free)
+        # An entry's error is taken a little inside the simplex, so that a count of 0 has an
+        # interval. A life's is not: it would pay for every move that is never made.
+        if steps.misgraded:
+            self._errors = self._padded_errors = self.evidence.errors(self.theta, self.free)
+        else:
+            self._errors, self._padded_errors = (
+                counts.errors(self._inside(padding), self.free) for padding in (1e-3, 2)
+            )
+
+    def estimates(self) -> list[Estimate]:
+        """Each row of both matrices, then the jobs."""
+        w, found = self._group.working, []
+        for matrix, key in enumerate(("wear_loaded", "wear_idle")):
+            for row in range(w):
+                columns = chain.wear_columns(w)
+                found.append(self._estimate(key, matrix, row, lambda own, c=columns: own[c]))
+        for job in JOBS:
+            row = chain.job_states(w)[job]
+            found.append(self._estimate(f"{job}.success", 0, row, lambda r: r[:w].sum()[None]))
+            if self._group.is_imperfect(job):
+                found.append(
+                    self._estimate(f"{job}.restores", 0, row, lambda r: r[:w] / r[:w].sum())
+                )
+        return found
+
+    def life(self) -> Interval:
+        """The mean periods at load 1 from new to failed."""
+        w = self._group.working
+        moves = self.theta[0, :w, :w].round(9)
+        if (value := chain.mean_life(moves)) is None:
+            return Interval(None, caveat="a machine stays in some condition for good")
+        reached = np.flatnonzero(chain.visits(moves) > 1e-3).tolist()
+        if kept := [str(row + 1) for row in reached if (0, row) in self._kept]:
+            rows = "" if len(kept) == len(reached) else f" in condition {', '.join(kept)}"
+            return Interval(value, caveat=f"has the base's wear{rows}")
+        error = self._errors.of(lambda theta: np.log(chain.visits(theta[0, :w, :w]).sum()))
+        leans = any((1, row) in self._kept and self._idled[row] for row in reached)
+        return Interval.by_factor(
+            value, Z * error, "if the base's wear_idle holds" if leans else None
+        )
+
+    def job_time(self, job: str) -> Interval:
+        """The mean periods that a job takes."""
+        w, row = self._group.working, chain.job_states(self._group.working)[job]
+        value = 1 / max(float(self.theta[0, row, :w].sum()), 1e-6)
+        if (0, row) in self._kept:
+            return Interval(value, caveat="the base's")
+        error = self._error(0, row, lambda own: own[:w].sum())
+        return Interval.by_factor(value, Z * error * value, least=1)
+
+    def misgrading_rate(self) -> Interval | None:
+        """The share of wrong grades, if the model has any."""
+        if not isinstance(self.evidence, Histories):
+            return None
+        w = self._group.working
+        seen = self.evidence.expected_counts(self.theta)[2, :w].sum(axis=1)
+
+        def rate(theta: Any) -> Any:
+            return 1 - seen @ theta[2].diagonal()[:w] / seen.sum()
+
+        value = max(float(rate(self.theta)), 1e-9)
+        return Interval.by_factor(value, Z * self._errors.of(rate) / value, most=1)
+
+    def _inside(self, padding: float) -> Floats:
+        padded = self.theta * np.maximum(self._effective, 1)[:, :, None] + padding * self.free
+        totals = padded.sum(axis=2, keepdims=True)
+        return np.asarray(np.divide(padded, totals, out=self.theta.copy(), where=self.free))
+
+    def _error(self, matrix: int, row: int, pick: Any) -> Floats:
+        error = self._padded_errors.of(lambda theta: pick(theta[matrix, row]))
+        # Observed information holds only at the maximum, so there the padding is added afterwards.
+        if isinstance(self.evidence, Histories):
+            possible = pick(self.free[matrix, row] * 1.0) > 0
+            return np.asarray(np.sqrt(error**2 + 2 * possible / self._effective[matrix, row] ** 2))
+        return error
+
+    def _estimate(self, key: str, matrix: int, row: int, pick: Any) -> Estimate:
+        kept, own = self._kept.get((matrix, row)), self.theta[matrix, row]
+        values = pick(own if kept else chain.rounded(own)).round(12)
+        margin = 0 if kept else Z * self._error(matrix, row, pick)
+        return Estimate(
+            key=f"{self._group.name}.{key}",
+            row=row + 1 if row < self._group.working else None,
+            steps=int(self._starts[row]),
+            effective=round(float(self._effective[matrix, row]), 1),
+            values=tuple(values.tolist()),
+            low=None if kept else tuple(np.maximum(values - margin, 0).tolist()),
+            high=None if kept else tuple(np.minimum(values + margin, 1).tolist()),
+            kept=kept,
+        )
+
+
+def _effective_counts(steps: Counts, min_count: float, keep_idle: bool) -> Floats:
+    """The information (2, S) on each row, in steps.
+
+    A row's moves are linear in the load, so this is a regression on the shares (load, 1 - load).
+    What one matrix could explain in place of the other does not count, unless the other is kept.
+    """
+    starts = steps.counts.sum(axis=2)
+    working = starts.shape[1] - 2
+    shares = np.stack([steps.batches.load, 1 - steps.batches.load])
+    effective = np.zeros((2, starts.shape[1] + 1))
+    effective[0, working:-1] = starts[:, working:].sum(axis=0)
+    for row in range(working):
+        gram = shares * starts[:, row] @ shares.T
+        alone = gram.diagonal()
+        jointly = np.maximum(alone - gram[0, 1] ** 2 / np.maximum(alone[::-1], 1e-300), 0)
+        weaker = 1 if keep_idle or alone[1] <= alone[0] else 0
+        if keep_idle or jointly[weaker] < min_count:
+            jointly[1 - weaker] = alone[1 - weaker]
+        effective[:, row] = jointly
+    return effective

@@ -1,0 +1,169 @@
+"""From one inspection of a machine to its next: the steps that a likelihood counts."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from buffer_env.arrays import Bools, Ints
+from buffer_lab.fitting.estimating.groups import NamedGroup
+from buffer_lab.fitting.estimating.likelihood import Batches, Counts
+from buffer_lab.fitting.estimating.misgrading import Histories
+from buffer_lab.fitting.records.words import CORRECTIVE, NONE, PREVENTIVE, UNKNOWN
+
+MAX_GAP = 10_000
+_MOST_LOADS = 1000
+_WINDOW = 8
+
+IMPROVED = "the condition improved with no maintenance recorded"
+LEFT_WORN = "one period of maintenance left the machine neither new nor under maintenance"
+
+
+class Steps:
+    """One group's steps in order: the condition at the `start`, after the decision, and the `end`.
+
+    A step `opens` a history unless it goes on from the one before with a running machine. It is
+    `serviced` if PM starts at its end. With `misgraded`, grades are not to be taken as true.
+    `skipped` lists, by reason, the rows at which a step ends that the model cannot explain or use,
+    and `unused` the rows that belong to no step. Of all steps, `improved` got better by themselves.
+    """
+
+    def __init__(
+        self,
+        rows: NDArray[Any],
+        group: NamedGroup,
+        assumed_load: float | None,
+        stops_logged: bool,
+        has_work: bool,
+    ) -> None:
+        failed = self.working = group.working
+        # Step i leads from row i to row i + 1. The last row's wraps round, and is no step.
+        follows = np.append(rows["machine"][1:] == rows["machine"][:-1], False)
+        gap = (np.roll(rows["period"], -1) - rows["period"]).astype(int)
+        found = np.where(rows["condition"] == failed + 2, failed, rows["condition"])
+        following = np.roll(found, -1)
+        work = rows["maintenance"] if has_work else _inferred_work(rows, follows, group)
+        work = np.where((rows["condition"] == failed + 2) & (work == NONE), CORRECTIVE, work)
+        decided = np.where((work == PREVENTIVE) & (found < failed), failed + 1, found)
+        running, stopped, at_once = decided < failed, decided >= failed, gap == 1
+        waiting = group.waits & (found == failed) & (work == NONE)
+
+        self.has_load = bool((rows["load"] != UNKNOWN).any())
+        load = rows["load"].copy()
+        if assumed_load is not None or not self.has_load:
+            load[load == UNKNOWN] = 1 if assumed_load is None else assumed_load
+
+        missing = (found == UNKNOWN) | (following == UNKNOWN)
+        graded = follows & ~missing & running & (work == NONE)
+        improved = (work == NONE) & (found <= failed) & (following < found)
+        slips = graded & improved & ~_renewals(found, follows, failed)
+        self.misgraded = _looks_misgraded(slips, graded & (following > found), graded)
+        self.improved = int((graded & improved).sum())
+        must_be_new = np.where(
+            decided == failed, *(not group.is_imperfect(j) for j in ("corrective", "preventive"))
+        )
+        left_worn = must_be_new & (following != 0) & (not self.misgraded)
+        faults = {
+            "a condition is missing or disputed": missing,
+            IMPROVED: improved & ~(slips & self.misgraded),
+            "a failed machine has no corrective maintenance recorded": (
+                (found == failed) & (work != CORRECTIVE) & ~waiting
+            ),
+            "corrective maintenance is recorded on a machine that had not failed": (
+                (found != failed) & (work == CORRECTIVE)
+            ),
+            "the machine is under PM whose start is not recorded": (
+                (following > failed) & (decided <= failed)
+            ),
+            LEFT_WORN: (
+                stopped & at_once & (following != decided) & (left_worn | (following >= failed))
+            ),
+            "maintenance went on through periods that have no row": (
+                stops_logged & ~at_once & (following > failed)
+            ),
+            "a running machine has no load (see --assume-load)": running & (load == UNKNOWN),
+            f"more than {MAX_GAP:,} periods passed since the last inspection": gap > MAX_GAP,
+        }
+        # The wait for a crew is explained, but tells nothing about the machine.
+        own = self._account(rows["row"], follows, faults) & ~waiting
+
+        seen = load[own & running]
+        self.mean_load = round(float(seen.mean()), 3) if len(seen) else 1.0
+        self.loads_rounded = len(np.unique(seen)) > _MOST_LOADS
+        load = np.where(stopped, self.mean_load, load.round(3) if self.loads_rounded else load)
+        loads, load_number = np.unique(load[own], return_inverse=True)
+        kinds, self.batch = np.unique(load_number * (MAX_GAP + 1) + gap[own], return_inverse=True)
+        self.batches = Batches(loads[kinds // (MAX_GAP + 1)], kinds % (MAX_GAP + 1), stops_logged)
+        self.start, self.end, self.gap = decided[own], following[own], gap[own]
+        self.opens = (stopped | ~np.roll(own, 1))[own]
+        self.serviced = np.roll(decided > failed, -1)[own]
+
+    def counts(self) -> Counts:
+        """The steps as the model of true grades needs them."""
+        size, kinds = self.working + 2, len(self.batches.gap)
+        cells = (self.batch * size + self.start) * size + self.end
+        counts = np.bincount(cells, minlength=kinds * size**2).reshape(-1, size, size)
+        return Counts(self.batches, counts.astype(float))
+
+    def histories(self) -> Histories:
+        """The steps as the model of wrong grades needs them."""
+        bounds, first = np.flatnonzero(np.append(self.opens, True)), self.start[self.opens]
+        return Histories(self.batches, self.batch, self.end, bounds, first, np.ones(len(first)))
+
+    def _account(self, numbers: Ints, follows: Bools, faults: dict[str, Bools]) -> Bools:
+        """Which steps have no fault. The others, and the rows in no step, are listed by reason."""
+        usable, reasons = follows.copy(), np.full(len(numbers), -1, np.int8)
+        self.skipped: dict[str, list[int]] = {}
+        for number, (reason, fault) in enumerate(faults.items()):
+            if (fault := fault & usable).any():
+                self.skipped[reason] = numbers[np.roll(fault, 1)].tolist()
+                reasons[fault] = number
+                usable &= ~fault
+        # A row in no step takes the reason of the step that it would start, or else end.
+        unused = ~(usable | np.roll(usable, 1))
+        reasons = np.where(reasons >= 0, reasons, np.roll(reasons, 1))
+        self.unused = {
+            reason: numbers[which].tolist()
+            for number, reason in (*enumerate(faults), (-1, "the machine has no other inspection"))
+            if (which := unused & (reasons == number)).any()
+        }
+        return usable
+
+
+def _looks_misgraded(slips: Bools, worsened: Bools, graded: Bools) -> bool:
+    """Whether too many steps improve to be left out.
+
+    For each one, a false step that worsens would stay in. So on a machine that wears slowly, even
+    under 1% of all steps is too many. If most changes are for the better, the scale is reversed.
+    """
+    better, worse = int(slips.sum()), int(worsened.sum())
+    return 5 <= better <= 2 * worse and (better > graded.sum() / 100 or better > worse / 20)
+
+
+def _renewals(found: Ints, follows: Bools, working: int) -> Bools:
+    """Drops that are too deep and too lasting for a wrong grade: maintenance with no record."""
+    following = np.roll(found, -1)
+    before = np.where(np.roll(follows, 1), np.minimum(found, np.roll(found, 1)), found)
+    later = np.where(np.roll(follows, -1), np.maximum(following, np.roll(found, -2)), following)
+    deep = follows & (following != UNKNOWN) & (found - following >= 2) & (found < working)
+    renewed = deep & (following == 0) & (before - later >= np.minimum(found - 1, 2))
+    if (deep & ~renewed).sum() > max(renewed.sum(), 4):
+        # Grades are often far off, so it takes more rows to tell.
+        means = np.convolve(found, np.ones(_WINDOW) / _WINDOW)
+        renewed &= means[: len(found)] - np.append(means, 0)[_WINDOW:] >= 1.5
+    return np.asarray(renewed)
+
+
+def _inferred_work(rows: NDArray[Any], follows: Bools, group: NamedGroup) -> Ints:
+    """The maintenance that a log with no such column implies."""
+    found, failed = rows["condition"], group.working
+    following = np.where(follows, np.roll(found, -1), UNKNOWN)
+    graded = (following != UNKNOWN) & (found != UNKNOWN) & (found < failed)
+    drops = graded & (following < found)
+    if not group.is_imperfect("preventive"):
+        # Where grades slip between worn conditions, they slip from the second to the first too.
+        slips = _looks_misgraded(drops & (following > 0), graded & (following > found), graded)
+        drops &= _renewals(found, follows, failed) if slips else following == 0
+    repaired = (found == failed) & ~(group.waits & (following == failed) & (failed + 2 in found))
+    serviced = drops | (graded & (following == failed + 1)) | (found == failed + 1)
+    return np.select([repaired, serviced], [CORRECTIVE, PREVENTIVE], NONE)

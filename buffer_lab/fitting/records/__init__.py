@@ -1,0 +1,1 @@
+"""Reading a log: its cells, their words and their times."""

@@ -1,0 +1,115 @@
+"""The hours of the week in which the machines run. Times are seconds from a Monday's midnight."""
+
+import re
+
+import numpy as np
+from dateutil import parser
+from scipy.special import bdtr
+
+from buffer_env import InputError
+from buffer_env.arrays import Bools, Ints
+
+HOUR, DAY, WEEK = 3600, 86_400, 604_800
+
+_DAY_NAMES = parser.parserinfo()
+_CLOCK = r"(\d\d?)(?:[:.]([0-5]\d))?"
+_PART = re.compile(rf"([a-z]+)(?:-([a-z]+))?|{_CLOCK}-{_CLOCK}")
+
+
+class WorkingHours:
+    """Such as 'Mon-Fri 06:00-22:00, Sat 06:00-14:00'. Hours that pass midnight go on next day.
+
+    Days with no hours are whole, and hours with no days are daily.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._open = np.zeros(WEEK // 60, bool)  # By the minute.
+        self._openings = np.full(7, DAY)
+        self._lengths = np.zeros(7, int)
+        for day, start, length in _windows(text):
+            self._open[((day * DAY + start) // 60 + np.arange(length // 60)) % (WEEK // 60)] = True
+            self._openings[day] = min(self._openings[day], start)
+            self._lengths[day] += length
+        self._before = 60 * np.append(0, np.cumsum(self._open))
+
+    def within(self, length: int) -> int:
+        """The working seconds of a period. A day is a working day, and a week has all its hours."""
+        week = int(self._before[-1])
+        if length < DAY:
+            return length
+        days = int(np.count_nonzero(self._lengths)) if length % WEEK and length < 4 * WEEK else 7
+        return length * week // (days * DAY)
+
+    def elapsed(self, times: Ints) -> Ints:
+        """The working seconds before each time."""
+        weeks, rest = np.divmod(times, WEEK)
+        return np.asarray(
+            weeks * self._before[-1] + self._before[rest // 60] + rest % 60 * self.is_open(times)
+        )
+
+    def is_open(self, times: Ints) -> Bools:
+        """Whether the machines run at each time."""
+        return self._open[times % WEEK // 60]
+
+    def opening(self, midnights: Ints) -> Ints:
+        """When each day's work begins, or noon on a day with none."""
+        openings = np.where(self._lengths > 0, self._openings, DAY // 2)
+        return np.asarray(midnights + openings[midnights % WEEK // DAY])
+
+    def working_days(self, times: Ints) -> Ints:
+        """The number of the last working day that began by each time."""
+        weeks, rest = np.divmod(times, WEEK)
+        begins = self.opening(np.arange(7) * DAY)[self._lengths > 0] - HOUR
+        return np.asarray(weeks * len(begins) + np.searchsorted(begins, rest, side="right"))
+
+
+def closed_hours_warning(times: Ints, length: int, by_clock: bool) -> list[str]:
+    """A warning if some weekdays, or some hours of the day, have next to none of the periods.
+
+    `times` are the starts of the periods that have a row, sorted.
+    """
+    count = min((times[-1] - times[0]) // length + 1, 200_000)
+    every, slot = times[0] + length * np.arange(count), max(length, HOUR)
+    cycles = [("week", WEEK, DAY)] * (length <= DAY) + [("clock", DAY, slot)] * by_clock
+    followed = []
+    for name, cycle, width in cycles:
+        seen, possible = (np.bincount(t % cycle // width, minlength=24) for t in (times, every))
+        shares = possible / possible.sum()
+        quiet = seen < shares * len(times) / 4
+        if quiet.any() and bdtr(seen[quiet].sum(), len(times), shares[quiet].sum()) < 1e-4:
+            followed.append(name)
+    return [
+        f"Warning: the gaps in the log follow the {' and the '.join(followed)}, and count as "
+        "running time. If the machines stand still then, lives are too long: say when they run, as "
+        'in --working-hours "Mon-Fri 06:00-22:00". If they never do, pass --working-hours Mon-Sun.'
+    ] * bool(followed)
+
+
+def _windows(text: str) -> list[tuple[int, int, int]]:
+    """The weekday, start and length of each stretch of work."""
+    refusal = InputError(
+        f"'{text:.80}' is not a list of working hours. Write them as \"Mon-Fri 06:00-22:00\", or "
+        'as "Mon-Thu 06:00-22:00, Fri 06:00-14:00".'
+    )
+    windows: list[tuple[int, int, int]] = []
+    days, has_hours = list[int](), False
+    for part in re.findall(r"[^\s,;]+", re.sub(r"\s*[-\u2013]\s*", "-", text.lower())):
+        if not (found := _PART.fullmatch(part)):
+            raise refusal
+        if found[1]:
+            first, last = (_DAY_NAMES.weekday(name) for name in (found[1], found[2] or found[1]))
+            if first is None or last is None:
+                raise refusal
+            named = [(first + i) % 7 for i in range((last - first) % 7 + 1)]
+            days, has_hours = named if has_hours else days + named, False
+        else:
+            start, end = (int(found[i]) * HOUR + int(found[i + 1] or 0) * 60 for i in (3, 5))
+            if start >= DAY or end > DAY:
+                raise refusal
+            windows += [(day, start, (end - start) % DAY or DAY) for day in days or range(7)]
+            has_hours = True
+    if not has_hours:
+        if not days or (windows and not re.search(r"\d\s*[,;]\D+$", text)):
+            raise refusal
+        windows += [(day, 0, DAY) for day in days]
+    return windows

@@ -1,0 +1,124 @@
+"""Dates, times and shifts as periods, on the calendar or within working hours."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from buffer_env import InputError
+from buffer_env.arrays import Ints
+from buffer_lab.fitting.records.cells import Cells, FirstRows
+from buffer_lab.fitting.records.cutting import period_start
+from buffer_lab.fitting.records.dates import read_dates
+from buffer_lab.fitting.records.formats import LogFormat
+from buffer_lab.fitting.records.hours import DAY, HOUR, WEEK, WorkingHours, closed_hours_warning
+from buffer_lab.fitting.records.shifts import split_shifts
+from buffer_lab.text import counted
+
+MONTH = 2_629_800  # Seconds, on average. A period of so many is a calendar month.
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """Periods of `length` seconds. Times are seconds from a Monday's midnight."""
+
+    form: LogFormat
+    length: int
+    week: WorkingHours | None
+
+    def place(self, cells: Cells, texts: FirstRows, length_name: str) -> None:
+        """Translate the columns `period` and `end`, whose distinct texts are `texts`."""
+        form, length, week = self.form, self.length, self.week
+        shifts, shift_notes = split_shifts(texts, form.shifts)
+        dates = {shifts[text][0]: row for text, row in texts.items()}
+        moments, how = read_dates(dates, form.date_order, monthly=not length % MONTH)
+        seconds = self._seconds(moments, dates)
+        first, last = (moments[pick(seconds, key=seconds.__getitem__)] for pick in (min, max))
+        span = f"from {first} to {last}".replace(" 00:00:00", "")
+        cells.notes.append(f"Dates were read{how} as running {span}, in periods of {length_name}.")
+        cells.notes += shift_notes
+
+        # From here on, a cell holds its text's position in these arrays.
+        positions = {text: i for i, text in enumerate(texts)}
+        for name in "period", "end":
+            cells.translate(name, lambda text: positions.get(text, -1))
+        times = np.array([seconds[shifts[text][0]] for text in texts])
+        later = np.array([shifts[text][1] for text in texts]) * length * (length < DAY)
+        if later.max() + length > DAY > length:
+            raise InputError(
+                f"{later.max() // length + 1} shifts of {length_name} do not fit in a day. Check "
+                "--period-length and --shifts."
+            )
+        by_day = not (times % DAY).any()
+        times = week.opening(times) if week and by_day else times
+        own = cells.rows["period"].astype(int)
+        if form.events:
+            elapsed = (week.elapsed(times) if week else times) + later
+            periods = (elapsed - elapsed.min()) / (week.within(length) if week else length)
+            for name in "period", "end":
+                cells.rows[name] = np.append(periods, np.nan)[cells.rows[name].astype(int)]
+            if not week:
+                starts = np.unique(times[own] // length) * length
+                cells.notes += closed_hours_warning(starts, length, length < DAY and not by_day)
+        elif not length % MONTH:
+            days = [moments[shifts[text][0]] for text in texts]
+            months = np.array([12 * day.year + day.month for day in days])[own]
+            cells.rows["period"] = np.floor((months - months.min()) * MONTH / length + 0.5)
+        elif week and length % WEEK:
+            self._cut_working_time(cells, week, times[own], later[own])
+        else:
+            self._cut_calendar_time(cells, (times + later)[own])
+
+    def _seconds(self, moments: dict[str, datetime], rows: FirstRows) -> dict[str, int]:
+        offsets = ((text, own.utcoffset()) for text, own in moments.items())
+        ahead = {text: int(own.total_seconds()) for text, own in offsets if own is not None}
+        if 0 < len(ahead) < len(moments) and self.length % DAY and self.length % MONTH:
+            text = next(iter(ahead))
+            raise InputError(
+                f"row {rows[text]}: '{text}' has a time zone, and other rows have none. "
+                "Give all of them one, or none."
+            )
+        times = {
+            text: (own.replace(tzinfo=None) - datetime.min) // timedelta(seconds=1)
+            for text, own in moments.items()
+        }
+        # Shifts follow the clock on the wall, also when summer time moves it.
+        allowed = HOUR if self.length >= 4 * HOUR or self.week else 0
+        if self.length < DAY and ahead and np.ptp([*ahead.values()]) > allowed:
+            home = next(iter(ahead.values()))
+            return {text: own - ahead[text] + home for text, own in times.items()}
+        return times
+
+    def _cut_calendar_time(self, cells: Cells, times: Ints) -> None:
+        length = self.length
+        if length > DAY and not length % DAY:
+            times = times // DAY * DAY
+        start = period_start(times, cells.machines, length, 0 if length == DAY else None)
+        periods, into = np.divmod(times - start, length)
+        cells.rows["period"] = periods - periods.min()
+        if (2 * np.ptp(into) > length and length < DAY) or (length == DAY and start):
+            cells.notes.append(
+                "Inspections lie at any time within their period. One period was taken to begin "
+                f"at {timedelta(seconds=start)}. To fix the shifts' hours, pass --working-hours."
+            )
+        starts = np.unique(periods) * length + start + into.min()
+        cells.notes += closed_hours_warning(starts, length, by_clock=length < DAY)
+
+    def _cut_working_time(self, cells: Cells, week: WorkingHours, times: Ints, later: Ints) -> None:
+        before, during, after = (week.is_open(times + own) for own in (HOUR, 0, -HOUR))
+        if (closed := ~(before | during | after)).all():
+            raise InputError("has no row within --working-hours. Check them.")
+        if closed.any():
+            cells.notes.append(
+                f"Warning: the log has {counted(int(closed.sum()), 'row')} more than an hour "
+                "outside --working-hours. If the machines ran then, widen the hours."
+            )
+        cells.leave_out(closed, "lies outside the working hours")
+        if self.length % DAY:
+            usual = int(week.elapsed(week.opening(times.min(keepdims=True) // DAY * DAY))[0])
+            # An inspection just after closing belongs to the period before.
+            times = week.elapsed(times) + later - (after & ~during & ~before)
+        else:
+            usual, times = 0, week.working_days(times) * DAY
+        start = period_start(times[~closed], cells.machines, self.length, usual)
+        cells.rows["period"] = (times[~closed] - start) // self.length

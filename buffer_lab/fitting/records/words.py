@@ -1,0 +1,104 @@
+"""What the words in a log's cells mean."""
+
+import contextlib
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from buffer_env import InputError
+from buffer_lab.spreadsheets import fold, is_error
+
+MAINTENANCE = ("none", "preventive", "corrective")
+NONE, PREVENTIVE, CORRECTIVE = range(3)
+UNKNOWN = -1  # A condition, a load or a maintenance that the row does not give.
+MAX_LOAD = 1.5
+
+Reader = Callable[[str], int]
+
+_BLANKS = {"", "-", "\u2013", "\u2014", "?", "na", "n/a", "nan", "null", "none"}
+
+
+def is_blank(text: str) -> bool:
+    """Whether a cell says that it has nothing to say."""
+    return not text[:1].isdigit() and fold(text) in _BLANKS
+
+
+def word(text: object) -> str:
+    """Folded text, with 3.0 as 3."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", fold(str(text)))
+
+
+def subsystem_reader(names: Sequence[str], own: Mapping[Any, Any]) -> Reader:
+    """A group's position. 'lathes.small' is also 'small', if no other group is."""
+    short = [name.rpartition(".")[2] for name in names]
+    synonyms = {"up": "upstream", "down": "downstream"}
+    synonyms |= {name.replace(".", " "): name for name in names}
+    synonyms |= {own: name for own, name in zip(short, names, strict=True) if short.count(own) == 1}
+    return _vocabulary("subsystem", "--side", names, synonyms, own)
+
+
+def condition_reader(conditions: int, own: Mapping[Any, Any]) -> Reader:
+    """A condition from 0, where N - 1 is failed, N under PM and N + 1 under repair."""
+    labels = (*map(str, range(1, conditions)), "D", "PM", "CM")
+    read = _vocabulary("condition", "--grade", labels, {"failed": "D"}, own, UNKNOWN, example="D")
+    return lambda text: UNKNOWN if is_error(text) else read(text)
+
+
+def maintenance_reader(own: Mapping[Any, Any]) -> Reader:
+    """NONE, PREVENTIVE or CORRECTIVE."""
+    synonyms = {"no": "none", "pm": "preventive", "preventative": "preventive", "cm": "corrective"}
+    return _vocabulary("maintenance", "--work", MAINTENANCE, synonyms, own, NONE, "preventive")
+
+
+def read_load(text: str, in_percent: bool = False) -> float:
+    """A share of the nominal rate, which may be a little above 1."""
+    if is_blank(text) or is_error(text):
+        return UNKNOWN
+    with contextlib.suppress(ValueError):
+        load = float(fold(text).rstrip("% ").replace(",", "."))
+        load /= 100 if in_percent or fold(text).endswith("%") else 1
+        if 0 <= load <= MAX_LOAD:
+            return load
+    raise InputError(
+        f"the load '{text:.60}' is not a share of the nominal rate. Write it from 0 to 1, or with "
+        "a percent sign in the cell or the header."
+    )
+
+
+def _vocabulary(
+    column: str,
+    option: str,
+    labels: Sequence[str],
+    synonyms: Mapping[str, str],
+    own: Mapping[Any, Any],
+    blank: int | None = None,
+    example: str | None = None,
+) -> Reader:
+    """A reader of the column's words: the labels, their usual synonyms and the user's own."""
+    known = {word(text): labels.index(label) for text, label in synonyms.items() if label in labels}
+    known |= {word(label): i for i, label in enumerate(labels)}
+    words = dict.fromkeys(_BLANKS, blank) if blank is not None else {}
+    # On a scale of the user's own, a number that was not mapped must not keep our meaning.
+    own_scale = any(word(text).isdigit() for text in own)
+    words |= {text: i for text, i in known.items() if not (own_scale and text.isdigit())}
+
+    def read(text: str) -> int:
+        for given, meaning in own.items():
+            if word(given) == word(text):
+                if word(meaning) not in known:
+                    raise InputError(
+                        f"{option} {given}={meaning}: there is no {column} '{meaning}'. "
+                        f"Choose from: {', '.join(labels)}."
+                    )
+                return known[word(meaning)]
+        text = text if word(text) in words else text.removesuffix(".") or text
+        if word(text) not in words:
+            text = " ".join(text.split())
+            raise InputError(
+                f"the {column} '{text:.60}' is not known. Correct it, or say which of "
+                f'{", ".join(labels)} it means, as in {option} "{text:.60}={example or labels[0]}".'
+            )
+        # Two groups' names may differ only in case.
+        return labels.index(text) if text in labels else words[word(text)]
+
+    return read

@@ -1,0 +1,135 @@
+"""In words: what a fit assumed, and what speaks against it. A warning starts with 'Warning:'."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from buffer_lab.fitting.estimating.chain import NEVER, mean_life
+from buffer_lab.fitting.estimating.groups import GroupFit, NamedGroup
+from buffer_lab.fitting.estimating.jobs import Jobs
+from buffer_lab.fitting.estimating.steps import IMPROVED, LEFT_WORN, Steps
+from buffer_lab.fitting.reporting.survival import Survival
+
+
+def on_groups(fitted: Sequence[str], groups: int) -> list[str]:
+    """Which groups the log says nothing about."""
+    if not (others := groups - len(fitted)):
+        return []
+    return [
+        f"Only {' and '.join(fitted)} {'was' if len(fitted) == 1 else 'were'} fitted. The other "
+        f"{'subsystem is' if others == 1 else 'subsystems are'} the base's."
+    ]
+
+
+def on_inspections(
+    steps: Mapping[str, Steps], assume_load: float | None, has_work: bool
+) -> list[str]:
+    """On loads, gaps and maintenance, for all groups at once."""
+    notes = [
+        f"The {n} loads were rounded to three decimals." for n in steps if steps[n].loads_rounded
+    ]
+    if without_load := [name for name, own in steps.items() if not own.has_load]:
+        notes.append(
+            f"The log gives no load for {' and '.join(without_load)}. A running machine is "
+            f"assumed to have had load {1 if assume_load is None else assume_load:g} (1 is the "
+            "nominal rate; see --assume-load), and wear_idle is the base's."
+        )
+    if gapped := sum(int((own.gap > 1).sum()) for own in steps.values()):
+        loads = ", ".join(f"{name} {own.mean_load:g}" for name, own in steps.items())
+        stops = (
+            "A machine is assumed to run in every period that has no row."
+            if any(own.batches.stops_logged for own in steps.values())
+            else "No maintenance is assumed to start in a gap, and a failure there waits for the "
+            "next inspection. If every period of failure or maintenance has a row, pass "
+            "--stops-logged."
+        )
+        notes.append(
+            f"{gapped:,} steps skip periods. Over a gap, the load is assumed to stay that of the "
+            f"row before it, or after maintenance to be the mean load ({loads}). {stops}"
+        )
+    if not has_work:
+        notes.append(
+            "Warning: the log has no maintenance column. A failed machine is taken to be under "
+            "repair, and a worn one that is next found new or under PM to have had PM. If the "
+            "column has another name, pass --column maintenance=NAME."
+        )
+    return notes
+
+
+def on_grades(group: NamedGroup, steps: Steps, fit: GroupFit) -> list[str]:
+    """On conditions that improve, or that maintenance does not renew."""
+    notes, name, w = [], group.name, group.working
+    if (rate := fit.summary.misgrading_rate) is not None:
+        notes.append(
+            f"In {steps.improved:,} steps, a condition of {name} improves with no maintenance, so "
+            f"some grades are wrong. A hidden Markov model was fitted. Its misgrading rate is "
+            f"{rate.value:.1%} (95%: {rate.low:.1%} to {rate.high:.1%})."
+        )
+    worsened = int((steps.end > steps.start).sum())
+    if len(steps.skipped.get(IMPROVED, ())) > max(worsened / 20, min(len(steps.end) / 10, 4)):
+        notes.append(
+            f"Warning: many conditions of {name} improve without maintenance. If high is good on "
+            "your scale, map it with --grade. Otherwise maintenance is missing from the log, and "
+            "the fit is biased."
+        )
+    ended = int(((steps.start >= w) & (steps.end < w)).sum())
+    if len(steps.skipped.get(LEFT_WORN, ())) > max(ended / 20, 2):
+        notes.append(
+            f"Warning: jobs often leave a machine of {name} worn, but in the base they renew it. "
+            "Those jobs were left out, so the others look longer. To fit where they leave it, give "
+            "the base's preventive or corrective a `restores` that is not all new."
+        )
+    return notes
+
+
+def on_work_orders(groups: Sequence[NamedGroup], jobs: Sequence[Jobs], load: float) -> list[str]:
+    """What work orders cannot tell."""
+    notes = [
+        "Work orders cannot tell how wear divides among the conditions. Each is assumed to last "
+        "equally long, with one chance of sudden failure, so a policy's advice on a grade rests on "
+        f"that. Machines are assumed to run at load {load:g} between jobs (see --assume-load), and "
+        "wear_idle is the base's. The time before a machine's first job is not used."
+    ]
+    if lacking := [own.name for own, j in zip(groups, jobs, strict=True) if j.lacks_ends]:
+        notes.append(
+            f"Warning: jobs of {' and '.join(lacking)} have no end, so they were taken to last as "
+            "long as the base's, and lives are off by as much as that is. Add the column `end`, or "
+            "check the base's success chances."
+        )
+    if groups[0].waits:
+        notes.append(
+            "A corrective job's `period` is taken as the time of failure. Work orders do not show "
+            "the wait for a crew, so it counts as part of the repair or of the life."
+        )
+    return notes
+
+
+def on_result(group: NamedGroup, fit: GroupFit, curves: Survival) -> list[str]:
+    """On the fitted `group`: where it misses the data, or reaches far beyond them."""
+    notes, name, w = [], group.name, group.working
+    if (at := curves.disagreement) is not None:
+        notes.append(
+            f"Warning: the fit of {name} disagrees with the log's own lives. By the Kaplan-Meier "
+            f"curve {curves.observed[at]:.0%} last beyond {curves.ages[at]:,} periods, and by the "
+            f"fit {curves.fitted[at]:.0%}. See it with --plot. Lives that are more alike than the "
+            "fit's need a base with more conditions. Lives that are less alike may be those of "
+            "unlike machines, or of repairs that do not renew."
+        )
+    if (
+        fit.summary.records == "work orders"
+        and fit.summary.mean_life.low
+        and curves.fitted[-1] > 0.5
+    ):
+        notes.append(
+            f"Warning: by the fit, {curves.fitted[-1]:.0%} of the machines of {name} would outlast "
+            f"the longest life in the log ({curves.ages[-1]:,} periods). The mean life rests on "
+            "the assumed shape of wear, and may be further off than its margin."
+        )
+    wear = group.base.wear_loaded, group.base.wear_idle
+    loaded, idle = (mean_life(np.array(own)[:w, :w]) or NEVER for own in wear)
+    if idle < loaded and "wear_idle" not in fit.changes:
+        notes.append(
+            f"With the base's wear_idle, a machine of {name} wears faster at rest than at work. "
+            "Correct it in the base before you solve the line."
+        )
+    return notes

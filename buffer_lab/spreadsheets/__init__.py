@@ -1,0 +1,12 @@
+"""The one reader of tables: CSV, TSV and xlsx, as people and spreadsheets save them."""
+
+from buffer_lab.spreadsheets.headers import fold
+from buffer_lab.spreadsheets.tables import (
+    MAX_FILE_BYTES,
+    MissingColumn,
+    Table,
+    is_error,
+    read_table,
+)
+
+__all__ = ["MAX_FILE_BYTES", "MissingColumn", "Table", "fold", "is_error", "read_table"]

@@ -1,0 +1,75 @@
+"""A header of one or two rows, and the column that each name means in it."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+
+PERCENT = r"%|\b(?:pct|per ?cent|percentage)\b"
+
+_SCALE = re.compile(rf"(?:\bin )?(?:{PERCENT})|[(\[][\W\d]*[)\]]|[()\[\],:*]")  # 'Load (%)'
+_REMARK = re.compile(r"[(\[].*[)\]]")  # 'Period (hours)'
+
+
+def fold(text: str) -> str:
+    """Text as it is compared: without case, and with single spaces for spaces and underscores."""
+    return " ".join(unicodedata.normalize("NFKC", text).replace("_", " ").casefold().split())
+
+
+class Header:
+    """`headings` has each column's text, with an upper row's before the lower's.
+
+    An upper cell spreads to the right over empty ones, as a merged cell does. With `lower_rules`,
+    it names a column only where the lower row has no word.
+    """
+
+    def __init__(
+        self, lower: Sequence[str], upper: Sequence[str] = (), lower_rules: bool = False
+    ) -> None:
+        self.headings: list[str] = []
+        self._spellings: list[tuple[str, str, str]] = []
+        spread = ""
+        for cells in itertools.zip_longest(upper, lower, fillvalue=""):
+            top, bottom = (" ".join(cell.strip("\"' ").split()) for cell in cells)
+            spread = top or spread
+            above = spread if bottom else top
+            heading = bottom if above == bottom else f"{above} {bottom}".strip()
+            ruled_out = lower_rules and _plain(fold(bottom), _SCALE)
+            self.headings.append(heading)
+            self._spellings.append((fold(bottom), fold(heading), "" if ruled_out else fold(top)))
+
+    def find(self, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, list[int]]:
+        """The positions that match each name best. Names that match none are left out.
+
+        'Load (kW)' is not the optional 'load', but a required name may have any remark.
+        """
+        found: dict[str, list[int]] = {}
+        for ignored, names in (
+            (None, [*required, *optional]),
+            (_SCALE, [*required, *optional]),
+            (_REMARK, required),
+        ):
+            for row in range(3):
+                texts = [_plain(own[row], ignored) for own in self._spellings]
+                for name in names:
+                    taken, wanted = {*itertools.chain(*found.values())}, fold(name)
+                    places = [i for i, text in enumerate(texts) if text == wanted]
+                    if name not in found and (places := [i for i in places if i not in taken]):
+                        found[name] = places
+        return {name: found[name] for name in (*required, *optional) if name in found}
+
+
+def is_title(cells: Sequence[str]) -> bool:
+    """Whether a row holds no text but that of its first cell."""
+    return {cell for cell in cells if cell.strip()} <= {*cells[:1]}
+
+
+def continues_header(cells: Sequence[str], position: int) -> bool:
+    """Whether a row holds names or units, where data would have a number at this position."""
+    if re.search(r"\d", "".join(cells[position : position + 1])):
+        return False
+    return any(cells) and not any(re.fullmatch(r"\s*\d+([.,]\d*)?\s*", cell) for cell in cells)
+
+
+def _plain(text: str, ignored: re.Pattern[str] | None) -> str:
+    return " ".join(ignored.sub(" ", text[:200]).split()) if ignored else text
