@@ -46,6 +46,13 @@ class ValueScore:
     gap_percent: float | None
     normalised: float | None
 
+    @classmethod
+    def of_value(
+        cls, line: Line, value: float, discount: float | None, horizon: int | None, state: int = 0
+    ) -> Self:
+        """The score of a value that is already known, from the state of this number."""
+        return cls(*_against(value, *_yardsticks(line, discount, horizon, state)))
+
 
 @overload
 def score(
@@ -87,7 +94,7 @@ def score(
     found = evaluate(line, policy, observe=observe, mask=mask, discount=discount, horizon=horizon)
     if discount is None and horizon is None:
         return Score.of_gain(line, found.gain)
-    return ValueScore(*_against(found.value, *_yardsticks(line, discount, horizon)))
+    return ValueScore.of_value(line, found.value, discount, horizon)
 
 
 def _against(
@@ -100,7 +107,7 @@ def _against(
 
 @functools.lru_cache(maxsize=256)
 def _yardsticks(
-    line: Line, discount: float | None, horizon: int | None
+    line: Line, discount: float | None, horizon: int | None, state: int = 0
 ) -> tuple[float, float, float]:
     """What the optimum and run-to-failure earn, and the size below which a difference is noise."""
     best = solve(line, discount=discount, horizon=horizon)
@@ -108,4 +115,5 @@ def _yardsticks(
     zero = 2 * gain_tolerance(line)
     if discount is None and horizon is None:
         return best.gain, baseline.gain, zero
-    return best.value, baseline.value, zero * (horizon or 1 / (1 - (discount or 0)))
+    periods = horizon or 1 / (1 - (discount or 0))
+    return float(best.values[state]), float(baseline.values[state]), zero * periods
