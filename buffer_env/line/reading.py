@@ -69,6 +69,17 @@ def line_sources(source: LineLike) -> list[Path]:
     return [origin for origin, _ in _layers(source, pipes=False) if origin]
 
 
+def own_keys(source: LineLike) -> list[set[str]]:
+    """For each group, the keys that the source's own files give, rather than a named line."""
+    data: Table = {}
+    for origin, layer in reversed(list(_layers(source, pipes=False))):
+        data = spelling.overlay(data, layer)
+        for group in spelling.groups_of(data) if origin and origin.parent == _NAMED_FOLDER else ():
+            for key in group.keys() - {"name"}:
+                del group[key]
+    return [set(group) for group in spelling.groups_of(data)]
+
+
 def _layers(source: LineLike, pipes: bool = True) -> Iterator[tuple[Path | None, Table]]:
     """The source's file and data, then its base's, and so on. A base is relative to its file."""
     folder, top = Path(), None

@@ -19,9 +19,12 @@ _COMMENTS = {
     "buffer": "The store after this stage: items that it holds, and cost per item and period.",
     "capacity": "The most items that the buffer holds.",
     "holding_cost": "The cost of one item in the buffer for one period.",
+    "groups": "Unlike machines side by side. Each group has its own keys.",
+    "stages": "The stages in the order of flow. To add one, copy a block; all but the last have a"
+    " buffer.",
     "machines": "Identical machines that work in parallel.",
     "nominal_rate": "Items per machine and period at full load.",
-    "max_rate": "The most items that a machine moves in a period. Left out: the nominal rate.",
+    "max_rate": "The most items that a machine moves in a period. Remove it for the nominal rate.",
     "operating_cost": "The cost of a period at full load in each working condition, from new on.",
     "success": "The chance that a period of maintenance ends the job, and that period's cost.",
     "duration": "The mean length (min, h, d or w) and the cost of planned work, and of a repair.",
@@ -53,7 +56,8 @@ def _table(table: Table, path: str, comments: dict[str, str]) -> Iterator[str]:
         for key, value in table.items()
         if key in ("stages", "groups") or (not path and isinstance(value, dict))
     ]
-    for key, value in table.items():
+    # A buffer comes after its stage's machines, as in the line.
+    for key, value in sorted(table.items(), key=lambda entry: entry[0] == "buffer"):
         if key not in below:
             for topic in value if key in ("preventive", "corrective") else [key]:
                 yield from (f"# {text}" for text in comments.pop(topic, "").splitlines())
@@ -61,7 +65,9 @@ def _table(table: Table, path: str, comments: dict[str, str]) -> Iterator[str]:
     for key in below:
         listed = isinstance(table[key], list)
         for own in table[key] if listed else [table[key]]:
-            yield f"\n[[{path}{key}]]" if listed else f"\n[{key}]"
+            yield ""
+            yield from (f"# {text}" for text in comments.pop(key, "").splitlines() if listed)
+            yield f"[[{path}{key}]]" if listed else f"[{key}]"
             yield from _table(own, f"{path}{key}.", comments)
 
 
