@@ -12,7 +12,7 @@ FORMAT_VERSION = 1
 
 
 def to_json(content: Mapping[str, Any]) -> str:
-    """Strict JSON with the format's version."""
+    """Strict JSON with the format's version, unless the content has its own."""
     return json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
 
 
@@ -29,10 +29,12 @@ def save_result(content: Mapping[str, Any], path: PathLike) -> None:
     if Path(path).suffix.lower() == ".json":
         write_text(path, to_json(content) + "\n")
     else:
-        save_rows(content["rows"], path)
+        save_rows(content["rows"], path, content.get("format_version", FORMAT_VERSION))
 
 
-def save_rows(rows: Sequence[Mapping[str, Any]], path: PathLike) -> None:
+def save_rows(
+    rows: Sequence[Mapping[str, Any]], path: PathLike, version: int = FORMAT_VERSION
+) -> None:
     """A CSV file of rows that have the same keys."""
-    cells = ([*row.values(), FORMAT_VERSION] for row in rows)
+    cells = ([*row.values(), version] for row in rows)
     write_csv(path, [*rows[0], "format_version"], cells)

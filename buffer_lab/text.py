@@ -2,7 +2,12 @@
 
 import math
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+
+from buffer_env.line.units import format_duration
+
+HOUR = timedelta(hours=1)
 
 _UNSAFE = ("Cc", "Cs", "Zl", "Zp")
 _REORDERING = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
@@ -30,14 +35,14 @@ def percent(value: float | None, decimals: int = 2) -> str:
     return "undefined" if value is None else f"{value:z,.{decimals}f}%"
 
 
-def span(first: int, last: int) -> str:
+def span(first: float, last: float) -> str:
     """Such as '3' or '3 to 8'."""
-    return str(first) if first == last else f"{first} to {last}"
+    return quantity(first) if first == last else f"{quantity(first)} to {quantity(last)}"
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: float, noun: str) -> str:
     """Such as '1 row' or '1,200 rows'."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{quantity(count)} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(texts: Sequence[str], most: int = 12) -> str:
@@ -52,3 +57,43 @@ def time_unit(periods: float, period_hours: float | None) -> tuple[float, str]:
         return 1, "periods"
     in_days = period_hours >= 24 or periods * period_hours >= 2400
     return (period_hours / 24, "days") if in_days else (period_hours, "hours")
+
+
+def signed(value: float, scale: float, decimals: int = 2) -> str:
+    """A change in money, with its sign."""
+    text = amount(value, scale, decimals)
+    return text if text.startswith("-") else f"+{text}"
+
+
+def quantity(value: float) -> str:
+    """Items, or a price as it was typed: '600', '37.5' or '3,000'."""
+    return f"{value:,}" if isinstance(value, int) else f"{value:,.10g}"
+
+
+def joined(words: Iterable[str]) -> str:
+    """Such as 'a', 'a and b' or 'a, b and c'."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def a_period(period: timedelta | None) -> str:
+    """What follows a rate: 'a period', 'an hour' or 'a period of 8h'."""
+    if period is None:
+        return "a period"
+    return "an hour" if period == HOUR else f"a period of {format_duration(period)}"
+
+
+def rate(value: float, period: timedelta | None, scale: float, decimals: int = 2) -> str:
+    """Money a period, and also an hour if a period has another length."""
+    text = f"{amount(value, scale, decimals)} {a_period(period)}"
+    if period is None or period == HOUR:
+        return text
+    hours = period / HOUR
+    return f"{text} ({amount(value / hours, scale / hours)} an hour)"
+
+
+def criterion(discount: float | None, horizon: int | None) -> str:
+    """What follows a total, such as 'in 20 periods'. The long-run average has nothing."""
+    if horizon is not None:
+        return f"in {counted(horizon, 'period')}"
+    return "" if discount is None else f"in all, at a discount of {discount} a period"

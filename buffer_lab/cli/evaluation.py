@@ -4,78 +4,109 @@ from dataclasses import asdict
 
 import exact_solver
 from agents.rules import ThresholdRule
-from agents.scoring import Score
-from buffer_env import Layout, Line
+from agents.scoring import Score, ValueScore
+from buffer_env import Line
 from buffer_env.dynamics.sampling import REWARD_PARTS
-from buffer_env.two_stage import SIDES
 from buffer_lab.cli import options as o
-from buffer_lab.cli.terminal import progress, show_json, show_table
-from buffer_lab.text import amount, percent, span
+from buffer_lab.cli import states as s
+from buffer_lab.cli.terminal import progress, say, show_json, show_table
+from buffer_lab.studies.rule_cards import RuleCard
+from buffer_lab.studies.time_shares import time_shares
+from buffer_lab.text import a_period, amount, criterion, percent, printable, rate, span
+from exact_solver.criteria import check_criterion
 from exact_solver.evaluation import Figures
+from exact_solver.model import check_size
 
 
 def evaluate(
     policy_name: o.PolicyName,
     line_name: o.LineName = "paper",
-    upstream: o.Upstream = None,
-    downstream: o.Downstream = None,
-    level: o.Level = 0,
+    discount: o.Discount = None,
+    horizon: o.Horizon = None,
+    states: s.States = None,
+    levels: s.Levels = None,
+    upstream: s.Upstream = None,
+    downstream: s.Downstream = None,
     trust_pickle: o.TrustPickle = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
 ) -> None:
-    """Score a policy exactly against g*.
+    """Score a policy exactly against g*, or against the best total with --discount or --horizon.
 
-    It starts with new machines and an empty buffer, unless you give another state.
+    It starts with new machines and empty buffers, unless you give another state.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    start = o.read_state(line, upstream, downstream, level)
-    policy = o.read_policy(line, policy_name, trust_pickle)
+    check_criterion(discount, horizon)
+    check_size(line)
+    start = s.read_start(line, states, upstream, downstream, levels)
+    policy = o.read_policy(line, policy_name, trust_pickle, discount=discount, horizon=horizon)
+    total, figures = criterion(discount, horizon), None
     with progress("Evaluating"):
-        evaluation = exact_solver.evaluate(line, policy, start=start)
-        score, figures = Score.of_gain(line, evaluation.gain), evaluation.figures
-    bands = _rule_rows(line, policy) if isinstance(policy, ThresholdRule) else []
+        found = exact_solver.evaluate(line, policy, start=start, discount=discount, horizon=horizon)
+        score: Score | ValueScore
+        if total:
+            state = 0 if start is None else policy.layout.index(start)
+            score = ValueScore.of_value(line, found.value, discount, horizon, state)
+        else:
+            score, figures = Score.of_gain(line, found.gain), found.figures
+    card = RuleCard(policy) if isinstance(policy, ThresholdRule) else None
     if as_json:
-        keys = "first_level", "last_level", *SIDES
-        rule = {"rule": [dict(zip(keys, band, strict=True)) for band in bands]} if bands else {}
-        show_json({"policy": policy.name} | asdict(score) | asdict(figures) | rule)
+        more = asdict(figures) if figures else {"discount": discount, "horizon": horizon}
+        show_json({"policy": policy.name} | asdict(score) | more | (card.to_dict() if card else {}))
         return
-    show_score(line, policy.name, score)
-    if bands:
-        rows = [(span(first, last), up, down) for first, last, up, down in bands]
-        show_table(["level", *SIDES], rows, title="PM starts from this condition (D: never)")
-    _show_figures(figures, score.optimal_gain)
+    show_score(line, policy.name, score, total=total)
+    if card:
+        show_rule(card)
+    if figures and isinstance(score, Score):
+        _show_figures(line, figures, score.optimal_gain)
 
 
-def show_score(line: Line, name: str, score: Score, *more: tuple[str, str]) -> None:
-    """Print a score, and any further rows."""
-    scale = score.optimal_gain
+def show_score(
+    line: Line, name: str, score: Score | ValueScore, *more: tuple[str, str], total: str = ""
+) -> None:
+    """Print a score, and any further rows. `total` says what a value is the total of."""
+    if isinstance(score, Score):
+        best = score.optimal_gain
+        own = [("gain", rate(score.gain, line.period, best, 6)), ("g*", amount(best, best, 6))]
+    else:
+        best = score.optimal_value
+        own = [
+            ("value", f"{amount(score.value, best, 6)} {total}"),
+            ("best", amount(best, best, 6)),
+        ]
     normalised = "undefined" if score.normalised is None else f"{score.normalised:z.4f}"
     rows = [
         ("policy", f"{name} on {line.name}"),
-        ("gain", f"{amount(score.gain, scale, 6)} a period"),
-        ("g*", amount(scale, scale, 6)),
-        ("gap", f"{amount(score.gap, scale, 6)} ({percent(score.gap_percent, 3)})"),
+        *own,
+        ("gap", f"{amount(score.gap, best, 6)} ({percent(score.gap_percent, 3)})"),
         ("normalised", f"{normalised} (0 is run-to-failure, 1 the optimum)"),
     ]
     show_table(["", ""], [*rows, *more], left=2)
 
 
-def _rule_rows(line: Line, rule: ThresholdRule) -> list[tuple[int, int, str, str]]:
-    up, down = (side.labels for side in Layout(line).sides)
-    return [(first, last, up[u - 1], down[d - 1]) for first, last, u, d in rule.bands()]
-
-
-def _show_figures(figures: Figures, scale: float) -> None:
-    parts = [amount(getattr(figures, part), scale, 3) for part in REWARD_PARTS]
-    stock = f"{figures.throughput:.3f}", f"{figures.mean_level:.3f}"
-    show_table([*REWARD_PARTS, "items", "level"], [(*parts, *stock)], 0, "Means per period")
-    rows = [
-        (name, *(percent(100 * share, 1) for share in (*vars(times).values(), held_back)))
-        for name, times, held_back in (
-            ("upstream", figures.upstream, figures.blocked),
-            ("downstream", figures.downstream, figures.starved),
+def show_rule(card: RuleCard) -> None:
+    """Print a rule of thumb."""
+    say("\nPM starts from this condition")
+    for i, (buffer, bands) in enumerate(card.tables.items()):
+        rows = [(span(own.first_level, own.last_level), *own.cells()) for own in bands]
+        if i:
+            say()
+        show_table(
+            [buffer if len(card.tables) > 1 and buffer else "level", *bands[0].pm_from], rows
         )
-    ]
-    show_table(["", "running", "in PM", "failed", "blocked / starved"], rows, 1, "Shares of time")
+    if card.crew_order:
+        say(f"A free crew goes to: {printable(card.crew_order)}.")
+
+
+def _show_figures(line: Line, figures: Figures, scale: float) -> None:
+    means = {part: amount(getattr(figures, part), scale, 3) for part in REWARD_PARTS}
+    means["items"] = f"{figures.throughput:,.3f}"
+    for key, buffer in figures.buffers.items():
+        means["level" if key == "buffer" else key] = f"{buffer.mean_level:,.3f}"
+    if line.crews:
+        means["busy crews"] = f"{figures.busy_crews:.3f}"
+    show_table(list(means), [list(means.values())], 0, f"Means {a_period(line.period)}")
+    shares = time_shares(line, figures)
+    rows = [(stage, *own.values()) for stage, own in shares.items()]
+    show_table(["", *shares[line.stages[0].name]], rows, 1, "Shares of time")

@@ -103,7 +103,7 @@ def fit(
     load (0 to 1). With --events it has a row for each job: period, subsystem, machine, maintenance
     and, optionally, end. --plot draws the fitted survival curve over that of the log.
     """
-    line = o.read_line(base, changes, rescale_rows)
+    line = o.read_line(base, changes, rescale_rows, quiet=True)
     check_line_output(out, force, base, log, may_update=True)
     check_study_outputs(None, plot, base, str(log), str(out or ""))
     log_format = buffer_lab.LogFormat(

@@ -9,15 +9,17 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from agents import get_policy
-from buffer_env import InputError, Layout, Line, load_line
-from buffer_env.arrays import Ints
+from buffer_env import InputError, Line, load_line
 from buffer_env.line import NAMED_LINES
 from buffer_env.policies import Policy
 from buffer_lab.cli.terminal import progress, tell
+from buffer_lab.keys import check_distinct
+from buffer_lab.notes import inherited_limits, short_jobs, tight_buffers, translations
 from buffer_lab.runner import Runner
-from buffer_lab.studies.grids import parse_value
+from buffer_lab.studies.values import parse_value
+from buffer_lab.text import printable
 from exact_solver import solve
-from exact_solver.solution import METHODS, Solution
+from exact_solver.solution import METHODS
 
 DEFAULT_STORE = Path(".buffer-line")
 _LINE, _PARALLEL = "The line", "Parallel work"
@@ -49,7 +51,7 @@ PolicyName = Annotated[
     Option(
         "--policy",
         metavar="POLICY",
-        help="A policy file, or: optimal, buffer-aware, best-threshold, threshold:U,D, "
+        help="A policy file, or: optimal, buffer-aware, best-threshold, threshold:A,B,..., "
         "run-to-failure, random.",
     ),
 ]
@@ -58,11 +60,11 @@ TrustPickle = Annotated[
     Option("--trust-pickle", help="Load a Stable-Baselines3 zip. This can run code from the file."),
 ]
 Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result.")]
-Upstream = Annotated[
-    str | None, Option(metavar="CONDITIONS", help="Upstream conditions, as in 3,1 or D,PM.")
+Discount = Annotated[
+    float | None,
+    Option(metavar="G", help="Count the total reward, discounted by this factor a period."),
 ]
-Downstream = Annotated[str | None, Option(metavar="CONDITIONS", help="Downstream conditions.")]
-Level = Annotated[int, Option(metavar="K", help="Items in the buffer.")]
+Horizon = Annotated[int | None, Option(metavar="N", help="Count the total reward of N periods.")]
 Results = Annotated[
     list[Path] | None,
     Option("--out", metavar="FILE", help="Write a .csv or .json file. Repeatable."),
@@ -106,24 +108,32 @@ def values(option: str, given: Iterable[str] | None) -> dict[str, Any]:
     return {key: parse_value(value) for key, value in pairs(option, given).items()}
 
 
-def read_line(name: str, changes: list[str] | None, rescale_rows: bool) -> Line:
-    """The line that LINE, --set and --rescale-rows describe."""
-    return load_line(name, values("--set", changes), rescale_rows=rescale_rows)
+def read_line(
+    name: str, changes: list[str] | None, rescale_rows: bool, quiet: bool = False
+) -> Line:
+    """The line that LINE, --set and --rescale-rows describe. Unless `quiet`, with its notes."""
+    changed = values("--set", changes)
+    line = load_line(name, changed, rescale_rows=rescale_rows)
+    check_distinct(line, changed)
+    if quiet:
+        return line
+    if became := translations(line):
+        tell("\n  ".join(map(printable, became)))
+    for note in *short_jobs(line), *inherited_limits(line, name, changed):
+        tell(f"Note: {note}")
+    for warning in tight_buffers(line):
+        tell(f"Warning: {warning}")
+    return line
 
 
-def read_state(line: Line, upstream: str | None, downstream: str | None, level: int) -> Ints:
-    """An observation. Machines that are not given are new."""
-    up, down = (
-        ",".join("1" * side.machines) if given is None else given
-        for side, given in zip(line.subsystems, (upstream, downstream), strict=True)
-    )
-    return Layout(line).encode_state(up, down, level)
+def read_policy(line: Line, name: str, trust_pickle: bool, **criterion: Any) -> Policy:
+    """The policy that POLICY names, with a message if it was made for other numbers.
 
-
-def read_policy(line: Line, name: str, trust_pickle: bool) -> Policy:
-    """The policy that POLICY names, with a message if it was made for other numbers."""
+    `criterion` is a discount or a horizon, under which 'optimal' is meant.
+    """
     if name == "optimal":
-        return solve_showing_progress(line).policy
+        optimal: Policy = solve_showing_progress(line, **criterion).policy
+        return optimal
     with progress("Preparing the policy"):
         policy = get_policy(line, name, trust_pickle=trust_pickle)
     if policy.line != line:
@@ -131,14 +141,19 @@ def read_policy(line: Line, name: str, trust_pickle: bool) -> Policy:
     return policy
 
 
-def solve_showing_progress(line: Line, method: str = METHODS[0]) -> Solution:
+def solve_showing_progress(
+    line: Line, method: str = METHODS[0], discount: float | None = None, horizon: int | None = None
+) -> Any:
     """`solve`, with the iteration and the bounds on show."""
+    sought = "g*" if discount is None and horizon is None else "value"
     with progress("Solving") as show:
         return solve(
             line,
             method=method,
+            discount=discount,
+            horizon=horizon,
             progress=lambda i, low, high: show(
-                f"iteration {i}, {low:.6f} <= g* <= {high:.6f}", None
+                f"iteration {i}, {low:.6f} <= {sought} <= {high:.6f}", None
             ),
         )
 

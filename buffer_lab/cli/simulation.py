@@ -6,25 +6,35 @@ from typing import Annotated
 from typer import Option
 
 import buffer_env
+from buffer_env import InputError
 from buffer_env.dynamics.sampling import REWARD_PARTS
+from buffer_env.policies import Schedule
 from buffer_lab.cli import options as o
+from buffer_lab.cli import states as s
 from buffer_lab.cli.outputs import check_outputs
 from buffer_lab.cli.terminal import progress, show_json, show_table, tell
-from buffer_lab.text import amount, counted
+from buffer_lab.text import amount, counted, rate
+from exact_solver.model import is_solvable
+
+_PERIODS = 100_000
 
 
 def simulate(
     line_name: o.LineName = "paper",
     policy_name: o.PolicyName = "optimal",
-    periods: Annotated[int, Option(metavar="N", help="How long to run.")] = 100_000,
+    periods: Annotated[
+        int | None,
+        Option(metavar="N", help=f"How long to run. Default: {_PERIODS:,}, or a policy's horizon."),
+    ] = None,
     seed: o.Seed = 0,
     out: Annotated[Path | None, Option(metavar="CSV", help="Write a row for each period.")] = None,
     log: Annotated[
         Path | None, Option(metavar="CSV", help="Write a log of inspections, as fit reads it.")
     ] = None,
-    upstream: o.Upstream = None,
-    downstream: o.Downstream = None,
-    level: o.Level = 0,
+    states: s.States = None,
+    levels: s.Levels = None,
+    upstream: s.Upstream = None,
+    downstream: s.Downstream = None,
     trust_pickle: o.TrustPickle = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
@@ -32,12 +42,19 @@ def simulate(
 ) -> None:
     """Run a policy, and give its mean reward with a 95% interval.
 
-    It starts with new machines and an empty buffer, unless you give another state.
+    It starts with new machines and empty buffers, unless you give another state.
     """
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs([out, log], line_name, policy_name)
-    start = o.read_state(line, upstream, downstream, level)
+    if policy_name == "optimal" and not is_solvable(line):
+        raise InputError(
+            f"The line '{line.name}' has {line.states:,} states, too many to find its optimal "
+            "policy. Give another, as in --policy run-to-failure."
+        )
+    start = s.read_start(line, states, upstream, downstream, levels)
     policy = o.read_policy(line, policy_name, trust_pickle)
+    if periods is None:
+        periods = policy.horizon if isinstance(policy, Schedule) else _PERIODS
     with progress("Simulating") as show:
         run = buffer_env.simulate(
             line,
@@ -59,10 +76,12 @@ def simulate(
         margin = "" if run.half_width is None else f" +/- {amount(run.half_width, scale, 3)} (95%)"
         rows = [
             ("simulated", f"{counted(periods, 'period')} of {line.name} under {policy.name}"),
-            ("mean reward", amount(run.mean_reward, scale, 3) + margin),
+            ("mean reward", rate(run.mean_reward, line.period, scale, 3) + margin),
             *((part, amount(getattr(run, part), scale, 3)) for part in REWARD_PARTS),
-            ("items a period", f"{run.throughput:.3f}"),
+            ("items", rate(run.throughput, line.period, 10, 3)),
         ]
+        if isinstance(policy, Schedule):
+            rows.append(("total reward", amount(run.mean_reward * periods, scale, 3)))
         show_table(["", ""], rows, left=2)
     for path in filter(None, (out, log)):
         tell(f"Wrote {path}.")

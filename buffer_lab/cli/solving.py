@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Option
 
 from buffer_env import save_policy
-from buffer_env.two_stage import SIDES
 from buffer_lab.cli import options as o
 from buffer_lab.cli.outputs import check_outputs
 from buffer_lab.cli.terminal import show_json, show_table, tell
-from buffer_lab.text import amount, counted
+from buffer_lab.notes import units_of
+from buffer_lab.text import amount, counted, criterion, rate
 from exact_solver.solution import METHODS
 
 
@@ -20,6 +20,8 @@ def solve(
     out: Annotated[
         Path | None, Option(metavar="POLICY", help="Save the optimal policy, as in best.npz.")
     ] = None,
+    discount: o.Discount = None,
+    horizon: o.Horizon = None,
     method: Annotated[
         str,
         Option(metavar="NAME", help=f"{METHODS[0]}, or as a cross-check {METHODS[1]} or paper."),
@@ -28,32 +30,36 @@ def solve(
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
 ) -> None:
-    """Find the optimal policy and its average revenue g*."""
+    """Find the optimal policy and its average revenue g*.
+
+    With --discount or --horizon, find the best total from new machines and empty buffers.
+    """
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs([out], line_name)
     started = time.perf_counter()
-    solution = o.solve_showing_progress(line, method)
+    solution = o.solve_showing_progress(line, method, discount, horizon)
     seconds = time.perf_counter() - started
     if out:
         save_policy(solution.policy, out)
+    total, method = criterion(discount, horizon), "backward-induction" if horizon else method
+    worth = solution.value if total else solution.gain
     if as_json:
-        figures = {key: getattr(solution, key) for key in ("gain", "lower", "upper", "iterations")}
-        show_json(figures | {"states": line.states, "seconds": seconds, "method": method})
+        found = {"value": worth, "discount": discount, "horizon": horizon}
+        show_json(
+            (found if total else {"gain": worth})
+            | {key: getattr(solution, key) for key in ("lower", "upper", "iterations")}
+            | {"states": line.states, "seconds": seconds, "method": method, "units": units_of(line)}
+        )
     else:
-        low, high = (amount(bound, solution.gain, 9) for bound in (solution.lower, solution.upper))
+        low, high = (amount(bound, worth, 9) for bound in (solution.lower, solution.upper))
         rows = [
             ("line", f"{line.name} ({counted(line.states, 'state')})"),
-            ("g*", f"{amount(solution.gain, solution.gain, 6)} a period"),
+            ("value", f"{amount(worth, worth, 6)} {total}")
+            if total
+            else ("g*", rate(worth, line.period, worth, 6)),
             ("proven bounds", f"{low} to {high}"),
             ("method", f"{method}, {counted(solution.iterations, 'iteration')}, {seconds:.2f} s"),
         ]
         show_table(["", ""], rows, left=2)
-    for name, side in zip(SIDES, line.subsystems, strict=True):
-        if side.max_rate < side.nominal_rate:
-            tell(
-                f"Note: {name}.max_rate ({side.max_rate}) is below its nominal_rate "
-                f"({side.nominal_rate}), which limits output. The line 'paper' has that limit, and "
-                f"lines based on it inherit it. --set {name}.max_rate={side.nominal_rate} lifts it."
-            )
     if out:
         tell(f"Wrote {out}.")

@@ -5,21 +5,28 @@ from typing import Annotated
 
 from typer import Option
 
-from buffer_env.two_stage import SIDES
+from buffer_env import Layout
 from buffer_lab.cli import options as o
+from buffer_lab.cli import states as s
 from buffer_lab.cli.outputs import check_study_outputs
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
-from buffer_lab.studies.structure import PolicyStructure
-from buffer_lab.text import span
+from buffer_lab.studies.choices import at_levels
+from buffer_lab.studies.decisions import ActionTable
+from buffer_lab.studies.structure import Pauses, PolicyStructure, Thresholds
+from buffer_lab.text import printable, span
+from exact_solver.model import check_size
+
+_MOST_COLUMNS = 12  # Of a table whose columns stand for several subsystems.
 
 
 def structure(
     line_name: o.LineName = "paper",
     subsystem: Annotated[
-        str | None, Option(metavar="NAME", help="Print the table of upstream or downstream.")
+        str | None, Option(metavar="NAME", help="Print the table of this stage or group.")
     ] = None,
-    level: Annotated[
-        int | None, Option(metavar="K", help="Print the tables at this level.")
+    levels: Annotated[
+        list[str] | None,
+        Option("--level", metavar="ITEMS", help="Print the tables at these levels, as in 4,2."),
     ] = None,
     policy_name: o.PolicyName = "optimal",
     plot: o.Plot = None,
@@ -28,20 +35,22 @@ def structure(
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
 ) -> None:
-    """Show a policy's PM thresholds, and check the paper's six conclusions.
+    """Show a policy's PM thresholds and pauses, and check the paper's conclusions.
 
     With --level or --subsystem, print its actions as the paper's Tables 3 to 6 do.
     """
     line = o.read_line(line_name, changes, rescale_rows)
     check_study_outputs(None, plot, line_name, policy_name)
+    check_size(line)
+    layout, level = Layout(line), s.read_levels(line, levels)
+    names = [layout.names[g] for g in layout.find(subsystem)] if subsystem else layout.names
     found = PolicyStructure(line, o.read_policy(line, policy_name, trust_pickle))
-    sides = [subsystem] if subsystem else SIDES if level is not None else ()
-    tables = [found.table(side, level or 0) for side in sides]
+    tables = [found.table(name, level) for name in names if subsystem or levels]
     if plot:
         from buffer_lab.plots import figures, policy_map
 
         axes = figures.new_axes(7, 6)
-        policy_map(found, axes, subsystem=subsystem or SIDES[0], level=level or 0)
+        policy_map(found, axes, subsystem=names[0], level=level)
         figures.save_figure(axes, plot)
         tell(f"Wrote {plot}.")
     if as_json:
@@ -49,27 +58,52 @@ def structure(
             {
                 "tables": [asdict(table) for table in tables],
                 "thresholds": [asdict(band) for band in found.thresholds],
+                "pauses": [asdict(band) for band in found.pauses],
                 "conclusions": [asdict(conclusion) for conclusion in found.conclusions],
                 "downstream_ignores_upstream_from": found.downstream_ignores_upstream_from,
             }
         )
     elif tables:
-        say("A letter a machine: C corrective, P preventive, N none. '-': the pair never arises.")
+        more = "W waits for a crew, " * bool(line.crews) + "S pauses, " * bool(layout.pausable)
+        say(
+            f"A letter a machine: C corrective, P preventive, {more}N none. "
+            "'-': the pair never arises."
+        )
         for table in tables:
-            rows = [(state, *cells.values()) for state, cells in table.cells.items()]
-            title = f"Level {table.level}. Columns: the other subsystem after its decision."
-            show_table([table.subsystem, *table.columns], rows, title=title)
+            _show_actions(found, table)
     else:
         _show_structure(found)
 
 
+def _show_actions(found: PolicyStructure, table: ActionTable) -> None:
+    group, columns = found.decisions(table.subsystem), list(table.columns)
+    title = at_levels(group.layout, group.check_level(table.level)).strip().capitalize()
+    title = f"{title}. " if title else ""
+    if others := " | ".join(name for name, _, _ in group.other_states(0)):
+        title += f"Columns: {others} after the decision."
+    if group.others[1:] and len(columns) > _MOST_COLUMNS:
+        title += f" These are the most frequent of {len(columns):,}, and --json gives all."
+        columns = found.frequent_columns(table.subsystem, table.level, _MOST_COLUMNS)
+    rows = [(state, *(cells[own] for own in columns)) for state, cells in table.cells.items()]
+    show_table([table.subsystem, *columns], rows, title=printable(title))
+
+
 def _show_structure(found: PolicyStructure) -> None:
-    say("PM starts from this condition (D: never). The range is over the other machines' states.")
-    rows = [
-        (t.subsystem, span(t.first_level, t.last_level), t.others_new, t.earliest, t.latest)
-        for t in found.thresholds
+    several = len(found.line.buffers) > 1
+    level = ["buffer", "level"] if several else ["level"]
+
+    def where(band: Thresholds | Pauses) -> list[str | None]:
+        return [band.buffer] * several + [span(band.first_level, band.last_level)]
+
+    free = ", if a crew is free" * bool(found.line.crews)
+    say(f"PM starts from this condition{free} (D: never). The range is over all other states.")
+    limits = [
+        (t.subsystem, *where(t), t.others_new, t.earliest, t.latest) for t in found.thresholds
     ]
-    show_table(["subsystem", "level", "others new", "earliest", "latest"], rows, left=2)
+    show_table(["subsystem", *level, "others new", "earliest", "latest"], limits, left=2 + several)
+    if pauses := [(p.stage, *where(p), p.all_new, p.any_state) for p in found.pauses]:
+        title = "Does the stage pause? ('-': it could move nothing anyway)"
+        show_table(["stage", *level, "all machines new", "any state"], pauses, 5, title)
     verdicts = {True: "Holds", False: "Fails", None: "Does not apply"}
     for own in found.conclusions:
-        say(f"\n{own.number}. {own.claim}\n   {verdicts[own.holds]}. {own.evidence}")
+        say(f"\n{own.number}. {own.claim}\n   {verdicts[own.holds]}. {printable(own.evidence)}")

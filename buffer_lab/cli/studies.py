@@ -19,8 +19,8 @@ from buffer_lab.studies.reproduction import (
     TOLERANCE,
 )
 from buffer_lab.studies.sensitivities import Sensitivity
-from buffer_lab.studies.sweeps import CAPACITY, Row, Sweep, grouped
-from buffer_lab.text import amount
+from buffer_lab.studies.sweeps import Row, Sweep, grouped
+from buffer_lab.text import amount, rate, signed
 
 _MOST_COLUMNS = 10
 _MOST_MISMATCHES = 10
@@ -37,7 +37,7 @@ def report(
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Write one offline page: the policy, a simple rule, the buffer size and what to improve."""
+    """Write one offline page: the policy, a simple rule, buffers, crews and what to improve."""
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs([out], line_name, comparison)
     leaderboard = Comparison.load(comparison) if comparison else None
@@ -53,8 +53,8 @@ def sweep(
         list[str],
         Option(
             metavar="KEY=VALUES",
-            help="As in buffer.capacity=2:18:2 (end included) or buffer.holding_cost=0,1,2. "
-            "Repeat it for a grid.",
+            help="As in buffer.capacity=2:18:2 (end included), crews=1,2 or "
+            "press.wear.mtbf=8d:12d:2d. Repeat it for a grid.",
         ),
     ],
     line_name: o.LineName = "paper",
@@ -63,7 +63,7 @@ def sweep(
         Option(
             metavar="KEY=RULE",
             help="Make a key follow another, as in "
-            "`'upstream.corrective.cost=2*upstream.preventive.cost'`. Repeatable.",
+            "`'saw.corrective.cost=2*saw.preventive.cost'`. Repeatable.",
         ),
     ] = None,
     out: o.Results = None,
@@ -101,7 +101,7 @@ def sensitivity(
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Rank what g* gains from improving each cost and success probability."""
+    """Rank what g* gains from improving each cost, chance of success and time."""
     line = o.read_line(line_name, changes, rescale_rows)
     check_study_outputs(out, plot, line_name)
     with o.running("Solving", jobs, scheduler) as runner:
@@ -109,13 +109,14 @@ def sensitivity(
     if as_json:
         show_json(result.to_dict())
     else:
-        say(f"g* is {amount(result.gain, result.gain, 3)}. With one key {percent:g}% better:")
+        gain = rate(result.gain, line.period, result.gain, 3)
+        say(f"g* is {gain}. With one key {percent:g}% better:")
         rows = [
             [
                 row["key"],
                 _short(row["value"]),
                 _short(row["improved"]),
-                f"+{amount(row['change'], result.gain, 3)}",
+                signed(row["change"], result.gain, 3),
             ]
             for row in result.rows
         ]
@@ -183,21 +184,25 @@ def _show_sweep(result: Sweep, tied: list[str]) -> None:
     def gain(row: Row) -> str:
         return amount(row["gain"], scale, 3) + ("*" if row.get("best_capacity") else " ")
 
-    others = [key for key in result.varied if key != CAPACITY]
+    across = result.capacities[-1] if result.capacities else None
+    others = [key for key in result.varied if key != across]
     groups = list(grouped(result.rows, others).values())
-    if others and not tied and 1 < len(groups[0]) <= _MOST_COLUMNS:
-        say(f"g* by {CAPACITY}")
-        header = [*others, *(f"{row[CAPACITY]} " for row in groups[0])]
+    extra = [*tied, *result.rows[0].keys() & {"lot"}]
+    if across and others and not extra and 1 < len(groups[0]) <= _MOST_COLUMNS:
+        say(f"g* by {across}")
+        header = [*others, *(f"{row[across]} " for row in groups[0])]
         show_table(
             header, [[*(own[0][key] for key in others), *map(gain, own)] for own in groups], 0
         )
     else:
-        keys = [*result.varied, *tied]
+        keys = [*result.varied, *extra]
         rows = [[*(row[key] for key in keys), gain(row)] for row in result.rows]
         show_table([*keys, "g* "], rows, left=0)
-    if CAPACITY in result.varied:
-        say("* the best capacity")
+    if across:
+        say(f"* the best {'capacities' if result.capacities[1:] else 'capacity'}")
 
 
-def _short(value: float | list[float]) -> str:
-    return ", ".join(map(_short, value)) if isinstance(value, list) else f"{value:g}"
+def _short(value: str | float | list[float]) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_short, value))
+    return value if isinstance(value, str) else f"{value:g}"

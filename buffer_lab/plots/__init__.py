@@ -1,7 +1,9 @@
 """Pictures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
+from buffer_lab.plots.diagram import line_diagram
 from buffer_lab.plots.learning import leaderboard, learning_curves
-from buffer_lab.plots.operation import line_diagram, money, policy_map, trajectory
+from buffer_lab.plots.operation import money, policy_map
+from buffer_lab.plots.runs import trajectory
 from buffer_lab.plots.studies import gain_contours, gain_curves, improvements
 from buffer_lab.plots.survival import survival_curves
 

@@ -14,6 +14,7 @@ from buffer_env.files import PathLike, check_writable, replacing
 from buffer_lab.fitting.fits import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
+from buffer_lab.plots.style import plain
 from buffer_lab.plots.survival import survival_curves
 from buffer_lab.studies.comparison import Comparison
 from buffer_lab.studies.sensitivities import Sensitivity
@@ -33,7 +34,7 @@ def draw(result: Sweep | Sensitivity | Comparison | Fit) -> Axes:
     if isinstance(result, Fit):
         return _fit_axes(result)
     if isinstance(result, Sensitivity):
-        return improvements(result, new_axes())
+        return improvements(result, new_axes(height=0.8 + 0.3 * len(result.rows)))
     return _sweep_axes(result) if isinstance(result, Sweep) else _comparison_axes(result)
 
 
@@ -48,7 +49,7 @@ def _sweep_axes(sweep: Sweep) -> Axes:
     figure = Figure((4.2 * columns + 1.5, 3.3 * rows), layout="constrained")
     for number, panel in enumerate(shown):
         ax = gain_curves(sweep, figure.add_subplot(rows, columns, number + 1), panel=number)
-        ax.set_title(panel, fontsize="medium")
+        ax.set_title(plain(panel, 60), fontsize="medium")
         if legend := ax.get_legend():
             legend.remove()
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper", frameon=False)

@@ -1,6 +1,7 @@
 """Pictures of sweeps and of the sensitivity ranking."""
 
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,18 +9,19 @@ from matplotlib.ticker import MaxNLocator
 
 from buffer_env import InputError
 from buffer_env.errors import whole_number
+from buffer_env.line.units import read_share
 from buffer_lab.plots.style import INK, plain, prepare, ranked_bars, series
-from buffer_lab.studies.sensitivities import LABELS, Sensitivity
-from buffer_lab.studies.sweeps import CAPACITY, Sweep, grouped
-from buffer_lab.text import amount
+from buffer_lab.studies.sensitivities import Sensitivity, improvable
+from buffer_lab.studies.sweeps import Sweep, grouped
+from buffer_lab.studies.values import as_time
+from buffer_lab.text import HOUR, a_period, signed
 
-_GAIN = "g*, average revenue per period"
 _MOST_CURVES = 12
 
 
 def split_keys(sweep: Sweep) -> tuple[str, list[str], list[str]]:
     """The key along the x axis, the key that tells curves apart, and the keys of the panels."""
-    x = CAPACITY if CAPACITY in sweep.varied else sweep.varied[0]
+    x = sweep.capacities[-1] if sweep.capacities else sweep.varied[0]
     others = [key for key in sweep.varied if key != x]
     return x, others[-1:], others[:-1]
 
@@ -35,11 +37,14 @@ def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes
     title, rows = panels[whole_number("panel", panel, 0, len(panels) - 1)]
     curves = list(grouped(rows, curve_keys).items())
     stride = -(-len(curves) // _MOST_CURVES)
-    numeric = all(isinstance(row[x], Real) for row in rows)
+    numbers, unit = _as_numbers([row[x] for row in rows])
+    place = {
+        str(row[x]): numbers[i] if numbers else plain(str(row[x])) for i, row in enumerate(rows)
+    }
     for number, (label, curve) in enumerate(curves[::stride]):
-        if numeric:
-            curve.sort(key=lambda row: row[x])
-        along = [row[x] if numeric else plain(str(row[x])) for row in curve]
+        if numbers:
+            curve.sort(key=lambda row: place[str(row[x])])
+        along = [place[str(row[x])] for row in curve]
         gains, marked = [row["gain"] for row in curve], -(-len(curve) // 30)
         ax.plot(along, gains, label=plain(label, 44), markevery=marked, **series(number))
     best = [row for _, curve in curves[::stride] for row in curve if row.get("best_capacity")]
@@ -47,7 +52,7 @@ def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes
         label = (
             f"best capacity: {best[0][x]}" if len(curves) == len(panels) == 1 else "best capacity"
         )
-        along, gains = [row[x] for row in best], [row["gain"] for row in best]
+        along, gains = [place[str(row[x])] for row in best], [row["gain"] for row in best]
         ax.plot(along, gains, "o", markersize=12, markerfacecolor="none", color=INK, label=label)
     if all(isinstance(row[x], int) for row in rows):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -55,15 +60,16 @@ def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes
         thinned = f"{len(curves[::stride])} of {len(curves)} curves" if stride > 1 else None
         ax.legend(title=thinned, fontsize="small", borderpad=0.7)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="buffer capacity" if x == CAPACITY else x, ylabel=_GAIN, title=plain(title, 80))
+    label = "buffer capacity" if x == "buffer.capacity" else plain(x, 60) + unit
+    ax.set(xlabel=label, ylabel=_gain_label(sweep), title=plain(title, 80))
     return ax
 
 
 def gain_contours(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """Labelled contours of g* over a sweep of two numeric keys."""
-    values = [[row[key] for row in sweep.rows] for key in sweep.varied]
-    numeric = all(isinstance(value, Real) for own in values for value in own)
-    if len(values) != 2 or not numeric or min(len(set(own)) for own in values) < 2:
+    axes = [_as_numbers([row[key] for row in sweep.rows]) for key in sweep.varied]
+    values, units = zip(*axes, strict=True)
+    if len(values) != 2 or min(len(set(own)) for own in values) < 2:
         raise InputError("Contours need a sweep of two keys, each with two or more numbers.")
     ax = prepare(ax)
     (xs, column), (ys, row) = (np.unique(own, return_inverse=True) for own in values)
@@ -72,8 +78,9 @@ def gain_contours(sweep: Sweep, ax: Axes | None = None) -> Axes:
     filled = ax.contourf(xs, ys, gains, levels=10, cmap="Blues", alpha=0.6)
     for label in ax.clabel(ax.contour(filled, colors=INK, linewidths=0.7, alpha=1), fmt="%g"):
         label.set_clip_on(False)
-    ax.figure.colorbar(filled, ax=ax, label=_GAIN)
-    ax.set(xlabel=sweep.varied[0], ylabel=sweep.varied[1])
+    ax.figure.colorbar(filled, ax=ax, label=_gain_label(sweep))
+    x, y = (plain(key, 60) + unit for key, unit in zip(sweep.varied, units, strict=True))
+    ax.set(xlabel=x, ylabel=y)
     return ax
 
 
@@ -81,7 +88,23 @@ def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
     """What each improvement adds to g*, ranked."""
     ax = prepare(ax, grid="x")
     changes = [row["change"] for row in sensitivity.rows]
-    names = [LABELS[row["key"]] for row in sensitivity.rows]
-    ranked_bars(ax, names, changes, [f"+{amount(own, sensitivity.gain)}" for own in changes])
+    labels = improvable(sensitivity.line)
+    names = [plain(labels[row["key"]], 44) for row in sensitivity.rows]
+    ranked_bars(ax, names, changes, [signed(own, sensitivity.gain) for own in changes])
     ax.set_xlabel(f"change in g* if {sensitivity.percent:g}% better")
     return ax
+
+
+def _gain_label(sweep: Sweep) -> str:
+    return "g*, average revenue " + a_period(
+        None if "period" in sweep.varied else sweep.line.period
+    )
+
+
+def _as_numbers(values: list[Any]) -> tuple[list[Any], str]:
+    """Places on an axis and their unit, or none unless all are numbers and shares, or times."""
+    if len(times := list(filter(None, map(as_time, values)))) == len(values):
+        unit, name = (24 * HOUR, " (days)") if max(times) > 72 * HOUR else (HOUR, " (hours)")
+        return [time / unit for time in times], name
+    numbers = list(map(read_share, values))
+    return numbers if all(isinstance(own, Real) for own in numbers) else [], ""

@@ -10,7 +10,8 @@ from buffer_lab.text import printable
 
 INK, GREY, PALE = "#1c2430", "#6b7685", "#e9edf2"
 BLUE, ORANGE, SKY = "#0072b2", "#d55e00", "#a9d3ef"
-_COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK)
+GREEN, YELLOW = "#009e73", "#f0e442"
+_COLOURS = (BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", INK)
 _MARKERS = "os^DvP"
 _DASHES = ("-", "--", ":", "-.")
 

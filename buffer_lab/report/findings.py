@@ -2,32 +2,37 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from agents.rules import ThresholdRule, best_threshold, buffer_aware, run_to_failure
-from buffer_env import InputError, Line, load_line
+from buffer_env import Line
+from buffer_lab.report.sizing import CapacitySearch, gains_by_crews, variant
 from buffer_lab.runner import Runner
+from buffer_lab.studies.rule_cards import RuleCard
 from buffer_lab.studies.sensitivities import Sensitivity, sensitivity
 from buffer_lab.studies.structure import PolicyStructure
-from buffer_lab.studies.sweeps import CAPACITY, Row, Sweep, solve_all
+from buffer_lab.studies.sweeps import solve_all
 from exact_solver import evaluate, solve
-from exact_solver.model import check_size
 
 # The most states for which each part is computed.
-_BUFFER_AWARE, _EVERY_CAPACITY, _STUDIES = 100_000, 100_000, 1_000_000
-_SEARCH_BUDGET = 8_000_000  # States solved in all, while looking for the best capacity.
+_BUFFER_AWARE, _UNASKED_CREWS, _STUDIES, _ALL_BUFFERS = 100_000, 100_000, 1_000_000, 3_000_000
 
 
 @dataclass(frozen=True)
 class Rule:
     """A simple rule and its exact gain."""
 
-    policy: ThresholdRule
+    card: RuleCard
     gain: float
 
 
 class Findings:
-    """`left_out` says what was not computed. `rules` runs from the simplest to the best."""
+    """Parts that were not computed are empty, and `left_out` says which.
+
+    Attributes:
+        rules: from the simplest to the best.
+        capacities: a search for each buffer, by its key.
+        together: g* with every buffer at its own best size, if several differ from today's.
+        crews: g* by the number of crews.
+    """
 
     def __init__(self, line: Line, runner: Runner) -> None:
         self.line, self.solution = line, solve(line)
@@ -35,65 +40,60 @@ class Findings:
         self.run_to_failure = evaluate(line, run_to_failure(line)).gain
         self.left_out: list[str] = []
         self.rules: list[Rule] = []
-        self.capacities: Sweep | None = None
+        self.capacities: dict[str, CapacitySearch] = {}
+        self.together: float | None = None
+        self.crews: dict[int, float] = {}
         self.sensitivity: Sensitivity | None = None
+        optimum = {key: getattr(self.solution, key) for key in ("gain", "lower", "upper")}
+        if line.crews or line.states <= _UNASKED_CREWS:
+            self.crews = gains_by_crews(line, optimum, runner)
+        else:
+            self.left_out.append(
+                "What a limit on crews would cost is not computed here. The command sweep --vary "
+                "crews=1:3 does that."
+            )
         if line.states > _STUDIES:
             self.left_out.append(
                 "The simple rules, the best buffer size and the sensitivity ranking take dozens "
                 "of solves each. The commands compare, sweep and sensitivity compute them."
             )
             return
-        rules = [best_threshold(line)]
-        if line.states <= _BUFFER_AWARE:
-            rules.append(buffer_aware(line))
-        else:
-            self.left_out.append(
-                "The rule with thresholds for each buffer level is not tuned here. The command "
-                "evaluate --policy buffer-aware does that."
-            )
-        self.rules = [Rule(rule, evaluate(line, rule).gain) for rule in rules]
-        self.capacities = self._search_capacity(runner)
+        self.rules = [Rule(RuleCard(own), evaluate(line, own).gain) for own in self._tuned_rules()]
+        self.capacities = {key: CapacitySearch(line, key, optimum, runner) for key in line.buffers}
+        self.together = self._with_all_best(runner)
+        self.left_out += [
+            f"Only {len(own.sweep.rows)} values of {own.key} were tried, so the best one is "
+            "approximate. The command sweep tries any others."
+            for own in self.capacities.values()
+            if not own.settled
+        ]
         self.sensitivity = sensitivity(line, runner=runner)
 
     @property
-    def best_capacity(self) -> Row | None:
-        """The best row of `capacities`."""
-        rows = self.capacities.rows if self.capacities else ()
-        return next((row for row in rows if row["best_capacity"]), None)
+    def one_more_crew(self) -> float | None:
+        """What it adds to g*, on a line that limits its crews."""
+        if not (crews := self.line.crews):
+            return None
+        if crews >= sum(stage.machines for stage in self.line.stages):
+            return 0.0
+        return self.crews[crews + 1] - self.crews[crews] if crews + 1 in self.crews else None
 
-    def _search_capacity(self, runner: Runner) -> Sweep:
-        """A coarse grid, widened while the best is at its end, then refined around the best."""
-        line, own = self.line, self.line.buffer.capacity
-        per_level, small = line.states // (own + 1), line.states <= _EVERY_CAPACITY
-        top = max(2 * own, 20) if small else own * 3 // 2 + 1
-        wanted, optima = _spread(1, top, 20 if small else 5) | {own}, dict[int, Row]()
-        budget, tried = _SEARCH_BUDGET, optima.keys()
-        while new := {capacity for capacity in wanted - tried if _can_solve(line, capacity)}:
-            budget -= per_level * sum(capacity + 1 for capacity in new)
-            if tried and budget < 0:
-                break
-            lines = [load_line(line, {CAPACITY: capacity}) for capacity in new]
-            optima |= zip(new, solve_all(lines, runner), strict=True)
-            known = Sweep.of(line, [CAPACITY], [{CAPACITY: k} | optima[k] for k in sorted(tried)])
-            best = next(row[CAPACITY] for row in known.rows if row["best_capacity"])
-            below = max((other for other in tried if other < best), default=best)
-            above = min((other for other in tried if other > best), default=2 * best)
-            wanted = _spread(below, above, 7 if small else 5) if above <= 8 * top else set()
-        if {best - 1, best + 1} - {0} - tried:
-            self.left_out.append(
-                f"Only {len(tried)} buffer sizes were tried, so the best one is approximate. The "
-                "command sweep tries any others."
-            )
-        return known
+    def _tuned_rules(self) -> list[ThresholdRule]:
+        if self.line.states <= _BUFFER_AWARE:
+            return [best_threshold(self.line), buffer_aware(self.line)]
+        self.left_out.append(
+            "The rule with thresholds for each buffer level is not tuned here. The command "
+            "evaluate --policy buffer-aware does that."
+        )
+        return [best_threshold(self.line)]
 
-
-def _spread(first: int, last: int, count: int) -> set[int]:
-    return set(np.linspace(first, last, count).round().astype(int).tolist())
-
-
-def _can_solve(line: Line, capacity: int) -> bool:
-    try:
-        check_size(load_line(line, {CAPACITY: capacity}))
-    except InputError:
-        return False
-    return True
+    def _with_all_best(self, runner: Runner) -> float | None:
+        sizes = {
+            own.key: own.best[own.key]
+            for own in self.capacities.values()
+            if own.best[own.key] != own.capacity
+        }
+        line = variant(self.line, sizes) if len(sizes) > 1 else None
+        if line is None or line.states > _ALL_BUFFERS:
+            return None
+        return float(solve_all([line], runner)[0]["gain"])

@@ -8,23 +8,23 @@ from importlib.metadata import version
 from typing import Any
 
 import jinja2
-import numpy as np
 from matplotlib.axes import Axes
 
-from buffer_env import InputError, load_line, simulate
+from buffer_env import InputError, Layout, Line, load_line, simulate
 from buffer_env.files import PathLike, check_writable, write_text
 from buffer_env.line import LineLike
-from buffer_env.two_stage import SIDES
-from buffer_lab import plots, text
+from buffer_lab import notes, plots, text
+from buffer_lab.plots.diagram import diagram_height
 from buffer_lab.plots.figures import new_axes, write_figure
-from buffer_lab.plots.operation import MOST_MAP_STATES
+from buffer_lab.plots.runs import trajectory_height
 from buffer_lab.report.findings import Findings
+from buffer_lab.report.policy_map import map_data
 from buffer_lab.runner import Runner
 from buffer_lab.studies.comparison import Comparison
-from buffer_lab.studies.sensitivities import LABELS
-from buffer_lab.studies.structure import PolicyStructure
+from buffer_lab.studies.sensitivities import improvable
+from buffer_lab.studies.time_shares import time_shares
 
-_MOST_MAP_LEVELS = 101
+_RUN = 3000  # Periods. The picture shows as many as it takes to see some maintenance.
 _MOST_RULE_ROWS = 30
 _WIDTHS = {"wide": 7.6, "narrow": 3.7}  # Inches, so that text is legible on a laptop and a phone.
 
@@ -46,21 +46,22 @@ def write_report(
         )
     found = Findings(line, runner or Runner())
     figures = found.structure.evaluation.figures
-    run = simulate(line, found.solution.policy, periods=60, seed=0).trajectory
-    machines = line.upstream.machines + line.downstream.machines
+    run = simulate(line, found.solution.policy, _RUN, seed=0).trajectory
+    ranked = len(found.sensitivity.rows) if found.sensitivity else 0
     pictures = {
-        "line": _picture(plots.line_diagram, line, 2.2 + 0.06 * machines),
+        "line": _picture(plots.line_diagram, line, functools.partial(diagram_height, line)),
         "money": _picture(plots.money, figures, 2.4),
-        "trajectory": _picture(plots.trajectory, run, 2.0 + 0.32 * machines),
-        "capacity": _picture(plots.gain_curves, found.capacities, 3.3),
-        "sensitivity": _picture(plots.improvements, found.sensitivity, 4.2),
+        "trajectory": _picture(plots.trajectory, run, trajectory_height(Layout(line))),
+        "sensitivity": _picture(plots.improvements, found.sensitivity, 0.7 + 0.32 * ranked),
     }
+    for search in found.capacities.values():
+        pictures[search.key] = _picture(plots.gain_curves, search.sweep, 3.1)
     if comparison:
         height = min(12, 1 + 0.32 * len(comparison.rows))
         pictures["leaderboard"] = _picture(plots.leaderboard, comparison, height)
         pictures["curves"] = _picture(plots.learning_curves, comparison.runs and comparison, 3.9)
-    policy_map, left_out = _policy_map(found.structure)
-    page = _templates(abs(found.solution.gain)).get_template("page.html")
+    policy_map, left_out = map_data(found.structure)
+    page = _templates(line, abs(found.solution.gain)).get_template("page.html")
     html = page.render(
         found=found,
         line=line,
@@ -70,14 +71,18 @@ def write_report(
         pictures=pictures,
         policy_map=policy_map,
         left_out=found.left_out + left_out,
-        labels=LABELS,
+        labels=improvable(line),
+        shares=time_shares(line, figures),
+        units=[*notes.translations(line), *notes.short_jobs(line)],
+        warnings=notes.tight_buffers(line),
+        a_period=text.a_period(line.period),
         most_rule_rows=_MOST_RULE_ROWS,
         version=version("buffer-line"),
     )
     write_text(path, html)
 
 
-def _templates(scale: float) -> jinja2.Environment:
+def _templates(line: Line, scale: float) -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("buffer_lab.report"),
         autoescape=True,
@@ -90,53 +95,22 @@ def _templates(scale: float) -> jinja2.Environment:
         "counted": text.counted,
         "percent": text.percent,
         "printable": text.printable,
+        "quantity": text.quantity,
+        "rate": functools.partial(text.rate, period=line.period, scale=scale),
+        "signed": functools.partial(text.signed, scale=scale),
         "span": text.span,
     }
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates
 
 
-def _picture(plot: Callable[[Any, Axes], Axes], subject: Any, height: float) -> dict[str, str]:
+def _picture(
+    plot: Callable[[Any, Axes], Axes], subject: Any, height: float | Callable[[float], float]
+) -> dict[str, str]:
     """The plot at each width as a data address, or nothing if there is no subject."""
     addresses = {}
     for name, width in _WIDTHS.items() if subject else ():
-        write_figure(plot(subject, new_axes(width, height)), svg := io.BytesIO(), "svg")
+        axes = new_axes(width, height(width) if callable(height) else height)
+        write_figure(plot(subject, axes), svg := io.BytesIO(), "svg")
         addresses[name] = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
     return addresses
-
-
-def _policy_map(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
-    """The data of the map, and what it leaves out. A cell is a number into its side's `texts`."""
-    capacity = structure.line.buffer.capacity
-    levels, left_out = np.arange(capacity + 1), []
-    if len(levels) > _MOST_MAP_LEVELS:
-        # A policy changes most near an empty and a full buffer.
-        between = np.linspace(20, capacity - 20, _MOST_MAP_LEVELS - 40).round().astype(int)
-        levels = np.concatenate([levels[:20], between, levels[-20:]])
-        left_out.append(
-            f"The policy map shows {len(levels)} of the {capacity + 1:,} buffer levels."
-        )
-    data: dict[str, Any] = {"levels": levels.tolist()}
-    for name in SIDES:
-        side = structure.decisions(name)
-        rows, columns = structure.frequent_states(name, MOST_MAP_STATES)
-        after = side.after[np.ix_(data["levels"], rows, columns)]
-        moves = np.array(rows)[:, None] * side.own.states + after
-        distinct, cells = np.unique(moves, return_inverse=True)
-        starts = [",".join(side.starting(*divmod(move, side.own.states))) for move in distinct]
-        texts, numbers = np.unique(starts, return_inverse=True)
-        data[name] = {
-            "other": side.other_name,
-            "machines": side.own.machines,
-            "rows": [side.own.describe(state) for state in rows],
-            "columns": [side.other.describe(state) for state in columns],
-            "texts": texts.tolist(),
-            "cells": numbers[cells].tolist(),
-        }
-        if len(columns) < side.other.states:
-            left_out.append(
-                f"The policy map shows the {len(columns)} most frequent of the "
-                f"{side.other.states:,} {side.other_name} states. The command advise answers for "
-                "any state."
-            )
-    return data, left_out

@@ -1,85 +1,146 @@
-"""A deterministic policy as one subsystem sees it: its decisions, tables and thresholds."""
+"""A deterministic policy as one group sees it: its decisions, tables and thresholds."""
 
 import functools
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from buffer_env import InputError, PolicyTable
 from buffer_env.arrays import Bools, Ints
 from buffer_env.dynamics.group_layout import GroupLayout
-from buffer_env.errors import whole_number
-from buffer_env.two_stage import SIDES
+from buffer_lab.studies.choices import Choices, at_levels, level_items
+from buffer_lab.text import joined
+
+Level = float | Sequence[float]  # Items in the buffer, or in each of them.
 
 
 @dataclass(frozen=True)
 class ActionTable:
     """One level in the layout of the paper's Tables 3 to 6.
 
-    A row is the subsystem's own state, and a column the other's state after its decision. A cell
-    has a letter a machine (C corrective, P preventive, N none), or '-' if the pair never arises.
+    A row is the group's own state, and a column the others' after their decision. A cell has a
+    letter a machine (C corrective, P preventive, W waits for a crew, S pauses, N none), or '-' if
+    the pair never arises.
     """
 
     subsystem: str
-    level: int
+    level: Level
     columns: tuple[str, ...]
     cells: dict[str, dict[str, str]]
 
 
 class Decisions:
-    """Arrays here are indexed by level, own state and the other subsystem's state."""
+    """Arrays here are indexed by the levels, the group's own state and the others' states.
 
-    def __init__(self, policy: PolicyTable, subsystem: str) -> None:
-        if policy.stochastic:
-            raise InputError(f"The policy '{policy.name}' is stochastic. Give a deterministic one.")
-        layout, side = policy.layout, SIDES.index(subsystem)
-        self.name, self.other_name = subsystem, SIDES[1 - side]
-        self.own, self.other = layout.sides[side], layout.sides[1 - side]
-        _, up, down = np.indices(layout.shape, sparse=True)
-        actions = layout.split_action(policy.table.reshape(layout.shape))
-        posts = layout.upstream.after[up, actions[0]], layout.downstream.after[down, actions[1]]
-        self.after: Ints = posts[side].swapaxes(1, 1 + side)
-        self._other_after = posts[1 - side].swapaxes(1, 1 + side)
+    The first and the last index each number the combinations in order, so 0 is empty or new.
 
-    def check_level(self, level: int) -> int:
-        """The level, refused if the buffer has no such level."""
-        return whole_number("level", level, 0, len(self.after) - 1)
+    Attributes:
+        after: the group's state after the decision.
+        exists, free: (own, others) whether there are crews for its jobs, and for one more.
+    """
 
-    def table(self, level: int) -> ActionTable:
-        """The decisions at one buffer level, for the states in which a machine works."""
-        level = self.check_level(level)
-        columns = {
-            state: table_label(self.other, state)
-            for state in table_order(self.other, np.unique(self._other_after[level]))
-        }
+    def __init__(self, choices: Choices, g: int) -> None:
+        self._choices, self.layout = choices, (layout := choices.layout)
+        self.name, self.own, self.stage = layout.names[g], layout.groups[g], layout.stage_of[g]
+        self.others = [other for other in range(len(layout.groups)) if other != g]
+        self.other_shape = [layout.groups[other].states for other in self.others]
+        grid = np.indices(layout.shape[layout.buffers :], sparse=True)
+        self.configuration, jobs = (
+            np.moveaxis(own, g, 0).reshape(self.own.states, -1)
+            for own in (layout.configuration(grid), layout.jobs(grid))
+        )
+        self.exists, self.free = self.configuration >= 0, jobs < (layout.line.crews or np.inf)
+        unchanged = np.arange(self.own.states, dtype=np.int32)[:, None]
+        self.after: Ints = np.where(self.exists, choices.posts[g][:, self.configuration], unchanged)
+
+    @property
+    def deciding(self) -> Ints:
+        """The group's states in which one of its machines works or waits."""
+        return np.flatnonzero((self.own.jobs < self.own.machines) & self.exists[:, 0])
+
+    @functools.cached_property
+    def paused(self) -> Bools:
+        """Whether the group's stage pauses."""
+        if self.stage not in self.layout.pausable:
+            return np.broadcast_to(False, self.after.shape)
+        pauses = self._choices.pauses >> self.layout.pausable.index(self.stage) & 1 > 0
+        return np.asarray(pauses[:, self.configuration] & self.exists)
+
+    def check_level(self, level: Level) -> int:
+        """The first index for these items, refused if the buffers have no such levels."""
+        layout = self.layout
+        return layout.index(layout.encode_state(level=level)) // (layout.states // layout.levels)
+
+    def others_after(self, level: int | slice) -> Ints:
+        """The others' states after the decision, by configuration."""
+        number = np.zeros_like(self._choices.posts[0][level], int)
+        for other, size in zip(self.others, self.other_shape, strict=True):
+            number = number * size + self._choices.posts[other][level]
+        return number
+
+    def table(self, level: Level) -> ActionTable:
+        """The decisions at one level of each buffer, in the states that leave a choice."""
+        k = self.check_level(level)
+        facing = np.where(self.exists, self.others_after(k)[self.configuration], -1)
+        met = self.in_table_order(np.unique(facing[self.exists]))
+        columns = {other: self.column_label(other) for other in met}
         cells = {}
-        for state in table_order(self.own, np.flatnonzero(self.own.running)):
-            chosen, facing = self.after[level, state], self._other_after[level, state]
+        for state in table_order(self.own, self.deciding):
+            outcomes: dict[int, list[str]] = {}
+            rows = np.unique([facing[state], self.after[k, state], self.paused[k, state]], axis=1)
+            for other, post, paused in rows.T.tolist():
+                letters = self.own.letters(post).replace("N", "S" if paused else "N")
+                outcomes.setdefault(other, []).append(letters)
             cells[table_label(self.own, state)] = {
-                label: "/".join(map(self.own.letters, np.unique(chosen[facing == other]))) or "-"
+                label: "/".join(dict.fromkeys(outcomes.get(other, "-")))
                 for other, label in columns.items()
             }
-        return ActionTable(self.name, level, tuple(columns.values()), cells)
+        items = level_items(self.layout, k) or [0]
+        shown = tuple(items) if items[1:] else items[0]
+        return ActionTable(self.name, shown, tuple(columns.values()), cells)
+
+    def other_states(self, other: int) -> list[tuple[str, GroupLayout, int]]:
+        """Each other group's name, layout and state, for a last index."""
+        states = np.unravel_index(other, self.other_shape) if self.others else ()
+        pairs = zip(self.others, states, strict=True)
+        return [(self.layout.names[g], self.layout.groups[g], int(state)) for g, state in pairs]
+
+    def column_label(self, other: int) -> str:
+        """The others' states as a table spells them."""
+        labels = (table_label(group, state) for _, group, state in self.other_states(other))
+        return " | ".join(labels) or "action"
+
+    def in_table_order(self, others: Ints) -> list[int]:
+        """Last indices in the order of `table_order`, one group after the other."""
+        return sorted(
+            others.tolist(),
+            key=lambda other: [_rank(group, own) for _, group, own in self.other_states(other)],
+        )
 
     def started(self, condition: int, states: Ints | slice = slice(None)) -> Ints:
-        """How many machines in this condition start PM."""
+        """How many machines in this condition start a job."""
         count = (self.own.conditions == condition).sum(axis=1, dtype=np.int8)
         return np.asarray(count[states, None] - count[self.after[:, states]])
 
     @functools.cached_property
     def with_siblings(self) -> Ints:
-        """The state (siblings, condition) of a machine and the rest of its subsystem."""
+        """The state (siblings, condition) of a working machine and the rest of its group."""
         return self.own.place[self.own.conditions[:, -1] == 0, : self.own.failed_condition]
+
+    @property
+    def cases(self) -> Bools:
+        """Whether a crew is free for such a machine, by siblings and others."""
+        return np.asarray(self.free[self.with_siblings[:, 0]])
 
     @functools.cached_property
     def maintained(self) -> Bools:
-        """Whether a machine starts PM, by its condition, level, siblings and other subsystem."""
+        """Whether a machine starts PM, by its condition, levels, siblings and others."""
         return np.array([self.started(*pair) > 0 for pair in enumerate(self.with_siblings.T)])
 
     @functools.cached_property
     def thresholds(self) -> Ints:
-        """The first condition (from 0) that starts PM, by level, siblings and other subsystem.
+        """The first condition (from 0) that starts PM, by levels, siblings and others.
 
         Where no working condition does, it is the failed one.
         """
@@ -87,25 +148,31 @@ class Decisions:
         return np.where(self.maintained.any(axis=0), first, self.own.failed_condition)
 
     def starting(self, state: int, after: int) -> list[str]:
-        """The conditions of the machines that start PM, if `state` becomes `after`."""
+        """The conditions of the machines that start a job, if `state` becomes `after`."""
         before, left = (Counter(self.own.conditions[own].tolist()) for own in (state, after))
         return [self.own.labels[condition] for condition in (before - left).elements()]
 
     def describe(self, level: int, own: int, other: int) -> str:
         """One decision in words."""
-        labels = " and ".join(self.starting(own, self.after[level, own, other]))
-        return (
-            f"at level {level} with {self.other_name} {self.other.describe(other)}, "
-            f"{self.name} {self.own.describe(own)} starts "
-            + (f"PM on {labels}" if labels else "no PM")
-        )
+        starting = self.starting(own, self.after[level, own, other])
+        worn = [label for label in starting if label != "D"]
+        jobs = ["a repair"] * (len(worn) < len(starting))
+        jobs.append(f"PM on {' and '.join(worn)}" if worn else "no PM")
+        others = [f"{name} {group.describe(s)}" for name, group, s in self.other_states(other)]
+        place = at_levels(self.layout, level) + (f"with {joined(others)}" if others else "")
+        subject = f"{self.name} {self.own.describe(own)} starts {joined(jobs)}"
+        return f"{place.strip()}, {subject}" if place else subject
 
 
-def table_order(side: GroupLayout, states: Ints) -> list[int]:
+def table_order(group: GroupLayout, states: Ints) -> list[int]:
     """The paper's order: states without maintenance first, and those with failures last."""
-    return sorted(states.tolist(), key=lambda s: (side.failed[s], side.in_pm[s], s))
+    return sorted(states.tolist(), key=functools.partial(_rank, group))
 
 
-def table_label(side: GroupLayout, state: int) -> str:
+def table_label(group: GroupLayout, state: int) -> str:
     """A state as the paper's tables spell it, with D before PM."""
-    return ",".join(sorted(side.describe(state).split(","), key=lambda label: label != "D"))
+    return ",".join(sorted(group.describe(state).split(","), key=lambda label: label != "D"))
+
+
+def _rank(group: GroupLayout, state: int) -> tuple[int, int, int]:
+    return group.failed[state], group.in_pm[state], state

@@ -1,45 +1,19 @@
-"""A grid of lines: the values of a key as people type them, and keys tied to other keys."""
+"""A grid of lines: keys that vary, and keys that are tied to other keys."""
 
-import functools
+import contextlib
 import itertools
 import math
 import re
-import tomllib
 from collections.abc import Iterable, Mapping
-from decimal import Decimal, InvalidOperation
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from buffer_env import InputError, Line, load_line
-from buffer_env.errors import suggest
-from buffer_env.line.units import Typed
+from buffer_lab.keys import check_distinct, standard_key, value_at
+from buffer_lab.studies.values import MAX_POINTS, check_points, parse_values, scaled, untyped
 
-MAX_POINTS = 20_000
-
-
-def parse_value(text: str) -> Any:
-    """A number, a TOML list or table, or else the text itself."""
-    for reader in (int, Typed, lambda text: tomllib.loads(f"v = {text}", parse_float=Typed)["v"]):
-        try:
-            return reader(text)
-        except (ValueError, RecursionError):
-            continue
-    return text.strip()
-
-
-def parse_values(text: str) -> list[Any]:
-    """'0,1,2', or first:last:step with the last included, or both, or lists as in '[1,2],[3,4]'."""
-    if "[" in text or "{" in text:
-        if isinstance(values := parse_value(f"[{text}]"), list):
-            return values
-        raise InputError(f"'{text}' is not a list of values. Write it as in [5,10],[6,12].")
-    values = []
-    for part in text.split(","):
-        values += _range(part) if ":" in part else [parse_value(part)]
-        _check_size(len(values))
-    return values
+_FACTOR = r"\d*\.?\d+(?:e-?\d{1,2})?"
 
 
 def grid(
@@ -49,46 +23,37 @@ def grid(
     axes = {key: _axis(key, values) for key, values in vary.items()}
     if not axes:
         raise InputError("Nothing is varied. Give a key and its values, as in buffer.capacity=2:8.")
-    _check_size(math.prod(map(len, axes.values())))
-    ties = {key: _parse_tie(key, rule) for key, rule in tie.items()}
-    for position, (key, (_, source)) in enumerate(ties.items()):
+    check_points(math.prod(map(len, axes.values())))
+    check_distinct(line, [*axes, *tie])
+    spelt = {standard_key(line, key): key for key in (*axes, *tie)}
+    ties = {}
+    for position, (key, rule) in enumerate(tie.items()):
+        factor, source = _parse_tie(key, rule)
+        ties[key] = factor, (source := spelt.get(standard_key(line, source), source))
         if key in axes:
             raise InputError(f"{key} is both varied and tied. Choose one.")
-        if source in list(ties)[position:]:
+        if source in list(tie)[position:]:
             raise InputError(f"{key} follows {source}, which is not set yet. Tie {source} first.")
     points = []
     for values in itertools.product(*axes.values()):
         changes = dict(zip(axes, values, strict=True))
         for key, (factor, source) in ties.items():
-            value = changes[source] if source in changes else value_at(line, source)
-            changes[key] = scaled(value, factor)
+            changes[key] = scaled(_followed(line, changes, source), factor)
         try:
-            points.append((changes, load_line(line, changes)))
+            points.append((untyped(changes), load_line(line, changes)))
         except InputError as error:
             place = ", ".join(f"{key}={value}" for key, value in changes.items())
             raise InputError(f"At {place}: {error}") from None
     return points
 
 
-def value_at(line: Line, key: str) -> Any:
-    """The value of a dotted key."""
-
-    def inside(table: Any, part: str) -> Any:
-        known = table if isinstance(table, dict) else {}
-        if part not in known:
-            raise InputError(f"{key} is not a key of a line. {suggest(part, known)}")
-        return known[part]
-
-    return functools.reduce(inside, key.split("."), line.model_dump(mode="json"))
-
-
-def scaled(value: Any, factor: float) -> Any:
-    """A number, or each number of a list, times a factor, without binary noise such as 0.1 * 3."""
-    if isinstance(value, list | tuple):
-        return [scaled(entry, factor) for entry in value]
-    if not isinstance(value, Real):
-        raise InputError(f"A tie needs a number or a list of numbers, not {value!r:.60}.")
-    return parse_value(f"{float(value) * factor:.15g}")
+def _followed(line: Line, changes: dict[str, Any], key: str) -> Any:
+    """A key's value at a point, where it may follow from others, as a cost does from a duration."""
+    if key in changes:
+        return changes[key]
+    with contextlib.suppress(InputError):  # The point may be valid only with its ties.
+        line = load_line(line, changes)
+    return value_at(line, key)
 
 
 def _axis(key: str, given: Iterable[Any] | str) -> list[Any]:
@@ -102,38 +67,15 @@ def _axis(key: str, given: Iterable[Any] | str) -> list[Any]:
     ]
     if not values:
         raise InputError(f"{key} has no values. Give at least one.")
-    _check_size(len(values))
+    check_points(len(values))
     return list({repr(value): value for value in values}.values())
 
 
-def _range(text: str) -> list[Any]:
-    try:
-        first, last, step = map(Decimal, (text if text.count(":") > 1 else f"{text}:1").split(":"))
-        if (steps := (last - first) / step) < 0 or not steps.is_finite() or not step.is_finite():
-            raise InvalidOperation
-    except (ArithmeticError, ValueError):
-        raise InputError(
-            f"'{text}' is not a range. Write first:last:step, as in 2:18:2, with a step that "
-            "leads from the first to the last."
-        ) from None
-    _check_size(int(min(steps, Decimal(10**18))) + 1)
-    return [parse_value(str(first + i * step)) for i in range(int(steps) + 1)]
-
-
 def _parse_tie(key: str, rule: str) -> tuple[float, str]:
-    number = r"\d*\.?\d+(?:e-?\d{1,2})?"
-    found = re.fullmatch(rf"(?:({number})\*)?([a-z_.]+)(?:\*({number}))?", rule.replace(" ", ""))
-    if not found:
+    pattern = rf"\s*(?:({_FACTOR})\s*\*)?\s*(.*[a-z_])\s*(?:\*\s*({_FACTOR}))?\s*"
+    if not (found := re.fullmatch(pattern, rule)):
         raise InputError(
             f"The tie of {key} must be a key or a factor times a key, as in "
-            f"2*upstream.preventive.cost, not '{rule}'."
+            f"2*saw.preventive.cost, not '{rule}'."
         )
     return float(found[1] or 1) * float(found[3] or 1), found[2]
-
-
-def _check_size(points: int) -> None:
-    if points > MAX_POINTS:
-        raise InputError(
-            f"The grid has at least {points:,} points, and the limit is {MAX_POINTS:,}. "
-            "Take larger steps, or vary fewer keys."
-        )

@@ -11,18 +11,20 @@ from buffer_env.two_stage import SIDES
 from buffer_lab.results import save_rows
 from buffer_lab.runner import Runner
 from buffer_lab.spreadsheets import read_table
-from buffer_lab.studies.decisions import ActionTable, Decisions
-from buffer_lab.studies.sweeps import CAPACITY, Sweep, grouped, sweep
+from buffer_lab.studies.decisions import ActionTable
+from buffer_lab.studies.structure import PolicyStructure
+from buffer_lab.studies.sweeps import Sweep, grouped, sweep
 from exact_solver import solve
 
 PUBLISHED_GAIN = 200.929
 TOLERANCE = 0.001  # The paper prints three decimals.
 
+_CAPACITY = "buffer.capacity"
 PUBLISHED = Path(__file__).parent / "published"
 _TABLE_7_KEYS = {
     "revenue_per_item": "revenue_per_item",
     "holding_cost": "buffer.holding_cost",
-    "capacity": CAPACITY,
+    "capacity": _CAPACITY,
 }
 _CELL_COLUMNS = ("table", "subsystem", "level", "own_state", "other_state_after_decision", "action")
 
@@ -78,7 +80,7 @@ class Reproduction:
         settings = self.table_7.varied[:-1]
         rows = [
             {key: group[0][key] for key in settings}
-            | {f"capacity {row[CAPACITY]}": row["gain"] for row in group}
+            | {f"capacity {row[_CAPACITY]}": row["gain"] for row in group}
             for group in grouped(self.table_7.rows, settings).values()
         ]
         save_rows(rows, folder / "table7.csv")
@@ -109,7 +111,8 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
 
     cells = [row for _, row in read_table(PUBLISHED / "tables3-6.csv", _CELL_COLUMNS).rows]
     places = {int(number): (side, int(level)) for number, side, level, *_ in cells}
-    tables = {n: Decisions(solution.policy, side).table(k) for n, (side, k) in places.items()}
+    structure = PolicyStructure(line, solution.policy)
+    tables = {n: structure.table(side, k) for n, (side, k) in places.items()}
     wrong_cells = [
         f"Table {number}, row {own}, column {other}: computed {ours}, published {action}"
         for number, _, _, own, other, action in cells

@@ -7,13 +7,12 @@ from typing import Any, Self
 from buffer_env import Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
+from buffer_lab.keys import is_capacity
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
 from buffer_lab.studies.grids import grid
 from exact_solver import solve
 from exact_solver.model import check_size
-
-CAPACITY = "buffer.capacity"
 
 Row = dict[str, Any]
 
@@ -22,8 +21,9 @@ Row = dict[str, Any]
 class Sweep:
     """A row for each point: the varied and tied keys, then `gain`, `lower` and `upper`.
 
-    If the capacity is varied, `best_capacity` is true in the best row for each setting of the other
-    keys. Of capacities whose gains the bounds cannot tell apart, the smallest is the best.
+    If capacities are varied, `best_capacity` is true in the best row for each setting of the other
+    keys. Of rows whose gains the bounds cannot tell apart, the one with the least room is the best.
+    If some point counts stock in other lots than the line does, each row has its `lot` too.
     """
 
     line: Line = field(repr=False)
@@ -34,13 +34,18 @@ class Sweep:
     @classmethod
     def of(cls, line: Line, varied: Sequence[str], rows: Sequence[Row]) -> Self:
         """The sweep of solved rows, with the best capacities marked."""
-        others = [key for key in varied if key != CAPACITY]
-        warnings = _mark_best(rows, others) if CAPACITY in varied else ()
+        warnings = _mark_best(line, rows, varied) if any(map(is_capacity, varied)) else ()
         return cls(line, tuple(varied), tuple(rows), warnings)
+
+    @property
+    def capacities(self) -> list[str]:
+        """The varied keys that are a buffer's capacity."""
+        return list(filter(is_capacity, self.varied))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
-        return vars(self) | {"line": self.line.to_dict()}
+        line = {"format_version": self.line.format_version, "line": self.line.to_dict()}
+        return vars(self) | line
 
     def save(self, path: PathLike) -> None:
         """Write the rows as .csv, or everything as .json."""
@@ -56,13 +61,15 @@ def sweep(
 ) -> Sweep:
     """Solve the line for every combination of the values in `vary`.
 
-    `vary` maps dotted keys to values, or to text such as "2:18:2". `tie` makes a key follow another
-    one, as in `{"upstream.corrective.cost": "2 * upstream.preventive.cost"}`.
+    `vary` maps dotted keys to values, or to text such as "2:18:2" or "8d,12d". `tie` makes a key
+    follow another one, as in `{"saw.corrective.cost": "2 * saw.preventive.cost"}`.
     """
     line = load_line(line)
     changes, lines = zip(*grid(line, vary, tie or {}), strict=True)
     optima = solve_all(lines, runner)
     rows = [own | optimum for own, optimum in zip(changes, optima, strict=True)]
+    if any(own.lot != line.lot for own in lines):
+        rows = [row | {"lot": own.lot} for row, own in zip(rows, lines, strict=True)]
     return Sweep.of(line, list(vary), rows)
 
 
@@ -86,23 +93,28 @@ def _solve(line: Line) -> Row:
     return {"gain": solution.gain, "lower": solution.lower, "upper": solution.upper}
 
 
-def _mark_best(rows: Sequence[Row], other_keys: list[str]) -> tuple[str, ...]:
+def _mark_best(line: Line, rows: Sequence[Row], varied: Sequence[str]) -> tuple[str, ...]:
     """Set `best_capacity` in every row, and warn where the best lies at an edge of the range."""
+    capacities = list(filter(is_capacity, varied))
+    other_keys = [key for key in varied if key not in capacities]
     groups = grouped(rows, other_keys)
-    at_edge: dict[tuple[str, Any], list[str]] = {}
+    at_edge: dict[tuple[str, str, Any], list[str]] = {}
     for label, group in groups.items():
-        group.sort(key=lambda row: row[CAPACITY])
         proven = max(row["lower"] for row in group)
-        best = next(row for row in group if row["upper"] >= proven)
+        unbeaten = (row for row in group if row["upper"] >= proven)
+        best = min(unbeaten, key=lambda row: sum(float(row[key]) for key in capacities))
         for row in group:
             row["best_capacity"] = row is best
-        if best is group[-1]:
-            at_edge.setdefault(("largest", best[CAPACITY]), []).append(label)
-        elif best is group[0] and best[CAPACITY] > 1:
-            at_edge.setdefault(("smallest", best[CAPACITY]), []).append(label)
+        least = 0 if best.get("flow", line.flow) == "through" else line.lot
+        for key in capacities:
+            own, tried = float(best[key]), [float(row[key]) for row in group]
+            if own == max(tried) or least < own == min(tried):
+                edge = "largest" if own == max(tried) else "smallest"
+                at_edge.setdefault((key, edge, best[key]), []).append(label)
     return tuple(
-        f"The best capacity, {capacity}, is the {edge} that was tried"
+        f"The best {key if len(line.buffers) > 1 else 'capacity'}, {capacity}, is the {edge} that "
+        "was tried"
         + (f" in {len(labels)} of {len(groups)} settings, such as {labels[0]}" * bool(other_keys))
         + ". It lies at the edge of the range: widen the range to look for a better one."
-        for (edge, capacity), labels in at_edge.items()
+        for (key, edge, capacity), labels in at_edge.items()
     )

@@ -34,7 +34,6 @@ def test_every_command_has_help(run, command):
 def test_solve_then_evaluate(run):
     solved = run("solve --json --out best.npz")
     assert solved.json.keys() >= {"gain", "lower", "upper", "states", "iterations", "seconds"}
-    assert "max_rate (2) is below its nominal_rate (3)" in solved.err
     scored = run("evaluate --policy best.npz --json").json
     assert scored["gain"] == pytest.approx(solved.json["gain"])
     assert (scored["gap_percent"], scored["normalised"]) == pytest.approx((0, 1), abs=1e-7)

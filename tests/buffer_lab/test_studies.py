@@ -11,8 +11,8 @@ from agents import get_policy, train
 from buffer_env import InputError, MachineRule, load_line, tabulate
 from buffer_lab import Comparison, PolicyStructure, Runner, compare, sensitivity, sweep
 from buffer_lab.studies.comparison import median_interval
-from buffer_lab.studies.grids import parse_values
 from buffer_lab.studies.reproduction import SAVED_FILES
+from buffer_lab.studies.values import parse_values
 from exact_solver import solve
 
 HERE = Runner(jobs=1)
@@ -128,8 +128,8 @@ def test_the_thresholds_and_tables_of_a_known_rule():
     line = load_line("paper", {"upstream.machines": 3, "downstream.machines": 1})
     found = PolicyStructure(line, get_policy(line, "threshold:2,4"))
     assert [tuple(vars(band).values()) for band in found.thresholds] == [
-        ("upstream", 0, 8, "2", "2", "2"),
-        ("downstream", 0, 8, "4", "4", "4"),
+        ("upstream", 0, 8, "2", "2", "2", "buffer"),
+        ("downstream", 0, 8, "4", "4", "4", "buffer"),
     ]
     assert set(found.table("upstream", 5).cells["D,3,1"].values()) == {"C,P,N"}
     with pytest.raises(InputError, match="stochastic"):

@@ -1,0 +1,134 @@
+"""What a person should know about a line before its results: its units, and likely slips."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from buffer_env import Line, load_line
+from buffer_env.line import NAMED_LINES, Group, LineLike, line_sources
+from buffer_env.line.parts import Maintenance
+from buffer_env.line.reading import own_keys
+from buffer_env.line.units import format_duration, rounding
+from buffer_lab.keys import standard_key
+from buffer_lab.text import HOUR, counted, joined, quantity
+
+
+def units_of(line: Line) -> dict[str, Any]:
+    """What a plant's units became, as plain data: `became` and `rounded` are by key."""
+    became: dict[str, Any] = {}
+    for name, group in line.groups.items():
+        for kind, job in _jobs(group).items():
+            became |= {f"{name}.{kind}.success": job.success} if job.duration else {}
+            became |= {f"{name}.{kind}.cost": job.cost} if job.job_cost is not None else {}
+        became |= {f"{name}.wear_loaded": group.wear_loaded} if group.wear else {}
+    hours = line.period and line.period / HOUR
+    return {"period_hours": hours, "lot": line.lot, "became": became, "rounded": _rounded(line)}
+
+
+def translations(line: Line) -> list[str]:
+    """`units_of` in sentences, the first of them a heading. There are none without such units."""
+    heads = [f"a period is {format_duration(line.period)}"] if line.period else []
+    heads += [f"stock counts in lots of {counted(line.lot, 'item')}"] * (
+        line.lot != 1 or bool(_rounded(line))
+    )
+    sentences = [
+        f"{name}: {'; '.join(parts)}."
+        for name, group in line.groups.items()
+        if (parts := _translated(group))
+    ]
+    per_period = " Chances and costs below are per period." * bool(sentences)
+    sentences += [
+        f"{key} of {quantity(line.amounts[key])} is rounded to {quantity(items)} "
+        f"({rounding(line.amounts[key], line.lot):+.2%})."
+        for key, items in _rounded(line).items()
+    ]
+    heading = f"Units: {joined(heads or ['costs are per job'])}.{per_period}"
+    return [heading, *sentences] if heads or sentences else []
+
+
+def short_jobs(line: Line) -> list[str]:
+    """A sentence on the jobs that the model makes longer than they are, if there are any."""
+    jobs = [
+        f"{name}.{kind}.duration ({format_duration(job.duration)})"
+        for name, group in line.groups.items()
+        for kind, job in _jobs(group).items()
+        if job.duration and line.period and job.duration < line.period
+    ]
+    if not (jobs and line.period):
+        return []
+    return [
+        f"A job shorter than a period still takes the whole period of "
+        f"{format_duration(line.period)}: {joined(jobs)}. A shorter period is more faithful."
+    ]
+
+
+def tight_buffers(line: Line) -> list[str]:
+    """A sentence on each buffer that, by the rule of flow alone, holds the line back."""
+    slowest = min(line.capacities(stage)[-1] for stage in range(len(line.stages)))
+    return [
+        f"{key}.capacity ({quantity(buffer.capacity)}) holds the line to "
+        f"{counted(line.lots(buffer.capacity) * line.lot / 2, 'item')} a period, though its "
+        f"machines could make {quantity(slowest * line.lot)}: every item rests a period in the "
+        'buffer. If items pass straight on, set flow = "through".'
+        for key, buffer in line.buffers.items()
+        if line.flow == "buffered" and line.lots(buffer.capacity) < 2 * slowest
+    ]
+
+
+def inherited_limits(line: Line, source: LineLike, changed: Iterable[str]) -> list[str]:
+    """A sentence on each max_rate that limits a line of the user's, who did not choose it.
+
+    `line` came from `source` with the keys `changed`.
+    """
+    limited = [name for name, own in line.groups.items() if own.max_rate < own.nominal_rate]
+    changed = {standard_key(line, key) for key in changed}
+    written = dict(zip(line.groups, own_keys(source), strict=False)) if limited else {}
+    notes = []
+    for name in limited:
+        group = line.groups[name]
+        if changed & {f"{name}.max_rate", name, "stages"}:
+            continue
+        if "max_rate" in written.get(name, ["max_rate"]):
+            unchosen = len(line_sources(source)) == 1 and _left_from_init(name, group)
+        else:
+            unchosen = source not in NAMED_LINES
+        if unchosen or f"{name}.nominal_rate" in changed:
+            notes.append(
+                f"{name}.max_rate ({group.max_rate}) is below its nominal_rate "
+                f"({group.nominal_rate}), which limits output. It comes from the line that this "
+                f"one is based on. --set {name}.max_rate={group.nominal_rate} lifts it."
+            )
+    return notes
+
+
+def _left_from_init(name: str, group: Group) -> bool:
+    """Whether a named line has this group with the same limit, but with a lower nominal rate."""
+    named = (load_line(own).groups.get(name) for own in NAMED_LINES)
+    rates = [own.nominal_rate for own in named if own and own.max_rate == group.max_rate]
+    return bool(rates) and group.nominal_rate > max(rates)
+
+
+def _jobs(group: Group) -> dict[str, Maintenance]:
+    return {"preventive": group.preventive, "corrective": group.corrective}
+
+
+def _rounded(line: Line) -> dict[str, float]:
+    """The items that each rounded amount counts as. A max_rate that was left out is not named."""
+    implied = {
+        f"{name}.max_rate" for name, own in line.groups.items() if own.max_rate == own.nominal_rate
+    }
+    return {
+        key: line.lots(items) * line.lot
+        for key, items in line.amounts.items()
+        if abs(rounding(items, line.lot)) > 1e-9 and key not in implied
+    }
+
+
+def _translated(group: Group) -> list[str]:
+    parts = [
+        f"{label} ends with chance {job.success:.3g} and costs {quantity(float(f'{job.cost:.4g}'))}"
+        for label, job in zip(("PM", "repair"), _jobs(group).values(), strict=True)
+        if job.duration or job.job_cost is not None
+    ]
+    if group.wear:
+        parts.append(f"a condition ends with chance {1 - group.wear_loaded[0][0]:.3g} at full load")
+    return parts

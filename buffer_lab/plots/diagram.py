@@ -1,0 +1,123 @@
+"""A picture of a line: its stages and buffers in the order of flow, in as many rows as it takes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyBboxPatch, Rectangle
+
+from buffer_env import Line, load_line
+from buffer_env.line import Group, LineLike, Stage
+from buffer_env.line.parts import Buffer
+from buffer_env.line.units import format_duration
+from buffer_lab.plots.style import GREY, INK, PALE, SKY, plain, prepare
+from buffer_lab.text import counted, quantity
+
+# Inches.
+_STAGE, _BUFFER, _ARROW = 1.5, 0.5, 0.16
+_TITLE, _TEXT, _PADDING, _GAP = 0.26, 0.165, 0.07, 0.08
+_BUFFER_HEIGHT = 1.0
+_MOST_MARKS, _MOST_SHELVES = 6, 12
+_SMALL: dict[str, Any] = {"fontsize": 8, "va": "center", "color": INK}
+
+
+class _Part(NamedTuple):
+    subject: Stage | Buffer
+    width: float
+    height: float
+
+
+def line_diagram(line: LineLike, ax: Axes | None = None) -> Axes:
+    """Every stage, group and buffer, with its main numbers."""
+    line, ax = load_line(line), prepare(ax)
+    inches = ax.figure.bbox.width / ax.figure.dpi
+    rows, top = _rows(line, inches), 0.0
+    widest = max(sum(part.width for part in row) + _ARROW * (len(row) - 1) for row in rows)
+    # With room to spare, the arrows grow.
+    arrow = _ARROW + np.clip((inches - 0.5 - widest) / (max(map(len, rows)) + 1), 0, 0.4)
+    right, margin = 0.0, _ARROW * (len(rows) > 1)
+    for number, row in enumerate(rows):
+        left, height = 0.0, max(part.height for part in row)
+        middle = top + _TITLE + height / 2
+        for position, part in enumerate(row):
+            if position or number:
+                _draw_arrow(ax, left - (arrow if position else margin), left, middle)
+            if isinstance(part.subject, Stage):
+                _draw_stage(ax, part.subject, left, middle - part.height / 2)
+            else:
+                _draw_buffer(ax, line, part.subject, left, middle)
+            right, left = max(right, left + part.width), left + part.width + arrow
+        if number < len(rows) - 1:
+            _draw_arrow(ax, left - arrow, left - arrow + margin, middle)
+        top += _TITLE + height + _GAP
+    spare = max(margin + 0.02, (inches - 0.1 - right) / 2)
+    ax.set(xlim=(-spare, right + spare), ylim=(top, 0))
+    ax.set_axis_off()
+    return ax
+
+
+def diagram_height(line: Line, width: float) -> float:
+    """The inches that the diagram needs in a figure of this width."""
+    return 0.1 + sum(_TITLE + _GAP + max(p.height for p in row) for row in _rows(line, width))
+
+
+def _rows(line: Line, inches: float) -> list[list[_Part]]:
+    parts = []
+    for stage in line.stages:
+        cards = [_card_height(group) + _GAP for group in stage.groups]
+        parts.append(_Part(stage, _STAGE, sum(cards) - _GAP))
+        parts += [_Part(stage.buffer, _BUFFER, _BUFFER_HEIGHT)] if stage.buffer else []
+    rows: list[list[_Part]] = [[]]
+    for part in parts:
+        if rows[-1] and sum(own.width + _ARROW for own in rows[-1]) + part.width > inches + 0.15:
+            rows.append([])
+        rows[-1].append(part)
+    return rows
+
+
+def _facts(group: Group) -> list[str]:
+    facts = [f"{counted(group.max_rate, 'item')} a machine"]
+    for label, job in ("PM", group.preventive), ("repair", group.corrective):
+        speed = format_duration(job.duration, 3) if job.duration else f"{100 * job.success:.3g}%"
+        cost = f"cost {job.cost:g}" if job.job_cost is None else f"{quantity(job.job_cost)} a job"
+        facts.append(f"{label}: {speed}, {cost}")
+    return facts + ([f"fails after {format_duration(group.wear.mtbf, 3)}"] if group.wear else [])
+
+
+def _card_height(group: Group) -> float:
+    return _TEXT * (1 + len(_facts(group))) + 2 * _PADDING
+
+
+def _draw_stage(ax: Axes, stage: Stage, left: float, top: float) -> None:
+    title = plain(stage.name, 18 - 8 * stage.can_pause) + " (can pause)" * stage.can_pause
+    ax.text(left + _STAGE / 2, top - 0.07, title, ha="center", fontweight="bold", fontsize=9)
+    for number, group in enumerate(stage.groups, start=1):
+        height, box = _card_height(group), "round,pad=0,rounding_size=0.04"
+        ax.add_patch(FancyBboxPatch((left, top), _STAGE, height, box, fc=PALE, ec=INK, lw=0.8))
+        x, y = left + _PADDING, top + _PADDING + _TEXT / 2
+        heading = counted(group.machines, "machine")
+        if stage.groups[1:]:
+            heading = f"{plain(group.name or f'group {number}', 12)} ({group.machines})"
+        ax.text(x, y, heading, fontweight="bold", **_SMALL)
+        for i in range(group.machines * (group.machines <= _MOST_MARKS)):
+            corner = left + _STAGE - _PADDING - 0.085 * i - 0.06, y - 0.06
+            ax.add_patch(Rectangle(corner, 0.06, 0.1, fc=GREY, lw=0))
+        for i, fact in enumerate(_facts(group), start=1):
+            ax.text(x, y + i * _TEXT, fact, **_SMALL)
+        top += height + _GAP
+
+
+def _draw_buffer(ax: Axes, line: Line, buffer: Buffer, left: float, middle: float) -> None:
+    top, height, centre = middle - 0.2, 0.4, left + _BUFFER / 2
+    style: Any = {"fc": SKY} if buffer.capacity else {"fc": "none", "ls": ":"}
+    ax.add_patch(Rectangle((left, top), _BUFFER, height, ec=INK, lw=0.8, **style))
+    shelves = np.linspace(top, top + height, min(line.lots(buffer.capacity), _MOST_SHELVES) + 1)
+    ax.hlines(shelves[1:-1], left, left + _BUFFER, color=INK, linewidth=0.4)
+    ax.text(centre, top - 0.1, f"holds {buffer.capacity:,}", ha="center", **_SMALL)
+    cost = f"cost {buffer.holding_cost:g}\nan item"
+    ax.text(centre, top + height + 0.17, cost, ha="center", **_SMALL)
+
+
+def _draw_arrow(ax: Axes, tail: float, head: float, height: float) -> None:
+    style = {"arrowstyle": "-|>", "color": INK, "shrinkA": 1, "shrinkB": 0, "lw": 0.8}
+    ax.annotate("", (head, height), (tail, height), arrowprops=style, annotation_clip=False)
