@@ -32,7 +32,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[rl,dask,dev]"
+	$(INSTALL) ".[rl,multi-agent,render,dask,dev]"
 	@touch $@
 
 .venv/installed-peers: pyproject.toml | $(BIN)/python
@@ -42,5 +42,5 @@ $(BIN)/python:
 $(OLDEST)/installed: pyproject.toml constraints.txt .ci/oldest.py
 	$(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python .ci/oldest.py > $(OLDEST)/bounds.txt
-	$(OLDEST)/bin/python $(PIP_INSTALL) -c $(OLDEST)/bounds.txt -e ".[rl,dask,dev]"
+	$(OLDEST)/bin/python $(PIP_INSTALL) -c $(OLDEST)/bounds.txt -e ".[rl,multi-agent,render,dask,dev]"
 	@touch $@

@@ -6,14 +6,19 @@ Importing this package registers `BufferLine-v0` with Gymnasium.
 import gymnasium
 
 from buffer_env import sources  # noqa: F401 (First, so that the source's digest is taken first.)
+
+# isort: split
+from buffer_env import multi_agent
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
+from buffer_env.forms import Features
 from buffer_env.line import Line, load_line, save_line
 from buffer_env.policies import MachineRule, PolicyTable, Schedule, tabulate
 from buffer_env.policies.files import load_policy, save_policy
 from buffer_env.simulation import simulate
 
 __all__ = [
+    "Features",
     "InputError",
     "Layout",
     "Line",
@@ -22,6 +27,7 @@ __all__ = [
     "Schedule",
     "load_line",
     "load_policy",
+    "multi_agent",
     "save_line",
     "save_policy",
     "simulate",

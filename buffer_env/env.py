@@ -1,10 +1,12 @@
 """The Gymnasium environment."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from buffer_env import window
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.contracts import PlainSpec
@@ -12,11 +14,16 @@ from buffer_env.dynamics import sampling
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.sampling import REWARD_PARTS, Sampler
-from buffer_env.errors import InputError, check_choice
+from buffer_env.errors import InputError, check_choice, require_extra
 from buffer_env.forms import MachineActions, choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
 
-METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
+_RENDER_MODES = ["ansi", "rgb_array", "human"]
+METADATA: dict[str, Any] = {
+    # Gymnasium's checker tries each mode that is listed.
+    "render_modes": _RENDER_MODES if find_spec("pygame") else _RENDER_MODES[:-1],
+    "render_fps": 2,
+}
 
 
 class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
@@ -52,8 +59,8 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
 
     ## Arguments
     `line`: a `Line`, name, path or dict. `actions`: "flat" or "per-machine". `observations`:
-    "plain" or "features". `strict`: raise on an illegal action. `render_mode`: "ansi" or
-    "rgb_array".
+    "plain" or "features". `strict`: raise on an illegal action. `render_mode`: "ansi",
+    "rgb_array" or "human".
     """
 
     metadata = METADATA
@@ -71,8 +78,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         physics = Physics(self.line)
         self.layout = physics.layout
         self.strict = strict
-        check_choice("render mode", render_mode, METADATA["render_modes"])
-        self.render_mode = render_mode
+        self.render_mode = checked_render_mode(render_mode)
         self.action_form, self.features = choose_forms(self.layout, actions, observations)
         self.observation_space = observation_space(self.layout, self.features)
         self.action_space = self.action_form.space
@@ -94,7 +100,9 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         self._reward = None
         super().reset(seed=seed)
         info = reset_info(self.action_masks().view(np.int8), self._lot)
-        observation = self.layout.observe(*self._state)
+        if self.render_mode == "human":
+            self.render()
+        observation = self.plain_observation()
         return self.features(observation) if self.features else observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -114,6 +122,8 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
             self._tables, self._copy, self._scratch, action, draws, observation
         )
         self._reward = reward
+        if self.render_mode == "human":
+            self.render()
         info = {
             "action_mask": form.masks_of_kind(kind),
             "action": applied,
@@ -136,16 +146,37 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         """Which actions are legal now, as MaskablePPO asks for them."""
         return self.action_form.masks(*self._state[self.layout.buffers :])
 
+    def plain_observation(self) -> Ints:
+        """The state as `reset` takes it, in every form."""
+        return self.layout.observe(*self._state)
+
     def render(self) -> Any:
-        """The machines, the buffers and the last reward, as text or as a picture."""
+        """The machines, the buffers and the last reward, as text, as a picture or in a window."""
         from buffer_env.rendering import render
 
         action = self._scratch[0].item(0)
-        return render(self.layout, self._state, self._reward, action, self.render_mode)
+        frame = render(self.layout, self._state, self._reward, action, self.render_mode)
+        if self.render_mode != "human":
+            return frame
+        window.show(frame, self.line.name, self.metadata["render_fps"])
+        return None
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self.render_mode == "human":
+            window.close()
 
     @property
     def _state(self) -> tuple[int, ...]:
         return tuple(self._copy[: len(self.layout.shape), 0].tolist())
+
+
+def checked_render_mode(mode: str | None) -> str | None:
+    """The mode, refused if it is unknown or its extra is missing."""
+    check_choice("render mode", mode, _RENDER_MODES)
+    if mode == "human":
+        require_extra('render_mode="human"', "render", ["pygame"])
+    return mode
 
 
 def reset_info(mask: Any, lot: float) -> dict[str, Any]:

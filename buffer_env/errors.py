@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from importlib.util import find_spec
 from numbers import Integral
 
 
@@ -41,6 +42,15 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
             return number
     span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
     raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def require_extra(what: str, extra: str, modules: list[str]) -> None:
+    """Refuse, with the install command, unless an extra's modules are installed."""
+    if not all(map(find_spec, modules)):
+        raise InputError(
+            f"{what} needs the extra '{extra}' ({', '.join(modules)}). "
+            f'In a clone of buffer-line, run: pip install ".[{extra}]"'
+        )
 
 
 def format_bytes(count: float) -> str:

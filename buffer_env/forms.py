@@ -143,6 +143,15 @@ class Features:
             f"0 up to {(self._sizes - 1).tolist()}. These are not: {observations!r:.60}."
         )
 
+    def plain(self, features: ArrayLike) -> Ints:
+        """The plain observations (..., machines + buffers) whose features these are."""
+        given, layout = np.asarray(features, float), self.layout
+        ends = np.cumsum(self._sizes[: layout.machines])
+        *one_hot, shares = np.split(given, ends, axis=-1)
+        fill = shares[..., len(layout.groups) :: 3][..., : layout.buffers]
+        levels = np.rint((fill + 1) / 2 * (self._sizes[layout.machines :] - 1)).astype(np.int64)
+        return np.concatenate([*(own.argmax(-1, keepdims=True) for own in one_hot), levels], -1)
+
 
 ActionForm = FlatActions | MachineActions
 

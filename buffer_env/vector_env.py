@@ -7,14 +7,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from buffer_env import window
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.contracts import CopyAttributes, PlainSpec
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.sampling import COUNTS, REWARD, REWARD_PARTS, Sampler
-from buffer_env.env import METADATA, chosen_state, illegal_action, reset_info
-from buffer_env.errors import InputError, check_choice, whole_number
+from buffer_env.env import METADATA, checked_render_mode, chosen_state, illegal_action, reset_info
+from buffer_env.errors import InputError, whole_number
 from buffer_env.forms import MachineActions, choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
 
@@ -49,8 +50,7 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         physics = Physics(self.line)
         self.layout = physics.layout
         self.strict = strict
-        check_choice("render mode", render_mode, METADATA["render_modes"])
-        self.render_mode = render_mode
+        self.render_mode = checked_render_mode(render_mode)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self.action_form, self.features = choose_forms(
@@ -97,7 +97,9 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         info = reset_info(0, self.line.lot)
         info = _present({key: np.full(self.num_envs, zero) for key, zero in info.items()}, chosen)
         masks = {"action_mask": self.action_masks().view(np.int8)}
-        observations = self._shown(self.layout.observe(*self._state))
+        if self.render_mode == "human" and chosen[0]:
+            self.render()
+        observations = self._shown(self.plain_observations())
         return observations, info | _present(masks, self._everyone)
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
@@ -114,6 +116,8 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         any_truncated = _step_all(
             self._tables, self._copies, progress, actions, draws, report, latest
         )
+        if self.render_mode == "human":
+            self.render()
         observations = self._shown(plain)
         items = counts[1:] if self.line.lot == 1 else counts[1:] * self.line.lot
         columns = self.action_form.masks_of_kind(self._kinds), counts[0], *items, *money[:REWARD]
@@ -128,16 +132,29 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         """Which actions are legal now, a row for each copy."""
         return self.action_form.masks(*self._state[self.layout.buffers :])
 
+    def plain_observations(self) -> Ints:
+        """The states as `reset` takes them, in every form."""
+        return self.layout.observe(*self._state)
+
     def render(self) -> tuple[Any, ...]:
-        """One frame for each copy."""
+        """One frame for each copy. The window of "human" shows the first copy."""
         from buffer_env.rendering import render
 
-        return tuple(
+        frames = (
             render(self.layout, state, reward if elapsed else None, action, self.render_mode)
             for state, reward, action, elapsed in zip(
                 self._state.T, self._rewards, self._applied, self._elapsed, strict=True
             )
         )
+        if self.render_mode != "human":
+            return tuple(frames)
+        window.show(next(frames), self.line.name, self.metadata["render_fps"])
+        return (None,) * self.num_envs
+
+    def close_extras(self, **kwargs: Any) -> None:
+        """Close the window, if there is one."""
+        if self.render_mode == "human":
+            window.close()
 
     @property
     def _state(self) -> Ints:

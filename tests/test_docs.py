@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 import buffer_env.dynamics.layout
+import buffer_env.forms
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -64,6 +65,7 @@ def test_links_lead_somewhere(page):
     ("name", "expected"),
     [
         ("score_your_policy", "threshold:3,3: gain 199.624, 0.65% below"),
+        ("score_a_team", "% below the central optimum"),
         ("simulate_a_policy", "exact 200.93"),
         ("train_with_sb3", "4,096 steps: gain"),
     ],
@@ -76,3 +78,4 @@ def test_an_example_script(name, expected, capsys, monkeypatch):
 
 def test_the_layouts_docstring():
     assert doctest.testmod(buffer_env.dynamics.layout) == (0, 5)
+    assert doctest.testmod(buffer_env.forms) == (0, 1)

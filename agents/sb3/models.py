@@ -10,12 +10,14 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from buffer_env import InputError, Layout, Line, PolicyTable, tabulate
+from buffer_env.arrays import Floats
 from buffer_env.files import PathLike
+from buffer_env.forms import MachineActions
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, check_table_size
-from buffer_env.policies.actors import Actor
-from buffer_env.policies.stationarity import stationary_actions
-from buffer_env.policies.views import stacked
+from buffer_env.policies.asking.actors import CentralActor
+from buffer_env.policies.asking.stationarity import stationary_actions
+from buffer_env.policies.asking.views import stacked
 
 # PPO is last, because RecurrentPPO's policy derives from its own. A2C and TRPO share it.
 _LOADERS: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, ARS, DQN, PPO]
@@ -38,7 +40,7 @@ def action_probabilities(
     network = getattr(model, "policy", model)
     if not hasattr(network, "get_distribution"):
         raise InputError(f"{type(model).__name__} has no action probabilities. Score the model.")
-    actor = Actor(layout, model, observe, mask)
+    actor = CentralActor(layout, model, observe, mask)
     stationary_actions(actor)  # Refuses memory, and takes the network out of training mode.
     rows = []
     for batch in np.split(np.arange(layout.states), range(_BATCH, layout.states, _BATCH)):
@@ -46,9 +48,27 @@ def action_probabilities(
         seen, _ = network.obs_to_tensor(stacked(actor.view.seen(observations)))
         masks = [actor.view.masks(observations)] if actor.takes_masks else []
         with torch.no_grad():
-            logits = network.get_distribution(seen, *masks).distribution.logits
-        rows.append(logits.cpu().double().softmax(dim=1).numpy())
+            distribution = network.get_distribution(seen, *masks)
+        if isinstance(actor.view.form, MachineActions):
+            rows.append(_from_independent_bits(layout, distribution))
+        else:
+            rows.append(distribution.distribution.logits.cpu().double().softmax(dim=1).numpy())
     return PolicyTable(layout.line, np.concatenate(rows), type(model).__name__)
+
+
+def _from_independent_bits(layout: Layout, distribution: Any) -> Floats:
+    """The chances (rows, actions) of the flat actions, when each bit is drawn by itself."""
+    if hasattr(distribution, "distributions"):  # MaskablePPO has a pair of logits for each bit.
+        logits = torch.stack([own.logits for own in distribution.distributions])
+    else:
+        ones = distribution.distribution.logits.T
+        logits = torch.stack([torch.zeros_like(ones), ones], dim=2)
+    joint = np.ones((logits.shape[1], 1))
+    for bit in logits.cpu().double().softmax(dim=2).numpy():
+        joint = np.hstack([joint * bit[:, :1], joint * bit[:, 1:]])
+    chances = np.zeros((len(joint), layout.actions))
+    chances[:, layout.from_bits(np.arange(joint.shape[1]))] = joint
+    return chances
 
 
 def load_model_policy(

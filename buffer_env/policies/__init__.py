@@ -1,10 +1,10 @@
 """Policies as data, and the adapters that turn anything else into them."""
 
 from buffer_env.policies.adapters import PolicyLike, tabulate
+from buffer_env.policies.asking.views import OfObservation
 from buffer_env.policies.rules import MachineRule, UniformPolicy
 from buffer_env.policies.schedules import Schedule
 from buffer_env.policies.tables import MAX_TABLE_ENTRIES, Policy, PolicyTable, check_table_size
-from buffer_env.policies.views import OfObservation
 
 __all__ = [
     "MAX_TABLE_ENTRIES",

@@ -1,6 +1,6 @@
 """Any policy as a table, or as whatever a simulation can run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, Protocol
 
@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
 from buffer_env.line import LineLike
-from buffer_env.policies.actors import Actor
-from buffer_env.policies.stationarity import NotStationaryError, stationary_actions
+from buffer_env.policies.asking.actors import Actor, CentralActor
+from buffer_env.policies.asking.stationarity import NotStationaryError, stationary_actions
+from buffer_env.policies.asking.teams import Team
+from buffer_env.policies.asking.views import OfObservation
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size
-from buffer_env.policies.views import OfObservation
 
 
 class Predictor(Protocol):
@@ -23,7 +24,8 @@ class Predictor(Protocol):
         """(actions, state) for a batch of observations."""
 
 
-PolicyLike = Policy | Callable[[Any], Any] | Predictor | NDArray[Any] | list[Any]
+Function = Callable[[Any], Any]
+PolicyLike = Policy | Function | Predictor | Mapping[str, Function] | NDArray[Any] | list[Any]
 
 
 def tabulate(
@@ -36,7 +38,8 @@ def tabulate(
     """Any policy as a table for this line. One that draws at random or has memory is refused.
 
     `observe` turns an observation into what the policy was trained to see, and `mask` into the
-    mask (actions,) that it was trained with.
+    mask that it was trained with. The environment's own forms need neither. A dict holds a function
+    for each agent of `multi_agent.parallel_env`.
     """
     layout = Layout(line)
     adapted = adapt(layout, policy, observe, mask)
@@ -53,8 +56,15 @@ def adapt(
         policy.check_fits(layout.line)
     if isinstance(policy, np.ndarray | list):
         policy = PolicyTable(layout.line, policy)
+    if isinstance(policy, Mapping):
+        if observe is not None or mask is not None:
+            raise InputError(
+                "Each agent is shown its own observation and mask. Leave out observe= and mask=, "
+                "and make any change within the agents' functions."
+            )
+        return Team(layout, policy)
     if not isinstance(policy, Policy):
-        return Actor(layout, policy, observe, mask)
+        return CentralActor(layout, policy, observe, mask)
     if observe is not None or mask is not None:
         raise InputError(
             f"The policy '{policy.name}' already gives an action for each of the line's states. "
@@ -80,10 +90,11 @@ def adapt_for_run(
     if isinstance(adapted, Actor) and adapted.is_stock and worth_a_table:
         with suppress(NotStationaryError):
             return _table_of(adapted)
-        adapted.forget()
+        return adapt(layout, policy, observe, mask)  # One that has not been asked yet.
     return adapted
 
 
 def _table_of(actor: Actor) -> PolicyTable:
     check_table_size(actor.layout, stochastic=False)
-    return PolicyTable(actor.layout.line, stationary_actions(actor), actor.name)
+    actions = actor.table() if isinstance(actor, Team) else stationary_actions(actor)
+    return PolicyTable(actor.layout.line, actions, actor.name)

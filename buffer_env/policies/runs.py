@@ -11,7 +11,7 @@ from buffer_env.dynamics import sampling
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.sampling import COUNTS, MACHINES, REWARD, STAGE, Sampler
-from buffer_env.policies.actors import Actor
+from buffer_env.policies.asking.actors import Actor
 from buffer_env.policies.rules import MachineRule
 from buffer_env.policies.schedules import Schedule
 from buffer_env.policies.tables import Policy, PolicyTable

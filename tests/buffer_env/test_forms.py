@@ -9,6 +9,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
+from serial_lines import serial
 from small_lines import clockwork
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
@@ -18,15 +19,6 @@ from buffer_env.forms import Features, MachineActions
 
 BOTH = {"actions": "per-machine", "observations": "features"}
 FORMS = [{"actions": "per-machine"}, {"observations": "features"}, BOTH]
-
-
-def serial(stages, machines, capacity=20, can_pause=False, **keys):
-    """Stages of the paper's downstream machines."""
-    paper = load_line("paper").to_dict()
-    stage = paper["downstream"] | {"machines": machines, "can_pause": can_pause}
-    buffer = {"buffer": {"capacity": capacity, "holding_cost": 1}}
-    parts = [stage | {"name": f"s{i}"} | (buffer if i + 1 < stages else {}) for i in range(stages)]
-    return load_line({"revenue_per_item": 100, "stages": parts} | keys)
 
 
 LINES = ["paper", "one-crew", "workshop", "plant", serial(1, 1), serial(2, 1, 0, flow="through")]
@@ -71,7 +63,7 @@ def test_features_tell_the_state(line):
     states = np.arange(max(0, layout.states - 40_000), layout.states)
     features = Features(line)
     seen = features(layout.observation(states))
-    assert len({row.tobytes() for row in seen}) == len(states)
+    assert np.array_equal(features.plain(seen), layout.observation(states))
     assert np.all((features.space.low <= seen) & (seen <= features.space.high))
 
 

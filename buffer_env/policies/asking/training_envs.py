@@ -13,7 +13,8 @@ from buffer_env.arrays import Ints
 from buffer_env.dynamics.layout import Layout
 from buffer_env.env import BufferLineEnv
 from buffer_env.errors import InputError
-from buffer_env.policies.trials import Trial, passes_through
+from buffer_env.policies.asking.trials import Trial, passes_through
+from buffer_env.vector_env import BufferLineVectorEnv
 
 _LIBRARIES = {"gymnasium", "sb3_contrib", "stable_baselines3"}
 _REMEMBERING = {
@@ -41,20 +42,25 @@ class TrainingEnv:
 
     `normalisers`: each VecNormalize of observations, innermost first. `memory`: a wrapper that
     shows the past. `custom`: the wrappers that `trial` tried. `opaque`: those that may change
-    observations and could not be tried. `sizes`: the `observation_sizes` of the line beneath.
+    observations and could not be tried. `layout`: that of the line beneath. `latest`: the plain
+    observation of its first copy.
     """
 
     def __init__(self, model: Any, takes_masks: bool) -> None:
         self.normalisers: list[Any] = []
         self.memory = self.custom = self.opaque = self._masker = ""
         self.trial: Trial | None = None
-        self.sizes: list[int] | None = None
+        self.layout: Layout | None = None
+        self.latest: Ints | None = None
+        self.has_vec_normalize = False
         env: Any = model.get_env() if hasattr(model, "get_env") else None
         while hasattr(env, "venv"):
             self._read_vector_wrapper(env)
             env = env.venv
         if isinstance(copies := getattr(env, "envs", None), list):
             self._read_wrappers(copies[0], takes_masks)
+        elif isinstance(copies, BufferLineVectorEnv):
+            self.layout, self.latest = copies.layout, copies.plain_observations()[0]
         elif hasattr(env, "remotes") and not env.closed:
             self._read_workers(env)
 
@@ -62,21 +68,19 @@ class TrainingEnv:
         """The environment's mask for an observation, or None if it leaves masks to the line."""
         if not self._masker:
             return None
-        if (
-            self.trial
-            and self.sizes == layout.observation_sizes
-            and self.trial.masks_follow_state()
-        ):
+        alike = self.layout and self.layout.observation_sizes == layout.observation_sizes
+        if self.trial and alike and self.trial.masks_follow_state():
             return self.trial.mask
         raise InputError(
             f"The model may have been trained with a mask of its own, from {self._masker}, which "
             "cannot be read for each state. Pass mask=, a function from an observation to the "
-            "mask. The line's own is Layout(line).action_mask."
+            "mask. The line's own flat one is Layout(line).action_mask."
         )
 
     def _read_vector_wrapper(self, wrapper: Any) -> None:
         kinds = {kind.__name__ for kind in type(wrapper).__mro__}
         self.memory = self.memory or ", ".join(kinds & _REMEMBERING)
+        self.has_vec_normalize |= "VecNormalize" in kinds
         if "VecNormalize" in kinds and wrapper.norm_obs:
             self.normalisers.insert(0, wrapper)
         elif not _is_harmless(wrapper) and not self.memory:
@@ -103,9 +107,11 @@ class TrainingEnv:
         if not isinstance(base, BufferLineEnv):  # Nothing to compare its wrappers with.
             self.opaque = self.opaque or (self.custom if len(custom) > 1 else "")
             return
-        self.sizes = base.layout.observation_sizes
+        self.layout, self.latest = base.layout, base.plain_observation()
         if not custom:
             return
+        if type(env.action_space) is not type(base.action_form.space):
+            raise _changed_actions(self.custom)
         try:
             self.trial = Trial(layers, custom, takes_masks)
         except Exception:  # Copying and running the user's wrappers can raise anything.

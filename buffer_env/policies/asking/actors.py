@@ -10,16 +10,36 @@ import numpy as np
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.policies.training_envs import is_from_library
-from buffer_env.policies.views import OfObservation, View, each_array, stacked
+from buffer_env.policies.asking.answers import Reader
+from buffer_env.policies.asking.training_envs import is_from_library
+from buffer_env.policies.asking.views import OfObservation, View, each_array, stacked
 
 
 class Actor:
     """A function from observations (rows, size) to a policy's checked actions (rows,).
 
-    The first question shows whether the policy takes one observation or a batch. The state that a
-    recurrent `predict` returns is kept in `state`, and handed back with the next question.
+    `memory` says why the policy has no exact score, if that is known without asking it. `state` is
+    what a recurrent policy carries to the next question. `is_stock` tells that no code of the
+    user's own takes part. `width` is about how many numbers an answer for one row takes.
     """
+
+    memory = ""
+    state: Any = None
+    is_stock = takes_batches = False
+
+    def __init__(self, layout: Layout, name: str) -> None:
+        self.layout, self.name, self.width = layout, name, layout.actions
+
+    def __call__(self, observations: Ints) -> Ints:
+        raise NotImplementedError
+
+    def as_batch(self, observations: Ints) -> Ints | None:
+        """What a policy that took one observation gives for a batch, if that is actions too."""
+        return None
+
+
+class CentralActor(Actor):
+    """One policy for the whole line. The first question shows whether it takes batches."""
 
     def __init__(
         self,
@@ -32,32 +52,20 @@ class Actor:
         if not (self._predicts or callable(policy)):
             raise InputError(
                 f"{policy!r:.60} is not a policy. Give a table, a function from observation to "
-                "action, or an object with predict. agents.get_policy turns a name or a path into "
-                "a policy."
+                "action, an object with predict, or a dict with a function for each stage. "
+                "agents.get_policy turns a name or a path into a policy."
             )
-        self.layout, self._policy = layout, policy
-        self.name: str = getattr(policy, "__name__", type(policy).__name__)
+        super().__init__(layout, getattr(policy, "__name__", type(policy).__name__))
+        self._policy, self._started = policy, False
         self._keywords = _keywords(policy) if self._predicts else set()
         self.takes_masks = "action_masks" in self._keywords
-        self._mask_given = mask is not None
-        if self._predicts and self._mask_given and not self.takes_masks:
-            raise self._takes_no_mask()
         self.view = View(layout, policy, observe, mask, self.takes_masks)
-        self.is_stock = (
-            self._predicts and is_from_library(policy.predict) and observe is None and mask is None
-        )
+        self.memory, self.width = self.view.memory, self.view.form.mask_size
+        self._reader = Reader(self.view, self.name, self.takes_masks)
+        if self._predicts:
+            self._reader.check_mask_is_used()
+            self.is_stock = is_from_library(policy.predict) and observe is None and mask is None
         self._forms = [(self._predict, True)] if self._predicts else _forms(policy)
-        self.state: Any = None
-        self._started = False
-
-    @property
-    def takes_batches(self) -> bool:
-        """Known after the first question."""
-        return self._forms[0][1]
-
-    def forget(self) -> None:
-        """Start a new run."""
-        self.state, self._started = None, False
 
     def __call__(self, observations: Ints) -> Ints:
         seen = self.view.seen(observations)
@@ -68,7 +76,7 @@ class Actor:
             except Exception as error:  # A policy that is asked in the wrong form raises anything.
                 errors.append(error)
             else:
-                self._forms = [(call, batched)]
+                self._forms, self.takes_batches = [(call, batched)], batched
                 return actions
         for refusal in errors:
             if isinstance(refusal, InputError):
@@ -81,25 +89,19 @@ class Actor:
         raise errors[0]
 
     def as_batch(self, observations: Ints) -> Ints | None:
-        """What a policy that took one observation gives for a batch, if that is actions too."""
         try:
             return self._ask(self._forms[0][0], True, self.view.seen(observations), observations)
         except Exception:
             return None
 
     def _ask(self, call: Callable[..., Any], batched: bool, seen: Any, observations: Ints) -> Ints:
+        read = self._reader.actions
         if self._predicts:
-            return self._actions(call(stacked(seen), observations), observations)
+            return read(call(stacked(seen), observations), observations)
         if batched:
-            return self._actions(call(stacked(seen)), observations)
-        actions = np.empty(len(seen), np.int64)
-        for i, row in enumerate(seen):
-            answer = call(row)
-            if isinstance(answer, int | np.integer) and not self._mask_given:
-                actions[i] = self.layout.check_action(answer)
-            else:
-                actions[i] = self._actions(answer, observations[i : i + 1])[0]
-        return actions
+            return read(call(stacked(seen)), observations)
+        rows = enumerate(seen)
+        return np.array([read(call(row), observations[i : i + 1], row)[0] for i, row in rows])
 
     def _predict(self, batch: Any, observations: Ints) -> Any:
         offered = {"deterministic": True, "state": self.state}
@@ -114,51 +116,6 @@ class Actor:
         if len(answer) == 2 and "state" in self._keywords:
             self.state = None if isinstance(answer[1], Sized) and not len(answer[1]) else answer[1]
         return answer[0]
-
-    def _actions(self, answer: Any, observations: Ints) -> Ints:
-        """Actions from an answer that holds an action, or every action's value, for each row."""
-        rows, count = len(observations), self.layout.actions
-        if hasattr(answer, "detach"):
-            answer = answer.detach().cpu().tolist()
-        try:
-            values = np.asarray(answer)
-        except (TypeError, ValueError, RuntimeError):
-            values = np.array(None)
-        if values.dtype.kind in "iuf":
-            if values.size == rows * count and values.shape[-1] == count:
-                return self._best(values.reshape(rows, count).astype(float), observations)
-            if values.size == rows:
-                if self._mask_given and not self.takes_masks:
-                    raise self._takes_no_mask()
-                if np.any(bad := ~((values >= 0) & (values < count)) | (values != values.round())):
-                    self.layout.check_action(values[bad][0].item())
-                return values.astype(np.int64).ravel()
-        raise InputError(
-            f"The policy {self.name} returned {answer!r:.60}. For each observation it must give "
-            f"an action, which is a whole number from 0 to {count - 1}, or each action's value."
-        )
-
-    def _best(self, values: Any, observations: Ints) -> Ints:
-        if np.isnan(values).any():
-            raise InputError(
-                f"The policy {self.name} returned NaN. Its training may have diverged."
-            )
-        sum_to_one = values.min() >= 0 and np.allclose(values.sum(axis=1), 1, atol=1e-4)
-        if sum_to_one and values.max(axis=1).min() < 1:
-            raise InputError(
-                f"The policy {self.name} returns probabilities. To draw from them, pass them as "
-                "an array (states, actions). To take the likeliest action, return their argmax."
-            )
-        if self._mask_given:  # An allowed action wins even where its value is minus infinity.
-            values = np.where(self.view.masks(observations), np.nan_to_num(values), -np.inf)
-        best: Ints = values.argmax(axis=1)
-        return best
-
-    def _takes_no_mask(self) -> InputError:
-        return InputError(
-            f"The policy {self.name} chooses its action without a mask, so mask= would do nothing. "
-            "It is for a predict that takes action_masks, or a policy that returns action values."
-        )
 
 
 def _keywords(policy: Any) -> set[str]:

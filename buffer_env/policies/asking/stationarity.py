@@ -14,7 +14,7 @@ import numpy as np
 
 from buffer_env.arrays import Ints
 from buffer_env.errors import InputError
-from buffer_env.policies.actors import Actor
+from buffer_env.policies.asking.actors import Actor
 
 _QUESTIONS = 20_000
 _SAMPLE = 4096
@@ -36,15 +36,16 @@ class NotStationaryError(InputError):
     """The policy draws at random or has memory, so it can only be simulated."""
 
 
-def stationary_actions(actor: Actor) -> Ints:
-    """The action (states,) by state number."""
-    if actor.view.memory:
-        raise NotStationaryError(actor.view.memory)
-    states, rng = np.arange(actor.layout.states), np.random.default_rng(0)
-    shuffled = rng.permutation(np.resize(states, max(len(states), _QUESTIONS)))
+def stationary_actions(actor: Actor, states: Ints | None = None) -> Ints:
+    """The action in each of some states, or else in all."""
+    if actor.memory:
+        raise NotStationaryError(actor.memory)
+    states = np.arange(actor.layout.states) if states is None else states
+    shuffled = np.random.default_rng(0).permutation(np.resize(states, max(len(states), _QUESTIONS)))
     generators = [each for each in gc.get_objects() if type(each) in _GENERATORS]
     before, torch_before = list(map(_state, generators)), _torch_state()
-    table = _ask(actor, states)
+    table = np.zeros(actor.layout.states, np.int64)
+    table[states] = _ask(actor, states)
 
     def compare(asked: Ints, actions: Ints, allowed: int = 0) -> None:
         if len(changed := asked[actions != table[asked]]) > allowed:
@@ -73,11 +74,11 @@ def stationary_actions(actor: Actor) -> Ints:
                 compare(asked, _ask_at_extreme(actor, asked, generator, extreme))
     if not actor.takes_batches:
         _check_one_reading(actor, shuffled[:101], table)
-    return table
+    return table[states]
 
 
 def _ask(actor: Actor, states: Ints, at_once: int | None = None) -> Ints:
-    size = at_once or max(1, _BATCH_ENTRIES // actor.layout.actions)
+    size = at_once or max(1, _BATCH_ENTRIES // actor.width)
     answers = []
     for first in range(0, len(states), size):
         answers.append(actor(actor.layout.observation(states[first : first + size])))
@@ -93,7 +94,7 @@ def _check_one_reading(actor: Actor, states: Ints, table: Ints) -> None:
         raise InputError(
             f"The policy {actor.name} gives other actions for a batch than for its observations "
             "one by one. If it takes batches, pass lambda observation: policy(observation[None]). "
-            "If it takes one observation, make it return an int."
+            "If it takes one observation, make it return an int (see Layout.encode_action)."
         )
 
 

@@ -10,7 +10,9 @@ from gymnasium import spaces
 from buffer_env.arrays import Bools, Ints
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.policies.training_envs import TrainingEnv
+from buffer_env.forms import ActionForm, FlatActions, MachineActions
+from buffer_env.policies.asking.encodings import ENCODINGS, certain_encoding
+from buffer_env.policies.asking.training_envs import TrainingEnv
 
 OfObservation = Callable[[Ints], Any]
 
@@ -24,7 +26,8 @@ _FOR_FRAMES = (
 class View:
     """The user's `observe` and `mask`, or else those that the model makes certain.
 
-    `memory` says why the policy has no exact score, if its environment shows that.
+    `memory` says why the policy has no exact score, if its environment shows that. `form` is that
+    of its actions and masks.
     """
 
     def __init__(
@@ -38,9 +41,9 @@ class View:
         for name, given in ("observe", observe), ("mask", mask):
             if given is not None and not callable(given):
                 raise InputError(f"{name} must be a function of an observation, not {given!r:.60}.")
-        self._layout, self._observe = layout, observe
+        self.layout, self._observe, self.mask_given = layout, observe, mask is not None
         self._space = _space(policy, "observation_space")
-        _check_actions(layout, _space(policy, "action_space"))
+        self.form = _action_form(layout, _space(policy, "action_space"))
         env = TrainingEnv(policy, takes_masks)
         self.memory = env.memory and f"The model sees the past through {env.memory}. {_FOR_FRAMES}"
         self._steps: list[Callable[[Any], Any]] = []  # Each changes a whole batch.
@@ -48,7 +51,7 @@ class View:
             if self.memory:
                 raise InputError(self.memory)
             if self._space is not None:
-                self._steps = [_certain_encoding(layout, policy, self._space, env)]
+                self._steps = [certain_encoding(layout, policy, self._space, env)]
                 self._steps += [wrapper.normalize_obs for wrapper in env.normalisers]
         elif not self.memory and _stops_before_normalising(layout, policy, observe, env):
             self._steps = [wrapper.normalize_obs for wrapper in env.normalisers]
@@ -66,19 +69,25 @@ class View:
         return seen
 
     def masks(self, observations: Ints) -> Bools:
-        """The actions (rows, actions) that the policy may choose from."""
-        layout = self._layout
+        """What the policy may choose from, a row for each observation."""
+        layout, size = self.layout, self.form.mask_size
         if self._mask is None:
-            return layout.masks(*layout.split(observations)[layout.buffers :])
-        masks = np.empty((len(observations), layout.actions), bool)
+            return self.form.masks(*layout.split(observations)[layout.buffers :])
+        masks = np.empty((len(observations), size), bool)
+        choices = self.form.size if isinstance(self.form, MachineActions) else 1
         for row, observation in zip(masks, observations, strict=True):
             given = np.asarray(self._mask(observation.copy()))
-            if given.size == layout.actions:
+            if given.size == size:
                 row[:] = given = given.ravel()
-            if given.size != layout.actions or not row.any() or (row != given).any():
+            if (
+                given.size != size
+                or not row.reshape(choices, -1).any(1).all()
+                or np.any(row != given)
+            ):
                 raise InputError(
-                    f"mask must give {layout.actions} booleans, at least one of them true. For "
-                    f"the observation {observation.tolist()} it gave {given.tolist()!r:.60}."
+                    f"mask must give {size} booleans, at least one of them true"
+                    f"{' in each pair' * (choices > 1)}. For the "
+                    f"observation {observation.tolist()} it gave {given.tolist()!r:.60}."
                 )
         return masks
 
@@ -115,59 +124,20 @@ def _space(policy: Any, name: str) -> spaces.Space[Any] | None:
     return space if isinstance(space, spaces.Space) else None
 
 
-def _check_actions(layout: Layout, space: spaces.Space[Any] | None) -> None:
-    own = isinstance(space, spaces.Discrete) and (space.start, space.n) == (0, layout.actions)
-    if space is not None and not own:
-        raise InputError(
-            f"The model acts in {space}, and this line has {layout.actions} actions. Use a line of "
-            "the shape that it was trained on, or pass a function that asks the model and returns "
-            "the line's action. observe= changes only what a model sees."
-        )
-
-
-def _certain_encoding(
-    layout: Layout, model: Any, space: spaces.Space[Any], env: TrainingEnv
-) -> Callable[[Any], Any]:
-    """The line's observations as they are or one-hot, if that is what the model saw."""
-    sizes = layout.observation_sizes
-    starts = np.cumsum([0, *sizes[:-1]])
-    one_hot = space.shape == (sum(sizes),)
-
-    def encode(observations: Ints) -> Any:
-        if not one_hot:
-            return observations.astype(space.dtype)
-        encoded = np.zeros((len(observations), sum(sizes)), space.dtype)
-        np.put_along_axis(encoded, observations + starts, 1, axis=1)
-        return encoded
-
-    def is_encoded(seen: Any) -> bool:
-        try:
-            observation = np.flatnonzero(seen) - starts if one_hot else seen
-            return np.array_equal(encode(layout.observation([layout.index(observation)]))[0], seen)
-        except ValueError:
-            return False
-
-    if isinstance(space, spaces.MultiDiscrete):
-        declared = space.nvec.tolist() == sizes and not space.start.any()
-    else:
-        declared = space == spaces.flatten_space(spaces.MultiDiscrete(sizes))
-    cast = isinstance(space, spaces.Box) and space.shape in ((len(sizes),), (sum(sizes),))
-    last = getattr(model, "_last_obs", None)  # Stable-Baselines3 saves it with the model.
-    was_normalised = getattr(model, "_last_original_obs", None) is not None and cast
-    if was_normalised and not env.normalisers and (last is None or not all(map(is_encoded, last))):
-        cause = "It was trained under a VecNormalize, whose statistics a saved model does not hold."
-    elif env.sizes not in (None, sizes) or not (declared or (cast and env.trial)):
-        cause = f"The model observes {space}, and this line gives {sizes}."
-    elif env.opaque or (env.trial and not env.trial.shows(encode)):
-        cause = f"The model's environment may change observations, in {env.opaque or env.custom}."
-    elif not env.normalisers and last is not None and not all(map(is_encoded, last)):
-        cause = "The model's last observations in training are not this line's."
-    else:
-        return encode
+def _action_form(layout: Layout, space: spaces.Space[Any] | None) -> ActionForm:
+    """The form that a policy's space declares. Without a space, masks are flat."""
+    flat, machines = FlatActions(layout), MachineActions(layout)
+    if space == machines.space:
+        return machines
+    if space is None or (
+        isinstance(space, spaces.Discrete) and (space.start, space.n) == (0, layout.actions)
+    ):
+        return flat
     raise InputError(
-        f"{cause} Pass observe=, a function from the line's observation to what the model was "
-        "trained to see, or use the line that it was trained on. If it saw stacked frames, it has "
-        "memory: estimate its gain with buffer_env.simulate, whose observe= may keep them."
+        f"The model acts in {space}, and this line has {layout.actions} actions, or "
+        f"{machines.space} per machine. Use a line of the shape that it was trained on, or pass a "
+        "function that asks the model and returns the line's action. observe= changes only what a "
+        "model sees."
     )
 
 
@@ -182,26 +152,41 @@ def _stops_before_normalising(
     went_in += [vars(wrapper).get("old_obs") for wrapper in env.normalisers[:1]]
     went_in = [batch for batch in went_in if batch is not None]
     came_out = getattr(model, "_last_obs", None)
-    whole = layout.states <= _MOST_STATES_SEARCHED
-    lost = whole and came_out is not None and not env.normalisers
-    if not went_in or not (env.normalisers or lost):
+    if not went_in or not (env.normalisers or came_out is not None):
         return False
-    states = np.arange(0, layout.states, -(-layout.states // _MOST_STATES_SEARCHED))
-    given = _flat(
-        stacked([each_array(np.array, observe(row)) for row in layout.observation(states)])
+    whole = layout.states <= _MOST_STATES_SEARCHED
+    states = (
+        layout.observation(np.arange(layout.states)) if whole else _sources(layout, went_in, env)
     )
+    given = _flat(stacked([each_array(np.array, observe(row)) for row in states]))
 
     def gives(batch: Any) -> bool:
         row = _flat(batch)[0]
         return given.shape[1] == len(row) and bool(np.isclose(given, row).all(axis=1).any())
 
     before = any(map(gives, went_in))
-    if before and lost and not gives(came_out):
+    if before and not env.normalisers and not gives(came_out):
         raise InputError(
             "The model was trained under a VecNormalize, and observe= gives what went into that. "
             "Load its statistics with VecNormalize.load, and end observe= with their normalize_obs."
         )
+    if env.normalisers and not (before or whole):
+        for wrapper in env.normalisers:
+            went_in = [wrapper.normalize_obs(batch) for batch in went_in]
+        if not any(map(gives, went_in)):
+            raise InputError(
+                "The model holds a VecNormalize, and on a line this large it is unclear whether "
+                "observe= includes it. Pass model.policy, and end observe= with its normalize_obs."
+            )
     return before
+
+
+def _sources(layout: Layout, batches: list[Any], env: TrainingEnv) -> list[Ints]:
+    """The plain observations that the first rows of these batches are likeliest to come from."""
+    sources = [kind(layout).source(_flat(batch)[0]) for kind in ENCODINGS for batch in batches]
+    if env.layout and env.layout.observation_sizes == layout.observation_sizes:
+        sources.append(env.latest)
+    return [layout.encode_state(), *(source for source in sources if source is not None)]
 
 
 def _flat(batch: Any) -> Any:
