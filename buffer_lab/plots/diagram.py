@@ -14,7 +14,7 @@ from buffer_lab.plots.style import GREY, INK, PALE, SKY, plain, prepare
 from buffer_lab.text import counted, quantity
 
 # Inches.
-_STAGE, _BUFFER, _ARROW = 1.5, 0.5, 0.16
+_STAGE, _BUFFER, _ARROW = 1.55, 0.45, 0.16
 _TITLE, _TEXT, _PADDING, _GAP = 0.26, 0.165, 0.07, 0.08
 _BUFFER_HEIGHT = 1.0
 _MOST_MARKS, _MOST_SHELVES = 6, 12
@@ -50,8 +50,10 @@ def line_diagram(line: LineLike, ax: Axes | None = None) -> Axes:
         if number < len(rows) - 1:
             _draw_arrow(ax, left - arrow, left - arrow + margin, middle)
         top += _TITLE + height + _GAP
-    spare = max(margin + 0.02, (inches - 0.1 - right) / 2)
+    spare = max(margin + 0.01, (inches - 0.1 - right) / 2)
     ax.set(xlim=(-spare, right + spare), ylim=(top, 0))
+    for text in ax.texts:  # A row that is a little too wide shrinks, and its text with it.
+        text.set_fontsize(float(text.get_fontsize()) * min(1, (inches - 0.1) / (right + 2 * spare)))
     ax.set_axis_off()
     return ax
 
@@ -69,7 +71,7 @@ def _rows(line: Line, inches: float) -> list[list[_Part]]:
         parts += [_Part(stage.buffer, _BUFFER, _BUFFER_HEIGHT)] if stage.buffer else []
     rows: list[list[_Part]] = [[]]
     for part in parts:
-        if rows[-1] and sum(own.width + _ARROW for own in rows[-1]) + part.width > inches + 0.15:
+        if rows[-1] and sum(own.width + _ARROW for own in rows[-1]) + part.width > inches + 0.2:
             rows.append([])
         rows[-1].append(part)
     return rows
@@ -97,7 +99,8 @@ def _draw_stage(ax: Axes, stage: Stage, left: float, top: float) -> None:
         x, y = left + _PADDING, top + _PADDING + _TEXT / 2
         heading = counted(group.machines, "machine")
         if stage.groups[1:]:
-            heading = f"{plain(group.name or f'group {number}', 12)} ({group.machines})"
+            name = plain(group.name or f"group {number}", 12)
+            heading = f"{group.machines} \N{MULTIPLICATION SIGN} {name}"
         ax.text(x, y, heading, fontweight="bold", **_SMALL)
         for i in range(group.machines * (group.machines <= _MOST_MARKS)):
             corner = left + _STAGE - _PADDING - 0.085 * i - 0.06, y - 0.06

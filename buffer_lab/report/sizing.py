@@ -13,6 +13,7 @@ _SEARCH_BUDGET = 8_000_000  # States solved in all, while looking for the best c
 _EVERY_CAPACITY = 20  # Lots. A small line is tried with each capacity up to this.
 _SMALL = 20_000
 _COARSE = 5
+_LEVEL = 5e-4  # The relative rise in g* below which a larger buffer is not tried.
 _MOST_CREWS_SHOWN = 4
 
 
@@ -52,7 +53,7 @@ class CapacitySearch:
             below = max((other for other in tried if other < best), default=least)
             above = min((other for other in tried if other > best), default=2 * best)
             halfway = {(below + best) // 2, (best + above + 1) // 2}
-            wanted = halfway if above <= 8 * top else set()
+            wanted = halfway if above <= 8 * top and not self._has_levelled_off() else set()
         best = self._steps(self.best[self.key])
         self.settled = not self._untried({max(least, best - 1), best + 1})
 
@@ -72,8 +73,21 @@ class CapacitySearch:
         """Whether the best is the largest that was tried."""
         return bool(self.best[self.key] == max(self._optima))
 
+    @property
+    def nearly_best(self) -> int | None:
+        """A size between today's and a larger best one that gives 95% of the increase, if any."""
+        today, best = self._optima[self.capacity]["gain"], self.best
+        enough = today + 0.95 * (best["gain"] - today)
+        between = (size for size in sorted(self._optima) if self.capacity < size < best[self.key])
+        return next((size for size in between if self._optima[size]["gain"] >= enough), None)
+
     def _steps(self, capacity: int) -> int:
         return round(capacity / self._step)
+
+    def _has_levelled_off(self) -> bool:
+        """Whether g* still rises at the largest size, but by nothing that matters."""
+        *_, before, last = (row["gain"] for row in self.sweep.rows)
+        return self.at_the_edge and bool(last - before < _LEVEL * abs(last))
 
     def _untried(self, steps: set[int]) -> dict[int, Line]:
         sizes = sorted({round(own * self._step) for own in steps} - self._optima.keys())
