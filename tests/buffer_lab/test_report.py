@@ -2,14 +2,16 @@ import shutil
 from pathlib import Path
 
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
 from agents import score
 from buffer_env import InputError, Layout, load_line, simulate
 from buffer_lab import PolicyStructure, Runner, compare, plots, sensitivity, sweep
+from buffer_lab.plots.style import GREEN, YELLOW
 from buffer_lab.report import findings, write_report
-from exact_solver import evaluate
+from exact_solver import evaluate, solve
 
 HERE = Runner(jobs=1)
 NAME = '</title><img src=x onerror="document.title=1"> $a^$ {{ 7 * 7 }}'
@@ -138,3 +140,74 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison
     widths = [bar.get_width() for bar in drawn["money"].patches]
     assert widths == pytest.approx([322.07, -107.09, -9.55, -4.5, 200.93], abs=0.005)
     assert list(drawn["gain_curves"].lines[0].get_ydata()) == [r["gain"] for r in grid.rows[::2]]
+
+
+@pytest.fixture(scope="module")
+def shop_report(tmp_path_factory, shop):
+    path = tmp_path_factory.mktemp("report") / "shop.html"
+    write_report(shop, path, runner=HERE)
+    return path
+
+
+def test_the_report_prices_a_crew_and_sizes_each_buffer(visit, shop_report, shop):
+    page, gain = visit(shop_report, 360), solve(shop).gain
+    more = solve(load_line(shop, {"crews": 2})).gain - gain
+    assert page.inner_text("#one-more-crew") == f"+{more:.2f}"
+    for key, card in zip(shop.buffers, ("#best-capacity", "#best-capacity-2"), strict=True):
+        rows = sweep(shop, {f"{key}.capacity": range(9)}, runner=HERE).rows
+        assert rows[int(page.inner_text(card))]["best_capacity"]
+    assert shop.stages[1].name in page.inner_text("#shares")
+    assert "A free crew goes to" in page.inner_text("#rule")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+@pytest.mark.parametrize(("down", "across", "levels"), [(0, 3, [1, 0]), (2, 0, [2, 1])])
+def test_the_map_shows_the_optimum_of_a_longer_line(visit, shop_report, shop, down, across, levels):
+    page, layout, policy = visit(shop_report), Layout(shop), solve(shop).policy
+    page.select_option("#subsystem", index=down)
+    page.select_option("#across", index=across)
+    page.locator(".state select").nth(1).select_option("2")
+    for slider, level in zip(("#level", "#level-2"), levels, strict=True):
+        page.fill(slider, str(level))
+    head, *rows = page.eval_on_selector_all(
+        "#map tr", "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+    )
+    assert (len(head), len(rows)) == (6, 3)
+    for own, *cells in rows:
+        for other, cell in zip(head[1:], cells, strict=True):
+            labels = {
+                layout.names[g]: label for g, label in ((down, own), (across, other), (1, "2"))
+            }
+            state = layout.encode_state(level=levels, **labels)
+            does = layout.describe_action(policy(state), state).split(" | ")[down].split(": ")[1]
+            marks = {"start PM": own, "start repair": "R", "wait": "W", "pause": "S", "run": ""}
+            assert cell == marks[does.partition(" ")[2]]
+
+
+def test_the_report_on_a_plants_line_speaks_its_units(visit, monkeypatch):
+    monkeypatch.setattr(findings, "_STUDIES", 0)
+    line = load_line("plant", {"buffer.capacity": 50, "period": "8h", "flow": "buffered"})
+    write_report(line, "a.html", runner=HERE)
+    page = visit("a.html")
+    assert "a period of 8h" in page.inner_text(".lead")
+    assert "lots of 12.5 items" in page.inner_text("#units")
+    assert "still takes the whole period" in page.inner_text("#units")
+    assert 'flow = "through"' in page.inner_text(".warning")
+
+
+def test_the_pictures_show_every_part_of_a_line(shop):
+    run = simulate(shop, solve(shop).policy, 200, seed=0).trajectory
+    ax = plots.trajectory(run, Figure().add_subplot(), periods=200)
+    *strips, last = ax.collections
+    assert len(strips) + 1 == 4 + 1  # The machines, and the pauses of one stage.
+    for strip, colour, periods in (
+        (last, YELLOW, run.machine_histories(3)[1] == 2),
+        (strips[1], GREEN, run.layout.pattern(run.actions)),
+    ):
+        bars = zip(strip.get_paths(), strip.get_facecolors(), strict=True)
+        drawn = sum(bar.get_extents().width for bar, own in bars if to_hex(own) == colour)
+        assert drawn == periods.sum() > 0
+    assert {"buffer 2", "buffer 1"} <= {label.get_text() for label in ax.get_yticklabels()}
+    texts = [own.get_text() for own in plots.line_diagram(shop, Figure().add_subplot()).texts]
+    for part in "saw-2 (can pause)", "old", "level", "+[red]pack", "holds 2", "holds 1":
+        assert any(part in text for text in texts)
