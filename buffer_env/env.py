@@ -15,7 +15,7 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.sampling import REWARD_PARTS, Sampler
 from buffer_env.errors import InputError, check_choice, require_extra
-from buffer_env.forms import MachineActions, choose_forms, observation_space
+from buffer_env.forms import choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
 
 _RENDER_MODES = ["ansi", "rgb_array", "human"]
@@ -86,7 +86,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         self._copy = sampling.new_copies(self.layout, 1)
         self._draws = np.empty((1, sampling.draws_per_period(self.layout)))
         self._scratch = np.zeros((5, 1), np.int64), np.zeros((5, 1))
-        self._observation_size, self._lot = len(self.layout.observation_sizes), self.line.lot
+        self._blank, self._lot = self.plain_observation(), self.line.lot
         self._reward: float | None = None
 
     def reset(
@@ -107,17 +107,15 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Run one period."""
-        layout, form = self.layout, self.action_form
-        if type(form) is MachineActions:
-            action = form.flat(action)
+        form = self.action_form
         if type(action) is np.int64:
             action = int(action)
-        if type(action) is not int or not 0 <= action < layout.actions:
-            action = layout.check_action(action)
-        if self.strict and not form.is_legal(self._state[layout.buffers :], action):
-            raise illegal_action(layout, self._state, action)
+        if type(action) is not int or not 0 <= action < form.numbers:
+            action = int(form.flat(action))
+        if self.strict and not form.is_legal(self._state[self.layout.buffers :], action):
+            raise illegal_action(self.layout, self._state, action)
         draws = self.np_random.random(out=self._draws)
-        observation = np.empty(self._observation_size, np.int64)
+        observation = self._blank.copy()  # Faster than np.empty.
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
             self._tables, self._copy, self._scratch, action, draws, observation
         )

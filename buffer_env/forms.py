@@ -19,10 +19,15 @@ _MAX_MASK_TABLE = 2**22
 
 
 class FlatActions:
-    """An action is one number, and a mask has an entry for each. See `Layout`."""
+    """An action is one number, and a mask has an entry for each. See `Layout`.
+
+    In both forms, the first `numbers` whole numbers are actions as they stand, and `flat` checks
+    and translates anything else.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.mask_size = layout, layout.actions
+        self.layout, self.flat = layout, layout.check_action
+        self.numbers = self.mask_size = layout.actions
         self.space: spaces.Space[Any] = spaces.Discrete(layout.actions)
         self.masks, self.masks_of_kind = layout.masks, layout.masks_of_kind
 
@@ -41,7 +46,7 @@ class MachineActions:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.size = layout, layout.machines + len(layout.pausable)
         self.space: spaces.Space[Any] = spaces.MultiBinary(self.size)
-        self.mask_size = 2 * self.size
+        self.numbers, self.mask_size = 0, 2 * self.size
         self._weights = 1 << np.arange(self.size)
 
     def flat(self, given: Any, batch: tuple[int, ...] = ()) -> Any:
