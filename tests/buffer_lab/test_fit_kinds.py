@@ -80,6 +80,22 @@ def test_a_noisy_sensor_on_machines_that_wear_steadily():
     assert "disagrees with the log's own lives" in fitted.warnings[0]
 
 
+def test_a_failure_that_was_none():
+    rows = plant.graded(plant.in_a_row(40), 1500, misgrading=0.05)
+    true_life, rng = life(fit(plant.write(rows))).value, random.Random(0)
+    for row in rows:
+        row[3] = "D" if row[3] == "4" and rng.random() < 0.1 else row[3]
+    fitted = fit(plant.write(rows))
+    assert life(fitted).value == pytest.approx(true_life, rel=0.02)
+    assert "They were read as condition 4" in " ".join(fitted.notes)
+
+
+def test_repairs_with_no_failure_are_a_warning():
+    rows = plant.graded(plant.in_a_row(20), 300)
+    fitted = fit(plant.write([[*row[:3], row[3].replace("D", "4"), *row[4:]] for row in rows]))
+    assert "repaired but not graded D" in fitted.warnings[0]
+
+
 def test_a_few_slips_leave_the_grades_true():
     rows = plant.graded(plant.in_a_row(20), 500)
     for row in [row for row in rows if row[3] == "4"][::200]:

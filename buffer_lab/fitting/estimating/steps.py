@@ -14,8 +14,10 @@ from buffer_lab.fitting.records.words import CORRECTIVE, NONE, PREVENTIVE, UNKNO
 MAX_GAP = 10_000
 _MOST_LOADS = 1000
 _WINDOW = 8
+_MANY = 5  # Fewer faults of a kind are slips of the pen, and are only listed.
 
 IMPROVED = "the condition improved with no maintenance recorded"
+NOT_FAILED = "corrective maintenance is recorded on a machine that had not failed"
 LEFT_WORN = "one period of maintenance left the machine neither new nor under maintenance"
 
 
@@ -26,6 +28,7 @@ class Steps:
     `serviced` if PM starts at its end. With `misgraded`, grades are not to be taken as true.
     `skipped` lists, by reason, the rows at which a step ends that the model cannot explain or use,
     and `unused` the rows that belong to no step. Of all steps, `improved` got better by themselves.
+    `false_alarms` rows were graded D in error, and count as the worst working condition.
     """
 
     def __init__(
@@ -41,9 +44,11 @@ class Steps:
         follows = np.append(rows["machine"][1:] == rows["machine"][:-1], False)
         gap = (np.roll(rows["period"], -1) - rows["period"]).astype(int)
         found = np.where(rows["condition"] == failed + 2, failed, rows["condition"])
-        following = np.roll(found, -1)
         work = rows["maintenance"] if has_work else _inferred_work(rows, follows, group)
         work = np.where((rows["condition"] == failed + 2) & (work == NONE), CORRECTIVE, work)
+        false_alarms = _false_alarms(found, work, follows, group)
+        found, self.false_alarms = found - false_alarms, int(false_alarms.sum())
+        following = np.roll(found, -1)
         decided = np.where((work == PREVENTIVE) & (found < failed), failed + 1, found)
         running, stopped, at_once = decided < failed, decided >= failed, gap == 1
         waiting = group.waits & (found == failed) & (work == NONE)
@@ -69,9 +74,7 @@ class Steps:
             "a failed machine has no corrective maintenance recorded": (
                 (found == failed) & (work != CORRECTIVE) & ~waiting
             ),
-            "corrective maintenance is recorded on a machine that had not failed": (
-                (found != failed) & (work == CORRECTIVE)
-            ),
+            NOT_FAILED: (found != failed) & (work == CORRECTIVE),
             "the machine is under PM whose start is not recorded": (
                 (following > failed) & (decided <= failed)
             ),
@@ -137,7 +140,16 @@ def _looks_misgraded(slips: Bools, worsened: Bools, graded: Bools) -> bool:
     under 1% of all steps is too many. If most changes are for the better, the scale is reversed.
     """
     better, worse = int(slips.sum()), int(worsened.sum())
-    return 5 <= better <= 2 * worse and (better > graded.sum() / 100 or better > worse / 20)
+    return _MANY <= better <= 2 * worse and (better > graded.sum() / 100 or better > worse / 20)
+
+
+def _false_alarms(found: Ints, work: Ints, follows: Bools, group: NamedGroup) -> Bools:
+    """Rows graded D whose machine, with no repair, is next found worn but working."""
+    unrepaired = (found == group.working) & (work == NONE) & follows
+    others = np.flatnonzero(~unrepaired)
+    next_grade = found[others[np.searchsorted(others, np.arange(len(found)))]]
+    alarms = unrepaired & (next_grade > 0) & (next_grade < group.working)
+    return np.asarray(alarms & (alarms.sum() >= _MANY) & (not group.is_imperfect("corrective")))
 
 
 def _renewals(found: Ints, follows: Bools, working: int) -> Bools:
@@ -147,7 +159,7 @@ def _renewals(found: Ints, follows: Bools, working: int) -> Bools:
     later = np.where(np.roll(follows, -1), np.maximum(following, np.roll(found, -2)), following)
     deep = follows & (following != UNKNOWN) & (found - following >= 2) & (found < working)
     renewed = deep & (following == 0) & (before - later >= np.minimum(found - 1, 2))
-    if (deep & ~renewed).sum() > max(renewed.sum(), 4):
+    if (deep & ~renewed).sum() >= max(renewed.sum() + 1, _MANY):
         # Grades are often far off, so it takes more rows to tell.
         means = np.convolve(found, np.ones(_WINDOW) / _WINDOW)
         renewed &= means[: len(found)] - np.append(means, 0)[_WINDOW:] >= 1.5

@@ -7,7 +7,7 @@ import numpy as np
 from buffer_lab.fitting.estimating.chain import NEVER, mean_life
 from buffer_lab.fitting.estimating.groups import GroupFit, NamedGroup
 from buffer_lab.fitting.estimating.jobs import Jobs
-from buffer_lab.fitting.estimating.steps import IMPROVED, LEFT_WORN, Steps
+from buffer_lab.fitting.estimating.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps
 from buffer_lab.fitting.reporting.survival import Survival
 
 
@@ -64,6 +64,17 @@ def on_grades(group: NamedGroup, steps: Steps, fit: GroupFit) -> list[str]:
             f"In {steps.improved:,} steps, a condition of {name} improves with no maintenance, so "
             f"some grades are wrong. A hidden Markov model was fitted. Its misgrading rate is "
             f"{rate.value:.1%} (95%: {rate.low:.1%} to {rate.high:.1%})."
+        )
+    if steps.false_alarms:
+        notes.append(
+            f"In {steps.false_alarms:,} rows, a machine of {name} is graded D, gets no repair, and "
+            f"is next found worn but working. They were read as condition {w}."
+        )
+    if (unseen := len(steps.skipped.get(NOT_FAILED, ()))) > max(fit.summary.failures / 20, 1):
+        notes.append(
+            f"Warning: in {unseen:,} rows, a machine of {name} is repaired but not graded D. These "
+            "count as no failures, so the life may be too long. If it had failed, grade it D. If "
+            "not, the work is preventive (see --work)."
         )
     worsened = int((steps.end > steps.start).sum())
     if len(steps.skipped.get(IMPROVED, ())) > max(worsened / 20, min(len(steps.end) / 10, 4)):
