@@ -127,7 +127,8 @@ def _locate(source: PathLike, folder: Path) -> Path:
 
 
 def _read(path: Path) -> Table:
-    text = decode(read_bytes(path, MAX_FILE_BYTES), path)
+    content = read_bytes(path, MAX_FILE_BYTES)
+    text = decode(content, path)
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # From pasting out of a web page.
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
@@ -144,7 +145,20 @@ def _read(path: Path) -> Table:
     if not isinstance(data, dict):
         raise InputError(f"{path}: must hold one object with the line's keys.")
     with _blaming(path):
-        return dict(spelling.plain(data))
+        data = spelling.plain(data)
+        _check_names_legible(data, content)
+    return dict(data)
+
+
+def _check_names_legible(data: Table, content: bytes) -> None:
+    """A legacy code page can only be guessed, which does for a comment but not for a name."""
+    if b"\0" in content or "\N{REPLACEMENT CHARACTER}" not in content.decode(errors="replace"):
+        return
+    for table in *spelling.tables(data.get("stages")), *spelling.groups_of(data):
+        if not (name := str(table.get("name"))).isascii():
+            raise InputError(
+                f"is not UTF-8, so the name {name!r:.60} may be misread. Save it as UTF-8."
+            )
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> Table:

@@ -189,3 +189,23 @@ def test_sensitivity_ranks_the_keys_as_written():
     assert {key: rows[key]["improved"] for key in improved} == improved
     better = solve(load_line(line, {"press.wear.mtbf": "13.2d"})).gain
     assert rows["press.wear.mtbf"]["change"] == pytest.approx(better - result.gain)
+
+
+@pytest.mark.parametrize(
+    ("time", "share", "hours"), [("8 h", "20 %", 8), ("8 hours", "20%", 8), ("1,5h", "20,0 %", 1.5)]
+)
+def test_a_time_and_a_share_as_people_type_them(run, time, share, hours):
+    run("init a.toml --base plant")
+    text = Path("a.toml").read_text().replace('"4h"', f'"{time}"').replace("0.2 ", f'"{share}" ')
+    Path("a.toml").write_text(text)
+    press = load_line("a.toml").groups["press"]
+    assert (press.preventive.success, press.wear.sudden) == (1 / hours, 0.2)
+
+
+def test_a_name_in_a_legacy_code_page_is_refused_rather_than_garbled(run):
+    run("init a.toml --base plant")
+    text = Path("a.toml").read_text()
+    Path("a.toml").write_text(text.replace('"press"', '"пресс"'), encoding="cp1251")
+    assert "Save it as UTF-8" in run("solve a.toml", code=2).err
+    Path("a.toml").write_text(f"# пресс\n{text}", encoding="cp1251")
+    assert load_line("a.toml") == load_line("plant")
