@@ -26,7 +26,7 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
     ax, layout = prepare(ax), run.layout
     line, narrow = layout.line, is_narrow(ax)
     histories = [run.machine_histories(g)[1] for g in range(len(layout.groups))]
-    periods = periods or round(_eventful(layout, histories) * (0.4 if narrow else 1))
+    periods = periods or round(_eventful(run, histories) * (0.4 if narrow else 1))
     periods = min(periods, len(run.actions))
     ticks: dict[float, str] = {}
     top = 0.0
@@ -77,13 +77,18 @@ def trajectory_height(layout: Layout) -> float:
     )
 
 
-def _eventful(layout: Layout, histories: list[Ints]) -> int:
-    """The periods until some machines have stopped, which takes long where wear is slow."""
-    pairs = zip(layout.groups, histories, strict=True)
+def _eventful(run: Trajectory, histories: list[Ints]) -> int:
+    """The periods until some machines have stopped, which takes long where wear is slow.
+
+    They are up to twice as many, if that shows the first pause.
+    """
+    pairs = zip(run.layout.groups, histories, strict=True)
     stopped = np.hstack([history >= group.failed_condition for group, history in pairs])
     stops = np.nonzero(stopped[1:] > stopped[:-1])[0]
     last = stops[_JOBS_SHOWN - 1] if len(stops) >= _JOBS_SHOWN else len(stopped)
-    return max(_FEWEST_PERIODS, int(1.05 * last))
+    periods = max(_FEWEST_PERIODS, int(1.05 * last))
+    pauses = np.flatnonzero(run.layout.pattern(run.actions[: 2 * periods]))
+    return max(periods, int(1.15 * pauses[0])) if len(pauses) else periods
 
 
 def _looks(labels: tuple[str, ...], has_crews: bool) -> list[tuple[str, str]]:

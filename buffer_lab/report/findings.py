@@ -13,7 +13,7 @@ from buffer_lab.studies.sweeps import solve_all
 from exact_solver import evaluate, solve
 
 # The most states for which each part is computed.
-_BUFFER_AWARE, _UNASKED_CREWS, _STUDIES, _ALL_BUFFERS = 100_000, 100_000, 1_000_000, 3_000_000
+_BUFFER_AWARE, _UNASKED_CREWS, _STUDIES, _ALL_BUFFERS = 100_000, 250_000, 1_000_000, 3_000_000
 
 
 @dataclass(frozen=True)
