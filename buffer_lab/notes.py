@@ -36,13 +36,18 @@ def translations(line: Line) -> list[str]:
         if (parts := _translated(group))
     ]
     per_period = " Chances and costs below are per period." * bool(sentences)
-    sentences += [
+    sentences += roundings(line)
+    heading = f"Units: {joined(heads or ['costs are per job'])}.{per_period}"
+    return [heading, *sentences] if heads or sentences else []
+
+
+def roundings(line: Line) -> list[str]:
+    """A sentence on each rate and capacity that is not a whole number of lots."""
+    return [
         f"{key} of {quantity(line.amounts[key])} is rounded to {quantity(items)} "
         f"({rounding(line.amounts[key], line.lot):+.2%})."
         for key, items in _rounded(line).items()
     ]
-    heading = f"Units: {joined(heads or ['costs are per job'])}.{per_period}"
-    return [heading, *sentences] if heads or sentences else []
 
 
 def short_jobs(line: Line) -> list[str]:

@@ -74,9 +74,10 @@ def simulate(
     else:
         scale = max(run.revenue, abs(run.mean_reward))
         margin = "" if run.half_width is None else f" +/- {amount(run.half_width, scale, 3)} (95%)"
+        mean, unit = rate(run.mean_reward, line.period, scale, 3).split(" ", 1)
         rows = [
             ("simulated", f"{counted(periods, 'period')} of {line.name} under {policy.name}"),
-            ("mean reward", rate(run.mean_reward, line.period, scale, 3) + margin),
+            ("mean reward", f"{mean}{margin} {unit}"),
             *((part, amount(getattr(run, part), scale, 3)) for part in REWARD_PARTS),
             ("items", rate(run.throughput, line.period, 10, 3)),
         ]

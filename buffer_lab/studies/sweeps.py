@@ -1,12 +1,13 @@
 """g* over a grid of lines, and the best buffer capacity in it."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from buffer_env import Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
+from buffer_lab import notes
 from buffer_lab.keys import is_capacity
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
@@ -70,7 +71,8 @@ def sweep(
     rows = [own | optimum for own, optimum in zip(changes, optima, strict=True)]
     if any(own.lot != line.lot for own in lines):
         rows = [row | {"lot": own.lot} for row, own in zip(rows, lines, strict=True)]
-    return Sweep.of(line, list(vary), rows)
+    found = Sweep.of(line, list(vary), rows)
+    return replace(found, warnings=(*found.warnings, *_new_notes(line, lines)))
 
 
 def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:
@@ -91,6 +93,14 @@ def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
 def _solve(line: Line) -> Row:
     solution = solve(line)
     return {"gain": solution.gain, "lower": solution.lower, "upper": solution.upper}
+
+
+def _new_notes(line: Line, lines: Sequence[Line]) -> Iterator[str]:
+    """Any rounding or lengthened job that some points have, and the line itself has not."""
+    for find in notes.roundings, notes.short_jobs:
+        known = set(find(line))
+        if new := [own for point in lines if (own := [n for n in find(point) if n not in known])]:
+            yield f"{new[0][0]} The like holds at {len(new):,} of {len(lines):,} points."
 
 
 def _mark_best(line: Line, rows: Sequence[Row], varied: Sequence[str]) -> tuple[str, ...]:

@@ -209,3 +209,10 @@ def test_a_name_in_a_legacy_code_page_is_refused_rather_than_garbled(run):
     assert "Save it as UTF-8" in run("solve a.toml", code=2).err
     Path("a.toml").write_text(f"# пресс\n{text}", encoding="cp1251")
     assert load_line("a.toml") == load_line("plant")
+
+
+def test_a_sweep_tells_of_rounding_and_short_jobs_at_its_points():
+    vary = {"weld.nominal_rate": [62.5, 63], "weld.preventive.duration": ["30min"]}
+    rounded, short = sweep(load_line("plant", SMALL), vary, runner=HERE).warnings
+    assert "63 is rounded to 62.5 (-0.79%). The like holds at 1 of 2 points" in rounded
+    assert "weld.preventive.duration (30min)" in short
