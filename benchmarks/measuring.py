@@ -30,12 +30,15 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def alternating(rounds: int, *works: Callable[[], object]) -> list[float]:
-    """Each work's median seconds. They take turns, so that a slow spell hits all alike."""
+def alternating(rounds: int, *works: Callable[[], Any], own_clock: bool = False) -> list[float]:
+    """Each work's median seconds. They take turns, so that a slow spell hits all alike.
+
+    With `own_clock`, a work returns its seconds.
+    """
     times: list[list[float]] = [[] for _ in works]
     for _ in range(1 + rounds):
         for own, work in zip(times, works, strict=True):
             started = time.perf_counter()
-            work()
-            own.append(time.perf_counter() - started)
+            result = work()
+            own.append(result if own_clock else time.perf_counter() - started)
     return [statistics.median(own[1:]) for own in times]  # The first round warms up.

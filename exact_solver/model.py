@@ -114,18 +114,18 @@ class LineModel:
 
     def chain(self, policy: PolicyLike) -> FactoredChain:
         """The line under any stationary policy."""
-        layout, lumps = self.layout, self.process.lumps
+        layout, shared = self.layout, self.process.shared
         if isinstance(policy, MachineRule) and policy.stochastic and not self.line.crews:
             policy.check_fits(self.line)
             decisions = [policy.decision_matrices(g) for g in range(len(layout.groups))]
-            return independent_chain(lumps, decisions, policy.pattern_probabilities())
+            return independent_chain(shared, decisions, policy.pattern_probabilities())
         table = tabulate(self.line, policy).table
         if table.ndim == 1:
             choice = layout.decision(layout.every_state(), table.reshape(layout.levels, -1))
-            return certain_chain(lumps, choice.ravel())
+            return certain_chain(shared, choice.ravel())
         state, action = np.nonzero(table)
         nodes = layout.decision(layout.coordinates(state), action)
-        return mixed_chain(lumps, state, nodes, table[state, action])
+        return mixed_chain(shared, state, nodes, table[state, action])
 
     def _first_nodes(self) -> Ints:
         return np.arange(self.layout.levels)[:, None] * len(self.output)

@@ -165,7 +165,7 @@ def advance(
     limit_flows(flow, copies, tables.room, tables.through, count)
 
     for i in range(count):
-        money[1, i] = tables.prices[buffers] if jobs[i] else 0.0
+        money[1, i] = tables.prices[buffers] * min(jobs[i], np.uint32(1))
         money[2, i] = money[3, i] = 0.0
     for g in range(groups):
         stage, regime = tables.groups[g, STAGE], jobs
@@ -245,7 +245,8 @@ def _move_machines(
             x = (int(draws[i, column] * 4**_BITS) >> shift & _LOW) * wear.shape[2]
             own = np.uint32(x >> _BITS)
             entry = wear[regime[i], conditions[state[i], m], own]
-            outcome = own if x < entry >> 8 else np.uint32(entry & 255)
+            alias, kept = entry & 255, (x - (entry >> 8)) >> 63  # All ones, or 0: no branch.
+            outcome = np.uint32(alias ^ (alias ^ own) & kept)
             outcomes[i, np.uint32(first + m)] = outcome
             target[i] = place[following[i] if m else np.uint32(0), outcome]
 

@@ -20,6 +20,8 @@ class ExplicitProcess:
     `transitions` is (pairs, states), `reward` is (pairs,) and `state` (pairs,) tells whose each is.
     """
 
+    holding_time = 1.0
+
     def __init__(self, transitions: sparse.csr_array, reward: Floats, state: Ints) -> None:
         self.transitions, self.reward, self.state = transitions, reward, state
         self.states: int = transitions.shape[1]
@@ -33,6 +35,9 @@ class ExplicitProcess:
         pairs = np.where(good_enough, np.arange(len(values)), len(values))
         first = np.minimum.reduceat(pairs, self._first)
         return best, first if current is None else np.where(good_enough[current], current, first)
+
+    def foresee(self, current: Ints, discount: float, tie: float) -> None:
+        return None
 
     def chain(self, choice: Ints) -> "ExplicitChain":
         return ExplicitChain(self.transitions[choice], self.reward[choice], self.reward_scale)

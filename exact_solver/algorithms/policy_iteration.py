@@ -22,6 +22,7 @@ from exact_solver.numerics import Floats
 
 MAX_ITERATIONS = 200
 LEAST_LEAK = 1e-9
+_SAFE_LEAK, _SPOILT = 3e-6, 1e-3  # Below this leak, a solve with more than this error is redone.
 _LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
 _SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
 _LOOSE, _TIGHT = 0.03, 1e-4  # A solve's error relative to the bounds, before and after that.
@@ -38,11 +39,11 @@ def policy_iteration(
     bias: Floats = np.zeros(process.states)
     for _ in range(_LOOKAHEAD):
         bias, choice = process.greedy(discount * bias, None, tie(scale))
-    chain, leak, narrowest = None, 0.1, np.inf
+    chain, leak, width, narrowest = None, min(0.1, 1 / process.holding_time), np.inf, np.inf
     for iteration in range(1, max_iterations + 1):
         bias -= bias[0]
-        residual, improved = process.greedy(discount * bias, choice, tie(scale))
-        residual -= bias
+        values, improved = process.greedy(discount * bias, choice, tie(scale))
+        residual = values - bias
         lower, upper = float(residual.min()), float(residual.max())
         if progress:
             progress(iteration, lower, upper)
@@ -50,26 +51,41 @@ def policy_iteration(
             return Optimum(lower, upper, bias, improved, iteration)
 
         changes = np.count_nonzero(improved != choice)
+        further = process.foresee(choice, discount, tie(scale)) if changes and chain else None
+        if further and np.any(further[1] != choice):
+            residual, improved = further[0] - bias, further[1]
         if changes or chain is None:
             choice, chain = improved, process.chain(improved)
-        width, settled = upper - lower, changes <= _SETTLED * process.states
-        if width < narrowest or not changes:
+        if upper - lower < width or not changes:
             leak = max(leak / 10, LEAST_LEAK)
-        narrowest = min(narrowest, width)
-        error = max((_TIGHT if settled else _LOOSE) * narrowest, 0.1 * tie(scale))
+        width, narrowest = upper - lower, min(narrowest, upper - lower)
+        share = _TIGHT if changes <= _SETTLED * process.states else _LOOSE
+        error = max(min(share, _LOOSE / process.holding_time) * narrowest, 0.1 * tie(scale))
         residual -= (lower + upper) / 2
-        bias += _newton_step(chain, residual, min(discount, 1 - leak), max(error / width, 1e-10))
+        reduction = max(error / width, 1e-10)
+        while (step := _newton_step(chain, residual, min(discount, 1 - leak), reduction)) is None:
+            leak = max(leak, 1 - discount) * 30
+        bias += step
     raise not_converged("Policy iteration", max_iterations, lower, upper)
 
 
-def _newton_step(chain: Chain, residual: Floats, discount: float, reduction: float) -> Floats:
-    """Solved on the nodes, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E."""
-    on_nodes = gmres(
-        lambda values: values - discount * chain.expect(chain.select(values)),
-        chain.preconditioner(discount).column,
-        chain.expect(residual),
-        reduction,
-    )
+def _newton_step(
+    chain: Chain, residual: Floats, discount: float, reduction: float
+) -> Floats | None:
+    """Solved on the nodes, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E.
+
+    None if the leak is too small for a solution, as it can be with several recurrent classes.
+    """
+
+    def apply(values: Floats) -> Floats:
+        return values - discount * chain.expect(chain.select(values))
+
+    expected = chain.expect(residual)
+    on_nodes = gmres(apply, chain.preconditioner(discount).column, expected, reduction)
+    if discount > 1 - _SAFE_LEAK:
+        allowed = max(10 * reduction, _SPOILT) * np.square(expected).sum() ** 0.5
+        if not np.square(apply(on_nodes) - expected).sum() ** 0.5 <= allowed:
+            return None
     step = chain.select(discount * (on_nodes - on_nodes[0]))
     step += residual
     return step

@@ -66,9 +66,13 @@ class DecisionProcess(Protocol):
 
     states: int
     reward_scale: float
+    holding_time: float  # Roughly the periods over which an error in one period adds up.
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
         """T h = max(r + E h) by state, and its choice: `current`, where that is within `tie`."""
+
+    def foresee(self, current: Ints, discount: float, tie: float) -> tuple[Floats, Ints] | None:
+        """After `greedy`: r + E h and the choice of a policy that looks further ahead, if any."""
 
     def chain(self, choice: Ints) -> Chain:
         """The process under this policy."""

@@ -9,16 +9,17 @@ and the other states' residuals only have to be kept from interfering.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Optimum
+from exact_solver.algorithms.certificate import Optimum
 from exact_solver.algorithms.classes import closure
 from exact_solver.algorithms.protocols import Chain, DecisionProcess
 from exact_solver.numerics import Bools, Floats, Ints
 
-_FIRST_LOOK = 12  # Bellman updates. Each further look waits until there are half as many again.
-_STALLED = 1e-4  # The change in the bounds' width, relative to it.
+_FIRST_LOOK = 11  # Bellman updates. Each further look waits until there are an eighth more.
+_STALLED = 0.01  # The change in the bounds' width, relative to it.
 
 
 def from_the_start(
@@ -37,11 +38,11 @@ class _GainsDiffer(Exception):
 
 class _Wrapper:
     def __init__(self, process: DecisionProcess) -> None:
-        self._process, self.states, self.reward_scale = (
-            process,
-            process.states,
-            process.reward_scale,
-        )
+        self._process, self.states = process, process.states
+        self.reward_scale, self.holding_time = process.reward_scale, process.holding_time
+
+    def foresee(self, current: Ints, discount: float, tie: float) -> tuple[Floats, Ints] | None:
+        return self._process.foresee(current, discount, tie)
 
     def chain(self, choice: Ints) -> Chain:
         return self._process.chain(choice)
@@ -49,15 +50,12 @@ class _Wrapper:
     def successors(self, states: Bools) -> Bools:
         return self._process.successors(states)
 
-    def _open_to(self, state: int) -> Bools:
-        return closure(self.successors, np.arange(self.states) == state)
-
-    def _led_to(self, state: int, choice: Ints) -> Bools:
+    def _under(self, choice: Ints) -> Callable[[Bools], Bools]:
         chain = self.chain(choice)
-        return closure(
-            lambda states: chain.move(chain.decide(states * 1.0)) > 0,
-            np.arange(self.states) == state,
-        )
+        return lambda states: chain.move(chain.decide(states * 1.0)) > 0
+
+    def _only(self, state: Any) -> Bools:
+        return np.asarray(np.arange(self.states) == state)
 
 
 class _Watched(_Wrapper):
@@ -72,12 +70,24 @@ class _Watched(_Wrapper):
             residual = best - bias
             before, self._width = self._width, float(np.ptp(residual))
             if self._updates >= self._next_look and abs(before - self._width) < _STALLED * before:
-                self._next_look = self._updates * 3 // 2
-                at_least = residual[self._led_to(int(residual.argmax()), choice)].min()
-                at_most = residual[self._open_to(int(residual.argmin()))].max()
-                if at_least > at_most + RELATIVE_TOLERANCE * self.reward_scale:
+                self._next_look = self._updates * 9 // 8
+                if self._width > 4 * tie and self._splits(residual, choice):
                     raise _GainsDiffer
         return best, choice
+
+    def _splits(self, residual: Floats, choice: Ints) -> bool:
+        """Whether the policy keeps the best state high, while no policy lifts the worst."""
+        low, high = np.quantile([residual.min(), residual.max()], [0.4, 0.6])
+        return _stays(
+            self.successors, self._only(residual.argmin()), residual < low
+        ) and _stays(self._under(choice), self._only(residual.argmax()), residual > high)
+
+
+def _stays(step: Callable[[Bools], Bools], seed: Bools, within: Bools) -> bool:
+    def until_it_leaves(states: Bools) -> Bools:
+        return step(states) if np.all(within[states]) else states
+
+    return bool(np.all(within[closure(until_it_leaves, seed)]))
 
 
 class _Clipped(_Wrapper):
@@ -85,15 +95,18 @@ class _Clipped(_Wrapper):
 
     def __init__(self, process: DecisionProcess) -> None:
         super().__init__(process)
-        self._open = self._open_to(0)
+        self._open = closure(self.successors, self._only(0))
         self._choice: Ints | None = None
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
         best, choice = self._process.greedy(bias, current, tie)
         if self._choice is None or not np.array_equal(choice, self._choice):
-            self._choice, self._led = choice, self._led_to(0, choice)
+            self._choice, self._led = choice, closure(self._under(choice), self._only(0))
         residual = best - bias
         return bias + residual.clip(residual[self._led].min(), residual[self._open].max()), choice
+
+    def foresee(self, current: Ints, discount: float, tie: float) -> None:
+        """The bounds are those of the greedy policy, so the iteration has to follow that."""
 
     def chain(self, choice: Ints) -> Chain:
         """States out of reach act as the start does, or else their bias would grow without end."""

@@ -85,6 +85,18 @@ class Factors:
         """The inverse of `configuration`, by flat index."""
         return np.flatnonzero(self.configuration >= 0)
 
+    @functools.cached_property
+    def upgrades(self) -> Ints:
+        """Pairs (n, 2) of a configuration and one with one more job, group by group, descending."""
+        pairs = []
+        for g, group in enumerate(self.groups):
+            more, states = group.one_more, np.arange(len(group.one_more))[:, None]
+            state, machine = np.nonzero(more != np.hstack([states, more[:, :-1]]))
+            along = self.configuration.swapaxes(0, g).reshape(len(more), -1)
+            pairs.append(np.stack([along[state], along[more[state, machine]]], axis=2)[::-1])
+        found = np.concatenate(pairs, axis=None).reshape(-1, 2)
+        return found[found[:, 1] > found[:, 0].clip(0)].astype(np.uint32)
+
 
 def distinct(keys: Ints, size: int) -> tuple[Ints, Ints]:
     """The distinct keys in order, and each key's position among them. All are below `size`."""

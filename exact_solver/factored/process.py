@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from exact_solver.factored.chain import FactoredChain, certain_chain
-from exact_solver.factored.coarse import Lumps
+from exact_solver.factored.chain import FactoredChain, Shared, certain_chain
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
+from exact_solver.factored.foresight import Foresight
 from exact_solver.numerics import Bools, Floats, Ints, kernel
 
 _NO_CHOICE = np.empty(0, np.intp)
@@ -17,9 +17,9 @@ class FactoredProcess:
     """A `DecisionProcess` on factors. A choice holds each state's node."""
 
     def __init__(self, factors: Factors) -> None:
-        self.factors, self.lumps = factors, Lumps(factors)
+        self.factors, self.shared = factors, Shared(factors)
         self.states, self.reward_scale = factors.states, factors.reward_scale
-        self._latest: FactoredChain | None = None
+        self.holding_time = self.shared.holding_time
 
     @functools.cached_property
     def everywhere(self) -> Expectation:
@@ -35,39 +35,36 @@ class FactoredProcess:
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
         """T h and its choice. Without a current choice, a tie starts no job and no pause."""
         current = _NO_CHOICE if current is None else current
-        return self._best(self.node_values(bias), self._upgrades, current, tie)
+        self._values = self.node_values(bias)
+        return self._best(self._values, self.factors.upgrades, current, tie)
+
+    def foresee(self, current: Ints, discount: float, tie: float) -> tuple[Floats, Ints] | None:
+        """On a slow line: the choice that is best until the next job ends."""
+        if self._foresight is None:
+            return None
+        boosted = self._foresight.values(self._values, current, discount, tie)
+        _, choice = self._best(boosted, self.factors.upgrades, current, tie)
+        return self._values.take(choice), choice
 
     def chain(self, choice: Ints) -> FactoredChain:
-        """The chain of a choice. It inherits the last chain's rough distribution as a start."""
-        chain = certain_chain(self.lumps, choice)
-        if self._latest:
-            chain.rough_mass = self._latest.rough_mass
-        self._latest = chain
-        return chain
+        return certain_chain(self.shared, choice)
 
     def successors(self, states: Bools) -> Bools:
         """The states that some decision can lead to in one period."""
-        patterns, downgrades = self.factors.patterns, self._upgrades[::-1, ::-1].copy()
+        patterns, downgrades = self.factors.patterns, self.factors.upgrades[::-1, ::-1].copy()
         decided, _ = self._best(states.repeat(patterns) * 1.0, downgrades, _NO_CHOICE, 0.0)
         return self.everywhere.of_mass(decided.repeat(patterns)) > 0
+
+    @functools.cached_property
+    def _foresight(self) -> Foresight | None:
+        moves = self.shared.slow_moves
+        return None if moves is None else Foresight(self.factors, moves)
 
     def _best(self, values: Floats, moves: Ints, current: Ints, tie: float) -> tuple[Floats, Ints]:
         shape = self.factors.levels, self.states // self.factors.levels
         best, choice = np.empty(shape), np.empty(shape, np.intp)
         _maximise(values, self.factors.patterns, moves, current, tie, best, choice)
         return best.ravel(), choice.ravel()
-
-    @functools.cached_property
-    def _upgrades(self) -> Ints:
-        """Pairs (n, 2) of a configuration and one with one more job, group by group, descending."""
-        pairs = []
-        for g, group in enumerate(self.factors.groups):
-            more, states = group.one_more, np.arange(len(group.one_more))[:, None]
-            state, machine = np.nonzero(more != np.hstack([states, more[:, :-1]]))
-            along = self.factors.configuration.swapaxes(0, g).reshape(len(more), -1)
-            pairs.append(np.stack([along[state], along[more[state, machine]]], axis=2)[::-1])
-        found = np.concatenate(pairs, axis=None).reshape(-1, 2)
-        return found[found[:, 1] > found[:, 0].clip(0)].astype(np.uint32)
 
 
 @kernel(lean=True)

@@ -71,3 +71,44 @@ def clockwork():
         line[side] |= {"machines": 2, "operating_cost": [2, 3]}
         line[side] |= {"wear_loaded": ageing, "wear_idle": ageing}
     return line
+
+
+def general_line(seed, most_states=300):
+    """One to three stages, with unlike groups, crews, pauses and the rest each by chance."""
+    rng = np.random.default_rng(seed)
+    while True:
+        line = {
+            "revenue_per_item": _money(rng, 200),
+            "flow": str(rng.choice(["buffered", "through"])),
+            "callout_cost": _money(rng, 40) * (rng.random() < 0.4),
+            "stages": [_stage(rng, name) for name in "abc"[: rng.choice([1, 2, 2, 3, 3])]],
+        }
+        if rng.random() < 0.6:
+            line["crews"] = int(rng.integers(1, 3))
+        for stage in line["stages"][:-1]:
+            capacity = int(rng.integers(line["flow"] == "buffered", 4))
+            stage["buffer"] = {"capacity": capacity, "holding_cost": _money(rng, 10)}
+        sizes = [stage["buffer"]["capacity"] + 1 for stage in line["stages"][:-1]]
+        for group in (group for stage in line["stages"] for group in stage["groups"]):
+            labels = len(group["wear_idle"]) + ("crews" in line)
+            sizes.append(math.comb(group["machines"] + labels, labels))
+        # Each stage that is added is as likely as before, though it makes most lines too large.
+        if math.prod(sizes) <= most_states and rng.random() < 0.1 * 3 ** (len(line["stages"]) - 1):
+            return line
+
+
+def _stage(rng, name):
+    groups = [_side(rng) for _ in range(rng.choice([1, 1, 2]))]
+    for group in groups:
+        group["machines"] = int(rng.choice([1, 1, 2]))
+        for kind in "preventive", "corrective":
+            if rng.random() < 0.3:
+                weights = rng.integers(3, size=len(group["operating_cost"]))
+                weights[-1] += not weights.any()
+                group[kind]["restores"] = (weights / weights.sum()).tolist()
+    return {"name": name, "can_pause": bool(rng.random() < 0.3), "groups": groups}
+
+
+def any_line(seed, most_states=300):
+    """Mostly general, and sometimes of the paper's shape."""
+    return (general_line if seed % 4 else random_line)(seed, most_states)

@@ -1,0 +1,90 @@
+"""Works that both the released commit and today's code can do. Each returns how often it ran."""
+
+import sys
+from collections.abc import Callable
+
+import gymnasium as gym
+import numpy as np
+
+import buffer_env
+import exact_solver
+
+Work = Callable[[], int]
+
+# Periods that a condition lasts on each side, their rates, capacity, holding cost, repair speed.
+SLOW_LINES = {
+    "equal-200": ((300, 300), (2, 2), 200, 1, 1),
+    "equal-400": ((500, 500), (2, 2), 400, 0.05, 0.2),
+    "unequal-300": ((200, 400), (3, 2), 300, 0.1, 0.25),
+    "tenfold-200": ((200, 200), (20, 2), 200, 1, 0.3),
+}
+
+
+def line_of(name: str, stretch: int = 1) -> buffer_env.Line:
+    """A named line, or `paper` with slow wear and `stretch` times the listed capacity."""
+    if name not in SLOW_LINES:
+        return buffer_env.load_line(name)
+    paper, (lives, rates, capacity, holding, speed) = buffer_env.load_line(), SLOW_LINES[name]
+    changes = {"buffer.capacity": capacity * stretch, "buffer.holding_cost": holding}
+    for side, life, rate in zip(("upstream", "downstream"), lives, rates, strict=True):
+        group, pace = getattr(paper, side), 2 / life  # On `paper`, one lasts about two periods.
+        for key in "wear_loaded", "wear_idle":
+            changes[f"{side}.{key}"] = (1 - pace) * np.eye(5) + pace * np.array(getattr(group, key))
+        for job in "preventive", "corrective":
+            changes[f"{side}.{job}.success"] = speed * getattr(group, job).success
+        changes |= {f"{side}.nominal_rate": rate, f"{side}.max_rate": rate}
+    return buffer_env.load_line(paper, changes)
+
+
+def cold_solve(line: buffer_env.Line) -> object:
+    """`solve` with every table built anew. The one cache of tables moved between the versions."""
+    if today := sys.modules.get("buffer_env.dynamics.group_layout"):
+        today.group_layout.cache_clear()
+    else:
+        sys.modules["buffer_env.subsystem_layout"].subsystem_layout.cache_clear()
+    return exact_solver.solve(line)
+
+
+def solving(name: str, stretch: str = "1") -> Work:
+    line = line_of(name, int(stretch))
+    repeats = 5 if line.states < 10_000 else 1  # Or else the first one's cold caches would count.
+    return lambda: len([cold_solve(line) for _ in range(repeats)])
+
+
+def stepping(name: str, line: str = "") -> Work:
+    """Through `gym.make`, with random actions and resets."""
+    env = gym.make(name, **{"line": line} if line else {})
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [int(env.action_space.sample()) for _ in range(5000)]
+
+    def work() -> int:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return len(actions)
+
+    return work
+
+
+def stepping_many(name: str, line: str = "") -> Work:
+    """1,024 copies through `gym.make_vec`."""
+    options = {"line": line} if line else {}
+    envs = gym.make_vec(name, 1024, vectorization_mode="vector_entry_point", **options)
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    actions = [envs.action_space.sample() for _ in range(500)]
+
+    def work() -> int:
+        for batch in actions:
+            envs.step(batch)
+        return len(actions)
+
+    return work
+
+
+def simulating(name: str) -> Work:
+    """Periods under the optimal policy."""
+    policy = exact_solver.solve(name).policy
+    return lambda: buffer_env.simulate(name, policy, 10**6, 0, keep_trajectory=False).periods
