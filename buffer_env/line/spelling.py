@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from buffer_env.errors import InputError
+from buffer_env.errors import InputError, suggest
 from buffer_env.two_stage import SIDES
 
 Table = dict[str, Any]
@@ -74,6 +74,8 @@ def overlay(base: Table, changes: Table) -> Table:
     for key, value in changes.items():
         if key in names and isinstance(value, dict):
             line["stages"] = _patched(line["stages"], names.index(key), value, _stage)
+        elif key in SIDES and key not in names and names:
+            raise InputError(f"{key} is not a stage of this line. {suggest(key, map(str, names))}")
         else:
             line[key] = value
     return line

@@ -78,9 +78,9 @@ class _Watched(_Wrapper):
     def _splits(self, residual: Floats, choice: Ints) -> bool:
         """Whether the policy keeps the best state high, while no policy lifts the worst."""
         low, high = np.quantile([residual.min(), residual.max()], [0.4, 0.6])
-        return _stays(
-            self.successors, self._only(residual.argmin()), residual < low
-        ) and _stays(self._under(choice), self._only(residual.argmax()), residual > high)
+        return _stays(self.successors, self._only(residual.argmin()), residual < low) and _stays(
+            self._under(choice), self._only(residual.argmax()), residual > high
+        )
 
 
 def _stays(step: Callable[[Bools], Bools], seed: Bools, within: Bools) -> bool:

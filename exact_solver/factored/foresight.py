@@ -31,7 +31,7 @@ class Foresight:
         base = values.take(current).reshape(factors.levels, -1).T.copy()
         tables = base, np.full(base.shape, -np.inf), np.zeros(base.shape)
         _look_ahead(*self._moves, self._upgrades, discount * _DAMPING, tie, boosted, *tables)
-        return np.moveaxis(boosted, -1, 0).ravel()
+        return np.ravel(np.moveaxis(np.asarray(boosted), -1, 0))
 
 
 @kernel(lean=True)
@@ -65,7 +65,7 @@ def _look_ahead(
                         chance = discount * stays[c, p, k] * ratio[g, e, row[g, c, p, k]]
                         values[c, p, k] += chance * gained[higher, next_level[c, p, k]]
         for turn in range(2 * levels):  # Up the levels and down again: one follows the drift.
-            k = np.uint32(turn if turn < levels else 2 * levels - 1 - turn)
+            k = max(0, min(turn, 2 * levels - 1 - turn))
             top = best[c, k]
             for p in range(patterns):
                 staying, following = discount * stays[c, p, k], next_level[c, p, k]

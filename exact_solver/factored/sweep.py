@@ -22,20 +22,20 @@ def precondition(
 ) -> Preconditioner:
     """(I - diag(discount) U)^-1, under the policy that takes each state to `node_of`."""
     configurations, patterns, levels = moves.stays.shape
-    level, within = np.divmod(nodes.nodes, configurations * patterns)  # type: ignore[call-overload]
-    configuration, count = within // patterns, len(discount)
-    # NumPy sorts small integers by their digits, in linear time.
-    by_configuration = np.argsort(within.astype(np.min_scalar_type(within.max())), kind="stable")
-    node_of = node_of.reshape(levels, -1).T.copy()
+    numbers, count = np.asarray(nodes.nodes), len(discount)
+    # The sweep has its own order. NumPy sorts small integers by their digits, in linear time.
+    key = (numbers % (configurations * patterns)).astype(
+        np.min_scalar_type(moves.stays.size // levels)
+    )
+    by_configuration, position = np.argsort(key, kind="stable"), np.empty(count, np.uint32)
+    position[by_configuration] = np.arange(count)
+    level, within = np.divmod(numbers[by_configuration], configurations * patterns)
+    configuration, node_of = within // patterns, position.take(node_of.reshape(levels, -1).T)
 
-    # Row j of U is that of node by_configuration[j]. Its first entry is for staying.
+    # U by rows. The first entry of each is for staying.
     start, size = np.zeros(count + 1, np.uint32), count * (1 + moves.target[0].size)
     matrix = start, np.empty(size, np.uint32), np.empty(size)
-    position = np.empty(count, np.uint32)
-    position[by_configuration] = np.arange(count)
-    located = (own[by_configuration] for own in (within, configuration, level, discount))
-    within, configuration, level, discount = located
-    _list_moves(*moves, position.take(node_of), within, configuration, level, discount, *matrix)
+    _list_moves(*moves, node_of, within, configuration, level, discount[by_configuration], *matrix)
     order, scale = np.empty(2 * count, np.uint32), np.ones(2 * count)
     depth, path = np.zeros((2, count), np.int64)
     order = order[: _order(configuration, *matrix, depth, path, order, scale)]

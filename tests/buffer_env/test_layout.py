@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import Oracle
-from small_lines import random_line
+from small_lines import any_line
 
 from buffer_env import InputError, Layout
 
@@ -57,7 +57,7 @@ def test_other_lines_have_a_bit_for_each_machine():
 
 @given(st.integers(0, 10**6))
 def test_states_are_numbered_as_the_oracle_lists_them(seed):
-    line = random_line(seed)
+    line = any_line(seed)
     own, states = Layout(line), Oracle(line).states
     assert list(map(tuple, own.observation(np.arange(own.states)))) == states
     assert [own.index(state) for state in states] == list(range(own.states))

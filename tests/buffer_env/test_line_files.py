@@ -6,7 +6,7 @@ import pydantic
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from small_lines import random_line, tiny
+from small_lines import any_line, tiny
 
 from buffer_env import InputError, load_line, save_line
 
@@ -115,6 +115,6 @@ def test_the_callers_dict_is_left_alone():
 
 @given(seed=st.integers(0, 10**6), name=st.sampled_from(["a.toml", "a.json"]))
 def test_a_saved_line_comes_back(tmp_path_factory, seed, name):
-    line, path = load_line(random_line(seed)), tmp_path_factory.mktemp("line") / name
+    line, path = load_line(any_line(seed)), tmp_path_factory.mktemp("line") / name
     save_line(line, path)
     assert load_line(path) == line

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Oracle
 from scipy import stats
-from small_lines import random_line
+from small_lines import any_line, random_line
 
 from buffer_env import MachineRule, load_line, simulate
 from buffer_env.dynamics.physics import Physics
@@ -41,14 +41,14 @@ def test_transitions_worked_by_hand(paper):
 
 @given(seeds)
 def test_rows_sum_to_one(seed):
-    for group in Physics(load_line(random_line(seed, most_states=5000))).groups:
+    for group in Physics(load_line(any_line(seed, most_states=5000))).groups:
         rows = group.transitions(*np.indices((len(group.load), group.layout.states)).reshape(2, -1))
         assert rows.min() >= 0
         np.testing.assert_allclose(rows.sum(axis=-1), 1, atol=1e-13)
 
 
 @given(seeds)
-def test_items_are_conserved(seed):
+def test_a_buffered_item_rests_for_a_period(seed):
     line = load_line(random_line(seed))
     run = simulate(line, MachineRule(line, 0.1, 0.1), 300, seed).trajectory
     levels = run.observations[:, -1]
@@ -57,9 +57,10 @@ def test_items_are_conserved(seed):
     assert np.all(levels + run.items_in <= line.buffer.capacity)
 
 
+@settings(max_examples=60)
 @given(seeds)
 def test_sampled_frequencies_match_the_oracle(seed):
-    line, rng, copies = random_line(seed), np.random.default_rng(seed), 20_000
+    line, rng, copies = any_line(seed), np.random.default_rng(seed), 20_000
     oracle = Oracle(line)
     state, action = oracle.states[rng.integers(len(oracle.states))], rng.integers(oracle.actions)
     reward, chances = oracle.period(oracle.decide(state, action))

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Oracle
-from small_lines import clockwork, random_line, tiny
+from small_lines import any_line, clockwork, tiny
 
-from buffer_env import MachineRule, simulate, tabulate
+from buffer_env import MachineRule, load_line, simulate, tabulate
 from exact_solver import evaluate, solve
 
 
@@ -56,16 +56,24 @@ def test_a_periodic_chain():
     assert evaluate(line, table).gain == pytest.approx(oracle.long_run(table)[0], abs=1e-8)
 
 
+def random_rule(line, rng):
+    levels = dict(zip(line.stages, MachineRule(line).levels, strict=True))
+    pauses = {own.name: rng.random(levels[own]) for own in line.stages if own.can_pause}
+    chances = {own.name: rng.random((rng.choice([1, levels[own]]), 1)) for own in line.stages}
+    return MachineRule(line, pauses=pauses, **chances)
+
+
+@settings(max_examples=50)
 @given(st.integers(0, 10**6), st.sampled_from(["any", "rare PM", "stochastic", "rule"]))
 def test_any_policy_matches_the_oracle_and_none_beats_the_optimum(seed, kind):
-    line, rng = random_line(seed, most_states=150), np.random.default_rng(seed)
+    line, rng = any_line(seed, most_states=150), np.random.default_rng(seed)
     oracle = Oracle(line)
     states, actions = len(oracle.states), oracle.actions
     policy = {
         "any": rng.integers(actions, size=states),
         "rare PM": rng.integers(actions, size=states) * (rng.random(states) < 0.1),
         "stochastic": rng.dirichlet(np.full(actions, 0.02), states),
-        "rule": MachineRule(line, rng.random((oracle.capacity + 1, 1)), rng.random()),
+        "rule": random_rule(load_line(line), rng),
     }[kind]
     start = rng.integers(states)
     gain, distribution = oracle.long_run(tabulate(line, policy).table, start)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from oracle import Oracle
 from scipy import sparse
-from small_lines import random_line
+from small_lines import any_line
 
 from buffer_env import InputError
 from exact_solver import export
@@ -19,9 +19,9 @@ def test_the_papers_counts_and_the_labels():
     assert (arrays["action"][2], arrays["action_labels"][2]) == (2, "NN_PN")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(10))
 def test_both_formats_hold_the_oracles_numbers(seed):
-    line = random_line(seed)
+    line = any_line(seed)
     oracle = Oracle(line)
     export(line, "a.npz"), export(line, "a.drn")
     arrays, matrix = dict(np.load("a.npz")), sparse.load_npz("a.npz").toarray()

@@ -31,7 +31,9 @@ class Oracle:
         for _, group in self.groups:
             highest = len(group["wear_loaded"]) + bool(self.crews)
             conditions = range(highest, -1, -1)
-            own.append(sorted(itertools.combinations_with_replacement(conditions, group["machines"])))
+            own.append(
+                sorted(itertools.combinations_with_replacement(conditions, group["machines"]))
+            )
         machines = [sum(parts, ()) for parts in itertools.product(*own)]
         self.states = [
             (*conditions, *levels)
@@ -92,14 +94,18 @@ class Oracle:
                 most[stage] += group.get("max_rate", group["nominal_rate"])
         flows = self.flows(most, levels)
         reward = self.line["revenue_per_item"] * flows[-1]
-        reward -= sum(s["buffer"]["holding_cost"] * k for s, k in zip(self.stages, levels, strict=False))
+        reward -= sum(
+            s["buffer"]["holding_cost"] * k for s, k in zip(self.stages, levels, strict=False)
+        )
         moves, called_out = [], False
         for condition, failed, stage, group in machines:
             if condition < failed:
                 share = group.get("max_rate", group["nominal_rate"]) / (most[stage] or 1)
                 load = flows[stage] * share / group["nominal_rate"]
                 reward -= load * group["operating_cost"][condition]
-                rows = zip(group["wear_loaded"][condition], group["wear_idle"][condition], strict=True)
+                rows = zip(
+                    group["wear_loaded"][condition], group["wear_idle"][condition], strict=True
+                )
                 moves.append([(j, load * a + (1 - load) * b) for j, (a, b) in enumerate(rows)])
             elif condition == failed and self.crews:
                 moves.append([(condition, 1)])
