@@ -7,6 +7,10 @@ After a period with reward r that ends in state s:
     V[p] += alpha * delta,      gain += eta * alpha * delta
 
 with alpha = patience / (patience + visits to p). The behaviour is epsilon-greedy.
+
+The policy that comes out is greedy, but it idles (pauses a stage, or lets a machine wait beside a
+free crew) only where that has been tried often. Idling can last for ever, so one such mistake, in a
+state however rare, would stop the line for good and cost the whole gain.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,12 +19,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from buffer_env import Layout, Line, PolicyTable
-from buffer_env.arrays import Floats, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.physics import Physics
 
-_CHUNK = 20_000
+_COPIES = 32  # Of the line. They share the table, and sampling them together is faster.
+_CHUNK = 625 * _COPIES
+_TRUSTED = 300  # Visits.
 _MASK_ENTRIES_AT_ONCE = 2**22
 
 
@@ -30,6 +36,7 @@ class _Options(NamedTuple):
     first: Ints
     decision: Ints  # Its number within a level.
     action: Ints
+    per_level: int  # Decisions.
 
 
 class DifferentialQ:
@@ -44,27 +51,34 @@ class DifferentialQ:
         self._layout = layout = physics.layout
         self._world, self._options = sampling.pack(physics), _options(layout)
         self._rng = np.random.default_rng(seed)
-        shape = layout.levels, layout.states // layout.levels * layout.patterns
-        self._values, self._visits = np.zeros(shape), np.zeros(shape)
+        self._values, self._visits = np.zeros((2, layout.states * layout.patterns))
         self.steps = 0
 
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
         layout, gain = self._layout, 0.0
-        copy, report = sampling.new_copies(layout, 1), sampling.new_report(layout, 1)
-        line = self._world, layout.compiled_numbering(), copy, np.zeros(1, np.int64), report
+        copies, report = sampling.new_copies(layout, _COPIES), sampling.new_report(layout, _COPIES)
+        actions, made = np.zeros((2, _COPIES), np.int64)  # Action 0 makes decision 0 at the start.
+        line = self._world, layout.compiled_numbering(), copies, actions, report
+        tables = self._options, self._values, self._visits
         while self.steps < steps:
             count = min(_CHUNK, steps - self.steps)
             draws = self._rng.random((count, sampling.draws_per_period(layout) + 1))
-            gain = _learn(
-                line, self._options, self._values, self._visits, self._settings, gain, draws
-            )
+            gain = _learn(line, *tables, made, self._settings, gain, draws)
             self.steps += count
             pause()
 
     def policy(self) -> PolicyTable:
-        actions = np.empty(self._layout.states, np.int32)
-        _fill_greedy(self._options, self._values, actions)
-        return PolicyTable(self._layout, actions)
+        layout, actions = self._layout, np.empty(self._layout.states, np.int32)
+        doubted = np.tile(_idles(layout), layout.levels) & (self._visits < _TRUSTED)
+        _fill_greedy(self._options, np.where(doubted, -np.inf, self._values), actions)
+        return PolicyTable(layout, actions)
+
+
+def _idles(layout: Layout) -> Bools:
+    """Which of a level's decisions pause a stage, or let a machine wait beside a free crew."""
+    posts = layout.configurations
+    waits = (layout.startable(posts)[0] > 0) & (layout.jobs(posts) < (layout.line.crews or 0))
+    return np.ravel(waits[:, None] | (np.arange(layout.patterns) > 0))
 
 
 def _options(layout: Layout) -> _Options:
@@ -77,19 +91,19 @@ def _options(layout: Layout) -> _Options:
         found.append(np.array([own[which], decision, action], np.uint32)[:, distinct])
     configuration, decision, action = np.hstack(found).copy()
     first = np.searchsorted(configuration, np.arange(len(every) + 1)).astype(np.uint32)
-    return _Options(first, decision, action)
+    return _Options(first, decision, action, len(every) * layout.patterns)
 
 
 @kernel(lean=True)
 def _greedy(options: _Options, values: Floats, state: int) -> tuple[float, int, int, int]:
-    """The best value open to a state, its option, and the state's level and configuration."""
-    level, own = divmod(int(state), len(options.first) - 1)
-    best, chosen = -np.inf, options.first[own]
+    """A state's best value and its option, its level's first decision, and its configuration."""
+    level, own = divmod(np.uint32(state), np.uint32(len(options.first) - 1))
+    base, best, chosen = np.uint64(level * options.per_level), -np.inf, options.first[own]
     for option in range(options.first[own], options.first[own + 1]):
-        value = values[level, options.decision[option]]
-        if value > best:
-            best, chosen = value, option
-    return best, int(np.int64(chosen)), level, own
+        value = values[base + options.decision[option]]
+        chosen = option if value > best else chosen
+        best = max(best, value)
+    return best, int(np.int64(chosen)), int(np.int64(base)), int(own)
 
 
 @kernel(lean=True)
@@ -98,25 +112,30 @@ def _learn(
     options: _Options,
     values: Floats,
     visits: Floats,
+    made: Ints,
     settings: tuple[float, float, float],
     gain: float,
     draws: Floats,
 ) -> float:
-    (epsilon, patience, eta), (world, numbering, copy, action, report) = settings, line
-    _, option, level, own = _greedy(options, values, sampling.state_number(numbering, copy, 0))
-    for t in range(len(draws)):
-        coin = draws[t, -1] / epsilon  # One draw decides whether to explore, and how.
-        if coin < 1:
-            option = options.first[own] + int(coin * (options.first[own + 1] - options.first[own]))
-        made, action[0] = (level, options.decision[option]), options.action[option]
-        sampling.advance(world, copy, 1, action, draws[t : t + 1], report)
-        state = sampling.state_number(numbering, copy, 0)
-        best, option, level, own = _greedy(options, values, state)
-        delta = report[1][sampling.REWARD, 0] - gain + best - values[made]
-        change = delta * patience / (patience + visits[made])
-        values[made] += change
-        visits[made] += 1
-        gain += eta * change
+    """A step for each row of `draws`. `made` holds the decision of each copy's next action."""
+    (epsilon, patience, eta), (world, numbering, copies, actions, report) = settings, line
+    for start in range(0, len(draws), len(made)):
+        own_draws = draws[start : start + len(made)]
+        sampling.advance(world, copies, len(own_draws), actions, own_draws, report)
+        for i in range(len(own_draws)):
+            state = sampling.state_number(numbering, copies, i)
+            best, option, base, own = _greedy(options, values, state)
+            p = np.uint64(made[i])
+            delta = report[1][sampling.REWARD, i] - gain + best - values[p]
+            change = delta * (patience / (patience + visits[p]))
+            values[p] += change
+            visits[p] += 1
+            gain += eta * change
+            coin = own_draws[i, -1] / epsilon  # One draw decides whether to explore, and how.
+            if coin < 1:
+                first = options.first[own]
+                option = first + int(coin * (options.first[own + 1] - first))
+            made[i], actions[i] = base + options.decision[option], options.action[option]
     return gain
 
 

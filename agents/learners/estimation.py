@@ -1,135 +1,126 @@
-"""Estimating a line from what an agent sees: observations, items moved and rewards.
+"""Estimating a line from what an agent sees: observations, actions, items in, and rewards.
 
-Rewards are linear in the unknown prices, which least squares recovers. Wear is harder, because
-observations are sorted and do not tell which machine went where. EM treats that matching, and
-whether a machine moved by the loaded or the idle matrix, as hidden. All machines of a subsystem
-thus share their samples.
+The estimate counts lots, and its nominal rates are its maximal ones, so a stage's machines share
+one load u = flow / capacity. That loses nothing, because wear and cost are linear in the load.
+
+1. The first stage's flow is shown, and the others follow from the changes of the levels.
+2. The rates are the smallest that explain the flows.
+3. Rewards are linear in the prices and have no noise, so least squares finds prices that give
+   the same rewards.
+4. Wear and success come from `agents.learners.wear`.
 """
 
-from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
+from agents.learners.wear import fit_wear
 from buffer_env import Layout, Line, load_line
-from buffer_env.arrays import Floats, Ints
-from buffer_env.dynamics.group_layout import GroupLayout
-from buffer_env.two_stage import SIDES
+from buffer_env.arrays import Bools, Floats, Ints
 
-_PRIOR = 0.05  # Pseudo-counts for each possible transition: nothing is ruled out unseen.
-_EM_ITERATIONS = 200
+
+class _Periods(NamedTuple):
+    """What happened in T periods, in lots. The last axis of each field is T."""
+
+    levels: Ints  # By buffer.
+    posts: Ints  # By group, the post-decision state.
+    next_states: Ints
+    flows: Ints  # By stage.
+    paused: Bools
+    rewards: Floats
 
 
 class LineEstimator:
-    """Counts of samples, and the line that explains them best. It reads only the layout's shape."""
+    """Samples, and the line that explains them best. Of the true line, it reads only the shape."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        # For each side: (post-decision state, items moved, next state) -> count.
-        self._moves: tuple[Counter[tuple[int, int, int]], ...] = Counter(), Counter()
-        # (level, both post-decision states, both item counts) -> reward, which has no noise.
-        self._rewards: dict[tuple[int, ...], float] = {}
+        self._batches: list[tuple[Any, ...]] = []
 
     def add(
-        self,
-        observations: Ints,
-        actions: Ints,
-        items_in: Ints,
-        items_out: Ints,
-        rewards: Floats,
-        following: Ints,
+        self, observations: Ints, actions: Ints, items_in: Floats, rewards: Floats, following: Ints
     ) -> None:
         """Take in a batch of periods."""
-        layout = self._layout
-        (level, *states), (_, *nexts) = layout.split(observations), layout.split(following)
-        posts, items = [], [items_in.tolist(), items_out.tolist()]
-        for i, local_action in enumerate(layout.split_action(actions)):
-            posts.append(layout.sides[i].after[states[i], local_action].tolist())
-            self._moves[i].update(zip(posts[i], items[i], nexts[i].tolist(), strict=True))
-        keys = zip(level.tolist(), *posts, *items, strict=True)
-        self._rewards.update(zip(keys, rewards.tolist(), strict=True))
+        self._batches.append((observations, actions, items_in, rewards, following))
 
     def estimate(self) -> Line:
-        """The fitted line. Its nominal rates are the highest rates seen."""
-        sides = self._layout.sides
-        fitted = [_fit_wear(side, moves) for side, moves in zip(sides, self._moves, strict=True)]
-        level, *columns = np.array(list(self._rewards)).T
-        features = [columns[3], -level]
-        for side, own, post, items in zip(sides, fitted, columns[:2], columns[2:], strict=True):
-            load = _load(side, post, items, own["nominal_rate"])
-            counts = [(side.conditions[post] == c).sum(axis=1) for c in range(len(side.labels))]
-            features += [-load * count for count in counts[:-2]] + [-counts[-2], -counts[-1]]
-        solution = np.linalg.lstsq(np.transpose(features), list(self._rewards.values()))[0]
-        prices = iter(np.maximum(solution, 0).tolist())
-        revenue, holding = next(prices), next(prices)
-        for side, own in zip(sides, fitted, strict=True):
-            own["operating_cost"] = [next(prices) for _ in range(side.failed_condition)]
-            own["corrective"]["cost"], own["preventive"]["cost"] = next(prices), next(prices)
-        buffer = {"capacity": self._layout.levels - 1, "holding_cost": holding}
-        return load_line(
-            {"revenue_per_item": revenue, "buffer": buffer, **dict(zip(SIDES, fitted, strict=True))}
+        """The fitted line, whose states and actions are numbered as the true line's."""
+        layout, seen = self._layout, self._periods()
+        running = np.array(
+            [g.running[own] for g, own in zip(layout.groups, seen.posts, strict=True)]
         )
+        stages: list[dict[str, Any]] = []
+        loads = np.zeros(running.shape)
+        for i, stage in enumerate(layout.line.stages):
+            own = layout.find(stage.name)
+            rates = _rates(running[own] * ~seen.paused[i], seen.flows[i], self._unhindered(seen, i))
+            loads[own] = seen.flows[i] / np.maximum(rates @ running[own], 1)
+            groups = [
+                {"machines": layout.groups[g].machines, "nominal_rate": int(rate)}
+                | fit_wear(layout.groups[g], seen.posts[g], loads[g], seen.next_states[g])
+                for g, rate in zip(own, rates, strict=True)
+            ]
+            stages.append({"name": stage.name, "can_pause": stage.can_pause, "groups": groups})
+
+        prices = iter(_prices(layout, seen, loads))
+        keys = {"revenue_per_item": next(prices), "callout_cost": next(prices)}
+        for before, size in zip(stages, layout.shape[: layout.buffers], strict=False):
+            before["buffer"] = {"capacity": size - 1, "holding_cost": next(prices)}
+        for group in (group for own_stage in stages for group in own_stage["groups"]):
+            group["operating_cost"] = [next(prices) for _ in group["wear_loaded"][1:]]
+            group["preventive"]["cost"], group["corrective"]["cost"] = next(prices), next(prices)
+        shape = {"stages": stages, "flow": layout.line.flow, "crews": layout.line.crews}
+        return load_line(keys | shape)
+
+    def _periods(self) -> _Periods:
+        layout = self._layout
+        self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
+        observations, actions, items_in, rewards, following = self._batches[0]
+        levels, states = np.split(np.array(layout.split(observations)), [layout.buffers])
+        next_levels, next_states = np.split(np.array(layout.split(following)), [layout.buffers])
+        lots_in = np.rint(items_in / layout.line.lot).astype(int)
+        flows = np.vstack([lots_in, levels - next_levels]).cumsum(axis=0)
+        paused = np.zeros(flows.shape, bool)
+        for bit, stage in enumerate(layout.pausable):
+            paused[stage] = layout.pattern(actions) >> bit & 1
+        posts = np.array(layout.after(states, actions))
+        return _Periods(levels, posts, next_states, flows, paused, rewards)
+
+    def _unhindered(self, seen: _Periods, stage: int) -> Bools:
+        """The periods in which a stage had stock and room to spare, and so moved all it could."""
+        layout, flow = self._layout, seen.flows[stage]
+        through, free = layout.line.flow == "through", np.ones(len(flow), bool)
+        if stage > 0:
+            free &= flow < seen.levels[stage - 1] + through * seen.flows[stage - 1]
+        if stage < layout.buffers:
+            room = layout.shape[stage] - 1 - seen.levels[stage]
+            free &= flow < room + through * seen.flows[stage + 1]
+        return free
 
 
-def _load(side: GroupLayout, post: Ints, items: Ints, rate: int) -> Floats:
-    return np.asarray(items / (np.maximum(side.running[post], 1) * rate))
+def _rates(running: Ints, flow: Ints, unhindered: Bools) -> Ints:
+    """The least whole rates r (groups,) with r @ running >= flow, and = where nothing hindered."""
+    keys = np.ravel_multi_index(tuple(running), running.max(axis=1) + 1)
+    _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
+    least, most = np.zeros(len(firsts)), np.full(len(firsts), np.inf)
+    np.maximum.at(least, kind, flow)
+    most[kind[unhindered]] = flow[unhindered]
+    ones = np.ones(len(running))
+    found = optimize.milp(
+        ones, integrality=ones, bounds=(1, np.inf), constraints=(running.T[firsts], least, most)
+    )
+    return np.asarray(np.rint(found.x), int)
 
 
-def _fit_wear(side: GroupLayout, moves: Counter[tuple[int, int, int]]) -> dict[str, Any]:
-    """A subsystem's keys, but for its costs."""
-    post, items, following = np.array(list(moves)).T
-    counts = np.array(list(moves.values()))
-    rate = max(1, int(np.ceil(_load(side, post, items, 1).max())))
-    load = _load(side, post, items, rate)
-    shares = np.stack([load, 1 - load])[:, :, None, None]
-    size, failed, pm = len(side.labels), side.failed_condition, side.pm_condition
-    # Cell (t, i, j) is the move from machine i's condition to the j-th condition seen next.
-    cells = side.conditions[post][:, :, None] * size + side.conditions[following][:, None, :]
-
-    possible = np.zeros((size, size))
-    possible[:failed, :pm] = possible[failed:, 0] = possible[failed, failed] = possible[pm, pm] = 1
-    wear = np.stack([possible / possible.sum(axis=1, keepdims=True)] * 2)  # Loaded, idle.
-    for _ in range(_EM_ITERATIONS):
-        parts = shares * wear.reshape(2, -1)[:, cells]
-        expected = parts * _matching_sensitivity(parts.sum(axis=0)) * counts[:, None, None]
-        tallies = np.array([np.bincount(cells.ravel(), e.ravel(), size**2) for e in expected])
-        tallies = tallies.reshape(2, size, size)
-        tallies[:, failed:] = tallies[:, failed:].sum(axis=0)  # Maintenance ignores the load.
-        tallies = tallies + _PRIOR * possible
-        previous, wear = wear, tallies / tallies.sum(axis=2, keepdims=True)
-        if np.abs(wear - previous).max() < 1e-5:
-            break
-
-    loaded, idle = (np.vstack([matrix[:failed, :pm], np.eye(pm)[failed]]) for matrix in wear)
-    return {
-        "machines": side.machines,
-        "nominal_rate": rate,
-        "wear_loaded": loaded,
-        "wear_idle": idle,
-        "preventive": {"success": wear[0, pm, 0]},
-        "corrective": {"success": wear[0, failed, 0]},
-    }
-
-
-def _matching_sensitivity(chances: Floats) -> Floats:
-    """d log permanent / d entry, for a stack (T, M, M): the permanent sums over all matchings.
-
-    `ahead[used]` sums the ways that the first machines take the outcomes in the bit set `used`,
-    and `behind[used]` the ways that the rest take the others.
-    """
-    machines = chances.shape[1]
-    steps = [
-        (used, used.bit_count(), j, used | 1 << j)
-        for used in range(2**machines)
-        for j in range(machines)
-        if not used >> j & 1
-    ]
-    ahead, behind = np.zeros((2, 2**machines, len(chances)))
-    ahead[0] = behind[-1] = 1
-    for used, i, j, more in steps:
-        ahead[more] += ahead[used] * chances[:, i, j]
-    derivative = np.zeros_like(chances)
-    for used, i, j, more in reversed(steps):
-        behind[used] += chances[:, i, j] * behind[more]
-        derivative[:, i, j] += ahead[used] * behind[more]
-    return np.asarray(derivative / ahead[-1, :, None, None])
+def _prices(layout: Layout, seen: _Periods, loads: Floats) -> list[float]:
+    """Revenue, call-out, each buffer's holding, and each group's operating, PM and repair costs."""
+    amounts = [layout.jobs(seen.posts) > 0, *seen.levels]
+    for group, post, load in zip(layout.groups, seen.posts, loads, strict=True):
+        counts = ((group.conditions == c).sum(axis=1) for c in range(group.failed_condition))
+        amounts += [load * count[post] for count in counts]
+        amounts += [group.in_pm[post], group.repairing[post]]
+    features = np.vstack([seen.flows[-1], -np.array(amounts, float), seen.rewards])
+    reduced = np.asarray(np.linalg.qr(features.T, mode="r"))  # The same problem, in a few rows.
+    prices: list[float] = optimize.nnls(reduced[:, :-1], reduced[:, -1])[0].tolist()
+    return prices

@@ -1,10 +1,11 @@
 """Certainty-equivalent control: estimate the line from samples, and solve the estimate.
 
-The learner knows the form of the model (identical machines, wear and cost linear in the load) and
-none of its numbers. It explores epsilon-greedily, and plans again as its data grows.
+The learner knows the form of the model (the line's shape, its flow rule, wear and cost linear in
+the load) and none of its numbers. It explores epsilon-greedily, and plans again as data grows.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from agents.learners.estimation import LineEstimator
 from buffer_env import Layout, Line, PolicyTable
 from buffer_env.arrays import Ints
 from buffer_env.vector_env import BufferLineVectorEnv
-from exact_solver import solve
+from exact_solver import NotConverged, solve
 
 _COPIES = 20
 _FIRST_PLAN = 500  # Steps.
@@ -37,16 +38,13 @@ class ModelBased:
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
         observations, info = self.envs.reset(seed=int(self._rng.integers(2**63)))
         while self.steps < steps:
-            actions = self._plan[
-                np.ravel_multi_index(self.layout.split(observations), self.layout.shape)
-            ]
+            actions = self._plan[self.layout.number(self.layout.split(observations))]
             explore = self._rng.random(_COPIES) < self._epsilon
             legal = info["action_mask"][explore]
             actions[explore] = np.argmax(self._rng.random(legal.shape) * legal, axis=1)
             following, rewards, _, _, info = self.envs.step(actions)
             taken = min(_COPIES, steps - self.steps)
-            items = info["items_in"], info["items_out"]
-            sample: tuple[Any, ...] = observations, actions, *items, rewards, following
+            sample: tuple[Any, ...] = observations, actions, info["items_in"], rewards, following
             self._estimator.add(*(column[:taken] for column in sample))
             observations = following
             self.steps += taken
@@ -55,5 +53,7 @@ class ModelBased:
             pause()
 
     def policy(self) -> PolicyTable:
-        plan = solve(self._estimator.estimate()).policy.table if self.steps else self._plan
-        return PolicyTable(self.layout.line, plan)
+        if self.steps:
+            with suppress(NotConverged):  # A rough estimate may all but fall apart into classes.
+                return PolicyTable(self.layout, solve(self._estimator.estimate()).policy.table)
+        return PolicyTable(self.layout, self._plan)
