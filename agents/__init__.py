@@ -1,4 +1,4 @@
-"""Policies that are not the optimum, and their exact scores.
+"""Policies that are not the optimum, and their scores.
 
 The parts that need Stable-Baselines3 are in `agents.sb3`.
 """
@@ -7,6 +7,7 @@ import buffer_env  # noqa: F401 (First, so that the source's digest is taken fir
 from agents.centring import CentreReward
 from agents.lookup import get_policy
 from agents.scoring import score
+from agents.simulated_scoring import simulated_score
 from agents.training import TrainingInterrupted, train
 
-__all__ = ["CentreReward", "TrainingInterrupted", "get_policy", "score", "train"]
+__all__ = ["CentreReward", "TrainingInterrupted", "get_policy", "score", "simulated_score", "train"]

@@ -14,6 +14,7 @@ from agents.extras import require_rl
 from agents.learners.protocol import Learner
 from buffer_env import InputError, Line
 from buffer_env.errors import check_choice, whole_number
+from exact_solver.model import is_solvable
 
 Check = Callable[[str, Any], Any]  # From an option's name and value to the value to use.
 
@@ -24,6 +25,7 @@ class Agent:
 
     `learner` is "module:class", imported when it first runs. `checks` has an entry for each
     option, or is None where a library knows and checks them. `needs_rl` asks for the extra `rl`.
+    `any_size` says that it keeps no table of the states, and so runs past the exact size.
     """
 
     learner: str
@@ -31,6 +33,7 @@ class Agent:
     options: Mapping[str, Any]
     checks: Mapping[str, Check] | None = None
     needs_rl: bool = False
+    any_size: bool = False
 
     def make(self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]) -> Learner:
         """A fresh learner, given all its options."""
@@ -45,6 +48,10 @@ def _up_to(most: float) -> Check:
         return value
 
     return check
+
+
+def _count(name: str, value: Any) -> int:
+    return whole_number(name, value, 1, 2**16)
 
 
 # Rewards are noisy and a decision's effect is short-lived: hence a low GAE lambda, large batches
@@ -75,6 +82,25 @@ AGENTS = {
     "maskable-ppo": Agent("agents.sb3.learners:MaskablePPOLearner", 3_000_000, _PPO, needs_rl=True),
     "ppo": Agent("agents.sb3.learners:PPOLearner", 3_000_000, _PPO, needs_rl=True),
     "dqn": Agent("agents.sb3.learners:DQNLearner", 1_000_000, _DQN, needs_rl=True),
+    "deep-afterstate": Agent(
+        "agents.learners.deep_afterstate:DeepAfterstate",
+        steps=3_000_000,
+        options={
+            "n_envs": 512,
+            "batch_size": 1024,
+            "learning_rate": 0.008,
+            "exploration": 0.05,
+            "replay": 0.33,
+        },
+        checks={
+            "n_envs": _count,
+            "batch_size": _count,
+            "learning_rate": _up_to(1),
+            "exploration": _up_to(100),
+            "replay": _up_to(1),
+        },
+        any_size=True,
+    ),
     "differential-q": Agent(
         "agents.learners.differential_q:DifferentialQ",
         steps=100_000_000,
@@ -88,6 +114,17 @@ AGENTS = {
         checks={"epsilon": _up_to(1)},
     ),
 }
+
+
+def check_line(agent: str, line: Line) -> None:
+    """Refuse a line that is too large for the agent."""
+    if not (AGENTS[agent].any_size or is_solvable(line)):
+        able = " or ".join(name for name, entry in AGENTS.items() if entry.any_size)
+        raise InputError(
+            f"The agent '{agent}' gives a table of all states, and the line '{line.name}' has "
+            f"{line.states:,}: too many for the memory. Use {able}, or train a model of your own "
+            "and pass it to agents.simulated_score."
+        )
 
 
 def settle(agent: str, steps: int | None, options: Mapping[str, Any]) -> tuple[int, dict[str, Any]]:

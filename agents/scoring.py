@@ -7,12 +7,13 @@ from typing import Any, Self, overload
 
 from agents.lookup import get_policy
 from agents.rules import run_to_failure
-from buffer_env import Line, load_line
+from buffer_env import InputError, Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike
 from exact_solver import evaluate, solve
 from exact_solver.criteria import check_criterion
+from exact_solver.model import is_solvable
 from exact_solver.solution import gain_tolerance
 
 
@@ -89,6 +90,12 @@ def score(
     """
     line = load_line(line)
     discount, horizon = check_criterion(discount, horizon)
+    if not is_solvable(line):
+        raise InputError(
+            f"The line '{line.name}' has {line.states:,} states, too many for the memory that an "
+            "exact score may take. agents.simulated_score(line, policy) estimates the gain with "
+            "an interval, and so does 'buffer-line evaluate'."
+        )
     if isinstance(policy, str | os.PathLike):
         policy = get_policy(line, policy, discount=discount, horizon=horizon)
     found = evaluate(line, policy, observe=observe, mask=mask, discount=discount, horizon=horizon)

@@ -1,4 +1,4 @@
-"""`train`: run a learner, and score it exactly along the way."""
+"""`train`: run a learner, and score it along the way: exactly, or else by simulation."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -7,25 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from agents.registry import AGENTS, settle
+from agents.registry import AGENTS, check_line, settle
 from agents.scoring import Score, score
-from buffer_env import PolicyTable, load_line
+from agents.simulated_scoring import SimulatedScore, simulated_score
+from buffer_env import load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
-from exact_solver.model import check_size
+from buffer_env.policies import Policy
+from exact_solver.model import is_solvable
 
 _CURVE_POINTS = 20
+_GLANCE: dict[str, Any] = {"copies": 100, "periods": 500}  # For a simulated point of the curve.
 
 
 @dataclass(frozen=True)
 class Training:
     """The final policy of a run, never a best checkpoint: choosing by exact score would cheat.
 
-    `curve` holds (steps, exact gain) from the untrained start on. `seconds` leaves out scoring.
+    `curve` holds (steps, gain) from the untrained start on. `seconds` leaves out scoring. On a line
+    that can be solved, the policy is a table and the gains are exact. On a larger one it is a
+    network, `score` is a `SimulatedScore`, and the earlier gains come from short simulations.
     """
 
-    policy: PolicyTable
-    score: Score
+    policy: Policy
+    score: Score | SimulatedScore
     steps: int
     seconds: float
     curve: tuple[tuple[int, float], ...]
@@ -46,7 +51,7 @@ def train(
     seed: int = 0,
     *,
     options: Mapping[str, Any] | None = None,
-    progress: Callable[[int, Score], None] | None = None,
+    progress: Callable[[int, Any], None] | None = None,
 ) -> Training:
     """Train an agent that `agents.registry` names.
 
@@ -54,18 +59,22 @@ def train(
     """
     line = load_line(line)
     budget, settings = settle(agent, steps, options or {})
-    check_size(line)
+    check_line(agent, line)
     # Seeds 0 and 1 must not give the environments overlapping streams.
     seeds = np.random.SeedSequence(whole_number("seed", seed, 0))
     learner = AGENTS[agent].make(line, seeds, settings)
-    scores: dict[int, Score] = {}
+    scores: dict[int, Score | SimulatedScore] = {}
     started = time.perf_counter()
 
-    def checkpoint() -> PolicyTable:
+    def checkpoint(final: bool = False) -> Policy:
         nonlocal started
-        paused = time.perf_counter()
-        policy = PolicyTable(line, learner.policy().table, agent)
-        scores[learner.steps] = score(line, policy)
+        paused, policy = time.perf_counter(), learner.policy()
+        if is_solvable(line):
+            policy = policy.to_table()
+            scores[learner.steps] = score(line, policy)
+        else:
+            scores[learner.steps] = simulated_score(line, policy, **({} if final else _GLANCE))
+        policy.name = agent
         started += time.perf_counter() - paused
         return policy
 
@@ -78,8 +87,11 @@ def train(
             progress(learner.steps, scores[max(scores)])
 
     def result() -> Training:
-        policy = checkpoint()
-        curve = tuple((done, point.gain) for done, point in scores.items())
+        policy = checkpoint(final=True)
+        curve = tuple(
+            (done, point.gain if isinstance(point, Score) else point.simulated_gain)
+            for done, point in scores.items()
+        )
         seconds = time.perf_counter() - started
         return Training(policy, scores[learner.steps], learner.steps, seconds, curve)
 

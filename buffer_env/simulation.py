@@ -87,7 +87,7 @@ def simulate(
     return Simulation(
         periods=periods,
         mean_reward=revenue - maintenance - operating - holding,
-        half_width=_half_width(batch_means),
+        half_width=half_width(batch_means) if batches > 1 else None,
         revenue=revenue,
         maintenance=maintenance,
         operating=operating,
@@ -97,10 +97,9 @@ def simulate(
     )
 
 
-def _half_width(batch_means: Floats) -> float | None:
+def half_width(means: Floats) -> float:
+    """That of Student's 95% interval for the mean of two or more independent means."""
     from scipy.special import stdtrit
 
-    count = len(batch_means)
-    if count < 2:
-        return None
-    return float(stdtrit(count - 1, 0.975) * batch_means.std(ddof=1) / math.sqrt(count))
+    count = len(means)
+    return float(stdtrit(count - 1, 0.975) * means.std(ddof=1) / math.sqrt(count))

@@ -10,6 +10,7 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.comparison import Comparison, compare
 from buffer_lab.studies.reproduction import reproduce
 from buffer_lab.studies.sensitivities import sensitivity
+from buffer_lab.studies.simulated_comparison import SimulatedComparison
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import sweep
 
@@ -18,6 +19,7 @@ __all__ = [
     "LogFormat",
     "PolicyStructure",
     "Runner",
+    "SimulatedComparison",
     "compare",
     "fit",
     "reproduce",

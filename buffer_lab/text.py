@@ -30,6 +30,11 @@ def amount(value: float, scale: float, decimals: int = 2) -> str:
     return f"{value:z,.{decimals}f}"
 
 
+def give_or_take(value: float, half_width: float, scale: float) -> str:
+    """Money with an interval, such as '12.30 ± 0.25'."""
+    return f"{amount(value, scale)} ± {amount(half_width, scale)}"
+
+
 def percent(value: float | None, decimals: int = 2) -> str:
     """A percentage, which may be undefined."""
     return "undefined" if value is None else f"{value:z,.{decimals}f}%"

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from buffer_env import PolicyTable
+from buffer_env.policies import Policy
 
 
 class Learner(Protocol):
@@ -16,5 +16,5 @@ class Learner(Protocol):
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
         """Sample about this many periods, calling `pause` often, where `policy` may be called."""
 
-    def policy(self) -> PolicyTable:
+    def policy(self) -> Policy:
         """The greedy policy of the moment."""

@@ -1,8 +1,8 @@
 """Threshold rules tuned to a line. They know its numbers, so they are not learners.
 
-A search measures a rule by its exact gain, or by any `measure` that is given, such as a simulated
-gain with common random numbers. Its budget counts trials, not seconds, so every machine finds the
-same rule.
+A search measures a rule by its exact gain, by a simulated one where the line is too large, or by
+any `measure` that is given. Its budget counts trials, not seconds, so every machine finds the same
+rule.
 """
 
 import functools
@@ -13,12 +13,13 @@ import numpy as np
 
 from agents.rules.regret import least_regret
 from agents.rules.search import Measure, Search, Settings, Space
+from agents.rules.simulated import simulated_measure
 from agents.rules.thresholds import ThresholdRule
 from buffer_env import Layout, Line, load_line
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy
 from exact_solver import NotConverged, evaluate, solve
-from exact_solver.model import check_size
+from exact_solver.model import is_solvable
 
 # Budgets for exact gains, in the units of `_effort`. A million take under a second.
 _CONSTANT_WORK, _BUFFER_AWARE_WORK = 2_500_000, 6_000_000
@@ -37,7 +38,7 @@ def best_threshold(
     step in one stage's threshold helps.
     """
     line = load_line(line)
-    space = Space(Layout(line))
+    space, measure = Space(Layout(line)), measure or _default_measure(line)
     if measure is None:
         best = _exactly_best_constant(line, trials)
     else:
@@ -55,13 +56,17 @@ def buffer_aware(
     no solver, and tunes only a stage's low, middle and high levels.
     """
     line = load_line(line)
-    space = Space(Layout(line))
+    space, measure = Space(Layout(line)), measure or _default_measure(line)
     if measure is None:
         return space.rule(_exactly_buffer_aware(line, trials), "buffer-aware")
     search = _constant(space, measure, _CONSTANT_TRIALS * len(line.stages))
     trials = len(search.measured) + (trials or _BUFFER_AWARE_TRIALS * len(line.stages))
     search.climb(space.orders(), space.pauses(), space.shifts(), space.ends(), trials=trials)
     return space.rule(search.best, "buffer-aware")
+
+
+def _default_measure(line: Line) -> Measure | None:
+    return None if is_solvable(line) else simulated_measure(line)
 
 
 def _constant(space: Space, measure: Measure, trials: int) -> Search:
@@ -81,7 +86,6 @@ def _constant(space: Space, measure: Measure, trials: int) -> Search:
 
 @functools.lru_cache(maxsize=16)
 def _exactly_best_constant(line: Line, trials: int | None) -> Settings:
-    check_size(line)
     return _constant(Space(Layout(line)), _gain, trials or _CONSTANT_WORK // _effort(line)).best
 
 

@@ -22,7 +22,7 @@ from buffer_env.line.units import Typed
 FORMAT_VERSION = 2
 NAMED_LINES = (
     *("paper", "paper-as-written", "costly-stock", "long-buffer", "triple", "quad"),
-    *("one-crew", "pausable", "workshop", "three-stage", "plant"),
+    *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory"),
 )
 MAX_FILE_BYTES = 2**21
 MAX_BASES = 16

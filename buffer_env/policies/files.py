@@ -1,4 +1,4 @@
-"""Policy files: a NumPy archive that holds a table, its line and a format version. No pickle."""
+"""Policy files: a NumPy archive that holds a table or a network, and its line. No pickle."""
 
 import json
 import math
@@ -18,6 +18,7 @@ from buffer_env.files import PathLike, replacing
 from buffer_env.line import Line, LineLike, load_line
 from buffer_env.line.reading import MAX_FILE_BYTES
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule
+from buffer_env.policies.networks import NetworkPolicy, weight_shapes
 from buffer_env.policies.tables import check_same_shape
 
 FORMAT = "buffer-line policy"
@@ -26,6 +27,7 @@ FORMAT_VERSION = 2  # The latest. A table for a line of format 1 is written in f
 Shape = tuple[int, ...]
 
 _CHANGES = 3000  # The most entries of a schedule for each state.
+_LAYERS = ("first", "second", "third")
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError),
@@ -37,7 +39,7 @@ _WRITE_AGAIN = "Write it again with 'buffer-line solve --out' or 'buffer-line tr
 def save_policy(policy: Policy, path: PathLike) -> None:
     """Write a policy atomically. `tabulate` makes a table of a function or a model."""
     if not isinstance(policy, Policy):
-        raise InputError("Only tables and rules are saved. Pass tabulate(line, policy).")
+        raise InputError("Only tables, rules and networks are saved. Pass tabulate(line, policy).")
     header = {
         "format": FORMAT,
         "format_version": policy.line.format_version,
@@ -50,13 +52,18 @@ def save_policy(policy: Policy, path: PathLike) -> None:
             raise InputError("The schedule changes too often to be saved. Use a shorter horizon.")
         header |= {"format_version": 2, "horizon": policy.horizon}
         arrays = {"changes": policy.changes}
+    elif isinstance(policy, NetworkPolicy):
+        header |= {"format_version": 2, "network": True}
+        arrays = dict(zip(_LAYERS, policy.weights, strict=True))
     else:
         arrays = {"table": policy.to_table().table}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, header=np.array(json.dumps(header).encode()), **arrays)
 
 
-def load_policy(path: PathLike, line: LineLike | None = None) -> PolicyTable | Schedule:
+def load_policy(
+    path: PathLike, line: LineLike | None = None
+) -> PolicyTable | Schedule | NetworkPolicy:
     """Read a policy file. The line that it was made for is its `.line`.
 
     Given the `line` to use it on, a policy of another shape is refused before its table is read.
@@ -79,6 +86,10 @@ def load_policy(path: PathLike, line: LineLike | None = None) -> PolicyTable | S
             if "horizon" in header:
                 changes = _read_array(archive, "changes", partial(_check_changes, own))
                 return Schedule(own, header["horizon"], changes, name)
+            if "network" in header:
+                checks = (partial(_check_weights, shape) for shape in weight_shapes(own))
+                weights = list(map(partial(_read_array, archive), _LAYERS, checks))
+                return NetworkPolicy(own, weights, name)
             table = _read_array(archive, "table", partial(_check_table, own))
             return PolicyTable(own, table, name)
     except InputError as error:
@@ -117,6 +128,11 @@ def _check_table(line: Line, shape: Shape, dtype: np.dtype[Any]) -> None:
 def _check_changes(line: Line, shape: Shape, dtype: np.dtype[Any]) -> None:
     if dtype.kind not in "iu" or math.prod(shape) > min(_CHANGES * line.states, MAX_TABLE_ENTRIES):
         raise ValueError("not a schedule")
+
+
+def _check_weights(expected: Shape, shape: Shape, dtype: np.dtype[Any]) -> None:
+    if dtype.kind != "f" or shape != expected:
+        raise ValueError("not this line's network")
 
 
 def _read_array(

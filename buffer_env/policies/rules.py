@@ -1,5 +1,6 @@
 """Policies that need no table of states, and so work on lines of any size."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from buffer_env.dynamics.crews import REPAIRS_FIRST
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice
 from buffer_env.line import LineLike
+from buffer_env.line.parameters import MAX_DECISIONS
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size
 
 JOB_KINDS = ("repair", "pm")
+_CHOOSE = np.vectorize(math.comb)(*np.indices((MAX_DECISIONS + 1,) * 2))
 
 
 class MachineRule(Policy):
@@ -152,8 +155,20 @@ class UniformPolicy(Policy):
     stochastic = True
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
-        counted = self.layout.masks(*coordinates[self.layout.buffers :]).cumsum(-1, np.int32)
-        return np.asarray((counted > rng.integers(counted[..., -1:])).argmax(axis=-1))
+        # With no mask of all actions: how many jobs start, which ones, and a coin for each pause.
+        layout = self.layout
+        states = np.broadcast_arrays(*coordinates)[layout.buffers :]
+        every, startable = np.arange(layout.machines + 1), np.asarray(sum(layout.startable(states)))
+        free = np.asarray((layout.line.crews or layout.machines) - layout.jobs(states))
+        ways = (
+            _CHOOSE[np.bitwise_count(startable)][..., every] * (every <= free[..., None])
+        ).cumsum(-1)
+        jobs = (ways <= rng.integers(ways[..., -1:])).sum(axis=-1, keepdims=True)
+        able = startable[..., None] >> every[:-1] & 1
+        order = (rng.random(able.shape) - able).argsort(axis=-1)
+        bits = ((every[:-1] < jobs) << order).sum(axis=-1)
+        bits += rng.integers(layout.patterns, size=bits.shape) << layout.machines
+        return np.asarray(layout.legal_action(states, bits) if layout.thetas else bits)
 
     def to_table(self) -> PolicyTable:
         layout = self.layout

@@ -43,7 +43,7 @@ class Record(NamedTuple):
         )
 
 
-class _Decider(NamedTuple):
+class Decider(NamedTuple):
     """A policy for compiled code. If its arrays are all empty, the caller gives the action."""
 
     actions: Ints = np.empty(0, np.int32)  # By state.
@@ -97,17 +97,18 @@ class Run:
             first, self._phase_left = first + count, self._phase_left - count
 
 
-def _phases(policy: Policy | Actor, periods: int) -> Iterator[tuple[int, _Decider]]:
+def _phases(policy: Policy | Actor, periods: int) -> Iterator[tuple[int, Decider]]:
     if not isinstance(policy, Schedule):
-        return iter([(periods, _decider(policy))])
-    return ((length, _decider(policy.at(left))) for length, left in policy.phases(periods))
+        return iter([(periods, decider_of(policy))])
+    return ((length, decider_of(policy.at(left))) for length, left in policy.phases(periods))
 
 
-def _decider(policy: Policy | Actor) -> _Decider:
+def decider_of(policy: Policy | Actor) -> Decider:
+    """A table or a rule as compiled code takes it."""
     # The copies are writable like the empty arrays, so that one compiled loop serves every kind.
     layout = policy.layout
     if isinstance(policy, MachineRule):
-        return _Decider(
+        return Decider(
             chances=policy.chances.copy(),
             pauses=policy.pauses.copy(),
             watched=policy.watched,
@@ -116,17 +117,17 @@ def _decider(policy: Policy | Actor) -> _Decider:
             coins=layout.machines + len(layout.pausable),
         )
     if not isinstance(policy, PolicyTable):
-        return _Decider()
+        return Decider()
     if not policy.stochastic:
-        return _Decider(actions=policy.table.copy())
+        return Decider(actions=policy.table.copy())
     sums = policy.table.cumsum(axis=1)
-    return _Decider(cumulative=sums / sums[:, -1:], coins=1)
+    return Decider(cumulative=sums / sums[:, -1:], coins=1)
 
 
 @kernel(lean=True)
 def _play(
     tables: Sampler,
-    decider: _Decider,
+    decider: Decider,
     numbers: tuple[Ints, Ints],
     state: tuple[Ints, Ints, sampling.Report],
     draws: Floats,
@@ -138,7 +139,7 @@ def _play(
     counts, money, outcomes = report
     for i in range(len(draws)):
         if decider.chances.size:
-            action[0] = _apply_rule(tables, decider, copy, coins[i])
+            action[0] = apply_rule(tables, decider, copy, 0, coins[i])
         elif decider.actions.size:
             action[0] = decider.actions[sampling.state_number(numbers, copy, 0)]
         elif decider.cumulative.size:
@@ -161,21 +162,22 @@ def _play(
 
 
 @kernel(lean=True)
-def _apply_rule(tables: Sampler, decider: _Decider, copy: Ints, coins: Floats) -> int:
+def apply_rule(tables: Sampler, decider: Decider, copies: Ints, i: int, coins: Floats) -> int:
+    """A `MachineRule`'s action in copy i, given a uniform number for each machine and pause."""
     buffers, bits, position = len(tables.room), 0, 0
     for g in range(len(tables.groups)):
-        level = copy[decider.watched[tables.groups[g, STAGE]], 0] if buffers else np.uint32(0)
+        level = copies[decider.watched[tables.groups[g, STAGE]], i] if buffers else np.uint32(0)
         for m in range(tables.groups[g, MACHINES]):
-            condition, position = tables.conditions[g, copy[buffers + g, 0], m], position + 1
+            condition, position = tables.conditions[g, copies[buffers + g, i], m], position + 1
             if coins[position - 1] < decider.chances[g, level, condition]:
                 bits |= 1 << (position - 1)
     machines = position
     for stage in range(buffers + 1):
         if tables.pause_bit[stage]:
-            level = copy[decider.watched[stage], 0] if buffers else np.uint32(0)
+            level = copies[decider.watched[stage], i] if buffers else np.uint32(0)
             if coins[position] < decider.pauses[position - machines, level]:
                 bits |= 1 << position
             position += 1
     if tables.crews:
-        bits = sampling.serve(tables, copy, 0, bits, decider.turns)
+        bits = sampling.serve(tables, copies, i, bits, decider.turns)
     return decider.action_of[bits] if len(decider.action_of) else bits

@@ -5,17 +5,21 @@ from dataclasses import asdict
 import exact_solver
 from agents.rules import ThresholdRule
 from agents.scoring import Score, ValueScore
+from agents.simulated_scoring import check_periods, simulated_score
 from buffer_env import Line
+from buffer_env.arrays import Ints
 from buffer_env.dynamics.sampling import REWARD_PARTS
+from buffer_env.policies import Policy
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
+from buffer_lab.cli.simulated import Periods, show_simulated_score, warn_of_drift
 from buffer_lab.cli.terminal import progress, say, show_json, show_table
 from buffer_lab.studies.rule_cards import RuleCard
 from buffer_lab.studies.time_shares import time_shares
 from buffer_lab.text import a_period, amount, criterion, percent, printable, rate, span
 from exact_solver.criteria import check_criterion
 from exact_solver.evaluation import Figures
-from exact_solver.model import check_size
+from exact_solver.model import check_size, is_solvable
 
 
 def evaluate(
@@ -23,6 +27,7 @@ def evaluate(
     line_name: o.LineName = "paper",
     discount: o.Discount = None,
     horizon: o.Horizon = None,
+    periods: Periods = None,
     states: s.States = None,
     levels: s.Levels = None,
     upstream: s.Upstream = None,
@@ -34,13 +39,19 @@ def evaluate(
 ) -> None:
     """Score a policy exactly against g*, or against the best total with --discount or --horizon.
 
-    It starts with new machines and empty buffers, unless you give another state.
+    It starts with new machines and empty buffers, unless you give another state. On a line that is
+    too large to solve, it simulates the gain, with a 95% interval and no g*.
     """
     line = o.read_line(line_name, changes, rescale_rows)
     check_criterion(discount, horizon)
-    check_size(line)
+    check_periods(line, periods)
+    if discount is not None or horizon is not None:
+        check_size(line)
     start = s.read_start(line, states, upstream, downstream, levels)
     policy = o.read_policy(line, policy_name, trust_pickle, discount=discount, horizon=horizon)
+    if not is_solvable(line):
+        _evaluate_by_simulation(line, policy, start, periods, as_json)
+        return
     total, figures = criterion(discount, horizon), None
     with progress("Evaluating"):
         found = exact_solver.evaluate(line, policy, start=start, discount=discount, horizon=horizon)
@@ -60,6 +71,22 @@ def evaluate(
         show_rule(card)
     if figures and isinstance(score, Score):
         _show_figures(line, figures, score.optimal_gain)
+
+
+def _evaluate_by_simulation(
+    line: Line, policy: Policy, start: Ints | None, periods: int | None, as_json: bool
+) -> None:
+    with progress("Simulating"):
+        score = simulated_score(line, policy, periods=periods, start=start)
+    card = RuleCard(policy) if isinstance(policy, ThresholdRule) else None
+    if as_json:
+        show_json({"policy": policy.name} | score.to_dict() | (card.to_dict() if card else {}))
+    else:
+        show_simulated_score(line, policy.name, score)
+        if card:
+            show_rule(card)
+    if not score.settled:
+        warn_of_drift([policy.name])
 
 
 def show_score(

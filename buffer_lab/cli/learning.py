@@ -10,15 +10,23 @@ from typer import Exit, Option
 import agents
 import buffer_lab
 from agents.registry import AGENTS, settle
+from agents.scoring import Score
+from agents.simulated_scoring import SimulatedScore
 from buffer_env import InputError, save_policy
 from buffer_lab.cli import options as o
 from buffer_lab.cli.evaluation import show_score
 from buffer_lab.cli.outputs import check_outputs, check_study_outputs
+from buffer_lab.cli.simulated import (
+    Periods,
+    show_simulated_leaderboard,
+    show_simulated_score,
+    warn_of_drift,
+)
 from buffer_lab.cli.studies import save_all
 from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell
 from buffer_lab.results import save_rows
 from buffer_lab.studies.comparison import Comparison
-from buffer_lab.text import amount, percent
+from buffer_lab.text import amount, give_or_take, percent
 
 Steps = Annotated[
     int | None, Option(metavar="N", help="Periods to learn from. Default: the agent's own budget.")
@@ -45,7 +53,7 @@ def train(
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
 ) -> None:
-    """Train an agent, and score it exactly."""
+    """Train an agent, and score it: exactly, or by simulation on a line too large to solve."""
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs([out, curve], line_name)
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
@@ -59,7 +67,7 @@ def train(
                 seed,
                 options=settings,
                 progress=lambda done, score: show(
-                    f"{done:,} steps, exact gap {percent(score.gap_percent)}", done / budget
+                    f"{done:,} steps, {_briefly(score)}", done / budget
                 ),
             )
     except agents.TrainingInterrupted as interruption:
@@ -68,14 +76,24 @@ def train(
         out = out or _unused_name(f"{agent}-interrupted")
     if out:
         save_policy(training.policy, out)
+    score = training.score
     if curve:
-        save_rows([{"steps": done, "gain": gain} for done, gain in training.curve], curve)
+        column = "gain" if isinstance(score, Score) else "simulated_gain"
+        save_rows([{"steps": done, column: gain} for done, gain in training.curve], curve)
+    effort = "training", f"{training.steps:,} steps in {training.seconds:.1f} s"
     if as_json:
         run = {key: getattr(training, key) for key in ("steps", "seconds", "curve")}
-        show_json({"policy": agent} | asdict(training.score) | run)
+        show_json(
+            {"policy": agent}
+            | (asdict(score) if isinstance(score, Score) else score.to_dict())
+            | run
+        )
+    elif isinstance(score, Score):
+        show_score(line, agent, score, effort)
     else:
-        effort = f"{training.steps:,} steps in {training.seconds:.1f} s"
-        show_score(line, agent, training.score, ("training", effort))
+        show_simulated_score(line, agent, score, effort)
+    if isinstance(score, SimulatedScore) and not score.settled:
+        warn_of_drift([agent])
     for path in filter(None, (out, curve)):
         tell(f"Wrote {path}.")
     if interrupted:
@@ -96,6 +114,7 @@ def compare(
         list[str] | None,
         Option("--policy", metavar="POLICY", help="Also score this file or name. Repeatable."),
     ] = None,
+    periods: Periods = None,
     out: o.Results = None,
     plot: o.Plot = None,
     trust_pickle: o.TrustPickle = False,
@@ -106,7 +125,10 @@ def compare(
     scheduler: o.Scheduler = None,
     store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
-    """Rank rules of thumb, your policies and trained agents against the optimum."""
+    """Rank rules of thumb, your policies and trained agents against the optimum.
+
+    On a line that is too large to solve, they are ranked by simulation against the best rule.
+    """
     if line_name in AGENTS:
         raise InputError(f"{line_name} is an agent. List agents with commas: --agents ppo,dqn")
     line = o.read_line(line_name, changes, rescale_rows)
@@ -123,12 +145,25 @@ def compare(
             options=o.values("--option", agent_options),
             policies=policies,
             runner=runner,
+            periods=periods,
         )
     if as_json:
         show_json(comparison.to_dict())
-    else:
+    elif isinstance(comparison, Comparison):
         _show_leaderboard(comparison)
+    else:
+        show_simulated_leaderboard(comparison)
+    if not isinstance(comparison, Comparison):
+        drifting = [row.policy for row in comparison.rows if not row.settled]
+        warn_of_drift(drifting + [run.agent for run in comparison.runs if not run.settled])
     save_all(comparison, out, plot)
+
+
+def _briefly(score: Score | SimulatedScore) -> str:
+    if isinstance(score, Score):
+        return f"exact gap {percent(score.gap_percent)}"
+    gain = score.simulated_gain
+    return f"simulated gain {give_or_take(gain, score.half_width, gain)}"
 
 
 def _show_leaderboard(comparison: Comparison) -> None:

@@ -19,6 +19,7 @@ from buffer_lab.studies.reproduction import (
     TOLERANCE,
 )
 from buffer_lab.studies.sensitivities import Sensitivity
+from buffer_lab.studies.simulated_comparison import SimulatedComparison
 from buffer_lab.studies.sweeps import Row, Sweep, grouped
 from buffer_lab.text import amount, rate, signed
 
@@ -164,7 +165,9 @@ def reproduce(
 
 
 def save_all(
-    result: Sweep | Sensitivity | Comparison, paths: list[Path] | None, plot: Path | None
+    result: Sweep | Sensitivity | Comparison | SimulatedComparison,
+    paths: list[Path] | None,
+    plot: Path | None,
 ) -> None:
     """Write the files of --out and --plot."""
     for path in paths or ():

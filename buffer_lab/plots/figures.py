@@ -18,6 +18,7 @@ from buffer_lab.plots.style import plain
 from buffer_lab.plots.survival import survival_curves
 from buffer_lab.studies.comparison import Comparison
 from buffer_lab.studies.sensitivities import Sensitivity
+from buffer_lab.studies.simulated_comparison import SimulatedComparison
 from buffer_lab.studies.sweeps import Sweep, grouped
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -29,7 +30,7 @@ def new_axes(width: float = 7, height: float = 4.2) -> Axes:
     return Figure((width, height), layout="constrained").add_subplot()
 
 
-def draw(result: Sweep | Sensitivity | Comparison | Fit) -> Axes:
+def draw(result: Sweep | Sensitivity | Comparison | SimulatedComparison | Fit) -> Axes:
     """The standard figure of a study's result, or of a fit."""
     if isinstance(result, Fit):
         return _fit_axes(result)
@@ -68,7 +69,7 @@ def _fit_axes(fit: Fit) -> Axes:
     return ax
 
 
-def _comparison_axes(comparison: Comparison) -> Axes:
+def _comparison_axes(comparison: Comparison | SimulatedComparison) -> Axes:
     """The leaderboard, above the learning curves if there are any."""
     if not comparison.runs:
         return leaderboard(comparison, new_axes())

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator, StrMethodFormatter
 
+from buffer_lab.plots.simulated import simulated_curves, simulated_leaderboard
 from buffer_lab.plots.style import (
     BLUE,
     GREY,
@@ -18,10 +19,13 @@ from buffer_lab.plots.style import (
     series,
 )
 from buffer_lab.studies.comparison import Comparison
+from buffer_lab.studies.simulated_comparison import SimulatedComparison
 
 
-def leaderboard(comparison: Comparison, ax: Axes | None = None) -> Axes:
+def leaderboard(comparison: Comparison | SimulatedComparison, ax: Axes | None = None) -> Axes:
     """Each policy's gap. Trained agents are hatched, with the interval over their seeds."""
+    if isinstance(comparison, SimulatedComparison):
+        return simulated_leaderboard(comparison, ax)
     ax = prepare(ax, grid="x")
     rows = [row for row in comparison.rows if row.policy != "optimal"]
     unit, label, sign = _gap_unit(comparison)
@@ -48,8 +52,10 @@ def leaderboard(comparison: Comparison, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def learning_curves(comparison: Comparison, ax: Axes | None = None) -> Axes:
+def learning_curves(comparison: Comparison | SimulatedComparison, ax: Axes | None = None) -> Axes:
     """Each agent's median gap against its steps, within the range of its seeds."""
+    if isinstance(comparison, SimulatedComparison):
+        return simulated_curves(comparison, ax)
     ax = prepare(ax, grid="y")
     unit, label, _ = _gap_unit(comparison)
     finals = []

@@ -1,39 +1,33 @@
 """The leaderboard: rules of thumb, policy files and trained agents beside the optimum."""
 
-import json
-import math
 import statistics
 import threading
 from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-from agents import score, train
+from agents import score, simulated_score, train
 from agents.lookup import NAMED_POLICIES
-from agents.registry import settle
+from agents.registry import check_line, settle
 from agents.scoring import Score
-from buffer_env import InputError, Line, load_line
-from buffer_env.errors import check_version, whole_number
-from buffer_env.files import PathLike, decode, read_bytes
+from agents.simulated_scoring import SimulatedScore, check_periods
+from buffer_env import Line, load_line
+from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike
-from buffer_lab.results import FORMAT_VERSION, save_result
 from buffer_lab.runner import Runner
+from buffer_lab.studies.records import Record, SavedComparison, median_interval
+from buffer_lab.studies.simulated_comparison import SimulatedComparison
+from exact_solver.model import is_solvable
 
 MAX_SEEDS = 1000
-MAX_FILE_BYTES = 2**25
 
 # Stable-Baselines3 seeds global generators, which the threads of a Dask worker would share.
 _ONE_TRAINING = threading.Lock()
 
 
-class _Record(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Run(_Record):
+class Run(Record):
     """One agent trained with one seed. `curve` holds (steps, exact gain)."""
 
     agent: str
@@ -44,7 +38,7 @@ class Run(_Record):
     curve: tuple[tuple[int, float], ...] = Field(min_length=1)
 
 
-class Standing(_Record):
+class Standing(Record):
     """A row of the leaderboard. An agent's figures are medians over its seeds.
 
     The interval holds the true median with chance `confidence`, whatever the distribution.
@@ -65,37 +59,13 @@ class Standing(_Record):
     seconds: float | None = None
 
 
-class Comparison(_Record):
+class Comparison(SavedComparison):
     """`rows` from the best policy down, and the training `runs` behind them."""
 
     line: Line = Field(repr=False)
     optimal_gain: float
     rows: tuple[Standing, ...] = Field(min_length=1)
     runs: tuple[Run, ...] = Field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
-        return self.model_dump(mode="json")
-
-    def save(self, path: PathLike) -> None:
-        """Write the rows as .csv, or everything as .json."""
-        save_result(self.to_dict(), path)
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read the JSON that `save` wrote."""
-        text = decode(read_bytes(Path(path), MAX_FILE_BYTES), Path(path))
-        try:
-            content = json.loads(text)
-            check_version(content["format_version"], FORMAT_VERSION, f"{path}: ")
-            return cls.model_validate(content)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, RecursionError):
-            raise InputError(
-                f"{path}: is damaged, or is not a comparison. Write one with "
-                "'buffer-line compare --out FILE.json'."
-            ) from None
 
 
 def compare(
@@ -108,10 +78,12 @@ def compare(
     options: Mapping[str, Any] | None = None,
     policies: Mapping[str, PolicyLike] | None = None,
     runner: Runner | None = None,
-) -> Comparison:
+    periods: int | None = None,
+) -> Comparison | SimulatedComparison:
     """Score the named policies, your own `policies` by name, and `agents` trained on each seed.
 
-    Without `steps`, each agent has its own default budget. `options` go to every agent.
+    Without `steps`, each agent has its own default budget. `options` go to every agent. On a line
+    that is too large to solve, the scores are simulated, with `periods` as in `simulated_score`.
     """
     line, runner = load_line(line), runner or Runner()
     agents = [agents] if isinstance(agents, str) else list(dict.fromkeys(agents))
@@ -119,13 +91,18 @@ def compare(
     numbers = range(first, first + whole_number("seeds", seeds, 1, MAX_SEEDS))
     # The defaults are spelt out, so that a stored run is not reused once they change.
     settled = {agent: settle(agent, steps, options or {}) for agent in agents}
-    entrants = [*zip(NAMED_POLICIES, NAMED_POLICIES, strict=True), *(policies or {}).items()]
-    rows = [_standing(name, score(line, policy)) for name, policy in entrants]
+    check_periods(line, periods)
+    for agent in agents:
+        check_line(agent, line)
     tasks = [
         {"line": line, "agent": agent, "seed": seed, "steps": budget, "options": settings}
         for agent, (budget, settings) in settled.items()
         for seed in numbers
     ]
+    if not is_solvable(line):
+        return _by_simulation(line, policies or {}, tasks, runner, periods)
+    entrants = [*zip(NAMED_POLICIES, NAMED_POLICIES, strict=True), *(policies or {}).items()]
+    rows = [_standing(name, score(line, policy)) for name, policy in entrants]
     runs = tuple(map(Run.model_validate, runner.map(_train, tasks) if tasks else ()))
     rows += [_median(line, [run for run in runs if run.agent == agent]) for agent in agents]
     optimal, *others = rows
@@ -134,26 +111,31 @@ def compare(
     return Comparison(line=line, optimal_gain=optimal_gain, rows=(optimal, *others), runs=runs)
 
 
-def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
-    """Two order statistics, and the chance that they enclose the true median.
+def _by_simulation(
+    line: Line,
+    policies: Mapping[str, PolicyLike],
+    tasks: list[dict[str, Any]],
+    runner: Runner,
+    periods: int | None,
+) -> SimulatedComparison:
+    named = {name: name for name in NAMED_POLICIES if name != "optimal"}
+    others, rules = (
+        {name: simulated_score(line, policy, periods=periods) for name, policy in own.items()}
+        for own in (policies, named)
+    )
+    done = runner.map(_train, [task | {"periods": periods} for task in tasks]) if tasks else []
+    runs = [(run, SimulatedScore(**run["score"])) for run in done]
+    return SimulatedComparison.of(line, rules, others, runs)
 
-    They are the closest pair with at least 95%. Below six values there is none: then the extremes.
-    """
-    ordered, count = sorted(values), len(values)
 
-    def confidence(trimmed: int) -> float:
-        return 1 - 2 * sum(math.comb(count, i) for i in range(trimmed + 1)) / (1 << count)
-
-    trimmed = 0
-    while confidence(trimmed + 1) >= 0.95:
-        trimmed += 1
-    return ordered[trimmed], ordered[-1 - trimmed], confidence(trimmed)
-
-
-def _train(line: Line, agent: str, seed: int, steps: int, options: Any) -> dict[str, Any]:
+def _train(
+    line: Line, agent: str, seed: int, steps: int, options: Any, periods: int | None = None
+) -> dict[str, Any]:
     with _ONE_TRAINING:
         done = train(line, agent, steps, seed, options=options)
-    figures = {"gain": done.score.gain, "steps": done.steps, "seconds": done.seconds}
+    scored = done.score if periods is None else simulated_score(line, done.policy, periods=periods)
+    figures: dict[str, Any] = {"steps": done.steps, "seconds": done.seconds}
+    figures |= {"gain": scored.gain} if isinstance(scored, Score) else {"score": vars(scored)}
     return {"agent": agent, "seed": seed, **figures, "curve": list(map(list, done.curve))}
 
 

@@ -1,0 +1,30 @@
+"""The measure of a rule on a line that is too large for exact gains."""
+
+import functools
+
+import numpy as np
+
+from agents.rules.search import Measure
+from agents.rules.thresholds import ThresholdRule
+from buffer_env import Line
+from buffer_env.dynamics.physics import Physics
+from buffer_env.policies.copies import mean_rewards
+
+COPIES, WARM_UP, PERIODS = 60, 1000, 10_000
+# No score uses this stream, so a rule that was lucky in the search gains nothing by it.
+_SEED = np.random.SeedSequence(0, spawn_key=(1,))
+
+
+@functools.lru_cache(maxsize=16)
+def simulated_measure(line: Line) -> Measure:
+    """A rule's mean reward, always over the same random numbers. No rule is simulated twice."""
+    physics = Physics(line)
+    known: dict[tuple[bytes, ...], float] = {}
+
+    def measure(rule: ThresholdRule) -> float:
+        key = tuple(own.tobytes() for own in (rule.chances, rule.pauses, rule.turns))
+        if key not in known:
+            known[key] = mean_rewards(physics, rule, _SEED, COPIES, (WARM_UP, PERIODS))[1].mean()
+        return known[key]
+
+    return measure

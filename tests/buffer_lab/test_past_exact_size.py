@@ -1,0 +1,88 @@
+"""The commands on `factory`, with short simulations."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import agents.rules.simulated
+import agents.rules.tuning
+import agents.simulated_scoring
+import agents.training
+from buffer_env import InputError
+from buffer_lab import Comparison, SimulatedComparison
+
+EXACT_WORDS = re.compile(r"gap|exact|optimal|normalised")
+
+
+@pytest.fixture(autouse=True)
+def _short_simulations(monkeypatch):
+    for module, values in {
+        agents.simulated_scoring: {"COPIES": 20, "PERIODS": 200},
+        agents.rules.simulated: {"COPIES": 10, "WARM_UP": 50, "PERIODS": 500},
+        agents.rules.tuning: {"_CONSTANT_TRIALS": 2, "_BUFFER_AWARE_TRIALS": 3},
+        agents.training: {"_CURVE_POINTS": 2, "_GLANCE": {"periods": 100}},
+    }.items():
+        for name, value in values.items():
+            monkeypatch.setattr(module, name, value)
+    yield
+    agents.rules.simulated.simulated_measure.cache_clear()
+
+
+def test_a_network_learns_and_is_saved_evaluated_and_simulated(run, python):
+    trained = run(
+        "train factory --agent deep-afterstate --steps 100000 --option batch_size=256 --seed 100 "
+        "--out p.npz --curve c.csv --json"
+    )
+    rule = run("evaluate factory --policy run-to-failure --json").json
+    gain, width = trained.json["simulated_gain"], trained.json["half_width"]
+    assert gain - width > rule["simulated_gain"] + rule["half_width"] > 0
+    assert Path("c.csv").read_text().startswith("steps,simulated_gain,")
+    again = run("evaluate factory --policy p.npz --json").json
+    assert again == {key: trained.json[key] for key in again}
+    shown = run("evaluate factory --policy p.npz --periods 100").out
+    assert "20 copies of 100 periods" in shown
+    assert not EXACT_WORDS.search(trained.out + shown)
+    assert run("simulate factory --policy p.npz --periods 500 --json").json["mean_reward"] > 0
+    program = (
+        "import sys, buffer_env; buffer_env.load_policy('p.npz'); print('torch' in sys.modules)"
+    )
+    assert python(program).stdout == "False\n"
+
+
+def test_a_comparison_is_simulated_in_every_form(run):
+    command = "compare factory --agents deep-afterstate --seeds 3 --steps 50 --jobs 1 --periods 100"
+    shown = run(f"{command} --out b.json --out b.csv --plot b.svg").out
+    for text in shown, *(Path(f"b.{kind}").read_text() for kind in ("json", "csv", "svg")):
+        assert "simulated" in text
+        assert not EXACT_WORDS.search(text)
+    board = SimulatedComparison.load("b.json")
+    assert run(f"{command} --json").json["rows"] == board.to_dict()["rows"]  # From the store.
+    rows = {row.policy: row for row in board.rows}
+    assert board.periods == 100
+    assert rows["buffer-aware"].simulated_gain > rows["run-to-failure"].simulated_gain
+    assert rows["run-to-failure"].simulated_gain > rows["random"].simulated_gain
+    assert rows[board.best_rule].above_best_rule_half_width == 0
+    assert rows["deep-afterstate"].simulated_gain == sorted(r.simulated_gain for r in board.runs)[1]
+    assert len(board.differences) == 10
+    for own in board.differences:
+        lead = rows[own.policy].simulated_gain - rows[own.other].simulated_gain
+        assert own.simulated_difference == pytest.approx(lead)
+    with pytest.raises(InputError, match="holds simulated scores"):
+        Comparison.load("b.json")
+    assert "holds simulated scores" in run("report factory --comparison b.json", code=2).err
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("compare factory --agents differential-q", "Use deep-afterstate"),
+        ("evaluate factory --policy optimal", "states"),
+        ("evaluate factory --policy random --discount 0.9", "states"),
+        ("evaluate factory --policy best-threshold --periods 5", "periods must be"),
+        ("evaluate paper --policy random --periods 500", "are exact"),
+        ("compare paper --periods 500", "are exact"),
+    ],
+)
+def test_refusals(run, command, message):
+    assert message in run(command, code=2).err
