@@ -84,16 +84,15 @@ def _show_estimates(fitted: Fit) -> None:
     rows = [[own.key, f"{own.steps:,}", ", ".join(_cells(own))] for own in jobs]
     show_table(["key", "steps", "estimate"], rows, title="Maintenance")
     say("\n~ gives the 95% margin. 'effective' counts steps as if all were at that matrix's load.")
-    for own in fitted.estimates:
-        if own.kept:
-            say(f"Kept the base's {own.label}: {own.kept}.")
+    for label, why in fitted.kept.items():
+        say(f"Kept the base's {label}: {why}.")
 
 
 def _cells(estimate: Estimate) -> list[str]:
     if estimate.low is None or estimate.high is None:
         return [f"{value:.3f} base" for value in estimate.values]
     # Slow wear needs more decimals.
-    digits = 3 + sum(max(estimate.values) > 1 - 10**-k for k in (2, 3, 4)) * bool(estimate.row)
+    digits = 3 + sum(1 - 10**-k < max(estimate.values) < 1 for k in (2, 3, 4)) * bool(estimate.row)
     return [
         f"{value:.{digits}f} ~{max(high - value, value - low):.{digits}f}".replace("~0", "~")
         if high

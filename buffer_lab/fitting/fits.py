@@ -10,8 +10,17 @@ import numpy as np
 from buffer_env import InputError, Line, load_line, save_line
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
-from buffer_env.line import LineLike
-from buffer_lab.fitting.estimating.groups import Estimate, GroupFit, NamedGroup, Summary, groups_of
+from buffer_env.line import Group, LineLike
+from buffer_env.line.units import format_duration
+from buffer_lab.fitting.estimating.groups import (
+    JOBS,
+    Changes,
+    Estimate,
+    GroupFit,
+    NamedGroup,
+    Summary,
+    groups_of,
+)
 from buffer_lab.fitting.estimating.inspections import fit_inspections
 from buffer_lab.fitting.estimating.jobs import Jobs
 from buffer_lab.fitting.estimating.steps import Steps
@@ -56,13 +65,27 @@ class Fit:
         """The notes that cast doubt on the result."""
         return tuple(note for note in self.notes if note.startswith("Warning: "))
 
+    @property
+    def kept(self) -> dict[str, str]:
+        """Why each part is still the base's, by labels such as 'saw.wear_idle rows 3, 4'."""
+        alike: dict[tuple[str, str], list[Estimate]] = {}
+        for own in self.estimates:
+            if own.kept:
+                alike.setdefault((own.key, own.kept), []).append(own)
+        return {
+            f"{key} rows {', '.join(str(own.row) for own in rows)}"
+            if rows[1:]
+            else rows[0].label: why
+            for (key, why), rows in alike.items()
+        }
+
     def bootstrap(self, resamples: int, seed: int = 0, runner: Runner | None = None) -> Bootstrap:
         """An interval for g*, and what the fitted policy would lose on the resampled lines."""
         return bootstrap(self.line, self._refits, resamples, seed, runner or Runner())
 
     def save(self, path: PathLike) -> None:
         """Write the line file, with comments on which rows are still the base's."""
-        kept = [f"{own.label} is the base's: {own.kept}." for own in self.estimates if own.kept]
+        kept = [f"Kept the base's {label}: {why}." for label, why in self.kept.items()]
         heading = f"Wear and success were fitted to {self.rows_used:,} rows of a log."
         save_line(self.line, path, comment="\n".join([heading, *self.notes, *kept, ""]))
 
@@ -113,7 +136,7 @@ def fit(
     except InputError as error:
         raise InputError(f"{log}{', ' if str(error)[:4] == 'row ' else ': '}{error}") from None
 
-    changes = {name: own.changes for name, own in result.fits.items()}
+    changes = {name: _in_times(own.changes, base.groups[name]) for name, own in result.fits.items()}
     line = load_line(base, changes | {"name": f"fitted to {Path(log).name:.200}"})
     curves, doubts = {}, []
     for group in groups_of(line):
@@ -174,6 +197,16 @@ def _from_work_orders(
     said = notes.on_work_orders(list(jobs), list(jobs.values()), load)
     said += [note for own in jobs.values() for note in own.notes]
     return _Result(fits, _merged(own.unused for own in jobs.values()), {}, said)
+
+
+def _in_times(changes: Changes, base: Group) -> Changes:
+    """The changes with a job's `duration` in place of its `success`, where the base has that."""
+    changes = dict(changes)
+    for job in JOBS:
+        if base.period and getattr(base, job).duration and "success" in changes.get(job, ()):
+            own = changes[job] = dict(changes[job])
+            own["duration"] = format_duration(base.period / own.pop("success"), 5)
+    return changes
 
 
 def _merged(accounts: Iterable[RowsByReason]) -> RowsByReason:

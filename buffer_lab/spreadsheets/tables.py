@@ -36,7 +36,7 @@ class Table:
 class MissingColumn(InputError):
     """No row of the file is a header with all the required columns."""
 
-    column = ""
+    columns: Sequence[str] = ()
 
 
 def is_error(cell: str) -> bool:
@@ -112,13 +112,17 @@ def _find_header(
 
 
 def _missing_column(path: Path, required: Sequence[str], tried: list[Header]) -> MissingColumn:
-    nearest = max(tried, key=lambda own: (len(own.find(required)), len(own.headings)))
-    missing = next(name for name in required if name not in nearest.find(required))
+    def likeness(row: Header) -> tuple[int, int]:
+        """A title has fewer cells than a header, and a record has fewer that start with a word."""
+        return len(row.find(required)), len({own for own in row.headings if own[:1].isalpha()})
+
+    nearest = max(tried, key=likeness)
+    missing = [name for name in required if name not in nearest.find(required)]
     wanted = {"", *map(fold, required)}
     known = [name[:40] for name in nearest.headings[:20] if fold(name) not in wanted]
     hint = f" Its other columns are: {', '.join(known)}." if known else ""
-    error = MissingColumn(f"{path}: has no column '{missing}'.{hint}")
-    error.column = missing
+    error = MissingColumn(f"{path}: has no column {' or '.join(map(repr, missing))}.{hint}")
+    error.columns = missing
     return error
 
 

@@ -79,7 +79,7 @@ def test_a_thin_row_is_named_and_kept(run, paper):
     rows = [[*row[:4], "preventive", 0] if row[3] == "4" else row for row in rows]
     out = run("fit", plant.write(rows), "--out", "a.toml").out
     assert "Kept the base's upstream.wear_loaded row 4: too little data" in out
-    assert "Kept the base's upstream.wear_idle row 1" in out
+    assert "Kept the base's upstream.wear_idle rows 1, 2, 3" in out
     fitted = load_line("a.toml").upstream
     assert fitted.wear_loaded[3] == paper.upstream.wear_loaded[3]
     assert fitted.wear_loaded[0] != paper.upstream.wear_loaded[0]

@@ -113,6 +113,12 @@ def test_a_base_in_a_plants_units(run):
     press = fitted.groups["press"]
     assert plant.mean_life(press.wear_loaded) == pytest.approx(200, rel=0.1)
     assert press.corrective.success == pytest.approx(plant.CORRECTIVE, rel=0.2)
+    for time, key in (
+        (press.wear.mtbf, "mean_life"),
+        (press.corrective.duration, "mean_repair_time"),
+    ):
+        hours = result["summary"]["press"][key]["hours"]["value"]
+        assert time / timedelta(hours=1) == pytest.approx(hours, rel=1e-4)
     assert press.corrective.cost / press.corrective.success == pytest.approx(3000)
     assert (fitted.period, fitted.groups["weld"]) == (base.period, base.groups["weld"])
     assert fit("log.csv", base, LogFormat(events=True, period_length="60min")).line == fitted

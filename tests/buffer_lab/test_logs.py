@@ -279,3 +279,15 @@ def test_a_column_for_each_machine(run, clean):
     assert "--subsystem" in run("fit log.csv --wide", code=2).err
     run("fit log.csv --wide --subsystem upstream --out a.toml")
     assert load_line("a.toml") == unloaded
+
+
+def test_all_missing_columns_and_all_unknown_words_are_named_at_once():
+    header, jobs = ["No", "Area", "Asset", "Type", "Start"], ["Planned", "Breakdown", "Oiling"]
+    rows = [[i, "up", "P-1", job, 10 * i] for i, job in enumerate(jobs)]
+    plant.write([[], header, *rows], header=["Maintenance history", "", "", "", ""])
+    remedy = "No, Area, Asset, Type, Start.*period=NAME,subsystem=NAME,machine=NAME,maintenance="
+    with pytest.raises(InputError, match=remedy):
+        fit("log.csv", "paper", LogFormat(events=True))
+    columns = {"subsystem": "Area", "machine": "Asset", "maintenance": "Type", "period": "Start"}
+    with pytest.raises(InputError, match="'Planned' is not known.*Breakdown, Oiling"):
+        fit("log.csv", "paper", LogFormat(events=True, columns=columns))

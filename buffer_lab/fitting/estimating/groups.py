@@ -64,7 +64,7 @@ class Estimate:
 
     @property
     def label(self) -> str:
-        """Such as 'upstream.wear_idle row 3'."""
+        """Such as 'saw.wear_idle row 3'."""
         return f"{self.key} row {self.row}" if self.row else self.key
 
 

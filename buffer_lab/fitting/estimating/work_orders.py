@@ -14,7 +14,7 @@ import numpy as np
 from scipy import optimize, special
 
 from buffer_env.arrays import Floats
-from buffer_env.line.units import wear_matrix
+from buffer_env.line.units import format_duration, wear_matrix
 from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.groups import (
     Changes,
@@ -68,7 +68,7 @@ def fit_work_orders(group: NamedGroup, jobs: Jobs, min_count: float) -> GroupFit
 def _wear(
     group: NamedGroup, lives: Lives, kept: str | None
 ) -> tuple[Changes, Interval, list[Estimate]]:
-    """The change to wear_loaded, the mean life, and the rows of both matrices."""
+    """The change to the wear, the mean life, and the rows of both matrices."""
     w, base, key, steps = group.working, group.base, f"{group.name}.wear", int(lives.length.sum())
     no_load = "work orders give no load"
     idle = [_kept(f"{key}_idle", i + 1, base.wear_idle[i], no_load) for i in range(w)]
@@ -88,7 +88,12 @@ def _wear(
     means = [math.exp(log_life) for _, log_life in points]
     leans = "if the base's wear_idle holds" if lives.load.max() < 1 else None
     life_interval = Interval(means[0], min(means), max(means), leans)
-    return {"wear_loaded": matrices[0]}, life_interval, loaded + idle
+    changes: Changes = {"wear_loaded": matrices[0]}
+    # A base in a plant's units keeps them, unless the fit is at the edge of what `wear` can say.
+    if base.wear and base.period and best[0] < 1 and matrices[0, 0, 0] > 0.01:
+        mtbf = format_duration(base.period * means[0], 5)
+        changes = {"wear": {"mtbf": mtbf, "sudden": math.floor(best[0] * 1e6) / 1e6}}
+    return changes, life_interval, loaded + idle
 
 
 def _kept(key: str, row: int | None, values: Sequence[float], why: str, steps: int = 0) -> Estimate:

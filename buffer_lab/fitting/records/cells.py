@@ -102,12 +102,16 @@ class Cells:
         self, name: str, read: Callable[[str], float], which: Bools | slice = slice(None)
     ) -> None:
         """Replace a column's codes with what their texts mean."""
-        meanings = {}
+        meanings, errors = {}, {}
         for text, number in self.first_rows(name, which).items():
             try:
                 meanings[text] = read(text)
             except InputError as error:
-                raise InputError(f"row {number}: {error}") from None
+                errors[text] = f"row {number}: {error}"
+        if errors:
+            first, *others = errors
+            more = f" Other cells that cannot be read: {listed(others)}." if others else ""
+            raise InputError(errors[first] + more)
         by_code = np.array([meanings.get(text, 0) for text in self.texts[name]])
         self.rows[name][which] = by_code[self.rows[name][which].astype(int)]
 

@@ -22,6 +22,12 @@ from buffer_lab.spreadsheets import MissingColumn, Table, fold, read_table
 from buffer_lab.spreadsheets.headers import PERCENT
 from buffer_lab.text import counted, listed
 
+_OTHER_REMEDIES = {
+    "subsystem": ", or say with --subsystem which one the whole log is about",
+    "machine": ", or pass --wide if each machine has a column",
+    "condition": ", or pass --events if each row is a job",
+}
+
 
 class Log(Cells):
     """Cells that are all translated, with the rows sorted by subsystem, machine and period.
@@ -95,12 +101,9 @@ class Log(Cells):
                 encoding=form.encoding,
             )
         except MissingColumn as error:
-            remedy = f"--column {ours[error.column]}=NAME" + {
-                "subsystem": ", or say with --subsystem which one the whole log is about",
-                "machine": ", or pass --wide if each machine has a column",
-                "condition": ", or pass --events if each row is a job",
-            }.get(error.column, "")
-            raise InputError(f"{error} Name the right column with {remedy}.") from None
+            names = ",".join(f"{ours[own]}=NAME" for own in error.columns)
+            others = "".join(_OTHER_REMEDIES.get(own, "") for own in error.columns)
+            raise InputError(f"{error} Name your own with --column {names}{others}.") from None
         return replace(table, headings={ours.get(k, k): own for k, own in table.headings.items()})
 
     def _translate_all(self) -> None:
