@@ -33,6 +33,8 @@ class Runner:
 
     def map(self, task: Callable[..., Any], arguments: Sequence[dict[str, Any]]) -> list[Any]:
         """`task(**own)` for each of `arguments`, in order. The task's name is its stored name."""
+        if not arguments:
+            return []
         name, source = task.__name__.lstrip("_"), source_digest()
         # Without a digest, nothing says which code a result would belong to.
         store = None if self.store is None or source is None else Store(self.store)

@@ -104,6 +104,13 @@ def to_lots(items: float, lot: float) -> int:
     return math.floor(items / lot + 0.5)
 
 
+def legible(number: float) -> float:
+    """For people: a fraction that never ends, as a lot of 40 / 7 gives, keeps five digits."""
+    if isinstance(number, int) or float(f"{number:.9g}") == float(f"{number:.11g}"):
+        return number
+    return round(number, max(1, 4 - math.floor(math.log10(abs(number)))))
+
+
 def rounding(items: float, lot: float) -> float:
     """The share by which counting in lots changes an amount."""
     return (to_lots(items, lot) * lot - items) / items if items else 0.0

@@ -96,9 +96,7 @@ def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
 
 
 def _gain_label(sweep: Sweep) -> str:
-    return "g*, average revenue " + a_period(
-        None if "period" in sweep.varied else sweep.line.period
-    )
+    return "g*, net earnings " + a_period(None if "period" in sweep.varied else sweep.line.period)
 
 
 def _as_numbers(values: list[Any]) -> tuple[list[Any], str]:

@@ -48,11 +48,12 @@ def write_report(
     figures = found.structure.evaluation.figures
     run = simulate(line, found.solution.policy, _RUN, seed=0).trajectory
     ranked = len(found.sensitivity.rows) if found.sensitivity else 0
+    ranking_height = functools.partial(_ranking_height, ranked)
     pictures = {
         "line": _picture(plots.line_diagram, line, functools.partial(diagram_height, line)),
         "money": _picture(plots.money, figures, 2.4),
         "trajectory": _picture(plots.trajectory, run, trajectory_height(Layout(line))),
-        "sensitivity": _picture(plots.improvements, found.sensitivity, 0.7 + 0.32 * ranked),
+        "sensitivity": _picture(plots.improvements, found.sensitivity, ranking_height),
     }
     for search in found.capacities.values():
         pictures[search.key] = _picture(plots.gain_curves, search.sweep, 3.1)
@@ -80,6 +81,11 @@ def write_report(
         version=version("buffer-line"),
     )
     write_text(path, html)
+
+
+def _ranking_height(rows: int, width: float) -> float:
+    """On a phone the labels wrap."""
+    return 0.7 + rows * (0.45 if width == _WIDTHS["narrow"] else 0.32)
 
 
 def _templates(line: Line, scale: float) -> jinja2.Environment:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Ints
+from buffer_env.line.units import legible
 from buffer_lab.studies.decisions import Decisions, table_order
 from buffer_lab.studies.structure import PolicyStructure, most_frequent
 
@@ -19,6 +20,7 @@ def map_data(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
     A column of the map is what a group does in each of its states. Few columns differ, so a group
     has its distinct `columns`, and `which` of them holds for each combination of the levels and the
     other groups' states, the last changing fastest. A cell is a number into the group's `cells`.
+    The map opens at each buffer's `usual` level, the most frequent of those that it has.
     """
     layout, line = structure.policy.layout, structure.line
     groups = [structure.decisions(name) for name in layout.names]
@@ -39,9 +41,13 @@ def map_data(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
         for name, own, every in zip(layout.names, states, possible, strict=True)
         if len(own) < len(every)
     ]
+    stock = structure.evaluation.figures.buffers
     buffers = [
-        {"name": "Buffer level" if key == "buffer" else f"Level after {stage.name}"}
-        | {"levels": list(map(layout.items, own.tolist()))}
+        {
+            "name": "Buffer level" if key == "buffer" else f"Level after {stage.name}",
+            "levels": [legible(layout.items(lots)) for lots in own.tolist()],
+            "usual": int(np.take(stock[key].distribution, own).argmax()),
+        }
         for stage, key, own in zip(line.stages, line.buffers, levels, strict=False)
     ]
     data = [_of_a_group(group, levels, states, g) for g, group in enumerate(groups)]

@@ -211,3 +211,14 @@ def test_the_pictures_show_every_part_of_a_line(shop):
     texts = [own.get_text() for own in plots.line_diagram(shop, Figure().add_subplot()).texts]
     for part in "saw-2 (can pause)", "old", "level", "+[red]pack", "holds 2", "holds 1":
         assert any(part in text for text in texts)
+
+
+def test_a_single_machine_has_a_report(run, files, visit):
+    run("report lone.json --set kiln.machines=1 --jobs 1 --out a.html")
+    gain = solve(load_line("lone.json", {"kiln.machines": 1})).gain
+    assert visit("a.html").inner_text("#gain") == f"{gain:.2f}"
+
+
+def test_the_map_opens_at_the_most_frequent_level(visit, report, optimum):
+    shares = evaluate("paper", optimum.policy).figures.buffer_distribution
+    assert visit(report).inner_text("#level-shown") == str(shares.index(max(shares))) != "0"
