@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from buffer_env.dynamics.layout import Layout
+from buffer_env.line.units import legible
 
 _MARGIN, _BOX, _GAP, _ROW, _TOP, _TITLE = 24, 176, 240, 64, 48, 22
 _NARROW_GAP = 152  # Between the stages of a line that has more than two.
@@ -83,8 +84,8 @@ def _fitted(name: str, stand_in: str, note: str = "") -> str:
 def _stock(layout: Layout, b: int, level: int) -> str:
     if not (capacity := layout.shape[b] - 1):
         return "no buffer"
-    return (
-        "buffer " * (layout.buffers == 1) + f"{layout.items(level):,} of {layout.items(capacity):,}"
+    return "buffer " * (layout.buffers == 1) + " of ".join(
+        f"{legible(layout.items(own)):,}" for own in (level, capacity)
     )
 
 

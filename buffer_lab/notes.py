@@ -1,15 +1,18 @@
 """What a person should know about a line before its results: its units, and likely slips."""
 
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Any
 
-from buffer_env import Line, load_line
+from buffer_env import InputError, Line, load_line
 from buffer_env.line import NAMED_LINES, Group, LineLike, line_sources
 from buffer_env.line.parts import Maintenance
 from buffer_env.line.reading import own_keys
 from buffer_env.line.units import format_duration, rounding
 from buffer_lab.keys import standard_key
 from buffer_lab.text import HOUR, counted, joined, quantity
+
+_MANY_STATES = 250_000
 
 
 def units_of(line: Line) -> dict[str, Any]:
@@ -33,7 +36,7 @@ def translations(line: Line) -> list[str]:
     sentences = [
         f"{name}: {'; '.join(parts)}."
         for name, group in line.groups.items()
-        if (parts := _translated(group))
+        if (parts := _translated(group, line.period))
     ]
     per_period = " Chances and costs below are per period." * bool(sentences)
     sentences += roundings(line)
@@ -62,7 +65,8 @@ def short_jobs(line: Line) -> list[str]:
         return []
     return [
         f"A job shorter than a period still takes the whole period of "
-        f"{format_duration(line.period)}: {joined(jobs)}. A shorter period is more faithful."
+        f"{format_duration(line.period)}: {joined(jobs)}. A shorter period, with rates and "
+        "running costs to match, is more faithful."
     ]
 
 
@@ -77,6 +81,29 @@ def tight_buffers(line: Line) -> list[str]:
         for key, buffer in line.buffers.items()
         if line.flow == "buffered" and line.lots(buffer.capacity) < 2 * slowest
     ]
+
+
+def new_period(changed: Iterable[str]) -> list[str]:
+    """A sentence if the keys `changed` hold the period, but no rate."""
+    last_parts = {key.rpartition(".")[2] for key in changed}
+    return [
+        "Rates, operating_cost, holding_cost and callout_cost are per period, and another period "
+        "does not rescale them. Unless they change with it, the line makes more or less in an hour."
+    ] * ("period" in last_parts and "nominal_rate" not in last_parts)
+
+
+def larger_lots(line: Line) -> list[str]:
+    """A sentence if a large line counts single items, though lots would make it much smaller."""
+    if line.lot_size is not None or line.states <= _MANY_STATES:
+        return []
+    try:
+        coarse = load_line(line, {"lot_size": "auto"})
+    except InputError:
+        return []
+    return [
+        f'The line has {line.states:,} states. With lot_size = "auto" it would count stock in lots '
+        f"of {quantity(coarse.lot)}, and have {coarse.states:,}."
+    ] * (2 * coarse.states <= line.states)
 
 
 def inherited_limits(line: Line, source: LineLike, changed: Iterable[str]) -> list[str]:
@@ -128,8 +155,12 @@ def _rounded(line: Line) -> dict[str, float]:
     }
 
 
-def _translated(group: Group) -> list[str]:
-    parts = [
+def _translated(group: Group, period: timedelta | None) -> list[str]:
+    parts = []
+    if period and period != HOUR:
+        hourly = quantity(float(f"{group.max_rate * (HOUR / period):.4g}"))
+        parts.append(f"a machine makes {counted(group.max_rate, 'item')} ({hourly} an hour)")
+    parts += [
         f"{label} ends with chance {job.success:.3g} and costs {quantity(float(f'{job.cost:.4g}'))}"
         for label, job in zip(("PM", "repair"), _jobs(group).values(), strict=True)
         if job.duration or job.job_cost is not None

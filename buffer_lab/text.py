@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
 
-from buffer_env.line.units import format_duration
+from buffer_env.line.units import format_duration, legible
 
 HOUR = timedelta(hours=1)
 
@@ -72,7 +72,7 @@ def signed(value: float, scale: float, decimals: int = 2) -> str:
 
 def quantity(value: float) -> str:
     """Items, or a price as it was typed: '600', '37.5' or '3,000'."""
-    return f"{value:,}" if isinstance(value, int) else f"{value:,.10g}"
+    return f"{value:,}" if isinstance(value, int) else f"{legible(value):,.10g}"
 
 
 def joined(words: Iterable[str]) -> str:

@@ -13,6 +13,7 @@ from buffer_env.dynamics.group_layout import GroupLayout
 from buffer_env.dynamics.numbering import Numbering
 from buffer_env.errors import InputError, suggest, whole_number
 from buffer_env.line import LineLike, load_line
+from buffer_env.line.units import legible
 
 
 class Layout(Numbering):
@@ -100,7 +101,8 @@ class Layout(Numbering):
         coordinates, parts = self.locate(observation), []
         for g, (name, group) in enumerate(zip(self.names, self.groups, strict=True)):
             if g and (b := self.stage_of[g - 1]) != self.stage_of[g]:
-                parts.append(f"buffer {self.items(coordinates[b])}/{self.items(self.shape[b] - 1)}")
+                level, most = (legible(self.items(n)) for n in (coordinates[b], self.shape[b] - 1))
+                parts.append(f"buffer {level}/{most}")
             parts.append(f"{name} {group.describe(coordinates[self.buffers + g])}")
         return " | ".join(parts)
 

@@ -1,16 +1,18 @@
 """Pydantic's findings about a line, as sentences that name the key and the remedy."""
 
+import re
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from buffer_env.errors import suggest
-from buffer_env.line.parameters import Line
+from buffer_env.line.parameters import NO_LAST_BUFFER, Line
 from buffer_env.line.parts import Buffer, Group, Maintenance, Wear
 from buffer_env.line.spelling import JOBS, STAGE_KEYS, Table, group_names, tables
 
 _MOST_SHOWN = 5
+_SHARES = ("sudden", "success", "restores")
 _TABLES: dict[str, Any] = {"buffer": Buffer, "wear": Wear} | dict.fromkeys(JOBS, Maintenance)
 
 
@@ -34,14 +36,20 @@ def _describe(problem: ErrorDetails, data: Table) -> str:
     words = ("row", "entry") if keys and keys[-1].startswith("wear") else ("entry",)
     place = " ".join([".".join(owner + keys), *map("{} {}".format, words, positions)])
     match problem["type"]:
+        case _ if problem["loc"][:3] == ("stages", len(_stage_names(data)) - 1, "buffer"):
+            return f"{owner[0]}.buffer: {NO_LAST_BUFFER}"
         case _ if keys[:1] == ["lot_size"] and problem["type"] != "value_error":
             return f'lot_size must be a number above 0 or "auto", not {problem["input"]!r:.60}.'
         case "extra_forbidden" if keys[-1] in _stage_names(data) and not owner:
             return f"{place} must be a table with the keys {', '.join(_known([], True, data))}."
         case "extra_forbidden":
             known = _known(keys[:-1], bool(owner), data)
+            homes = [
+                f"{name}.{keys[0]}" for name in _TABLES if keys[0] in _known([name], True, data)
+            ]
+            hint = f"Write it as {' or '.join(homes)}." if owner and homes else None
             what = "a key" if owner or len(keys) > 1 else "a key or a stage"
-            return f"{place} is not {what} of this line. {suggest(keys[-1], known)}"
+            return f"{place} is not {what} of this line. {hint or suggest(keys[-1], known)}"
         case "missing":
             return f'{place} is missing. Add it, or inherit it from a base, as in base = "paper".'
         case "value_error":
@@ -59,7 +67,17 @@ def _describe(problem: ErrorDetails, data: Table) -> str:
             rule = "must be a probability, from 0 to 1"
         case _:
             rule = problem["msg"].replace("Input should", "must").split(", ")[0]
-    return f"{place} {rule}, not {problem['input']!r:.60}."
+    return f"{place} {rule}, not {problem['input']!r:.60}.{_remedy(problem, keys)}"
+
+
+def _remedy(problem: ErrorDetails, keys: list[str]) -> str:
+    """For a percentage without its sign, and for a number with more than digits and a point."""
+    kind, given = problem["type"], problem["input"]
+    if kind.startswith("less_than") and keys[-1] in _SHARES and isinstance(given, int | float):
+        return f' For a percentage, write "{given:g}%".' * (1 < given < 100)
+    if kind in ("float_parsing", "int_parsing") and re.search(r"\d", str(given)):
+        return " Write it with no unit, and with no mark but a decimal point."
+    return ""
 
 
 def _owner(place: list[Any], data: Table) -> tuple[list[str], list[Any]]:

@@ -26,6 +26,10 @@ from buffer_env.line.parts import Buffer, Group, Stage
 MAX_LOTS = 1_000_000
 MAX_DECISIONS = 24
 MAX_TABLE_BYTES = 2**30
+NO_LAST_BUFFER = (
+    "the last stage has no buffer, since its items leave the line. Remove it, or add a stage after "
+    "it."
+)
 
 # A stage's name is a key of the line, and a keyword of `Layout` and `MachineRule`.
 _ARGUMENTS = ("base", "format_version", "buffer", "line", "level", "observation", "pauses", "queue")
@@ -221,10 +225,7 @@ def _check_distinct(key: str, names: list[str], reserved: list[str]) -> None:
 def _check_buffers(line: Line) -> None:
     *others, last = line.stages
     if last.buffer:
-        raise ValueError(
-            f"{last.name}.buffer: the last stage has no buffer, since its items leave the line. "
-            "Remove it, or add a stage after it."
-        )
+        raise ValueError(f"{last.name}.buffer: {NO_LAST_BUFFER}")
     for stage in others:
         if not stage.buffer:
             key = "buffer" if len(others) == 1 else f"{stage.name}.buffer"

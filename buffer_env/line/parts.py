@@ -131,7 +131,8 @@ class Group(Frozen):
             raise ValueError(
                 f"wear.mtbf of {format_duration(self.wear.mtbf)} is too short for the period: a "
                 "condition would last less than one. Use a period of at most "
-                f"{format_duration(0.99 * self.period / (1 - stays), 3)}, or fewer conditions."
+                f"{format_duration(0.99 * self.period / (1 - stays), 3)}, with rates and running "
+                "costs to match, or fewer conditions."
             )
         return self
 

@@ -9,7 +9,7 @@ from buffer_env.line.parameters import Line
 from buffer_env.line.spelling import Table
 
 _COMMENTS = {
-    "period": "How often you can decide. Rates and running costs are per period.",
+    "period": "How often you can decide. Rates and running costs are per period: change them too.",
     "flow": '"through": items pass straight on. "buffered": each rests a period in each buffer.',
     "lot_size": 'Stock is counted in lots of this many items. "auto" picks one that fits.',
     "revenue_per_item": "Earned for each item that leaves the line.",

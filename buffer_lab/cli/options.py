@@ -12,9 +12,9 @@ from agents import get_policy
 from buffer_env import InputError, Line, load_line
 from buffer_env.line import NAMED_LINES
 from buffer_env.policies import Policy
+from buffer_lab import notes
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.keys import check_distinct
-from buffer_lab.notes import inherited_limits, short_jobs, tight_buffers, translations
 from buffer_lab.runner import Runner
 from buffer_lab.studies.values import parse_value
 from buffer_lab.text import printable
@@ -117,11 +117,16 @@ def read_line(
     check_distinct(line, changed)
     if quiet:
         return line
-    if became := translations(line):
+    if became := notes.translations(line):
         tell("\n  ".join(map(printable, became)))
-    for note in *short_jobs(line), *inherited_limits(line, name, changed):
+    for note in (
+        *notes.new_period(changed),
+        *notes.short_jobs(line),
+        *notes.inherited_limits(line, name, changed),
+        *notes.larger_lots(line),
+    ):
         tell(f"Note: {note}")
-    for warning in tight_buffers(line):
+    for warning in notes.tight_buffers(line):
         tell(f"Warning: {warning}")
     return line
 

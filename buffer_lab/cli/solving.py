@@ -30,7 +30,7 @@ def solve(
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
 ) -> None:
-    """Find the optimal policy and its average revenue g*.
+    """Find the optimal policy and g*, its average revenue after costs.
 
     With --discount or --horizon, find the best total from new machines and empty buffers.
     """

@@ -140,6 +140,7 @@ def _encode(layout: Layout, conditions: dict[str, str], items: dict[str, float])
     }
     observation = layout.encode_state(level=[items.get(key, 0) for key in line.buffers], **by_name)
     for key, own in items.items():
-        if (rounded := layout.items(line.lots(own))) != own:
-            tell(f"Note: in lots of {line.lot:g}, {own:g} in {key} counts as {quantity(rounded)}.")
+        lot, typed, rounded = map(quantity, (line.lot, own, layout.items(line.lots(own))))
+        if rounded != typed:
+            tell(f"Note: in lots of {lot}, {typed} in {key} counts as {rounded}.")
     return observation

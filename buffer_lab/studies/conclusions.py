@@ -9,7 +9,7 @@ import numpy as np
 
 from buffer_env.arrays import Bools, Ints
 from buffer_lab.studies.decisions import Decisions
-from buffer_lab.text import quantity
+from buffer_lab.text import counted, quantity
 
 Finding = tuple[bool | None, str]
 _ONE_MACHINE: Finding = None, "each subsystem has one machine"
@@ -129,7 +129,7 @@ def _control_limit(groups: list[Decisions]) -> Finding:
             )
             count = sum(np.count_nonzero(lapse.any(axis=0)) for lapse in lapses)
             return False, f"it fails in {count:,} of {cases:,} cases: {better}; but {worse}"
-    return True, f"there is no exception in {cases:,} cases"
+    return True, f"there is no exception in {counted(int(cases), 'case')}"
 
 
 def _worst_first(groups: list[Decisions]) -> Finding:

@@ -72,7 +72,8 @@ def sweep(
     if any(own.lot != line.lot for own in lines):
         rows = [row | {"lot": own.lot} for row, own in zip(rows, lines, strict=True)]
     found = Sweep.of(line, list(vary), rows)
-    return replace(found, warnings=(*found.warnings, *_new_notes(line, lines)))
+    doubts = *notes.new_period(changes[0]), *_new_notes(line, lines)
+    return replace(found, warnings=(*found.warnings, *doubts))
 
 
 def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:

@@ -216,3 +216,29 @@ def test_a_sweep_tells_of_rounding_and_short_jobs_at_its_points():
     rounded, short = sweep(load_line("plant", SMALL), vary, runner=HERE).warnings
     assert "63 is rounded to 62.5 (-0.79%). The like holds at 1 of 2 points" in rounded
     assert "weld.preventive.duration (30min)" in short
+
+
+def test_another_period_is_not_taken_for_the_same_plant(run):
+    result = run(f"solve {QUICK} --set period=30min")
+    assert "a machine makes 37.5 items (75 an hour)" in result.err
+    assert "does not rescale them" in result.err
+    assert "rescale" not in run(f"solve {QUICK} --set period=2h --set press.nominal_rate=75").err
+    swept = sweep(load_line("plant", SMALL), {"period": "1h,2h"}, runner=HERE)
+    assert "does not rescale them" in swept.warnings[0]
+
+
+def test_a_large_line_that_counts_single_items_is_told_of_lots():
+    rates = {"press.nominal_rate": 40, "weld.nominal_rate": 60, "buffer.capacity": 2000}
+    line = load_line("plant", rates | {"lot_size": None})
+    [note] = notes.larger_lots(line)
+    assert f"lots of 20, and have {load_line('plant', rates).states:,}" in note
+    assert notes.larger_lots(load_line(line, {"lot_size": 1})) == []
+    assert [own for name in NAMED_LINES for own in notes.larger_lots(load_line(name))] == []
+
+
+def test_a_lot_that_is_an_endless_fraction_is_shown_short(run):
+    line = "plant --set press.nominal_rate=37.3 --set buffer.capacity=25"
+    result = run(f"advise {line} --state press=1,1 --state weld=1 --level 12.433")
+    assert "lots of 12.433 items" in result.err
+    assert "counts as" not in result.err
+    assert "buffer 12.433/24.867 " in result.out
