@@ -55,4 +55,6 @@ def require_extra(what: str, extra: str, modules: list[str]) -> None:
 
 def format_bytes(count: float) -> str:
     """A memory size for a message, such as '3.2 GiB'."""
-    return f"{count / 2**20:.3g} MiB" if count < 1000 * 2**20 else f"{count / 2**30:,.4g} GiB"
+    if count < 1000 * 2**20:
+        return f"{count / 2**20:.3g} MiB"
+    return f"{float(f'{count / 2**30:.4g}'):,.12g} GiB"

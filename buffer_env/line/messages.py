@@ -71,10 +71,12 @@ def _describe(problem: ErrorDetails, data: Table) -> str:
 
 
 def _remedy(problem: ErrorDetails, keys: list[str]) -> str:
-    """For a percentage without its sign, and for a number with more than digits and a point."""
+    """For the usual slips: a bare percentage, a word for no limit, a unit or a comma."""
     kind, given = problem["type"], problem["input"]
     if kind.startswith("less_than") and keys[-1] in _SHARES and isinstance(given, int | float):
         return f' For a percentage, write "{given:g}%".' * (1 < given < 100)
+    if keys == ["crews"]:
+        return ' For no limit, write "unlimited".'
     if kind in ("float_parsing", "int_parsing") and re.search(r"\d", str(given)):
         return " Write it with no unit, and with no mark but a decimal point."
     return ""

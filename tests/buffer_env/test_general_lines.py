@@ -53,6 +53,7 @@ BUFFER = {"capacity": 1, "holding_cost": 0}
         ("plant", {"press.wear.mtbf": "3h"}, "press: wear.mtbf of 3h is too short"),
         ("plant", {"press.wear.sudden": 20}, 'sudden must be less than 1.*write "20%"'),
         ("plant", {"weld.buffer.capacity": 3}, "weld.buffer: the last stage has no.*Remove"),
+        ("plant", {"crews": "inf"}, 'crews must be.*write "unlimited"'),
         ("plant", {"press.mtbf": "9d"}, "press.mtbf is not a key.*Write it as wear.mtbf"),
         ("plant", {"weld.duration": "9h"}, "as preventive.duration or corrective.duration"),
         ("plant", {"revenue_per_item": "2,5"}, "not '2,5'.*decimal point"),

@@ -286,8 +286,9 @@ def test_all_missing_columns_and_all_unknown_words_are_named_at_once():
     rows = [[i, "up", "P-1", job, 10 * i] for i, job in enumerate(jobs)]
     plant.write([[], header, *rows], header=["Maintenance history", "", "", "", ""])
     remedy = "No, Area, Asset, Type, Start.*period=NAME,subsystem=NAME,machine=NAME,maintenance="
-    with pytest.raises(InputError, match=remedy):
+    with pytest.raises(InputError, match=remedy) as refused:
         fit("log.csv", "paper", LogFormat(events=True))
+    assert "--wide" not in str(refused.value)
     columns = {"subsystem": "Area", "machine": "Asset", "maintenance": "Type", "period": "Start"}
     with pytest.raises(InputError, match="'Planned' is not known.*Breakdown, Oiling"):
         fit("log.csv", "paper", LogFormat(events=True, columns=columns))

@@ -102,7 +102,8 @@ class Log(Cells):
             )
         except MissingColumn as error:
             names = ",".join(f"{ours[own]}=NAME" for own in error.columns)
-            others = "".join(_OTHER_REMEDIES.get(own, "") for own in error.columns)
+            apt = [own for own in error.columns if not (form.events and own == "machine")]
+            others = "".join(_OTHER_REMEDIES.get(own, "") for own in apt)
             raise InputError(f"{error} Name your own with --column {names}{others}.") from None
         return replace(table, headings={ours.get(k, k): own for k, own in table.headings.items()})
 
