@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 
 from agents import score
 from buffer_env import InputError, Layout, load_line, simulate
-from buffer_lab import PolicyStructure, Runner, compare, plots, sensitivity, sweep
+from buffer_lab import PolicyStructure, Runner, compare, fit, plots, sensitivity, sweep
 from buffer_lab.plots.style import GREEN, YELLOW
 from buffer_lab.report import findings, write_report
 from exact_solver import evaluate, solve
@@ -121,6 +121,8 @@ def test_a_comparison_of_another_line_is_refused(comparison):
 
 def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison):
     grid = sweep(paper, {"buffer.capacity": "2,3", "revenue_per_item": "99,150"}, runner=HERE)
+    run = simulate(paper, optimum.policy, 300, seed=0).trajectory
+    run.to_log("log.csv")
     subjects = {
         "gain_contours": grid,
         "gain_curves": grid,
@@ -130,7 +132,8 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison
         "line_diagram": paper,
         "money": evaluate(paper, optimum.policy).figures,
         "policy_map": PolicyStructure(paper),
-        "trajectory": simulate(paper, optimum.policy, 30, seed=0).trajectory,
+        "survival_curves": fit("log.csv"),
+        "trajectory": run,
     }
     drawn = {name: Figure().add_subplot() for name in plots.__all__}
     for name, ax in drawn.items():
