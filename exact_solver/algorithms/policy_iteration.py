@@ -6,11 +6,11 @@ Each iteration takes the greedy policy, with transitions P = S E, and corrects t
 
 With no leak this is exact policy evaluation. The leak keeps the system regular when an intermediate
 policy has several recurrent classes (lambda-policy iteration, Bertsekas and Ioffe, 1996). It
-shrinks whenever the bounds narrow or the policy stays.
+shrinks whenever the bounds are the narrowest so far, or the policy stays.
 
-The system is solved loosely while the policy still changes. The error allowed follows the narrowest
-bounds so far, because one poor policy can widen them by 1 / leak. None of this can affect the
-result: the iteration ends on the certificate.
+The system is solved loosely while the policy still changes. One poor policy can widen the bounds by
+1 / leak, so the error allowed, and the estimate of g that is taken off the right side, come from
+the best bounds so far. None of this can affect the result: the iteration ends on the certificate.
 """
 
 import numpy as np
@@ -39,7 +39,8 @@ def policy_iteration(
     bias: Floats = np.zeros(process.states)
     for _ in range(_LOOKAHEAD):
         bias, choice = process.greedy(discount * bias, None, tie(scale))
-    chain, leak, width, narrowest = None, min(0.1, 1 / process.holding_time), np.inf, np.inf
+    chain, leak = None, min(0.1, 1 / process.holding_time)
+    narrowest, best_lower, best_upper = np.inf, -np.inf, np.inf
     for iteration in range(1, max_iterations + 1):
         bias -= bias[0]
         values, improved = process.greedy(discount * bias, choice, tie(scale))
@@ -56,12 +57,13 @@ def policy_iteration(
             residual, improved = further[0] - bias, further[1]
         if changes or chain is None:
             choice, chain = improved, process.chain(improved)
-        if upper - lower < width or not changes:
+        if (width := upper - lower) < narrowest or not changes:
             leak = max(leak / 10, LEAST_LEAK)
-        width, narrowest = upper - lower, min(narrowest, upper - lower)
+        narrowest = min(narrowest, width)
+        best_lower, best_upper = max(best_lower, lower), min(best_upper, upper)
         share = _TIGHT if changes <= _SETTLED * process.states else _LOOSE
         error = max(min(share, _LOOSE / process.holding_time) * narrowest, 0.1 * tie(scale))
-        residual -= (lower + upper) / 2
+        residual -= (best_lower + best_upper) / 2
         reduction = max(error / width, 1e-10)
         while (step := _newton_step(chain, residual, min(discount, 1 - leak), reduction)) is None:
             leak = max(leak, 1 - discount) * 30
