@@ -5,27 +5,23 @@ from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
+from slow_lines import SLOW_LINES
 
 import buffer_env
 import exact_solver
 
 Work = Callable[[], int]
 
-# Periods that a condition lasts on each side, their rates, capacity, holding cost, repair speed.
-SLOW_LINES = {
-    "equal-200": ((300, 300), (2, 2), 200, 1, 1),
-    "equal-400": ((500, 500), (2, 2), 400, 0.05, 0.2),
-    "unequal-300": ((200, 400), (3, 2), 300, 0.1, 0.25),
-    "tenfold-200": ((200, 200), (20, 2), 200, 1, 0.3),
-}
-
 
 def line_of(name: str, stretch: int = 1) -> buffer_env.Line:
-    """A named line, or `paper` with slow wear and `stretch` times the listed capacity."""
+    """A named or slow line. `stretch` multiplies the capacity of one that has two stages."""
+    if stretch > 1:
+        line = line_of(name)
+        return buffer_env.load_line(line, {"buffer.capacity": line.buffer.capacity * stretch})
     if name not in SLOW_LINES:
         return buffer_env.load_line(name)
     paper, (lives, rates, capacity, holding, speed) = buffer_env.load_line(), SLOW_LINES[name]
-    changes = {"buffer.capacity": capacity * stretch, "buffer.holding_cost": holding}
+    changes = {"buffer.capacity": capacity, "buffer.holding_cost": holding}
     for side, life, rate in zip(("upstream", "downstream"), lives, rates, strict=True):
         group, pace = getattr(paper, side), 2 / life  # On `paper`, one lasts about two periods.
         for key in "wear_loaded", "wear_idle":
@@ -36,12 +32,9 @@ def line_of(name: str, stretch: int = 1) -> buffer_env.Line:
     return buffer_env.load_line(paper, changes)
 
 
-def cold_solve(line: buffer_env.Line) -> object:
-    """`solve` with every table built anew. The one cache of tables moved between the versions."""
-    if today := sys.modules.get("buffer_env.dynamics.group_layout"):
-        today.group_layout.cache_clear()
-    else:
-        sys.modules["buffer_env.subsystem_layout"].subsystem_layout.cache_clear()
+def cold_solve(line: buffer_env.Line) -> exact_solver.Solution:
+    """`solve` with every table built anew."""
+    _forget_tables()
     return exact_solver.solve(line)
 
 
@@ -49,6 +42,20 @@ def solving(name: str, stretch: str = "1") -> Work:
     line = line_of(name, int(stretch))
     repeats = 5 if line.states < 10_000 else 1  # Or else the first one's cold caches would count.
     return lambda: len([cold_solve(line) for _ in range(repeats)])
+
+
+def evaluating(name: str) -> Work:
+    """The optimal table, with every other table built anew."""
+    line = line_of(name)
+    table = exact_solver.solve(line).policy.table
+
+    def work() -> int:
+        for _ in range(5):
+            _forget_tables()
+            exact_solver.evaluate(line, table)
+        return 5
+
+    return work
 
 
 def stepping(name: str, line: str = "") -> Work:
@@ -88,3 +95,11 @@ def simulating(name: str) -> Work:
     """Periods under the optimal policy."""
     policy = exact_solver.solve(name).policy
     return lambda: buffer_env.simulate(name, policy, 10**6, 0, keep_trajectory=False).periods
+
+
+def _forget_tables() -> None:
+    """The one cache of tables has another name in the released commit."""
+    if today := sys.modules.get("buffer_env.dynamics.group_layout"):
+        today.group_layout.cache_clear()
+    else:
+        sys.modules["buffer_env.subsystem_layout"].subsystem_layout.cache_clear()

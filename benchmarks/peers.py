@@ -26,9 +26,9 @@ def race(peer: Callable[[Path], Prepare], stem: Path) -> tuple[Timing, float]:
         theirs.append(time.perf_counter() - started)
         if not ours:  # The peer's memory is taken before buffer-line is loaded.
             peak = peak_bytes()
-            from workloads import solving
+            from workloads import solver_of
 
-            own_solver = solving(stem.name)
+            own_solver = solver_of(stem.name)
         ours += alternating(5, own_solver)
     return Timing(statistics.median(theirs), gain, peak), statistics.median(ours)
 

@@ -17,9 +17,9 @@ ROOT = Path(__file__).parents[1]
 PACKAGES = "agents", "buffer_env", "buffer_lab", "exact_solver"
 
 
-def check_out(folder: Path, commit: str = RELEASED) -> Path:
-    """The packages as a commit has them, without any compiled code."""
-    command = ["git", "archive", commit, *PACKAGES]
+def check_out(folder: Path) -> Path:
+    """The packages as the released commit has them, without any compiled code."""
+    command = ["git", "archive", RELEASED, *PACKAGES]
     content = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
     with tarfile.open(fileobj=io.BytesIO(content)) as archive:
         archive.extractall(folder, filter="data")
