@@ -9,6 +9,7 @@ from slow_lines import SLOW_LINES
 
 import buffer_env
 import exact_solver
+from exact_solver.solution import Solution
 
 Work = Callable[[], int]
 
@@ -32,7 +33,7 @@ def line_of(name: str, stretch: int = 1) -> buffer_env.Line:
     return buffer_env.load_line(paper, changes)
 
 
-def cold_solve(line: buffer_env.Line) -> exact_solver.Solution:
+def cold_solve(line: buffer_env.Line) -> Solution:
     """`solve` with every table built anew."""
     _forget_tables()
     return exact_solver.solve(line)

@@ -6,7 +6,7 @@ Each iteration takes the greedy policy, with transitions P = S E, and corrects t
 
 With no leak this is exact policy evaluation. The leak keeps the system regular when an intermediate
 policy has several recurrent classes (lambda-policy iteration, Bertsekas and Ioffe, 1996). It
-shrinks whenever the bounds are the narrowest so far, or the policy stays.
+shrinks whenever the bounds are the narrowest so far, the policy stays, or the bias only creeps.
 
 The system is solved loosely while the policy still changes. One poor policy can widen the bounds by
 1 / leak, so the error allowed, and the estimate of g that is taken off the right side, come from
@@ -23,6 +23,7 @@ from exact_solver.numerics import Floats
 MAX_ITERATIONS = 200
 LEAST_LEAK = 1e-9
 _SAFE_LEAK, _SPOILT = 3e-6, 1e-3  # Below this leak, a solve with more than this error is redone.
+_CREEP, _PATIENCE = 0.2, 3  # Bounds this narrow beside the bias, this often in a row, are creeping.
 _LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
 _SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
 _LOOSE, _TIGHT = 0.03, 1e-4  # A solve's error relative to the bounds, before and after that.
@@ -39,7 +40,7 @@ def policy_iteration(
     bias: Floats = np.zeros(process.states)
     for _ in range(_LOOKAHEAD):
         bias, choice = process.greedy(discount * bias, None, tie(scale))
-    chain, leak = None, min(0.1, 1 / process.holding_time)
+    chain, leak, creeping = None, min(0.1, 4 / process.holding_time), 0
     narrowest, best_lower, best_upper = np.inf, -np.inf, np.inf
     for iteration in range(1, max_iterations + 1):
         bias -= bias[0]
@@ -57,8 +58,10 @@ def policy_iteration(
             residual, improved = further[0] - bias, further[1]
         if changes or chain is None:
             choice, chain = improved, process.chain(improved)
-        if (width := upper - lower) < narrowest or not changes:
-            leak = max(leak / 10, LEAST_LEAK)
+        width = upper - lower
+        creeping = creeping + 1 if narrowest <= width < _CREEP * np.ptp(bias) else 0
+        if width < narrowest or not changes or creeping == _PATIENCE:
+            leak, creeping = max(leak / 10, LEAST_LEAK), 0
         narrowest = min(narrowest, width)
         best_lower, best_upper = max(best_lower, lower), min(best_upper, upper)
         share = _TIGHT if changes <= _SETTLED * process.states else _LOOSE

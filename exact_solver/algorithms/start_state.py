@@ -18,7 +18,7 @@ from exact_solver.algorithms.classes import closure
 from exact_solver.algorithms.protocols import Chain, DecisionProcess
 from exact_solver.numerics import Bools, Floats, Ints
 
-_FIRST_LOOK = 11  # Bellman updates. Each further look waits until there are an eighth more.
+_FIRST_LOOK = 15  # Bellman updates. Each further look waits until there are an eighth more.
 _STALLED = 0.01  # The change in the bounds' width, relative to it.
 
 

@@ -1,5 +1,7 @@
 """Lines beyond the paper's shape. Reference values are from an implementation of its own."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -173,6 +175,13 @@ def test_slow_wear_satisfies_the_oracles_bellman_equation(seed, pace):
 def test_slow_wear_and_a_long_buffer_take_few_iterations():
     line = load_line("plant", {"lot_size": 2.5, "buffer.capacity": 1000})
     assert solve(line).iterations <= 20
+
+
+def test_a_line_that_is_best_left_to_stop_takes_few_iterations():
+    # Policies on the way strand items for good, which sends the bias towards 1 / leak.
+    solution = solve(Path(__file__).with_name("unprofitable.toml"))
+    assert solution.gain == pytest.approx(0, abs=1e-7)
+    assert solution.iterations <= 25
 
 
 def test_a_line_too_large_to_solve_is_refused_with_what_still_works():
