@@ -11,10 +11,10 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from importlib.util import find_spec
 from typing import Any
 
 from buffer_env import InputError
+from buffer_env.errors import require_extra
 from buffer_lab.workers import Calls, Finished, WorkersLost
 
 CONNECT_SECONDS = 10
@@ -37,11 +37,7 @@ def run(calls: Calls, address: str, source: str | None) -> Finished:
 
 
 def _connect(address: str) -> Any:
-    if not find_spec("distributed"):
-        raise InputError(
-            "A scheduler needs the extra 'dask'. In a clone of buffer-line, run: "
-            'pip install ".[dask]"'
-        )
+    require_extra("A scheduler", "dask", ["distributed"])
     from distributed import Client
 
     try:

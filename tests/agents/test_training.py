@@ -2,8 +2,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-import agents.extras
 import agents.learners.model_based
+import buffer_env.errors
 from agents import CentreReward, TrainingInterrupted, score, train
 from buffer_env import InputError, load_line
 
@@ -78,7 +78,7 @@ def test_bad_settings_are_explained(agent, options, message):
 
 
 def test_without_the_extra_the_error_gives_the_command(monkeypatch):
-    monkeypatch.setattr(agents.extras, "find_spec", lambda name: None)
+    monkeypatch.setattr(buffer_env.errors, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r'pip install "\.\[rl\]"'):
         train("paper", "ppo")
 
