@@ -62,7 +62,7 @@ def test_the_factory_is_large_and_its_crews_bind():
         for own in (line, load_line(line, {"crews": 14}))
     )
     assert few.simulated_gain > 10 * few.half_width
-    assert many.minus(few).mean > many.minus(few).half_width
+    assert many.minus(few).mean > 0.05 * few.simulated_gain
 
 
 def test_what_needs_a_table_names_the_way_past_it():

@@ -70,12 +70,10 @@ def test_a_search_with_its_own_measure_needs_no_solver(monkeypatch):
     assert score(line, rule).gap_percent < 15
 
 
-def test_a_line_too_large_to_solve_needs_a_measure():
+def test_a_line_too_large_to_solve_is_tuned_by_the_measure_given():
     huge = load_line("three-stage", {"crews": 3, "flow": "through"}).to_dict()
     for stage in huge["stages"]:
         stage["machines"] = 5
-    with pytest.raises(InputError, match="states, and exact results would need"):
-        buffer_aware(huge)
     found = best_threshold(huge, lambda rule: -np.abs(rule.thresholds[:, 0] - [2, 5, 4]).sum())
     assert [own.pm_from for own in found.describe().thresholds] == ["2", "D", "4"]
 

@@ -31,7 +31,7 @@ def _short_simulations(monkeypatch):
 
 def test_a_network_learns_and_is_saved_evaluated_and_simulated(run, python):
     trained = run(
-        "train factory --agent deep-afterstate --steps 100000 --option batch_size=256 --seed 100 "
+        "train factory --agent deep-afterstate --steps 400000 --option n_envs=256 --seed 100 "
         "--out p.npz --curve c.csv --json"
     )
     rule = run("evaluate factory --policy run-to-failure --json").json
