@@ -4,7 +4,7 @@ A node is recurrent if all that it reaches can reach it back (Xie and Beerel, 19
 looks only at which probabilities are zero, so rounding cannot mislead it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -32,9 +32,9 @@ def closure(step: Callable[[Bools], Bools], seed: Bools) -> Bools:
     return _distances(lambda mass: step(mass > 0) * 1.0, seed, np.ones(len(seed), bool)) > 0
 
 
-def recurrent_classes(chain: Chain, closed_set: Bools) -> list[Bools]:
+def recurrent_classes(chain: Chain, closed_set: Bools) -> Iterator[Bools]:
     """The recurrent classes within a set of nodes that the chain never leaves."""
-    classes, remaining = [], closed_set.copy()
+    remaining = closed_set.copy()
     node = remaining.argmax()
     while remaining.any():
         seed = np.arange(len(remaining)) == node
@@ -44,9 +44,8 @@ def recurrent_classes(chain: Chain, closed_set: Bools) -> list[Bools]:
         if (ahead * remaining).any():
             node = (ahead * remaining).argmax()  # The furthest is the likeliest to be recurrent.
         else:
-            classes.append(ahead > 0)
+            yield ahead > 0
             node = remaining.argmax()
-    return classes
 
 
 def _distances(step: Operator, seed: Bools, within: Bools) -> Ints:

@@ -10,7 +10,9 @@ close over all nodes, as they usually do, the gain is certain without a look at 
 too ill-conditioned for Krylov methods is solved by elimination.
 """
 
+import contextlib
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +20,7 @@ import numpy as np
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.certificate import closed, tie, tolerance_scale
 from exact_solver.algorithms.classes import backward, forward, reachable, recurrent_classes
-from exact_solver.algorithms.krylov import gmres
+from exact_solver.algorithms.krylov import MAX_DEPTH, gmres
 from exact_solver.algorithms.policy_iteration import LEAST_LEAK
 from exact_solver.algorithms.protocols import Chain, NotConverged
 from exact_solver.numerics import Bools, Floats
@@ -26,6 +28,7 @@ from exact_solver.numerics import Bools, Floats
 MAX_ELIMINATED_NODES = 20_000
 _DISCOUNT = 1 - LEAST_LEAK
 _MASS_TOLERANCE = 1e-13
+_SHALLOW = 40  # GMRES steps. Most chains with one class need fewer.
 
 
 class LongRun:
@@ -48,7 +51,7 @@ class LongRun:
         chain = self._chain
         nodes = reachable(chain, self._source)
         try:
-            classes = recurrent_classes(chain, nodes)
+            classes = list(recurrent_classes(chain, nodes))
             distribution = np.zeros(len(nodes))
             for members, share in zip(classes, self._absorption(nodes, classes), strict=True):
                 stationary = _stationary(chain, members)
@@ -64,10 +67,14 @@ class LongRun:
     @functools.cached_property
     def _common_gain(self) -> float | None:
         """The gain, if it is the same from every node."""
-        try:
-            return _gain(self._chain, np.ones(len(self._source), bool))
-        except NotConverged:
-            return None
+        chain, nodes = self._chain, np.ones(len(self._source), bool)
+        with contextlib.suppress(NotConverged):
+            return _gain(chain, nodes, _SHALLOW)
+        # With several classes there is seldom one, and a deep search would be long in failing.
+        if len(list(itertools.islice(recurrent_classes(chain, nodes), 2))) == 1:
+            with contextlib.suppress(NotConverged):
+                return _gain(chain, nodes)
+        return None
 
     def _absorption(self, nodes: Bools, classes: list[Bools]) -> list[float]:
         """a_c, from the expected visits x to the transient nodes: x (I - P) = source."""
@@ -108,14 +115,14 @@ def _narrowing() -> Callable[[float], None]:
     return check
 
 
-def _gain(chain: Chain, members: Bools) -> float:
+def _gain(chain: Chain, members: Bools, depth: int = MAX_DEPTH) -> float:
     """The certified gain of a closed set of nodes, if it has just one."""
-    lower, upper, _ = relative_values(chain, members)
+    lower, upper, _ = relative_values(chain, members, depth=depth)
     return (lower + upper) / 2
 
 
 def relative_values(
-    chain: Chain, members: Bools, discount: float = 1
+    chain: Chain, members: Bools, discount: float = 1, depth: int = MAX_DEPTH
 ) -> tuple[float, float, Floats]:
     """Closed bounds on r + c P w - w over a closed set of nodes, and the w that gives them."""
     scale = tolerance_scale(chain.reward_scale, discount)
@@ -132,6 +139,7 @@ def relative_values(
             chain.preconditioner(discounts).column,
             (residual - (lower + upper) / 2) * members,
             max(1e-6, 0.1 * tie(scale) / (upper - lower)),
+            depth,
         )
         values += (step - step[members.argmax()]) * members
 

@@ -7,6 +7,7 @@ from small_lines import any_line, clockwork, tiny
 
 from buffer_env import MachineRule, load_line, simulate, tabulate
 from exact_solver import evaluate, solve
+from exact_solver.algorithms import long_run
 
 
 def test_the_optimums_reference_figures(optimum):
@@ -47,6 +48,17 @@ def test_a_start_that_ends_in_either_of_two_classes():
     assert evaluation.gain == pytest.approx(-220 - 0.75 * 4 - 0.25 * 2, abs=1e-8)
     levels = evaluation.figures.buffer_distribution
     assert levels == pytest.approx([0, 0, 0.25, 0, 0.75, 0, 0, 0, 0], abs=1e-9)
+
+
+def test_several_classes_are_noticed_before_a_long_search(monkeypatch):
+    # Untrained networks give such policies. With no repair, the line stops at any level.
+    products, backward = [], long_run.backward
+    monkeypatch.setattr(long_run, "backward", lambda *given: products.append(1) or backward(*given))
+    line = load_line("workshop")
+    idle = np.zeros(line.states, int)
+    before, after = (evaluate(line, idle, horizon=periods).value for periods in (1000, 1001))
+    assert evaluate(line, idle).gain == pytest.approx(after - before)
+    assert len(products) < 500
 
 
 def test_a_periodic_chain():
