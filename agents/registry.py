@@ -89,7 +89,7 @@ AGENTS = {
             "n_envs": 512,
             "batch_size": 1024,
             "learning_rate": 0.008,
-            "exploration": 0.05,
+            "exploration": 0.1,
             "replay": 0.33,
         },
         checks={
