@@ -41,7 +41,7 @@ from buffer_lab.cli import main
 for command in "solve", "evaluate --policy p.npz", "train --agent differential-q --steps 9":
     with contextlib.suppress(SystemExit):
         main(command.split())
-print({"torch", "matplotlib", "distributed"} & set(sys.modules))
+print({"torch", "matplotlib", "distributed", "scipy.optimize"} & set(sys.modules))
 """
     out = python(program).stdout
     assert (out.count("200.928885"), out.splitlines()[-1]) == (3, "set()")

@@ -30,7 +30,9 @@ class Expectation:
 
     def __init__(self, factors: Factors, nodes: Ints | slice) -> None:
         self.factors, self.nodes = factors, nodes
-        self.next_level, self.row = factors.next_level[nodes], factors.row[:, nodes]
+        self.next_level = factors.next_level[nodes]
+        # By rows: indexing along the second axis gives columns, and kernels would compile twice.
+        self.row = factors.row[:, nodes] if isinstance(nodes, slice) else factors.row.take(nodes, 1)
         self.layers, self.shapes = [], []
         parent, parents, sizes = self.next_level, factors.levels, factors.configuration.shape
         for g, group in enumerate(factors.groups):

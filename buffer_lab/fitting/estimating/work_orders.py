@@ -11,7 +11,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import optimize, special
 
 from buffer_env.arrays import Floats
 from buffer_env.line.units import format_duration, wear_matrix
@@ -122,11 +121,13 @@ def _success(mean_length: float) -> float:
 
 def _mean_time(lengths: Floats) -> Interval:
     """Real jobs are not geometric, so the margin comes from their own spread."""
+    from scipy.special import stdtrit
+
     count, mean = len(lengths), max(float(lengths.mean()), 1e-6)
     # The padding keeps an interval for jobs that were all equally long.
     error = math.sqrt((lengths.var(ddof=1) / mean**2 + 2 / count) / count)
     caveat = "the line counts a whole period" if mean < 1 else None
-    return Interval.by_factor(mean, special.stdtrit(count - 1, 0.975) * error, caveat)
+    return Interval.by_factor(mean, stdtrit(count - 1, 0.975) * error, caveat)
 
 
 def _moves(working: int, sudden: float, log_life: float) -> Floats:
@@ -185,13 +186,17 @@ class _Likelihood:
 
 
 def _argmax(function: Callable[[float], float], low: float, high: float, within: float) -> float:
+    from scipy.optimize import minimize_scalar
+
     options = {"xatol": within}
-    found = optimize.minimize_scalar(lambda x: -function(x), bounds=(low, high), options=options)
+    found = minimize_scalar(lambda x: -function(x), bounds=(low, high), options=options)
     return float(found.x)
 
 
 def _crossing(function: Callable[[float], float], level: float, inside: float, end: float) -> float:
     """Where a function falls to `level` on the way from `inside` to `end`, or else `end`."""
+    from scipy.optimize import brentq
+
     if function(inside) <= level or function(end) >= level:
         return inside if function(inside) <= level else end
-    return float(optimize.brentq(lambda x: function(x) - level, inside, end, xtol=1e-4))
+    return float(brentq(lambda x: function(x) - level, inside, end, xtol=1e-4))

@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 from dateutil import parser
-from scipy.special import bdtr
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
@@ -68,6 +67,8 @@ def closed_hours_warning(times: Ints, length: int, by_clock: bool) -> list[str]:
 
     `times` are the starts of the periods that have a row, sorted.
     """
+    from scipy.special import bdtr
+
     count = min((times[-1] - times[0]) // length + 1, 200_000)
     every, slot = times[0] + length * np.arange(count), max(length, HOUR)
     cycles = [("week", WEEK, DAY)] * (length <= DAY) + [("clock", DAY, slot)] * by_clock
