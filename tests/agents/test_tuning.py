@@ -7,7 +7,7 @@ from odd_lines import ODD_LINES
 
 from agents import get_policy, score
 from agents.rules import ThresholdRule, best_threshold, buffer_aware, threshold, tuning
-from buffer_env import InputError, load_line, simulate
+from buffer_env import load_line, simulate
 from exact_solver import evaluate
 
 
