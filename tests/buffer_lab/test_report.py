@@ -156,9 +156,11 @@ def test_the_report_prices_a_crew_and_sizes_each_buffer(visit, shop_report, shop
     page, gain = visit(shop_report, 360), solve(shop).gain
     more = solve(load_line(shop, {"crews": 2})).gain - gain
     assert page.inner_text("#one-more-crew") == f"+{more:.2f}"
-    for key, card in zip(shop.buffers, ("#best-capacity", "#best-capacity-2"), strict=True):
-        rows = sweep(shop, {f"{key}.capacity": range(9)}, runner=HERE).rows
-        assert rows[int(page.inner_text(card))]["best_capacity"]
+    cards = zip(shop.buffers, ("#best-capacity", "#best-capacity-2"), strict=True)
+    best = {f"{key}.capacity": int(page.inner_text(card)) for key, card in cards}
+    for key, size in best.items():
+        assert sweep(shop, {key: range(9)}, runner=HERE).rows[size]["best_capacity"]
+    assert page.inner_text("#together") == f"{solve(load_line(shop, best)).gain - gain:+.2f}"
     assert shop.stages[1].name in page.inner_text("#shares")
     assert "A free crew goes to" in page.inner_text("#rule")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
