@@ -138,7 +138,8 @@ def fit(
 
     changes = {name: _in_times(own.changes, base.groups[name]) for name, own in result.fits.items()}
     line = load_line(base, changes | {"name": f"fitted to {Path(log).name:.200}"})
-    curves, doubts = {}, []
+    unloaded = [own.name for own in present if form.events or (present[own]["load"] < 0).all()]
+    curves, doubts = {}, notes.on_spare_rate(base, unloaded if assume_load is None else ())
     for group in groups_of(line):
         if found := result.fits.get(group.name):
             curves[group.name] = survival(found.lives, group.base)

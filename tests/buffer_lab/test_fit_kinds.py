@@ -49,6 +49,17 @@ def test_wrong_grades_do_not_shorten_the_life(true_life, periods, options):
     assert (fitted.rows_used, fitted.warnings) == (fitted.rows, ())
 
 
+def test_full_load_is_doubted_where_a_slower_stage_rules_it_out():
+    log, form = plant.write(ORDERS, header=plant.JOB_HEADER), LogFormat(events=True)
+    even, fast = (
+        load_line("paper", {"upstream.nominal_rate": rate, "upstream.max_rate": rate})
+        for rate in (2, 4)
+    )
+    assert "--subsystem upstream --assume-load 0.50" in str(fit(log, fast, form).notes)
+    assert "hold upstream" not in str(fit(log, fast, form, assume_load=1).notes)
+    assert "hold upstream" not in str(fit(log, even, form).notes)
+
+
 def test_the_hidden_likelihood_is_the_sum_over_all_paths():
     theta = np.random.default_rng(0).dirichlet(np.ones(5), (3, 5))
     theta[2, 2:4], theta[2, :2, 2:], theta[2, 4, 2:] = np.eye(5)[2:4], 0, 0
@@ -173,7 +184,7 @@ def test_other_forms_of_work_orders(run):
     command = (
         "fit log.csv --events --subsystem upstream --period-length 8h --out a.toml --force "
         "--column period=Opened,end=Closed,machine=Asset,maintenance=Type "
-        "--work service=preventive,breakdown=corrective"
+        "--work service=preventive"
     )
     assert "--working-hours" in run(command).out
     assert "Warning" not in run(command, "--working-hours", "Mon-Fri 06:00-22:00").out

@@ -98,6 +98,19 @@ def test_a_date_and_a_shift(clean, spelling, names, form):
     assert (fitted.line, fitted.warnings) == (clean, ())
 
 
+@pytest.mark.parametrize(
+    ("length", "a_day", "hours"), [("1h", 3, None), ("4h", 3, None), ("2h", 2, "06:00-22:00")]
+)
+def test_a_shift_lasts_as_long_where_periods_are_shorter(length, a_day, hours):
+    def day(period):
+        return MONDAY + timedelta(period // a_day)
+
+    names, form = ("early", "late", "night"), {"length": length, "working_hours": hours}
+    by_name = fit_with(lambda p: f"{day(p):%Y-%m-%d} {names[p % a_day]}", **form)
+    assert by_name.line == fit_with(lambda p: day(p) + p % a_day * SHIFT, **form).line
+    assert "Each shift was taken to last 8h" in str(by_name.notes)
+
+
 def test_a_column_of_shifts_or_times(clean):
     def both(header, second, first=lambda p: f"{start(p):%Y-%m-%d}"):
         return fit_with(lambda p: [first(p), second(p)], header=("period", header))

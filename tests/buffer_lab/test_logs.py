@@ -282,7 +282,7 @@ def test_a_column_for_each_machine(run, clean):
 
 
 def test_all_missing_columns_and_all_unknown_words_are_named_at_once():
-    header, jobs = ["No", "Area", "Asset", "Type", "Start"], ["Planned", "Breakdown", "Oiling"]
+    header, jobs = ["No", "Area", "Asset", "Type", "Start"], ["Planned", "Stoppage", "Oiling"]
     rows = [[i, "up", "P-1", job, 10 * i] for i, job in enumerate(jobs)]
     plant.write([[], header, *rows], header=["Maintenance history", "", "", "", ""])
     remedy = "No, Area, Asset, Type, Start.*period=NAME,subsystem=NAME,machine=NAME,maintenance="
@@ -290,5 +290,5 @@ def test_all_missing_columns_and_all_unknown_words_are_named_at_once():
         fit("log.csv", "paper", LogFormat(events=True))
     assert "--wide" not in str(refused.value)
     columns = {"subsystem": "Area", "machine": "Asset", "maintenance": "Type", "period": "Start"}
-    with pytest.raises(InputError, match="'Planned' is not known.*Breakdown, Oiling"):
+    with pytest.raises(InputError, match="'Planned' is not known.*Stoppage, Oiling"):
         fit("log.csv", "paper", LogFormat(events=True, columns=columns))

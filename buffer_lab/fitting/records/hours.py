@@ -39,6 +39,11 @@ class WorkingHours:
         days = int(np.count_nonzero(self._lengths)) if length % WEEK and length < 4 * WEEK else 7
         return length * week // (days * DAY)
 
+    @property
+    def longest_day(self) -> int:
+        """Its working seconds."""
+        return min(int(self._lengths.max()), DAY)
+
     def elapsed(self, times: Ints) -> Ints:
         """The working seconds before each time."""
         weeks, rest = np.divmod(times, WEEK)

@@ -24,8 +24,8 @@ _DATE = re.compile(
 
 def split_shifts(
     texts: FirstRows, given: Sequence[str]
-) -> tuple[dict[str, tuple[str, int]], list[str]]:
-    """Each text's date and its shift's place in the day (0 if there are no shifts), and notes."""
+) -> tuple[dict[str, tuple[str, int]], int, list[str]]:
+    """Each text's date and its shift's place in the day, the shifts in a day (or 0), and notes."""
     order = [_label(name) for name in given]
     parts = {}
     for text in texts:
@@ -37,7 +37,7 @@ def split_shifts(
     labels = {label for _, label in parts.values()}
     # Beside 14 and 22, a 6 is an hour.
     if not parts or (len(parts) < len(texts) and all(map(str.isdigit, labels)) and _hours(texts)):
-        return {text: (text, 0) for text in texts}, []
+        return {text: (text, 0) for text in texts}, 0, []
     if not order and all(map(str.isdigit, labels)):
         order = [str(number) for number in range("0" not in labels, int(max(labels)) + 1)]
     elif not order and labels <= _RANKS.keys():
@@ -53,7 +53,8 @@ def split_shifts(
     note = f"A date's shifts were taken in the order {', '.join(order)} (see --shifts)."
     if not given and order[0] in "abcde":
         note = f"Warning: a{note[1:]} If these are teams that rotate, give the times instead."
-    return {text: (date, order.index(label)) for text, (date, label) in parts.items()}, [note]
+    places = {text: (date, order.index(label)) for text, (date, label) in parts.items()}
+    return places, len(order), [note]
 
 
 def _label(text: str) -> str:

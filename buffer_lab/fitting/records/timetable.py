@@ -7,6 +7,7 @@ import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Ints
+from buffer_env.line.units import format_duration
 from buffer_lab.fitting.records.cells import Cells, FirstRows
 from buffer_lab.fitting.records.cutting import period_start
 from buffer_lab.fitting.records.dates import read_dates
@@ -16,6 +17,7 @@ from buffer_lab.fitting.records.shifts import split_shifts
 from buffer_lab.text import counted
 
 MONTH = 2_629_800  # Seconds, on average. A period of so many is a calendar month.
+_SHORTEST_SHIFT = 6 * HOUR  # A shorter period is part of a shift, and a longer one is a shift.
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Timetable:
     def place(self, cells: Cells, texts: FirstRows, length_name: str) -> None:
         """Translate the columns `period` and `end`, whose distinct texts are `texts`."""
         form, length, week = self.form, self.length, self.week
-        shifts, shift_notes = split_shifts(texts, form.shifts)
+        shifts, shifts_a_day, shift_notes = split_shifts(texts, form.shifts)
         dates = {shifts[text][0]: row for text, row in texts.items()}
         moments, how = read_dates(dates, form.date_order, monthly=not length % MONTH)
         seconds = self._seconds(moments, dates)
@@ -37,13 +39,20 @@ class Timetable:
         span = f"from {first} to {last}".replace(" 00:00:00", "")
         cells.notes.append(f"Dates were read{how} as running {span}, in periods of {length_name}.")
         cells.notes += shift_notes
+        shift = length
+        if shifts_a_day and length < _SHORTEST_SHIFT:
+            shift = (week.longest_day if week else DAY) // shifts_a_day
+            cells.notes.append(
+                f"Each shift was taken to last {format_duration(timedelta(seconds=shift))}, an "
+                "equal share of the day (see --working-hours), and its rows to lie at its start."
+            )
 
         # From here on, a cell holds its text's position in these arrays.
         positions = {text: i for i, text in enumerate(texts)}
         for name in "period", "end":
             cells.translate(name, lambda text: positions.get(text, -1))
         times = np.array([seconds[shifts[text][0]] for text in texts])
-        later = np.array([shifts[text][1] for text in texts]) * length * (length < DAY)
+        later = np.array([shifts[text][1] for text in texts]) * shift * (length < DAY)
         if later.max() + length > DAY > length:
             raise InputError(
                 f"{later.max() // length + 1} shifts of {length_name} do not fit in a day. Check "

@@ -46,7 +46,8 @@ def condition_reader(conditions: int, own: Mapping[Any, Any]) -> Reader:
 
 def maintenance_reader(own: Mapping[Any, Any]) -> Reader:
     """NONE, PREVENTIVE or CORRECTIVE."""
-    synonyms = {"no": "none", "pm": "preventive", "preventative": "preventive", "cm": "corrective"}
+    synonyms = {"no": "none"} | dict.fromkeys(("pm", "preventative"), "preventive")
+    synonyms |= dict.fromkeys(("cm", "breakdown", "failure"), "corrective")
     return _vocabulary("maintenance", "--work", MAINTENANCE, synonyms, own, NONE, "preventive")
 
 

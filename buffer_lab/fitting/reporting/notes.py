@@ -1,14 +1,16 @@
 """In words: what a fit assumed, and what speaks against it. A warning starts with 'Warning:'."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from buffer_env import Line
 from buffer_lab.fitting.estimating.chain import NEVER, mean_life
 from buffer_lab.fitting.estimating.groups import GroupFit, NamedGroup
 from buffer_lab.fitting.estimating.jobs import Jobs
 from buffer_lab.fitting.estimating.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps
 from buffer_lab.fitting.reporting.survival import Survival
+from buffer_lab.text import counted
 
 
 def on_groups(fitted: Sequence[str], groups: int) -> list[str]:
@@ -18,6 +20,23 @@ def on_groups(fitted: Sequence[str], groups: int) -> list[str]:
     return [
         f"Only {' and '.join(fitted)} {'was' if len(fitted) == 1 else 'were'} fitted. The other "
         f"{'subsystem is' if others == 1 else 'subsystems are'} the base's."
+    ]
+
+
+def on_spare_rate(line: Line, at_full_load: Collection[str]) -> list[str]:
+    """On groups whose load was taken to be 1, where the line's rates hold them well below it."""
+    most = {s.name: sum(own.machines * own.max_rate for own in s.groups) for s in line.stages}
+    stages = (stage for stage in line.stages for _ in stage.groups)
+    loads = {
+        name: min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
+        for (name, group), stage in zip(line.groups.items(), stages, strict=True)
+    }
+    return [
+        f"The base's rates hold {name} to a mean load of about {load:.2f}, so a life fitted at "
+        "load 1 lasts longer there than in the log. If the log is of that line, fit this group "
+        f"alone with --subsystem {name} --assume-load {load:.2f}."
+        for name, load in loads.items()
+        if name in at_full_load and load < 0.9
     ]
 
 
@@ -44,8 +63,9 @@ def on_inspections(
             "--stops-logged."
         )
         notes.append(
-            f"{gapped:,} steps skip periods. Over a gap, the load is assumed to stay that of the "
-            f"row before it, or after maintenance to be the mean load ({loads}). {stops}"
+            f"Periods are skipped in {counted(gapped, 'step')}. Over a gap, the load is assumed to "
+            "stay that of the row before it, or after maintenance to be the mean load "
+            f"({loads}). {stops}"
         )
     if not has_work:
         notes.append(
@@ -79,9 +99,9 @@ def on_grades(group: NamedGroup, steps: Steps, fit: GroupFit) -> list[str]:
     worsened = int((steps.end > steps.start).sum())
     if len(steps.skipped.get(IMPROVED, ())) > max(worsened / 20, min(len(steps.end) / 10, 4)):
         notes.append(
-            f"Warning: many conditions of {name} improve without maintenance. If high is good on "
-            "your scale, map it with --grade. Otherwise maintenance is missing from the log, and "
-            "the fit is biased."
+            f"Warning: many conditions of {name} improve without maintenance. If jobs are missing "
+            "from the log, as those between two inspections can be, the fit is biased. If high is "
+            "good on your scale, map it with --grade."
         )
     ended = int(((steps.start >= w) & (steps.end < w)).sum())
     if len(steps.skipped.get(LEFT_WORN, ())) > max(ended / 20, 2):
