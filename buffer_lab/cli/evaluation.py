@@ -137,3 +137,5 @@ def _show_figures(line: Line, figures: Figures, scale: float) -> None:
     shares = time_shares(line, figures)
     rows = [(stage, *own.values()) for stage, own in shares.items()]
     show_table(["", *shares[line.stages[0].name]], rows, 1, "Shares of time")
+    if line.buffers:
+        say("Starved or blocked: slowed or stopped by a lack of stock, or else of room.")
