@@ -70,8 +70,8 @@ def learning_curves(comparison: Comparison | SimulatedComparison, ax: Axes | Non
         ax.fill_between(steps, gaps.min(axis=0), gaps.max(axis=0), fc=style["color"], alpha=0.15)
         finals += np.median(gaps, axis=0)[-1:].tolist()
     for row in comparison.rows:
-        if row.policy == "best-threshold":
-            ax.axhline(row.gap * unit, color=GREY, linestyle="--", label=row.policy)
+        if dashes := {"best-threshold": "--", "buffer-aware": ":"}.get(row.policy):
+            ax.axhline(row.gap * unit, color=GREY, linestyle=dashes, label=row.policy)
     ax.set_xscale("log")
     ax.set_yscale("symlog", linthresh=_linear_below(finals), linscale=0.5)
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
