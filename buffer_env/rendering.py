@@ -66,7 +66,7 @@ def _picture(layout: Layout, coordinates: Any, paused: list[str], caption: str) 
 def _font() -> ImageFont.FreeTypeFont:
     """Matplotlib's, without importing it. Pillow's own font has ASCII letters only."""
     spec: Any = find_spec("matplotlib")
-    return ImageFont.truetype(Path(spec.origin).with_name("mpl-data") / _FONT_FILE, 16)
+    return ImageFont.truetype(str(Path(spec.origin).with_name("mpl-data") / _FONT_FILE), 16)
 
 
 @functools.lru_cache(256)

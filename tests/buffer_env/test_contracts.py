@@ -1,4 +1,3 @@
-import copy
 import runpy
 from pathlib import Path
 
@@ -80,8 +79,8 @@ def test_a_copy_without_a_seed_goes_on_with_its_generator():
 
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
 def test_centring_many_copies_leaves_out_the_steps_that_reset(mode):
-    plain = gym.make_vec("BufferLine-v0", 2, mode, max_episode_steps=3)
-    centred, true = CentreReward(copy.deepcopy(plain)), []
+    plain, twin = (gym.make_vec("BufferLine-v0", 2, mode, max_episode_steps=3) for _ in range(2))
+    centred, true = CentreReward(twin), []
     plain.reset(seed=0), centred.reset(seed=0)
     for step in range(10):
         rewards, seen = (envs.step(np.array([0, 24]))[1] for envs in (plain, centred))
