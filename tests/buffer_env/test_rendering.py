@@ -66,7 +66,8 @@ def test_the_window_shows_each_period_unasked(make, action, monkeypatch):
     env = make("BufferLine-v0", render_mode="human")
     env.reset(seed=0)
     assert np.array_equal(window(), picture("paper"))
-    copy.deepcopy(env).step(action)
+    twin = copy.deepcopy(env)  # Kept, because Gymnasium 1.1 closes a vector that is dropped.
+    twin.step(action)
     assert np.array_equal(window(), picture("paper", action=24))
     assert env.render() in (None, (None,))
     env.close()
