@@ -9,7 +9,7 @@ import pytest
 from buffer_env import load_line
 from buffer_env.line import line_sources
 
-RELEASED = Path(__file__).parents[1] / "released/files"
+RELEASED = Path(__file__).parents[1] / "released/d41273e"
 SWEEP = "sweep --vary buffer.capacity=1,2 --jobs 1"
 # Each reads the line LINE and writes OUT.
 WRITERS = [

@@ -20,7 +20,7 @@ from buffer_lab import Runner, sweep
 from buffer_lab.runner import WorkersLost
 from buffer_lab.store import Store
 
-RELEASED = Path(__file__).parents[1] / "released/files"
+RELEASED = Path(__file__).parents[1] / "released/d41273e"
 
 
 def test_an_interrupted_run_resumes_without_computing_again():

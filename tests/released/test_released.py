@@ -1,4 +1,4 @@
-"""Programs and files of the released commit d41273e keep working. These tests stay for good."""
+"""Programs and files of the released commits keep working. These tests stay for good."""
 
 import csv
 import functools
@@ -12,19 +12,27 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released
+from released import RELEASES
 
 from agents import score
 from buffer_env import Layout, Line, MachineRule, load_line, load_policy
-from buffer_lab import Comparison, fit
+from buffer_lab import Comparison, SimulatedComparison, fit
 from exact_solver import solve
 
-FILES = Path(__file__).parent / "files"
-PROMISES = json.loads((FILES / "promises.json").read_text())
+FILES, SECOND_FILES = (Path(__file__).parent / release for release in RELEASES)
+PROMISES = {
+    release: json.loads((Path(__file__).parent / release / "promises.json").read_text())
+    for release in RELEASES
+}
 # These take an argument for each stage, so their signatures need not name the paper's two.
 CALLED_BELOW = {"buffer_env:Line"} | {
     f"buffer_env:Layout.{method}" for method in ("observe", "masks", "info_mask", "join_action")
 }
 SMALL = {"upstream.machines": 1, "downstream.machines": 1, "buffer.capacity": 1}
+
+
+def promised(section):
+    return [(release, key) for release in RELEASES for key in PROMISES[release][section]]
 
 
 @pytest.fixture(scope="module")
@@ -33,16 +41,19 @@ def today(tmp_path_factory):
     folder, before = tmp_path_factory.mktemp("today"), Path.cwd()
     os.chdir(folder)
     try:
-        return folder, {command: released.printed(command) for command in released.COMMANDS}
+        return folder, {command: released.printed(command) for _, command in promised("keys")}
     finally:
         os.chdir(before)
 
 
-@pytest.mark.parametrize("name", [name for name in PROMISES["names"] if name not in CALLED_BELOW])
-def test_a_released_call_still_binds(name):
+@pytest.mark.parametrize(
+    ("release", "name"), [pair for pair in promised("names") if pair[1] not in CALLED_BELOW]
+)
+def test_a_released_call_still_binds(release, name):
     module, _, path = name.partition(":")
     thing = functools.reduce(getattr, path.split("."), importlib.import_module(module))
-    if not (then := [own for own in PROMISES["names"][name] if not own[1].startswith("VAR")]):
+    then = [entry for entry in PROMISES[release]["names"][name] if not entry[1].startswith("VAR")]
+    if not then:
         assert callable(thing)
         return
     now = inspect.signature(thing)
@@ -55,27 +66,31 @@ def test_a_released_call_still_binds(name):
 
 
 def test_results_keep_their_attributes():
-    for name, result in released.results().items():
-        assert [own for own in PROMISES["attributes"][name] if not hasattr(result, own)] == [], name
+    results = released.results()
+    for release, name in promised("attributes"):
+        attributes = PROMISES[release]["attributes"][name]
+        assert [each for each in attributes if not hasattr(results[name], each)] == [], name
 
 
 def test_commands_keep_their_arguments_and_flags():
     flags = released.flags()
-    for command, then in PROMISES["flags"].items():
+    for release, command in promised("flags"):
+        then = PROMISES[release]["flags"][command]
         assert set(then) <= set(flags[command]), command
         assert then.count("ARG") == flags[command].count("ARG"), command
 
 
-@pytest.mark.parametrize("command", released.COMMANDS, ids=lambda command: command.split()[0])
-def test_a_command_keeps_its_json_keys(today, command):
-    assert set(PROMISES["keys"][command]) <= released.keys(today[1][command])
+@pytest.mark.parametrize(("release", "command"), promised("keys"), ids=lambda text: text.split()[0])
+def test_a_command_keeps_its_json_keys(today, release, command):
+    assert set(PROMISES[release]["keys"][command]) <= released.keys(today[1][command])
 
 
-@pytest.mark.parametrize("line", released.LINES)
-def test_seeded_runs_give_the_same_states_and_rewards(line):
-    for name, run in released.seeded_runs(released.LINES[line]).items():
-        assert run["states"] == PROMISES["runs"][line][name]["states"], name
-        assert run["rewards"] == pytest.approx(PROMISES["runs"][line][name]["rewards"], abs=1e-8)
+@pytest.mark.parametrize(("release", "line"), promised("runs"))
+def test_seeded_runs_give_the_same_states_and_rewards(release, line):
+    then = PROMISES[release]["runs"][line]
+    for name, run in released.seeded_runs(release, released.LINES[release][line]).items():
+        assert run["states"] == then[name]["states"], name
+        assert run["rewards"] == pytest.approx(then[name]["rewards"], abs=1e-8)
 
 
 @pytest.mark.parametrize("name", ["small.toml", "small.json"])
@@ -176,3 +191,43 @@ def test_the_two_stage_spellings(paper):
     rule = MachineRule(paper, [0, 0, 1, 1], [0, 0, 1, 1], "mine")
     assert (rule.name, rule.chances.shape, rule(state)) == ("mine", (2, 9, 6), 16)
     assert solve(paper).post_decision_values.shape == (9, 21, 21)
+
+
+@pytest.mark.parametrize("name", ["crewed.toml", "plant.toml", "workshop.json"])
+def test_a_line_file_of_format_2_opens_and_is_still_written_so(today, name):
+    then, now = load_line(SECOND_FILES / name), load_line(today[0] / name)
+    assert now.to_dict() == then.to_dict()
+    assert now.format_version == 2
+
+
+@pytest.mark.parametrize(("name", "criterion"), [("crewed", {}), ("schedule", {"horizon": 20})])
+def test_a_policy_file_of_format_2_opens_and_is_still_written_so(today, name, criterion):
+    policy = load_policy(SECOND_FILES / f"{name}.npz")
+    assert score(policy.line, policy, **criterion).gap == pytest.approx(0, abs=1e-6)
+    then, now = (np.load(folder / f"{name}.npz") for folder in (SECOND_FILES, today[0]))
+    assert json.loads(now["header"].item()) == json.loads(then["header"].item())
+    assert set(now) == set(then)
+
+
+def test_a_saved_network_opens_whole():
+    policy, saved = load_policy(SECOND_FILES / "network.npz"), np.load(SECOND_FILES / "network.npz")
+    assert policy.line == load_line("factory")
+    for weights, layer in zip(policy.weights, ("first", "second", "third"), strict=True):
+        np.testing.assert_array_equal(weights, saved[layer])
+
+
+@pytest.mark.parametrize("name", ["workshop-run.csv", "workshop-log.csv", "crewed-sweep.csv"])
+def test_a_table_of_format_2_is_written_as_it_was(today, name):
+    for now, then in zip(cells(today[0] / name), cells(SECOND_FILES / name), strict=True):
+        assert now == pytest.approx(then, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [(Comparison, "crewed"), (SimulatedComparison, "simulated")]
+)
+def test_a_comparison_opens_whole(kind, name):
+    path = SECOND_FILES / f"{name}-comparison.json"
+    then, now = json.loads(path.read_text()), kind.load(path).to_dict()
+    assert released.keys(then) - {".format_version"} <= released.keys(now)
+    for old, new in zip(then["rows"] + then["runs"], now["rows"] + now["runs"], strict=True):
+        assert old == {key: new[key] for key in old}

@@ -1,7 +1,7 @@
 """What a release promises, read off the installed product.
 
-Run under commit d41273e, this wrote `tests/released/files`. The tests read the same things off
-today's code and compare. Usage: python released.py FOLDER
+Run with a release's packages on the path, this wrote `tests/released/RELEASE`. The tests read the
+same things off today's code and compare. Usage: python released.py RELEASE FOLDER
 """
 
 import contextlib
@@ -25,12 +25,25 @@ import buffer_lab
 import exact_solver
 from buffer_lab.cli import app, main
 
-PACKAGES = "buffer_env exact_solver agents agents.sb3 buffer_lab buffer_lab.plots buffer_lab.report"
+RELEASES = FIRST, SECOND = "d41273e", "b9d1607"
+PACKAGES = [
+    *("buffer_env", "buffer_env.multi_agent", "buffer_env.policies", "exact_solver"),
+    *(
+        "agents",
+        "agents.rules",
+        "agents.sb3",
+        "buffer_lab",
+        "buffer_lab.plots",
+        "buffer_lab.report",
+    ),
+]
 ENTRY_POINTS = {"buffer_env.env": "BufferLineEnv", "buffer_env.vector_env": "BufferLineVectorEnv"}
 SMALL = "--set upstream.machines=1 --set downstream.machines=1 --set buffer.capacity=1"
 
+CREWED = f"{SMALL} --set crews=1 --set upstream.can_pause=true"
+
 # In this order, in one folder, they write a file of each format.
-COMMANDS = [
+FIRST_COMMANDS = [
     f"init small.toml {SMALL}",
     f"init small.json {SMALL}",
     "solve --out paper.npz --json",
@@ -50,8 +63,32 @@ COMMANDS = [
     "export small.toml --out export.npz",
     "export small.toml --out export.drn",
 ]
+SECOND_COMMANDS = [
+    f"init crewed.toml {CREWED}",
+    "init plant.toml --base plant",
+    "init workshop.json --base workshop",
+    "solve crewed.toml --out crewed.npz --json",
+    "solve crewed.toml --horizon 20 --out schedule.npz --json",
+    "solve plant.toml --discount 0.9 --json",
+    "advise plant --state press=3,1 --state weld=2 --level 300 --json",
+    "evaluate workshop --policy threshold:3,3,3 --json",
+    "evaluate crewed.toml --policy run-to-failure --discount 0.9 --json",
+    "evaluate factory --policy run-to-failure --periods 100 --json",
+    "simulate workshop --policy threshold:4,4,4 --periods 60 --seed 1 --out workshop-run.csv "
+    "--log workshop-log.csv --json",
+    "structure crewed.toml --json",
+    "train factory --agent deep-afterstate --steps 50 --out network.npz --curve network.csv --json",
+    "compare crewed.toml --out crewed-comparison.json --json",
+    "sweep crewed.toml --vary crews=1,2 --jobs 1 --out crewed-sweep.csv --json",
+]
+COMMANDS = {FIRST: FIRST_COMMANDS, SECOND: SECOND_COMMANDS}
+# Its rules take minutes to tune, so the tests check its file and do not run it again.
+SLOW_COMMAND = (
+    "compare factory --agents deep-afterstate --seeds 2 --steps 50 --periods 100 --jobs 1 "
+    "--out simulated-comparison.json --out simulated-comparison.csv --json"
+)
 
-LINES = {
+FIRST_LINES = {
     "paper": {},
     "costly-stock": {"base": "costly-stock"},
     "triple": {"base": "triple"},
@@ -66,6 +103,10 @@ LINES = {
         },
     },
 }
+SECOND_LINES = {
+    name: {"base": name} for name in ("one-crew", "pausable", "workshop", "plant", "factory")
+}
+LINES = {FIRST: FIRST_LINES, SECOND: SECOND_LINES}
 
 
 def arguments(function):
@@ -78,17 +119,19 @@ def arguments(function):
 
 def public_names():
     """Each public function, class and method, with its arguments."""
-    exported = {name: importlib.import_module(name).__all__ for name in PACKAGES.split()}
+    exported = {name: importlib.import_module(name).__all__ for name in PACKAGES}
     exported |= {module: [name] for module, name in ENTRY_POINTS.items()}
     found = {}
     for module, names in exported.items():
         for name in names:
             thing = getattr(importlib.import_module(module), name)
+            if not (inspect.isfunction(thing) or inspect.isclass(thing)):
+                continue
             with contextlib.suppress(ValueError):  # A bare exception has no signature.
                 found[f"{module}:{name}"] = []
                 found[f"{module}:{name}"] = arguments(thing)
             for member, method in inspect.getmembers(thing, inspect.isfunction):
-                ours = method.__module__.partition(".")[0] in PACKAGES.split()
+                ours = method.__module__.partition(".")[0] in PACKAGES
                 if ours and not member.startswith("_"):
                     found[f"{module}:{name}.{member}"] = arguments(method)
     return found
@@ -103,6 +146,7 @@ def results():
     simulation.trajectory.to_log("results.csv")
     fitted, structure = buffer_lab.fit("results.csv"), buffer_lab.PolicyStructure(line)
     Path("results.csv").unlink()
+    comparison = buffer_lab.compare(line, "differential-q", seeds=1, steps=100, runner=runner)
     return {
         "line": line,
         "buffer": line.buffer,
@@ -127,6 +171,18 @@ def results():
         "action table": structure.table("upstream", 0),
         "fit": fitted,
         "estimate": fitted.estimates[0],
+        "stage": line.stages[0],
+        "features": buffer_env.Features(line),
+        "value solution": exact_solver.solve(line, discount=0.9),
+        "schedule": exact_solver.solve(line, horizon=3).policy,
+        "valuation": exact_solver.evaluate(line, solution.policy, discount=0.9),
+        "value score": agents.score(line, "random", discount=0.9),
+        "simulated score": agents.simulated_score(line, "random", periods=100, copies=20),
+        "comparison": comparison,
+        "standing": comparison.rows[0],
+        "run": comparison.runs[0],
+        "parallel env": buffer_env.multi_agent.parallel_env(line),
+        "env": gym.make("BufferLine-v0", line=line).unwrapped,
     }
 
 
@@ -158,36 +214,76 @@ def keys(data, path=""):
     return {path}
 
 
-def seeded_runs(changes):
+def seeded_runs(release, changes):
     """For each way to sample a line: a digest of all that is whole, and sums of the rewards."""
     line = buffer_env.load_line({"base": "paper"} | changes)
     layout, rng = buffer_env.Layout(line), np.random.default_rng(0)
     actions = rng.integers(layout.actions, size=(300, 4)) * (rng.random((300, 4)) < 0.3)
-    runs = {}
-
-    def stepping(env, own_actions):
-        env.reset(seed=5)
-        steps = [env.step(action) for action in own_actions]
-        whole = [[step[0], step[3], step[4]["action_mask"]] for step in steps]
-        ran = [step[4] for step in steps if np.any(step[1])]
-        whole += [[info[key] for key in ("action", "items_in", "items_out")] for info in ran]
-        return _summary([part for row in whole for part in row], [step[1] for step in steps])
-
-    runs["env"] = stepping(gym.make("BufferLine-v0", line=line), actions[:, 0])
+    runs = {"env": _stepped(gym.make("BufferLine-v0", line=line), actions[:, 0])}
     envs = gym.make_vec("BufferLine-v0", 4, line=line, max_episode_steps=70)
-    runs["vector env"] = stepping(envs, actions)
-    for name, policy in {
-        "table": rng.integers(layout.actions, size=layout.states)
-        * (rng.random(layout.states) < 0.3),
-        "probabilities": buffer_env.tabulate(line, buffer_env.MachineRule(line, 0.1, 0.2)),
-        "rule": buffer_env.MachineRule(line, [0, 0.1, 0.5, 1], 0.1),
-        "random": agents.get_policy(line, "random"),
-        "function": lambda observation: int(observation[0] == 2) * 2,
-    }.items():
+    runs["vector env"] = _stepped(envs, actions)
+    if release == SECOND:
+        runs |= _in_other_forms(line, actions[:, 0])
+    policies = _first_policies if release == FIRST else _second_policies
+    for name, policy in policies(layout, rng).items():
         run = buffer_env.simulate(line, policy, 500, seed=3).trajectory
         whole = run.observations, run.actions, run.items_in, run.items_out
         runs[name] = _summary([*whole, *run.machine_histories(0)], run.rewards)
     return runs
+
+
+def _first_policies(layout, rng):
+    line = layout.line
+    return {
+        "table": _some_table(layout, rng),
+        "probabilities": buffer_env.tabulate(line, buffer_env.MachineRule(line, 0.1, 0.2)),
+        "rule": buffer_env.MachineRule(line, [0, 0.1, 0.5, 1], 0.1),
+        "random": agents.get_policy(line, "random"),
+        "function": lambda observation: int(observation[0] == 2) * 2,
+    }
+
+
+def _second_policies(layout, rng):
+    line, stages = layout.line, [stage.name for stage in layout.line.stages]
+    pauses = {stage.name: 0.1 for stage in line.stages if stage.can_pause}
+    policies = {
+        "rule": buffer_env.MachineRule(
+            line, pauses=pauses, queue=stages[::-1], **dict.fromkeys(stages, 0.1)
+        ),
+        "threshold": agents.get_policy(line, "threshold:" + ",".join("3" * len(stages))),
+        "random": agents.get_policy(line, "random"),
+        "function": lambda observation: int(observation[0] >= 2),
+        "team": dict.fromkeys(stages, lambda seen: int(seen["observation"][0] >= 2)),
+    }
+    if line.states < 10**5:
+        policies["table"] = _some_table(layout, rng)
+        policies["probabilities"] = buffer_env.tabulate(line, policies["rule"])
+    return policies
+
+
+def _some_table(layout, rng):
+    return rng.integers(layout.actions, size=layout.states) * (rng.random(layout.states) < 0.3)
+
+
+def _stepped(env, actions):
+    env.reset(seed=5)
+    steps = [env.step(action) for action in actions]
+    whole = [[step[0], step[3], step[4]["action_mask"]] for step in steps]
+    ran = [step[4] for step in steps if np.any(step[1])]
+    whole += [[info[key] for key in ("action", "items_in", "items_out")] for info in ran]
+    return _summary([part for row in whole for part in row], [step[1] for step in steps])
+
+
+def _in_other_forms(line, actions):
+    env = gym.make("BufferLine-v0", line=line, actions="per-machine", observations="features")
+    thousandths = gym.wrappers.TransformObservation(env, lambda seen: seen * 1000 + 0.01, None)
+    bits = actions[:, None] >> np.arange(env.action_space.n) & 1
+    team = buffer_env.multi_agent.parallel_env(line)
+    team.reset(seed=5)
+    steps = [team.step(dict.fromkeys(team.agents, int(action % 2))) for action in actions]
+    seen = [part for step in steps for agent in step[0].values() for part in agent.values()]
+    rewards = [max(step[1].values()) for step in steps]
+    return {"bits and features": _stepped(thousandths, bits), "agents": _summary(seen, rewards)}
 
 
 def _summary(whole, rewards):
@@ -197,7 +293,8 @@ def _summary(whole, rewards):
 
 
 if __name__ == "__main__":
-    os.chdir(sys.argv[1])
+    release, folder = sys.argv[1:]
+    os.chdir(folder)
     pydantics = set(dir(importlib.import_module("pydantic").BaseModel))
     promises = {
         "names": public_names(),
@@ -206,9 +303,10 @@ if __name__ == "__main__":
             for name, result in results().items()
         },
         "flags": flags(),
-        "keys": {command: sorted(keys(printed(command))) for command in COMMANDS},
-        "runs": {name: seeded_runs(changes) for name, changes in LINES.items()},
+        "keys": {command: sorted(keys(printed(command))) for command in COMMANDS[release]},
+        "runs": {name: seeded_runs(release, changes) for name, changes in LINES[release].items()},
     }
+    printed(SLOW_COMMAND)
     sections = (
         f'"{title}": {{\n'
         + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in section.items())
