@@ -13,7 +13,7 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
 from buffer_env.forms import Features
 from buffer_env.line import Line, load_line, save_line
-from buffer_env.policies import MachineRule, PolicyTable, Schedule, tabulate
+from buffer_env.policies import MachineRule, PolicyTable, Schedule, as_policy, tabulate
 from buffer_env.policies.files import load_policy, save_policy
 from buffer_env.simulation import simulate
 
@@ -25,6 +25,7 @@ __all__ = [
     "MachineRule",
     "PolicyTable",
     "Schedule",
+    "as_policy",
     "load_line",
     "load_policy",
     "multi_agent",

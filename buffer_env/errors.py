@@ -1,13 +1,27 @@
 """The error that bad input raises, and the checks that many callers share."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 from importlib.util import find_spec
 from numbers import Integral
 
+from buffer_env.sources import PACKAGES
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the line of the user's program that led here."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

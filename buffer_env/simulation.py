@@ -1,19 +1,24 @@
 """Running a policy on a line, in chunks, with a confidence interval for its mean reward."""
 
-import math
+import bisect
+import functools
+import heapq
+import itertools
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from buffer_env.arrays import Floats
 from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.sampling import REWARD
 from buffer_env.errors import InputError, whole_number
+from buffer_env.estimate import half_width
 from buffer_env.line import LineLike, load_line
-from buffer_env.policies import OfObservation, PolicyLike
-from buffer_env.policies.adapters import adapt_for_run
-from buffer_env.policies.runs import CHUNK, Record, Run
+from buffer_env.policies import OfObservation, Policy, PolicyLike, Schedule, adopt
+from buffer_env.policies.asking.members import AskedPolicy
+from buffer_env.rollout import LOTS_OUT, Record, Rollout
 from buffer_env.trajectory import Trajectory
 
 MAX_TRAJECTORY_PERIODS = 10_000_000
@@ -65,29 +70,29 @@ def simulate(
     physics = Physics(load_line(line))
     layout = physics.layout
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-    policy_to_run = adapt_for_run(layout, policy, observe, mask, periods)
-    run = Run(physics, policy_to_run, periods, () if start is None else layout.locate(start), rng)
-    record = Record.empty(layout, periods * keep_trajectory)
+    changes = _changes(_quickest(adopt(layout, policy, observe, mask), periods), periods)
+    coordinates = () if start is None else layout.locate(start)
+    rollout = Rollout(physics, changes[0](), [rng], rng.spawn(1)[0], coordinates)
+    record = Record.empty(layout, periods * keep_trajectory, 1)
 
     # Batches of at least 100 periods outlast the autocorrelation of a line with a short buffer.
     batches = min(periods, max(5, min(30, periods // 100)))
-    ends = np.array([periods * batch // batches for batch in range(batches + 1)])
-    sums, done = np.zeros((batches, len(record.sums))), 0
-    for batch, end in enumerate(ends[1:].tolist()):
-        while done < end:
-            count = min(CHUNK, end - done)
-            run.play(count, record, done * keep_trajectory)
-            done += count
-            if progress:
-                progress(done)
-        sums[batch], record.sums[:] = record.sums, 0
+    edges = [periods * batch // batches for batch in range(batches + 1)]
+    sums = np.zeros((batches, LOTS_OUT + 1))
+    stops = heapq.merge(edges, changes, range(0, periods, rollout.chunk))
+    for first, end in itertools.pairwise(stop for stop, _ in itertools.groupby(stops)):
+        if first and first in changes:
+            rollout.follow(changes[first]())
+        batch = bisect.bisect(edges, first) - 1
+        sums[batch] += rollout.play(end - first, record.part(first, end))[:, 0]
+        if progress:
+            progress(end)
 
-    revenue, maintenance, operating, holding, lots = (sums.sum(axis=0) / periods).tolist()
-    batch_means = (sums[:, 0] - sums[:, 1:-1].sum(axis=1)) / np.diff(ends)
+    revenue, maintenance, operating, holding, _, lots = (sums.sum(axis=0) / periods).tolist()
     return Simulation(
         periods=periods,
         mean_reward=revenue - maintenance - operating - holding,
-        half_width=half_width(batch_means) if batches > 1 else None,
+        half_width=half_width(sums[:, REWARD] / np.diff(edges)) if batches > 1 else None,
         revenue=revenue,
         maintenance=maintenance,
         operating=operating,
@@ -97,9 +102,21 @@ def simulate(
     )
 
 
-def half_width(means: Floats) -> float:
-    """That of Student's 95% interval for the mean of two or more independent means."""
-    from scipy.special import stdtrit
+def _quickest(policy: Policy, periods: int) -> Policy:
+    """A library's model as a table, where that is the same and faster."""
+    # A network answers for a hundred states in a batch about as fast as for one alone.
+    worth_a_table = policy.layout.states <= min(100 * periods, 10**6)
+    if isinstance(policy, AskedPolicy) and policy.is_stock and worth_a_table:
+        with suppress(InputError):
+            return policy.to_table()
+    return policy
 
-    count = len(means)
-    return float(stdtrit(count - 1, 0.975) * means.std(ddof=1) / math.sqrt(count))
+
+def _changes(policy: Policy, periods: int) -> dict[int, Callable[[], Policy]]:
+    """By period, how to get the policy that holds from then on. A schedule's tables are many."""
+    if not isinstance(policy, Schedule):
+        return {0: lambda: policy}
+    lengths, periods_left = zip(*policy.phases(periods), strict=True)
+    firsts = itertools.accumulate(lengths[:-1], initial=0)
+    pairs = zip(firsts, periods_left, strict=True)
+    return {first: functools.partial(policy.at, left) for first, left in pairs}

@@ -13,7 +13,7 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.sampling import REWARD, REWARD_PARTS
 from buffer_env.files import PathLike, write_csv
-from buffer_env.policies.runs import Record
+from buffer_env.rollout import Record
 
 _ROWS_AT_ONCE = 65536
 
@@ -39,17 +39,18 @@ class Trajectory:
 
     @classmethod
     def of(cls, layout: Layout, record: Record) -> Self:
-        """From a record that kept every period."""
-        items_in, items_out = record.counts[1:] * layout.line.lot
+        """From the record of one copy."""
+        actions, lots_in, lots_out = record.counts[..., 0].T
+        money = record.money[..., 0].T.copy()
         return cls(
             layout=layout,
-            observations=layout.observe(*record.coordinates),
-            actions=record.counts[0],
-            items_in=items_in,
-            items_out=items_out,
-            rewards=record.money[REWARD],
-            **dict(zip(REWARD_PARTS, record.money, strict=False)),
-            _outcomes=record.outcomes,
+            observations=layout.observe(*record.coordinates[..., 0].T),
+            actions=actions.copy(),
+            items_in=lots_in * layout.line.lot,
+            items_out=lots_out * layout.line.lot,
+            rewards=money[REWARD],
+            **dict(zip(REWARD_PARTS, money, strict=False)),
+            _outcomes=record.outcomes[:, 0],
         )
 
     def machine_histories(self, side: int) -> tuple[Ints, Ints]:

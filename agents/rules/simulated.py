@@ -8,7 +8,7 @@ from agents.rules.search import Measure
 from agents.rules.thresholds import ThresholdRule
 from buffer_env import Line
 from buffer_env.dynamics.physics import Physics
-from buffer_env.policies.copies import mean_rewards
+from buffer_env.estimate import mean_rewards
 
 COPIES, WARM_UP, PERIODS = 60, 1000, 10_000
 # No score uses this stream, so a rule that was lucky in the search gains nothing by it.

@@ -3,25 +3,17 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
 from sb3_contrib import ARS, QRDQN, MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.save_util import load_from_zip_file
 
-from buffer_env import InputError, Layout, Line, PolicyTable, tabulate
-from buffer_env.arrays import Floats
+from buffer_env import InputError, Line, PolicyTable, as_policy, tabulate
 from buffer_env.files import PathLike
-from buffer_env.forms import MachineActions
 from buffer_env.line import LineLike
-from buffer_env.policies import OfObservation, check_table_size
-from buffer_env.policies.asking.actors import CentralActor
-from buffer_env.policies.asking.stationarity import stationary_actions
-from buffer_env.policies.asking.views import stacked
+from buffer_env.policies import OfObservation
 
 # PPO is last, because RecurrentPPO's policy derives from its own. A2C and TRPO share it.
 _LOADERS: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, ARS, DQN, PPO]
-_BATCH = 8192
 
 
 def action_probabilities(
@@ -35,40 +27,7 @@ def action_probabilities(
 
     `observe` and `mask` are as in `agents.score`.
     """
-    layout = Layout(line)
-    check_table_size(layout, stochastic=True)
-    network = getattr(model, "policy", model)
-    if not hasattr(network, "get_distribution"):
-        raise InputError(f"{type(model).__name__} has no action probabilities. Score the model.")
-    actor = CentralActor(layout, model, observe, mask)
-    stationary_actions(actor)  # Refuses memory, and takes the network out of training mode.
-    rows = []
-    for batch in np.split(np.arange(layout.states), range(_BATCH, layout.states, _BATCH)):
-        observations = layout.observation(batch)
-        seen, _ = network.obs_to_tensor(stacked(actor.view.seen(observations)))
-        masks = [actor.view.masks(observations)] if actor.takes_masks else []
-        with torch.no_grad():
-            distribution = network.get_distribution(seen, *masks)
-        if isinstance(actor.view.form, MachineActions):
-            rows.append(_from_independent_bits(layout, distribution))
-        else:
-            rows.append(distribution.distribution.logits.cpu().double().softmax(dim=1).numpy())
-    return PolicyTable(layout.line, np.concatenate(rows), type(model).__name__)
-
-
-def _from_independent_bits(layout: Layout, distribution: Any) -> Floats:
-    """The chances (rows, actions) of the flat actions, when each bit is drawn by itself."""
-    if hasattr(distribution, "distributions"):  # MaskablePPO has a pair of logits for each bit.
-        logits = torch.stack([own.logits for own in distribution.distributions])
-    else:
-        ones = distribution.distribution.logits.T
-        logits = torch.stack([torch.zeros_like(ones), ones], dim=2)
-    joint = np.ones((logits.shape[1], 1))
-    for bit in logits.cpu().double().softmax(dim=2).numpy():
-        joint = np.hstack([joint * bit[:, :1], joint * bit[:, 1:]])
-    chances = np.zeros((len(joint), layout.actions))
-    chances[:, layout.from_bits(np.arange(joint.shape[1]))] = joint
-    return chances
+    return as_policy(line, model, "probabilities", observe=observe, mask=mask).to_table()
 
 
 def load_model_policy(

@@ -12,10 +12,14 @@ __all__ = ["parallel_env"]
 
 
 def parallel_env(
-    line: LineLike = "paper", *, max_cycles: int | None = 1000, render_mode: str | None = None
+    line: LineLike = "paper",
+    *,
+    observations: str = "plain",
+    max_cycles: int | None = 1000,
+    render_mode: str | None = None,
 ) -> "ParallelLineEnv":
     """A PettingZoo parallel environment. See `ParallelLineEnv`."""
     require_extra("parallel_env", "multi-agent", ["pettingzoo"])
     from buffer_env.multi_agent.env import ParallelLineEnv
 
-    return ParallelLineEnv(line, max_cycles, render_mode)
+    return ParallelLineEnv(line, max_cycles, render_mode, observations)

@@ -4,14 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from pettingzoo import ParallelEnv
 
 from buffer_env.arrays import Ints
 from buffer_env.env import METADATA, BufferLineEnv
-from buffer_env.errors import whole_number
+from buffer_env.errors import check_choice, whole_number
 from buffer_env.forms import MachineActions
 from buffer_env.line import LineLike
-from buffer_env.multi_agent.stations import check_agents, stations
+from buffer_env.policies.asking.batches import rows_of
+from buffer_env.policies.asking.stations import check_agents, stations
+from buffer_env.policies.asking.views import FEATURES
+from buffer_env.policies.copies import Copies
 
 ByAgent = dict[str, Any]
 
@@ -25,10 +29,16 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
     if there is any. `action_mask` (int8) has an entry for each action. `state()` is the line's
     plain observation.
 
+    With `observations="features"`, all agents have the same `Box` and the same `Discrete`, so they
+    can share a model. The `Box` holds the same facts as `Features` gives them, each kind padded
+    with zeros to its widest in the line, and then the stage, one-hot. Masks are in the infos.
+
     ## Actions
     `Discrete`: bit i starts a job on the stage's machine i. If the stage can pause, the next bit
     pauses it. A mask allows what the free crews could serve if no other agent asked. Where agents
     ask for more together, the line's rule holds: repairs first, each kind in the order of flow.
+    With features, every agent has as many bits for jobs as the largest stage, and then a pause if
+    any stage can pause. A bit that its stage lacks is masked, and does nothing.
 
     ## Start and end
     As `BufferLineEnv`, with the same option `state`. It truncates after `max_cycles`, unless None.
@@ -39,17 +49,32 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
 
     metadata = METADATA | {"name": "buffer_line_v0"}
 
-    def __init__(self, line: LineLike, max_cycles: int | None, render_mode: str | None) -> None:
+    def __init__(
+        self,
+        line: LineLike,
+        max_cycles: int | None,
+        render_mode: str | None,
+        observations: str = "plain",
+    ) -> None:
+        check_choice("form of observations", str(observations), ["plain", FEATURES])
         self._env = BufferLineEnv(line, actions="per-machine", render_mode=render_mode)
-        self.line, self.layout, self.render_mode = self._env.line, self._env.layout, render_mode
+        self.line = self._env.line
+        self.layout = self._env.layout
+        self.render_mode = render_mode
         self.max_cycles = None if max_cycles is None else whole_number("max_cycles", max_cycles, 1)
-        self._stations, self._bits = stations(self.layout), MachineActions(self.layout).bits
+        self._alike = observations == FEATURES
+        self._stations = stations(self.layout, self._alike)
+        self._bits = MachineActions(self.layout).bits
         self.possible_agents = list(self._stations)
         self.agents: list[str] = []
         self.state_space = self._env.observation_space
-        self.observation_spaces = {n: own.observation_space for n, own in self._stations.items()}
-        self.action_spaces = {name: own.action_space for name, own in self._stations.items()}
-        self._state, self._cycles = self.layout.encode_state(), 0
+        self.observation_spaces = {
+            name: station.feature_space if self._alike else station.observation_space
+            for name, station in self._stations.items()
+        }
+        self.action_spaces = {name: each.action_space for name, each in self._stations.items()}
+        self._state = self.layout.encode_state()
+        self._cycles = 0
 
     def observation_space(self, agent: str) -> gym.Space[Any]:
         return self.observation_spaces[agent]
@@ -64,7 +89,8 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         # PettingZoo's API test passes an option called "options".
         options = {key: value for key, value in (options or {}).items() if key != "options"}
         self._state, info = self._env.reset(seed=seed, options=options)
-        self.agents, self._cycles = list(self.possible_agents), 0
+        self.agents = list(self.possible_agents)
+        self._cycles = 0
         return self._share(info)
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ...]:
@@ -72,8 +98,8 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         if not self.agents:
             raise gym.error.ResetNeeded("No episode is running. Call reset first.")
         check_agents(self._stations, actions, "action")
-        bits = sum(own.line_bits(own.check(actions[name])) for name, own in self._stations.items())
-        self._state, reward, _, _, info = self._env.step(self._bits(self.layout.from_bits(bits)))
+        parts = (each.part(each.check(actions[name])) for name, each in self._stations.items())
+        self._state, reward, _, _, info = self._env.step(self._bits(sum(parts)))
         self._cycles += 1
         ended = self.max_cycles is not None and self._cycles >= self.max_cycles
         shared = [dict.fromkeys(self.agents, value) for value in (reward, False, ended)]
@@ -94,9 +120,11 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         self._env.close()
 
     def _share(self, info: dict[str, Any]) -> tuple[ByAgent, ByAgent]:
-        observations, infos = {}, {}
+        copies = Copies(self.layout, np.array(self.layout.split(self._state[None])))
+        observations: ByAgent = {}
+        infos: ByAgent = {}
         for name, station in self._stations.items():
-            seen, mask = station.observe(self._state)
-            observations[name] = {"observation": seen, "action_mask": mask}
-            infos[name] = info | {"action_mask": mask.copy()}
+            batch = station.features(copies) if self._alike else station.observations(copies)
+            observations[name] = rows_of(batch)[0]
+            infos[name] = info | {"action_mask": station.masks(copies)[0].view(np.int8)}
         return observations, infos

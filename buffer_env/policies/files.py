@@ -17,7 +17,7 @@ from buffer_env.errors import InputError, check_version
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import Line, LineLike, load_line
 from buffer_env.line.reading import MAX_FILE_BYTES
-from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule
+from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
 from buffer_env.policies.networks import NetworkPolicy, weight_shapes
 from buffer_env.policies.tables import check_same_shape
 
@@ -40,6 +40,7 @@ def save_policy(policy: Policy, path: PathLike) -> None:
     """Write a policy atomically. `tabulate` makes a table of a function or a model."""
     if not isinstance(policy, Policy):
         raise InputError("Only tables, rules and networks are saved. Pass tabulate(line, policy).")
+    policy = adopt(policy.layout, policy)
     header = {
         "format": FORMAT,
         "format_version": policy.line.format_version,

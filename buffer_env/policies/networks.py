@@ -26,7 +26,7 @@ from buffer_env.compiled import kernel
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
 from buffer_env.line import Line, LineLike
-from buffer_env.policies.tables import Policy
+from buffer_env.policies.tables import Policy, PolicyTable, table_of_actions
 
 Singles = NDArray[np.float32]
 
@@ -122,6 +122,9 @@ class NetworkPolicy(Policy):
         if layout.thetas:  # Anywhere else, legal bits are the action.
             return np.asarray(layout.legal_action(spread[layout.buffers :], bits))
         return bits
+
+    def to_table(self) -> PolicyTable:
+        return table_of_actions(self)
 
 
 @kernel(reorder=True)

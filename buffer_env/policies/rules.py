@@ -1,5 +1,6 @@
 """Policies that need no table of states, and so work on lines of any size."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,10 +12,11 @@ from buffer_env import two_stage
 from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.crews import REPAIRS_FIRST
 from buffer_env.dynamics.layout import Layout
-from buffer_env.errors import InputError, check_choice
+from buffer_env.errors import InputError, check_choice, warn
 from buffer_env.line import LineLike
 from buffer_env.line.parameters import MAX_DECISIONS
-from buffer_env.policies.tables import Policy, PolicyTable, check_table_size
+from buffer_env.policies.deciders import Decider
+from buffer_env.policies.tables import Policy, PolicyTable, check_table_size, table_of_actions
 
 JOB_KINDS = ("repair", "pm")
 _CHOOSE = np.vectorize(math.comb)(*np.indices((MAX_DECISIONS + 1,) * 2))
@@ -54,11 +56,7 @@ class MachineRule(Policy):
         self.chances = np.zeros((len(layout.groups), max(self.levels), conditions))
         for own, group in zip(self.chances, layout.groups, strict=True):
             own[:, group.failed_condition] = bool(self.line.crews)
-        for key, groups, given in layout.resolve(two_stage.by_name(upstream, downstream, chances)):
-            for g in groups:
-                width = layout.groups[g].failed_condition
-                width += bool(self.line.crews) and np.shape(given)[-1:] == (width + 1,)
-                _fill(self.chances[g, : self.levels[layout.stage_of[g]], :width], given, key)
+        self._read_chances(two_stage.by_name(upstream, downstream, chances))
         # By stage that can pause, and level.
         self.pauses = np.zeros((len(layout.pausable), max(self.levels)))
         for key, given in (pauses or {}).items():
@@ -89,6 +87,17 @@ class MachineRule(Policy):
             asked = comes_up(self.pauses[bit, self._level(coordinates, stage), None])
             bits = bits + asked[..., 0] * (1 << layout.machines + bit)
         return np.asarray(layout.legal_action(states, bits, self.turns))
+
+    def decider(self) -> Decider:
+        layout = self.layout
+        return Decider(
+            coins=(layout.machines + len(layout.pausable)) * self.stochastic,
+            chances=self.chances.copy(),
+            pauses=self.pauses.copy(),
+            watched=self.watched,
+            turns=self.turns,
+            action_of=layout.from_bits(np.arange(layout.thetas << layout.machines)),
+        )
 
     def local_probabilities(self, side: int, levels: slice = slice(None)) -> Floats:
         """The chance (levels, S, A) of each local action of group `side`, given enough crews."""
@@ -122,7 +131,7 @@ class MachineRule(Policy):
 
     def to_table(self) -> PolicyTable:
         if not self.stochastic:
-            return super().to_table()
+            return table_of_actions(self)
         layout, actions = self.layout, np.arange(self.layout.actions)
         check_table_size(layout, stochastic=True)
         table = self.pattern_probabilities()[:, None, layout.pattern(actions)]
@@ -134,6 +143,25 @@ class MachineRule(Policy):
             cells = np.arange(layout.states).reshape(layout.levels, -1, 1) * len(actions) + served
             table = np.asarray(np.bincount(cells.ravel(), table.ravel(), table.size), float)
         return PolicyTable(layout, table.reshape(layout.states, -1), self.name)
+
+    def _read_chances(self, by_name: Mapping[str, ArrayLike]) -> None:
+        layout = self.layout
+        lists: dict[bool, list[tuple[str, Any]]] = {False: [], True: []}
+        for key, groups, given in layout.resolve(by_name):
+            for g in groups:
+                working = layout.groups[g].failed_condition
+                sets_repair = bool(self.line.crews) and np.shape(given)[-1:] == (working + 1,)
+                levels = self.levels[layout.stage_of[g]]
+                _fill(self.chances[g, :levels, : working + sets_repair], given, key)
+                lists[sets_repair].append((layout.names[g], given))
+        for (longer, given), (shorter, same) in itertools.product(lists[False], lists[True]):
+            if np.array_equal(given, same):
+                warn(
+                    f"One list means two things in the rule '{self.name}'. Its last entry is the "
+                    f"chance of PM for {longer}. But {shorter} has one working condition fewer, "
+                    "so there it is the chance of asking for a repair, and 0 means never. Give "
+                    "each group a list of its own, with an entry for each working condition."
+                )
 
     def _level(self, coordinates: Rows, stage: int) -> Ints:
         return np.asarray(coordinates[self.watched[stage]] if self.layout.buffers else 0)

@@ -9,6 +9,11 @@ from buffer_env.arrays import Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import Line, LineLike
+from buffer_env.policies.asking.batches import as_array
+from buffer_env.policies.asking.outputs import draw_from
+from buffer_env.policies.asking_twice import steady_answers
+from buffer_env.policies.copies import Copies, Player
+from buffer_env.policies.deciders import Decider
 
 MAX_TABLE_ENTRIES = 2**27
 
@@ -16,8 +21,11 @@ MAX_TABLE_ENTRIES = 2**27
 class Policy:
     """A policy that belongs to a line. Calling it with an observation gives an action.
 
-    A stochastic policy draws with `rng`, or else with fresh entropy.
+    A subclass defines `act`, or `start` if it has memory. It draws with the generator that it is
+    given. Only one that also defines `to_table` can draw and yet be scored exactly.
     """
+
+    side_by_side = True  # Whether it can follow several runs at once.
 
     def __init__(self, line: LineLike | Layout, name: str) -> None:
         self.layout = line if isinstance(line, Layout) else Layout(line)
@@ -31,12 +39,26 @@ class Policy:
         """The actions for the coordinates (see `Layout.split`) of any number of states."""
         raise NotImplementedError
 
+    def start(self, runs: int, rng: np.random.Generator) -> Player:
+        """Begin some runs. The result holds whatever the policy remembers of them."""
+        return lambda copies: self.act(copies.coordinates, rng)
+
+    def decider(self) -> Decider | None:
+        """The policy for compiled code, if it has such a form. Runs then use that."""
+        return None
+
     def to_table(self) -> "PolicyTable":
-        """The same policy by state number."""
-        check_table_size(self.layout, stochastic=False)
-        every = self.layout.every_state()
-        actions = np.broadcast_arrays(self.act(every, np.random.default_rng(0)), *every)[0]
-        return PolicyTable(self.layout, actions.ravel(), self.name)
+        """The same policy by state number, refused if it gives two actions for one state."""
+        layout = self.layout
+        check_table_size(layout, stochastic=False)
+        play = self.start(layout.states, np.random.default_rng(0))
+
+        def ask(copies: Copies) -> Ints:
+            return np.broadcast_to(play(copies), copies.coordinates.shape[1:])
+
+        states = np.arange(layout.states)
+        actions = steady_answers(layout, ask, self.name, states, width=16, batched=True)
+        return PolicyTable(layout, actions, self.name)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} for {self.line.name!r}>"
@@ -54,7 +76,7 @@ class PolicyTable(Policy):
 
     def __init__(self, line: LineLike | Layout, table: ArrayLike, name: str = "table") -> None:
         super().__init__(line, name)
-        self.table = _checked_table(self.layout, np.asarray(table))
+        self.table = _checked_table(self.layout, table)
         self.table.flags.writeable = False
 
     @property
@@ -64,10 +86,14 @@ class PolicyTable(Policy):
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
         entries = self.table[self.layout.number(coordinates)]
+        return draw_from(entries, rng) if self.stochastic else np.asarray(entries)
+
+    def decider(self) -> Decider:
+        shape, listed = self.layout.compiled_numbering()
         if not self.stochastic:
-            return np.asarray(entries)
-        sums = entries.cumsum(axis=-1)
-        return np.asarray((sums / sums[..., -1:] > rng.random(sums[..., :1].shape)).argmax(axis=-1))
+            return Decider(actions=self.table.copy(), shape=shape, listed=listed)
+        sums = self.table.cumsum(axis=1)
+        return Decider(coins=1, cumulative=sums / sums[:, -1:], shape=shape, listed=listed)
 
     def to_table(self) -> "PolicyTable":
         return self
@@ -76,11 +102,19 @@ class PolicyTable(Policy):
         return np.array(self.table, dtype=dtype, copy=copy)
 
 
+def table_of_actions(policy: Policy) -> PolicyTable:
+    """The table of a policy that is known to draw nothing, and so is asked only once."""
+    check_table_size(policy.layout, stochastic=False)
+    every = policy.layout.every_state()
+    actions = np.broadcast_arrays(policy.act(every, np.random.default_rng(0)), *every)[0]
+    return PolicyTable(policy.layout, actions.ravel(), policy.name)
+
+
 def check_same_shape(name: str, made_for: Line, line: Line) -> None:
     """Refuse the policy `name` on a line of another shape, without building either one's tables."""
     theirs, ours = _shape(line), _shape(made_for)
     if list(theirs) != list(ours):
-        theirs, ours = ({"the groups": ", ".join(own.groups)} for own in (line, made_for))
+        theirs, ours = ({"the groups": ", ".join(each.groups)} for each in (line, made_for))
     if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
         raise InputError(
             f"The policy '{name}' was made for a line with {'; '.join(differences)}. "
@@ -109,7 +143,8 @@ def check_table_size(layout: Layout, stochastic: bool) -> None:
         )
 
 
-def _checked_table(layout: Layout, table: NDArray[Any]) -> NDArray[Any]:
+def _checked_table(layout: Layout, given: Any) -> NDArray[Any]:
+    table = as_array(given)
     states, actions = layout.states, layout.actions
     if table.shape not in ((states,), (states, actions)) or table.dtype.kind not in "biuf":
         raise InputError(
@@ -127,7 +162,8 @@ def _checked_table(layout: Layout, table: NDArray[Any]) -> NDArray[Any]:
             )
         return table.astype(np.int32)
     sums = table.sum(axis=1, dtype=float)
-    valid = (table >= 0).all(axis=1) & (np.abs(sums - 1) <= 1e-5)  # Networks give float32.
+    in_16_bits = "float16" in str(getattr(given, "dtype", ""))
+    valid = (table >= 0).all(axis=1) & (np.abs(sums - 1) <= (0.01 if in_16_bits else 1e-5))
     if not valid.all():
         state = valid.argmin()
         raise InputError(

@@ -1,6 +1,6 @@
-"""Policies that are someone else's code, and so have to be asked for their actions.
+"""Someone else's code as a policy.
 
-`actors` and `teams` ask them, `views` decides what they are shown, and `answers` reads what they
-say. `encodings`, `training_envs` and `trials` find out what a model saw in training.
-`stationarity` tests that the answers depend on the state alone.
+A `Member` sits in a `Seat`: that of the whole line, or of one stage in a team. A `View` shows it
+the state, `calls` calls its function, and `outputs` reads what that gives. What the user did not
+declare, `undeclared` has to find out. `AskedPolicy` joins the members' choices.
 """

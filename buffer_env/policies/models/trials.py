@@ -6,6 +6,7 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from buffer_env.arrays import Ints
@@ -16,19 +17,24 @@ from buffer_env.forms import MachineActions
 _EPISODES, _STEPS = 64, 12
 
 
-class _Witness(BufferLineEnv):
-    """A line that starts where it is told to, and remembers the actions that it was given."""
+class _Witness(gym.Wrapper[Any, Any, Any, Any]):
+    """Beneath the user's wrappers, it starts the line where it is told to, and notes each step."""
 
-    start: Ints
-    received: list[Any]
+    def __init__(self, line: BufferLineEnv) -> None:
+        super().__init__(line)
+        self.start = line.plain_observation()
+        self.applied: list[int] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["env"], name)  # The wrappers take it for the line itself.
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
-        self.received = []
-        return super().reset(seed=seed, options={"state": self.start})
+        return self.env.reset(seed=seed, options={"state": self.start})
 
     def step(self, action: Any) -> Any:
-        self.received.append(np.ravel(action).tolist())
-        return super().step(action)
+        result = self.env.step(action)
+        self.applied.append(result[-1]["action"])
+        return result
 
 
 class Trial:
@@ -36,29 +42,23 @@ class Trial:
 
     def __init__(self, layers: list[Any], custom: list[Any], masked: bool) -> None:
         copies: dict[int, Any] = {}
-        self._line = self._env = copy.deepcopy(layers[0], copies)
-        self._line.strict, self._line.render_mode = False, None
-        own = type(self._line)  # A subclass's changes count as a wrapper's do.
-        self._line.__class__ = _Witness if own is BufferLineEnv else type("", (own, _Witness), {})
-        for layer in layers[1:]:
-            if layer in custom:
+        self._line = copy.deepcopy(layers[0], copies)
+        self._line.strict = False
+        self._line.render_mode = None
+        self._env = self._witness = _Witness(self._line)
+        for layer in layers:
+            if layer in custom and layer is not layers[0]:
                 self._env = copy.deepcopy(layer, copies)
             copies[id(layer)] = self._env
-        layout, rng = self._line.layout, np.random.default_rng(0)
-        self.changes_actions = False
         self._mask_at = functools.lru_cache(4096)(self._mask_after_reset)
         self._played: list[tuple[Ints, Any, Any]] = []
-        for episode, start in enumerate(_some_observations(layout, rng)):
-            self._line.start = start
+        self.changes_actions = False
+        rng = np.random.default_rng(0)
+        for episode, start in enumerate(_some_observations(self._line.layout, rng)):
+            self._witness.start = start
             self._note(self._env.reset(seed=episode)[0])
             for _ in range(_STEPS):
-                action = self._choose(self._played[-1][2] | (not masked), rng)
-                sent = np.ravel(action).tolist()
-                self._line.received = []
-                seen, _, terminated, truncated, _ = self._env.step(action)
-                self.changes_actions |= self._line.received != [sent]
-                self._note(seen)
-                if terminated or truncated:
+                if self._step(self._choose(self._played[-1][2] | (not masked), rng)):
                     break
 
     def shows(self, encode: Callable[[Ints], Any]) -> bool:
@@ -78,13 +78,24 @@ class Trial:
         """The mask at the start of an episode in this state."""
         return self._mask_at(tuple(observation.tolist()))
 
+    def _step(self, action: Any) -> bool:
+        """Run a period, and tell whether the episode has ended."""
+        layout = self._line.layout
+        states = layout.locate(self._line.plain_observation())[layout.buffers :]
+        meant = layout.legal_action(states, layout.to_bits(self._line.action_form.flat(action)))
+        self._witness.applied.clear()
+        seen, _, terminated, truncated, _ = self._env.step(action)
+        self.changes_actions |= self._witness.applied != [meant]
+        self._note(seen)
+        return bool(terminated or truncated)
+
     def _choose(self, mask: Any, rng: np.random.Generator) -> Any:
         if not isinstance(self._line.action_form, MachineActions):
             return rng.choice(np.flatnonzero(mask))
         return (mask * rng.random(len(mask))).reshape(-1, 2).argmax(axis=1).astype(np.int8)
 
     def _mask_after_reset(self, observation: tuple[int, ...]) -> Any:
-        self._line.start = np.array(observation)
+        self._witness.start = np.array(observation)
         self._env.reset()
         return self._mask_now()
 
@@ -103,16 +114,17 @@ def _some_observations(layout: Layout, rng: np.random.Generator) -> Ints:
     if crews := layout.line.crews:
         failed = np.array([g.failed_condition for g in layout.groups for _ in range(g.machines)])
         for conditions in observations[:, : layout.machines]:
-            unserved = rng.permutation(np.flatnonzero(conditions > failed))[
-                rng.integers(crews + 1) :
-            ]
+            in_jobs = rng.permutation(np.flatnonzero(conditions > failed))
+            unserved = in_jobs[rng.integers(crews + 1) :]
             conditions[unserved] = rng.integers(failed[unserved] + 1)
     return observations
 
 
 def passes_through(wrapper: Any) -> tuple[bool | None, bool | None]:
     """Whether a `VecEnvWrapper` leaves observations alone, and actions. None if it cannot run."""
-    inner, count, received = wrapper.venv, wrapper.num_envs, []
+    inner = wrapper.venv
+    count = wrapper.num_envs
+    received = []
     space, action_space = copy.deepcopy((inner.observation_space, wrapper.action_space))
     space.seed(0)
     action_space.seed(0)
@@ -126,7 +138,8 @@ def passes_through(wrapper: Any) -> tuple[bool | None, bool | None]:
         kept = vars(wrapper)["class_attributes"]
         vars(twin).update(copy.deepcopy(vars(wrapper), {id(inner): stand_in, id(kept): kept}))
         shown = np.array([space.sample() for _ in range(count)])
-        observations, actions = np.array_equal(twin.reset(), shown), True
+        observations = np.array_equal(twin.reset(), shown)
+        actions = True
         for _ in range(max(4, 256 // count)):
             shown = np.array([space.sample() for _ in range(count)])
             infos: list[dict[str, Any]] = [{} for _ in range(count)]

@@ -13,10 +13,10 @@ from buffer_env.arrays import Ints
 from buffer_env.dynamics.layout import Layout
 from buffer_env.env import BufferLineEnv
 from buffer_env.errors import InputError
-from buffer_env.policies.asking.trials import Trial, passes_through
+from buffer_env.policies.models.trials import Trial, passes_through
 from buffer_env.vector_env import BufferLineVectorEnv
 
-_LIBRARIES = {"gymnasium", "sb3_contrib", "stable_baselines3"}
+_LIBRARIES = {"gymnasium", "sb3_contrib", "stable_baselines3", "supersuit"}
 _REMEMBERING = {
     "DelayObservation",
     "FrameStackObservation",
@@ -28,12 +28,13 @@ _HARMLESS = {
     *("Autoreset", "OrderEnforcing", "PassiveEnvChecker", "TimeLimit"),
     *("CentreReward", "ClipReward", "NormalizeReward", "TransformReward"),
     *("HumanRendering", "Monitor", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
+    "SB3VecEnvWrapper",
     *("VecCheckNan", "VecMonitor", "VecNormalize", "VecVideoRecorder"),
 }
 
 
 def is_from_library(thing: Any) -> bool:
-    """Whether Gymnasium, Stable-Baselines3 or sb3-contrib defines this class or method."""
+    """Whether one of the libraries that we know defines this class or method."""
     return str(getattr(thing, "__module__", "")).partition(".")[0] in _LIBRARIES
 
 
@@ -52,7 +53,6 @@ class TrainingEnv:
         self.trial: Trial | None = None
         self.layout: Layout | None = None
         self.latest: Ints | None = None
-        self.has_vec_normalize = False
         env: Any = model.get_env() if hasattr(model, "get_env") else None
         while hasattr(env, "venv"):
             self._read_vector_wrapper(env)
@@ -60,7 +60,8 @@ class TrainingEnv:
         if isinstance(copies := getattr(env, "envs", None), list):
             self._read_wrappers(copies[0], takes_masks)
         elif isinstance(copies, BufferLineVectorEnv):
-            self.layout, self.latest = copies.layout, copies.plain_observations()[0]
+            self.layout = copies.layout
+            self.latest = copies.plain_observations()[0]
         elif hasattr(env, "remotes") and not env.closed:
             self._read_workers(env)
 
@@ -80,7 +81,6 @@ class TrainingEnv:
     def _read_vector_wrapper(self, wrapper: Any) -> None:
         kinds = {kind.__name__ for kind in type(wrapper).__mro__}
         self.memory = self.memory or ", ".join(kinds & _REMEMBERING)
-        self.has_vec_normalize |= "VecNormalize" in kinds
         if "VecNormalize" in kinds and wrapper.norm_obs:
             self.normalisers.insert(0, wrapper)
         elif not _is_harmless(wrapper) and not self.memory:
@@ -107,7 +107,8 @@ class TrainingEnv:
         if not isinstance(base, BufferLineEnv):  # Nothing to compare its wrappers with.
             self.opaque = self.opaque or (self.custom if len(custom) > 1 else "")
             return
-        self.layout, self.latest = base.layout, base.plain_observation()
+        self.layout = base.layout
+        self.latest = base.plain_observation()
         if not custom:
             return
         if type(env.action_space) is not type(base.action_form.space):

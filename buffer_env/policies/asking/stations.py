@@ -1,0 +1,157 @@
+"""What the agent of a stage sees and decides. The environment and the scores both read it here."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from buffer_env.arrays import Bools, Ints, Rows
+from buffer_env.dynamics.layout import Layout
+from buffer_env.errors import InputError, check_choice, whole_number
+from buffer_env.forms import Features
+from buffer_env.policies.copies import Copies
+
+_PADDING = -1  # As a column of the line's features, it stands for a 0.
+
+
+class Station:
+    """The `Seat` of one stage. See `ParallelLineEnv`.
+
+    Stations that are `alike` have the same bits: one for each machine of the largest stage, and
+    one for a pause if any stage can pause. A bit that a stage lacks does nothing.
+    """
+
+    def __init__(self, layout: Layout, stage: int, alike: bool = False) -> None:
+        self.layout = layout
+        self.stage = layout.line.stages[stage]
+        self.name = self.stage.name
+        self._number = stage
+        self._groups = layout.find(self.name)
+        self._buffers = [b for b in (stage - 1, stage) if 0 <= b < layout.buffers]
+        self._first = layout.first[self._groups[0]]
+
+        models = layout.line.stages if alike else [self.stage]
+        self._slots = max(model.machines for model in models)
+        self.bits = self._slots + any(model.can_pause for model in models)
+        self.actions = 1 << self.bits
+        self.action_space = spaces.Discrete(self.actions)
+
+        self._entries = [*range(self._first, self._first + self.stage.machines)]
+        self._entries += [layout.machines + b for b in self._buffers]
+        sizes = [layout.observation_sizes[entry] for entry in self._entries]
+        sizes += [layout.line.crews + 1] if layout.line.crews else []
+        self.observation_space = spaces.Dict(
+            observation=spaces.MultiDiscrete(sizes), action_mask=spaces.MultiBinary(self.actions)
+        )
+
+    def observations(self, copies: Copies) -> dict[str, Any]:
+        seen = copies.observations.take(self._entries, axis=1)
+        if self.layout.line.crews:
+            seen = np.column_stack([seen, self._free_crews(copies)])
+        return {"observation": seen, "action_mask": self.masks(copies).view(np.int8)}
+
+    def features(self, copies: Copies) -> NDArray[np.float32]:
+        seen = self._line_features(copies.observations).take(self._columns, axis=1)
+        seen[:, self._columns == _PADDING] = 0
+        seen[:, self._number - len(self.layout.line.stages)] = 1
+        return seen
+
+    @property
+    def feature_space(self) -> spaces.Box:
+        """The same for all the stations of a line."""
+        return spaces.Box(-1, 1, self._columns.shape, np.float32)
+
+    def masks(self, copies: Copies) -> Bools:
+        actions = np.arange(self.actions)
+        jobs = np.bitwise_count(actions % (1 << self._slots))
+        allowed = actions & ~self._allowed_bits(copies)[:, None] == 0
+        return np.asarray(allowed & (jobs <= self._free_crews(copies)[:, None]))
+
+    def bit_masks(self, copies: Copies) -> Bools:
+        masks = np.ones((copies.coordinates.shape[1], self.bits, 2), bool)
+        masks[:, :, 1] = self.masks(copies)[:, 1 << np.arange(self.bits)]
+        return masks.reshape(len(masks), -1)
+
+    def from_bits(self, bits: Ints) -> Ints:
+        return bits
+
+    def part(self, actions: Ints) -> Ints:
+        layout = self.layout
+        bits = actions % (1 << self.stage.machines) << self._first
+        if self.stage.can_pause:
+            pause_bit = layout.machines + layout.pausable.index(self._number)
+            bits = bits | actions >> self._slots << pause_bit
+        return np.asarray(layout.from_bits(bits))
+
+    def view_number(self, coordinates: Rows) -> Ints:
+        layout = self.layout
+        number = layout.jobs(coordinates[layout.buffers :]) if layout.line.crews else 0
+        for axis in *self._buffers, *(layout.buffers + g for g in self._groups):
+            number = number * layout.shape[axis] + coordinates[axis]
+        return np.broadcast_arrays(number, *coordinates)[0]
+
+    def check(self, action: Any) -> int:
+        """The agent's action as an int, refused if it is out of range."""
+        if isinstance(action, np.ndarray) and action.size == 1:
+            action = action.item()
+        return whole_number(f"An action of the agent '{self.name}'", action, 0, self.actions - 1)
+
+    def _allowed_bits(self, copies: Copies) -> Ints:
+        startable = sum(self.layout.startable(copies.group_states))
+        jobs = (startable >> self._first) % (1 << self.stage.machines)
+        return np.asarray(jobs | self.stage.can_pause << self._slots)
+
+    def _free_crews(self, copies: Copies) -> Ints:
+        crews = self.layout.line.crews or self.layout.machines
+        return np.asarray(crews - self.layout.jobs(copies.group_states))
+
+    @functools.cached_property
+    def _line_features(self) -> Features:
+        return Features(self.layout)
+
+    @functools.cached_property
+    def _columns(self) -> Ints:
+        """Those of the line's features that it sees, each kind padded to its widest in the line."""
+        stages = range(len(self.layout.line.stages))
+        by_stage = [_columns_by_kind(self._line_features, stage) for stage in stages]
+        columns: list[int] = []
+        for kind in zip(*by_stage, strict=True):
+            seen = kind[self._number]
+            columns += [*seen, *[_PADDING] * (max(map(len, kind)) - len(seen))]
+        return np.array(columns + [_PADDING] * len(stages))
+
+
+def _columns_by_kind(features: Features, stage: int) -> list[range]:
+    """A stage's conditions, working shares, buffer before, buffer after, and free crews."""
+    layout = features.layout
+    groups = layout.find(layout.line.stages[stage].name)
+    first = layout.first[groups[0]]
+    end = first + layout.line.stages[stage].machines
+    shares = features.indicators
+    levels = shares + len(layout.groups)
+    return [
+        range(sum(layout.observation_sizes[:first]), sum(layout.observation_sizes[:end])),
+        range(shares + groups[0], shares + groups[-1] + 1),
+        range(levels + 3 * max(stage - 1, 0), levels + 3 * stage),
+        range(levels + 3 * stage, levels + 3 * min(stage + 1, layout.buffers)),
+        range(levels + 3 * layout.buffers, features.size),
+    ]
+
+
+def stations(layout: Layout, alike: bool = False) -> dict[str, Station]:
+    """By the stages' names, in the order of flow."""
+    return {stage.name: Station(layout, i, alike) for i, stage in enumerate(layout.line.stages)}
+
+
+def check_agents(known: Mapping[str, Station], given: Any, what: str) -> None:
+    """Refuse anything but a dict with an entry for each agent, and no other."""
+    remedy = f"Give a dict with one for each of: {', '.join(known)}."
+    if not isinstance(given, Mapping):
+        raise InputError(f"{given!r:.60} names no agent's {what}. {remedy}")
+    for name in given:
+        check_choice("agent", name if isinstance(name, str) else repr(name), known)
+    if missing := [name for name in known if name not in given]:
+        raise InputError(f"There is no {what} for the agent '{missing[0]}'. {remedy}")
