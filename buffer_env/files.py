@@ -97,6 +97,25 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+def check_outputs(outputs: Sequence[PathLike], inputs: Iterable[PathLike]) -> None:
+    """Refuse an output that cannot be written, or would replace an input or another output.
+
+    For a line, the inputs are its `sources`.
+    """
+    inputs = list(inputs)
+    for place, path in enumerate(outputs):
+        check_writable(path)
+        _check_apart(path, inputs, "reads")
+        _check_apart(path, outputs[:place], "writes")
+
+
+def _check_apart(path: PathLike, others: Iterable[PathLike], verb: str) -> None:
+    for other in others:
+        if same_file(path, other):
+            alias = "" if Path(other).absolute() == Path(path).absolute() else f", as {other}"
+            raise InputError(f"{path}: this work also {verb} it{alias}. Choose another path.")
+
+
 def same_file(one: PathLike, other: PathLike) -> bool:
     """Whether two paths lead to one file, through any kind of link, or will once it is written."""
     one, other = (Path(os.path.realpath(path)) for path in (one, other))

@@ -5,7 +5,7 @@ from datetime import timedelta
 from typing import Any
 
 from buffer_env import InputError, Line, load_line
-from buffer_env.line import NAMED_LINES, Group, LineLike, line_sources
+from buffer_env.line import NAMED_LINES, Group, LineLike
 from buffer_env.line.parts import Maintenance
 from buffer_env.line.reading import own_keys
 from buffer_env.line.units import format_duration, rounding
@@ -120,7 +120,7 @@ def inherited_limits(line: Line, source: LineLike, changed: Iterable[str]) -> li
         if changed & {f"{name}.max_rate", name, "stages"}:
             continue
         if "max_rate" in written.get(name, ["max_rate"]):
-            unchosen = len(line_sources(source)) == 1 and _left_from_init(name, group)
+            unchosen = len(line.sources) == 1 and _left_from_init(name, group)
         else:
             unchosen = source not in NAMED_LINES
         if unchosen or f"{name}.nominal_rate" in changed:

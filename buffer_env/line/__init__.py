@@ -2,7 +2,7 @@
 
 from buffer_env.line.parameters import Line
 from buffer_env.line.parts import Group, Stage
-from buffer_env.line.reading import NAMED_LINES, LineLike, line_sources, load_line
+from buffer_env.line.reading import NAMED_LINES, LineLike, load_line
 from buffer_env.line.writing import save_line
 
 __all__ = [
@@ -11,7 +11,6 @@ __all__ = [
     "Line",
     "LineLike",
     "Stage",
-    "line_sources",
     "load_line",
     "save_line",
 ]

@@ -5,6 +5,7 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -55,6 +56,16 @@ class Line(Frozen):
     crews: _Crews = optional()
     callout_cost: Annotated[f.Money, f.CLEAR] = optional(0.0)
     stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_DECISIONS)]
+    _sources: tuple[Path, ...] = ()
+
+    def model_post_init(self, context: Any) -> None:
+        """`load_line` passes the files that it read as the context."""
+        self._sources = context["sources"] if context else ()
+
+    @property
+    def sources(self) -> tuple[Path, ...]:
+        """The files that the line was read from: its own, then its bases in order."""
+        return self._sources
 
     @functools.cached_property
     def groups(self) -> dict[str, Group]:

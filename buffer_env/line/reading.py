@@ -47,8 +47,11 @@ def load_line(
     """
     if isinstance(source, Line) and not changes:
         return source
+    layers = list(_layers(source))
+    files = tuple(origin.absolute() for origin, _ in layers if origin)
+    sources = source.sources if isinstance(source, Line) else files
     data: Table = {}
-    for origin, layer in reversed(list(_layers(source))):
+    for origin, layer in reversed(layers):
         with _blaming(origin):
             data = spelling.overlay(data, layer)
     with _blaming(source if isinstance(source, str | os.PathLike) else None):
@@ -59,14 +62,9 @@ def load_line(
         if rescale_rows:
             _rescale(data)
         try:
-            return Line.model_validate(data)
+            return Line.model_validate(data, context={"sources": sources})
         except ValidationError as error:
             raise InputError(explain(error, data)) from None
-
-
-def line_sources(source: LineLike) -> list[Path]:
-    """The files that `load_line` reads: the line's own, then its bases in order."""
-    return [origin for origin, _ in _layers(source, pipes=False) if origin]
 
 
 def own_keys(source: LineLike) -> list[set[str]]:

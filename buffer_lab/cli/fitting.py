@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import buffer_lab
+from buffer_env.line import NAMED_LINES
 from buffer_lab.cli import options as o
 from buffer_lab.cli.fit_results import show_fit
 from buffer_lab.cli.outputs import check_line_output, check_study_outputs
@@ -104,8 +105,11 @@ def fit(
     and, optionally, end. --plot draws the fitted survival curve over that of the log.
     """
     line = o.read_line(base, changes, rescale_rows, quiet=True)
-    check_line_output(out, force, base, log, may_update=True)
-    check_study_outputs(None, plot, base, str(log), str(out or ""))
+    if out:
+        # With --force, the file of --base may be updated, though none of its own bases.
+        bases = line.sources if base in NAMED_LINES else line.sources[1:]
+        check_line_output(out, force, [*bases, log])
+    check_study_outputs(None, plot, line, log, out)
     log_format = buffer_lab.LogFormat(
         events=events,
         wide=wide,

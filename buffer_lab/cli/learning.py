@@ -55,7 +55,7 @@ def train(
 ) -> None:
     """Train an agent, and score it: exactly, or by simulation on a line too large to solve."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out, curve], line_name)
+    check_outputs([out, curve], line)
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
     interrupted = False
     try:
@@ -132,7 +132,7 @@ def compare(
     if line_name in AGENTS:
         raise InputError(f"{line_name} is an agent. List agents with commas: --agents ppo,dqn")
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(out, plot, line_name, *(policy_names or ()), store=store)
+    check_study_outputs(out, plot, line, *(policy_names or ()), store=store)
     names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
     policies = {name: o.read_policy(line, name, trust_pickle) for name in policy_names or ()}
     with o.running("Comparing", jobs, scheduler, store if names else None) as runner:

@@ -21,7 +21,7 @@ def init(
 ) -> None:
     """Write a commented line file to edit."""
     line = o.read_line(base, changes, rescale_rows)
-    check_line_output(file, force, base)
+    check_line_output(file, force, line.sources)
     save_line(line, file)
     tell(f"Wrote {file}. Edit it, then run: buffer-line solve {file}")
 
@@ -34,7 +34,7 @@ def export(
 ) -> None:
     """Write the line as an explicit MDP for other solvers."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out], line_name)
+    check_outputs([out], line)
     with progress("Exporting"):
         exact_solver.export(line, out)
     tell(f"Wrote {out}.")

@@ -45,7 +45,7 @@ def simulate(
     It starts with new machines and empty buffers, unless you give another state.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out, log], line_name, policy_name)
+    check_outputs([out, log], line, policy_name)
     if policy_name == "optimal" and not is_solvable(line):
         raise InputError(
             f"The line '{line.name}' has {line.states:,} states, too many to find its optimal "

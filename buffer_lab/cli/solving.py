@@ -35,7 +35,7 @@ def solve(
     With --discount or --horizon, find the best total from new machines and empty buffers.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out], line_name)
+    check_outputs([out], line)
     started = time.perf_counter()
     solution = o.solve_showing_progress(line, method, discount, horizon)
     seconds = time.perf_counter() - started

@@ -40,7 +40,7 @@ def structure(
     With --level or --subsystem, print its actions as the paper's Tables 3 to 6 do.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(None, plot, line_name, policy_name)
+    check_study_outputs(None, plot, line, policy_name)
     check_size(line)
     layout, level = Layout(line), s.read_levels(line, levels)
     names = [layout.names[g] for g in layout.find(subsystem)] if subsystem else layout.names

@@ -40,7 +40,7 @@ def report(
 ) -> None:
     """Write one offline page: the policy, a simple rule, buffers, crews and what to improve."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out], line_name, comparison)
+    check_outputs([out], line, comparison)
     leaderboard = Comparison.load(comparison) if comparison else None
     from buffer_lab.report import write_report
 
@@ -78,7 +78,7 @@ def sweep(
 ) -> None:
     """Find g* over a grid of values, and the best buffer capacity."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(out, plot, line_name, store=store)
+    check_study_outputs(out, plot, line, store=store)
     ties = o.pairs("--tie", tie)
     with o.running("Sweeping", jobs, scheduler, store) as runner:
         result = buffer_lab.sweep(line, o.pairs("--vary", vary), ties, runner=runner)
@@ -104,7 +104,7 @@ def sensitivity(
 ) -> None:
     """Rank what g* gains from improving each cost, chance of success and time."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(out, plot, line_name)
+    check_study_outputs(out, plot, line)
     with o.running("Solving", jobs, scheduler) as runner:
         result = buffer_lab.sensitivity(line, percent, runner=runner)
     if as_json:
@@ -139,7 +139,7 @@ def reproduce(
     line = o.read_line(line_name, changes, rescale_rows)
     folder = out and make_folder(out)
     if folder:
-        check_outputs([folder / name for name in SAVED_FILES], line_name, *PUBLISHED.glob("*.csv"))
+        check_outputs([folder / name for name in SAVED_FILES], line, *PUBLISHED.glob("*.csv"))
     with o.running("Reproducing", jobs) as runner:
         result = buffer_lab.reproduce(line, runner=runner)
         if folder:

@@ -11,7 +11,7 @@ import jinja2
 from matplotlib.axes import Axes
 
 from buffer_env import InputError, Layout, Line, load_line, simulate
-from buffer_env.files import PathLike, check_writable, write_text
+from buffer_env.files import PathLike, check_outputs, write_text
 from buffer_env.line import LineLike
 from buffer_lab import notes, plots, text
 from buffer_lab.plots.diagram import diagram_height
@@ -38,7 +38,7 @@ def write_report(
 ) -> None:
     """Write the page. With a `comparison` of this line, it has the leaderboard too."""
     line = load_line(line)
-    check_writable(path)
+    check_outputs([path], line.sources)
     if comparison and comparison.line != line:
         raise InputError(
             f"The comparison is of another line ('{comparison.line.name}'). Run compare on this "

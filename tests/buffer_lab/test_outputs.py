@@ -6,10 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from buffer_env import load_line
-from buffer_env.line import line_sources
+from buffer_env import InputError, Line, load_line
+from buffer_lab.report import write_report
 
 RELEASED = Path(__file__).parents[1] / "released/d41273e"
+FILES = ["child.toml", "lines/middle.toml", "lines/root.toml"]
 SWEEP = "sweep --vary buffer.capacity=1,2 --jobs 1"
 # Each reads the line LINE and writes OUT.
 WRITERS = [
@@ -59,17 +60,43 @@ def refused(run):
 
 
 def test_the_sources_of_a_line(paper):
-    *own, named = line_sources({"base": {"base": "child.toml"}})
-    assert own == [Path("child.toml"), Path("lines/middle.toml"), Path("lines/root.toml")]
-    assert (line_sources("paper"), line_sources(paper)) == ([named], [])
+    line = load_line({"base": {"base": "child.toml"}})
+    *files, named = line.sources
+    assert files == [Path.cwd() / name for name in FILES]
     assert load_line(named) == paper
+    assert load_line(line, {"crews": 1}).sources == line.sources
+    assert Line.model_validate(line.to_dict()).sources == ()
+
+
+@pytest.mark.parametrize("source", FILES)
+def test_a_function_does_not_replace_what_its_line_was_read_from(source, monkeypatch):
+    before = Path(source).read_text()
+    with pytest.raises(InputError, match="also reads it"):
+        write_report("child.toml", source)
+    line = load_line("child.toml")
+    monkeypatch.chdir("store")
+    with pytest.raises(InputError, match="also reads it"):
+        write_report(line, f"../{source}")
+    assert Path("..", source).read_text() == before
+
+
+@pytest.mark.skipif(not Path("/dev/fd").exists(), reason="needs pipes with a path")
+@pytest.mark.parametrize("command", ["report LINE --out", "init --force --base LINE"])
+def test_the_bases_of_a_piped_line_are_guarded(refused, command):
+    reading, writing = os.pipe()
+    os.write(writing, f'base = "{Path.cwd()}/child.toml"'.encode())
+    os.close(writing)
+    message = refused(command.replace("LINE", f"/dev/fd/{reading}"), "lines/root.toml")
+    os.close(reading)
+    assert "also reads it" in message
 
 
 @pytest.mark.parametrize("link", [os.symlink, os.link])
 @pytest.mark.parametrize("command", WRITERS)
 def test_no_output_replaces_a_base(refused, command, link):
     link("lines/root.toml", next(word for word in command.split() if word.startswith("OUT")))
-    assert "also reads it, as lines/root.toml" in refused(command.replace("LINE", "child.toml"))
+    message = refused(command.replace("LINE", "child.toml"))
+    assert f"also reads it, as {Path.cwd() / 'lines/root.toml'}" in message
 
 
 @pytest.mark.parametrize(
@@ -108,7 +135,7 @@ def test_fit_updates_its_own_base_only_with_force(run, refused, paper):
 
 def test_the_files_in_the_folder_of_reproduce_are_guarded(refused):
     Path("lines/figure3.png").symlink_to("root.toml")
-    assert "figure3.png: this command also reads" in refused("reproduce child.toml --out lines")
+    assert "figure3.png: this work also reads" in refused("reproduce child.toml --out lines")
 
 
 def test_no_output_replaces_the_store_or_a_result_in_it(run, refused):
