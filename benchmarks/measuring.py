@@ -1,7 +1,6 @@
 """Timing work in a process of its own, with a time limit and its peak memory."""
 
 import multiprocessing
-import resource
 import statistics
 import sys
 import time
@@ -26,6 +25,12 @@ def isolated(limit: float, function: Callable[..., Any], *arguments: Any) -> Any
 
 def peak_bytes() -> int:
     """The most memory that this process has held."""
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 

@@ -7,6 +7,7 @@ Exit codes: 0 success, 1 a mismatch in `reproduce`, 2 bad input, 3 work that cou
 import atexit
 import gc
 import math
+import shutil
 import signal
 import sys
 import threading
@@ -31,29 +32,38 @@ from buffer_lab.cli import (
     structure,
     studies,
 )
-from buffer_lab.cli.terminal import say, tell
+from buffer_lab.cli.terminal import any_encoding, say, tell
 from buffer_lab.runner import WorkersLost
 from exact_solver import NotConverged
 
 _ECHO_SECONDS = 5
+_PANEL_COLUMNS = 80
 
 
-class _Command(TyperCommand):
+class _Help:
+    """How the program and each of its commands show their help."""
+
+    rich_markup_mode: Any
+
     def get_params(self, ctx: Any) -> Any:
-        return _without_types_of_flags(super().get_params(ctx))
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""  # Typer would show <bool>, as if it took a value.
+        return parameters
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        if shutil.get_terminal_size().columns < _PANEL_COLUMNS:
+            self.rich_markup_mode = None  # Plain help wraps, where panels cut names short.
+        super().format_help(ctx, formatter)  # type: ignore[misc]
 
 
-class _Group(TyperGroup):
-    def get_params(self, ctx: Any) -> Any:
-        return _without_types_of_flags(super().get_params(ctx))
+class _Command(_Help, TyperCommand):
+    pass
 
 
-def _without_types_of_flags(parameters: list[Any]) -> list[Any]:
-    """Typer's help would show <bool> beside a flag, as if it took a value."""
-    for parameter in parameters:
-        if getattr(parameter, "is_flag", False):
-            parameter.metavar = ""
-    return parameters
+class _Group(_Help, TyperGroup):
+    pass
 
 
 app = typer.Typer(
@@ -117,6 +127,7 @@ def _sigterm_as_ctrl_c() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
+@any_encoding()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and turn the errors that a user can act on into a message and a code."""
     atexit.register(gc.freeze)  # Else the last collection walks all of Numba, for 0.4 s.

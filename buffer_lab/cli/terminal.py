@@ -1,10 +1,12 @@
 """Results on standard output; messages and progress on standard error. No text is markup."""
 
+import codecs
+import io
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TextIO
 
 from rich import box
@@ -17,7 +19,40 @@ from buffer_lab.text import printable
 
 Show = Callable[[str, float | None], None]  # A status, and the share done if it is known.
 
-_BAR_AFTER, _LINE_EVERY = 0.5, 10  # Seconds.
+_BAR_AFTER = 0.5  # Seconds.
+_LINE_EVERY = 10  # Seconds.
+
+_STAND_IN = "buffer-line-stand-in"
+_ASCII_SIGNS = {
+    "±": "+/-",
+    "≤": "<=",
+    "≥": ">=",
+    "…": "...",
+    "•": "*",
+    "\N{MULTIPLICATION SIGN}": "x",
+}
+
+
+def _stand_in(error: UnicodeError) -> tuple[str, int]:
+    """For a character that an encoding lacks: its ASCII spelling, or else its escape."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    character = error.object[error.start]
+    return _ASCII_SIGNS.get(character, ascii(character)[1:-1]), error.start + 1
+
+
+codecs.register_error(_STAND_IN, _stand_in)
+
+
+@contextmanager
+def any_encoding() -> Iterator[None]:
+    """Let whatever is printed meanwhile, by us or a library, print in the terminal's encoding."""
+    with ExitStack() as restoring:
+        for stream in sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper):
+                restoring.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors=_STAND_IN)
+        yield
 
 
 def say(text: str = "") -> None:
@@ -40,28 +75,37 @@ def show_table(
 ) -> None:
     """Print a table whose first `left` columns are text, and the rest numbers."""
     columns = [
-        Column(printable(name), justify="left" if i < left else "right", overflow="fold")
+        Column(_cell(name), justify="left" if i < left else "right", overflow="fold")
         for i, name in enumerate(header)
     ]
     frame = box.SIMPLE_HEAD if any(header) else None
     table = Table(*columns, box=frame, show_header=any(header), show_edge=False, pad_edge=False)
     for row in rows:
-        table.add_row(*(printable("" if cell is None else str(cell)) for cell in row))
+        table.add_row(*map(_cell, row))
     if title:
         say(f"\n{title}")
     console = _console(sys.stdout)
     with console.capture() as captured:
         console.print(table)
-    _emit("\n".join(map(str.rstrip, captured.get().splitlines())), sys.stdout)
+    print("\n".join(map(str.rstrip, captured.get().splitlines())))
+
+
+def _cell(value: object) -> str:
+    """The text as it will be printed, so that its width is known."""
+    text = printable("" if value is None else str(value))
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, _STAND_IN).decode(encoding)
 
 
 @contextmanager
 def progress(activity: str) -> Iterator[Show]:
     """Quiet for quick work. Then a bar on a terminal, or else a line every few seconds."""
-    console, last = _console(sys.stderr), time.monotonic()
+    console = _console(sys.stderr)
+    last = time.monotonic()
     columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task, delay = bar.add_task(activity, total=None), threading.Timer(_BAR_AFTER, bar.start)
+    task = bar.add_task(activity, total=None)
+    delay = threading.Timer(_BAR_AFTER, bar.start)
 
     def show(text: str, share: float | None) -> None:
         nonlocal last
@@ -92,9 +136,4 @@ def _console(stream: TextIO) -> Console:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    _emit("\n".join(map(printable, text.split("\n"))), stream)
-
-
-def _emit(text: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    print("\n".join(map(printable, text.split("\n"))), file=stream)

@@ -5,23 +5,27 @@ to a queue, and the caller waits only on the queue, with a limit.
 """
 
 import contextlib
+import functools
+import inspect
 import itertools
 import pickle
 import queue
 import threading
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
 from buffer_env import InputError
 from buffer_env.errors import require_extra
-from buffer_lab.workers import Calls, Finished, WorkersLost
+from buffer_lab.workers import Calls, Finished, WorkersLost, guard
 
 CONNECT_SECONDS = 10
 SILENCE_SECONDS = 60
 _PULSE_SECONDS = 1
 _MOST_SUBMITTED = 1000
 
+_GUARD_TEXT = inspect.getsource(guard)
 _START = "Start a scheduler and a worker there, or leave --scheduler out to use this machine."
 
 
@@ -48,10 +52,13 @@ def _connect(address: str) -> Any:
 
 class _Study:
     def __init__(self, client: Any, address: str, source: str | None) -> None:
-        self._client, self._address, self._source = client, address, source
+        self._client = client
+        self._address = address
+        self._source = source
         # A result, an error, or None for a sign of life.
         self._news: queue.SimpleQueue[tuple[int, Any] | BaseException | None] = queue.SimpleQueue()
-        self._begun, self._closed = False, threading.Event()
+        self._begun = False
+        self._closed = threading.Event()
 
     def start(self, work: Callable[[], None]) -> threading.Thread:
         def reporting() -> None:
@@ -91,25 +98,28 @@ class _Study:
         import cloudpickle
         from distributed import as_completed
 
-        client, guarded = self._client, _guard(self._source)
+        client = self._client
         client.wait_for_workers(1)
-        answers = client.run(guarded, pickle.dumps(int), on_error="ignore")
-        self._refuse([stranger for stranger, _ in answers.values() if stranger])
+        answers = client.run(_guarded(pickle.dumps(int), self._source), on_error="ignore")
+        self._refuse({worker: mismatch for worker, (mismatch, _) in answers.items() if mismatch})
         self._begun = True
         self.start(self._watch_workers)
-        numbers, waiting = {}, iter(calls.items())
+        numbers = {}
+        waiting = iter(calls.items())
         running = as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
             for number, call in itertools.islice(waiting, count):
-                future = client.submit(guarded, cloudpickle.dumps(call), pure=False)
+                future = client.submit(_guarded(cloudpickle.dumps(call), self._source), pure=False)
                 numbers[future.key] = number
                 running.add(future)
 
         submit(_MOST_SUBMITTED)
         for future in running:
-            stranger, result = self._outcome(future)
-            self._refuse([stranger] if stranger else [])
+            mismatch, result = self._outcome(future)
+            if mismatch:  # Of a worker that joined late.
+                holders = client.who_has([future])[future.key]
+                self._refuse(dict.fromkeys(holders or ["one that has left"], mismatch))
             self._news.put((numbers[future.key], result))
             submit(1)
 
@@ -134,7 +144,7 @@ class _Study:
             with contextlib.suppress(OSError):
                 now = {
                     worker["last_seen"]
-                    for worker in self._client.scheduler_info(n_workers=-1)["workers"].values()
+                    for worker in self._workers().values()
                     if worker["status"] == "running"
                     or worker["metrics"].get("task_counts", {}).get("executing")
                 }
@@ -142,41 +152,32 @@ class _Study:
                     self._news.put(None)
                 before = now
 
-    def _refuse(self, strangers: list[str]) -> None:
-        if strangers:
-            raise InputError(
-                "These Dask workers have another release of buffer-line, or none: "
-                f"{', '.join(sorted(strangers))}. Install this release there and restart them, "
-                "or take them out of the cluster."
-            )
+    def _workers(self) -> Any:
+        return self._client.scheduler_info(n_workers=-1)["workers"]
+
+    def _refuse(self, mismatches: dict[str, str]) -> None:
+        """Name each worker, given by its address, with what it has instead of this program's."""
+        if not mismatches:
+            return
+        workers = self._workers()
+        names = defaultdict(list)
+        for address, mismatch in sorted(mismatches.items()):
+            name = workers.get(address, {}).get("name", address)
+            names[mismatch].append(address if name == address else f"'{name}' at {address}")
+        found = [
+            f"These Dask workers have {mismatch}: {', '.join(named)}."
+            for mismatch, named in names.items()
+        ]
+        raise InputError(
+            f"{' '.join(found)} Restart them on this version of Python with this release "
+            "installed, or take them out of the cluster."
+        )
 
     def _lost(self, how: str) -> WorkersLost:
         return WorkersLost(f"The Dask cluster at '{self._address}' {how}. Start it again.")
 
 
-def _guard(source: str | None) -> Callable[..., tuple[str | None, Any]]:
-    """What a worker runs. It gives (None, the call's result), or (its name, None) for other code.
-
-    It is nested so that it travels by value, and the call travels as bytes. So it also runs on a
-    worker that could not import the call.
-    """
-
-    def same_code() -> bool:
-        try:
-            from buffer_env.sources import source_digest
-        except ImportError:
-            return False
-        return source_digest() == source
-
-    def guarded(call: bytes, dask_worker: Any = None) -> tuple[str | None, Any]:
-        from distributed import get_worker
-
-        if same_code():
-            result = pickle.loads(call)()
-            if same_code():  # The call may have imported more.
-                return None, result
-        worker = dask_worker or get_worker()  # Client.run passes it, and a task has to ask.
-        named = worker.name != worker.address
-        return f"'{worker.name}' at {worker.address}" if named else worker.address, None
-
-    return guarded
+def _guarded(call: bytes, source: str | None) -> Callable[[], tuple[str | None, Any]]:
+    """`guard.guarded` for this call, in a form whose pickle holds text and bytes but no code."""
+    names = {"text": _GUARD_TEXT, "arguments": (call, guard.python_version(), source)}
+    return functools.partial(eval, "exec(text) or guarded(*arguments)", names)

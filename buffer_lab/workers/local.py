@@ -21,7 +21,8 @@ def run(calls: Calls, jobs: int | None, source: str | None) -> Finished:
     if jobs == 1:
         yield from (_checked(number, call, source) for number, call in calls.items())
         return
-    pending, fruitless = dict(calls), 0
+    pending = dict(calls)
+    fruitless = 0
     while pending:
         try:
             yield from _attempt(pending, jobs, source)
@@ -51,7 +52,9 @@ def _attempt(
             batch_size=1,  # So that each result is safe as soon as it exists.
             pre_dispatch=1 if at_once == 1 else "2 * n_jobs",
         )
-        finished = parallel([joblib.delayed(_checked)(*own, source) for own in pending.items()])
+        finished = parallel(
+            [joblib.delayed(_checked)(number, call, source) for number, call in pending.items()]
+        )
         try:
             for number, result in finished:
                 del pending[number]

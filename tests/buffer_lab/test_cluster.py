@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -11,12 +12,13 @@ from pathlib import Path
 
 import pytest
 import tasks
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 from tasks import calls, squares, until
 
 from buffer_env import InputError
 from buffer_lab import Runner, compare, sweep
 from buffer_lab.runner import WorkersLost
+from buffer_lab.workers import guard
 
 GRID = {"buffer.capacity": "2:5", "buffer.holding_cost": "0,3"}
 LIMITS = "buffer_lab.workers.cluster"
@@ -179,3 +181,29 @@ def test_a_worker_of_another_release_is_refused_by_name_early_or_late(small, das
     assert len(list(Path("kept").iterdir())) == 1
     with pytest.raises(InputError, match=refusal):
         sweep("paper", GRID, runner=Runner(scheduler=address))
+
+
+def test_a_worker_on_another_python_is_named_before_any_task(cluster, monkeypatch):
+    workers_python = guard.python_version()
+    monkeypatch.setattr(guard, "python_version", lambda: "3.99")
+    refusal = f"have Python {workers_python}, and this program runs on Python 3.99: '.' at tcp:"
+    with pytest.raises(InputError, match=refusal):
+        Runner(scheduler=cluster.scheduler_address).map(tasks.square, squares(2))
+    assert list(Path().iterdir()) == []
+
+
+def test_no_byte_code_reaches_a_worker_before_it_is_checked(small, monkeypatch):
+    """Plain pickle refuses the functions that Dask would send as byte code."""
+    sent = []
+
+    def recording(send):
+        def record(client, function, **options):
+            sent.append(pickle.dumps(function))
+            return send(client, function, **options)
+
+        return record
+
+    monkeypatch.setattr(Client, "run", recording(Client.run))
+    monkeypatch.setattr(Client, "submit", recording(Client.submit))
+    assert Runner(scheduler=small.scheduler_address).map(lambda x: x + 1, [{"x": 1}]) == [2]
+    assert len(sent) == 2
