@@ -1,7 +1,7 @@
 """`evaluate`: the exact gain and long-run figures of any stationary policy, or its value."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, overload
 
@@ -23,8 +23,12 @@ __all__ = ["Evaluation", "Figures", "Valuation", "evaluate"]
 class Evaluation:
     """A policy's exact `gain`. The rest takes further solves, and is computed when asked for."""
 
+    half_width = 0.0
+    scores = "exact"
+
     def __init__(self, model: LineModel, policy: PolicyLike, start: int) -> None:
-        self._model, self._chain = model, model.chain(policy)
+        self._model = model
+        self._chain = model.chain(policy)
         self._long_run = LongRun(self._chain, start)
         self.gain = self._long_run.gain
 
@@ -39,14 +43,14 @@ class Evaluation:
     @functools.cached_property
     def figures(self) -> Figures:
         """Where the money and the time go."""
-        mass = np.zeros(len(self._model.process.factors.reward))
-        mass[self._chain.expectation.nodes] = self._long_run.distribution
-        return figures_of(self._model, mass.reshape(self._model.layout.levels, -1))
+        mass = np.zeros(self._model.process.factors.decisions)
+        mass[self._chain.decisions] = self._long_run.distribution
+        return figures_of(self._model.assembly, mass.reshape(self._model.layout.levels, -1))
 
 
 @dataclass(frozen=True, eq=False)
 class Valuation:
-    """A policy's total under a discount or a horizon. `lower <= value <= upper` is proven.
+    """A policy's total under a discount, a horizon or both. `lower <= value <= upper` is proven.
 
     `values` (states,) is the same from each state, by state number.
     """
@@ -89,26 +93,23 @@ def evaluate(
 ) -> Evaluation | Valuation:
     """Evaluate a policy exactly, from the start state or from the observation `start`.
 
-    `observe` and `mask` are as in `buffer_env.tabulate`. A `discount` or a `horizon` is as in
-    `solve`, and gives a `Valuation`.
+    `observe` and `mask` are as in `buffer_env.tabulate`. A `discount`, a `horizon` or both are as in
+    `solve`, and give a `Valuation`.
     """
     discount, horizon = check_criterion(discount, horizon)
     model = LineModel(line)
     state = 0 if start is None else model.layout.index(start)
     if observe is not None or mask is not None:
         policy = tabulate(model.line, policy, observe=observe, mask=mask)
-    if discount is not None:
+    if horizon:
+        total = _over_a_horizon(model, policy, horizon, 1 if discount is None else discount)
+    elif discount is not None:
         total = _discounted(model.chain(policy), discount)
-    elif horizon:
-        total = Total(0, 0, np.zeros(model.layout.states), 0)
-        for periods, chain in _from_the_end(model, policy, horizon):
-            update = functools.partial(_one_period, chain)
-            total = induce(update, total, periods, chain.reward_scale)
     else:
         return Evaluation(model, policy, state)
-    lower, upper = (float(total.relative[state]) + own for own in (total.lower, total.upper))
-    values = total.relative + (total.lower + total.upper) / 2
-    return Valuation(float(values[state]), lower, upper, values)
+    relative = float(total.relative[state])
+    values = total.values
+    return Valuation(float(values[state]), relative + total.lower, relative + total.upper, values)
 
 
 def _discounted(chain: Chain, discount: float) -> Total:
@@ -116,15 +117,17 @@ def _discounted(chain: Chain, discount: float) -> Total:
     return Total(lower / (1 - discount), upper / (1 - discount), chain.select(values), 0)
 
 
+def _over_a_horizon(model: LineModel, policy: PolicyLike, horizon: int, discount: float) -> Total:
+    phases: Iterable[tuple[int, PolicyLike]] = [(horizon, policy)]
+    if isinstance(policy, Schedule):
+        phases = ((periods, policy.at(left)) for periods, left in reversed(policy.phases(horizon)))
+    total = Total.nothing(model.layout.states)
+    for periods, stationary in phases:  # From the end.
+        chain = model.chain(stationary)
+        update = functools.partial(_one_period, chain)
+        total = induce(update, total, periods, discount, chain.reward_scale)
+    return total
+
+
 def _one_period(chain: Chain, values: Floats) -> Floats:
     return chain.select(chain.reward + chain.expect(values))
-
-
-def _from_the_end(
-    model: LineModel, policy: PolicyLike, horizon: int
-) -> Iterator[tuple[int, Chain]]:
-    if isinstance(policy, Schedule):
-        for periods, left in reversed(policy.phases(horizon)):
-            yield periods, model.chain(policy.at(left))
-    else:
-        yield horizon, model.chain(policy)

@@ -19,11 +19,11 @@ MAX_PROBABILITIES = 200_000_000
 
 
 class Pairs(NamedTuple):
-    """The legal state-action pairs, sorted by state and action, and the node that each leads to."""
+    """The legal state-action pairs, sorted by state and action, and the decision that each makes."""
 
     state: Ints
     action: Ints
-    node: Ints
+    decision: Ints
 
 
 def export(line: LineLike, path: PathLike) -> None:
@@ -42,47 +42,57 @@ def explicit_process(model: LineModel, most_probabilities: int) -> tuple[Explici
 
     from exact_solver.algorithms.explicit import ExplicitProcess
 
-    factors, pairs = model.process.factors, _legal_pairs(model, most_probabilities)
-    # A node's row is the Kronecker product of its groups' rows, built one group at a time.
-    nodes = np.arange(len(factors.reward), dtype=np.int32)
-    combination, chance = np.zeros_like(nodes), np.ones(len(nodes))
+    factors = model.process.factors
+    pairs = _legal_pairs(model, most_probabilities)
+    # A decision's row is the Kronecker product of its groups' rows, built one group at a time.
+    decisions = np.arange(factors.decisions, dtype=np.int32)
+    combination = np.zeros_like(decisions)
+    chance = np.ones(len(decisions))
     for group, row in zip(factors.groups, factors.row, strict=True):
-        moves = sparse.csr_array(group.moves)[row[nodes]]
+        moves = sparse.csr_array(group.moves)[row[decisions]]
         counts = np.diff(moves.indptr)
         combination = combination.repeat(counts) * moves.shape[1] + moves.indices
-        nodes, chance = nodes.repeat(counts), chance.repeat(counts) * moves.data
-    states = factors.next_level[nodes] * len(factors.combination)
+        chance = chance.repeat(counts) * moves.data
+        decisions = decisions.repeat(counts)
+    states = factors.next_level[decisions] * len(factors.combination)
     states += factors.configuration.take(combination)
-    shape = len(factors.reward), factors.states
-    matrix = sparse.csr_array((chance, (nodes, states.astype(np.int32))), shape)
-    return ExplicitProcess(matrix[pairs.node], factors.reward[pairs.node], pairs.state), pairs
+    shape = factors.decisions, factors.states
+    matrix = sparse.csr_array((chance, (decisions, states.astype(np.int32))), shape)
+    reward = factors.reward[pairs.decision]
+    return ExplicitProcess(matrix[pairs.decision], reward, pairs.state), pairs
 
 
 def _legal_pairs(model: LineModel, most_probabilities: int) -> Pairs:
-    layout, factors = model.layout, model.process.factors
-    entries = np.ones(len(factors.reward))
+    layout = model.layout
+    factors = model.process.factors
+    entries = np.ones(factors.decisions)
     for group, row in zip(factors.groups, factors.row, strict=True):
         entries *= np.count_nonzero(group.moves, axis=1)[row]
     entries = entries.reshape(layout.levels, -1).sum(axis=0)
-    # Every node is the decision of some pair, so a large line is refused before pairs are listed.
-    probabilities, found = 0, []
-    for own in np.array_split(layout.configurations, 1 + len(entries) * layout.actions // 2**22, 1):
-        if (needed := max(probabilities, int(entries.sum()))) > most_probabilities:
-            break
-        which, action = np.nonzero(layout.masks(*own))
-        node = layout.decision((*[0] * layout.buffers, *own[:, which]), action)
-        found.append([layout.configuration(own[:, which]), action, node])
-        needed = probabilities = probabilities + int(entries[node].sum())
-    if needed > most_probabilities:
-        raise InputError(
-            f"The line '{model.line.name}' has {layout.states:,} states, and its explicit matrix "
-            f"would hold at least {needed:,} probabilities in {format_bytes(12 * needed)}. The "
-            f"limit here is {most_probabilities:,}. Use a smaller line; the default solver needs "
-            "no such matrix."
-        )
+
+    def check(probabilities: int) -> None:
+        if probabilities > most_probabilities:
+            raise InputError(
+                f"The line '{model.line.name}' has {layout.states:,} states, and its explicit "
+                f"matrix would hold at least {probabilities:,} probabilities in "
+                f"{format_bytes(12 * probabilities)}. The limit here is {most_probabilities:,}. "
+                "Use a smaller line; the default solver needs no such matrix."
+            )
+
+    check(int(entries.sum()))  # Some pair makes each decision, so this needs no list of pairs.
+    probabilities = 0
+    at_first_level = []
+    batches = 1 + len(entries) * layout.actions // 2**22
+    for batch in np.array_split(layout.configurations, batches, axis=1):
+        which, action = np.nonzero(layout.masks(*batch))
+        states = batch[:, which]
+        decision = layout.decision((*[0] * layout.buffers, *states), action)
+        at_first_level.append([layout.configuration(states), action, decision])
+        probabilities += int(entries[decision].sum())
+        check(probabilities)
     per_level = np.array([layout.states // layout.levels, 0, len(entries)])
     offsets = np.outer(per_level, np.arange(layout.levels))
-    return Pairs(*(np.hstack(found)[:, None] + offsets[:, :, None]).reshape(3, -1))
+    return Pairs(*(np.hstack(at_first_level)[:, None] + offsets[:, :, None]).reshape(3, -1))
 
 
 def _state_labels(model: LineModel) -> tuple[list[str], list[str]]:
@@ -92,26 +102,28 @@ def _state_labels(model: LineModel) -> tuple[list[str], list[str]]:
     """
     layout = model.layout
     letters = "ud" if layout.names == SIDES else "abcdefghijlmnopqrstuvwxyz"
-    parts = [
-        np.array([letter + group.describe(s).replace(",", "_") for s in range(group.states)])[own]
-        for letter, group, own in zip(letters, layout.groups, layout.configurations, strict=False)
-    ]
-    levels = ["k" + "_".join(map(str, own)) for own in np.ndindex(layout.shape[: layout.buffers])]
+    parts = []
+    for letter, group, states in zip(letters, layout.groups, layout.configurations, strict=False):
+        names = [letter + group.describe(state).replace(",", "_") for state in range(group.states)]
+        parts.append(np.array(names)[states])
+    every_level = np.ndindex(layout.shape[: layout.buffers])
+    levels = ["k" + "_".join(map(str, level)) for level in every_level]
     pairs = itertools.product(levels, map("_".join, zip(*parts, strict=True)))
     return [f"{machines}_{level}" for level, machines in pairs], levels
 
 
 def _action_labels(model: LineModel, pairs: Pairs) -> list[str]:
     """Such as 'PN_CN': what each group's machines do. In a stage that pauses, S stands for N."""
-    layout, labels = model.layout, []
-    for node, posts in enumerate(model.posts.T.tolist()):
-        paused = [stage for bit, stage in enumerate(layout.pausable) if node >> bit & 1]
+    layout = model.layout
+    labels = []
+    for posts, pattern in zip(model.assembly.posts.T, model.assembly.pattern, strict=True):
+        paused = [stage for bit, stage in enumerate(layout.pausable) if pattern >> bit & 1]
         parts = (
             group.letters(post).replace("N", "S" if stage in paused else "N")
             for group, post, stage in zip(layout.groups, posts, layout.stage_of, strict=True)
         )
         labels.append("_".join(parts).replace(",", ""))
-    return [labels[node] for node in (pairs.node % len(labels)).tolist()]
+    return [labels[decision] for decision in (pairs.decision % len(labels)).tolist()]
 
 
 def _write_npz(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pairs) -> None:
@@ -137,7 +149,8 @@ def _write_npz(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pa
 
 
 def _write_drn(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pairs) -> None:
-    matrix, (state_labels, levels) = process.transitions, _state_labels(model)
+    matrix = process.transitions
+    state_labels, levels = _state_labels(model)
     rows = zip(
         pairs.state.tolist(), pairs.action.tolist(), _action_labels(model, pairs), strict=True
     )
@@ -157,5 +170,6 @@ def _write_drn(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pa
                 previous = state
             row = slice(matrix.indptr[pair], matrix.indptr[pair + 1])
             file.write(f"\taction a{action}_{label} [{float(process.reward[pair])!r}]\n")
-            targets, chances = matrix.indices[row].tolist(), matrix.data[row].tolist()
+            targets = matrix.indices[row].tolist()
+            chances = matrix.data[row].tolist()
             file.write("".join(map("\t\t{} : {!r}\n".format, targets, chances)))

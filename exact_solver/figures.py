@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from exact_solver.adapter import SIDES
-from exact_solver.model import LineModel
+from exact_solver.assembly import Assembly
 from exact_solver.numerics import Floats
 
 
@@ -65,58 +66,65 @@ class Figures:
     buffers: dict[str, BufferFigures]
 
 
-def figures_of(model: LineModel, mass: Floats) -> Figures:
-    """From the long-run shares (levels, the nodes of a level)."""
-    line, layout = model.line, model.layout
-    by_level, by_post = mass.sum(axis=1), mass.sum(axis=0)
-    stages = {stage.name: _stage(model, i, mass) for i, stage in enumerate(line.stages)}
+def figures_of(assembly: Assembly, mass: Floats) -> Figures:
+    """From the long-run shares (levels, the decisions of a level)."""
+    layout = assembly.physics.layout
+    line = layout.line
+    stages = {stage.name: _stage(assembly, i, mass) for i, stage in enumerate(line.stages)}
+    upstream, downstream = (_machine_time(stages.get(side)) for side in SIDES)
     buffers = {}
-    for key, level in zip(line.buffers, model.levels, strict=True):
-        shares = np.bincount(level.ravel(), by_level)
+    for key, level in zip(line.buffers, assembly.levels, strict=True):
+        shares = np.bincount(level.ravel(), mass.sum(axis=1))
         mean = line.lot * float(shares @ np.arange(len(shares)))
         buffers[key] = BufferFigures(mean, tuple(shares.tolist()))
-    lots = float(np.sum(mass * model.by_node(model.production.flow[-1])))
-    upstream, downstream = (
-        own and MachineTime(own.running, own.in_pm, own.failed) for own in map(stages.get, SIDES)
-    )
+    money = assembly.reward_parts()
     return Figures(
-        revenue=model.physics.revenue * lots,
-        maintenance=float(by_post @ model.maintenance()),
-        operating=sum(float(np.sum(mass * model.operating(g))) for g in range(len(layout.groups))),
-        holding=float(np.sum(by_level[:, None] * model.holding())),
-        throughput=line.lot * lots,
-        mean_level=sum((own.mean_level for own in buffers.values()), 0.0),
+        revenue=_mean(mass, money.revenue),
+        maintenance=_mean(mass, money.maintenance),
+        operating=_mean(mass, money.operating),
+        holding=_mean(mass, money.holding),
+        throughput=line.lot * _mean(mass, assembly.by_decision(assembly.production.flow[-1])),
+        mean_level=sum((buffer.mean_level for buffer in buffers.values()), 0.0),
         buffer_distribution=buffers["buffer"].distribution if "buffer" in buffers else None,
         starved=stages[line.stages[-1].name].starved,
         blocked=stages[line.stages[0].name].blocked,
         upstream=upstream,
         downstream=downstream,
-        busy_crews=float(by_post @ layout.jobs(model.posts)),
+        busy_crews=_mean(mass, layout.jobs(assembly.posts)),
         stages=stages,
         buffers=buffers,
     )
 
 
-def _stage(model: LineModel, i: int, mass: Floats) -> StageFigures:
-    layout, made, by_post = model.layout, model.production, mass.sum(axis=0)
-    counts = sum(
-        np.array([group.running, group.in_pm, group.failed, group.waiting])[:, post] @ by_post
-        for group, post, stage in zip(layout.groups, model.posts, layout.stage_of, strict=True)
-        if stage == i
-    )
-    held_back = made.flow[i] < made.capacity[i]
+def _mean(mass: Floats, values: ArrayLike) -> float:
+    return float(np.sum(mass * np.asarray(values)))
+
+
+def _machine_time(stage: StageFigures | None) -> MachineTime | None:
+    return None if stage is None else MachineTime(stage.running, stage.in_pm, stage.failed)
+
+
+def _stage(assembly: Assembly, i: int, mass: Floats) -> StageFigures:
+    layout = assembly.physics.layout
+    over_levels = mass.sum(axis=0)
+    machines = np.zeros(4)
+    for group, post, stage in zip(layout.groups, assembly.posts, layout.stage_of, strict=True):
+        if stage == i:
+            counts = np.array([group.running, group.in_pm, group.failed, group.waiting])
+            machines += counts[:, post] @ over_levels
+    running, in_pm, failed, waiting = (machines / layout.line.stages[i].machines).tolist()
+
+    flow = assembly.production.flow
+    held_back = flow[i] < assembly.production.capacity[i]
     # A stage is starved if it took all the stock that was there to take.
-    emptied = (
-        i > 0 and made.flow[i] == model.levels[i - 1] + model.physics.through * made.flow[i - 1]
-    )
-    pauses = i in layout.pausable and np.arange(len(by_post)) >> layout.pausable.index(i) & 1
-    running, in_pm, failed, waiting = np.divide(counts, model.line.stages[i].machines).tolist()
+    emptied = i > 0 and flow[i] == assembly.levels[i - 1] + assembly.physics.through * flow[i - 1]
+    pauses = assembly.pattern >> layout.pausable.index(i) & 1 if i in layout.pausable else 0
     return StageFigures(
         running=running,
         in_pm=in_pm,
         failed=failed,
         waiting=waiting,
-        paused=float(np.sum(by_post * pauses)),
-        starved=float(np.sum(mass * model.by_node(held_back & emptied))),
-        blocked=float(np.sum(mass * model.by_node(held_back > emptied))),
+        paused=_mean(over_levels, pauses),
+        starved=_mean(mass, assembly.by_decision(held_back & emptied)),
+        blocked=_mean(mass, assembly.by_decision(held_back & np.logical_not(emptied))),
     )

@@ -1,8 +1,9 @@
 """`solve`: the optimal policy of a line, with its gain or value and a certificate."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, overload
+from typing import Any, ClassVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,13 +18,13 @@ from exact_solver.adapter import (
     check_choice,
     format_bytes,
 )
-from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Optimum, tie
+from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.algorithms.protocols import DecisionProcess, Progress
 from exact_solver.algorithms.start_state import from_the_start
 from exact_solver.algorithms.value_iteration import value_iteration
-from exact_solver.criteria import check_criterion
+from exact_solver.criteria import check_criterion, periods_counted
 from exact_solver.exports import explicit_process
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats, Ints
@@ -46,6 +47,8 @@ class Solution:
     bias: Floats = field(repr=False)
     policy: PolicyTable
     iterations: int
+    half_width: ClassVar[float] = 0.0
+    scores: ClassVar[str] = "exact"
 
     @functools.cached_property
     def post_decision_values(self) -> Floats:
@@ -54,9 +57,8 @@ class Solution:
         If stages can pause, a last axis is the pattern of pauses. More jobs than crews give -inf.
         """
         layout = self.policy.layout
-        values = np.append(self._by_decision, [-np.inf] * layout.patterns).reshape(
-            -1, layout.patterns
-        )
+        impossible = np.full(layout.patterns, -np.inf)
+        values = np.append(self._by_decision, impossible).reshape(-1, layout.patterns)
         grid = np.indices(layout.shape, sparse=True)
         exists = layout.configuration(grid[layout.buffers :]) >= 0
         values = values[np.where(exists, layout.number(grid), -1)]
@@ -76,7 +78,7 @@ class Solution:
                 f"{format_bytes(8 * entries)}, and the limit is {MAX_TABLE_ENTRIES:,} values. "
                 "Ask for one observation at a time."
             )
-        every = [own[..., None] for own in layout.every_state()]
+        every = [axis[..., None] for axis in layout.every_state()]
         return self.values_of(every, np.arange(layout.actions)).reshape(layout.states, -1)
 
     def values_of(self, coordinates: Any, actions: Ints) -> Floats:
@@ -85,14 +87,15 @@ class Solution:
 
     @functools.cached_property
     def _by_decision(self) -> Floats:
-        return LineModel(self.line).process.node_values(self.bias) - self.gain
+        return LineModel(self.line).process.decision_values(self.bias) - self.gain
 
 
 @dataclass(frozen=True, eq=False)
 class ValueSolution:
-    """The optimum under a discount or a horizon. `lower <= value <= upper` holds from the start.
+    """The optimum under a discount, a horizon or both. `lower <= value <= upper` is proven.
 
-    `values` (states,) is the same by state number. Under a horizon, `policy` is a `Schedule`.
+    That is from the start, and `values` (states,) has every state's. Under a horizon, `policy` is
+    a `Schedule`.
     """
 
     line: Line = field(repr=False)
@@ -128,7 +131,7 @@ def solve(
     """The policy with the largest long-run average reward from the start state.
 
     With a `discount` c, it maximises the sum of c ** t * reward from t = 0 instead, and with a
-    `horizon` the total of that many periods. Those give a `ValueSolution`.
+    `horizon` the sum over that many periods. Either or both give a `ValueSolution`.
 
     "value-iteration" and "paper" (explicit matrices, GMRES, incomplete LU) are cross-checks.
     `progress` receives (iteration, lower, upper). Raises `NotConverged` if the bounds stay apart.
@@ -139,62 +142,83 @@ def solve(
         raise InputError("A horizon has one method, backward induction. Leave the method out.")
     model = LineModel(line)
     if horizon:
-        return _solve_backward(model, horizon, progress)
-    lower, upper, bias, choice, iterations = _iterate(model, method, discount, progress)
-    policy = model.policy(choice, "optimal")
+        return _solve_backward(model, horizon, 1 if discount is None else discount, progress)
+
+    optimum = _iterate(model, method, discount, progress)
+    policy = model.policy(optimum.choice, "optimal")
+    lower, upper = _bounds(optimum, discount)
     if discount is not None:
-        total = Total(lower / (1 - discount), upper / (1 - discount), bias, iterations)
-        return _value_solution(total, policy)
-    bias.flags.writeable = False
-    return Solution(model.line, (lower + upper) / 2, lower, upper, bias, policy, iterations)
+        return _value_solution(Total(lower, upper, optimum.bias, optimum.iterations), policy)
+    optimum.bias.flags.writeable = False
+    gain = (lower + upper) / 2
+    return Solution(model.line, gain, lower, upper, optimum.bias, policy, optimum.iterations)
 
 
 def gain_tolerance(line: LineLike) -> float:
     """How far apart the bounds on a gain of this line may be."""
-    return RELATIVE_TOLERANCE * LineModel(line).process.reward_scale
+    return Tolerance(LineModel(line).process.reward_scale).width
+
+
+def _bounds(certificate: Certificate, discount: float | None) -> tuple[float, float]:
+    """On the gain, or under a discount on the start's value."""
+    periods = 1 if discount is None else periods_counted(discount, None)
+    return periods * certificate.lower, periods * certificate.upper
 
 
 def _iterate(
     model: LineModel, method: str, discount: float | None, progress: Progress | None
-) -> Optimum:
-    process: DecisionProcess = model.process
-    algorithm: Any = policy_iteration if method == METHODS[0] else value_iteration
-    if method == "paper":
-        from exact_solver.algorithms.explicit import papers_method  # SciPy is slow to import.
+) -> Certificate:
+    def observe(certificate: Certificate) -> None:
+        if progress:
+            progress(certificate.iterations, *_bounds(certificate, discount))
 
-        algorithm, (process, pairs) = (
-            papers_method,
-            explicit_process(model, MAX_PAPER_PROBABILITIES),
-        )
-    if discount is None:
-        optimum = from_the_start(lambda own: algorithm(own, progress), process)
-    else:
-        periods = 1 / (1 - discount)
-        in_total = progress and (lambda i, low, high: progress(i, low * periods, high * periods))
-        optimum = algorithm(process, in_total, discount)
-    return optimum._replace(choice=pairs.node[optimum.choice]) if method == "paper" else optimum
+    def run(algorithm: Callable[..., Certificate], process: DecisionProcess) -> Certificate:
+        if discount is None:
+            return from_the_start(algorithm, process, observe)
+        return algorithm(process, observe, discount)
+
+    if method == "policy-iteration":
+        return run(policy_iteration, model.process)
+    if method == "value-iteration":
+        return run(value_iteration, model.process)
+    from exact_solver.algorithms.explicit import papers_method  # SciPy is slow to import.
+
+    process, pairs = explicit_process(model, MAX_PAPER_PROBABILITIES)
+    optimum = run(papers_method, process)
+    return optimum._replace(choice=pairs.decision[optimum.choice])
 
 
-def _solve_backward(model: LineModel, horizon: int, progress: Progress | None) -> ValueSolution:
-    process, changes = model.process, list[Ints]()
-    choice, actions = None, np.zeros(process.states, int)
+def _solve_backward(
+    model: LineModel, horizon: int, discount: float, progress: Progress | None
+) -> ValueSolution:
+    process = model.process
+    tie = Tolerance(process.reward_scale).tie
+    choice: Ints | None = None
+    actions = np.zeros(process.states, int)
+    changes = []  # As `Schedule` takes them.
+    periods_left = 0
 
     def update(values: Floats) -> Floats:
-        nonlocal choice, actions
-        before, (best, choice) = choice, process.greedy(values, choice, tie(process.reward_scale))
-        same = before is not None and np.array_equal(before, choice)
-        earlier, actions = actions, actions if same else model.actions(choice)
-        states = np.flatnonzero(actions != earlier)
-        changes.append(np.array([np.full(len(states), len(changes) + 1), states, actions[states]]))
-        return best
+        nonlocal choice, periods_left
+        periods_left += 1
+        greedy = process.greedy(values, choice, tie)
+        if choice is None or not np.array_equal(greedy.choice, choice):
+            choice = greedy.choice
+            best_actions = model.actions(choice)
+            states = np.flatnonzero(best_actions != actions)
+            actions[:] = best_actions
+            changes.append(np.array([np.full(len(states), periods_left), states, actions[states]]))
+        return greedy.best
 
-    nothing = Total(0, 0, np.zeros(process.states), 0)
-    total = induce(update, nothing, horizon, process.reward_scale, progress)
+    nothing = Total.nothing(process.states)
+    total = induce(update, nothing, horizon, discount, process.reward_scale, progress)
     return _value_solution(total, Schedule(model.layout, horizon, np.hstack(changes), "optimal"))
 
 
 def _value_solution(total: Total, policy: PolicyTable | Schedule) -> ValueSolution:
-    lower, upper, relative, iterations = total
-    values = relative + (lower + upper) / 2
+    values = total.values
     values.flags.writeable = False
-    return ValueSolution(policy.line, float(values[0]), lower, upper, values, policy, iterations)
+    value = float(values[0])
+    return ValueSolution(
+        policy.line, value, total.lower, total.upper, values, policy, total.iterations
+    )

@@ -12,11 +12,13 @@ from exact_solver.numerics import Floats, kernel
 @kernel(lean=True, reorder=True)
 def factorise(band: Floats, leak: Floats) -> None:
     """Overwrite Q with the LU factors of I - Q, given leak = 1 - Q 1. Signs are left implicit."""
-    size, reach = len(band), band.shape[1] // 2
+    size = len(band)
+    reach = band.shape[1] // 2
     for i in range(size):
-        pivot, ahead = leak[i], min(reach, size - 1 - i)
+        ahead = min(reach, size - 1 - i)
         while ahead and band[i, reach + ahead] == 0:
             ahead -= 1
+        pivot = leak[i]
         for j in range(ahead):
             pivot += band[i, np.uint64(reach + 1 + j)]
         band[i, reach] = pivot
@@ -25,21 +27,24 @@ def factorise(band: Floats, leak: Floats) -> None:
                 band[i + below, reach - below] = factor = band[i + below, reach - below] / pivot
                 leak[i + below] += factor * leak[i]
                 for j in range(ahead):
-                    own = np.uint64(reach + 1 + j)
-                    band[np.uint64(i + below), own - np.uint64(below)] += factor * band[i, own]
+                    column = np.uint64(reach + 1 + j)
+                    shifted = column - np.uint64(below)
+                    band[np.uint64(i + below), shifted] += factor * band[i, column]
 
 
 def solve(factors: Floats, rhs: Floats, is_row: bool = False) -> Floats:
     """x with (I - Q) x = rhs, or with x (I - Q) = rhs."""
     reach = factors.shape[1] // 2
     padded = np.zeros(len(rhs) + 2 * reach)  # So that every row of the band is whole.
-    (_solve_row if is_row else _solve_column)(factors, rhs, padded)
+    substitute = _solve_row if is_row else _solve_column
+    substitute(factors, rhs, padded)
     return padded[reach : reach + len(rhs)]
 
 
 @kernel(lean=True, reorder=True)
 def _solve_column(factors: Floats, rhs: Floats, x: Floats) -> None:
-    size, reach = len(factors), factors.shape[1] // 2
+    size = len(factors)
+    reach = factors.shape[1] // 2
     for i in range(size):
         total = rhs[i]
         for j in range(reach):
@@ -54,12 +59,13 @@ def _solve_column(factors: Floats, rhs: Floats, x: Floats) -> None:
 
 @kernel(lean=True, reorder=True)
 def _solve_row(factors: Floats, rhs: Floats, x: Floats) -> None:
-    size, reach = len(factors), factors.shape[1] // 2
+    size = len(factors)
+    reach = factors.shape[1] // 2
     for i in range(size):
-        x[reach + i] = own = (x[reach + i] + rhs[i]) / factors[i, reach]
+        x[reach + i] = known = (x[reach + i] + rhs[i]) / factors[i, reach]
         for j in range(reach + 1, 2 * reach + 1):
-            x[np.uint64(i + j)] += own * factors[i, np.uint64(j)]
+            x[np.uint64(i + j)] += known * factors[i, np.uint64(j)]
     for i in range(size - 1, -1, -1):
-        own = x[reach + i]
+        known = x[reach + i]
         for j in range(reach):
-            x[np.uint64(i + j)] += own * factors[i, j]
+            x[np.uint64(i + j)] += known * factors[i, j]

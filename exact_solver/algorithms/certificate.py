@@ -7,46 +7,66 @@ With a discount c, T h = max(r + c E h), and the same bounds over 1 - c enclose 
 state (MacQueen, 1966). So one iteration serves both criteria.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
-from exact_solver.algorithms.protocols import NotConverged
+from exact_solver.algorithms.protocols import DecisionProcess, NotConverged
 from exact_solver.numerics import Floats, Ints
 
 RELATIVE_TOLERANCE = 1e-10
-_MOST_ROUNDING = 1e-7
+_MOST_ROUNDING = 1000  # Times the tolerance.
 
 
-class Optimum(NamedTuple):
-    """What each method returns: bounds on g*, and the bias and choice that give them."""
+class Certificate(NamedTuple):
+    """A bias h, the policy that is greedy for it, and the bounds on g* that they prove."""
 
     lower: float
     upper: float
     bias: Floats
     choice: Ints
+    residual: Floats  # T h - h.
     iterations: int
 
+    @classmethod
+    def of(cls, bias: Floats, best: Floats, choice: Ints, iterations: int) -> Self:
+        """From h, T h and the choice that gives it."""
+        residual = best - bias
+        return cls(float(residual.min()), float(residual.max()), bias, choice, residual, iterations)
 
-def closed(lower: float, upper: float, reward_scale: float, bias: Floats) -> bool:
-    """Whether the bounds are within the tolerance, or within the rounding of a very large bias."""
-    width = upper - lower
-    if width <= RELATIVE_TOLERANCE * reward_scale:
-        return True
-    return width <= _MOST_ROUNDING * reward_scale and width <= 1e-14 * max(bias.max(), -bias.min())
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    def not_converged(self, method: str) -> NotConverged:
+        """The error for bounds that stay apart."""
+        return NotConverged(
+            f"{method} did not converge in {self.iterations} iterations: the gain lies between "
+            f"{self.lower:.9g} and {self.upper:.9g}. Probabilities very near 0 or 1 can cause "
+            "this; try rounding them."
+        )
 
 
-def tolerance_scale(reward_scale: float, discount: float) -> float:
-    """The scale for `closed`. A value's error is 1 / (1 - c) times that of the bounds."""
-    return reward_scale if discount == 1 else reward_scale * max(1 - discount, 0.01)
+Observer = Callable[[Certificate], None]  # It is shown each iteration's certificate.
+Algorithm = Callable[[DecisionProcess, Observer], Certificate]
 
 
-def tie(reward_scale: float) -> float:
-    """Values closer than this count as equal."""
-    return RELATIVE_TOLERANCE * reward_scale / 8
+def ignore(certificate: Certificate) -> None:
+    """The observer that does nothing."""
 
 
-def not_converged(method: str, iterations: int, lower: float, upper: float) -> NotConverged:
-    """The error for bounds that stay apart."""
-    return NotConverged(
-        f"{method} did not converge in {iterations} iterations: the gain lies between {lower:.9g} "
-        f"and {upper:.9g}. Probabilities very near 0 or 1 can cause this; try rounding them."
-    )
+class Tolerance:
+    """How far apart closed bounds may be (`width`), and values that count as equal (`tie`)."""
+
+    def __init__(
+        self, reward_scale: float, discount: float = 1, relative: float = RELATIVE_TOLERANCE
+    ) -> None:
+        self.width = relative * reward_scale
+        if discount < 1:  # A value's error is 1 / (1 - c) times that of the bounds.
+            self.width *= max(1 - discount, 0.01)
+        self.tie = self.width / 8
+
+    def accepts(self, width: float, bias: Floats) -> bool:
+        """Whether bounds are within the tolerance, or within the rounding of a very large bias."""
+        if width <= self.width:
+            return True
+        return width <= _MOST_ROUNDING * self.width and width <= 1e-14 * abs(bias).max()

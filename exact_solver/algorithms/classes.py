@@ -1,6 +1,6 @@
 """The recurrent classes of a chain, found from its products alone.
 
-A node is recurrent if all that it reaches can reach it back (Xie and Beerel, 1998). The search
+A decision is recurrent if all that it reaches can reach it back (Xie and Beerel, 1998). The search
 looks only at which probabilities are zero, so rounding cannot mislead it.
 """
 
@@ -9,22 +9,22 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from exact_solver.algorithms.protocols import Chain, Operator
-from exact_solver.numerics import Bools, Floats, Ints
+from exact_solver.numerics import Bools, Floats, Ints, only
 
 
 def forward(chain: Chain, mass: Floats) -> Floats:
-    """nu E S: a distribution over nodes, one period later."""
+    """nu E S: a distribution over decisions, one period later."""
     return chain.decide(chain.move(mass))
 
 
 def backward(chain: Chain, values: Floats) -> Floats:
-    """E S w: the expected value of the next period's node."""
+    """E S w: the expected value of the next period's decision."""
     return chain.expect(chain.select(values))
 
 
 def reachable(chain: Chain, source: Floats) -> Bools:
-    """The nodes that the distribution `source` can lead to, its own included."""
-    return closure(lambda nodes: forward(chain, nodes * 1.0) > 0, source > 0)
+    """The decisions that the distribution `source` can lead to, its own included."""
+    return closure(lambda decisions: forward(chain, decisions * 1.0) > 0, source > 0)
 
 
 def closure(step: Callable[[Bools], Bools], seed: Bools) -> Bools:
@@ -33,24 +33,27 @@ def closure(step: Callable[[Bools], Bools], seed: Bools) -> Bools:
 
 
 def recurrent_classes(chain: Chain, closed_set: Bools) -> Iterator[Bools]:
-    """The recurrent classes within a set of nodes that the chain never leaves."""
+    """The recurrent classes within a set of decisions that the chain never leaves."""
     remaining = closed_set.copy()
-    node = remaining.argmax()
+    candidate = remaining.argmax()
     while remaining.any():
-        seed = np.arange(len(remaining)) == node
+        seed = only(int(candidate), len(remaining))
         ahead = _distances(lambda mass: forward(chain, mass), seed, remaining)
         behind = _distances(lambda values: backward(chain, values), seed, remaining) > 0
         remaining &= ~behind
-        if (ahead * remaining).any():
-            node = (ahead * remaining).argmax()  # The furthest is the likeliest to be recurrent.
+        beyond_return = ahead * remaining
+        if beyond_return.any():
+            candidate = beyond_return.argmax()  # The furthest is the likeliest to be recurrent.
         else:
             yield ahead > 0
-            node = remaining.argmax()
+            candidate = remaining.argmax()
 
 
 def _distances(step: Operator, seed: Bools, within: Bools) -> Ints:
     """Breadth-first search: 1 on the seed, 2 a step away and so on, 0 where it never gets."""
-    distances, frontier, distance = np.zeros(len(seed), np.int32), seed, 1
+    distances = np.zeros(len(seed), np.int32)
+    frontier = seed
+    distance = 1
     while frontier.any():
         distances[frontier] = distance
         frontier = (step(frontier.astype(float)) > 0) & (distances == 0) & within

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from exact_solver.algorithms.certificate import Optimum, closed, not_converged, tie, tolerance_scale
-from exact_solver.algorithms.policy_iteration import LEAST_LEAK
-from exact_solver.algorithms.protocols import Chain, DecisionProcess, Preconditioner, Progress
+from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance, ignore
+from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy, Hints, Preconditioner
+from exact_solver.algorithms.step_control import LEAST_LEAK
 from exact_solver.numerics import Bools, Floats, Ints
 
 _MAX_ITERATIONS = 50
 
 
 class ExplicitProcess:
-    """A `DecisionProcess` whose nodes are state-action pairs, sorted by state.
+    """A `DecisionProcess` whose decisions are state-action pairs, sorted by state.
 
     `transitions` is (pairs, states), `reward` is (pairs,) and `state` (pairs,) tells whose each is.
     """
@@ -23,20 +23,24 @@ class ExplicitProcess:
     holding_time = 1.0
 
     def __init__(self, transitions: sparse.csr_array, reward: Floats, state: Ints) -> None:
-        self.transitions, self.reward, self.state = transitions, reward, state
+        self.transitions = transitions
+        self.reward = reward
+        self.state = state
         self.states: int = transitions.shape[1]
         self.reward_scale = float(np.abs(reward).max())
         self._first = np.searchsorted(state, np.arange(self.states))
 
-    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
+    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         values = self.reward + self.transitions @ bias
         best = np.maximum.reduceat(values, self._first)
         good_enough = values >= best[self.state] - tie
         pairs = np.where(good_enough, np.arange(len(values)), len(values))
-        first = np.minimum.reduceat(pairs, self._first)
-        return best, first if current is None else np.where(good_enough[current], current, first)
+        choice = np.minimum.reduceat(pairs, self._first)
+        if current is not None:
+            choice = np.where(good_enough[current], current, choice)
+        return Greedy(best, choice, values)
 
-    def foresee(self, current: Ints, discount: float, tie: float) -> None:
+    def foresee(self, decision_values: Floats, current: Ints, discount: float, tie: float) -> None:
         return None
 
     def chain(self, choice: Ints) -> "ExplicitChain":
@@ -48,7 +52,7 @@ class ExplicitProcess:
 
 @dataclass(frozen=True)
 class ExplicitChain:
-    """A `Chain` with one node for each state."""
+    """A `Chain` with one decision for each state."""
 
     transitions: sparse.csr_array
     reward: Floats
@@ -61,16 +65,16 @@ class ExplicitChain:
     def expect(self, state_values: Floats) -> Floats:
         return np.asarray(self.transitions @ state_values)
 
-    def select(self, node_values: Floats) -> Floats:
-        return node_values.copy()
+    def select(self, decision_values: Floats) -> Floats:
+        return decision_values.copy()
 
     def decide(self, state_mass: Floats) -> Floats:
         return state_mass.copy()
 
-    def move(self, node_mass: Floats) -> Floats:
-        return np.asarray(node_mass @ self.transitions)
+    def move(self, decision_mass: Floats) -> Floats:
+        return np.asarray(decision_mass @ self.transitions)
 
-    def preconditioner(self, discount: float | Floats) -> Preconditioner:
+    def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """Incomplete LU."""
         discounts = sparse.diags_array(np.full(self.states, discount))
         system = sparse.eye_array(self.states) - discounts @ self.transitions
@@ -79,37 +83,36 @@ class ExplicitChain:
 
 
 def papers_method(
-    process: DecisionProcess, progress: Progress | None = None, discount: float = 1
-) -> Optimum:
+    process: DecisionProcess, observe: Observer = ignore, discount: float = 1
+) -> Certificate:
     """Table 1 of Zhou and Zhang: policy iteration, each policy solved in full by SciPy's GMRES.
 
     The paper assumes one recurrent class. A leak of 1e-9 keeps the system regular where a policy
     has more.
     """
-    scale = tolerance_scale(process.reward_scale, discount)
-    bias, choice = np.zeros(process.states), None
+    tolerance = Tolerance(process.reward_scale, discount)
+    bias: Floats = np.zeros(process.states)
+    choice = None
     for iteration in range(1, _MAX_ITERATIONS + 1):
-        best, choice = process.greedy(discount * bias, choice, tie(scale))  # Steps 1, 3 and 4.
-        residual = best - bias
-        lower, upper = float(residual.min()), float(residual.max())
-        if progress:
-            progress(iteration, lower, upper)
-        if closed(lower, upper, scale, bias):  # Step 5.
-            return Optimum(lower, upper, bias, choice, iteration)
-
-        bias += _solve_for_step(process.chain(choice), residual - lower, discount)  # Step 2.
-    raise not_converged("The paper's method", _MAX_ITERATIONS, lower, upper)
+        best, choice, _ = process.greedy(discount * bias, choice, tolerance.tie)  # Steps 1, 3, 4.
+        certificate = Certificate.of(bias, best, choice, iteration)
+        observe(certificate)
+        if tolerance.accepts(certificate.width, bias):  # Step 5.
+            return certificate
+        residual = certificate.residual - certificate.lower
+        bias = bias + _solve_for_step(process.chain(choice), residual, discount)  # Step 2.
+    raise certificate.not_converged("The paper's method")
 
 
 def _solve_for_step(chain: Chain, residual: Floats, discount: float) -> Floats:
     """The change in the bias. Entry 0, where the bias is fixed, stands for the gain instead."""
     shape = chain.states, chain.states
+    damping = min(discount, 1 - LEAST_LEAK)
     system = linalg.LinearOperator(
-        shape, lambda x: x - min(discount, 1 - LEAST_LEAK) * chain.expect(x) + x[0], dtype=float
+        shape, lambda x: x - damping * chain.expect(x) + x[0], dtype=float
     )
     # The factors of a slightly discounted matrix exist for every policy.
-    ilu = linalg.LinearOperator(
-        shape, chain.preconditioner(min(discount, 0.999)).column, dtype=float
-    )
+    factors = chain.preconditioner(min(discount, 0.999), Hints())
+    ilu = linalg.LinearOperator(shape, factors.column, dtype=float)
     step: Floats = linalg.gmres(system, residual, rtol=1e-9, restart=80, maxiter=3, M=ilu)[0]
     return step - float(step[0])

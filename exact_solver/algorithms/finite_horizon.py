@@ -1,14 +1,16 @@
-"""The total reward of N periods, by backward induction: v_n = T v_(n - 1), from v_0 = 0.
+"""The total reward of N periods, by backward induction: v_n = max(r + c E v_(n - 1)), v_0 = 0.
 
-With d = v_n - v_(n - 1), each later period adds between min(d) and max(d). So the induction ends
-early once those two agree, and the decisions then stay as they are.
+With d = v_n - v_(n - 1), the k-th period after that adds between c^k min(d) and c^k max(d). So the
+induction ends early once those agree, and the decisions then stay as they are.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE
-from exact_solver.algorithms.protocols import Progress
+from exact_solver.algorithms.protocols import Operator, Progress
 from exact_solver.numerics import Floats
 
 _ROUNDING = 2e-15
@@ -22,26 +24,51 @@ class Total(NamedTuple):
     relative: Floats
     iterations: int
 
+    @classmethod
+    def nothing(cls, states: int) -> Self:
+        """The total of no periods."""
+        return cls(0, 0, np.zeros(states), 0)
+
+    @property
+    def values(self) -> Floats:
+        """The midpoints, by state."""
+        return self.relative + (self.lower + self.upper) / 2
+
+
+def annuity(discount: float, periods: float) -> float:
+    """1 + c + ... + c^(periods - 1): the total of a reward of 1 in each period."""
+    if discount == 1:
+        return periods
+    if discount == 0:
+        return min(periods, 1)
+    return -math.expm1(periods * math.log(discount)) / (1 - discount)
+
 
 def induce(
-    update: Callable[[Floats], Floats],
+    update: Operator,
     final: Total,
     periods: int,
+    discount: float,
     reward_scale: float,
     progress: Progress | None = None,
 ) -> Total:
-    """The totals of `periods` periods before `final`, where `update` is T."""
-    lower, upper, values, _ = final
+    """The totals of `periods` periods before `final`. `update` takes c v to max(r + c E v)."""
+    values = final.relative
+    offset = 0.0  # v is values + offset, because small numbers round less.
     for done in range(1, periods + 1):
-        before, values = values, update(values)
-        change, left, first = values - before, periods - done, float(values[0])
-        least, most = float(change.min()), float(change.max())
-        values -= first  # Small numbers round less.
-        lower, upper = lower + first, upper + first
-        bounds = lower + left * least, upper + left * most
+        updated = update(discount * values)
+        change = updated - values
+        least = float(change.min()) - (1 - discount) * offset
+        most = float(change.max()) - (1 - discount) * offset
+        offset = discount * offset + float(updated[0])
+        values = updated - updated[0]
+
+        to_come = discount * annuity(discount, periods - done)
+        lower = offset + to_come * least + discount**periods * final.lower
+        upper = offset + to_come * most + discount**periods * final.upper
         if progress:
-            progress(done, *bounds)
+            progress(done, lower, upper)
         noise = _ROUNDING * (reward_scale + abs(values).max())
-        if (most - least) * left <= RELATIVE_TOLERANCE * reward_scale or most - least <= noise:
+        if (most - least) * to_come <= RELATIVE_TOLERANCE * reward_scale or most - least <= noise:
             break
-    return Total(*bounds, values, done)
+    return Total(lower, upper, values, done)

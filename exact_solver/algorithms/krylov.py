@@ -5,6 +5,7 @@ matrix-vector product, so the bookkeeping here is compiled.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,20 @@ from exact_solver.numerics import Floats, kernel
 
 MAX_DEPTH = 500
 BASIS_BYTES = 2**30
+
+
+class _LeastSquares(NamedTuple):
+    """The small problem whose solution weighs the basis, kept triangular by Givens rotations."""
+
+    triangle: Floats  # (depth, depth + 1) row j is column j of the rotated Hessenberg matrix.
+    rotations: Floats  # (depth, 2) cosines and sines.
+    residual: Floats  # (depth + 1,) the rotated right side.
+    weights: Floats  # (depth,)
+
+
+def norm(vector: Floats) -> float:
+    """The Euclidean length, without BLAS and its threads."""
+    return math.sqrt(np.einsum("i,i", vector, vector))
 
 
 def gmres(
@@ -24,29 +39,28 @@ def gmres(
     """
     depth = min(depth, len(rhs), max(8, BASIS_BYTES // rhs.nbytes))
     basis = np.empty((depth + 1, len(rhs)))
-    triangle = np.empty((depth, depth + 1))  # Row j is column j of the rotated Hessenberg matrix.
-    rotations, residual, weights = np.empty((depth, 2)), np.zeros(depth + 1), np.empty(depth)
-    residual[0] = norm = math.sqrt(np.einsum("i,i", rhs, rhs))
-    np.divide(rhs, norm or 1, out=basis[0])
+    problem = _LeastSquares(
+        np.empty((depth, depth + 1)), np.empty((depth, 2)), np.zeros(depth + 1), np.empty(depth)
+    )
+    problem.residual[0] = length = norm(rhs)
+    np.divide(rhs, length or 1, out=basis[0])
     steps = 0
-    while steps < depth and abs(residual[steps]) > reduction * norm:
+    while steps < depth and abs(problem.residual[steps]) > reduction * length:
         basis[steps + 1] = apply(precondition(basis[steps]))
-        if not _extend(basis, triangle, rotations, residual, weights, steps):
+        if not _extend(basis, problem, steps):
             break
         steps += 1
-    return precondition(np.einsum("j,ji", weights[:steps], basis[:steps]))
+    return precondition(np.einsum("j,ji", problem.weights[:steps], basis[:steps]))
 
 
 @kernel(lean=True, reorder=True)
-def _extend(
-    basis: Floats, triangle: Floats, rotations: Floats, residual: Floats, weights: Floats, step: int
-) -> bool:
-    """One step of Arnoldi by modified Gram-Schmidt, its Givens rotation, and the basis's weights.
-
-    False if the system is singular.
-    """
+def _extend(basis: Floats, problem: _LeastSquares, step: int) -> bool:
+    """Take in the basis's next vector, and find new weights. False if the system is singular."""
+    triangle, rotations, residual, weights = problem
     new = step + 1
-    for j in range(new + 1):  # The last turn takes the vector's own length.
+
+    # Arnoldi's step, by modified Gram-Schmidt. The last turn takes the vector's own length.
+    for j in range(new + 1):
         overlap = 0.0
         for i in range(basis.shape[1]):
             overlap += basis[new, i] * basis[j, i]
@@ -55,22 +69,26 @@ def _extend(
             for i in range(basis.shape[1]):
                 basis[new, i] -= overlap * basis[j, i]
     length = math.sqrt(overlap)
-    for i in range(basis.shape[1] if length > 0 else 0):
-        basis[new, i] *= 1 / length
+    if length > 0:
+        for i in range(basis.shape[1]):
+            basis[new, i] *= 1 / length
+
+    # The earlier rotations, and a new one that clears the entry below the diagonal.
     for j in range(step):
-        cos, sin, one, other = (
-            rotations[j, 0],
-            rotations[j, 1],
-            triangle[step, j],
-            triangle[step, j + 1],
-        )
-        triangle[step, j], triangle[step, j + 1] = cos * one + sin * other, cos * other - sin * one
+        cos = rotations[j, 0]
+        sin = rotations[j, 1]
+        above = triangle[step, j]
+        triangle[step, j] = cos * above + sin * triangle[step, j + 1]
+        triangle[step, j + 1] = cos * triangle[step, j + 1] - sin * above
     pivot = math.hypot(triangle[step, step], length)
     if not pivot > 0:
         return False
-    cos, sin = triangle[step, step] / pivot, length / pivot
-    rotations[step, 0], rotations[step, 1], triangle[step, step] = cos, sin, pivot
-    residual[step], residual[new] = cos * residual[step], -sin * residual[step]
+    rotations[step, 0] = cos = triangle[step, step] / pivot
+    rotations[step, 1] = sin = length / pivot
+    triangle[step, step] = pivot
+    residual[new] = -sin * residual[step]
+    residual[step] *= cos
+
     for j in range(step, -1, -1):
         total = residual[j]
         for i in range(j + 1, new):

@@ -5,27 +5,26 @@ that class's stationary distribution nu_c says. So
 
     nu = sum_c a_c nu_c,        gain = sum_c a_c g_c
 
-On a closed set of nodes, min(r + P w - w) <= gain <= max(r + P w - w) for any w. If those bounds
-close over all nodes, as they usually do, the gain is certain without a look at the classes. A chain
-too ill-conditioned for Krylov methods is solved by elimination.
+On a closed set of decisions, min(r + P w - w) <= gain <= max(r + P w - w) for any w. If those
+bounds close over all decisions, as they usually do, the gain is certain without a look at the
+classes. A chain too ill-conditioned for Krylov methods is solved by elimination.
 """
 
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
 from exact_solver.algorithms import banded
-from exact_solver.algorithms.certificate import closed, tie, tolerance_scale
+from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.classes import backward, forward, reachable, recurrent_classes
 from exact_solver.algorithms.krylov import MAX_DEPTH, gmres
-from exact_solver.algorithms.policy_iteration import LEAST_LEAK
-from exact_solver.algorithms.protocols import Chain, NotConverged
-from exact_solver.numerics import Bools, Floats
+from exact_solver.algorithms.protocols import Chain, Hints, NotConverged
+from exact_solver.algorithms.step_control import LEAST_LEAK
+from exact_solver.numerics import Bools, Floats, only
 
-MAX_ELIMINATED_NODES = 20_000
+MAX_ELIMINATED_DECISIONS = 20_000
 _DISCOUNT = 1 - LEAST_LEAK
 _MASS_TOLERANCE = 1e-13
 _SHALLOW = 40  # GMRES steps. Most chains with one class need fewer.
@@ -36,7 +35,7 @@ class LongRun:
 
     def __init__(self, chain: Chain, start: int = 0) -> None:
         self._chain = chain
-        self._source = chain.decide((np.arange(chain.states) == start).astype(float))
+        self._source = chain.decide(only(start, chain.states) * 1.0)
 
     @functools.cached_property
     def gain(self) -> float:
@@ -47,13 +46,13 @@ class LongRun:
 
     @functools.cached_property
     def distribution(self) -> Floats:
-        """The long-run share of time at each node."""
+        """The long-run share of time at each decision."""
         chain = self._chain
-        nodes = reachable(chain, self._source)
+        decisions = reachable(chain, self._source)
         try:
-            classes = list(recurrent_classes(chain, nodes))
-            distribution = np.zeros(len(nodes))
-            for members, share in zip(classes, self._absorption(nodes, classes), strict=True):
+            classes = list(recurrent_classes(chain, decisions))
+            distribution = np.zeros(len(decisions))
+            for members, share in zip(classes, self._absorption(decisions, classes), strict=True):
                 stationary = _stationary(chain, members)
                 # A small residual proves little if the class nearly falls apart. The gain does.
                 gain = _gain(chain, members) if self._common_gain is None else self._common_gain
@@ -61,62 +60,61 @@ class LongRun:
                     raise NotConverged
                 distribution += share * stationary
         except NotConverged:
-            return _eliminate(chain, nodes, self._source)
+            return _eliminate(chain, decisions, self._source)
         return distribution
 
     @functools.cached_property
     def _common_gain(self) -> float | None:
-        """The gain, if it is the same from every node."""
-        chain, nodes = self._chain, np.ones(len(self._source), bool)
+        """The gain, if it is the same from every decision."""
+        chain = self._chain
+        decisions = np.ones(len(self._source), bool)
         with contextlib.suppress(NotConverged):
-            return _gain(chain, nodes, _SHALLOW)
+            return _gain(chain, decisions, _SHALLOW)
         # With several classes there is seldom one, and a deep search would be long in failing.
-        if len(list(itertools.islice(recurrent_classes(chain, nodes), 2))) == 1:
+        if len(list(itertools.islice(recurrent_classes(chain, decisions), 2))) == 1:
             with contextlib.suppress(NotConverged):
-                return _gain(chain, nodes)
+                return _gain(chain, decisions)
         return None
 
-    def _absorption(self, nodes: Bools, classes: list[Bools]) -> list[float]:
-        """a_c, from the expected visits x to the transient nodes: x (I - P) = source."""
+    def _absorption(self, decisions: Bools, classes: list[Bools]) -> list[float]:
+        """a_c, from the expected visits x to the transient decisions: x (I - P) = source."""
         if len(classes) == 1:
             return [1.0]
-        chain, transient = self._chain, nodes & ~functools.reduce(np.logical_or, classes)
+        chain = self._chain
+        transient = decisions & ~functools.reduce(np.logical_or, classes)
         staying = np.clip(backward(chain, transient * 1.0), LEAST_LEAK, _DISCOUNT) * transient
-        visits, narrowing = np.zeros(len(nodes)), _narrowing()
+        visits = np.zeros(len(decisions))
+        errors: list[float] = []
+        hints = Hints()
         while True:
             arrivals = self._source + forward(chain, visits)
             residual = arrivals * transient - visits
             error = np.abs(residual).sum()  # It bounds the error of every a_c.
             if error <= 1e-11:
                 return [float(arrivals[members].sum()) for members in classes]
-            narrowing(error)
+            errors.append(error)
+            _check_narrowing(errors)
             visits += gmres(
                 lambda mass: mass - forward(chain, mass) * transient,
-                chain.preconditioner(staying).row,
+                chain.preconditioner(staying, hints).row,
                 residual,
                 1e-6,
             )
 
 
-def _narrowing() -> Callable[[float], None]:
-    """A guard for a loop: it raises once the error has three times failed to halve."""
-    least, failures = np.inf, 0
-
-    def check(error: float) -> None:
-        nonlocal least, failures
-        failures += not error < least / 2
-        least = min(least, error)
-        if failures == 3:
-            raise NotConverged(
-                "The policy's value did not converge. Probabilities or a discount very near 0 or 1 "
-                "can cause this; try rounding them."
-            )
-
-    return check
+def _check_narrowing(errors: list[float]) -> None:
+    """Raise once a loop's error has three times failed to halve the least before it."""
+    least_before = itertools.accumulate(errors, min, initial=np.inf)
+    halved = sum(error < least / 2 for error, least in zip(errors, least_before, strict=False))
+    if len(errors) - halved >= 3:
+        raise NotConverged(
+            "The policy's value did not converge. Probabilities or a discount very near 0 or 1 "
+            "can cause this; try rounding them."
+        )
 
 
 def _gain(chain: Chain, members: Bools, depth: int = MAX_DEPTH) -> float:
-    """The certified gain of a closed set of nodes, if it has just one."""
+    """The certified gain of a closed set of decisions, if it has just one."""
     lower, upper, _ = relative_values(chain, members, depth=depth)
     return (lower + upper) / 2
 
@@ -124,21 +122,25 @@ def _gain(chain: Chain, members: Bools, depth: int = MAX_DEPTH) -> float:
 def relative_values(
     chain: Chain, members: Bools, discount: float = 1, depth: int = MAX_DEPTH
 ) -> tuple[float, float, Floats]:
-    """Closed bounds on r + c P w - w over a closed set of nodes, and the w that gives them."""
-    scale = tolerance_scale(chain.reward_scale, discount)
-    values, damping, narrowing = np.zeros(len(members)), min(discount, _DISCOUNT), _narrowing()
-    discounts = damping * members
+    """Closed bounds on r + c P w - w over a closed set of decisions, and the w that gives them."""
+    tolerance = Tolerance(chain.reward_scale, discount)
+    discounts = min(discount, _DISCOUNT) * members
+    values = np.zeros(len(members))
+    widths: list[float] = []
+    hints = Hints()
     while True:
         residual = chain.reward + discount * backward(chain, values) - values
-        lower, upper = float(residual[members].min()), float(residual[members].max())
-        if closed(lower, upper, scale, values):
+        lower = float(residual[members].min())
+        upper = float(residual[members].max())
+        if tolerance.accepts(upper - lower, values):
             return lower, upper, values
-        narrowing(upper - lower)
+        widths.append(upper - lower)
+        _check_narrowing(widths)
         step = gmres(
             lambda step: step - discounts * backward(chain, step),
-            chain.preconditioner(discounts).column,
+            chain.preconditioner(discounts, hints).column,
             (residual - (lower + upper) / 2) * members,
-            max(1e-6, 0.1 * tie(scale) / (upper - lower)),
+            max(1e-6, 0.1 * tolerance.tie / (upper - lower)),
             depth,
         )
         values += (step - step[members.argmax()]) * members
@@ -147,16 +149,18 @@ def relative_values(
 def _stationary(chain: Chain, members: Bools) -> Floats:
     """nu = nu P on a recurrent class."""
     mass: Floats = members / members.sum()
-    narrowing = _narrowing()
+    errors: list[float] = []
+    hints = Hints()
     while True:
         residual = forward(chain, mass) - mass
         error = np.abs(residual).sum()
         if error <= _MASS_TOLERANCE:
             return mass
-        narrowing(error)
+        errors.append(error)
+        _check_narrowing(errors)
         step = gmres(
             lambda step: step - _DISCOUNT * forward(chain, step),
-            chain.preconditioner(_DISCOUNT * members).row,
+            chain.preconditioner(_DISCOUNT * members, hints).row,
             residual,
             max(1e-6, 0.01 * _MASS_TOLERANCE / error),
         )
@@ -164,24 +168,24 @@ def _stationary(chain: Chain, members: Bools) -> Floats:
         mass /= mass.sum()
 
 
-def _eliminate(chain: Chain, nodes: Bools, source: Floats) -> Floats:
+def _eliminate(chain: Chain, decisions: Bools, source: Floats) -> Floats:
     """nu as the limit of leak * source (I - (1 - leak) P)^-1, which holds for any chain."""
-    numbers = np.flatnonzero(nodes)
-    if len(numbers) > MAX_ELIMINATED_NODES:
+    numbers = np.flatnonzero(decisions)
+    if len(numbers) > MAX_ELIMINATED_DECISIONS:
         raise NotConverged(
             "The policy's chain almost falls apart into separate classes, which iteration cannot "
-            f"resolve, and its {len(numbers):,} post-decision states are more than the "
-            f"{MAX_ELIMINATED_NODES:,} that elimination takes. Round tiny probabilities to 0."
+            f"resolve, and its {len(numbers):,} decisions are more than the "
+            f"{MAX_ELIMINATED_DECISIONS:,} that elimination takes. Round tiny probabilities to 0."
         )
     rows = []
-    for i, node in enumerate(numbers):
-        row = forward(chain, (np.arange(len(nodes)) == node).astype(float))[numbers]
+    for i, decision in enumerate(numbers):
+        row = forward(chain, only(decision, len(decisions)) * 1.0)[numbers]
         rows.append((np.flatnonzero(row) - i, row[row != 0]))
     reach = max(np.abs(offsets).max() for offsets, _ in rows)
     band = np.zeros((len(numbers), 2 * reach + 1))
     for i, (offsets, probabilities) in enumerate(rows):
         band[i, reach + offsets] = probabilities
     banded.factorise(band, np.full(len(numbers), 1e-250))
-    distribution = np.zeros(len(nodes))
+    distribution = np.zeros(len(decisions))
     distribution[numbers] = banded.solve(band, source[numbers], is_row=True)
     return distribution / float(distribution.sum())

@@ -1,12 +1,13 @@
 """What the algorithms need to know about a Markov decision process.
 
-A period goes from a *state*, through a decision, to a *node* (a post-decision state, or in a
-textbook process a state-action pair), which earns a reward and leads to a random next state. Under
-a fixed policy, S (states x nodes) is the decision and E (nodes x states) the random step. Neither
-has to exist as a matrix. State 0 is the start.
+A period goes from a *state* to a *decision* (a post-decision state, or in a textbook process a
+state-action pair), which earns a reward and leads to a random next state. Under a fixed policy,
+S (states x decisions) is the choice and E (decisions x states) the random step. Neither has to
+exist as a matrix. State 0 is the start.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from exact_solver.numerics import Bools, Floats, Ints
@@ -26,6 +27,25 @@ class Preconditioner(NamedTuple):
     row: Operator
 
 
+@dataclass
+class Hints:
+    """What one linear system teaches the preconditioner of the next. It affects only the speed.
+
+    An algorithm makes one for its run, and each preconditioner updates it.
+    """
+
+    mass: Floats | None = None  # Roughly the long-run distribution, by state.
+    sweeps_stalled: bool = False  # Whether sweeps alone have proved too slow.
+
+
+class Greedy(NamedTuple):
+    """The best use of some values h of the next state."""
+
+    best: Floats  # (states,) T h = max(r + E h).
+    choice: Ints  # (states,) the decision that gives it.
+    decision_values: Floats  # (decisions,) r + E h.
+
+
 class Chain(Protocol):
     """A process under a fixed policy. Every operator returns a new array."""
 
@@ -39,40 +59,42 @@ class Chain(Protocol):
 
     @property
     def reward(self) -> Floats:
-        """r: the reward of each node."""
+        """r: the reward of each decision."""
 
     @property
     def expect(self) -> Operator:
-        """E h: the expected value of the next state, for each node."""
+        """E h: the expected value of the next state, for each decision."""
 
     @property
     def select(self) -> Operator:
-        """S w: the value of the node that the policy chooses, for each state."""
+        """S w: the value of the policy's decision, for each state."""
 
     @property
     def decide(self) -> Operator:
-        """mu S: a distribution over states, carried to the nodes."""
+        """mu S: a distribution over states, carried to the decisions."""
 
     @property
     def move(self) -> Operator:
-        """nu E: a distribution over nodes, carried to the next states."""
+        """nu E: a distribution over decisions, carried to the next states."""
 
-    def preconditioner(self, discount: float | Floats) -> Preconditioner:
-        """For a discount, or one for each node (0 on nodes that are left out)."""
+    def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
+        """For a discount, or one for each decision (0 on those that are left out)."""
 
 
 class DecisionProcess(Protocol):
-    """A process whose decisions are still open. A *choice* names a node for each state."""
+    """A process whose decisions are still open. A *choice* names a decision for each state."""
 
     states: int
     reward_scale: float
     holding_time: float  # Roughly the periods over which an error in one period adds up.
 
-    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
-        """T h = max(r + E h) by state, and its choice: `current`, where that is within `tie`."""
+    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
+        """The Bellman update. The choice stays `current` where that is within `tie` of the best."""
 
-    def foresee(self, current: Ints, discount: float, tie: float) -> tuple[Floats, Ints] | None:
-        """After `greedy`: r + E h and the choice of a policy that looks further ahead, if any."""
+    def foresee(
+        self, decision_values: Floats, current: Ints, discount: float, tie: float
+    ) -> Ints | None:
+        """A choice that looks further ahead than the greedy one, if the process knows of one."""
 
     def chain(self, choice: Ints) -> Chain:
         """The process under this policy."""

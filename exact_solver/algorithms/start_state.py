@@ -1,6 +1,6 @@
 """The best gain from the start state, where other states have another one.
 
-The certificate of `certificate` needs one optimal gain for all states. But the start may never
+The bounds of `certificate` meet only if all states have one optimal gain. But the start may never
 reach some better states, or may be able to avoid some worse ones for good. Then, for any h,
 
     min of T h - h where the greedy policy leads  <=  g*(start)  <=  its max where any policy leads
@@ -8,106 +8,102 @@ reach some better states, or may be able to avoid some worse ones for good. Then
 and the other states' residuals only have to be kept from interfering.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from exact_solver.algorithms.certificate import Optimum
+from exact_solver.algorithms.certificate import Algorithm, Certificate, Observer, Tolerance
 from exact_solver.algorithms.classes import closure
-from exact_solver.algorithms.protocols import Chain, DecisionProcess
-from exact_solver.numerics import Bools, Floats, Ints
+from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy
+from exact_solver.numerics import Bools, Floats, Ints, only
 
-_FIRST_LOOK = 15  # Bellman updates. Each further look waits until there are an eighth more.
+_FIRST_LOOK = 7  # Iterations. Each further look waits until there are an eighth more.
 _STALLED = 0.01  # The change in the bounds' width, relative to it.
+
+Step = Callable[[Bools], Bools]  # From some states to those that can follow them.
 
 
 def from_the_start(
-    algorithm: Callable[[DecisionProcess], Optimum], process: DecisionProcess
-) -> Optimum:
+    algorithm: Algorithm, process: DecisionProcess, observe: Observer
+) -> Certificate:
     """Run an algorithm on all states, or on the start's alone once their gains prove to differ."""
+    next_look = _FIRST_LOOK
+    last_width = np.inf
+
+    def watch(certificate: Certificate) -> None:
+        nonlocal next_look, last_width
+        stalled = abs(last_width - certificate.width) < _STALLED * last_width
+        last_width = certificate.width
+        if stalled and certificate.iterations >= next_look:
+            next_look = certificate.iterations * 9 // 8 + 1
+            if _gains_differ(process, certificate):
+                raise _GainsDiffer
+        observe(certificate)
+
     try:
-        return algorithm(_Watched(process))
+        return algorithm(process, watch)
     except _GainsDiffer:
-        return algorithm(_Clipped(process))
+        return algorithm(_Clipped(process), observe)
 
 
 class _GainsDiffer(Exception):
     pass
 
 
-class _Wrapper:
-    def __init__(self, process: DecisionProcess) -> None:
-        self._process, self.states = process, process.states
-        self.reward_scale, self.holding_time = process.reward_scale, process.holding_time
-
-    def foresee(self, current: Ints, discount: float, tie: float) -> tuple[Floats, Ints] | None:
-        return self._process.foresee(current, discount, tie)
-
-    def chain(self, choice: Ints) -> Chain:
-        return self._process.chain(choice)
-
-    def successors(self, states: Bools) -> Bools:
-        return self._process.successors(states)
-
-    def _under(self, choice: Ints) -> Callable[[Bools], Bools]:
-        chain = self.chain(choice)
-        return lambda states: chain.move(chain.decide(states * 1.0)) > 0
-
-    def _only(self, state: Any) -> Bools:
-        return np.asarray(np.arange(self.states) == state)
+def _gains_differ(process: DecisionProcess, certificate: Certificate) -> bool:
+    """Whether the policy keeps the best state high, while no policy lifts the worst."""
+    if certificate.width <= 4 * Tolerance(process.reward_scale).tie:
+        return False
+    residual = certificate.residual
+    low = residual < certificate.lower + 0.4 * certificate.width
+    high = residual > certificate.lower + 0.6 * certificate.width
+    if not _stays(process.successors, int(residual.argmin()), low):
+        return False
+    return _stays(_under(process.chain(certificate.choice)), int(residual.argmax()), high)
 
 
-class _Watched(_Wrapper):
-    """It raises on proof that one state's optimal gain is above another's."""
-
-    _updates, _next_look, _width = 0, _FIRST_LOOK, np.inf
-
-    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
-        best, choice = self._process.greedy(bias, current, tie)
-        self._updates += 1
-        if self._updates >= self._next_look - 1:
-            residual = best - bias
-            before, self._width = self._width, float(np.ptp(residual))
-            if self._updates >= self._next_look and abs(before - self._width) < _STALLED * before:
-                self._next_look = self._updates * 9 // 8
-                if self._width > 4 * tie and self._splits(residual, choice):
-                    raise _GainsDiffer
-        return best, choice
-
-    def _splits(self, residual: Floats, choice: Ints) -> bool:
-        """Whether the policy keeps the best state high, while no policy lifts the worst."""
-        low, high = np.quantile([residual.min(), residual.max()], [0.4, 0.6])
-        return _stays(self.successors, self._only(residual.argmin()), residual < low) and _stays(
-            self._under(choice), self._only(residual.argmax()), residual > high
-        )
+def _under(chain: Chain) -> Step:
+    return lambda states: chain.move(chain.decide(states * 1.0)) > 0
 
 
-def _stays(step: Callable[[Bools], Bools], seed: Bools, within: Bools) -> bool:
+def _stays(step: Step, state: int, within: Bools) -> bool:
     def until_it_leaves(states: Bools) -> Bools:
         return step(states) if np.all(within[states]) else states
 
-    return bool(np.all(within[closure(until_it_leaves, seed)]))
+    return bool(np.all(within[closure(until_it_leaves, only(state, len(within)))]))
 
 
-class _Clipped(_Wrapper):
-    """Its residuals are clipped to the bounds on the start's gain."""
+class _Clipped:
+    """A process whose residuals are clipped to the bounds on the start's gain."""
 
     def __init__(self, process: DecisionProcess) -> None:
-        super().__init__(process)
-        self._open = closure(self.successors, self._only(0))
-        self._choice: Ints | None = None
+        self.states = process.states
+        self.reward_scale = process.reward_scale
+        self.holding_time = process.holding_time
+        self._process = process
+        start = only(0, process.states)
+        self._reachable = closure(process.successors, start)
 
-    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> tuple[Floats, Ints]:
-        best, choice = self._process.greedy(bias, current, tie)
-        if self._choice is None or not np.array_equal(choice, self._choice):
-            self._choice, self._led = choice, closure(self._under(choice), self._only(0))
-        residual = best - bias
-        return bias + residual.clip(residual[self._led].min(), residual[self._open].max()), choice
+        @functools.lru_cache(maxsize=1)  # A policy tends to stay for many iterations.
+        def visited(choice: bytes) -> Bools:
+            return closure(_under(process.chain(np.frombuffer(choice, np.intp))), start)
 
-    def foresee(self, current: Ints, discount: float, tie: float) -> None:
+        self._visited = visited
+
+    def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
+        greedy = self._process.greedy(bias, current, tie)
+        residual = greedy.best - bias
+        lower = residual[self._visited(greedy.choice.tobytes())].min()
+        upper = residual[self._reachable].max()
+        return greedy._replace(best=bias + residual.clip(lower, upper))
+
+    def foresee(self, decision_values: Floats, current: Ints, discount: float, tie: float) -> None:
         """The bounds are those of the greedy policy, so the iteration has to follow that."""
 
     def chain(self, choice: Ints) -> Chain:
         """States out of reach act as the start does, or else their bias would grow without end."""
-        return self._process.chain(np.where(self._open, choice, choice[0]))
+        return self._process.chain(np.where(self._reachable, choice, choice[0]))
+
+    def successors(self, states: Bools) -> Bools:
+        return self._process.successors(states)

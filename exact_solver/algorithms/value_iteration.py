@@ -8,30 +8,30 @@ import itertools
 
 import numpy as np
 
-from exact_solver.algorithms.certificate import Optimum, closed, not_converged, tie, tolerance_scale
-from exact_solver.algorithms.protocols import DecisionProcess, Progress
+from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance, ignore
+from exact_solver.algorithms.protocols import DecisionProcess
+from exact_solver.numerics import Floats
 
 _STEP = 0.9
 _PATIENCE = 10_000  # Iterations in which the bounds have to narrow by a hundredth.
 
 
 def value_iteration(
-    process: DecisionProcess, progress: Progress | None = None, discount: float = 1
-) -> Optimum:
+    process: DecisionProcess, observe: Observer = ignore, discount: float = 1
+) -> Certificate:
     """The optimum of a process that is discounted, or has one optimal gain in every state."""
-    scale = tolerance_scale(process.reward_scale, discount)
-    bias, earlier_width = np.zeros(process.states), np.inf
+    tolerance = Tolerance(process.reward_scale, discount)
+    bias: Floats = np.zeros(process.states)
+    earlier_width = np.inf
     for iteration in itertools.count(1):
-        best, choice = process.greedy(discount * bias, None, tie(scale))
-        residual = best - bias
-        lower, upper = float(residual.min()), float(residual.max())
-        if progress:
-            progress(iteration, lower, upper)
-        if closed(lower, upper, scale, bias):
-            return Optimum(lower, upper, bias, choice, iteration)
+        best, choice, _ = process.greedy(discount * bias, None, tolerance.tie)
+        certificate = Certificate.of(bias, best, choice, iteration)
+        observe(certificate)
+        if tolerance.accepts(certificate.width, bias):
+            return certificate
         if iteration % _PATIENCE == 0:
-            if upper - lower > 0.99 * earlier_width:
+            if certificate.width > 0.99 * earlier_width:
                 break
-            earlier_width = upper - lower
-        bias += _STEP * (residual - residual[0])
-    raise not_converged("Value iteration", iteration, lower, upper)
+            earlier_width = certificate.width
+        bias = bias + _STEP * (certificate.residual - certificate.residual[0])
+    raise certificate.not_converged("Value iteration")

@@ -6,63 +6,71 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from exact_solver.algorithms.protocols import Operator, Preconditioner
+from exact_solver.algorithms.protocols import Hints, Operator, Preconditioner
 from exact_solver.factored import sweep
 from exact_solver.factored.coarse import Lumps
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors, distinct
-from exact_solver.factored.slow_moves import SlowMoves, holding_time
+from exact_solver.factored.slow_moves import SlowMoves
 from exact_solver.numerics import Floats, Ints, kernel
 
 _MOST_SWEEPS = 50  # For one system. After that, the coarse correction joins in.
 
 
-class Shared:
-    """What the chains of all policies of one process have in common."""
+class Structure:
+    """The tables that the chains of all policies of one process share."""
 
     def __init__(self, factors: Factors) -> None:
-        self.factors, self.lumps = factors, Lumps(factors)
-        times = [holding_time(group) for group in factors.groups]
-        self.holding_time = max(times)
-        self.rough_mass: Floats | None = None  # By state. Each chain refines the last one's.
-        # Where all groups are slow, a sweep alone is faster, unless the level only diffuses.
-        self.sweep_suffices = min(times) > 1
+        self.factors = factors
+        self.holding_times = [group.holding_time for group in factors.groups]
+
+    @functools.cached_property
+    def lumps(self) -> Lumps:
+        return Lumps.of(self.factors)
 
     @functools.cached_property
     def slow_moves(self) -> SlowMoves | None:
-        return SlowMoves.of(self.factors) if self.holding_time > 1 else None
+        return SlowMoves.of(self.factors) if max(self.holding_times) > 1 else None
 
 
 class FactoredChain:
-    """A `Chain` whose nodes are those of `expectation`. `node_of` is by state, if certain."""
+    """A `Chain` over some `decisions` of a process. `decision_of` is by state, if certain."""
 
     def __init__(
         self,
-        shared: Shared,
-        nodes: Ints | slice,
+        structure: Structure,
+        decisions: Ints | slice,
         select: Operator,
         decide: Operator,
-        node_of: Ints | None = None,
+        decision_of: Ints | None = None,
     ) -> None:
-        self.expectation = Expectation(shared.factors, nodes)
-        self.states, self.reward_scale = shared.factors.states, shared.factors.reward_scale
-        self.expect, self.move = self.expectation.of_values, self.expectation.of_mass
-        self.select, self.decide = select, decide
-        self._shared, self._node_of = shared, node_of
+        self.states = structure.factors.states
+        self.reward_scale = structure.factors.reward_scale
+        self.decisions = decisions
+        self._structure = structure
+        self._decision_of = decision_of
+        self._expectation = Expectation(structure.factors, decisions)
+        self.expect = self._expectation.of_values
+        self.move = self._expectation.of_mass
+        self.select = select
+        self.decide = decide
 
     @functools.cached_property
     def reward(self) -> Floats:
-        return self.expectation.factors.reward[self.expectation.nodes]
+        return self._structure.factors.reward[self.decisions]
 
-    def preconditioner(self, discount: float | Floats) -> Preconditioner:
+    def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """The coarse correction, and on a slow line a sweep over what that leaves."""
-        shared, discounts = self._shared, np.full(len(self.expectation.next_level), discount)
-        if self._node_of is None or shared.slow_moves is None:
-            return shared.lumps.precondition(self.expectation, self._mass(None), discounts)
-        fine = sweep.precondition(shared.slow_moves, self.expectation, self._node_of, discounts)
-        if shared.sweep_suffices:
-            return self._sweep_alone(fine, discounts)
-        coarse = shared.lumps.precondition(self.expectation, self._mass(fine.row), discounts)
+        structure = self._structure
+        expectation = self._expectation
+        discounts = np.full(len(expectation.next_level), discount)
+        if self._decision_of is None or structure.slow_moves is None:
+            return structure.lumps.precondition(expectation, self._mass(hints, None), discounts)
+        fine = sweep.precondition(structure.slow_moves, expectation, self._decision_of, discounts)
+        # Where all groups are slow, a sweep alone is faster, unless the level only diffuses.
+        if min(structure.holding_times) > 1 and not hints.sweeps_stalled:
+            return _sweep_alone(fine, discounts, hints)
+        coarse = structure.lumps.precondition(expectation, self._mass(hints, fine.row), discounts)
 
         def column(vector: Floats) -> Floats:
             x = coarse.column(vector) - vector
@@ -75,68 +83,74 @@ class FactoredChain:
 
         return Preconditioner(column, row)
 
-    def _sweep_alone(self, fine: Preconditioner, discounts: Floats) -> Preconditioner:
-        """With a correction for the constant vector, which is nearly a null vector."""
-        included, uses = np.sign(discounts), itertools.count()
-        weight = included / float(np.sum(included - discounts))
-
-        def counted(result: Floats) -> Floats:
-            self._shared.sweep_suffices &= next(uses) < _MOST_SWEEPS
-            return result
-
-        return Preconditioner(
-            column=lambda v: counted(fine.column(v) + np.einsum("i,i", weight, v) * included),
-            row=lambda v: counted(fine.row(v)),
-        )
-
-    def _mass(self, sweep_back: Operator | None) -> Floats:
+    def _mass(self, hints: Hints, sweep_back: Operator | None) -> Floats:
         """Weights that are roughly right within each lump, which takes a few periods or sweeps.
 
-        Every call runs further ones, so a solve that needs more rounds gets better weights.
+        It refines `hints.mass`, so a solve that needs more rounds gets better weights.
         """
-        shared = self._shared
-        periods = 4 if shared.rough_mass is None else 1
-        mass = self.decide(np.ones(self.states) if shared.rough_mass is None else shared.rough_mass)
+        periods = 4 if hints.mass is None else 1
+        mass = self.decide(np.ones(self.states) if hints.mass is None else hints.mass)
         for _ in range(periods):
             if sweep_back:
                 mass = np.abs(mass + sweep_back(self.decide(self.move(mass)) - mass))
                 mass = mass / max(mass.mean(), 1e-300) + 1e-3
-            shared.rough_mass = self.move(mass)
-            mass = self.decide(shared.rough_mass)
+            hints.mass = self.move(mass)
+            mass = self.decide(hints.mass)
         return mass
 
 
-def certain_chain(shared: Shared, choice: Ints) -> FactoredChain:
-    """The chain of a deterministic policy, which has a node for each state."""
-    nodes, node_of = distinct(choice, len(shared.factors.reward))
-    node_of = node_of.astype(np.uint32)
+def _sweep_alone(fine: Preconditioner, discounts: Floats, hints: Hints) -> Preconditioner:
+    """With a correction for the constant vector, which is nearly a null vector."""
+    included = np.sign(discounts)
+    weight = included / float(np.sum(included - discounts))
+    uses = itertools.count()
 
-    def carry(source: Floats, target: Floats, to_nodes: bool) -> Floats:
-        _carry(node_of, source, target, to_nodes)
-        return target
+    def column(vector: Floats) -> Floats:
+        hints.sweeps_stalled |= next(uses) >= _MOST_SWEEPS
+        constant = float(np.einsum("i,i", weight, vector))
+        return fine.column(vector) + constant * included
 
-    return FactoredChain(
-        shared,
-        nodes,
-        select=lambda values: carry(values, np.empty(len(node_of)), False),
-        decide=lambda mass: carry(mass, np.zeros(len(nodes)), True),
-        node_of=node_of,
-    )
+    def row(vector: Floats) -> Floats:
+        hints.sweeps_stalled |= next(uses) >= _MOST_SWEEPS
+        return fine.row(vector)
+
+    return Preconditioner(column, row)
 
 
-def mixed_chain(shared: Shared, state: Ints, node: Ints, chance: Floats) -> FactoredChain:
-    """The chain of a stochastic policy, as entries: `state` leads to `node` with `chance`."""
+def certain_chain(structure: Structure, choice: Ints) -> FactoredChain:
+    """The chain of a deterministic policy, which has a decision for each state."""
+    decisions, decision_of = distinct(choice, structure.factors.decisions)
+    decision_of = decision_of.astype(np.uint32)
+
+    def select(values: Floats) -> Floats:
+        by_state = np.empty(len(decision_of))
+        _select(decision_of, values, by_state)
+        return by_state
+
+    def decide(mass: Floats) -> Floats:
+        by_decision = np.zeros(len(decisions))
+        _decide(decision_of, mass, by_decision)
+        return by_decision
+
+    return FactoredChain(structure, decisions, select, decide, decision_of)
+
+
+def mixed_chain(structure: Structure, state: Ints, decision: Ints, chance: Floats) -> FactoredChain:
+    """The chain of a stochastic policy, as entries: `state` leads to `decision` with `chance`."""
     from scipy import sparse
 
-    nodes, position = distinct(node, len(shared.factors.reward))
-    decision = sparse.csr_array((chance, (state, position)), (shared.factors.states, len(nodes)))
-    return FactoredChain(shared, nodes, select=decision.dot, decide=decision.T.dot)
+    decisions, position = distinct(decision, structure.factors.decisions)
+    shape = structure.factors.states, len(decisions)
+    matrix = sparse.csr_array((chance, (state, position)), shape)
+    return FactoredChain(structure, decisions, select=matrix.dot, decide=matrix.T.dot)
 
 
-def independent_chain(shared: Shared, decisions: Sequence[Floats], pauses: Floats) -> FactoredChain:
+def independent_chain(
+    structure: Structure, matrices: Sequence[Floats], pauses: Floats
+) -> FactoredChain:
     """The chain when each group decides alone, which needs a process without gaps.
 
-    `decisions` has a matrix (levels or 1, state, post-decision state) for each group, and `pauses`
+    `matrices` has one (levels or 1, state, post-decision state) for each group, and `pauses`
     (levels, patterns) holds the chance of each pattern.
     """
     levels, patterns = pauses.shape
@@ -148,17 +162,21 @@ def independent_chain(shared: Shared, decisions: Sequence[Floats], pauses: Float
 
     def select(values: Floats) -> Floats:
         mean = values.reshape(levels, -1, patterns) @ pauses[:, :, None]
-        return along_each_axis([own.mT for own in decisions], mean).ravel()
+        return along_each_axis([matrix.mT for matrix in matrices], mean).ravel()
 
     def decide(mass: Floats) -> Floats:
-        return (along_each_axis(decisions, mass) * pauses[:, None]).ravel()
+        return (along_each_axis(matrices, mass) * pauses[:, None]).ravel()
 
-    return FactoredChain(shared, slice(None), select, decide)
+    return FactoredChain(structure, slice(None), select, decide)
 
 
 @kernel(lean=True)
-def _carry(node_of: Ints, source: Floats, target: Floats, to_nodes: bool) -> None:
-    for state in range(len(node_of) if to_nodes else 0):
-        target[node_of[state]] += source[state]
-    for state in range(0 if to_nodes else len(node_of)):
-        target[state] = source[node_of[state]]
+def _select(decision_of: Ints, by_decision: Floats, by_state: Floats) -> None:
+    for state in range(len(decision_of)):
+        by_state[state] = by_decision[decision_of[state]]
+
+
+@kernel(lean=True)
+def _decide(decision_of: Ints, by_state: Floats, by_decision: Floats) -> None:
+    for state in range(len(decision_of)):
+        by_decision[decision_of[state]] += by_state[state]

@@ -1,10 +1,10 @@
 """Groups that move independently, coupled by levels: the numbers of a factored process.
 
 A state is (level, configuration), where the level stands for all buffers and the configuration for
-all groups' states. A node is a post-decision state with a pattern of pauses. Given the node, the
-next level is fixed and each group moves by one row of its own small matrix:
+all groups' states. A decision is a post-decision state with a pattern of pauses. Given the
+decision, the next level is fixed and each group moves by one row of its own small matrix:
 
-    P(next_level, s_1, ..., s_G | node) = T_1[row_1, s_1] * ... * T_G[row_G, s_G]
+    P(next_level, s_1, ..., s_G | decision) = T_1[row_1, s_1] * ... * T_G[row_G, s_G]
 """
 
 import functools
@@ -17,6 +17,7 @@ import numpy as np
 from exact_solver.numerics import Floats, Ints
 
 QUAD = 4
+_SLOW = 0.85  # The chance that a machine keeps its condition for a period at full load.
 
 
 class Rows(NamedTuple):
@@ -54,30 +55,41 @@ class Factor:
         """`moves` without its zeros."""
         return Rows.of(self.moves)
 
+    @property
+    def holding_time(self) -> float:
+        """The periods for which a machine stays new, or 1 if that is not slow."""
+        machines = self.one_more.shape[1]
+        staying = float(self.moves[self.post == 0, 0].min() ** (1 / machines))
+        return 1 / max(1 - staying, 1e-3) if staying > _SLOW else 1
+
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """The whole process. Nodes are numbered state * patterns + pattern."""
+    """The whole process. Decisions are numbered state * patterns + pattern."""
 
     groups: tuple[Factor, ...]
     level_shape: tuple[int, ...]
     configuration: Ints  # (S_1, ..., S_G) each combination's number, or -1 if it cannot occur.
     patterns: int
-    reward: Floats  # (nodes,)
-    next_level: Ints  # (nodes,)
-    row: Ints  # (G, nodes)
+    reward: Floats  # (decisions,)
+    next_level: Ints  # (decisions,)
+    row: Ints  # (G, decisions)
 
     @functools.cached_property
     def levels(self) -> int:
         return math.prod(self.level_shape)
 
+    @property
+    def decisions(self) -> int:
+        return len(self.reward)
+
     @functools.cached_property
     def states(self) -> int:
-        return len(self.reward) // self.patterns
+        return self.decisions // self.patterns
 
     @functools.cached_property
     def reward_scale(self) -> float:
-        """The largest absolute reward of any node."""
+        """The largest absolute reward of any decision."""
         return float(max(-self.reward.min(), self.reward.max()))
 
     @functools.cached_property
@@ -90,7 +102,8 @@ class Factors:
         """Pairs (n, 2) of a configuration and one with one more job, group by group, descending."""
         pairs = []
         for g, group in enumerate(self.groups):
-            more, states = group.one_more, np.arange(len(group.one_more))[:, None]
+            more = group.one_more
+            states = np.arange(len(more))[:, None]
             state, machine = np.nonzero(more != np.hstack([states, more[:, :-1]]))
             along = self.configuration.swapaxes(0, g).reshape(len(more), -1)
             pairs.append(np.stack([along[state], along[more[state, machine]]], axis=2)[::-1])
@@ -102,8 +115,9 @@ def distinct(keys: Ints, size: int) -> tuple[Ints, Ints]:
     """The distinct keys in order, and each key's position among them. All are below `size`."""
     if size > 64 * keys.size + 2**20:
         return np.unique(keys, return_inverse=True)
-    seen, position = np.zeros(size, bool), np.empty(size, np.intp)
+    seen = np.zeros(size, bool)
     seen[keys] = True
     kept = seen.nonzero()[0]
+    position = np.empty(size, np.intp)
     position[kept] = np.arange(len(kept))
     return kept, position.take(keys)

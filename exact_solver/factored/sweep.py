@@ -2,12 +2,13 @@
 
 Wear and the start of a job only raise a configuration's number. So with U for the slow moves that
 lower none, I - U is block triangular, and one pass from the highest configuration down solves it.
-Within a configuration the level just drifts: each node has one successor, and following it is
+Within a configuration the level just drifts: each decision has one successor, and following it is
 exact. What remains for the Krylov method is the chain from one finished job to the next.
 """
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,130 +18,150 @@ from exact_solver.factored.slow_moves import SlowMoves
 from exact_solver.numerics import Floats, Ints, kernel
 
 
-def precondition(
-    moves: SlowMoves, nodes: Expectation, node_of: Ints, discount: Floats
-) -> Preconditioner:
-    """(I - diag(discount) U)^-1, under the policy that takes each state to `node_of`."""
-    configurations, patterns, levels = moves.stays.shape
-    numbers, count = np.asarray(nodes.nodes), len(discount)
-    # The sweep has its own order. NumPy sorts small integers by their digits, in linear time.
-    key = (numbers % (configurations * patterns)).astype(
-        np.min_scalar_type(moves.stays.size // levels)
-    )
-    by_configuration, position = np.argsort(key, kind="stable"), np.empty(count, np.uint32)
-    position[by_configuration] = np.arange(count)
-    level, within = np.divmod(numbers[by_configuration], configurations * patterns)
-    configuration, node_of = within // patterns, position.take(node_of.reshape(levels, -1).T)
+class _Decisions(NamedTuple):
+    """A chain's decisions, numbered in the order of their configurations."""
 
-    # U by rows. The first entry of each is for staying.
-    start, size = np.zeros(count + 1, np.uint32), count * (1 + moves.target[0].size)
-    matrix = start, np.empty(size, np.uint32), np.empty(size)
-    _list_moves(*moves, node_of, within, configuration, level, discount[by_configuration], *matrix)
-    order, scale = np.empty(2 * count, np.uint32), np.ones(2 * count)
+    configuration: Ints
+    pattern: Ints
+    level: Ints
+    discount: Floats
+    of_state: Ints  # (configurations, levels) the policy's decision.
+
+
+class _Matrix(NamedTuple):
+    """U by rows. The first entry of each is for staying."""
+
+    start: Ints
+    target: Ints
+    chance: Floats
+
+
+class _Steps(NamedTuple):
+    """The decisions in the order of the sweep, and a factor for each result."""
+
+    order: Ints
+    scale: Floats
+
+
+def precondition(
+    moves: SlowMoves, chain: Expectation, decision_of: Ints, discount: Floats
+) -> Preconditioner:
+    """(I - diag(discount) U)^-1, under the policy that takes each state to `decision_of`."""
+    configurations, patterns, levels = moves.stays.shape
+    count = len(discount)
+    level, within = np.divmod(np.asarray(chain.decisions), configurations * patterns)
+    # NumPy sorts small integers by their digits, in linear time.
+    key = within.astype(np.min_scalar_type(configurations * patterns))
+    by_configuration = np.argsort(key, kind="stable")
+    position = np.empty(count, np.uint32)
+    position[by_configuration] = np.arange(count)
+    configuration, pattern = np.divmod(within[by_configuration], patterns)
+    decisions = _Decisions(
+        configuration,
+        pattern,
+        level[by_configuration],
+        discount[by_configuration],
+        of_state=position.take(decision_of.reshape(levels, -1).T),
+    )
+
+    entries = count * (1 + moves.target[0].size)
+    matrix = _Matrix(
+        np.zeros(count + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries)
+    )
+    _list_moves(moves, decisions, matrix)
+    room = _Steps(np.empty(2 * count, np.uint32), np.ones(2 * count))
     depth, path = np.zeros((2, count), np.int64)
-    order = order[: _order(configuration, *matrix, depth, path, order, scale)]
+    length = _order(configuration, matrix, depth, path, room)
+    steps = _Steps(room.order[:length], room.scale[:length])
 
     def apply(sweep: Callable[..., None], vector: Floats) -> Floats:
         result = np.zeros(count)
-        sweep(order, scale, *matrix, vector.take(by_configuration), result)
+        sweep(steps, matrix, vector.take(by_configuration), result)
         return result.take(position)
 
     return Preconditioner(functools.partial(apply, _sweep), functools.partial(apply, _sweep_back))
 
 
 @kernel(lean=True)
-def _list_moves(
-    changed: Ints,
-    ratio: Floats,
-    row: Ints,
-    stays: Floats,
-    next_level: Ints,
-    node_of: Ints,
-    within: Ints,
-    configuration: Ints,
-    level: Ints,
-    discount: Floats,
-    start: Ints,
-    target: Ints,
-    chance: Floats,
-) -> None:
+def _list_moves(moves: SlowMoves, decisions: _Decisions, matrix: _Matrix) -> None:
+    start, target, chance = matrix
     entry = 0
-    for j in range(len(discount)):
-        c, k, first = configuration[j], level[j], entry
-        pattern = within[j] - c * stays.shape[1]
-        following, staying = next_level[c, pattern, k], discount[j] * stays[c, pattern, k]
-        target[first], chance[first] = node_of[c, following], staying
+    for j in range(len(decisions.level)):
+        c = decisions.configuration[j]
+        p = decisions.pattern[j]
+        k = decisions.level[j]
+        next_level = moves.next_level[c, p, k]
+        staying = decisions.discount[j] * moves.stays[c, p, k]
+        first = entry
+        target[first] = decisions.of_state[c, next_level]
+        chance[first] = staying
         entry += 1
-        for g in range(changed.shape[1]):
-            for e in range(changed.shape[2]):
-                if changed[c, g, e] < 0:
+        for g in range(moves.target.shape[1]):
+            for e in range(moves.target.shape[2]):
+                if moves.target[c, g, e] < 0:
                     break
-                node = node_of[changed[c, g, e], following]
-                own = staying * ratio[g, e, row[g, c, pattern, k]]
-                if node == target[first]:  # A job ends, and the next starts at once.
-                    chance[first] += own
-                elif configuration[node] > c and own > 0:
-                    target[entry], chance[entry] = node, own
+                following = decisions.of_state[moves.target[c, g, e], next_level]
+                changing = staying * moves.ratio[g, e, moves.row[g, c, p, k]]
+                if following == target[first]:  # A job ends, and the next starts at once.
+                    chance[first] += changing
+                elif decisions.configuration[following] > c and changing > 0:
+                    target[entry] = following
+                    chance[entry] = changing
                     entry += 1
         start[j + 1] = entry
 
 
 @kernel(lean=True)
-def _order(
-    configuration: Ints,
-    start: Ints,
-    target: Ints,
-    chance: Floats,
-    depth: Ints,
-    path: Ints,
-    order: Ints,
-    scale: Floats,
-) -> int:
-    """List the nodes so that each comes after its successor, and count the steps.
+def _order(configuration: Ints, matrix: _Matrix, depth: Ints, path: Ints, steps: _Steps) -> int:
+    """List the decisions so that each comes after its successor, and count the steps.
 
-    A cycle is passed twice. The first pass ends at the node where it was entered, whose value then
-    only lacks the factor 1 / (1 - the chance of going round).
+    A cycle is passed twice. The first pass ends at the decision where it was entered, whose value
+    then only lacks the factor 1 / (1 - the chance of going round). `depth` and `path` are scratch.
     """
-    steps = 0
+    start, target, chance = matrix
+    count = 0
     for first in range(len(configuration) - 1, -1, -1):
-        node, length = first, 0
-        while depth[node] == 0 and configuration[node] == configuration[first]:
-            path[length], depth[node] = node, length + 1
-            node, length = int(np.int64(target[start[node]])), length + 1
-        if depth[node] > 0:
+        decision = first
+        length = 0
+        while depth[decision] == 0 and configuration[decision] == configuration[first]:
+            path[length] = decision
+            length += 1
+            depth[decision] = length
+            decision = int(np.int64(target[start[decision]]))
+        if depth[decision] > 0:
             around = 1.0
-            for i in range(length - 1, depth[node] - 2, -1):
-                order[steps], around = path[i], around * chance[start[path[i]]]
-                steps += 1
-            scale[steps - 1] = 1 / (1 - around)
+            for i in range(length - 1, depth[decision] - 2, -1):
+                around *= chance[start[path[i]]]
+                steps.order[count] = path[i]
+                count += 1
+            steps.scale[count - 1] = 1 / (1 - around)
         for i in range(length - 1, -1, -1):
             depth[path[i]] = -1
-            if path[i] != node:
-                order[steps] = path[i]
-                steps += 1
-    return steps
+            if path[i] != decision:
+                steps.order[count] = path[i]
+                count += 1
+    return count
 
 
 @kernel(lean=True)
-def _sweep(
-    order: Ints, scale: Floats, start: Ints, target: Ints, chance: Floats, rhs: Floats, x: Floats
-) -> None:
-    for step in range(len(order)):
-        i = order[step]
+def _sweep(steps: _Steps, matrix: _Matrix, rhs: Floats, x: Floats) -> None:
+    start, target, chance = matrix
+    for step in range(len(steps.order)):
+        i = steps.order[step]
         total = rhs[i]
         for e in range(start[i], start[i + np.uint32(1)]):
             total += chance[e] * x[target[e]]
-        x[i] = total * scale[step]
+        x[i] = total * steps.scale[step]
 
 
 @kernel(lean=True)
-def _sweep_back(
-    order: Ints, scale: Floats, start: Ints, target: Ints, chance: Floats, rhs: Floats, x: Floats
-) -> None:
+def _sweep_back(steps: _Steps, matrix: _Matrix, rhs: Floats, x: Floats) -> None:
     """The steps of `_sweep` transposed, and in reverse. It uses up `rhs`."""
-    for step in range(len(order) - 1, -1, -1):
-        i = order[step]
-        total, rhs[i] = rhs[i] * scale[step], 0.0
+    start, target, chance = matrix
+    for step in range(len(steps.order) - 1, -1, -1):
+        i = steps.order[step]
+        total = rhs[i] * steps.scale[step]
+        rhs[i] = 0.0
         x[i] += total
         for e in range(start[i], start[i + np.uint32(1)]):
             rhs[target[e]] += chance[e] * total

@@ -37,14 +37,14 @@ def test_the_discounted_optimum_is_the_oracles(seed, discount, method):
     np.testing.assert_allclose(solution.values, expected, atol=1e-6)
 
 
-@given(seeds, st.sampled_from([1, 2, 9, 400]))
-def test_the_finite_optimum_is_the_oracles_and_its_schedule_earns_it(seed, horizon):
+@given(seeds, st.sampled_from([1, 2, 9, 400]), st.sampled_from([1, 1, 0, 0.6, 0.99, 1 - 1e-12]))
+def test_the_finite_optimum_is_the_oracles_and_its_schedule_earns_it(seed, horizon, discount):
     line = any_line(seed)
-    expected, solution = Oracle(line).optimal_values(horizon), solve(line, horizon=horizon)
+    expected = Oracle(line).optimal_values(horizon, discount)
+    solution = solve(line, horizon=horizon, discount=discount)
     np.testing.assert_allclose(solution.values, expected, atol=1e-6)
-    np.testing.assert_allclose(
-        evaluate(line, solution.policy, horizon=horizon).values, expected, atol=1e-5
-    )
+    earned = evaluate(line, solution.policy, horizon=horizon, discount=discount)
+    np.testing.assert_allclose(earned.values, expected, atol=1e-5)
 
 
 @given(seeds)
@@ -55,7 +55,12 @@ def test_any_policys_values_are_the_oracles(seed):
     (moves, rewards), start = oracle.chain(table), rng.integers(len(oracle.states))
     discounted = np.linalg.solve(np.eye(len(moves)) - 0.99 * moves, rewards)
     total = sum(np.linalg.matrix_power(moves, t) @ rewards for t in range(7))
-    for criterion, expected in ({"discount": 0.99}, discounted), ({"horizon": 7}, total):
+    both = sum(np.linalg.matrix_power(0.9 * moves, t) @ rewards for t in range(60))
+    for criterion, expected in (
+        ({"discount": 0.99}, discounted),
+        ({"horizon": 7}, total),
+        ({"discount": 0.9, "horizon": 60}, both),
+    ):
         found = evaluate(line, table, start=oracle.states[start], **criterion)
         assert found.lower - 1e-8 <= expected[start] <= found.upper + 1e-8
         assert found.value == pytest.approx(expected[start], abs=1e-6)
@@ -78,7 +83,7 @@ def test_a_schedule_depends_on_the_periods_left_and_is_saved_and_simulated():
     [
         (lambda plan: solve(discount=1), "below 1"),
         (lambda plan: solve(discount=float("nan")), "below 1"),
-        (lambda plan: solve(discount=0.9, horizon=5), "not both"),
+        (lambda plan: solve(discount=1.1, horizon=5), "from 0 to 1"),
         (lambda plan: solve(horizon=0), "horizon must be a whole number"),
         (lambda plan: evaluate("paper", plan), "depends on the periods left"),
         (lambda plan: evaluate("paper", plan, horizon=4), "run of 3 periods, not 4"),

@@ -1,0 +1,88 @@
+"""How policy iteration solves (I - (1 - leak) P) step = T h - h: with what leak, to what error.
+
+The leak keeps the system regular when an intermediate policy has several recurrent classes
+(lambda-policy iteration, Bertsekas and Ioffe, 1996). It shrinks whenever the bounds are the
+narrowest so far, the policy stays, or the bias only creeps.
+
+The system is solved loosely while the policy still changes. One poor policy can widen the bounds by
+1 / leak, so the error allowed, and the estimate of g that is taken off the right side, come from
+the best bounds so far.
+"""
+
+import numpy as np
+
+from exact_solver.algorithms.certificate import Certificate, Tolerance
+from exact_solver.algorithms.krylov import gmres, norm
+from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints
+from exact_solver.numerics import Floats
+
+LEAST_LEAK = 1e-9
+_SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
+_SPOILT = 1e-3  # With more than this relative error, it is redone with a larger leak.
+_CREEP = 0.2  # The bias creeps if the bounds are this narrow beside it, and yet not the narrowest,
+_PATIENCE = 3  # this many times in a row.
+_SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
+_TIGHT = 1e-4  # A solve's error relative to the bounds, for such a policy,
+_LOOSE = 0.03  # and for any other.
+
+
+class StepControl:
+    """For one run of policy iteration. Each iteration calls `adapt`, and then `solve`."""
+
+    def __init__(self, process: DecisionProcess, discount: float, tolerance: Tolerance) -> None:
+        self._process = process
+        self._discount = discount
+        self._least_error = 0.1 * tolerance.tie
+        self._hints = Hints()
+        self._leak = min(0.1, 4 / process.holding_time)
+        self._reduction = _LOOSE
+        self._creeping = 0
+        self._narrowest = np.inf
+        self._best_lower = -np.inf
+        self._best_upper = np.inf
+
+    def adapt(self, certificate: Certificate, changes: int) -> None:
+        """Set the leak and the error, from the bounds and the number of states that changed."""
+        width = certificate.width
+        creeps = self._narrowest <= width < _CREEP * np.ptp(certificate.bias)
+        self._creeping = self._creeping + 1 if creeps else 0
+        if width < self._narrowest or not changes or self._creeping == _PATIENCE:
+            self._leak = max(self._leak / 10, LEAST_LEAK)
+            self._creeping = 0
+
+        self._narrowest = min(self._narrowest, width)
+        self._best_lower = max(self._best_lower, certificate.lower)
+        self._best_upper = min(self._best_upper, certificate.upper)
+
+        share = _TIGHT if changes <= _SETTLED * self._process.states else _LOOSE
+        share = min(share, _LOOSE / self._process.holding_time)
+        error = max(share * self._narrowest, self._least_error)
+        self._reduction = max(error / width, 1e-10)
+
+    def solve(self, chain: Chain, residual: Floats) -> Floats:
+        """The step in the bias (states,), up to a constant."""
+        residual = residual - (self._best_lower + self._best_upper) / 2
+        while (step := self._attempt(chain, residual)) is None:
+            self._leak = 30 * max(self._leak, 1 - self._discount)
+        return step
+
+    def _attempt(self, chain: Chain, residual: Floats) -> Floats | None:
+        """Solved on the decisions, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E.
+
+        None if the leak is too small for a solution, as it can be with several recurrent classes.
+        """
+        discount = min(self._discount, 1 - self._leak)
+
+        def apply(values: Floats) -> Floats:
+            return values - discount * chain.expect(chain.select(values))
+
+        expected = chain.expect(residual)
+        precondition = chain.preconditioner(discount, self._hints).column
+        solution = gmres(apply, precondition, expected, self._reduction)
+        if discount > 1 - _SAFE_LEAK:
+            allowed = max(10 * self._reduction, _SPOILT) * norm(expected)
+            if not norm(apply(solution) - expected) <= allowed:
+                return None
+        step = chain.select(discount * (solution - solution[0]))
+        step += residual
+        return step
