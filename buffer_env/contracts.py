@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode
 
 from buffer_env.errors import InputError
 from buffer_env.line import NAMED_LINES, Line
@@ -25,8 +26,13 @@ class PlainSpec:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        if spec is not None and spec.kwargs.get("line", "paper") not in NAMED_LINES:
-            spec = dataclasses.replace(spec, kwargs=spec.kwargs | {"line": self.line.to_dict()})
+        if spec is not None:
+            kwargs = dict(spec.kwargs)
+            if kwargs.get("line", "paper") not in NAMED_LINES:
+                kwargs["line"] = self.line.to_dict()
+            if isinstance(mode := kwargs.get("autoreset_mode"), AutoresetMode):
+                kwargs["autoreset_mode"] = mode.value
+            spec = dataclasses.replace(spec, kwargs=kwargs)
         self._spec = spec
 
 

@@ -41,6 +41,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
     if it waits for a crew. A bit for each stage that can pause follows. Two stages of two machines
     without crews or pauses have the paper's 49 actions instead. `Layout` encodes both.
     With `actions="per-machine"`, an action is the bits themselves: see `forms.MachineActions`.
+    Their space is `MultiBinary`, or `MultiDiscrete` with `actions="multi-discrete"`.
 
     An illegal action equals a legal one: machines that cannot start are left out, and free crews go
     to failed machines first, then to working ones, each in the observation's order.
@@ -58,9 +59,9 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
     mask are 0.
 
     ## Arguments
-    `line`: a `Line`, name, path or dict. `actions`: "flat" or "per-machine". `observations`:
-    "plain" or "features". `strict`: raise on an illegal action. `render_mode`: "ansi",
-    "rgb_array" or "human".
+    `line`: a `Line`, name, path or dict. `actions`: "flat", "per-machine" or "multi-discrete".
+    `observations`: "plain" or "features". `strict`: raise on an illegal action. `render_mode`:
+    "ansi", "rgb_array" or "human".
     """
 
     metadata = METADATA

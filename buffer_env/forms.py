@@ -21,15 +21,17 @@ _MAX_MASK_TABLE = 2**22
 class FlatActions:
     """An action is one number, and a mask has an entry for each. See `Layout`.
 
-    In both forms, the first `numbers` whole numbers are actions as they stand, and `flat` checks
+    In every form, the first `numbers` whole numbers are actions as they stand, and `flat` checks
     and translates anything else.
     """
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.flat = layout, layout.check_action
-        self.numbers = self.mask_size = layout.actions
+        self.layout = layout
         self.space: spaces.Space[Any] = spaces.Discrete(layout.actions)
-        self.masks, self.masks_of_kind = layout.masks, layout.masks_of_kind
+        self.numbers = self.mask_size = layout.actions
+        self.flat = layout.check_action
+        self.masks = layout.masks
+        self.masks_of_kind = layout.masks_of_kind
 
     def is_legal(self, states: Rows, actions: Any) -> Any:
         """Whether flat actions (...) are legal in the groups' states."""
@@ -37,16 +39,25 @@ class FlatActions:
 
 
 class MachineActions:
-    """An action is a bit for each machine, in the observation's order, then one for each pause.
+    """An action is its bits: each machine's job, then each pause, then each paid inspection.
 
     A mask is as MaskablePPO reads it: entry 2i allows bit i to be 0, which it always does, and
-    entry 2i + 1 allows it to be 1. It cannot say that only some of these machines will get a crew.
+    entry 2i + 1 allows it to be 1. It cannot say that only some of these machines will get a crew,
+    or that a machine which starts a job cannot be inspected too.
+
+    The space is `MultiBinary`, or with `multi_discrete` the same choices as `MultiDiscrete`.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.size = layout, layout.machines + len(layout.pausable)
-        self.space: spaces.Space[Any] = spaces.MultiBinary(self.size)
-        self.numbers, self.mask_size = 0, 2 * self.size
+    def __init__(self, layout: Layout, multi_discrete: bool = False) -> None:
+        self.layout = layout
+        self.size = layout.bits
+        self.space: spaces.Space[Any] = (
+            spaces.MultiDiscrete([2] * self.size)
+            if multi_discrete
+            else spaces.MultiBinary(self.size)
+        )
+        self.numbers = 0
+        self.mask_size = 2 * self.size
         self._weights = 1 << np.arange(self.size)
 
     def flat(self, given: Any, batch: tuple[int, ...] = ()) -> Any:
@@ -61,7 +72,8 @@ class MachineActions:
                 return self.layout.from_bits(ones @ self._weights)
         raise InputError(
             f"Per-machine actions are zeros and ones of shape {(*batch, self.size)}: one for each "
-            f"machine, then one for each stage that can pause. This is not: {given!r:.60}."
+            "machine, then one for each stage that can pause and for each paid inspection. This "
+            f"is not: {given!r:.60}."
         )
 
     def bits(self, actions: ArrayLike) -> NDArray[np.int8]:
@@ -70,16 +82,19 @@ class MachineActions:
         return np.asarray(named[..., None] & self._weights > 0, np.int8)
 
     def is_legal(self, states: Rows, actions: Any) -> Any:
-        """Whether flat actions (...) name only machines that can start and will get a crew."""
+        """Whether flat actions (...) name only what can be done, and jobs that will get a crew."""
         layout = self.layout
-        asked = layout.to_bits(actions) % (1 << layout.machines)
+        bits = layout.to_bits(actions)
+        jobs = bits % (1 << layout.machines)
         free = (layout.line.crews or layout.machines) - layout.jobs(states)
-        return (asked & ~sum(layout.startable(states)) == 0) & (np.bitwise_count(asked) <= free)
+        return (bits & ~self._allowed(states, jobs) == 0) & (np.bitwise_count(jobs) <= free)
 
     def masks(self, *states: Any) -> Bools:
         """Fresh masks (..., 2 size), given the groups' states."""
-        layout = self.layout
-        return self._masks([g.jobs[own] for g, own in zip(layout.groups, states, strict=True)])
+        allowed = np.asarray(self._allowed(states))
+        masks = np.ones((*allowed.shape, self.size, 2), bool)
+        masks[..., 1] = allowed[..., None] & self._weights
+        return masks.reshape(*allowed.shape, self.mask_size)
 
     def masks_of_kind(self, kind: Any) -> NDArray[np.int8]:
         """As `Layout.masks_of_kind`."""
@@ -91,26 +106,16 @@ class MachineActions:
         return self._build(np.arange(kinds)) if kinds * self.mask_size <= _MAX_MASK_TABLE else None
 
     def _build(self, kind: Any) -> NDArray[np.int8]:
-        pairs = zip(self._jobs_of_kind, np.unravel_index(kind, self.layout.kinds), strict=True)
-        return self._masks([jobs[own] for jobs, own in pairs]).view(np.int8)
+        return self.masks(*self.layout.states_of_kind(kind)).view(np.int8)
 
-    @functools.cached_property
-    def _jobs_of_kind(self) -> list[Ints]:
-        tables = [np.zeros(kinds, int) for kinds in self.layout.kinds]
-        for table, group in zip(tables, self.layout.groups, strict=True):
-            table[group.kind] = group.jobs
-        return tables
-
-    def _masks(self, jobs: list[Any]) -> Bools:
-        """The machines under maintenance come first in their group, and the others can start."""
-        layout, busy = self.layout, np.sum(jobs, axis=0)
-        masks = np.ones((*busy.shape, self.size, 2), bool)
-        for group, first, own in zip(layout.groups, layout.first, jobs, strict=True):
-            positions = np.arange(group.machines)
-            masks[..., first : first + group.machines, 1] = positions >= own[..., None]
+    def _allowed(self, states: Rows, starting: Any = 0) -> Any:
+        """The bits that may be 1, where the machines `starting` (as bits) start a job."""
+        layout = self.layout
+        jobs = sum(layout.startable(states))
         if layout.line.crews:
-            masks[..., : layout.machines, 1] &= busy[..., None] < layout.line.crews
-        return masks.reshape(*busy.shape, self.mask_size)
+            jobs = jobs * (layout.jobs(states) < layout.line.crews)
+        pauses = layout.patterns - 1 << layout.machines
+        return jobs + pauses + layout.open_to_inspection(states, starting)
 
 
 class Features:
@@ -165,7 +170,7 @@ def choose_forms(
     layout: Layout, actions: str, observations: str, copies: int = 1
 ) -> tuple[ActionForm, Features | None]:
     """The forms that an environment's arguments name. Plain observations need none."""
-    check_choice("form of actions", str(actions), ["flat", "per-machine"])
+    check_choice("form of actions", str(actions), ["flat", "per-machine", "multi-discrete"])
     check_choice("form of observations", str(observations), ["plain", "features"])
     if actions == "flat" and copies * layout.actions > MAX_MASK_BYTES:
         raise InputError(
@@ -173,7 +178,9 @@ def choose_forms(
             f"{copies:,} copies would take {format_bytes(copies * layout.actions)} at every step. "
             f'Use actions="per-machine", or at most {MAX_MASK_BYTES // layout.actions:,} copies.'
         )
-    form = FlatActions(layout) if actions == "flat" else MachineActions(layout)
+    form: ActionForm = FlatActions(layout)
+    if actions != "flat":
+        form = MachineActions(layout, multi_discrete=actions == "multi-discrete")
     return form, Features(layout) if observations == "features" else None
 
 

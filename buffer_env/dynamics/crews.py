@@ -21,7 +21,9 @@ def allot(asked: int, waiting: int, working: int, free: int, queue: Ints) -> int
         candidates = asked & ~served & queue[turn, 0] & (waiting if queue[turn, 1] else working)
         while candidates and free > 0:
             first = candidates & -candidates
-            served, candidates, free = served | first, candidates ^ first, free - 1
+            served |= first
+            candidates ^= first
+            free -= 1
     return served
 
 

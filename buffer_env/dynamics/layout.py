@@ -1,6 +1,7 @@
 """A line's states and actions as people write and read them."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from numbers import Real
 from typing import Any
 
@@ -22,6 +23,8 @@ class Layout(Numbering):
     An *observation* is each group's conditions (the highest first, counted from 0), then each
     buffer's level in lots. A *state number* indexes policy tables and biases; the start state is 0.
     Keyword arguments name a stage or a group. Here levels count items.
+
+    A hidden machine keeps its place, and shows the grade just read, or '?' for no reading.
 
     >>> layout = Layout("workshop")
     >>> observation = layout.encode_state(saw="3", lathes="D,1", level=[4, 0])
@@ -45,12 +48,13 @@ class Layout(Numbering):
             return [g for g, stage in enumerate(self.stage_of) if stage == stages.index(name)]
         found = [
             g
-            for g, (full, group) in enumerate(self.line.groups.items())
+            for g, (full, group) in enumerate(zip(self.names, self.parameters, strict=True))
             if name in (full, group.name, f"{stages[self.stage_of[g]]}.{group.name}")
         ]
-        if len(found) > 1:
-            full = " or ".join(self.names[g] for g in found)
-            raise InputError(f"Several groups are called '{name}'. Write {full}.")
+        if len(full_names := dict.fromkeys(self.names[g] for g in found)) > 1:
+            raise InputError(
+                f"Several groups are called '{name}'. Write {' or '.join(full_names)}."
+            )
         if not found:
             hint = suggest(name, dict.fromkeys([*stages, *self.names]))
             raise InputError(f"The line has no stage or group '{name}'. {hint}")
@@ -59,8 +63,8 @@ class Layout(Numbering):
     def find_pausable(self, name: str) -> int:
         """The bit of a pattern that pauses the stage of this name."""
         stage = self.stage_of[self.find(name)[0]]
-        if name != (own := self.line.stages[stage].name):
-            raise InputError(f"Only a whole stage pauses. Write {own} instead of {name}.")
+        if name != (stage_name := self.line.stages[stage].name):
+            raise InputError(f"Only a whole stage pauses. Write {stage_name} instead of {name}.")
         if stage not in self.pausable:
             raise InputError(f"{name} cannot pause. To allow it, set {name}.can_pause = true.")
         return self.pausable.index(stage)
@@ -74,13 +78,12 @@ class Layout(Numbering):
     ) -> Ints:
         """The observation for conditions in the paper's labels (1, 2, ..., D, PM, CM).
 
-        Within a group they come in any order. Machines that are not given are new. `level` is one
-        number of items for each buffer. Without it, the buffers are empty.
+        Within a known group they come in any order. Machines that are not given are new. `level`
+        is one number of items for each buffer. Without it, the buffers are empty.
         """
-        observation = np.zeros(len(self.observation_sizes), np.int64)
-        for name, groups, labels in self.resolve(
-            two_stage.by_name(upstream, downstream, conditions)
-        ):
+        observation = self.observe(*[0] * len(self.shape))
+        named = two_stage.by_name(upstream, downstream, conditions)
+        for name, groups, labels in self.resolve(named):
             words = [word.strip().upper() for word in str(labels).split(",")]
             if len(words) != (machines := sum(self.groups[g].machines for g in groups)):
                 raise InputError(
@@ -88,9 +91,10 @@ class Layout(Numbering):
                     "condition(s). Give one for each machine, separated by commas."
                 )
             for g in groups:
-                first, count = self.first[g], self.groups[g].machines
-                own, words = words[:count], words[count:]
-                observation[first : first + count] = self.groups[g].parse(own, self.names[g])
+                group = self.groups[g]
+                positions = slice(self.first[g], self.first[g] + group.machines)
+                observation[positions] = group.parse(words[: group.machines], self.names[g])
+                del words[: group.machines]
         if level is not None:
             observation[self.machines :] = self._read_levels(level)
         self.locate(observation)
@@ -98,22 +102,38 @@ class Layout(Numbering):
 
     def describe_state(self, observation: ArrayLike) -> str:
         """An observation in the paper's labels."""
-        coordinates, parts = self.locate(observation), []
-        for g, (name, group) in enumerate(zip(self.names, self.groups, strict=True)):
-            if g and (b := self.stage_of[g - 1]) != self.stage_of[g]:
-                level, most = (legible(self.items(n)) for n in (coordinates[b], self.shape[b] - 1))
-                parts.append(f"buffer {level}/{most}")
-            parts.append(f"{name} {group.describe(coordinates[self.buffers + g])}")
+        coordinates = self.locate(observation)
+        states = coordinates[self.buffers :]
+        parts = []
+        for name, groups in self.named_groups().items():
+            if groups[0] and (b := self.stage_of[groups[0] - 1]) != self.stage_of[groups[0]]:
+                level = legible(self.items(coordinates[b]))
+                parts.append(f"buffer {level}/{legible(self.items(self.shape[b] - 1))}")
+            labels = ",".join(self.groups[g].describe(states[g]) for g in groups)
+            parts.append(f"{name} {labels}")
         return " | ".join(parts)
+
+    def named_groups(self) -> dict[str, list[int]]:
+        """For each of the line's groups its numbers in `groups`: several if it is hidden."""
+        runs = groupby(range(len(self.groups)), self.names.__getitem__)
+        return {name: list(numbers) for name, numbers in runs}
 
     def items(self, lots: int) -> float:
         """A number of lots in items, as a person would write it."""
         items = float(f"{lots * self.line.lot:.12g}")
         return int(items) if items.is_integer() else items
 
-    def index(self, observation: ArrayLike) -> int:
-        """The state number of an observation."""
-        return int(self.number(self.locate(observation)))
+    def index(self, observation: ArrayLike) -> Any:
+        """The state number of an observation, or the numbers (...) of a batch (..., entries)."""
+        coordinates = self.locate_batch(observation)
+        if np.ndim(coordinates[0]) == 0:
+            return int(self.number(tuple(map(int, coordinates))))
+        if self.states > np.iinfo(np.int64).max:
+            raise InputError(
+                f"The line has {self.states:,} states, and their numbers do not fit an array. Ask "
+                "for one observation at a time."
+            )
+        return self.number(coordinates)
 
     def observation(self, index: ArrayLike) -> Ints:
         """The observations (..., machines + buffers) of state numbers (...)."""
@@ -125,27 +145,32 @@ class Layout(Numbering):
         return self.observe(*self.coordinates(numbers))
 
     def locate(self, observation: ArrayLike) -> tuple[int, ...]:
-        """The coordinates of an observation, which is checked."""
+        """The coordinates of one observation, which is checked."""
+        coordinates = self.locate_batch(observation)
+        if np.ndim(coordinates[0]):
+            raise self._not_a_state(observation)
+        return tuple(map(int, coordinates))
+
+    def locate_batch(self, observations: ArrayLike) -> tuple[Ints, ...]:
+        """The coordinates (...) of observations (..., machines + buffers), which are checked."""
         sizes = self.observation_sizes
         try:
-            values = np.asarray(observation, dtype=float)
-            valid = values.shape == (len(sizes),) and all(
-                0 <= value < size and value.is_integer()
-                for value, size in zip(values.tolist(), sizes, strict=True)
-            )
+            values = np.asarray(observations, dtype=float)
         except (TypeError, ValueError, OverflowError):
-            valid = False
-        if not valid:
-            raise InputError(
-                f"{observation!r} is not a state of this line. Give {len(sizes)} whole numbers "
-                f"from 0 up to {[size - 1 for size in sizes]}: the conditions of "
-                f"{', '.join(self.names)}, then each buffer's level."
-            )
-        coordinates = tuple(map(int, self.split(values.astype(int))))
-        if self.line.crews and (jobs := self.jobs(coordinates[self.buffers :])) > self.line.crews:
+            raise self._not_a_state(observations) from None
+        if values.shape[-1:] != (len(sizes),):
+            raise self._not_a_state(observations)
+        valid = ((values >= 0) & (values < sizes) & (values == np.floor(values))).all(axis=-1)
+        if not valid.all():
+            raise self._not_a_state(observations if values.ndim == 1 else values[~valid][0])
+        whole = values.astype(int)
+        self._check_conditions_occur(whole)
+        coordinates = self.split(whole)
+        crews = self.line.crews
+        if crews and (jobs := np.max(self.jobs(coordinates[self.buffers :]), initial=0)) > crews:
             raise InputError(
                 f"This is not a state of the line: {jobs} machines are under maintenance, and "
-                f"crews is {self.line.crews}. A failed machine that waits for a crew is D."
+                f"crews is {crews}. A failed machine that waits for a crew is D."
             )
         return coordinates
 
@@ -162,51 +187,77 @@ class Layout(Numbering):
 
         `pauses` names stages. With an observation, it is the legal action with this meaning there.
         """
-        bits = 0
-        for name, groups, own in self.resolve(two_stage.by_name(upstream, downstream, positions)):
-            last = sum(self.groups[g].machines for g in groups) - 1
-            for i in own:
-                bits |= 1 << self.first[groups[0]] + whole_number(f"{name} position", i, 0, last)
+        named = two_stage.by_name(upstream, downstream, positions)
+        bits = sum({1 << machine for machine in self._machines_at(named)})
         for name in [pauses] if isinstance(pauses, str) else pauses:
             bits |= 1 << self.machines + self.find_pausable(name)
         if observation is not None:
             return int(self.legal_action(self.locate(observation)[self.buffers :], bits))
         return int(self.from_bits(bits))
 
+    def encode_inspections(self, **positions: Sequence[int]) -> int:
+        """The bits that inspect the machines at these positions. Add them to an action.
+
+        >>> layout = Layout("inspected")
+        >>> layout.encode_action(upstream=[0]) + layout.encode_inspections(downstream=[1])
+        129
+        """
+        bit_of = {self.first[g]: j for j, g in enumerate(self.inspectable, self.first_inspection)}
+        for name in positions:
+            if not set(self.find(name)) & set(self.inspectable):
+                raise InputError(
+                    f"{name} has no inspection to ask for. To allow it, give it one with a cost, "
+                    "as in inspection = { cost = 5 }."
+                )
+        machines = set(self._machines_at(positions))
+        if not machines <= bit_of.keys():
+            raise InputError("Only some of these machines can be inspected. Name their group.")
+        return sum(1 << bit_of[machine] for machine in machines)
+
     def decode_action(self, action: int) -> tuple[list[int], ...]:
-        """For each group, the positions that an action names. See also `paused`."""
-        local = self.split_action(self.check_action(action))
-        return tuple(
-            [i for i in range(group.machines) if group.asks[own] >> i & 1]
-            for group, own in zip(self.groups, local, strict=True)
-        )
+        """For each of the line's groups, the positions whose jobs an action names.
+
+        See also `paused` and `inspected`.
+        """
+        return self._positions(self.to_bits(self.check_action(action)))
+
+    def inspected(self, action: int) -> tuple[list[int], ...]:
+        """For each of the line's groups, the positions that an action inspects."""
+        asked = self.check_action(action) >> self.first_inspection
+        machines = ((asked >> j & 1) << self.first[g] for j, g in enumerate(self.inspectable))
+        return self._positions(sum(machines))
 
     def paused(self, action: int) -> list[str]:
         """The names of the stages that an action pauses."""
-        pattern, stages = self.pattern(self.check_action(action)), self.line.stages
-        return [stages[own].name for bit, own in enumerate(self.pausable) if pattern >> bit & 1]
+        pattern = self.pattern(self.check_action(action))
+        stages = (stage for bit, stage in enumerate(self.pausable) if pattern >> bit & 1)
+        return [self.line.stages[stage].name for stage in stages]
 
     def describe_action(self, action: int, observation: ArrayLike) -> str:
         """What each machine does when the action is taken in this state."""
-        states, paused = self.locate(observation)[self.buffers :], self.paused(action)
-        served = self.decode_action(
-            self.legal_action(states, action) if self.line.crews else action
-        )
-        words = {"PM": ("continue",) * 2, "CM": ("continue",) * 2}
-        words["D"] = ("wait", "start repair") if self.line.crews else ("repair",) * 2
+        states = self.locate(observation)[self.buffers :]
+        paused = self.paused(action)
+        if self.line.crews or self.inspectable:
+            action = self.legal_action(states, action)
+        starts = self.decode_action(action)
+        inspections = self.inspected(action)
         parts = []
-        for g, (name, group) in enumerate(zip(self.names, self.groups, strict=True)):
-            works = "pause" if self.line.stages[self.stage_of[g]].name in paused else "run"
-            machines = (
-                f"{label} {words.get(label, (works, 'start PM'))[i in served[g]]}"
-                for i, label in enumerate(group.describe(states[g]).split(","))
-            )
+        for number, (name, groups) in enumerate(self.named_groups().items()):
+            labels = ",".join(self.groups[g].describe(states[g]) for g in groups).split(",")
+            pauses = self.line.stages[self.stage_of[groups[0]]].name in paused
+            machines = []
+            for position, label in enumerate(labels):
+                does = self._job(label, position in starts[number], self.groups[groups[0]].has_pm)
+                does = does or ("pause" if pauses else "run")
+                machines.append(
+                    f"{label} {does}" + " and inspect" * (position in inspections[number])
+                )
             parts.append(f"{name}: {', '.join(machines)}")
         return " | ".join(parts)
 
     def action_mask(self, observation: ArrayLike) -> Bools:
-        """Which actions (actions,) are legal in this state."""
-        return self.masks(*self.locate(observation)[self.buffers :])
+        """Which actions (..., actions) are legal in one state, or in each of a batch."""
+        return self.masks(*self.locate_batch(observation)[self.buffers :])
 
     def check_action(self, action: Any) -> int:
         """The action as an int, refused if it is out of range."""
@@ -238,9 +289,55 @@ class Layout(Numbering):
         """The group of that name."""
         return two_stage.side(dict(zip(self.names, self.groups, strict=True)), two_stage.DOWNSTREAM)
 
+    def _not_a_state(self, observation: object) -> InputError:
+        sizes = self.observation_sizes
+        return InputError(
+            f"{observation!r:.200} is not a state of this line. Give {len(sizes)} whole numbers "
+            f"from 0 up to {[size - 1 for size in sizes]}: the conditions of "
+            f"{', '.join(self.line.groups)}, then each buffer's level."
+        )
+
+    def _check_conditions_occur(self, observations: Ints) -> None:
+        for name, group, first in zip(self.names, self.groups, self.first, strict=True):
+            if len(group.occurring) < len(group.labels):
+                conditions = observations[..., first : first + group.machines]
+                for condition in np.setdiff1d(conditions, group.occurring):
+                    raise InputError(
+                        f"This is not a state of the line: {name} is never in condition "
+                        f"{condition} ({group.labels[condition]}). Choose from: "
+                        f"{sorted(group.occurring.tolist())}."
+                    )
+
+    def _machines_at(self, named: Mapping[str, Sequence[int]]) -> Iterator[int]:
+        """The places in an observation, of positions within stages or groups."""
+        for name, groups, positions in self.resolve(named):
+            last = sum(self.groups[g].machines for g in groups) - 1
+            for position in positions:
+                yield self.first[groups[0]] + whole_number(f"{name} position", position, 0, last)
+
+    def _positions(self, machines: int) -> tuple[list[int], ...]:
+        """For each of the line's groups, the positions of the machines among these bits."""
+        positions = []
+        for groups in self.named_groups().values():
+            bits = machines >> self.first[groups[0]]
+            count = self.parameters[groups[0]].machines
+            positions.append([position for position in range(count) if bits >> position & 1])
+        return tuple(positions)
+
+    def _job(self, label: str, asked: bool, has_pm: bool) -> str | None:
+        """What a machine with this label does, unless it is free to work."""
+        if label in ("PM", "CM"):
+            return "continue"
+        if label == "D" and not self.line.crews:
+            return "repair"
+        if label == "D":
+            return "start repair" if asked else "wait"
+        return "start PM" if asked and has_pm else None
+
     def _read_levels(self, level: Any) -> list[int]:
         """Lots from items. Any number of items that fits counts as the nearest lot."""
-        given, line = np.ravel(level).tolist(), self.line
+        line = self.line
+        given = np.ravel(level).tolist()
         if given == [0]:
             return [0] * self.buffers
         if len(given) != self.buffers:

@@ -8,7 +8,10 @@ pauses. It moves f_i (see `limit_flows`), and for each of its running machines
     reward = revenue_per_item * items from the last stage - operating - maintenance - holding
 
 A job succeeds with probability `success`, and leaves the machine as `restores` says. Maintenance
-includes the call-out cost. The environments, the simulator and the solver read these tables and add
+includes the call-out cost. A hidden machine is charged its belief's mean operating cost, and
+the price of its inspection (see `beliefs`).
+
+The environments, the simulator and the solver read these tables and add
 no rule of their own.
 """
 
@@ -19,8 +22,9 @@ import numpy as np
 
 from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.compiled import kernel
-from buffer_env.dynamics.group_layout import GroupLayout
+from buffer_env.dynamics.group_layout import GroupLayout, group_layout
 from buffer_env.dynamics.layout import Layout
+from buffer_env.errors import InputError
 from buffer_env.line import Group, Line
 
 
@@ -42,82 +46,115 @@ class Production(NamedTuple):
 
 
 class GroupPhysics:
-    """One period of a group with S states and C conditions, in a stage with R regimes.
+    """One period of a group with S states and C true conditions, in a stage with R regimes.
 
     Attributes:
+        layout: the group's states. For a hidden machine, they are what is seen of it.
+        true_layout: the states as they would be if conditions were known.
         rate: lots that a running machine can move.
         load: (R,) each running machine's load.
+        extremes: (2, C, C) one machine's next condition at load 1, and at load 0.
         maintenance: (S,) the cost of the jobs in a post-decision state.
-        operating: (S,) the operating cost in a post-decision state at load 1.
+        running_costs: (N - 1,) a machine's operating cost at load 1, by its true condition.
+        operating: (S,) their sum in a post-decision state. It is 0 for a hidden machine.
+        readings: (N - 1, grades) the chance of each reading, or None if there are none.
     """
 
     def __init__(self, line: Line, group: Group, layout: GroupLayout, regimes: Regimes) -> None:
-        self.layout, self.rate = layout, line.lots(group.max_rate)
+        self.layout = self.true_layout = layout
+        if group.hidden:
+            has_crews = bool(line.crews)
+            self.true_layout = group_layout(1, group.conditions, has_crews, False, group.has_pm)
+        self.rate = line.lots(group.max_rate)
         nominal = np.maximum(regimes.capacity, 1) * float(line.lots(group.nominal_rate))
         self.load = regimes.flow * float(self.rate) / nominal
+        self.extremes = _extremes(group, self.true_layout)
+        self.readings = _readings(group) if group.sensor or group.inspection_cost else None
 
-        failed, size = layout.failed_condition, len(layout.labels)
-        extremes = np.zeros((2, size, size))
-        extremes[:, : failed + 1, : failed + 1] = group.wear_loaded, group.wear_idle
-        jobs = {layout.repair_condition: group.corrective, layout.pm_condition: group.preventive}
-        for condition, kind in jobs.items():
-            extremes[:, condition, :failed] = [kind.success * own for own in group.restored(kind)]
-            extremes[:, condition, condition] = 1 - kind.success
-        self._extremes = extremes / extremes.sum(axis=2, keepdims=True)  # Removes input rounding.
-
-        self.maintenance = (
-            layout.repairing * group.corrective.cost + layout.in_pm * group.preventive.cost
-        )
-        costs = np.array([*group.operating_cost, 0.0, 0.0, 0.0])
-        self.operating = costs[layout.conditions].sum(axis=1)
+        self.maintenance = layout.repairing * group.corrective.cost
+        if group.preventive:
+            self.maintenance += layout.in_pm * group.preventive.cost
+        self.running_costs = np.array(group.running_costs, float)
+        by_condition = np.zeros(len(layout.labels))
+        if not group.hidden:
+            by_condition[: group.grades] = self.running_costs
+        self.operating = by_condition[layout.conditions].sum(axis=1)
 
     def wear(self) -> Floats:
         """One machine's next condition (R, C, C)."""
-        load, (loaded, idle) = self.load[:, None, None], self._extremes
+        loaded, idle = self.extremes
+        load = self.load[:, None, None]
         return np.asarray(load * loaded + (1 - load) * idle)
 
     def transitions(self, regime: Ints, post: Ints) -> Floats:
         """The group's next state (n, S), for n pairs of a regime and a post-decision state."""
         layout = self.layout
+        if layout.hidden:
+            raise InputError(
+                "This needs every condition to be known, and the line hides some (see its key "
+                'inspection). Simulate it instead, or set inspection = "always".'
+            )
         table = np.zeros((len(post) + 1, layout.states))
         _add_machines(self.wear(), regime, layout.conditions[post], layout.place, table)
         return table[:-1]
 
 
 class Physics:
-    """The tables of all stages and groups, and the prices of a lot."""
+    """The tables of all stages and of the groups of `layout`, and the prices of a lot."""
 
     def __init__(self, line: Line) -> None:
         self.layout = layout = Layout(line)
         self.regimes = [_regimes(line, stage) for stage in range(len(line.stages))]
         self.groups = [
-            GroupPhysics(line, group, own, self.regimes[stage])
-            for group, own, stage in zip(
-                line.groups.values(), layout.groups, layout.stage_of, strict=True
-            )
+            GroupPhysics(line, layout.parameters[g], group, self.regimes[layout.stage_of[g]])
+            for g, group in enumerate(layout.groups)
         ]
         self.room = np.array(layout.shape[: layout.buffers], np.uint32) - 1
         self.through = int(line.flow == "through")
         self.revenue = line.revenue_per_item * line.lot
-        self.holding = [own.holding_cost * line.lot for own in line.buffers.values()]
+        self.holding = [buffer.holding_cost * line.lot for buffer in line.buffers.values()]
         self.callout = line.callout_cost
 
     def produce(self, levels: Rows, running: Sequence[Any], pattern: Any) -> Production:
         """Given each buffer's level, each group's running machines and the pauses, as arrays."""
-        layout, stages = self.layout, len(self.regimes)
+        layout = self.layout
+        stages = len(self.regimes)
         shape = np.broadcast(*levels, *running, pattern).shape
-        capacity, level = np.zeros((stages, *shape), int), np.empty((stages - 1, *shape), np.uint32)
-        for group, count, stage in zip(self.groups, running, layout.stage_of, strict=True):
-            capacity[stage] += count * group.rate
+        capacity = np.zeros((stages, *shape), int)
+        for group, machines, stage in zip(self.groups, running, layout.stage_of, strict=True):
+            capacity[stage] += machines * group.rate
         for bit, stage in enumerate(layout.pausable):
             capacity[stage] *= ~pattern >> bit & 1
-        for b, own in enumerate(levels):
-            level[b] = own
-        flow, count = capacity.astype(np.uint32), capacity[0].size
-        tables = flow.reshape(stages, count), level.reshape(stages - 1, count), self.room
-        limit_flows(*tables, self.through, count)
-        first = [own.first[c] for own, c in zip(self.regimes, capacity, strict=True)]
+        level = np.empty((stages - 1, *shape), np.uint32)
+        for b in range(stages - 1):
+            level[b] = levels[b]
+
+        flow = capacity.astype(np.uint32)
+        count = capacity[0].size
+        flow_rows = flow.reshape(stages, count)
+        limit_flows(flow_rows, level.reshape(stages - 1, count), self.room, self.through, count)
+        first = [self.regimes[stage].first[capacity[stage]] for stage in range(stages)]
         return Production(capacity, flow, flow + np.array(first), level + flow[:-1] - flow[1:])
+
+
+def _extremes(group: Group, layout: GroupLayout) -> Floats:
+    failed = layout.failed_condition
+    extremes = np.tile(np.eye(len(layout.labels)), (2, 1, 1))
+    extremes[:, : failed + 1, : failed + 1] = group.wear_loaded, group.wear_idle
+    during = {"preventive": layout.pm_condition, "corrective": layout.repair_condition}
+    for key, job in group.jobs.items():
+        extremes[:, during[key], :failed] = job.success * np.array(group.restored(job))
+        extremes[:, during[key], during[key]] = 1 - job.success
+    return np.asarray(extremes / extremes.sum(axis=2, keepdims=True))  # Removes input rounding.
+
+
+def _readings(group: Group) -> Floats:
+    """A wrong reading is one grade off: either way alike, or the only way that there is."""
+    if group.grades == 1:
+        return np.ones((1, 1))
+    neighbours = np.eye(group.grades, k=1) + np.eye(group.grades, k=-1)
+    wrong = neighbours / neighbours.sum(axis=1, keepdims=True)
+    return np.asarray((1 - group.misgrading) * np.eye(group.grades) + group.misgrading * wrong)
 
 
 def _regimes(line: Line, stage: int) -> Regimes:
@@ -156,7 +193,8 @@ def _add_machines(wear: Floats, regime: Ints, conditions: Ints, place: Ints, tab
         table[row, 0] = 1.0
         for machine in range(conditions.shape[1]):
             for state in range(len(place)):
-                table[scratch, state], table[row, state] = table[row, state], 0.0
+                table[scratch, state] = table[row, state]
+                table[row, state] = 0.0
             for state in range(len(place)):
                 if table[scratch, state] > 0:
                     for outcome in range(place.shape[1]):

@@ -15,6 +15,7 @@ from buffer_env.compiled import kernel
 from buffer_env.dynamics.crews import REPAIRS_FIRST, allot
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics, limit_flows
+from buffer_env.errors import InputError
 
 # The rows of what `advance` reports. Items count lots here. The reward follows its parts.
 COUNTS = ("action", "items_in", "items_out")
@@ -58,9 +59,10 @@ class Sampler(NamedTuple):
 def pack(physics: Physics) -> Sampler:
     """Stack the groups' tables, padding those of the smaller ones."""
     layout, facts, decisions = physics.layout, [], []
+    if layout.line.hidden:
+        raise InputError("Lines with hidden conditions cannot be simulated yet.")
     for g, (own, group) in enumerate(zip(layout.groups, physics.groups, strict=True)):
-        failed = (own.conditions == own.failed_condition) & bool(layout.line.crews)
-        startable = (own.bits(which) << layout.first[g] for which in (failed, _works(own)))
+        startable = own.repairable << layout.first[g], own.serviceable << layout.first[g]
         kind = own.kind * int(np.prod(layout.kinds[g + 1 :]))
         facts.append(np.stack([own.running * group.rate, own.jobs, *startable, kind], axis=1))
         both = own.after, own.applied * layout.action_strides[g]
@@ -109,10 +111,6 @@ def draws_per_period(layout: Layout) -> int:
     That halves the generator's work, and resolves probabilities to about 1e-7.
     """
     return sum((group.machines + 1) // 2 for group in layout.groups)
-
-
-def _works(group: Any) -> Any:
-    return group.conditions < group.failed_condition
 
 
 def _stack(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:

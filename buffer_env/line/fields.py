@@ -1,7 +1,7 @@
 """The kinds of value that a line's keys hold, each with its checks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from datetime import timedelta
 from typing import Annotated, Any
 
@@ -13,6 +13,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    WithJsonSchema,
 )
 
 from buffer_env.line.units import check_unambiguous, format_duration, read_duration, read_share
@@ -25,8 +26,14 @@ class Frozen(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
+    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
+        for key, field in type(self).model_fields.items():
+            value = getattr(self, key)
+            if value is not None and not field.exclude:
+                yield key, value
+
     def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
-        return ((key, value) for key, value in super().__repr_args__() if value is not None)
+        return iter(self)
 
 
 def optional(default: Any = None) -> Any:
@@ -82,7 +89,8 @@ def _wear(matrix: "Matrix") -> "Matrix":
     return matrix
 
 
-WHOLE, CLEAR = BeforeValidator(_whole), BeforeValidator(_clear)
+WHOLE = BeforeValidator(_whole)
+CLEAR = BeforeValidator(_clear)
 SHARE = BeforeValidator(lambda value: read_share(_number(value)))
 
 Money = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False), BeforeValidator(_number)]
@@ -95,7 +103,10 @@ Items = Annotated[
     PlainSerializer(lambda items: items),
 ]
 Duration = Annotated[
-    timedelta, PlainValidator(read_duration), PlainSerializer(lambda time: format_duration(time))
+    timedelta,
+    PlainValidator(read_duration),
+    PlainSerializer(lambda time: format_duration(time)),
+    WithJsonSchema({"type": "string"}),
 ]
 Name = Annotated[str, AfterValidator(_name)]
 Matrix = tuple[tuple[Probability, ...], ...]

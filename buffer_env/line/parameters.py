@@ -3,14 +3,14 @@
 import contextlib
 import functools
 import math
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
     Field,
+    GetJsonSchemaHandler,
     SerializationInfo,
     SerializerFunctionWrapHandler,
     model_serializer,
@@ -18,15 +18,14 @@ from pydantic import (
 )
 
 from buffer_env import two_stage
-from buffer_env.errors import InputError, format_bytes
+from buffer_env.errors import InputError
+from buffer_env.line import dumping, sizes, spelling, units
 from buffer_env.line import fields as f
-from buffer_env.line import spelling, units
 from buffer_env.line.fields import Frozen, optional
 from buffer_env.line.parts import Buffer, Group, Stage
+from buffer_env.line.sizes import MAX_DECISIONS
 
 MAX_LOTS = 1_000_000
-MAX_DECISIONS = 24
-MAX_TABLE_BYTES = 2**30
 NO_LAST_BUFFER = (
     "the last stage has no buffer, since its items leave the line. Remove it, or add a stage after "
     "it."
@@ -59,8 +58,9 @@ class Line(Frozen):
     _sources: tuple[Path, ...] = ()
 
     def model_post_init(self, context: Any) -> None:
-        """`load_line` passes the files that it read as the context."""
-        self._sources = context["sources"] if context else ()
+        """`load_line` passes the files that it read in the context."""
+        if isinstance(context, dict):
+            self._sources = context.get("sources", ())
 
     @property
     def sources(self) -> tuple[Path, ...]:
@@ -70,32 +70,50 @@ class Line(Frozen):
     @functools.cached_property
     def groups(self) -> dict[str, Group]:
         """Every group in the order of flow, by the name that its keys start with."""
-        return {name: own for stage in self.stages for name, own in stage.named_groups.items()}
+        return {name: group for stage in self.stages for name, group in stage.named_groups.items()}
 
     @functools.cached_property
     def buffers(self) -> dict[str, Buffer]:
         """Every buffer by its key: 'buffer' if it is the only one, or else as in 'saw.buffer'."""
-        found = {f"{own.name}.buffer": own.buffer for own in self.stages if own.buffer}
+        found = {f"{stage.name}.buffer": stage.buffer for stage in self.stages if stage.buffer}
         return {"buffer": found.popitem()[1]} if len(found) == 1 else found
+
+    @functools.cached_property
+    def hidden(self) -> bool:
+        """Whether any machine's condition is hidden."""
+        return any(group.hidden for group in self.groups.values())
+
+    def with_known_conditions(self) -> Self:
+        """The same line with every condition in sight. A Weibull life shows its phases."""
+        if not self.hidden:
+            return self
+        data = spelling.overlay({}, self.to_dict())
+        for table, group in zip(spelling.groups_of(data), self.groups.values(), strict=True):
+            table["inspection"] = "always"
+            if group.phases:
+                del table["wear"]
+                table["wear_loaded"] = group.wear_loaded
+                table["operating_cost"] = group.running_costs
+        return self.model_validate(data, context={"sources": self.sources})
 
     @functools.cached_property
     def lot(self) -> float:
         """The items in a lot."""
-        rates = [own for key, own in self.amounts.items() if key.endswith("_rate")]
+        rates = [items for key, items in self.amounts.items() if key.endswith("_rate")]
         if self.lot_size == "auto" or (self.lot_size is None and any(rate % 1 for rate in rates)):
-            lot = units.automatic_lot(rates, [own.capacity for own in self.buffers.values()])
+            lot = units.automatic_lot(rates, [buffer.capacity for buffer in self.buffers.values()])
             return int(lot) if lot.is_integer() else lot
         return self.lot_size or 1
 
     @property
     def amounts(self) -> dict[str, float]:
         """Each rate and capacity in items, by its key. These are what rounds to whole lots."""
-        found = {
+        rates = {
             f"{name}.{key}": getattr(group, key)
             for name, group in self.groups.items()
             for key in ("nominal_rate", "max_rate")
         }
-        return found | {f"{name}.capacity": own.capacity for name, own in self.buffers.items()}
+        return rates | {f"{key}.capacity": buffer.capacity for key, buffer in self.buffers.items()}
 
     def lots(self, items: float) -> int:
         """The nearest whole number of lots."""
@@ -103,19 +121,17 @@ class Line(Frozen):
 
     @functools.cached_property
     def states(self) -> int:
-        """The number of states, which leaves out those with more jobs than crews."""
-        by_jobs = Counter({0: 1})
-        for group in self.groups.values():
-            ways, before, by_jobs = _states_by_jobs(group, self.crews), by_jobs, Counter()
-            for jobs, count in before.items():
-                by_jobs.update({jobs + more: count * own for more, own in enumerate(ways)})
-        allowed = sum(count for jobs, count in by_jobs.items() if jobs <= (self.crews or 0))
-        return allowed * math.prod(self.lots(own.capacity) + 1 for own in self.buffers.values())
+        """The number of states, which leaves out those with more jobs than crews.
+
+        A hidden machine counts with what can be seen of it.
+        """
+        levels = math.prod(self.lots(buffer.capacity) + 1 for buffer in self.buffers.values())
+        return levels * sizes.configurations(self.groups.values(), self.crews)
 
     @property
     def format_version(self) -> int:
         """The earliest version of the file formats that holds this line."""
-        return spelling.format_version(self.to_dict())
+        return spelling.format_version(spelling.overlay({}, self.to_dict()))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data in the shape of a line file, with each key in the spelling that was given."""
@@ -123,13 +139,32 @@ class Line(Frozen):
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A copy with some top-level keys replaced. Unlike pydantic's own, it is validated."""
-        return self.model_validate(self.to_dict() | dict(update or {}))
+        data = self.to_dict() | dict(update or {})
+        return self.model_validate(data, context={"sources": self.sources})
+
+    def copy(self, *, update: Any = None, deep: bool = False, **selection: Any) -> Self:
+        """Pydantic's older name for `model_copy`."""
+        data = self.model_dump(exclude_unset=True, **selection) | dict(update or {})
+        return self.model_validate(data, context={"sources": self.sources})
+
+    @classmethod
+    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:
+        """A line from its keys. Unlike pydantic's own, it is validated."""
+        return cls.model_validate(values)
+
+    @property
+    def model_fields_set(self) -> set[str]:
+        """The keys that were given, in both shapes."""
+        return super().model_fields_set | (dict(self).keys() - type(self).model_fields.keys())
 
     def most_flow(self, stage: int) -> int:
         """The most lots that a stage moves in a period."""
-        most = sum(own.machines * self.lots(own.max_rate) for own in self.stages[stage].groups)
+        groups = self.stages[stage].groups
+        most = sum(group.machines * self.lots(group.max_rate) for group in groups)
+        if self.flow == "through":
+            return most
         beside = list(self.buffers.values())[max(0, stage - 1) : stage + 1]
-        return min([most, *(self.lots(own.capacity) for own in beside if self.flow == "buffered")])
+        return min([most, *(self.lots(buffer.capacity) for buffer in beside)])
 
     def capacities(self, stage: int) -> list[int]:
         """Each number of lots that a stage's running machines may be able to move, in order."""
@@ -167,9 +202,18 @@ class Line(Frozen):
     def __hash__(self) -> int:
         return hash(self._numbers())
 
+    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
+        """The keys and their values: in the paper's shape, where that loses nothing."""
+        keys = dict(super().__iter__())
+        lone_groups = tuple(self.groups) == two_stage.SIDES
+        if lone_groups and not any(s.can_pause or s.groups[0].name for s in self.stages):
+            del keys["stages"]
+            keys |= self.buffers | self.groups
+        yield from keys.items()
+
     def _numbers(self) -> tuple[object, ...]:
-        groups = ((name, own.numbers()) for name, own in self.groups.items())
-        stages = ((own.can_pause, own.buffer) for own in self.stages)
+        groups = ((name, group.numbers()) for name, group in self.groups.items())
+        stages = ((stage.can_pause, stage.buffer) for stage in self.stages)
         top = self.flow, self.lot, self.revenue_per_item, self.crews, self.callout_cost
         return *top, *stages, *groups
 
@@ -186,43 +230,33 @@ class Line(Frozen):
                     for table in group, *(group.get(job) for job in spelling.JOBS):
                         if isinstance(table, dict):
                             table[spelling.PERIOD] = period
-        return data
+        return spelling.with_tuples(data)
 
     @model_serializer(mode="wrap")
     def _as_a_file(self, dump: SerializerFunctionWrapHandler, info: SerializationInfo) -> Any:
-        data = dump(self)
-        if "stages" not in data:
-            return data
-        tables = list(zip(spelling.groups_of(data), self.groups.values(), strict=True))
-        for table, _ in tables:
-            for own in table, *(table[job] for job in spelling.JOBS):
-                for key in own.keys() & {"duration", "job_cost", "wear"}:
-                    own.pop(spelling.OTHER_SPELLING[key], None)
-        if spelling.format_version(spelling.written(data)) == 1:
-            for table, group in tables:  # Format 1 has no default for it.
-                table.setdefault("wear_idle", list(map(list, group.wear_idle)))
-        return spelling.written(data)
+        if info.include is None and info.exclude is None:
+            return dumping.as_a_file(dump(self), self.groups.values(), info)
+        return dumping.selection(self, info)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> Any:
+        return dumping.schema_of_both_shapes(core_schema, handler)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for check in _check_names, _check_buffers, _check_crews, _check_lots, _check_size:
+        for check in _check_names, _check_buffers, _check_crews, _check_lots, sizes.check_size:
             check(self)
         return self
 
 
-def _states_by_jobs(group: Group, crews: int | None) -> list[int]:
-    """A group's states by the crews that they hold. j jobs split into PM and CM in j + 1 ways."""
-    if crews is None:
-        return [group.states]
-    machines, free = group.machines, group.conditions
-    return [(j + 1) * math.comb(machines - j + free - 1, free - 1) for j in range(machines + 1)]
-
-
 def _check_names(line: Line) -> None:
-    _check_distinct("stages", [own.name for own in line.stages], [*Line.model_fields, *_ARGUMENTS])
+    stage_names = [stage.name for stage in line.stages]
+    _check_distinct("stages", stage_names, [*Line.model_fields, *_ARGUMENTS])
+    # Files of format 2 may call a group "inspection". Its name then comes before the key.
+    reserved = [key for key in (*Stage.model_fields, *Group.model_fields) if key != "inspection"]
     for stage in line.stages:
-        names = [own.name or str(i) for i, own in enumerate(stage.groups, start=1)]
-        _check_distinct(f"{stage.name}.groups", names, [*Stage.model_fields, *Group.model_fields])
+        names = [group.name or str(i) for i, group in enumerate(stage.groups, start=1)]
+        _check_distinct(f"{stage.name}.groups", names, reserved)
 
 
 def _check_distinct(key: str, names: list[str], reserved: list[str]) -> None:
@@ -273,31 +307,3 @@ def _check_lots(line: Line) -> None:
                 f"{key} of {items:,} is more than the limit of {MAX_LOTS:,} lots of {line.lot:g}. "
                 "Lower it, or set a larger lot_size."
             )
-
-
-def _check_size(line: Line) -> None:
-    """Roughly what the sampler's tables of states, decisions and wear take."""
-    groups = line.groups.values()
-    machines = sum(own.machines for own in groups)
-    decisions = machines + sum(own.can_pause for own in line.stages)
-    labels = max(own.conditions for own in groups) + 1 + bool(line.crews)
-    need = max(
-        math.comb(own.machines + own.conditions + bool(line.crews), own.machines)
-        * ((1 << own.machines) + labels + own.machines)
-        for own in groups
-    )
-    need = min(16 * len(groups) * need, 10**300)
-    if decisions <= MAX_DECISIONS:
-        regimes = max(
-            sum(min(own, most) + 1 for own in line.capacities(i))
-            for i, most in enumerate(map(line.most_flow, range(len(line.stages))))
-        )
-        need += 24 * len(groups) * regimes * labels**2
-    if need > MAX_TABLE_BYTES or decisions > MAX_DECISIONS:
-        states = f"{line.states:,}" if machines <= 1000 else "too many"
-        raise ValueError(
-            f"the line has {states} states and {machines} machines, and its tables would need "
-            f"{format_bytes(need)} of memory. The limits are {format_bytes(MAX_TABLE_BYTES)}, and "
-            f"{MAX_DECISIONS} machines and stages that can pause. Use fewer machines or "
-            "conditions, or a larger lot_size."
-        )

@@ -6,14 +6,22 @@ that it stands for is the default of another key.
 
 import math
 from datetime import timedelta
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from buffer_env.line import fields as f
 from buffer_env.line.fields import Frozen, optional
-from buffer_env.line.spelling import OTHER_SPELLING, PERIOD
+from buffer_env.line.spelling import JOBS, NO_PM, OTHER_SPELLING, PERIOD
 from buffer_env.line.units import format_duration, wear_matrix
+from buffer_env.line.weibull import Phases, fit_phases, mean_over_scale
+
+LEAST_SHAPE = 0.5
+MOST_SHAPE = 8
+SHORTEST_WEIBULL_LIFE = 2  # Periods.
+LONGEST_WEIBULL_LIFE = 10**9
+TABLE_OR_WORD = ("<table>", "<word>")  # Pydantic puts these in the place of an error.
 
 
 def _period() -> Any:
@@ -22,12 +30,14 @@ def _period() -> Any:
 
 
 def _success(given: dict[str, Any]) -> Any:
-    period, duration = given.get("period"), given.get("duration")
+    period = given.get("period")
+    duration = given.get("duration")
     return min(1.0, period / duration) if period and duration else None
 
 
 def _cost(given: dict[str, Any]) -> Any:
-    job_cost, success = given.get("job_cost"), given.get("success")
+    job_cost = given.get("job_cost")
+    success = given.get("success")
     return None if job_cost is None or success is None else job_cost * success
 
 
@@ -37,7 +47,7 @@ class Maintenance(Frozen):
     `restores` (N - 1,) holds the chance of each working condition after a job. None means new.
     """
 
-    period: timedelta | None = _period()
+    period: SkipJsonSchema[timedelta | None] = _period()
     duration: f.Duration | None = optional()
     job_cost: Annotated[f.Money, f.CLEAR] | None = optional()
     success: Annotated[float, Field(gt=0, le=1, allow_inf_nan=False), f.SHARE] = Field(
@@ -63,17 +73,110 @@ class Maintenance(Frozen):
 
 
 class Wear(Frozen):
-    """The mean running time to failure at load 1, and the share of failures that come unawares."""
+    """A machine's running time to failure at load 1.
 
-    mtbf: f.Duration
-    sudden: Annotated[float, Field(ge=0, lt=1, allow_inf_nan=False), f.SHARE] = 0
+    With a `shape` it is a Weibull life, whose mean is `mtbf` or whose `scale` is given. Without,
+    the machine wears through grades, and the share `sudden` of failures come before the last.
+    """
+
+    mtbf: f.Duration | None = optional()
+    scale: f.Duration | None = optional()
+    shape: Annotated[float, Field(allow_inf_nan=False), f.CLEAR] | None = optional()
+    sudden: Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), f.SHARE] = 0
+
+    @property
+    def mean_life(self) -> timedelta:
+        """`mtbf`, or what `scale` makes it."""
+        if self.mtbf:
+            return self.mtbf
+        assert self.scale
+        assert self.shape
+        return self.scale * mean_over_scale(self.shape)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.shape is not None and not LEAST_SHAPE <= self.shape <= MOST_SHAPE:
+            raise ValueError(
+                f"shape must be from {LEAST_SHAPE} to {MOST_SHAPE}, not {self.shape:g}. Use the "
+                "nearest of those, or give wear_loaded instead."
+            )
+        if self.mtbf and self.scale:
+            raise ValueError("mtbf and scale are two spellings of one thing. Keep one of them.")
+        if self.scale and not self.shape:
+            raise ValueError("scale belongs to a Weibull life. Add its shape, or write mtbf.")
+        if self.shape and not (self.mtbf or self.scale):
+            raise ValueError(
+                "shape belongs to a Weibull life, which takes the place of a wear matrix. Add its "
+                'mtbf or scale, as in wear = { mtbf = "887h", shape = 2.5 }, or remove shape.'
+            )
+        if not (self.mtbf or self.scale):
+            raise ValueError('mtbf is missing. Add it, as in wear = { mtbf = "12d" }.')
+        if self.shape and self.sudden:
+            raise ValueError(
+                "sudden is for wear through grades, and a Weibull life has none. Remove sudden or "
+                "shape."
+            )
+        return self
+
+
+class Inspection(Frozen):
+    """A reading on request, at `cost` each. At cost 0 it is a sensor, which always reads.
+
+    With chance `misgrading` it is one grade off: either way alike, or the only way that there is.
+    """
+
+    cost: Annotated[f.Money, f.CLEAR]
+    misgrading: Annotated[float, Field(ge=0, allow_inf_nan=False), f.SHARE] = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.misgrading >= 1:
+            raise ValueError(
+                f"misgrading must be below 100%, not {100 * self.misgrading:g}%. Give the share of "
+                'readings that are a grade off, as in 0.1 or "10%". Where readings tell nothing, '
+                'write inspection = "never".'
+            )
+        return self
+
+
+def _table_or_word(value: object) -> str:
+    table, word = TABLE_OR_WORD
+    return table if isinstance(value, dict | Inspection) else word
+
+
+def _lower_case(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _none_for_no_pm(value: object) -> object:
+    return None if _lower_case(value) == NO_PM else value
+
+
+def _one_or_several(value: object) -> object:
+    if isinstance(value, int | float):
+        return (value,)
+    return tuple(value) if isinstance(value, list) else value
+
+
+_Sight = Annotated[
+    Annotated[Inspection, Tag(TABLE_OR_WORD[0])]
+    | Annotated[Literal["always", "never"], BeforeValidator(_lower_case), Tag(TABLE_OR_WORD[1])],
+    Discriminator(_table_or_word),
+]
 
 
 def _wear_loaded(given: dict[str, Any]) -> Any:
-    period, wear, costs = (given.get(key) for key in ("period", "wear", "operating_cost"))
+    period = given.get("period")
+    wear = given.get("wear")
+    costs = given.get("operating_cost")
     if not (period and wear and costs):
         return None
-    return tuple(map(tuple, wear_matrix(len(costs), wear.mtbf / period, wear.sudden)))
+    life = wear.mean_life / period
+    if not wear.shape:
+        return tuple(map(tuple, wear_matrix(len(costs), life, wear.sudden)))
+    if SHORTEST_WEIBULL_LIFE <= life <= LONGEST_WEIBULL_LIFE:
+        return fit_phases(wear.shape, life).wear
+    return None
 
 
 def _no_wear(given: dict[str, Any]) -> Any:
@@ -81,24 +184,36 @@ def _no_wear(given: dict[str, Any]) -> Any:
     return tuple(tuple(float(i == j) for j in conditions) for i in conditions)
 
 
+def _inspection(given: dict[str, Any]) -> str:
+    wear = given.get("wear")
+    return "never" if wear and wear.shape else "always"
+
+
 class Group(Frozen):
     """Identical machines in parallel, each with N conditions, of which the last is failed.
 
     Rates are items per machine and period. `operating_cost` (N - 1,) is per period at the nominal
-    rate. `wear_loaded` and `wear_idle` (N, N) move a machine at that rate and at rest.
+    rate. `wear_loaded` and `wear_idle` (N, N) move a machine at that rate and at rest. The
+    working conditions of a Weibull life are its hidden `phases`, and share one operating cost.
+    `preventive` is None where the machines have no PM.
     """
 
-    period: timedelta | None = _period()
+    period: SkipJsonSchema[timedelta | None] = _period()
     name: f.Name | None = optional()
     machines: Annotated[int, Field(ge=1, le=1000), f.WHOLE]
     nominal_rate: f.Items
     max_rate: f.Items = Field(default_factory=lambda given: given.get("nominal_rate"))
-    operating_cost: Annotated[tuple[f.Money, ...], Field(max_length=99)]
-    preventive: Maintenance
+    operating_cost: Annotated[
+        tuple[f.Money, ...], Field(max_length=99), BeforeValidator(_one_or_several)
+    ]
+    preventive: Annotated[Maintenance | None, BeforeValidator(_none_for_no_pm)] = None
     corrective: Maintenance
     wear: Wear | None = optional()
     wear_loaded: f.WearMatrix = Field(default_factory=_wear_loaded)
     wear_idle: f.WearMatrix = Field(default_factory=_no_wear)
+    inspection: _Sight = Field(
+        default_factory=_inspection, exclude_if=lambda inspection: inspection == "always"
+    )
 
     @property
     def conditions(self) -> int:
@@ -106,53 +221,85 @@ class Group(Frozen):
         return len(self.wear_loaded)
 
     @property
+    def grades(self) -> int:
+        """The working conditions that an observer could tell apart: 1 for a Weibull life."""
+        return len(self.operating_cost)
+
+    @property
     def states(self) -> int:
         """The number of multisets of the machines' conditions, PM included, if none waits."""
-        return math.comb(self.machines + self.conditions, self.machines)
+        return math.comb(self.machines + self.conditions + self.has_pm - 1, self.machines)
+
+    @property
+    def has_pm(self) -> bool:
+        """Whether a working machine can be maintained."""
+        return self.preventive is not None
+
+    @property
+    def jobs(self) -> dict[str, Maintenance]:
+        """The kinds of maintenance that the machines have, by their keys."""
+        return {key: job for key in JOBS if (job := getattr(self, key))}
+
+    @property
+    def hidden(self) -> bool:
+        """Whether working conditions are known from readings at most."""
+        return self.inspection != "always"
+
+    @property
+    def sensor(self) -> bool:
+        """Whether hidden conditions are read in every period, without being asked."""
+        return isinstance(self.inspection, Inspection) and self.inspection.cost == 0
+
+    @property
+    def inspection_cost(self) -> float | None:
+        """The price of a reading, or None where there is none to ask for."""
+        if isinstance(self.inspection, Inspection) and not self.sensor:
+            return self.inspection.cost
+        return None
+
+    @property
+    def misgrading(self) -> float:
+        """The chance that a reading is one grade off."""
+        return self.inspection.misgrading if isinstance(self.inspection, Inspection) else 0.0
+
+    @property
+    def phases(self) -> Phases | None:
+        """The phases that stand for a Weibull life, and how closely they do."""
+        if self.wear and self.wear.shape and self.period:
+            return fit_phases(self.wear.shape, self.wear.mean_life / self.period)
+        return None
+
+    @property
+    def running_costs(self) -> tuple[float, ...]:
+        """`operating_cost` (N - 1,) for each working condition or phase."""
+        return self.operating_cost * ((self.conditions - 1) // self.grades)
 
     def restored(self, kind: Maintenance) -> tuple[float, ...]:
         """The chance (N - 1,) of each working condition after a job of this kind."""
-        return kind.restores or (1.0,) + (0.0,) * (self.conditions - 2)
+        chances = kind.restores or (1.0,)
+        return chances + (0.0,) * (self.conditions - 1 - len(chances))
 
     def numbers(self) -> tuple[object, ...]:
         """All that the group's behaviour depends on, however it was spelt."""
-        jobs = ((k.success, k.cost, self.restored(k)) for k in (self.preventive, self.corrective))
-        rates, wear = (self.nominal_rate, self.max_rate), (self.wear_loaded, self.wear_idle)
-        return self.machines, *rates, self.operating_cost, *jobs, *wear
+        jobs = [(key, job.success, job.cost, self.restored(job)) for key, job in self.jobs.items()]
+        wear: tuple[object, ...] = self.wear_loaded, self.wear_idle
+        if self.wear and self.wear.shape and self.period:  # A fit's last digits vary by machine.
+            wear = self.wear.shape, self.wear.mean_life / self.period
+        rates = self.nominal_rate, self.max_rate
+        return self.machines, *rates, self.operating_cost, *jobs, *wear, self.inspection
 
     @model_validator(mode="after")
-    def _check_wear(self) -> Self:
+    def _check(self) -> Self:
         if self.wear and not self.period:
-            raise ValueError(_NO_PERIOD.format("wear.mtbf"))
+            raise ValueError(_NO_PERIOD.format("wear.scale" if self.wear.scale else "wear.mtbf"))
         if not self.operating_cost:
             raise ValueError("operating_cost is empty. Give one for each working condition.")
-        _check_one_spelling(self, "wear_loaded")
-        if self.wear and self.period and (stays := self.wear_loaded[0][0]) < 0:
-            raise ValueError(
-                f"wear.mtbf of {format_duration(self.wear.mtbf)} is too short for the period: a "
-                "condition would last less than one. Use a period of at most "
-                f"{format_duration(0.99 * self.period / (1 - stays), 3)}, with rates and running "
-                "costs to match, or fewer conditions."
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _check_agreement(self) -> Self:
-        if len(self.wear_idle) != self.conditions:
-            raise ValueError(
-                f"wear_idle has {len(self.wear_idle)} rows and wear_loaded has {self.conditions}. "
-                "Give both one row for each condition."
-            )
-        for key, entries in {
-            "operating_cost": self.operating_cost,
-            "preventive.restores": self.preventive.restores,
-            "corrective.restores": self.corrective.restores,
-        }.items():
-            if entries is not None and len(entries) != self.conditions - 1:
-                raise ValueError(
-                    f"{key} has {len(entries)} entries. "
-                    f"Give {self.conditions - 1}, one for each working condition."
-                )
+        if self.wear and self.wear.shape:
+            _check_weibull(self, self.wear)
+        else:
+            _check_grades(self)
+        for key, job in self.jobs.items():
+            _check_one_for_each_grade(f"{key}.restores", job.restores, self.grades)
         if self.max_rate > self.nominal_rate:
             raise ValueError(
                 f"max_rate ({self.max_rate}) exceeds nominal_rate ({self.nominal_rate}). "
@@ -181,7 +328,8 @@ class Stage(Frozen):
         """By the stage's name if there is one group, or else as in 'lathes.small' or 'lathes.2'."""
         if len(self.groups) == 1:
             return {self.name: self.groups[0]}
-        return {f"{self.name}.{own.name or i}": own for i, own in enumerate(self.groups, start=1)}
+        numbered = enumerate(self.groups, start=1)
+        return {f"{self.name}.{group.name or number}": group for number, group in numbered}
 
     @property
     def machines(self) -> int:
@@ -190,6 +338,55 @@ class Stage(Frozen):
 
 
 _NO_PERIOD = '{} is a time, so the line needs a period. Add one at the top, as in period = "1h".'
+
+
+def _check_grades(group: Group) -> None:
+    _check_one_spelling(group, "wear_loaded")
+    if group.wear and group.period and (stays := group.wear_loaded[0][0]) < 0:
+        raise ValueError(
+            f"wear.mtbf of {format_duration(group.wear.mean_life)} is too short for the period: a "
+            "condition would last less than one. Use a period of at most "
+            f"{format_duration(0.99 * group.period / (1 - stays), 3)}, with rates and running "
+            "costs to match, or fewer conditions."
+        )
+    if len(group.wear_idle) != group.conditions:
+        raise ValueError(
+            f"wear_idle has {len(group.wear_idle)} rows and wear_loaded has {group.conditions}. "
+            "Give both one row for each condition."
+        )
+    _check_one_for_each_grade("operating_cost", group.operating_cost, group.conditions - 1)
+
+
+def _check_weibull(group: Group, wear: Wear) -> None:
+    for matrix in "wear_loaded", "wear_idle":
+        if matrix in group.model_fields_set:
+            raise ValueError(
+                f"wear.shape makes a Weibull life, which takes the place of {matrix}. Remove "
+                "one of them."
+            )
+    if group.grades > 1:
+        raise ValueError(
+            f"operating_cost has {group.grades} entries, but a Weibull life (wear.shape) has no "
+            f"grades. Give one number, as in operating_cost = {group.operating_cost[0]:g}."
+        )
+    if group.inspection != "never":
+        raise ValueError(
+            "inspection: a Weibull life (wear.shape) has no grades to see. Write inspection = "
+            '"never", or remove wear.shape for wear through grades.'
+        )
+    if group.wear_loaded is None:
+        raise ValueError(
+            f"wear: a mean life of {format_duration(wear.mean_life, 3)} must be from "
+            f"{SHORTEST_WEIBULL_LIFE} to {LONGEST_WEIBULL_LIFE:,} periods. Change the period, "
+            "with rates and running costs to match."
+        )
+
+
+def _check_one_for_each_grade(key: str, entries: tuple[float, ...] | None, grades: int) -> None:
+    if entries is not None and len(entries) != grades:
+        raise ValueError(
+            f"{key} has {len(entries)} entries. Give {grades}, one for each working condition."
+        )
 
 
 def _check_one_spelling(table: BaseModel, key: str) -> None:

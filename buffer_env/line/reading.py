@@ -19,10 +19,11 @@ from buffer_env.line.parameters import Line
 from buffer_env.line.spelling import Table
 from buffer_env.line.units import Typed
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NAMED_LINES = (
     *("paper", "paper-as-written", "costly-stock", "long-buffer", "triple", "quad"),
-    *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory"),
+    *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory", "six-stages"),
+    *("inspected", "pump"),
 )
 MAX_FILE_BYTES = 2**21
 MAX_BASES = 16
@@ -80,13 +81,17 @@ def own_keys(source: LineLike) -> list[set[str]]:
 
 def _layers(source: LineLike, pipes: bool = True) -> Iterator[tuple[Path | None, Table]]:
     """The source's file and data, then its base's, and so on. A base is relative to its file."""
-    folder, top = Path(), None
+    folder = Path()
+    top = None
     for depth in range(MAX_BASES + 1):
         with _blaming(f"{top or 'the line'}: base" if depth else None):
             path, data = _layer(source, folder, pipes)
             origin = f"{path or 'the line'}: "
             check_version(data.pop("format_version", 1), FORMAT_VERSION, origin)
-        top, folder = top if depth else path, path.parent if path else folder
+        if depth == 0:
+            top = path
+        if path:
+            folder = path.parent
         source = data.pop("base", None)
         yield path, data
         if source is None:

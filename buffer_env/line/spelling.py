@@ -20,11 +20,15 @@ PERIOD = "<period>"  # Under this key, the line hands its period down.
 _TRANSLATIONS = {"duration": "success", "job_cost": "cost", "wear": "wear_loaded"}
 OTHER_SPELLING = _TRANSLATIONS | {number: key for key, number in _TRANSLATIONS.items()}
 
+# A file's key also replaces these keys of its base, which could not stand beside it.
+_RIVALS = OTHER_SPELLING | {"mtbf": "scale", "scale": "mtbf", "shape": "sudden", "sudden": "shape"}
+
 STAGE_KEYS = ("name", "can_pause", "buffer", "groups")
 JOBS = ("preventive", "corrective")
-_OF_A_WHOLE_GROUP = {"machines", "nominal_rate", "operating_cost", *JOBS}
+NO_PM = "none"
+_OF_A_WHOLE_GROUP = {"machines", "nominal_rate", "operating_cost", "corrective"}
 _FORMAT_1_LINE = {"name", "revenue_per_item", "buffer", *SIDES}
-_FORMAT_1_GROUP = _OF_A_WHOLE_GROUP | {"max_rate", "wear_loaded", "wear_idle"}
+_FORMAT_1_GROUP = _OF_A_WHOLE_GROUP | {"preventive", "max_rate", "wear_loaded", "wear_idle"}
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -34,10 +38,19 @@ def plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, BaseModel):
         return plain(value.model_dump(exclude_unset=True), depth)
     if isinstance(value, Mapping):
-        return {key: plain(own, depth + 1) for key, own in value.items()}
+        return {key: plain(entry, depth + 1) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [own if type(own) is float else plain(own, depth + 1) for own in value]
+        return [entry if type(entry) is float else plain(entry, depth + 1) for entry in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def with_tuples(value: Any) -> Any:
+    """Plain data with tuples for its lists, as pydantic's strict mode wants them."""
+    if isinstance(value, dict):
+        return {key: with_tuples(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return tuple(entry if type(entry) is float else with_tuples(entry) for entry in value)
+    return value
 
 
 def nested(changes: Mapping[str, Any]) -> Table:
@@ -53,7 +66,8 @@ def nested(changes: Mapping[str, Any]) -> Table:
 
 def overlay(base: Table, changes: Table) -> Table:
     """`changes`, in either shape, laid over `base`, which has the inner shape or is empty."""
-    line, changes = dict(base), dict(changes)
+    line = dict(base)
+    changes = dict(changes)
     in_papers_shape = [key for key in ("buffer", *SIDES) if key in changes]
     if "stages" in changes:
         if in_papers_shape:
@@ -91,17 +105,27 @@ def written(line: Table) -> Table:
     top = {key: value for key, value in line.items() if key != "stages"}
     if tuple(stage["name"] for stage in stages) != SIDES:
         return top | {"stages": stages}
-    return top | {"buffer": stages[0].pop("buffer")} | {own.pop("name"): own for own in stages}
+    buffer = stages[0].pop("buffer")
+    return top | {"buffer": buffer} | {stage.pop("name"): stage for stage in stages}
 
 
-def format_version(data: Table) -> int:
-    """The earliest format that holds the data of `written`."""
+def format_version(line: Table) -> int:
+    """The earliest format that holds valid data of the inner shape."""
+    if any(map(_needs_format_3, groups_of(line))):
+        return 3
+    data = written(line)
     holds = data.keys() <= _FORMAT_1_LINE and all(
         data[side].keys() <= _FORMAT_1_GROUP
         and all(data[side][job].keys() == {"success", "cost"} for job in JOBS)
         for side in SIDES
     )
     return 1 if holds else 2
+
+
+def _needs_format_3(group: Table) -> bool:
+    wear = group.get("wear", {})
+    new_wear = "shape" in wear or wear.get("sudden") == 1
+    return new_wear or "inspection" in group or group["preventive"] == NO_PM
 
 
 def tables(value: Any) -> list[Table]:
@@ -150,33 +174,38 @@ def _overlay_list(key: str, base: Any, changes: Any, lay: Callable[[Table, Table
     """Whole stages or groups replace the base's list. Partial ones change those of their names."""
     if not tables(changes):
         return changes
-    if not tables(base) or all(map(_is_whole, changes)):
-        return [lay({}, own) for own in changes]
-    names = [own.get("name") for own in base]
-    for own in changes:
-        if own.get("name") not in names:
+    names = [entry.get("name") for entry in tables(base)]
+    all_known = all(entry.get("name") in names for entry in changes)
+    # An entry that lacks only `preventive` takes it from the base, if the base has such an entry.
+    needed = _OF_A_WHOLE_GROUP | {"preventive"} if all_known else _OF_A_WHOLE_GROUP
+    if not names or all(_has_keys(entry, needed) for entry in changes):
+        return [lay({}, entry) for entry in changes]
+    for entry in changes:
+        if entry.get("name") not in names:
             raise InputError(
-                f"{key}: the base has no '{own.get('name')}' to change. It has: "
+                f"{key}: the base has no '{entry.get('name')}' to change. It has: "
                 f"{', '.join(map(str, names))}. To replace these, write every entry in full."
             )
-        base = _patched(base, names.index(own["name"]), own, lay)
+        base = _patched(base, names.index(entry.get("name")), entry, lay)
     return base
 
 
-def _is_whole(table: Table) -> bool:
+def _has_keys(table: Table, keys: set[str]) -> bool:
     groups = tables(table.get("groups")) or [table]
-    return all(group.keys() >= _OF_A_WHOLE_GROUP for group in groups)
+    return all(group.keys() >= keys for group in groups)
 
 
 def _patched(
     entries: list[Table], position: int, changes: Table, lay: Callable[[Table, Table], Table]
 ) -> list[Table]:
-    return [lay(own, changes) if i == position else own for i, own in enumerate(entries)]
+    return [lay(entry, changes) if i == position else entry for i, entry in enumerate(entries)]
 
 
 def _merge(base: Table, changes: Table, replace_spelling: bool = True) -> Table:
     given = [key for key, value in changes.items() if value is not None and replace_spelling]
-    merged = {key: value for key, value in base.items() if OTHER_SPELLING.get(key) not in given}
+    merged = {key: value for key, value in base.items() if _RIVALS.get(key) not in given}
+    if "wear" in given and isinstance(changes["wear"], dict) and "shape" in changes["wear"]:
+        merged.pop("wear_idle", None)  # A Weibull life counts running time alone.
     for key, value in changes.items():
         if isinstance(value, dict):
             old = merged.get(key)

@@ -8,7 +8,8 @@ from datetime import timedelta
 
 from buffer_env.errors import InputError
 
-MOST_ROUNDING, AUTO_ROUNDING = 0.02, 0.01
+MOST_ROUNDING = 0.02
+AUTO_ROUNDING = 0.01
 _MOST_DIVISORS = 10_000
 
 _UNITS = {
@@ -39,7 +40,8 @@ def check_unambiguous(value: object, whole: bool = False) -> None:
     if not isinstance(text, str) or not _THOUSANDS.fullmatch(text := text.strip()):
         return
     if whole or "," in text or text.endswith("0"):
-        small, large = float(text.replace(",", ".")), re.sub("[.,]", "", text)
+        small = float(text.replace(",", "."))
+        large = re.sub("[.,]", "", text)
         raise InputError(f"{text} could mean {small:g} or {large}. Write {small:g} or {large}.")
 
 
@@ -72,14 +74,16 @@ def read_duration(value: object) -> timedelta:
 
 def format_duration(time: timedelta, digits: int = 15) -> str:
     """A time as `read_duration` reads it. With few digits it is for people, and prefers days."""
-    days, hours, minutes = (time / _UNITS[unit] for unit in ("d", "h", "min"))
+    days = time / _UNITS["d"]
+    hours = time / _UNITS["h"]
     rounded = digits < 15
     if days > 2 and (rounded or days == round(days, 2)):
-        number, unit = days, "d"
+        unit = "d"
     elif hours >= 1 and (rounded or hours == round(hours, 4)):
-        number, unit = hours, "h"
+        unit = "h"
     else:
-        number, unit = minutes, "min"
+        unit = "min"
+    number = time / _UNITS[unit]
     return f"{float(f'{number:.{digits}g}'):.12f}".rstrip("0").rstrip(".") + unit
 
 
@@ -93,7 +97,8 @@ def wear_matrix(conditions: int, life: float, sudden: float) -> list[list[float]
     p = math.fsum(r**i for i in range(conditions)) / life
     matrix = [[0.0] * (conditions + 1) for _ in range(conditions + 1)]
     for i, row in enumerate(matrix[:-1]):
-        row[i], row[i + 1] = 1 - p, p * r
+        row[i] = 1 - p
+        row[i + 1] = p * r
         row[-1] += p * (1 - r)
     matrix[-1][-1] = 1.0
     return matrix
@@ -120,6 +125,7 @@ def automatic_lot(rates: Sequence[float], capacities: Sequence[float]) -> float:
     """The slowest rate over the first of 1, 2, 3, ... that rounds no amount by more than 1%."""
     for divisor in range(1, _MOST_DIVISORS):
         lot = min(rates) / divisor
-        if all(abs(rounding(own, lot)) <= AUTO_ROUNDING + 1e-12 for own in (*rates, *capacities)):
+        worst = max(abs(rounding(items, lot)) for items in (*rates, *capacities))
+        if worst <= AUTO_ROUNDING + 1e-12:
             return lot
     raise InputError("lot_size: no lot fits all rates and capacities. Give lot_size a number.")

@@ -6,7 +6,7 @@ from typing import Any
 
 from buffer_env.files import PathLike, write_text
 from buffer_env.line.parameters import Line
-from buffer_env.line.spelling import Table
+from buffer_env.line.spelling import JOBS, NO_PM, Table
 
 _COMMENTS = {
     "period": "How often you can decide. Rates and running costs are per period: change them too.",
@@ -30,6 +30,10 @@ _COMMENTS = {
     "duration": "The mean length (min, h, d or w) and the cost of planned work, and of a repair.",
     "restores": "restores: the chance of each working condition after a job. Left out: new.",
     "wear": "Mean running time from new to failed, and the share of failures that give no warning.",
+    "shape": "A Weibull life in running time: its mean (mtbf) or its scale, and its shape.",
+    "none": 'preventive = "none": these machines have no PM.',
+    "inspection": 'How conditions are seen: "always", "never", or by a reading with its cost and'
+    " its\nchance of being a grade off. At cost 0 it is a sensor.",
     "wear_loaded": "Row i, column j: the chance of going from condition i to j in a period at full"
     " load.\nEach row sums to 1. The last condition is failed (D).",
     "wear_idle": "The same for a period without load. A part load mixes the two matrices.",
@@ -59,22 +63,30 @@ def _table(table: Table, path: str, comments: dict[str, str]) -> Iterator[str]:
     # A buffer comes after its stage's machines, as in the line.
     for key, value in sorted(table.items(), key=lambda entry: entry[0] == "buffer"):
         if key not in below:
-            for topic in value if key in ("preventive", "corrective") else [key]:
+            for topic in _topics(key, value):
                 yield from (f"# {text}" for text in comments.pop(topic, "").splitlines())
             yield f"{key} = {_value(value)}"
     for key in below:
         listed = isinstance(table[key], list)
-        for own in table[key] if listed else [table[key]]:
+        for entry in table[key] if listed else [table[key]]:
             yield ""
             yield from (f"# {text}" for text in comments.pop(key, "").splitlines() if listed)
             yield f"[[{path}{key}]]" if listed else f"[{key}]"
-            yield from _table(own, f"{path}{key}.", comments)
+            yield from _table(entry, f"{path}{key}.", comments)
+
+
+def _topics(key: str, value: Any) -> list[str]:
+    """The comments that explain a key."""
+    if key in JOBS:
+        return [NO_PM] if value == NO_PM else list(value)
+    return ["shape"] if key == "wear" and "shape" in value else [key]
 
 
 def _value(value: Any) -> str:
     match value:
         case dict():
-            return f"{{ {', '.join(f'{key} = {_value(own)}' for key, own in value.items())} }}"
+            pairs = ", ".join(f"{key} = {_value(entry)}" for key, entry in value.items())
+            return f"{{ {pairs} }}"
         case [list(), *_]:
             return "[\n" + "".join(f"  {_value(row)},\n" for row in value) + "]"
         case list():

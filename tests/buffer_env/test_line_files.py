@@ -72,7 +72,7 @@ def test_a_base_is_found_beside_the_file_that_names_it():
         ("a.toml", 'base = "papr"', "Did you mean 'paper'"),
         ("a.toml", "capacity = = 3", "a.toml: is not valid TOML.*line 1"),
         ("a.toml", "", "revenue_per_item is missing"),
-        ("a.toml", 'format_version = 3\nbase = "paper"', "Upgrade"),
+        ("a.toml", 'format_version = 4\nbase = "paper"', "Upgrade"),
         ("a.json", '{"base": "paper", "base": "quad"}', "given twice"),
         ("a.json", "[1]", "one object"),
         ("a.toml", "#" * 2**22, "larger than the limit"),
