@@ -12,7 +12,7 @@ from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike
 from exact_solver import evaluate, solve
-from exact_solver.criteria import check_criterion
+from exact_solver.criteria import check_criterion, periods_counted
 from exact_solver.model import is_solvable
 from exact_solver.solution import gain_tolerance
 
@@ -122,5 +122,5 @@ def _yardsticks(
     zero = 2 * gain_tolerance(line)
     if discount is None and horizon is None:
         return best.gain, baseline.gain, zero
-    periods = horizon or 1 / (1 - (discount or 0))
+    periods = periods_counted(discount, horizon)
     return float(best.values[state]), float(baseline.values[state]), zero * periods

@@ -99,6 +99,5 @@ def rate(value: float, period: timedelta | None, scale: float, decimals: int = 2
 
 def criterion(discount: float | None, horizon: int | None) -> str:
     """What follows a total, such as 'in 20 periods'. The long-run average has nothing."""
-    if horizon is not None:
-        return f"in {counted(horizon, 'period')}"
-    return "" if discount is None else f"in all, at a discount of {discount} a period"
+    span = "" if horizon is None else f"in {counted(horizon, 'period')}"
+    return span if discount is None else f"{span or 'in all'}, at a discount of {discount} a period"

@@ -6,7 +6,7 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import check_choice, format_bytes, whole_number
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import LineLike
-from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, PolicyLike
+from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, PolicyLike, adopt
 from buffer_env.two_stage import SIDES
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "PolicyLike",
     "PolicyTable",
     "Schedule",
+    "adopt",
     "check_choice",
     "format_bytes",
     "kernel",

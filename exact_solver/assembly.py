@@ -98,7 +98,7 @@ class Assembly:
         return np.asarray(self.production.regime[self.physics.layout.stage_of[g]])
 
     def _factor(self, g: int) -> tuple[Factor, Ints]:
-        """A row for each regime and post-decision state that occur together, and each decision's."""
+        """A row for each regime and post-decision state that meet, and each decision's row."""
         group = self.physics.groups[g]
         layout = group.layout
         keys = self.by_decision(self._regime(g) * layout.states) + self.posts[g]

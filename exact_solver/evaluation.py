@@ -93,8 +93,8 @@ def evaluate(
 ) -> Evaluation | Valuation:
     """Evaluate a policy exactly, from the start state or from the observation `start`.
 
-    `observe` and `mask` are as in `buffer_env.tabulate`. A `discount`, a `horizon` or both are as in
-    `solve`, and give a `Valuation`.
+    `observe` and `mask` are as in `buffer_env.tabulate`. A `discount`, a `horizon` or both are as
+    in `solve`, and give a `Valuation`.
     """
     discount, horizon = check_criterion(discount, horizon)
     model = LineModel(line)

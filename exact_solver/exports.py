@@ -19,7 +19,7 @@ MAX_PROBABILITIES = 200_000_000
 
 
 class Pairs(NamedTuple):
-    """The legal state-action pairs, sorted by state and action, and the decision that each makes."""
+    """The legal state-action pairs, sorted by state and action, and the decision of each."""
 
     state: Ints
     action: Ints

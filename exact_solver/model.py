@@ -12,9 +12,9 @@ from exact_solver.adapter import (
     Physics,
     PolicyLike,
     PolicyTable,
+    adopt,
     format_bytes,
     load_line,
-    tabulate,
 )
 from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
 from exact_solver.assembly import Assembly
@@ -91,11 +91,11 @@ class LineModel:
         """The line under any stationary policy."""
         layout = self.layout
         structure = self.process.structure
+        policy = adopt(layout, policy)
         if isinstance(policy, MachineRule) and policy.stochastic and not self.line.crews:
-            policy.check_fits(self.line)
             matrices = [policy.decision_matrices(g) for g in range(len(layout.groups))]
             return independent_chain(structure, matrices, policy.pattern_probabilities())
-        table = tabulate(self.line, policy).table
+        table = policy.to_table().table
         if table.ndim == 1:
             choice = layout.decision(layout.every_state(), table.reshape(layout.levels, -1))
             return certain_chain(structure, choice.ravel())

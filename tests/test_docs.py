@@ -72,10 +72,10 @@ def test_links_lead_somewhere(page):
 )
 def test_an_example_script(name, expected, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "4096"])
-    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert expected in capsys.readouterr().out
 
 
 def test_the_layouts_docstring():
-    assert doctest.testmod(buffer_env.dynamics.layout) == (0, 5)
+    assert doctest.testmod(buffer_env.dynamics.layout) == (0, 7)
     assert doctest.testmod(buffer_env.forms) == (0, 1)

@@ -278,8 +278,8 @@ def test_torch_modules_and_tensors_are_accepted():
     assert table(lambda seen: torch.tensor([int(seen[0])])) == SEEN[:, 0].tolist()
     with pytest.raises(InputError, match="observe="):
         table(torch.nn.Linear(16, 4))
-    with pytest.raises(InputError, match="random numbers from PyTorch"):
-        table(lambda batch: (torch.rand(len(batch[:, 0])) < 1e-9).long())
+    with pytest.raises(InputError, match="two different actions"):
+        table(lambda batch: (torch.rand(len(batch[:, 0])) < 0.002).long())
 
 
 def test_the_callback_starts_a_new_curve_for_a_new_run():

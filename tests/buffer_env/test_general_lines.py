@@ -51,7 +51,7 @@ BUFFER = {"capacity": 1, "holding_cost": 0}
         ("plant", {"weld.corrective.duration": "8m"}, "weld.corrective.duration: '8m' is not"),
         ("plant", {"weld.corrective.duration": "1,500h"}, "could mean 1.5 or 1500"),
         ("plant", {"press.wear.mtbf": "3h"}, "press: wear.mtbf of 3h is too short"),
-        ("plant", {"press.wear.sudden": 20}, 'sudden must be less than 1.*write "20%"'),
+        ("plant", {"press.wear.sudden": 20}, 'sudden must be less than or equal to 1.*write "20%"'),
         ("plant", {"weld.buffer.capacity": 3}, "weld.buffer: the last stage has no.*Remove"),
         ("plant", {"crews": "inf"}, 'crews must be.*write "unlimited"'),
         ("plant", {"press.mtbf": "9d"}, "press.mtbf is not a key.*Write it as wear.mtbf"),

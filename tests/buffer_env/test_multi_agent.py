@@ -89,7 +89,7 @@ def test_draws_and_memory_are_refused():
         return 0
 
     for upstream, downstream, message in [
-        (lambda _: int(rng.random() < 1e-12), arbitrary, "'upstream' gave two different actions"),
+        (lambda _: int(rng.random() < 0.002), arbitrary, "'upstream' gave two different actions"),
         (arbitrary, lambda _: int(next(clock) % 300 == 299), "'downstream'.*memory"),
         (tells, lambda _: board[0], "share some memory"),
     ]:
@@ -104,7 +104,7 @@ def test_draws_and_memory_are_refused():
         ({"upstream": arbitrary, "downsteam": arbitrary}, "Did you mean 'downstream'"),
         ({"upstream": arbitrary, "downstream": 0}, "must be a function"),
         ({"upstream": arbitrary, "downstream": MachineRule("paper")}, "must be a function"),
-        ({"upstream": arbitrary, "downstream": lambda _: 4}, "'downstream' must be .* 0 to 3"),
+        ({"upstream": arbitrary, "downstream": lambda _: 4}, "'downstream' returned 4.* 0 to 3"),
         ({"upstream": arbitrary, "downstream": lambda _: [0, 1]}, "whole number"),
     ],
 )

@@ -85,7 +85,7 @@ def test_advice_is_not_claimed_where_the_start_never_leads(run):
         ("simulate lone.json --level 2", "has no buffer"),
         ("structure workshop --level saw=2", "lacks lathes.buffer"),
         ("solve --discount 1", "below 1"),
-        ("evaluate --policy random --discount 0.9 --horizon 5", "not both"),
+        ("evaluate --policy random --discount 1.5 --horizon 5", "from 0 to 1"),
         (f"simulate {HUGE}", "--policy run-to-failure"),
         *(
             (f"{command} {HUGE}", "750,307,707,261 states")

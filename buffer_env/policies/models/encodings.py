@@ -1,12 +1,15 @@
 """What a model can be shown to have observed in training.
 
 A model keeps its last batch of observations, also in its zip. Under a VecNormalize it keeps two:
-as they went in, and as they came out. They are found by their shape.
+as they went in, and as they came out. They are found by their shape, and told apart by `set_env`,
+which drops the one that the model would act on next.
 """
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
@@ -129,9 +132,9 @@ def trained_view(
     normalise: list[Step] = [wrapper.normalize_obs for wrapper in env.normalisers]
     if not isinstance(space, spaces.Space) or env.memory:
         return observe, []
-    kept = _kept_batches(model, space)
+    kept = _Kept.by(model, space)
     if observe is not None:
-        stops_before = _stops_before_normalising(View(seat, observe, None, True), kept, space, env)
+        stops_before = _stops_before_normalising(View(seat, observe, None, True), kept, env)
         return observe, normalise if stops_before else []
     if isinstance(seat, Station):
         _check_agents_features(seat, space, kept, env)
@@ -142,30 +145,47 @@ def trained_view(
     return None, [lambda seen: encoding.encode(seen).astype(space.dtype), *normalise]
 
 
-def _kept_batches(model: Any, space: spaces.Space[Any]) -> list[NDArray[Any]]:
-    """The distinct batches of observations among the model's attributes."""
-    kept: list[NDArray[Any]] = []
-    for value in getattr(model, "__dict__", {}).values() if hasattr(model, "get_env") else ():
-        parts = list(value.values()) if isinstance(value, dict) else [value]
-        if not parts or not all(isinstance(part, np.ndarray) for part in parts):
-            continue
-        is_like_dict = isinstance(value, dict) and isinstance(space, spaces.Dict)
-        if is_like_dict or (isinstance(value, np.ndarray) and value.shape[1:] == space.shape):
-            batch = flattened(value)
-            if not any(np.array_equal(batch, other) for other in kept):
-                kept.append(batch)
-    return kept
+class _Kept(NamedTuple):
+    """A model's last batch of observations, and one that went into a VecNormalize: [] or [it]."""
+
+    shown: list[NDArray[Any]]
+    unnormalised: list[NDArray[Any]]
+
+    @classmethod
+    def by(cls, model: Any, space: spaces.Space[Any]) -> "_Kept":
+        if not hasattr(model, "set_env") or not (before := _batches(model, space)):
+            return cls([], [])
+        stand_in: gym.Env[Any, Any] = gym.Env()
+        stand_in.observation_space = space
+        stand_in.action_space = model.action_space
+        twin = copy.copy(model)
+        twin.n_envs = 1
+        twin.verbose = 0
+        twin.set_env(stand_in)
+        after = _batches(twin, space)
+        return cls([before[key] for key in before.keys() - after.keys()], list(after.values()))
+
+
+def _batches(model: Any, space: spaces.Space[Any]) -> dict[str, NDArray[Any]]:
+    """The batches of observations among the model's attributes."""
+
+    def is_batch(value: Any) -> bool:
+        if isinstance(value, dict) and isinstance(space, spaces.Dict):
+            return value.keys() == space.keys()
+        return isinstance(value, np.ndarray) and value.shape[1:] == space.shape
+
+    return {key: flattened(value) for key, value in vars(model).items() if is_batch(value)}
 
 
 def _certain_encoding(
-    layout: Layout, model: Any, space: spaces.Space[Any], kept: list[Any], env: TrainingEnv
+    layout: Layout, model: Any, space: spaces.Space[Any], kept: _Kept, env: TrainingEnv
 ) -> Plain:
     """The encoding that the model saw, if all the evidence agrees on one."""
     known = [kind(env.layout or layout) for kind in ENCODINGS]
     fitting = [encoding for encoding in known if encoding.declares(space)]
     if isinstance(space, spaces.Box) and env.trial:  # It may be one of them in another Box.
         fitting += [encoding for encoding in known if encoding.space.shape == space.shape]
-    doubts = [_LOST_STATISTICS] if len(kept) > 1 and not env.normalisers else []
+    doubts = [_LOST_STATISTICS] if kept.unnormalised and not env.normalisers else []
     for encoding in fitting:
         if encoding.suits(layout):
             doubt = _doubt(encoding, model, kept, env)
@@ -182,11 +202,11 @@ def _certain_encoding(
     )
 
 
-def _doubt(encoding: Plain, model: Any, kept: list[Any], env: TrainingEnv) -> str:
+def _doubt(encoding: Plain, model: Any, kept: _Kept, env: TrainingEnv) -> str:
     """Why the model may have seen something else than this encoding."""
     if env.opaque or (env.trial and not env.trial.shows(encoding.encode)):
         return f"The model's environment may change observations, in {env.opaque or env.custom}."
-    if not env.normalisers and not all(map(encoding.gives, kept)):
+    if not env.normalisers and not all(map(encoding.gives, kept.shown)):
         return "The model's last observations in training are not this line's."
     bare = is_from_library(type(model)) and not hasattr(model, "get_env")
     if bare and isinstance(encoding, AsFeatures):
@@ -195,11 +215,11 @@ def _doubt(encoding: Plain, model: Any, kept: list[Any], env: TrainingEnv) -> st
 
 
 def _check_agents_features(
-    station: Station, space: spaces.Space[Any], kept: list[Any], env: TrainingEnv
+    station: Station, space: spaces.Space[Any], kept: _Kept, env: TrainingEnv
 ) -> None:
     if space != station.feature_space:
         doubt = f"The model observes {space}, not the features that the agents share."
-    elif len(kept) > 1 and not env.normalisers:
+    elif kept.unnormalised and not env.normalisers:
         doubt = _LOST_STATISTICS
     elif env.opaque:
         doubt = f"The model's environment may change observations, in {env.opaque}."
@@ -211,20 +231,14 @@ def _check_agents_features(
     )
 
 
-def _stops_before_normalising(
-    view: View, kept: list[Any], space: spaces.Space[Any], env: TrainingEnv
-) -> bool:
+def _stops_before_normalising(view: View, kept: _Kept, env: TrainingEnv) -> bool:
     """Whether `observe` gives what went into the model's VecNormalize, rather than what came out.
 
     It does if it gives, in some state, an observation that is known to have gone in.
     """
     went_in = [vars(wrapper).get("old_obs") for wrapper in env.normalisers[:1]]
     went_in = [batch for batch in went_in if batch is not None]
-    samples = list(map(flattened, went_in))
-    came_out = None
-    if len(kept) > 1:
-        *originals, came_out = sorted(kept, key=lambda batch: _looks_normalised(batch, space))
-        samples += originals
+    samples = [*map(flattened, went_in), *kept.unnormalised]
     if not samples:
         return False
     layout = view.seat.layout
@@ -240,7 +254,7 @@ def _stops_before_normalising(
         return given.shape[1] == len(row) and bool(np.isclose(given, row).all(axis=1).any())
 
     before = any(map(gives, samples))
-    if before and not env.normalisers and not gives(came_out):
+    if before and not env.normalisers and not any(map(gives, kept.shown)):
         raise InputError(
             "The model was trained under a VecNormalize, and observe= gives what went into that. "
             "Load its statistics with VecNormalize.load, and end observe= with their normalize_obs."
@@ -254,13 +268,6 @@ def _stops_before_normalising(
                 "observe= includes it. Pass model.policy, and end observe= with its normalize_obs."
             )
     return before
-
-
-def _looks_normalised(batch: NDArray[Any], space: spaces.Space[Any]) -> tuple[bool, int]:
-    """Normalised observations leave their space, or at least are centred on 0."""
-    box: Any = spaces.flatten_space(space)
-    leaves = box.shape == batch.shape[1:] and np.any((batch < box.low) | (batch > box.high))
-    return bool(leaves), np.count_nonzero(batch < 0)
 
 
 def _likely_sources(layout: Layout, batches: list[Any], env: TrainingEnv) -> Copies:
