@@ -18,21 +18,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 @overload
 def kernel(function: Function, /) -> Function: ...
 @overload
-def kernel(*, lean: bool = False, reorder: bool = False) -> Callable[[Function], Function]: ...
-def kernel(function: Any = None, /, *, lean: bool = False, reorder: bool = False) -> Any:
+def kernel(
+    *, lean: bool = False, reorder: bool = False, brief: bool = False
+) -> Callable[[Function], Function]: ...
+def kernel(
+    function: Any = None, /, *, lean: bool = False, reorder: bool = False, brief: bool = False
+) -> Any:
     """Compile a function on its first call. With NUMBA_DISABLE_JIT=1 it stays plain Python.
+
+    It releases the GIL, so that `threads.each` can run it on several cores.
 
     Args:
         lean: for a hot loop that allocates nothing. Other kernels inline it. Counting references
             to its arrays would take longer than the work, so that is switched off, as Numba does
             for its own string routines.
         reorder: its sums may be reordered, so that they vectorise. Otherwise arithmetic is strict.
+        brief: it takes microseconds, so it keeps the GIL. Getting that back from a busy thread
+            takes milliseconds.
     """
     if function is None:
-        return functools.partial(kernel, lean=lean, reorder=reorder)
+        return functools.partial(kernel, lean=lean, reorder=reorder, brief=brief)
     # Every option is stated, or a kernel would inherit it from whichever caller came first.
     compiled = numba.njit(
         function,
+        nogil=not brief,
         error_model="numpy",
         fastmath={"reassoc", "contract"} if reorder else False,
         forceinline=lean,

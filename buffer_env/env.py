@@ -202,7 +202,7 @@ def illegal_action(layout: Layout, state: tuple[int, ...], action: int) -> Input
     )
 
 
-@kernel(lean=True)
+@kernel(lean=True, brief=True)
 def _step(
     fields: tuple[Any, ...],
     copy: Ints,

@@ -21,7 +21,10 @@ def guarded(call: bytes, python: str, source: str | None) -> tuple[str | None, A
     if python_version() != python:
         return f"Python {python_version()}, and this program runs on Python {python}", None
     if _has_source(source):
-        result = pickle.loads(call)()
+        from buffer_env import threads
+
+        with threads.alone():
+            result = pickle.loads(call)()
         if _has_source(source):  # The call may have imported more.
             return None, result
     return "another release of buffer-line, or none", None

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from buffer_env import InputError
+from buffer_env import InputError, threads
 from buffer_env.sources import source_digest
 from buffer_lab.workers import Calls, Finished, WorkersLost
 
@@ -53,7 +53,7 @@ def _attempt(
             pre_dispatch=1 if at_once == 1 else "2 * n_jobs",
         )
         finished = parallel(
-            [joblib.delayed(_checked)(number, call, source) for number, call in pending.items()]
+            [joblib.delayed(_in_worker)(number, call, source) for number, call in pending.items()]
         )
         try:
             for number, result in finished:
@@ -62,6 +62,11 @@ def _attempt(
         finally:
             with warnings.catch_warnings(action="ignore"):  # It warns of cancelled tasks.
                 finished.close()
+
+
+def _in_worker(number: int, call: Callable[[], Any], source: str | None) -> tuple[int, Any]:
+    with threads.alone():
+        return _checked(number, call, source)
 
 
 def _checked(number: int, call: Callable[[], Any], source: str | None) -> tuple[int, Any]:

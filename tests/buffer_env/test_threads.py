@@ -1,0 +1,73 @@
+import multiprocessing
+import os
+import threading
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+from buffer_env import threads
+
+
+@pytest.fixture
+def three_cores(monkeypatch):
+    monkeypatch.setattr(threads, "_cores", lambda: 3)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with threadpool_limits(3):
+        yield
+
+
+pytestmark = pytest.mark.usefixtures("three_cores")
+
+
+def test_the_usual_settings_limit_the_count(monkeypatch):
+    for setting, expected in ("2", 2), ("2,1", 2), ("8", 3), ("0", 3), ("many", 3), ("", 3):
+        monkeypatch.setenv("OMP_NUM_THREADS", setting)
+        assert threads.count() == expected
+    with threadpool_limits(1):
+        assert threads.count() == 1
+    with threads.alone():
+        assert threads.count() == 1
+    assert threads.count() == 3
+
+
+def meet(item, barrier):
+    barrier.wait(20)
+    return item, threads.count(), np.geterr()["over"]
+
+
+def three_at_once():
+    barrier = threading.Barrier(3)
+    with np.errstate(over="raise"):
+        return threads.each(lambda item: meet(item, barrier), range(6))
+
+
+def test_items_run_at_once_in_the_callers_context_and_leave_no_thread():
+    before = threading.active_count()
+    assert three_at_once() == [(item, 1, "raise") for item in range(6)]
+    assert threading.active_count() <= before
+    assert threads.each(str, []) == []
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_threads_work_after_a_fork():
+    expected = three_at_once()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(three_at_once).get(60) == expected
+
+
+@pytest.mark.parametrize(
+    ("last", "raised"), [(KeyError, ValueError), (KeyboardInterrupt, KeyboardInterrupt)]
+)
+def test_an_error_stops_the_rest_and_the_earliest_is_raised(last, raised):
+    barrier = threading.Barrier(3)
+    begun = []
+
+    def fail(error):
+        begun.append(error)
+        barrier.wait(20)
+        raise error
+
+    with pytest.raises(raised):
+        threads.each(fail, [ValueError, TypeError, last, *[OSError] * 50])
+    assert len(begun) == 3
