@@ -10,10 +10,11 @@ from buffer_env import window
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.contracts import PlainSpec
-from buffer_env.dynamics import sampling
+from buffer_env.dynamics import packing, sampling
+from buffer_env.dynamics.beliefs import Knowledge, Tracker, belief_rows
 from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.packing import REWARD_PARTS, Sampler
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.sampling import REWARD_PARTS, Sampler
 from buffer_env.errors import InputError, check_choice, require_extra
 from buffer_env.forms import choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
@@ -34,12 +35,17 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
     Conditions are sorted from the highest down and count from 0: 0 is new, N - 1 failed, N under
     preventive maintenance (PM) and, on a line with crews, N + 1 under repair.
 
-    With `observations="features"`, it is a `Box` for a network instead: see `forms.Features`.
+    A hidden machine keeps its place. It shows the grade just read, D, PM or CM as above, or N + 2
+    if it runs with no reading. Nothing that a step returns depends on its true condition, which
+    `true_conditions()` gives to critics and pictures.
+
+    With `observations="features"`, it is a `Box` for a network instead: see `Features`.
 
     ## Actions
     Bit i starts a job on the machine at position i of the observation: PM if it works, and repair
-    if it waits for a crew. A bit for each stage that can pause follows. Two stages of two machines
-    without crews or pauses have the paper's 49 actions instead. `Layout` encodes both.
+    if it waits for a crew. A bit for each stage that can pause follows, and then one for each
+    machine whose inspection has a cost. Two stages of two known machines without crews or pauses
+    have the paper's 49 actions instead. `Layout` encodes both.
     With `actions="per-machine"`, an action is the bits themselves: see `forms.MachineActions`.
     Their space is `MultiBinary`, or `MultiDiscrete` with `actions="multi-discrete"`.
 
@@ -48,6 +54,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
 
     ## Reward
     Revenue for the items that leave the line, less the maintenance, operating and holding costs.
+    Inspections count as maintenance. A hidden machine is charged its belief's mean operating cost.
 
     ## Start and end
     All machines new and the buffers empty, or `reset(options={"state": plain_observation})`. An
@@ -83,11 +90,14 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         self.action_form, self.features = choose_forms(self.layout, actions, observations)
         self.observation_space = observation_space(self.layout, self.features)
         self.action_space = self.action_form.space
-        self._tables = tuple(sampling.pack(physics))
-        self._copy = sampling.new_copies(self.layout, 1)
-        self._draws = np.empty((1, sampling.draws_per_period(self.layout)))
+        self._tables = tuple(packing.pack(physics))
+        self._copy = packing.new_copies(self.layout, 1)
+        self._tracker = Tracker.of(physics, 1) if self.line.hidden else None
+        self._tracked = self._tracker and tuple(self._tracker)
+        self._draws = np.empty((1, packing.draws_per_period(self.layout)))
         self._scratch = np.zeros((5, 1), np.int64), np.zeros((5, 1))
-        self._blank, self._lot = self.plain_observation(), self.line.lot
+        self._blank = self.plain_observation()
+        self._lot = self.line.lot
         self._reward: float | None = None
 
     def reset(
@@ -95,16 +105,15 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         """Start from `options["state"]`, or with new machines and empty buffers."""
         chosen = chosen_state(options)
-        self._copy[: len(self.layout.shape), 0] = (
-            0 if chosen is None else self.layout.locate(chosen)
-        )
+        start = [0] * len(self.layout.shape) if chosen is None else self.layout.locate(chosen)
+        packing.restart(self.layout, self._copy, self._tracker, np.array(start)[:, None])
         self._reward = None
         super().reset(seed=seed)
         info = reset_info(self.action_masks().view(np.int8), self._lot)
         if self.render_mode == "human":
             self.render()
         observation = self.plain_observation()
-        return self.features(observation) if self.features else observation, info
+        return self.features(observation, self.knowledge) if self.features else observation, info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Run one period."""
@@ -118,7 +127,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         draws = self.np_random.random(out=self._draws)
         observation = self._blank.copy()  # Faster than np.empty.
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
-            self._tables, self._copy, self._scratch, action, draws, observation
+            self._tables, self._tracked, self._copy, self._scratch, action, draws, observation
         )
         self._reward = reward
         if self.render_mode == "human":
@@ -133,13 +142,8 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
             "operating": operating,
             "holding": holding,
         }
-        return (
-            self.features(observation) if self.features else observation,
-            reward,
-            False,
-            False,
-            info,
-        )
+        shown = self.features(observation, self.knowledge) if self.features else observation
+        return shown, reward, False, False, info
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them."""
@@ -149,12 +153,35 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         """The state as `reset` takes it, in every form."""
         return self.layout.observe(*self._state)
 
+    def true_conditions(self) -> Ints:
+        """Each machine's true condition (machines,), numbered as if it were known.
+
+        The working conditions of a Weibull life are its phases.
+        """
+        return np.asarray(packing.true_conditions(self.layout, self._copy)[0])
+
+    def beliefs(self) -> list[Floats]:
+        """For each hidden machine, the chance of each working condition, or 0 if it stopped."""
+        if self._tracker is None:
+            return []
+        return [self._tracker.beliefs[rows, 0] for rows in belief_rows(self.layout).values()]
+
+    @property
+    def knowledge(self) -> Knowledge | None:
+        """On a line with hidden conditions: the live beliefs, ages and readings."""
+        return self._tracker and self._tracker.knowledge
+
     def render(self) -> Any:
         """The machines, the buffers and the last reward, as text, as a picture or in a window."""
-        from buffer_env.rendering import render
+        from buffer_env.rendering import Scene, render
 
         action = self._scratch[0].item(0)
-        frame = render(self.layout, self._state, self._reward, action, self.render_mode)
+        frame = render(
+            Scene.of(self.layout, self._copy, self.knowledge, 0),
+            self._reward,
+            action,
+            self.render_mode,
+        )
         if self.render_mode != "human":
             return frame
         window.show(frame, self.line.name, self.metadata["render_fps"])
@@ -205,6 +232,7 @@ def illegal_action(layout: Layout, state: tuple[int, ...], action: int) -> Input
 @kernel(lean=True, brief=True)
 def _step(
     fields: tuple[Any, ...],
+    tracked: tuple[Any, ...] | None,
     copy: Ints,
     scratch: tuple[Ints, Floats],
     action: int,
@@ -213,11 +241,16 @@ def _step(
 ) -> tuple[int, int, int, int, float, float, float, float, float]:
     """The kind of the new state, then all that `advance` reports in numbers."""
     tables = Sampler(*fields)  # Numba recognises a plain tuple much faster than a named one.
-    (counts, money), row = scratch, observation.reshape(1, len(observation))
-    actions, kinds = counts[3], counts[4]
+    counts, money = scratch
+    row = observation.reshape(1, len(observation))
+    actions = counts[3]
+    kinds = counts[4]
     actions[0] = action
-    sampling.advance(tables, copy, 1, actions, draws, (counts, money, row))
-    sampling.observe(tables, copy, 1, row, kinds)
+    if tracked is None:
+        sampling.advance(tables, copy, None, actions, draws, (counts, money, row))
+    else:
+        sampling.advance(tables, copy, Tracker(*tracked), actions, draws, (counts, money, row))
+    sampling.observe(tables, copy, row, kinds)
     whole = int(kinds[0]), int(counts[0, 0]), int(counts[1, 0]), int(counts[2, 0])
     parts = float(money[0, 0]), float(money[1, 0]), float(money[2, 0]), float(money[3, 0])
     return *whole, *parts, float(money[4, 0])

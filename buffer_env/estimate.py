@@ -12,8 +12,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats
+from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.sampling import REWARD
 from buffer_env.errors import InputError
 from buffer_env.policies.tables import Policy
 from buffer_env.rollout import Rollout

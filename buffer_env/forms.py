@@ -8,11 +8,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from buffer_env.arrays import Bools, Ints, Rows
-from buffer_env.compiled import kernel
+from buffer_env.arrays import Bools, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, format_bytes
-from buffer_env.line import LineLike
+from buffer_env.features import Features
 
 MAX_MASK_BYTES = 2**28  # Building a mask takes a few times as much.
 _MAX_MASK_TABLE = 2**22
@@ -118,51 +117,6 @@ class MachineActions:
         return jobs + pauses + layout.open_to_inspection(states, starting)
 
 
-class Features:
-    """A function from plain observations (..., machines + buffers) to float32 features (..., size).
-
-    First comes each machine's condition, one-hot. Then come shares x, each given as 2x - 1:
-    - for each group, the share of its machines that work;
-    - for each buffer with level k and capacity K: k / K, log(1 + k) / log(1 + K) and
-      log(1 + K - k) / log(1 + K). The logarithms show a long buffer's last few lots at either end;
-    - on a line with crews, the share of them that is free.
-
-    >>> Features("paper")([0, 0, 4, 0, 0])[-5:].tolist()
-    [1.0, 0.0, -1.0, -1.0, 1.0]
-    """
-
-    def __init__(self, line: LineLike | Layout = "paper") -> None:
-        self.layout = layout = line if isinstance(line, Layout) else Layout(line)
-        self._sizes = np.array(layout.observation_sizes)
-        self._groups = np.array([(g.machines, g.failed_condition) for g in layout.groups])
-        self._crews = layout.line.crews or 0
-        self.indicators = int(self._sizes[: layout.machines].sum())
-        self.size = self.indicators + len(layout.groups) + 3 * layout.buffers + bool(self._crews)
-        low = np.where(np.arange(self.size) < self.indicators, 0, -1).astype(np.float32)
-        self.space = spaces.Box(low, np.ones_like(low))
-
-    def __call__(self, observations: ArrayLike) -> NDArray[np.float32]:
-        plain = np.asarray(observations)
-        if plain.shape[-1:] == self._sizes.shape and plain.dtype.kind in "iu":
-            rows = np.ascontiguousarray(plain, np.int64).reshape(-1, len(self._sizes))
-            features = np.zeros((len(rows), self.size), np.float32)
-            if _describe(rows, self._sizes, self._groups, self._crews, self.indicators, features):
-                return features.reshape(*plain.shape[:-1], self.size)
-        raise InputError(
-            f"Features are made from plain observations: rows of {len(self._sizes)} integers from "
-            f"0 up to {(self._sizes - 1).tolist()}. These are not: {observations!r:.60}."
-        )
-
-    def plain(self, features: ArrayLike) -> Ints:
-        """The plain observations (..., machines + buffers) whose features these are."""
-        given, layout = np.asarray(features, float), self.layout
-        ends = np.cumsum(self._sizes[: layout.machines])
-        *one_hot, shares = np.split(given, ends, axis=-1)
-        fill = shares[..., len(layout.groups) :: 3][..., : layout.buffers]
-        levels = np.rint((fill + 1) / 2 * (self._sizes[layout.machines :] - 1)).astype(np.int64)
-        return np.concatenate([*(own.argmax(-1, keepdims=True) for own in one_hot), levels], -1)
-
-
 ActionForm = FlatActions | MachineActions
 
 
@@ -187,33 +141,3 @@ def choose_forms(
 def observation_space(layout: Layout, features: Features | None) -> spaces.Space[Any]:
     """The space of one copy's observations."""
     return features.space if features else spaces.MultiDiscrete(layout.observation_sizes)
-
-
-@kernel(lean=True)
-def _describe(
-    rows: Ints, sizes: Ints, groups: Ints, crews: int, indicators: int, features: Any
-) -> bool:
-    """Write into `features`, which are 0. Tell whether every row is within `sizes`."""
-    for i in range(len(rows)):
-        for j in range(len(sizes)):
-            if not 0 <= rows[i, j] < sizes[j]:
-                return False
-        position, hot, share, jobs = 0, 0, indicators, 0
-        for g in range(len(groups)):
-            machines, failed, working = groups[g, 0], groups[g, 1], 0
-            for _ in range(machines):
-                condition = rows[i, position]
-                features[i, hot + condition] = 1
-                working, jobs = working + (condition < failed), jobs + (condition > failed)
-                position, hot = position + 1, hot + sizes[position]
-            features[i, share], share = 2 * working / machines - 1, share + 1
-        for j in range(position, len(sizes)):
-            level, room, capacity = rows[i, j], sizes[j] - 1 - rows[i, j], max(sizes[j] - 1, 1)
-            scale = 2 / math.log(1 + capacity)
-            features[i, share] = 2 * level / capacity - 1
-            features[i, share + 1] = math.log(1 + level) * scale - 1
-            features[i, share + 2] = math.log(1 + room) * scale - 1
-            share += 3
-        if crews:
-            features[i, share] = 2 * max(crews - jobs, 0) / crews - 1
-    return True

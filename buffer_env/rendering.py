@@ -3,60 +3,99 @@
 import functools
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.beliefs import Knowledge, belief_rows
+from buffer_env.dynamics.group_layout import UNREAD
 from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.packing import true_conditions
 from buffer_env.line.units import legible
 
 _MARGIN, _BOX, _GAP, _ROW, _TOP, _TITLE = 24, 176, 240, 64, 48, 22
 _NARROW_GAP = 152  # Between the stages of a line that has more than two.
 _INK, _WORKING, _FAILED, _PM, _STOCK = "#1c2430", "#e9edf2", "#f3b48c", "#a9d3ef", "#0072b2"
 _WAITING, _PAUSED, _QUIET = "#d55e00", "#f7edb0", "#6b7685"
+_STOPPED = {  # Text, colour and ink.
+    "PM": ("under PM", _PM, _INK),
+    "CM": ("under repair", _FAILED, _INK),
+    "D": ("D: failed", _FAILED, _INK),
+    "waits": ("D: waits for a crew", _WAITING, "white"),
+}
 _FONT_FILE = "fonts/ttf/DejaVuSans.ttf"
 
 
-def render(
-    layout: Layout, coordinates: Any, reward: float | None, action: int, mode: str | None
-) -> Any:
+class Scene(NamedTuple):
+    """One copy's coordinates, and by group the belief and true condition of each hidden machine."""
+
+    layout: Layout
+    coordinates: list[int]
+    hidden: dict[int, tuple[Floats, int]]
+
+    @classmethod
+    def of(cls, layout: Layout, copies: Ints, knowledge: Knowledge | None, copy: int) -> "Scene":
+        """From the copies of an environment."""
+        hidden = {}
+        if knowledge:
+            truth = true_conditions(layout, copies[:, [copy]])[0]
+            for g, rows in belief_rows(layout).items():
+                hidden[g] = knowledge.beliefs[rows, copy], int(truth[layout.first[g]])
+        return cls(layout, copies[: len(layout.shape), copy].tolist(), hidden)
+
+
+def render(scene: Scene, reward: float | None, action: int, mode: str | None) -> Any:
     """A frame after an action and its reward, or at the start: text, (H, W, 3) or None."""
+    layout, coordinates, hidden = scene
     paused = [] if reward is None else layout.paused(action)
     caption = ["start" if reward is None else f"reward {reward:,.2f}"]
     if crews := layout.line.crews:
         caption.insert(0, f"crews busy {layout.jobs(coordinates[layout.buffers :])}/{crews}")
     if mode == "ansi":
         state = layout.describe_state(layout.observe(*coordinates))
-        return " | ".join([state, *(f"{name} paused" for name in paused), *caption]) + "\n"
-    return _picture(layout, coordinates, paused, "     ".join(caption)) if mode else None
+        beliefs = [
+            f"{layout.names[g]} believed {'/'.join(f'{chance:.0%}' for chance in belief)}, "
+            f"truly {truth + 1}"
+            for g, (belief, truth) in hidden.items()
+            if truth < len(belief)
+        ]
+        return " | ".join([state, *beliefs, *(f"{s} paused" for s in paused), *caption]) + "\n"
+    if hidden:
+        caption.append("bars: belief     dot: truth")
+    return _picture(scene, paused, "     ".join(caption)) if mode else None
 
 
-def _picture(layout: Layout, coordinates: Any, paused: list[str], caption: str) -> Any:
+def _picture(scene: Scene, paused: list[str], caption: str) -> Any:
+    layout = scene.layout
     stages = layout.line.stages
     gaps = [_gap(layout, b) for b in range(layout.buffers)]
-    heights = [
-        own.machines * _ROW + _TITLE * len(own.groups) * (len(own.groups) > 1) for own in stages
-    ]
-    body, width = max(2 * _ROW, *heights), len(stages) * _BOX + sum(gaps) + 2 * _MARGIN
-    left = _MARGIN + max(0, 400 - width) // 2
-    image = Image.new("RGB", (max(width, 400), _TOP + body + 48), "white")
+    titles = [len(stage.groups) * (len(stage.groups) > 1) for stage in stages]
+    heights = [s.machines * _ROW + count * _TITLE for s, count in zip(stages, titles, strict=True)]
+    body = max(2 * _ROW, *heights)
+    width = len(stages) * _BOX + sum(gaps) + 2 * _MARGIN
+    least_width = 560 if scene.hidden else 400
+    left = _MARGIN + max(0, least_width - width) // 2
+    image = Image.new("RGB", (max(width, least_width), _TOP + body + 48), "white")
     draw = ImageDraw.Draw(image)
     draw.font = _font()
     for i, stage in enumerate(stages):
-        top, pauses = _TOP + (body - heights[i]) // 2, stage.name in paused
+        top = _TOP + (body - heights[i]) // 2
+        pauses = stage.name in paused
         title = _fitted(stage.name, f"stage {i + 1}", " (paused)" * pauses)
         draw.text((left + _BOX // 2, 26), title, _INK, anchor="mm")
-        for number, g in enumerate(layout.find(stage.name), start=1):
-            if len(stage.groups) > 1:
-                name = _fitted(layout.names[g].partition(".")[2], f"group {number}")
-                draw.text((left + _BOX // 2, top + 8), name, _QUIET, anchor="mm")
+        for number, name in enumerate(stage.named_groups, start=1):
+            if titles[i]:
+                title = _fitted(name.partition(".")[2], f"group {number}")
+                draw.text((left + _BOX // 2, top + 8), title, _QUIET, anchor="mm")
                 top += _TITLE
-            for condition in layout.groups[g].conditions[coordinates[layout.buffers + g]]:
-                _machine(draw, layout, g, condition, (left, top), pauses)
-                top += _ROW
+            for g in layout.named_groups()[name]:
+                for condition in layout.groups[g].conditions[scene.coordinates[layout.buffers + g]]:
+                    _machine(draw, scene, g, condition, (left, top), pauses)
+                    top += _ROW
         if i < layout.buffers:
-            _buffer(draw, layout, i, int(coordinates[i]), left + _BOX, gaps[i], _TOP + body - 10)
+            _buffer(draw, layout, i, scene.coordinates[i], left + _BOX, gaps[i], _TOP + body - 10)
             left += _BOX + gaps[i]
     draw.text((image.width // 2, _TOP + body + 22), caption, _INK, anchor="mm")
     return np.array(image)
@@ -72,7 +111,8 @@ def _font() -> ImageFont.FreeTypeFont:
 @functools.lru_cache(256)
 def _fitted(name: str, stand_in: str, note: str = "") -> str:
     """A name that fits its box, or the stand-in if the font lacks one of its letters."""
-    name, font = "".join(filter(str.isprintable, name)), _font()
+    name = "".join(filter(str.isprintable, name))
+    font = _font()
     missing = bytes(font.getmask("\U0010ffff"))
     if any(bytes(font.getmask(letter)) == missing for letter in name):
         name = stand_in
@@ -85,7 +125,7 @@ def _stock(layout: Layout, b: int, level: int) -> str:
     if not (capacity := layout.shape[b] - 1):
         return "no buffer"
     return "buffer " * (layout.buffers == 1) + " of ".join(
-        f"{legible(layout.items(own)):,}" for own in (level, capacity)
+        f"{legible(layout.items(lots)):,}" for lots in (level, capacity)
     )
 
 
@@ -98,39 +138,56 @@ def _gap(layout: Layout, b: int) -> int:
 
 def _machine(
     draw: ImageDraw.ImageDraw,
-    layout: Layout,
+    scene: Scene,
     g: int,
     condition: int,
     corner: tuple[int, int],
     paused: bool,
 ) -> None:
-    group, (left, top) = layout.groups[g], corner
-    label, centre = group.labels[condition], left + _BOX // 2
-    stopped = {"PM": ("under PM", _PM, _INK), "CM": ("under repair", _FAILED, _INK)}
-    stopped["D"] = (
-        ("D: waits for a crew", _WAITING, "white")
-        if layout.line.crews
-        else ("D: failed", _FAILED, _INK)
-    )
-    text, colour, ink = stopped.get(
-        label, (f"condition {label}", _PAUSED if paused else _WORKING, _INK)
-    )
-    draw.rounded_rectangle((left, top, left + _BOX, top + _ROW - 10), 8, colour, _INK, 2)
-    draw.text((centre, top + (27 if label in stopped else 21)), text, ink, anchor="mm")
-    if label not in stopped:
-        worn = (_BOX - 32) * condition / group.failed_condition
-        draw.rectangle((left + 16, top + 38, left + _BOX - 16, top + 44), "white", _INK)
-        draw.rectangle((left + 16, top + 38, left + 16 + worn, top + 44), _INK)
+    group = scene.layout.groups[g]
+    label = group.labels[condition]
+    left, top = corner
+    centre = left + _BOX // 2
+    box = left, top, left + _BOX, top + _ROW - 10
+    if not group.works[condition]:
+        text, colour, ink = _STOPPED["waits" if label == "D" and scene.layout.line.crews else label]
+        draw.rounded_rectangle(box, 8, colour, _INK, 2)
+        draw.text((centre, top + 27), text, ink, anchor="mm")
+        return
+    draw.rounded_rectangle(box, 8, _PAUSED if paused else _WORKING, _INK, 2)
+    if group.hidden:
+        text = "no reading" if label == UNREAD else f"read as {label}"
+        draw.text((centre, top + 13), text, _INK, anchor="mm")
+        _belief(draw, *scene.hidden[g], left + 16, top + 42)
+        return
+    draw.text((centre, top + 21), f"condition {label}", _INK, anchor="mm")
+    worn = (_BOX - 32) * condition / group.failed_condition
+    draw.rectangle((left + 16, top + 38, left + _BOX - 16, top + 44), "white", _INK)
+    draw.rectangle((left + 16, top + 38, left + 16 + worn, top + 44), _INK)
+
+
+def _belief(draw: ImageDraw.ImageDraw, belief: Floats, truth: int, left: int, base: int) -> None:
+    """A bar for each working condition, from new on, and a dot under the true one."""
+    width = (_BOX - 32) / len(belief)
+    gap = min(2, width / 4)
+    for condition, chance in enumerate(belief):
+        start = left + condition * width
+        draw.rectangle((start + gap, base - 18 * chance, start + width - gap, base), _STOCK)
+    middle = left + (truth + 0.5) * width
+    draw.ellipse((middle - 3, base + 2, middle + 3, base + 8), _WAITING)
 
 
 def _buffer(
     draw: ImageDraw.ImageDraw, layout: Layout, b: int, level: int, left: int, gap: int, bottom: int
 ) -> None:
-    capacity, centre, half = layout.shape[b] - 1, left + gap // 2, gap // 6
+    capacity = layout.shape[b] - 1
+    centre = left + gap // 2
+    half = gap // 6
     draw.text((centre, 26), _stock(layout, b, level), _INK, anchor="mm")
     ends = [left, centre - half, centre + half, left + gap] if capacity else [left, left + gap]
     for start, end in zip(ends[::2], ends[1::2], strict=True):
-        tip, middle = end - 10, (_TOP + bottom) // 2
+        tip = end - 10
+        middle = (_TOP + bottom) // 2
         draw.line((start + 10, middle, tip - 10, middle), _INK, width=2)
         draw.polygon([(tip, middle), (tip - 12, middle - 7), (tip - 12, middle + 7)], _INK)
     if capacity:

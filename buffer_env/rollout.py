@@ -7,41 +7,58 @@ import numpy as np
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
-from buffer_env.dynamics import sampling
+from buffer_env.dynamics import packing, sampling
+from buffer_env.dynamics.beliefs import Tracker
 from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.packing import COUNTS, REWARD, CopyRows, Sampler
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.sampling import COUNTS, REWARD, Sampler
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.deciders import Decider, decide
 from buffer_env.policies.tables import Policy
 
 LOTS_OUT = REWARD + 1  # The row of the sums that follows the reward.
 
-_ITEMS_OUT = COUNTS.index("items_out")
 _MOST_PERIODS, _MOST_STEPS = 4000, 64_000  # Of a chunk, whose draws then fit the processor's cache.
 
 
 class Record(NamedTuple):
-    """What happened in each period, as `sampling.advance` reports it."""
+    """What happened in each period. A part with no rows is not kept.
 
-    coordinates: Ints  # (periods, axes, copies), before the decision.
+    `states` and `ages` have one more period: the first is from before the run.
+    """
+
+    states: Ints  # (periods + 1, the first of `CopyRows`, copies)
+    ages: Floats  # (periods + 1, machines, copies)
     counts: Ints  # (periods, COUNTS, copies)
     money: Floats  # (periods, the reward's parts and the reward, copies)
     outcomes: Ints  # (periods, copies, machines)
 
     @classmethod
-    def empty(cls, layout: Layout, periods: int, copies: int) -> Self:
-        """Room for this many periods."""
+    def for_people(cls, layout: Layout, periods: int, copies: int) -> Self:
+        """Room for all that an observer sees."""
         return cls(
-            coordinates=np.empty((periods, len(layout.shape), copies), np.int64),
+            states=np.empty((periods + 1, len(layout.shape), copies), np.uint32),
+            ages=np.empty((periods + 1, 0, copies)),
             counts=np.empty((periods, len(COUNTS), copies), np.int64),
             money=np.empty((periods, REWARD + 1, copies)),
             outcomes=np.empty((periods, copies, layout.machines), np.int8),
         )
 
+    @classmethod
+    def for_values(cls, layout: Layout, periods: int, copies: int) -> Self:
+        """Room for the money, and for all that fixes the chances of the next state."""
+        return cls(
+            states=np.empty((periods + 1, CopyRows.of(layout).end, copies), np.uint32),
+            ages=np.empty((periods + 1, layout.machines * layout.line.hidden, copies)),
+            counts=np.empty((periods, 0, copies), np.int64),
+            money=np.empty((periods, REWARD + 1, copies)),
+            outcomes=np.empty((periods, 0, 0), np.int8),
+        )
+
     def part(self, first: int, end: int) -> Self:
         """A view of some of the periods."""
-        return self._make(array[first:end] for array in self)
+        by_period = (array[first:end] for array in self[2:])
+        return self._make([self.states[first : end + 1], self.ages[first : end + 1], *by_period])
 
 
 class Rollout:
@@ -57,20 +74,24 @@ class Rollout:
         policy: Policy,
         streams: Sequence[np.random.Generator],
         coins: np.random.Generator,
-        start: Sequence[int] = (),
+        start: Sequence[int] | Ints = (),
     ) -> None:
-        self.layout = physics.layout
+        self.layout = layout = physics.layout
         self.copies = len(streams)
         self.chunk = int(np.clip(_MOST_STEPS // self.copies, 1, _MOST_PERIODS))
         self._streams = streams
         self._coins = coins
         # Numba recognises a plain tuple much faster than a named one.
-        self._tables = tuple(sampling.pack(physics))
-        self._state = sampling.new_copies(self.layout, self.copies)
-        self._state[: len(start)] = np.reshape(start, (-1, 1))
+        self._tables = tuple(packing.pack(physics))
+        self._state = packing.new_copies(layout, self.copies)
+        is_tracked = layout.line.hidden or policy.has_memory
+        self._tracker = Tracker.of(physics, self.copies) if is_tracked else None
+        if len(start):
+            coordinates = np.reshape(start, (len(layout.shape), -1))
+            packing.restart(layout, self._state, self._tracker, coordinates)
         self._actions = np.zeros(self.copies, np.int64)
-        self._report = sampling.new_report(self.layout, self.copies)
-        self._no_record = Record.empty(self.layout, 0, self.copies)
+        self._report = packing.new_report(layout, self.copies)
+        self._no_record = Record.for_people(layout, 0, self.copies)
         self.follow(policy)
 
     def follow(self, policy: Policy) -> None:
@@ -79,6 +100,11 @@ class Rollout:
         self._decider = decider or Decider()
         self._player = None if decider else policy.start(self.copies, self._coins)
 
+    def now(self) -> Copies:
+        """What a policy may know of the copies at present."""
+        coordinates = self._state[: len(self.layout.shape)].astype(np.int64)
+        return Copies(self.layout, coordinates, self._tracker and self._tracker.knowledge)
+
     def play(self, periods: int, record: Record | None = None) -> Floats:
         """Run on, and fill the record if there is one.
 
@@ -86,45 +112,47 @@ class Rollout:
         """
         record = record or self._no_record
         sums = np.zeros((LOTS_OUT + 1, self.copies))
+        if len(record.money):
+            record.states[0] = self._state[: record.states.shape[1]]
+            record.ages[0] = self._tracker.ages[: record.ages.shape[1]] if self._tracker else 0
         for first in range(0, periods, self.chunk):
             end = min(first + self.chunk, periods)
             self._play_chunk(end - first, record.part(first, end), sums)
         return sums
 
     def _play_chunk(self, periods: int, record: Record, sums: Floats) -> None:
-        draws = np.empty((self.copies, periods, sampling.draws_per_period(self.layout)))
+        draws = np.empty((self.copies, periods, packing.draws_per_period(self.layout)))
         for stream, rows in zip(self._streams, draws, strict=True):
             stream.random(out=rows)
-        coins = self._toss(periods)
         tables = self._tables, tuple(self._decider)
         copies = self._state, self._actions, self._report
+        chance = draws, self._toss(periods)
         results = tuple(record), sums
         if self._player is None:
-            _play(tables, copies, (draws, coins), results, 0, periods)
+            _play(tables, copies, self._tracker, chance, results, (0, periods))
             return
-        coordinates = self._state[: len(self.layout.shape)]
         for period in range(periods):
-            self._actions[:] = self._player(Copies(self.layout, coordinates.astype(np.int64)))
-            _play(tables, copies, (draws, coins), results, period, period + 1)
+            self._actions[:] = self._player(self.now())
+            _play(tables, copies, self._tracker, chance, results, (period, period + 1))
 
     def _toss(self, periods: int) -> Floats:
         """The decider's coins (periods or 1, copies, coins)."""
         if self._decider.coins:
             return self._coins.random((periods, self.copies, self._decider.coins))
         # Zeros are below a chance of 1, and not below a chance of 0.
-        return np.zeros((1, self.copies, self.layout.machines + len(self.layout.pausable)))
+        return np.zeros((1, self.copies, self.layout.first_inspection))
 
 
 @kernel(lean=True)
 def _play(
     tables: tuple[tuple[Any, ...], tuple[Any, ...]],
-    copies: tuple[Ints, Ints, sampling.Report],
+    copies: tuple[Ints, Ints, packing.Report],
+    tracker: Tracker | None,
     chance: tuple[Floats, Floats],
     results: tuple[tuple[Any, ...], Floats],
-    first: int,
-    end: int,
+    periods: tuple[int, int],
 ) -> None:
-    """Run the periods from `first` to `end` of a chunk."""
+    """Run a range of the periods of a chunk."""
     sampler = Sampler(*tables[0])
     decider = Decider(*tables[1])
     state, actions, report = copies
@@ -132,20 +160,21 @@ def _play(
     record = Record(*results[0])
     sums = results[1]
     counts, money, outcomes = report
-    recording = len(record.coordinates) > 0
-    for period in range(first, end):
-        if recording:
-            _copy_rows(state, record.coordinates[period])
-        decide(sampler, decider, state, coins[min(period, len(coins) - 1)], actions)
-        sampling.advance(sampler, state, len(actions), actions, draws[:, period], report)
-        for copy in range(len(actions)):
-            for part in range(REWARD + 1):
+    for period in range(*periods):
+        decide(sampler, decider, state, tracker, coins[min(period, len(coins) - 1)], actions)
+        sampling.advance(sampler, state, tracker, actions, draws[:, period], report)
+        for part in range(REWARD + 1):
+            for copy in range(len(actions)):
                 sums[part, copy] += money[part, copy]
-            sums[LOTS_OUT, copy] += counts[_ITEMS_OUT, copy]
-        if recording:
+        for copy in range(len(actions)):
+            sums[LOTS_OUT, copy] += counts[packing.LOTS_OUT, copy]
+        if len(record.money):
+            _copy_rows(state, record.states[period + 1])
             _copy_rows(counts, record.counts[period])
             _copy_rows(money, record.money[period])
             _copy_rows(outcomes, record.outcomes[period])
+            if tracker is not None:
+                _copy_rows(tracker.ages, record.ages[period + 1])
 
 
 @kernel(lean=True)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.sampling import REWARD
 from buffer_env.errors import InputError, whole_number
 from buffer_env.estimate import half_width
 from buffer_env.line import LineLike, load_line
@@ -73,7 +73,7 @@ def simulate(
     changes = _changes(_quickest(adopt(layout, policy, observe, mask), periods), periods)
     coordinates = () if start is None else layout.locate(start)
     rollout = Rollout(physics, changes[0](), [rng], rng.spawn(1)[0], coordinates)
-    record = Record.empty(layout, periods * keep_trajectory, 1)
+    record = Record.for_people(layout, periods * keep_trajectory, 1)
 
     # Batches of at least 100 periods outlast the autocorrelation of a line with a short buffer.
     batches = min(periods, max(5, min(30, periods // 100)))

@@ -9,9 +9,10 @@ import numpy as np
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
+from buffer_env.dynamics.group_layout import UNREAD
 from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.packing import REWARD, REWARD_PARTS
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.sampling import REWARD, REWARD_PARTS
 from buffer_env.files import PathLike, write_csv
 from buffer_env.rollout import Record
 
@@ -44,7 +45,7 @@ class Trajectory:
         money = record.money[..., 0].T.copy()
         return cls(
             layout=layout,
-            observations=layout.observe(*record.coordinates[..., 0].T),
+            observations=layout.observe(*record.states[:-1, :, 0].T),
             actions=actions.copy(),
             items_in=lots_in * layout.line.lot,
             items_out=lots_out * layout.line.lot,
@@ -58,33 +59,37 @@ class Trajectory:
 
         `side` is the number of a group. Unlike in an observation, a column is one machine.
         """
-        group, first = self.layout.groups[side], self.layout.first[side]
-        own = slice(first, first + group.machines)
-        found = self.observations[:, own]
+        group = self.layout.groups[side]
+        machines = slice(self.layout.first[side], self.layout.first[side] + group.machines)
+        found = self.observations[:, machines]
         applied = self.layout.split_action(self.actions)[side]
         asked = group.asks[applied, None] >> np.arange(group.machines) & 1
         decided = group.start(found, asked > 0)
-        positions = _follow(decided, np.ascontiguousarray(self._outcomes[:, own]))
+        positions = _follow(decided, np.ascontiguousarray(self._outcomes[:, machines]))
         return np.take_along_axis(found, positions, 1), np.take_along_axis(decided, positions, 1)
 
     @functools.cached_property
     def loads(self) -> Floats:
         """The load (periods, groups) of each group's running machines."""
-        layout, physics = self.layout, Physics(self.layout.line)
+        layout = self.layout
+        physics = Physics(layout.line)
         coordinates = layout.split(self.observations)
         posts = layout.after(coordinates[layout.buffers :], self.actions)
-        running = [group.running[own] for group, own in zip(layout.groups, posts, strict=True)]
+        running = [group.running[post] for group, post in zip(layout.groups, posts, strict=True)]
         made = physics.produce(coordinates[: layout.buffers], running, layout.pattern(self.actions))
         pairs = zip(physics.groups, layout.stage_of, strict=True)
         return np.transpose([group.load[made.regime[stage]] for group, stage in pairs])
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each period, with conditions as labels and levels in items."""
-        layout, line = self.layout, self.layout.line
+        layout = self.layout
+        line = layout.line
         columns: dict[str, Any] = {"period": np.arange(len(self.actions))}
-        for name, group, first in zip(layout.names, layout.groups, layout.first, strict=True):
-            for i in range(group.machines):
-                columns[f"{name}_{i + 1}"] = np.take(group.labels, self.observations[:, first + i])
+        for name, groups in layout.named_groups().items():
+            labels = layout.groups[groups[0]].labels
+            for i in range(line.groups[name].machines):
+                shown = self.observations[:, layout.first[groups[0]] + i]
+                columns[f"{name}_{i + 1}"] = np.take(labels, shown)
         for position, key in enumerate(line.buffers, start=layout.machines):
             columns[key.removesuffix("buffer") + "level"] = (
                 self.observations[:, position] * line.lot
@@ -99,24 +104,31 @@ class Trajectory:
         def rows() -> Iterator[tuple[object, ...]]:
             for first in range(0, len(self.actions), _ROWS_AT_ONCE):
                 part = slice(first, first + _ROWS_AT_ONCE)
-                yield from zip(*(own[part].tolist() for own in columns.values()), strict=True)
+                yield from zip(*(column[part].tolist() for column in columns.values()), strict=True)
 
         write_csv(path, list(columns), rows())
 
     def to_log(self, path: PathLike) -> None:
         """Write a row for each machine and period: the inspection log that `fit` reads."""
-        layout, stamp = self.layout, ("simulated", self.layout.line.format_version)
+        layout = self.layout
+        stamp = "simulated", layout.line.format_version
         histories = [self.machine_histories(g) for g in range(len(layout.groups))]
 
+        def rows_of(period: int, g: int) -> Iterator[tuple[object, ...]]:
+            name = layout.names[g]
+            group = layout.groups[g]
+            jobs = {group.pm_condition: "preventive", group.repair_condition: "corrective"}
+            found, decided = (history[period].tolist() for history in histories[g])
+            first = 1 + g - layout.names.index(name)
+            for number, (before, after) in enumerate(zip(found, decided, strict=True), first):
+                label = group.labels[before].replace(UNREAD, "")
+                load = float(self.loads[period, g] * group.works[after])
+                machine = f"{name[0].upper()}{number}"
+                yield period, name, machine, label, jobs.get(after, "none"), load, *stamp
+
         def rows() -> Iterator[tuple[object, ...]]:
-            for period, loads in enumerate(self.loads):
-                for g, (name, group) in enumerate(zip(layout.names, layout.groups, strict=True)):
-                    jobs = {group.pm_condition: "preventive", group.repair_condition: "corrective"}
-                    found, decided = (own[period].tolist() for own in histories[g])
-                    for i, (before, after) in enumerate(zip(found, decided, strict=True), start=1):
-                        machine, work = f"{name[0].upper()}{i}", jobs.get(after, "none")
-                        load = float(loads[g]) * (after < group.failed_condition)
-                        yield period, name, machine, group.labels[before], work, load, *stamp
+            for period, g in np.ndindex(self.loads.shape):
+                yield from rows_of(period, g)
 
         header = ["period", "subsystem", "machine", "condition", "maintenance", "load"]
         write_csv(path, [*header, "source", "format_version"], rows())
@@ -137,7 +149,8 @@ def _follow(decided: Ints, outcomes: Ints) -> Ints:
 @kernel
 def _rank(conditions: Ints, position: int) -> int:
     """Where a stable sort, worst first, puts the entry at this position."""
-    own, rank = conditions[position], 0
+    condition = conditions[position]
+    rank = 0
     for i in range(len(conditions)):
-        rank += conditions[i] > own or (conditions[i] == own and i < position)
+        rank += conditions[i] > condition or (conditions[i] == condition and i < position)
     return rank

@@ -11,9 +11,10 @@ from buffer_env import window
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.contracts import CopyAttributes, PlainSpec
-from buffer_env.dynamics import sampling
+from buffer_env.dynamics import packing, sampling
+from buffer_env.dynamics.beliefs import Knowledge, Tracker, forget
+from buffer_env.dynamics.packing import COUNTS, REWARD, REWARD_PARTS, Sampler
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.sampling import COUNTS, REWARD, REWARD_PARTS, Sampler
 from buffer_env.env import METADATA, checked_render_mode, chosen_state, illegal_action, reset_info
 from buffer_env.errors import InputError, whole_number
 from buffer_env.forms import MachineActions, choose_forms, observation_space
@@ -64,9 +65,10 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         self._time_limit = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
-        self._tables = tuple(sampling.pack(physics))
-        self._draws = np.empty((self.num_envs, sampling.draws_per_period(self.layout)))
-        self._copies = sampling.new_copies(self.layout, self.num_envs)
+        self._tables = tuple(packing.pack(physics))
+        self._tracker = Tracker.of(physics, self.num_envs) if self.line.hidden else None
+        self._draws = np.empty((self.num_envs, packing.draws_per_period(self.layout)))
+        self._copies = packing.new_copies(self.layout, self.num_envs)
         self._elapsed, self._kinds, self._applied = np.zeros((3, self.num_envs), np.int64)
         self._rewards = np.zeros(self.num_envs)
         self._everyone = np.ones(self.num_envs, bool)
@@ -84,14 +86,14 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         chosen = np.array(options.pop("reset_mask", self._everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy.")
-        start = np.zeros((1, 1), np.int64)
+        start = np.zeros((len(self.layout.shape), 1), np.int64)
         if (state := chosen_state(options)) is not None:
             start = np.transpose([self.layout.locate(row) for row in np.atleast_2d(state)])
             if start.shape[1] not in (1, self.num_envs):
                 raise InputError(f"state must be one observation, or {self.num_envs} of them.")
         if seed is not None:
             self._seed(seed)
-        np.copyto(self._state, start.astype(np.uint32), where=chosen)
+        packing.restart(self.layout, self._copies, self._tracker, start, chosen)
         self._elapsed[chosen] = 0
         self._started = True
         info = reset_info(0, self.line.lot)
@@ -104,17 +106,18 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         """Run one period in every copy."""
-        copies, draws = self.num_envs, self._draws
+        copies = self.num_envs
+        draws = self._draws
         actions = self._checked(actions)
         self.np_random.random(out=draws)
         for rows, generator in self._unseeded:
             draws[rows] = generator.random(draws.shape)[rows]
-        counts, money, plain = report = sampling.new_report(self.layout, copies)
+        counts, money, plain = report = packing.new_report(self.layout, copies)
         truncated = np.empty(copies, bool)
         latest = self._kinds, self._applied, self._rewards
         progress = self._elapsed, self._time_limit, truncated
         any_truncated = _step_all(
-            self._tables, self._copies, progress, actions, draws, report, latest
+            self._tables, self._copies, self._tracker, progress, (actions, draws), report, latest
         )
         if self.render_mode == "human":
             self.render()
@@ -123,7 +126,8 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         columns = self.action_form.masks_of_kind(self._kinds), counts[0], *items, *money[:REWARD]
         info = {}
         for (key, flag), values in zip(_INFO_KEYS, columns, strict=True):
-            info[key], info[flag] = values, self._everyone.copy()
+            info[key] = values
+            info[flag] = self._everyone.copy()
         if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, info = self._reset_in_same_step(observations, info, truncated)
         return observations, money[REWARD], np.zeros(copies, bool), truncated, info
@@ -136,15 +140,27 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         """The states as `reset` takes them, in every form."""
         return self.layout.observe(*self._state)
 
+    def true_conditions(self) -> Ints:
+        """As `BufferLineEnv.true_conditions`, a row for each copy."""
+        return packing.true_conditions(self.layout, self._copies)
+
+    @property
+    def knowledge(self) -> Knowledge | None:
+        """As `BufferLineEnv.knowledge`."""
+        return self._tracker and self._tracker.knowledge
+
     def render(self) -> tuple[Any, ...]:
         """One frame for each copy. The window of "human" shows the first copy."""
-        from buffer_env.rendering import render
+        from buffer_env.rendering import Scene, render
 
         frames = (
-            render(self.layout, state, reward if elapsed else None, action, self.render_mode)
-            for state, reward, action, elapsed in zip(
-                self._state.T, self._rewards, self._applied, self._elapsed, strict=True
+            render(
+                Scene.of(self.layout, self._copies, self.knowledge, copy),
+                self._rewards[copy] if self._elapsed[copy] else None,
+                self._applied[copy],
+                self.render_mode,
             )
+            for copy in range(self.num_envs)
         )
         if self.render_mode != "human":
             return tuple(frames)
@@ -161,11 +177,12 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         return self._copies[: len(self.layout.shape)]
 
     def _shown(self, plain: Ints) -> Any:
-        return self.features(plain) if self.features else plain
+        return self.features(plain, self.knowledge) if self.features else plain
 
     def _seed(self, seed: Any) -> None:
         """A list of seeds, as SyncVectorEnv takes, seeds the one generator."""
-        entropy, unseeded = seed, []
+        entropy = seed
+        unseeded = []
         if isinstance(seed, list | tuple) and None in seed:
             if len(seed) != self.num_envs:
                 raise InputError(f"Give one seed, or {self.num_envs}: one for each copy.")
@@ -178,7 +195,8 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
                     unseeded.append((left & rows, generator))
                 left &= ~rows
         self.np_random = np.random.default_rng(entropy)
-        self._np_random_seed, self._unseeded = seed, unseeded
+        self._np_random_seed = seed
+        self._unseeded = unseeded
 
     def _checked(self, given: Any) -> Ints:
         manual = self.autoreset_mode is AutoresetMode.DISABLED
@@ -243,25 +261,33 @@ def _first_outside(actions: Ints, count: int) -> int:
 def _step_all(
     fields: tuple[Any, ...],
     copies: Ints,
+    tracker: Tracker | None,
     progress: tuple[Ints, int, Bools],
-    actions: Ints,
-    draws: Floats,
-    report: sampling.Report,
+    given: tuple[Ints, Floats],
+    report: packing.Report,
     latest: tuple[Ints, Ints, Floats],
 ) -> bool:
     """Step each copy, or reset it if it had ended. Tell whether any ends."""
-    tables, count, (elapsed, time_limit, truncated) = Sampler(*fields), len(actions), progress
-    (counts, money, observations), (kinds, applied, rewards) = report, latest
-    sampling.advance(tables, copies, count, actions, draws, report)
+    tables = Sampler(*fields)
+    actions, draws = given
+    elapsed, time_limit, truncated = progress
+    counts, money, observations = report
+    kinds, applied, rewards = latest
+    sampling.advance(tables, copies, tracker, actions, draws, report)
     any_ended = any_truncated = False
-    for i in range(count):
+    for i in range(len(actions)):
         any_ended |= elapsed[i] >= time_limit
         elapsed[i] = (elapsed[i] + 1) * (elapsed[i] < time_limit)
         truncated[i] = elapsed[i] >= time_limit
         any_truncated |= truncated[i]
-        applied[i], rewards[i] = counts[0, i], money[REWARD, i]
-    for i in range(count if any_ended else 0):
+        applied[i] = counts[packing.ACTION, i]
+        rewards[i] = money[REWARD, i]
+    for i in range(len(actions) if any_ended else 0):
         if elapsed[i] == 0:
-            copies[:, i], counts[:, i], money[:, i] = 0, 0, 0.0
-    sampling.observe(tables, copies, count, observations, kinds)
+            copies[:, i] = 0
+            counts[:, i] = 0
+            money[:, i] = 0.0
+            if tracker is not None:
+                forget(tracker, i)
+    sampling.observe(tables, copies, observations, kinds)
     return any_truncated

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import buffer_env.dynamics.layout
-import buffer_env.forms
+import buffer_env.features
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -78,4 +78,4 @@ def test_an_example_script(name, expected, capsys, monkeypatch):
 
 def test_the_layouts_docstring():
     assert doctest.testmod(buffer_env.dynamics.layout) == (0, 7)
-    assert doctest.testmod(buffer_env.forms) == (0, 1)
+    assert doctest.testmod(buffer_env.features) == (0, 1)

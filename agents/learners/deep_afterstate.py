@@ -6,8 +6,9 @@ for all of Q (Powell, 2011, chapter 4). After a period with reward r that ends i
     V(p) <- r + max over p' open to s of V(p') - gain
 
 The learner knows what an action does at once: which jobs start, and which stages pause. Of flows,
-wear and prices it knows only what it samples. The search for the best p' gives the target and the
-next action together, so each sample costs one search.
+wear and prices it knows only what it samples. Where conditions are hidden, it is shown the beliefs.
+The search for the best p' gives the target and the next action together, so each sample costs one
+search.
 
 The targets are about a hundred times as noisy as the differences that decide. Hence:
 - V is the sum of two outputs, for r and for the rest, and further outputs predict how the levels
@@ -24,13 +25,8 @@ from threadpoolctl import threadpool_limits
 
 from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Floats, Ints
-from buffer_env.policies.networks import (
-    LARGEST_WEIGHT,
-    DecisionSearch,
-    NetworkPolicy,
-    Singles,
-    weight_shapes,
-)
+from buffer_env.policies.network_search import DecisionSearch, Singles, weight_shapes
+from buffer_env.policies.networks import LARGEST_WEIGHT, NetworkPolicy
 from buffer_env.vector_env import BufferLineVectorEnv
 
 _LEAST_PERIODS = 1000  # A short run uses fewer copies, so that it still has this many updates.
@@ -48,8 +44,10 @@ class DeepAfterstate:
     def __init__(
         self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        self._layout, self._options = Layout(line), options
-        self._search, self._rng = DecisionSearch(self._layout), np.random.default_rng(seed)
+        self._layout = Layout(line)
+        self._options = options
+        self._search = DecisionSearch(self._layout)
+        self._rng = np.random.default_rng(seed)
         # The outputs are the value that follows, the reward, and each level's change.
         *hidden, (width, _) = weight_shapes(line)
         shapes = [*hidden, (width, 2 + self._layout.buffers)]
@@ -57,8 +55,9 @@ class DeepAfterstate:
             self._rng.standard_normal(shape, np.float32) * (size / shape[0] ** 0.5)
             for shape, size in zip(shapes, (2, 2, 0.2), strict=True)
         ]
-        self._acting, self._result = ([own.copy() for own in self._weights] for _ in range(2))
-        self._optimisers = [_Soap(own) for own in self._weights]
+        self._acting = [matrix.copy() for matrix in self._weights]
+        self._result = [matrix.copy() for matrix in self._weights]
+        self._optimisers = [_Soap(matrix) for matrix in self._weights]
         self.steps = 0
 
     def policy(self) -> NetworkPolicy:
@@ -70,7 +69,9 @@ class DeepAfterstate:
             self._learn(steps, pause)
 
     def _learn(self, steps: int, pause: Callable[[], None]) -> None:
-        options, rng, switches = self._options, self._rng, self._search.switches
+        options = self._options
+        rng = self._rng
+        switches = self._search.switches
         copies = min(options["n_envs"], max(1, steps // _LEAST_PERIODS))
         env = BufferLineVectorEnv(copies, self._layout.line, actions="per-machine")
         observations, _ = env.reset(seed=int(rng.integers(2**63)))
@@ -86,7 +87,8 @@ class DeepAfterstate:
         # Each switch is on with chance 1/4.
         coins = rng.integers(1 << switches, size=(min(_SURVEY, steps), 2, copies))
         survey = np.vstack([step(first & second) for first, second in coins])
-        centre, unit = survey.mean(axis=0), 3 * survey.std(axis=0)
+        centre = survey.mean(axis=0)
+        unit = 3 * survey.std(axis=0)
         unit[unit <= 1e-9 * np.abs(centre)] = 1
 
         periods = (steps - self.steps) // copies
@@ -94,12 +96,13 @@ class DeepAfterstate:
         slots = min(periods * options["replay"], _MOST_REPLAY_BYTES / (4 * copies * sum(columns)))
         inputs, targets = (np.empty((int(slots + 1) * copies, n), np.float32) for n in columns)
         whims = np.zeros((copies, switches), np.float32)
-        chosen = self._search(_values_only(self._acting), observations)
+        chosen = self._search(_values_only(self._acting), observations, env.knowledge)
         for t in range(1, periods + 1):
             rows = np.arange((t - 1) * copies, t * copies) % len(inputs)
             inputs[rows] = chosen.inputs
             targets[rows, 1:] = outcome = (step(chosen.bits) - centre) / unit
-            chosen = self._search(_values_only(self._acting), observations, self._explore(whims))
+            acting = _values_only(self._acting)
+            chosen = self._search(acting, observations, env.knowledge, self._explore(whims))
             # The mean stands for the gain, and keeps the values near 0.
             targets[rows, 0] = chosen.best - np.mean(outcome[:, 0] + chosen.best)
 
@@ -124,7 +127,8 @@ class DeepAfterstate:
 
     def _update(self, inputs: Singles, targets: Singles, rate: float, t: int) -> None:
         """One step down the squared error, by backpropagation."""
-        layers, roots = [inputs], []
+        layers = [inputs]
+        roots = []
         for weights in self._weights[:-1]:
             z = layers[-1] @ weights
             roots.append(np.sqrt(z * z + 1))
@@ -151,16 +155,17 @@ class _Soap:
     """Adam along the principal axes of a matrix's gradients (SOAP: Vyas and others, 2024)."""
 
     def __init__(self, weights: Singles) -> None:
-        self._mean, self._square = np.zeros_like(weights), np.zeros_like(weights)
+        self._mean = np.zeros_like(weights)
+        self._square = np.zeros_like(weights)
         self._moments = [np.zeros((size, size)) for size in weights.shape]
 
     def direction(self, gradient: Singles, t: int) -> Singles:
         """The step for update t, which counts from 1."""
         if t % 4 == 1:
-            for moment, own in zip(self._moments, (gradient, gradient.T), strict=True):
-                moment += 0.04 * (own @ own.T - moment)
+            for moment, side in zip(self._moments, (gradient, gradient.T), strict=True):
+                moment += 0.04 * (side @ side.T - moment)
         if t % 100 == 1 or t == 21:
-            self._axes = [np.linalg.eigh(own)[1].astype(np.float32) for own in self._moments]
+            self._axes = [np.linalg.eigh(each)[1].astype(np.float32) for each in self._moments]
         left, right = self._axes
         self._mean += 0.1 * (gradient - self._mean)
         self._square += 0.01 * ((left.T @ gradient @ right) ** 2 - self._square)

@@ -21,7 +21,7 @@ import numpy as np
 from buffer_env import Layout, Line, PolicyTable
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiled import kernel
-from buffer_env.dynamics import sampling
+from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.physics import Physics
 
 _COPIES = 32  # Of the line. They share the table, and sampling them together is faster.
@@ -49,20 +49,20 @@ class DifferentialQ:
         self._settings = epsilon, patience, eta
         physics = Physics(line)
         self._layout = layout = physics.layout
-        self._world, self._options = sampling.pack(physics), _options(layout)
+        self._world, self._options = packing.pack(physics), _options(layout)
         self._rng = np.random.default_rng(seed)
         self._values, self._visits = np.zeros((2, layout.states * layout.patterns))
         self.steps = 0
 
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
         layout, gain = self._layout, 0.0
-        copies, report = sampling.new_copies(layout, _COPIES), sampling.new_report(layout, _COPIES)
+        copies, report = packing.new_copies(layout, _COPIES), packing.new_report(layout, _COPIES)
         actions, made = np.zeros((2, _COPIES), np.int64)  # Action 0 makes decision 0 at the start.
         line = self._world, layout.compiled_numbering(), copies, actions, report
         tables = self._options, self._values, self._visits
         while self.steps < steps:
             count = min(_CHUNK, steps - self.steps)
-            draws = self._rng.random((count, sampling.draws_per_period(layout) + 1))
+            draws = self._rng.random((count, packing.draws_per_period(layout) + 1))
             gain = _learn(line, *tables, made, self._settings, gain, draws)
             self.steps += count
             pause()
@@ -108,7 +108,7 @@ def _greedy(options: _Options, values: Floats, state: int) -> tuple[float, int, 
 
 @kernel(lean=True)
 def _learn(
-    line: tuple[sampling.Sampler, tuple[Ints, Ints], Ints, Ints, sampling.Report],
+    line: tuple[packing.Sampler, tuple[Ints, Ints], Ints, Ints, packing.Report],
     options: _Options,
     values: Floats,
     visits: Floats,
@@ -121,12 +121,12 @@ def _learn(
     (epsilon, patience, eta), (world, numbering, copies, actions, report) = settings, line
     for start in range(0, len(draws), len(made)):
         own_draws = draws[start : start + len(made)]
-        sampling.advance(world, copies, len(own_draws), actions, own_draws, report)
+        sampling.advance(world, copies, None, actions, own_draws, report)
         for i in range(len(own_draws)):
             state = sampling.state_number(numbering, copies, i)
             best, option, base, own = _greedy(options, values, state)
             p = np.uint64(made[i])
-            delta = report[1][sampling.REWARD, i] - gain + best - values[p]
+            delta = report[1][packing.REWARD, i] - gain + best - values[p]
             change = delta * (patience / (patience + visits[p]))
             values[p] += change
             visits[p] += 1

@@ -1,12 +1,11 @@
 """The measure of a rule on a line that is too large for exact gains."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
-from agents.rules.search import Measure
-from agents.rules.thresholds import ThresholdRule
-from buffer_env import Line
+from buffer_env import Line, MachineRule
 from buffer_env.dynamics.physics import Physics
 from buffer_env.estimate import mean_rewards
 
@@ -16,13 +15,16 @@ _SEED = np.random.SeedSequence(0, spawn_key=(1,))
 
 
 @functools.lru_cache(maxsize=16)
-def simulated_measure(line: Line) -> Measure:
+def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
     """A rule's mean reward, always over the same random numbers. No rule is simulated twice."""
     physics = Physics(line)
     known: dict[tuple[bytes, ...], float] = {}
 
-    def measure(rule: ThresholdRule) -> float:
-        key = tuple(own.tobytes() for own in (rule.chances, rule.pauses, rule.turns))
+    def measure(rule: MachineRule) -> float:
+        decider = rule.decider()
+        key = tuple(
+            a.tobytes() for a in (decider.chances, decider.pauses, decider.turns, decider.timers)
+        )
         if key not in known:
             known[key] = mean_rewards(physics, rule, _SEED, COPIES, (WARM_UP, PERIODS))[1].mean()
         return known[key]

@@ -69,42 +69,45 @@ class ThresholdRule(MachineRule):
         levels = watched_levels(layout)
         self.thresholds = np.broadcast_to(np.array(thresholds), (len(levels), max(levels)))
         chances = {
-            key: np.arange(1, group.conditions) >= self.thresholds[i, : levels[i], None]
-            for (key, group), i in zip(layout.line.groups.items(), layout.stage_of, strict=True)
+            key: np.arange(1, group.grades + 1) >= self.thresholds[i, : levels[i], None]
+            for i, stage in enumerate(layout.line.stages)
+            for key, group in stage.named_groups.items()
         }
         super().__init__(layout, name=name, pauses=pauses, queue=queue, **chances)
 
     def bands(self) -> list[tuple[int, ...]]:
         """Runs of levels with one rule: (first level, last level, each stage's threshold)."""
-        return [(first, last, *own) for first, last, own in _runs(self.thresholds.T.tolist())]
+        return [(first, last, *row) for first, last, row in _runs(self.thresholds.T.tolist())]
 
     def describe(self) -> Description:
         """All that the rule does, in the stages' names, the paper's labels and items."""
-        line, layout = self.line, self.layout
+        line = self.line
+        layout = self.layout
         buffers: list[str | None] = [*line.buffers] or [None]
 
         def where(i: int, first: int, last: int) -> tuple[str, str | None, float, float]:
             buffer = buffers[self.watched[i]]
             return line.stages[i].name, buffer, layout.items(first), layout.items(last)
 
+        has_pm = [any(group.has_pm for group in stage.groups) for stage in line.stages]
         thresholds = (
-            Threshold(*where(i, first, last), str(limit) if limit < failed else "D")
+            Threshold(*where(i, first, last), str(limit) if limit < failed and has_pm[i] else "D")
             for i, failed in enumerate(never(line))
             for first, last, limit in _runs(self.thresholds[i, : self.levels[i]].tolist())
         )
         pauses = (
             Levels(*where(i, first, last))
-            for own, i in zip(self.pauses, layout.pausable, strict=True)
-            for first, last, paused in _runs(own[: self.levels[i]].tolist())
+            for by_level, i in zip(self.pauses, layout.pausable, strict=True)
+            for first, last, paused in _runs(by_level[: self.levels[i]].tolist())
             if paused
         )
         turns = dict.fromkeys([*self.queue, *repairs_first(line)] if line.crews else [])
-        return Description(tuple(thresholds), tuple(pauses), tuple(Turn(*own) for own in turns))
+        return Description(tuple(thresholds), tuple(pauses), tuple(Turn(*turn) for turn in turns))
 
 
 def never(line: Line) -> list[int]:
     """For each stage, the threshold that no working machine reaches."""
-    return [max(group.conditions for group in stage.groups) for stage in line.stages]
+    return [max(group.grades + 1 for group in stage.groups) for stage in line.stages]
 
 
 def repairs_first(line: Line) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from agents.centring import RecentMean
 from buffer_env import InputError
 from buffer_env.arrays import Ints
-from buffer_env.dynamics.sampling import COUNTS, REWARD_PARTS
+from buffer_env.dynamics.packing import COUNTS, REWARD_PARTS
 from buffer_env.env import reset_info
 from buffer_env.line import LineLike
 from buffer_env.vector_env import BufferLineVectorEnv

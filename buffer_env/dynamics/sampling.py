@@ -1,272 +1,286 @@
 """One sampled period, compiled. Both environments, the simulator and tabular learners call it.
 
 It runs many copies of a line at once, and its innermost loops are over the copies. So the loops
-over stages, groups and machines cost next to nothing, and no line needs code of its own.
+over stages, groups and machines cost next to nothing, and no line needs code of its own. Where
+nothing is tracked the tracker is None, and Numba leaves out the code for it.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
+from buffer_env.dynamics import beliefs
+from buffer_env.dynamics import packing as p
+from buffer_env.dynamics.beliefs import Tracker
 from buffer_env.dynamics.crews import REPAIRS_FIRST, allot
-from buffer_env.dynamics.layout import Layout
-from buffer_env.dynamics.physics import Physics, limit_flows
-from buffer_env.errors import InputError
+from buffer_env.dynamics.packing import REWARD, Report, Sampler
+from buffer_env.dynamics.physics import limit_flows
 
-# The rows of what `advance` reports. Items count lots here. The reward follows its parts.
-COUNTS = ("action", "items_in", "items_out")
-REWARD_PARTS = ("revenue", "maintenance", "operating", "holding")
-REWARD = len(REWARD_PARTS)
-
-MACHINES, FIRST, STAGE, _FIRST_DRAW = range(4)  # The columns of `Sampler.groups`.
-_RATE, _JOBS, _WAITING, _WORKING, _KIND = range(5)  # Those of `Sampler.facts`.
-_BITS = 26
-_LOW = 2**_BITS - 1
-
-# COUNTS (3, copies), REWARD_PARTS and the reward (5, copies), and each machine's next condition
-# (copies, machines or more), in the order of the post-decision observation.
-Report = tuple[Ints, Floats, Ints]
+_LOW_BITS = 2**p.DRAW_BITS - 1
 
 
-class Sampler(NamedTuple):
-    """The tables of `Layout` and `Physics`, packed for compiled code.
+class _Period(NamedTuple):
+    """The rows of `packing.CopyRows` by name, with the period's draws and its report."""
 
-    The groups' tables are stacked along a leading axis, because each array adds to the cost of a
-    call from Python. Indices are unsigned, which spares Numba a check for negative ones.
-    """
-
-    crews: int  # 0 for no limit.
-    through: int
-    groups: Ints
-    pause_bit: Ints  # By stage. 0 if it cannot pause.
-    room: Ints  # By buffer.
-    bits: Ints  # By action, or empty where an action is its bits.
-    decisions: Ints  # By state and bits: the post-decision state, and the part of the action.
-    facts: Ints  # By state.
-    conditions: Ints
-    place: Ints
-    first_regime: Ints  # By stage and capacity.
-    wear: Ints  # By regime and condition, as alias tables.
-    load: Floats  # By regime.
-    costs: Floats  # By post-decision state: maintenance, and operating at load 1.
-    prices: Floats  # Each buffer's holding cost, the call-out cost and the revenue.
-
-
-def pack(physics: Physics) -> Sampler:
-    """Stack the groups' tables, padding those of the smaller ones."""
-    layout, facts, decisions = physics.layout, [], []
-    if layout.line.hidden:
-        raise InputError("Lines with hidden conditions cannot be simulated yet.")
-    for g, (own, group) in enumerate(zip(layout.groups, physics.groups, strict=True)):
-        startable = own.repairable << layout.first[g], own.serviceable << layout.first[g]
-        kind = own.kind * int(np.prod(layout.kinds[g + 1 :]))
-        facts.append(np.stack([own.running * group.rate, own.jobs, *startable, kind], axis=1))
-        both = own.after, own.applied * layout.action_strides[g]
-        decisions.append(np.stack([table[:, own.action_for] for table in both], axis=2))
-    sizes = [own.machines for own in layout.groups]
-    first_draws = np.cumsum([0, *((size + 1) // 2 for size in sizes[:-1])])
-    pause_bit = np.zeros(len(physics.regimes), np.uint32)
-    pause_bit[list(layout.pausable)] = 1 << layout.machines + np.arange(len(layout.pausable))
-    wear = _stack([group.wear() for group in physics.groups])
-    return Sampler(
-        crews=min(layout.line.crews or 0, layout.machines),
-        through=physics.through,
-        groups=np.array([sizes, layout.first, layout.stage_of, first_draws], np.uint32).T.copy(),
-        pause_bit=pause_bit,
-        room=physics.room,
-        bits=layout.to_bits(np.arange(layout.actions * layout.thetas)).astype(np.uint32),
-        decisions=_stack(decisions),
-        facts=_stack(facts),
-        conditions=_stack([own.conditions for own in layout.groups]),
-        place=_stack([own.place for own in layout.groups]),
-        first_regime=_stack([own.first for own in physics.regimes]),
-        wear=_alias_tables(wear.reshape(-1, wear.shape[-1])).reshape(wear.shape),
-        load=_stack([group.load for group in physics.groups]),
-        costs=_stack([np.stack([g.maintenance, g.operating], axis=1) for g in physics.groups]),
-        prices=np.array([*physics.holding, physics.callout, physics.revenue], float),
-    )
-
-
-def new_copies(layout: Layout, count: int) -> Ints:
-    """`count` copies in the start state, a column each.
-
-    The first rows are the coordinates. The rest is working space for `advance`.
-    """
-    return np.zeros((len(layout.shape) + 2 * len(layout.line.stages) + 3, count), np.uint32)
-
-
-def new_report(layout: Layout, count: int) -> Report:
-    """Room for what `advance` reports. The last array can take the observations afterwards."""
-    outcomes = np.empty((count, layout.machines + layout.buffers), np.int64)
-    return np.empty((len(COUNTS), count), np.int64), np.empty((REWARD + 1, count)), outcomes
-
-
-def draws_per_period(layout: Layout) -> int:
-    """Two machines of a group share a uniform number: each reads 26 of its bits.
-
-    That halves the generator's work, and resolves probabilities to about 1e-7.
-    """
-    return sum((group.machines + 1) // 2 for group in layout.groups)
-
-
-def _stack(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    shape = np.max([array.shape for array in arrays], axis=0)
-    stacked = np.zeros((len(arrays), *shape), float if arrays[0].dtype == float else np.uint32)
-    for padded, array in zip(stacked, arrays, strict=True):
-        padded[tuple(map(slice, array.shape))] = array
-    return stacked
-
-
-def _alias_tables(chances: Floats) -> Ints:
-    """Walker's (1977) tables for rows of chances over K outcomes.
-
-    Entry j is cutoff * 256 + alias. With x uniform in [0, K) and j = floor(x), the outcome is j if
-    x < cutoff, or else the alias. x and the cutoff are in units of 2 ** -26.
-    """
-    rows, size = np.arange(len(chances)), chances.shape[1]
-    mass, filled = chances * size, np.zeros(chances.shape, bool)
-    tables = np.empty(chances.shape, np.int64)
-    for _ in range(size):
-        least = np.where(filled, np.inf, mass).argmin(axis=1)
-        most = np.where(filled, -np.inf, mass).argmax(axis=1)
-        tables[rows, least] = np.rint((least + mass[rows, least]) * 2**_BITS) * 256 + most
-        mass[rows, most] -= 1 - mass[rows, least]
-        filled[rows, least] = True
-    return tables
+    copies: int
+    states: Ints
+    asked: Ints
+    regime: Ints  # Of the group at hand. Until the first, it counts the jobs.
+    partial: Ints  # The state that a group's first machines make.
+    capacity: Ints
+    flow: Ints
+    posts: Ints
+    truth: Ints
+    draws: Floats
+    counts: Ints
+    money: Floats
+    outcomes: Ints
 
 
 @kernel(lean=True)
 def advance(
     tables: Sampler,
     copies: Ints,
-    count: int,
+    tracker: Tracker | None,
     actions: Ints,
     draws: Floats,
     report: Report,
 ) -> None:
-    """Move the first `count` copies on by a period, with uniform `draws` (count, draws)."""
-    counts, money, outcomes = report
-    buffers, groups = len(tables.room), len(tables.groups)
-    states, work = copies[buffers:], copies[buffers + groups :]
-    capacity, flow = work[3:], work[4 + buffers :]
-    asked, jobs, following = work[0], work[1], work[2]
+    """Move on by a period the first copies: one for each row of the uniform `draws`."""
+    period = _name_rows(tables, copies, draws, report)
+    count = period.copies
+    buffers = len(tables.room)
+    asked = period.asked
+    flow = period.flow
+    money = period.money
+
     for i in range(count):
         asked[i] = tables.bits[np.uint32(actions[i])] if len(tables.bits) else actions[i]
     if tables.crews:
         for i in range(count):
             asked[i] = serve(tables, copies, i, int(asked[i]), REPAIRS_FIRST)
-    _decide(tables, states, count, asked, jobs, capacity, flow, counts[0])
+    _decide(tables, period)
     limit_flows(flow, copies, tables.room, tables.through, count)
 
     for i in range(count):
-        money[1, i] = tables.prices[buffers] * min(jobs[i], np.uint32(1))
-        money[2, i] = money[3, i] = 0.0
-    for g in range(groups):
-        stage, regime = tables.groups[g, STAGE], jobs
-        for i in range(count):
-            regime[i] = tables.first_regime[stage, capacity[stage, i]] + flow[stage, i]
-            money[1, i] += tables.costs[g, states[g, i], 0]
-            money[2, i] += tables.costs[g, states[g, i], 1] * tables.load[g, regime[i]]
-        _move_machines(tables, g, states[g], count, regime, draws, following, outcomes)
+        money[p.MAINTENANCE, i] = tables.prices[buffers] * min(period.regime[i], np.uint32(1))
+        money[p.OPERATING, i] = money[p.HOLDING, i] = 0.0
+    for g in range(len(tables.groups)):
+        _charge(tables, period, g)
+        if tracker is None:
+            _move_machines(tables, period, g)
+        elif tracker.groups[g, beliefs.CONDITIONS]:
+            _move_hidden_machine(tables, period, tracker, g)
+        else:
+            _move_machines(tables, period, g)
+            _follow_ages(tables, period, tracker, g)
     for b in range(buffers):
         for i in range(count):
-            money[3, i] += tables.prices[b] * copies[b, i]
+            money[p.HOLDING, i] += tables.prices[b] * copies[b, i]
             copies[b, i] = copies[b, i] + flow[b, i] - flow[b + 1, i]
     for i in range(count):
-        counts[1, i], counts[2, i] = flow[0, i], flow[buffers, i]
-        money[0, i] = tables.prices[buffers + 1] * flow[buffers, i]
-        money[REWARD, i] = money[0, i] - money[1, i] - money[2, i] - money[3, i]
+        period.counts[p.LOTS_IN, i] = flow[0, i]
+        period.counts[p.LOTS_OUT, i] = flow[buffers, i]
+        money[p.REVENUE, i] = revenue = tables.prices[buffers + 1] * flow[buffers, i]
+        money[REWARD, i] = (
+            revenue - money[p.MAINTENANCE, i] - money[p.OPERATING, i] - money[p.HOLDING, i]
+        )
 
 
 @kernel(lean=True)
 def serve(tables: Sampler, copies: Ints, copy: int, bits: int, queue: Ints) -> int:
     """The bits of an action, less those of machines that cannot start or get no crew."""
-    bits, waiting, working, free = np.int64(bits), np.int64(0), np.int64(0), np.int64(tables.crews)  # type: ignore[assignment]
+    asked: Any = np.int64(bits)
+    waiting: Any = np.int64(0)
+    working: Any = np.int64(0)
+    free: Any = np.int64(tables.crews)
     for g in range(len(tables.groups)):
         state = copies[len(tables.room) + g, copy]
-        waiting += tables.facts[g, state, _WAITING]
-        working += tables.facts[g, state, _WORKING]
-        free -= tables.facts[g, state, _JOBS]
-    machines = tables.groups[-1, FIRST] + tables.groups[-1, MACHINES]
-    return allot(bits, waiting, working, free, queue) | bits >> machines << machines  # type: ignore[arg-type,no-any-return]
+        waiting += tables.facts[g, state, p.WAITING]
+        working += tables.facts[g, state, p.WORKING]
+        free -= tables.facts[g, state, p.JOBS]
+    machines = tables.groups[-1, p.FIRST] + tables.groups[-1, p.MACHINES]
+    return allot(asked, waiting, working, free, queue) | asked >> machines << machines  # type: ignore[no-any-return]
 
 
 @kernel(lean=True)
-def _decide(
-    tables: Sampler,
-    states: Ints,
-    count: int,
-    asked: Ints,
-    jobs: Ints,
-    capacity: Ints,
-    flow: Ints,
-    applied: Ints,
-) -> None:
-    """Move to the post-decision states, and set each stage's capacity and flow to its rate."""
-    for i in range(count):
+def _name_rows(tables: Sampler, copies: Ints, draws: Floats, report: Report) -> _Period:
+    stages = len(tables.room) + 1
+    groups = len(tables.groups)
+    states = copies[stages - 1 :]
+    work = states[groups:]
+    capacity = work[p.WORKING_ROWS :]
+    flow = capacity[stages:]
+    posts = flow[stages:]
+    rows = states, work[0], work[1], work[2], capacity, flow, posts, posts[groups:]
+    return _Period(len(draws), *rows, draws, *report)
+
+
+@kernel(lean=True)
+def _decide(tables: Sampler, period: _Period) -> None:
+    """Find the post-decision states, and set each stage's capacity and flow to its rate."""
+    jobs = period.regime
+    applied = period.counts[p.ACTION]
+    for i in range(period.copies):
         jobs[i] = applied[i] = 0
     for g in range(len(tables.groups)):
-        stage, first = tables.groups[g, STAGE], tables.groups[g, FIRST]
-        every, pause = np.uint32((1 << tables.groups[g, MACHINES]) - 1), tables.pause_bit[stage]
-        opens = g == 0 or tables.groups[g - 1, STAGE] != stage
-        for i in range(count):
-            state, own = states[g, i], np.uint32(asked[i] >> first & every)
-            states[g, i] = post = tables.decisions[g, state, own, 0]
-            applied[i] = (applied[i] + tables.decisions[g, state, own, 1]) | (asked[i] & pause)
-            jobs[i] += tables.facts[g, post, _JOBS]
-            total = tables.facts[g, post, _RATE] + (np.uint32(0) if opens else capacity[stage, i])
-            capacity[stage, i] = flow[stage, i] = 0 if asked[i] & pause else total
+        stage = tables.groups[g, p.STAGE]
+        first = tables.groups[g, p.FIRST]
+        every = np.uint32((1 << tables.groups[g, p.MACHINES]) - 1)
+        pause = tables.pause_bit[stage]
+        opens_stage = g == 0 or tables.groups[g - 1, p.STAGE] != stage
+        for i in range(period.copies):
+            asked = period.asked[i]
+            state = period.states[g, i]
+            bits = np.uint32(asked >> first & every)
+            period.posts[g, i] = post = tables.decisions[g, state, bits, 0]
+            applied[i] = (applied[i] + tables.decisions[g, state, bits, 1]) | (asked & pause)
+            jobs[i] += tables.facts[g, post, p.JOBS]
+            earlier = np.uint32(0) if opens_stage else period.capacity[stage, i]
+            rate = 0 if asked & pause else earlier + tables.facts[g, post, p.RATE]
+            period.capacity[stage, i] = period.flow[stage, i] = rate
 
 
 @kernel(lean=True)
-def _move_machines(
-    tables: Sampler,
-    g: int,
-    state: Ints,
-    count: int,
-    regime: Ints,
-    draws: Floats,
-    following: Ints,
-    outcomes: Ints,
-) -> None:
-    """Draw each machine's next condition, and replace `state` with the one that they make."""
-    machines, first = tables.groups[g, MACHINES], tables.groups[g, FIRST]
-    wear, conditions, place = tables.wear[g], tables.conditions[g], tables.place[g]
+def _charge(tables: Sampler, period: _Period, g: int) -> None:
+    """Find a group's regime, and add its costs."""
+    stage = tables.groups[g, p.STAGE]
+    for i in range(period.copies):
+        first = tables.first_regime[stage, period.capacity[stage, i]]
+        period.regime[i] = regime = np.uint32(first + period.flow[stage, i])
+        post = period.posts[g, i]
+        period.money[p.MAINTENANCE, i] += tables.costs[g, post, 0]
+        period.money[p.OPERATING, i] += tables.costs[g, post, 1] * tables.load[g, regime]
+
+
+@kernel(lean=True)
+def _draw(wear: Ints, regime: int, condition: int, bits: int) -> Any:
+    """The next condition, from alias tables and 26 random bits."""
+    x = bits * wear.shape[2]
+    column = np.uint32(x >> p.DRAW_BITS)
+    entry = wear[regime, condition, column]
+    alias = entry & 255
+    kept = (x - (entry >> 8)) >> 63  # All ones, or 0: no branch.
+    return np.uint32(alias ^ (alias ^ column) & kept)
+
+
+@kernel(lean=True)
+def _move_machines(tables: Sampler, period: _Period, g: int) -> None:
+    """Draw each machine's next condition, and set the group's state to the one that they make."""
+    machines = tables.groups[g, p.MACHINES]
+    wear = tables.wear[g]
+    conditions = tables.conditions[g]
+    place = tables.place[g]
+    post = period.posts[g]
     for m in range(machines):
-        column, shift = np.uint32(tables.groups[g, _FIRST_DRAW] + m // 2), 0 if m % 2 else _BITS
-        target = state if m == machines - 1 else following
-        for i in range(count):
-            x = (int(draws[i, column] * 4**_BITS) >> shift & _LOW) * wear.shape[2]
-            own = np.uint32(x >> _BITS)
-            entry = wear[regime[i], conditions[state[i], m], own]
-            alias, kept = entry & 255, (x - (entry >> 8)) >> 63  # All ones, or 0: no branch.
-            outcome = np.uint32(alias ^ (alias ^ own) & kept)
-            outcomes[i, np.uint32(first + m)] = outcome
-            target[i] = place[following[i] if m else np.uint32(0), outcome]
+        position = np.uint32(tables.groups[g, p.FIRST] + m)
+        column = np.uint32(tables.groups[g, p.FIRST_DRAW] + m // 2)
+        shift = 0 if m % 2 else p.DRAW_BITS
+        target = period.states[g] if m == machines - 1 else period.partial
+        for i in range(period.copies):
+            bits = int(period.draws[i, column] * 4**p.DRAW_BITS) >> shift & _LOW_BITS
+            outcome = _draw(wear, period.regime[i], conditions[post[i], m], bits)
+            period.outcomes[i, position] = outcome
+            target[i] = place[period.partial[i] if m else np.uint32(0), outcome]
+
+
+@kernel(lean=True)
+def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: int) -> None:
+    """Draw its true condition and any reading. Set its belief, and the state that it shows."""
+    position = tables.groups[g, p.FIRST]
+    column = tables.groups[g, p.FIRST_DRAW]
+    working = tracker.groups[g, beliefs.CONDITIONS]
+    grades = tracker.groups[g, beliefs.GRADES]
+    inspection = tracker.groups[g, beliefs.INSPECTION_BIT]
+    has_sensor = tracker.groups[g, beliefs.SENSOR] > 0
+    truth = period.truth[g]
+    post = period.posts[g]
+    load = tracker.scratch[-1]
+
+    for i in range(period.copies):
+        runs = tables.facts[g, post[i], p.RATE] > 0
+        stopped = np.uint32(tables.conditions[g, post[i], 0] + working - grades)
+        post[i] = truth[i] if runs else stopped
+        load[i] = tables.load[g, period.regime[i]] * runs
+        tracker.ages[position, i] = (tracker.ages[position, i] + load[i]) * runs
+        tracker.unread_for[position, i] = (tracker.unread_for[position, i] + load[i]) * runs
+    beliefs.wear_on(tracker, g, period.copies, period.money[p.OPERATING])
+
+    for i in range(period.copies):
+        bits = int(period.draws[i, column] * 4**p.DRAW_BITS)
+        truth[i] = _draw(tables.wear[g], period.regime[i], post[i], bits >> p.DRAW_BITS)
+        paid = (period.asked[i] & inspection) * (post[i] < working)
+        period.counts[p.ACTION, i] |= paid
+        period.money[p.MAINTENANCE, i] += tracker.costs[g, -1] * (paid > 0)
+
+        shown = np.uint32(grades + beliefs.UNREAD_AFTER_FAILED)
+        if truth[i] >= working:
+            shown = np.uint32(truth[i] + grades - working)
+        else:
+            if post[i] >= working:  # A job has ended.
+                job = np.uint32(post[i] != working + 1)
+                tracker.readings[position, i] = 0
+                for condition in range(working):
+                    tracker.scratch[condition, i] = tracker.restores[g, job, condition]
+            if paid or has_sensor:
+                uniform = ((bits & _LOW_BITS) + 0.5) / 2**p.DRAW_BITS
+                shown = np.uint32(beliefs.read(tracker, g, i, truth[i], uniform))
+                tracker.readings[position, i] = shown
+                tracker.unread_for[position, i] = 0.0
+        period.outcomes[i, position] = shown
+        period.states[g, i] = tables.place[g, 0, shown]
+    beliefs.settle(tracker, g, period.copies, truth)
+
+
+@kernel(lean=True)
+def _follow_ages(tables: Sampler, period: _Period, tracker: Tracker, g: int) -> None:
+    """Carry a known group's ages through both of a period's sortings, which are stable."""
+    machines = np.int64(tables.groups[g, p.MACHINES])
+    first = np.int64(tables.groups[g, p.FIRST])
+    failed = tracker.groups[g, beliefs.GRADES]
+    decided = tracker.scratch
+    for i in range(period.copies):
+        # The machines that start no job keep their order, behind those that do.
+        place = machines
+        for m in range(machines - 1, -1, -1):
+            if not period.asked[i] >> first + m & 1:
+                place -= 1
+                decided[place, i] = tracker.ages[first + m, i]
+        load = tables.load[g, period.regime[i]]
+        for m in range(machines):
+            outcome = period.outcomes[i, first + m]
+            rank = 0
+            for other in range(machines):
+                theirs = period.outcomes[i, first + other]
+                rank += theirs > outcome or (theirs == outcome and other < m)
+            runs = tables.conditions[g, period.posts[g, i], m] < failed
+            tracker.ages[first + rank, i] = decided[m, i] + load if runs else 0.0
 
 
 @kernel(lean=True)
 def state_number(numbering: tuple[Ints, Ints], copies: Ints, copy: int) -> Any:
     """A copy's state number, given `Layout.compiled_numbering()`."""
-    (shape, listed), number = numbering, 0
+    shape, listed = numbering
+    number = 0
     for axis in range(len(shape)):
         number = number * shape[axis] + copies[axis, copy]
     return listed[number] if len(listed) else number
 
 
 @kernel(lean=True)
-def observe(tables: Sampler, copies: Ints, count: int, observations: Ints, kinds: Ints) -> None:
-    """Write the observations (count, machines + buffers), and the kinds that fix the masks."""
-    buffers, position = len(tables.room), np.uint32(0)
+def observe(tables: Sampler, copies: Ints, observations: Ints, kinds: Ints) -> None:
+    """Write the observations (copies, machines + buffers), and the kinds that fix the masks."""
+    buffers = len(tables.room)
+    count = len(observations)
+    position = np.uint32(0)
     for g in range(len(tables.groups)):
-        state, conditions = copies[buffers + g], tables.conditions[g]
+        state = copies[buffers + g]
+        conditions = tables.conditions[g]
         for i in range(count):
-            kinds[i] = tables.facts[g, state[i], _KIND] + (kinds[i] if g else 0)
-        for m in range(tables.groups[g, MACHINES]):
+            kinds[i] = tables.facts[g, state[i], p.KIND] + (kinds[i] if g else 0)
+        for m in range(tables.groups[g, p.MACHINES]):
             for i in range(count):
                 observations[i, position] = conditions[state[i], m]
             position = np.uint32(position + 1)

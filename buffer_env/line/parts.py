@@ -8,6 +8,7 @@ import math
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
@@ -268,6 +269,13 @@ class Group(Frozen):
         if self.wear and self.wear.shape and self.period:
             return fit_phases(self.wear.shape, self.wear.mean_life / self.period)
         return None
+
+    @property
+    def life(self) -> float:
+        """The mean periods at load 1 from new to failed, with no PM. At most about 1e12."""
+        wear = np.array(self.wear_loaded)
+        working = (wear / wear.sum(axis=1, keepdims=True))[:-1, :-1] * (1 - 1e-12)
+        return float(np.linalg.solve(np.eye(len(working)) - working, np.ones(len(working)))[0])
 
     @property
     def running_costs(self) -> tuple[float, ...]:

@@ -35,8 +35,9 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
 
     ## Actions
     `Discrete`: bit i starts a job on the stage's machine i. If the stage can pause, the next bit
-    pauses it. A mask allows what the free crews could serve if no other agent asked. Where agents
-    ask for more together, the line's rule holds: repairs first, each kind in the order of flow.
+    pauses it. A bit for each of its paid inspections follows. A mask allows what the free crews
+    could serve if no other agent asked. Where agents ask for more together, the line's rule holds:
+    repairs first, each kind in the order of flow.
     With features, every agent has as many bits for jobs as the largest stage, and then a pause if
     any stage can pause. A bit that its stage lacks is masked, and does nothing.
 
@@ -120,7 +121,9 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         self._env.close()
 
     def _share(self, info: dict[str, Any]) -> tuple[ByAgent, ByAgent]:
-        copies = Copies(self.layout, np.array(self.layout.split(self._state[None])))
+        copies = Copies(
+            self.layout, np.array(self.layout.split(self._state[None])), self._env.knowledge
+        )
         observations: ByAgent = {}
         infos: ByAgent = {}
         for name, station in self._stations.items():

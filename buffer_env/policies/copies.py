@@ -6,19 +6,31 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from buffer_env.arrays import Ints
+from buffer_env.dynamics.beliefs import Knowledge
 from buffer_env.dynamics.layout import Layout
 
 
 class Copies(NamedTuple):
-    """Some copies of a line at the start of a period. `coordinates` is (axes, copies)."""
+    """Some copies of a line at the start of a period. `coordinates` is (axes, copies).
+
+    `knowledge` is there on a line with hidden conditions, and for a policy that `has_memory`. The
+    next period overwrites it.
+    """
 
     layout: Layout
     coordinates: Ints
+    knowledge: Knowledge | None = None
+
+    @classmethod
+    def at(cls, layout: Layout, coordinates: Ints) -> Self:
+        """Copies that begin a run at these coordinates."""
+        knowledge = Knowledge.of(layout, coordinates) if layout.line.hidden else None
+        return cls(layout, coordinates, knowledge)
 
     @classmethod
     def in_states(cls, layout: Layout, states: Ints) -> Self:
         """A copy for each of these state numbers."""
-        return cls(layout, np.array(layout.coordinates(states)))
+        return cls.at(layout, np.array(layout.coordinates(states)))
 
     @property
     def observations(self) -> Ints:

@@ -7,7 +7,10 @@ import numpy as np
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.dynamics import sampling
-from buffer_env.dynamics.sampling import MACHINES, STAGE, Sampler
+from buffer_env.dynamics.beliefs import GRADES, INSPECTION_BIT, UNREAD_AFTER_FAILED, Tracker
+from buffer_env.dynamics.packing import MACHINES, STAGE, Sampler
+
+_ROUNDING = 1e-9  # Of a sum of loads.
 
 
 class Decider(NamedTuple):
@@ -28,42 +31,76 @@ class Decider(NamedTuple):
     watched: Ints = np.empty(0, np.int64)
     turns: Ints = np.empty((0, 2), np.int64)
     action_of: Ints = np.empty(0, np.int64)  # By bits, where an action is not its bits.
+    timers: Floats = np.empty((0, 2))  # By group: the age of PM, and the time between inspections.
 
 
 @kernel(lean=True)
-def decide(tables: Sampler, decider: Decider, state: Ints, coins: Floats, actions: Ints) -> None:
+def decide(
+    tables: Sampler,
+    decider: Decider,
+    state: Ints,
+    tracker: Tracker | None,
+    coins: Floats,
+    actions: Ints,
+) -> None:
     """Write each copy's action, given `coins` (copies, coins). An empty decider writes none."""
     numbering = decider.shape, decider.listed
-    for copy in range(len(actions)):
-        if decider.chances.size:
-            actions[copy] = _apply_rule(tables, decider, state, copy, coins[copy])
-        elif decider.actions.size:
+    if decider.actions.size:
+        for copy in range(len(actions)):
             actions[copy] = decider.actions[sampling.state_number(numbering, state, copy)]
-        elif decider.cumulative.size:
+    elif decider.cumulative.size:
+        for copy in range(len(actions)):
             row = decider.cumulative[sampling.state_number(numbering, state, copy)]
             actions[copy] = np.searchsorted(row, coins[copy, 0], side="right")
+    elif decider.chances.size:
+        _ask_for_jobs(tables, decider, state, tracker, coins, actions)
+        _ask_for_pauses(tables, decider, state, coins, actions)
+        for copy in range(len(actions)):
+            bits = actions[copy]
+            if tables.crews:
+                bits = sampling.serve(tables, state, copy, bits, decider.turns)
+            actions[copy] = decider.action_of[bits] if len(decider.action_of) else bits
 
 
 @kernel(lean=True)
-def _apply_rule(tables: Sampler, rule: Decider, state: Ints, copy: int, coins: Floats) -> int:
-    """A rule's action, given a uniform number for each machine and pause."""
+def _ask_for_jobs(
+    tables: Sampler, rule: Decider, state: Ints, tracker: Tracker | None, coins: Floats, bits: Ints
+) -> None:
+    """Set the bits of the machines' jobs and inspections."""
     buffers = len(tables.room)
-    bits = 0
+    for copy in range(len(bits)):
+        bits[copy] = 0
     position = 0
     for g in range(len(tables.groups)):
-        level = state[rule.watched[tables.groups[g, STAGE]], copy] if buffers else np.uint32(0)
+        watched = rule.watched[tables.groups[g, STAGE]]
         for machine in range(tables.groups[g, MACHINES]):
-            condition = tables.conditions[g, state[buffers + g, copy], machine]
-            if coins[position] < rule.chances[g, level, condition]:
-                bits |= 1 << position
+            for copy in range(len(bits)):
+                level = state[watched, copy] if buffers else np.uint32(0)
+                condition = tables.conditions[g, state[buffers + g, copy], machine]
+                asks = False
+                if tracker is not None:
+                    failed = tracker.groups[g, GRADES]
+                    if condition == failed + UNREAD_AFTER_FAILED:
+                        condition = tracker.readings[position, copy]
+                    if len(rule.timers) and condition < failed:
+                        asks = tracker.ages[position, copy] >= rule.timers[g, 0] - _ROUNDING
+                        # The reading is of the period's end, which is a period of running later.
+                        if tracker.unread_for[position, copy] + 1 >= rule.timers[g, 1] - _ROUNDING:
+                            bits[copy] |= tracker.groups[g, INSPECTION_BIT]
+                asks |= coins[copy, position] < rule.chances[g, level, condition]
+                bits[copy] |= np.int64(asks) << position
             position += 1
-    machines = position
+
+
+@kernel(lean=True)
+def _ask_for_pauses(tables: Sampler, rule: Decider, state: Ints, coins: Floats, bits: Ints) -> None:
+    buffers = len(tables.room)
+    first_coin = coins.shape[1] - len(rule.pauses)
+    pause = 0
     for stage in range(buffers + 1):
         if tables.pause_bit[stage]:
-            level = state[rule.watched[stage], copy] if buffers else np.uint32(0)
-            if coins[position] < rule.pauses[position - machines, level]:
-                bits |= 1 << position
-            position += 1
-    if tables.crews:
-        bits = sampling.serve(tables, state, copy, bits, rule.turns)
-    return rule.action_of[bits] if len(rule.action_of) else bits
+            for copy in range(len(bits)):
+                level = state[rule.watched[stage], copy] if buffers else np.uint32(0)
+                if coins[copy, first_coin + pause] < rule.pauses[pause, level]:
+                    bits[copy] |= tables.pause_bit[stage]
+            pause += 1

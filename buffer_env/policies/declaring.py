@@ -195,6 +195,7 @@ class _Subclassed(Policy):
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy.layout, policy.name)
         self.side_by_side = policy.side_by_side
+        self.has_memory = policy.has_memory
         self._policy = policy
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:

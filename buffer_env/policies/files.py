@@ -18,7 +18,8 @@ from buffer_env.files import PathLike, replacing
 from buffer_env.line import Line, LineLike, load_line
 from buffer_env.line.reading import MAX_FILE_BYTES
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
-from buffer_env.policies.networks import NetworkPolicy, weight_shapes
+from buffer_env.policies.network_search import weight_shapes
+from buffer_env.policies.networks import NetworkPolicy
 from buffer_env.policies.tables import check_same_shape
 
 FORMAT = "buffer-line policy"

@@ -15,6 +15,7 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, warn
 from buffer_env.line import LineLike
 from buffer_env.line.parameters import MAX_DECISIONS
+from buffer_env.policies.asking_twice import FOR_MEMORY, NotStationaryError
 from buffer_env.policies.deciders import Decider
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size, table_of_actions
 
@@ -28,7 +29,8 @@ class MachineRule(Policy):
     A stage watches the buffer after it, and the last stage the one before it. A keyword names a
     stage or a group, and broadcasts to (levels, N - 1): the probability that a working machine asks
     for PM. Others never do. With crews, a failed machine asks for repair, or else with the
-    probability in a column N.
+    probability in a column N. A hidden machine goes by its latest reading, or as new if it has
+    had none since its last job.
 
     `pauses` maps a stage to its probability of pausing (levels,). `queue` says who gets a crew
     first: each entry is a name, or a name and "repair" or "pm". The rest follow as in the
@@ -54,8 +56,8 @@ class MachineRule(Policy):
         # By group, level and condition. Machines that cannot start a job have chance 0.
         conditions = max(len(group.labels) for group in layout.groups)
         self.chances = np.zeros((len(layout.groups), max(self.levels), conditions))
-        for own, group in zip(self.chances, layout.groups, strict=True):
-            own[:, group.failed_condition] = bool(self.line.crews)
+        for by_level, group in zip(self.chances, layout.groups, strict=True):
+            by_level[:, group.failed_condition] = bool(self.line.crews)
         self._read_chances(two_stage.by_name(upstream, downstream, chances))
         # By stage that can pause, and level.
         self.pauses = np.zeros((len(layout.pausable), max(self.levels)))
@@ -71,8 +73,18 @@ class MachineRule(Policy):
         """Whether any machine or stage tosses a coin."""
         return bool(np.any(self.chances % 1) or np.any(self.pauses % 1))
 
+    @property
+    def is_pure(self) -> bool:  # type: ignore[override]
+        return not self.stochastic
+
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
-        layout, bits, tosses = self.layout, np.zeros((), int), self.stochastic
+        layout = self.layout
+        bits = np.zeros((), int)
+        tosses = self.stochastic
+        if self.has_memory or any(map(self._remembers_readings, layout.inspectable)):
+            raise NotStationaryError(
+                f"The rule '{self.name}' goes by running times or past readings. {FOR_MEMORY}"
+            )
 
         def comes_up(chance: Floats) -> Any:
             shape = (*np.broadcast(*coordinates).shape, chance.shape[-1])
@@ -91,7 +103,7 @@ class MachineRule(Policy):
     def decider(self) -> Decider:
         layout = self.layout
         return Decider(
-            coins=(layout.machines + len(layout.pausable)) * self.stochastic,
+            coins=layout.first_inspection * self.stochastic,
             chances=self.chances.copy(),
             pauses=self.pauses.copy(),
             watched=self.watched,
@@ -103,7 +115,8 @@ class MachineRule(Policy):
         """The chance (levels, S, A) of each local action of group `side`, given enough crews."""
         layout = self.layout.groups[side]
         chances = self.chances[side, : self.levels[self.layout.stage_of[side]]]
-        chances, states = chances[levels][:, layout.conditions], np.arange(layout.states)
+        chances = chances[levels][:, layout.conditions]
+        states = np.arange(layout.states)
         table = np.zeros((len(chances), layout.states, layout.actions))
         for bits, action in enumerate(layout.action_for):
             starts = bits >> np.arange(layout.machines) & 1
@@ -113,7 +126,8 @@ class MachineRule(Policy):
 
     def decision_matrices(self, g: int) -> Floats:
         """The chance (all levels or 1, S, S) of each post-decision state, given enough crews."""
-        group, level = self.layout.groups[g], self._every_level(self.layout.stage_of[g])
+        group = self.layout.groups[g]
+        level = self._every_level(self.layout.stage_of[g])
         constant = np.all(self.chances[g, level] == self.chances[g, 0])
         by_action = self.local_probabilities(g, slice(1 if constant else None))
         matrices = np.zeros((len(by_action), group.states, group.states))
@@ -124,20 +138,21 @@ class MachineRule(Policy):
     def pattern_probabilities(self) -> Floats:
         """The chance (all levels, patterns) of each pattern of pauses."""
         table = np.ones((self.layout.levels, 1))
-        for own, stage in zip(self.pauses, self.layout.pausable, strict=True):
-            chance = own[self._every_level(stage), None]
+        for by_level, stage in zip(self.pauses, self.layout.pausable, strict=True):
+            chance = by_level[self._every_level(stage), None]
             table = np.hstack([table * (1 - chance), table * chance])
         return table
 
     def to_table(self) -> PolicyTable:
         if not self.stochastic:
             return table_of_actions(self)
-        layout, actions = self.layout, np.arange(self.layout.actions)
+        layout = self.layout
         check_table_size(layout, stochastic=True)
+        actions = np.arange(layout.actions)
         table = self.pattern_probabilities()[:, None, layout.pattern(actions)]
         for g, local in enumerate(layout.split_action(actions)):
-            own = self.local_probabilities(g)[self._every_level(layout.stage_of[g])]
-            table = table * own[:, layout.configurations[g, :, None], local]
+            of_group = self.local_probabilities(g)[self._every_level(layout.stage_of[g])]
+            table = table * of_group[:, layout.configurations[g, :, None], local]
         if self.line.crews:
             served = layout.legal_action(layout.configurations[:, :, None], actions, self.turns)
             cells = np.arange(layout.states).reshape(layout.levels, -1, 1) * len(actions) + served
@@ -154,6 +169,9 @@ class MachineRule(Policy):
                 levels = self.levels[layout.stage_of[g]]
                 _fill(self.chances[g, :levels, : working + sets_repair], given, key)
                 lists[sets_repair].append((layout.names[g], given))
+                self.chances[g, :, :working] *= layout.groups[g].has_pm
+                if layout.groups[g].hidden:
+                    self.chances[g, :, layout.groups[g].unread_condition] = self.chances[g, :, 0]
         for (longer, given), (shorter, same) in itertools.product(lists[False], lists[True]):
             if np.array_equal(given, same):
                 warn(
@@ -162,6 +180,10 @@ class MachineRule(Policy):
                     "so there it is the chance of asking for a repair, and 0 means never. Give "
                     "each group a list of its own, with an entry for each working condition."
                 )
+
+    def _remembers_readings(self, g: int) -> bool:
+        working = self.chances[g, :, : self.layout.groups[g].failed_condition]
+        return bool(np.any(working != working[:, :1]))
 
     def _level(self, coordinates: Rows, stage: int) -> Ints:
         return np.asarray(coordinates[self.watched[stage]] if self.layout.buffers else 0)
@@ -177,8 +199,28 @@ class MachineRule(Policy):
         return sum(bits), turn[1] == "repair"
 
 
+class TimedRule(MachineRule):
+    """A `MachineRule` that also goes by running time, in periods at load 1.
+
+    `timers` (groups, 2) holds the time since the last job at which a machine asks for PM, and the
+    time between its inspections. Infinity means never.
+    """
+
+    has_memory = True
+
+    def __init__(self, line: LineLike | Layout, timers: ArrayLike, name: str, **rule: Any) -> None:
+        super().__init__(line, name=name, **rule)
+        self.timers = np.array(timers, float)
+        if self.timers.shape != (len(self.layout.groups), 2) or not np.all(self.timers >= 0):
+            raise InputError("A rule's timers are two times of 0 or more for each group.")
+        self.timers[[not group.has_pm for group in self.layout.groups], 0] = np.inf
+
+    def decider(self) -> Decider:
+        return super().decider()._replace(timers=self.timers)
+
+
 class UniformPolicy(Policy):
-    """Every legal action is as likely as any other."""
+    """All legal choices of jobs and pauses are equally likely. A coin decides each inspection."""
 
     stochastic = True
 
@@ -186,7 +228,8 @@ class UniformPolicy(Policy):
         # With no mask of all actions: how many jobs start, which ones, and a coin for each pause.
         layout = self.layout
         states = np.broadcast_arrays(*coordinates)[layout.buffers :]
-        every, startable = np.arange(layout.machines + 1), np.asarray(sum(layout.startable(states)))
+        every = np.arange(layout.machines + 1)
+        startable = np.asarray(sum(layout.startable(states)))
         free = np.asarray((layout.line.crews or layout.machines) - layout.jobs(states))
         ways = (
             _CHOOSE[np.bitwise_count(startable)][..., every] * (every <= free[..., None])
@@ -196,6 +239,9 @@ class UniformPolicy(Policy):
         order = (rng.random(able.shape) - able).argsort(axis=-1)
         bits = ((every[:-1] < jobs) << order).sum(axis=-1)
         bits += rng.integers(layout.patterns, size=bits.shape) << layout.machines
+        if layout.inspectable:
+            coins = rng.integers(layout.actions, size=bits.shape)
+            bits += coins & layout.open_to_inspection(states, bits)
         return np.asarray(layout.legal_action(states, bits) if layout.thetas else bits)
 
     def to_table(self) -> PolicyTable:

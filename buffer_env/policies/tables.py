@@ -26,6 +26,8 @@ class Policy:
     """
 
     side_by_side = True  # Whether it can follow several runs at once.
+    has_memory = False  # Whether it needs `Copies.knowledge` even where conditions are known.
+    is_pure = False  # Whether it draws nothing and keeps nothing, so that threads may share it.
 
     def __init__(self, line: LineLike | Layout, name: str) -> None:
         self.layout = line if isinstance(line, Layout) else Layout(line)
@@ -88,6 +90,10 @@ class PolicyTable(Policy):
         entries = self.table[self.layout.number(coordinates)]
         return draw_from(entries, rng) if self.stochastic else np.asarray(entries)
 
+    @property
+    def is_pure(self) -> bool:  # type: ignore[override]
+        return not self.stochastic
+
     def decider(self) -> Decider:
         shape, listed = self.layout.compiled_numbering()
         if not self.stochastic:
@@ -129,11 +135,20 @@ def _shape(line: Line) -> dict[str, Any]:
         shape[f"{key} capacity".removeprefix("buffer ")] = buffer.capacity
     for name, group in line.groups.items():
         shape |= {f"{name} machines": group.machines, f"{name} conditions": group.conditions}
+        shape[f"{name} PM"] = "possible" if group.has_pm else "none"
+        reads = "sensor" if group.sensor else "on request" if group.inspection_cost else "never"
+        shape[f"{name} inspection"] = reads if group.hidden else "always"
     return shape | {f"{stage.name}.can_pause": stage.can_pause for stage in line.stages}
 
 
 def check_table_size(layout: Layout, stochastic: bool) -> None:
-    """Refuse to build a table that is too large."""
+    """Refuse to build a table that is too large, or that would leave out beliefs."""
+    if layout.line.hidden:
+        raise InputError(
+            f"The line '{layout.line.name}' has hidden conditions, so a policy may depend on all "
+            "that it has seen, and has no table of states. Simulate it, as agents.simulated_score "
+            "does."
+        )
     entries = layout.states * (layout.actions if stochastic else 1)
     if entries > MAX_TABLE_ENTRIES:
         raise InputError(

@@ -8,7 +8,7 @@ from agents.scoring import Score, ValueScore
 from agents.simulated_scoring import check_periods, simulated_score
 from buffer_env import Line
 from buffer_env.arrays import Ints
-from buffer_env.dynamics.sampling import REWARD_PARTS
+from buffer_env.dynamics.packing import REWARD_PARTS
 from buffer_env.policies import Policy
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s

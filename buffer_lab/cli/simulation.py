@@ -7,7 +7,7 @@ from typer import Option
 
 import buffer_env
 from buffer_env import InputError
-from buffer_env.dynamics.sampling import REWARD_PARTS
+from buffer_env.dynamics.packing import REWARD_PARTS
 from buffer_env.policies import Schedule
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s

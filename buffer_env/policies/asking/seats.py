@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.dynamics.layout import Layout
-from buffer_env.forms import Features, MachineActions
+from buffer_env.features import Features
+from buffer_env.forms import MachineActions
 from buffer_env.policies.copies import Copies
 
 
@@ -47,13 +48,13 @@ class WholeLine:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.actions = layout.actions
-        self.bits = layout.machines + len(layout.pausable)
+        self.bits = layout.bits
 
     def observations(self, copies: Copies) -> Ints:
         return copies.observations
 
     def features(self, copies: Copies) -> NDArray[np.float32]:
-        return self._features(copies.observations)
+        return self._features(copies.observations, copies.knowledge)
 
     def masks(self, copies: Copies) -> Bools:
         return self.layout.masks(*copies.group_states)

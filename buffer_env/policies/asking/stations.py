@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, whole_number
-from buffer_env.forms import Features
+from buffer_env.features import Features
+from buffer_env.line import Stage
 from buffer_env.policies.copies import Copies
 
 _PADDING = -1  # As a column of the line's features, it stands for a 0.
@@ -21,7 +22,8 @@ class Station:
     """The `Seat` of one stage. See `ParallelLineEnv`.
 
     Stations that are `alike` have the same bits: one for each machine of the largest stage, and
-    one for a pause if any stage can pause. A bit that a stage lacks does nothing.
+    one for a pause if any stage can pause, and one for each inspection of the stage that has the
+    most. A bit that a stage lacks does nothing.
     """
 
     def __init__(self, layout: Layout, stage: int, alike: bool = False) -> None:
@@ -35,7 +37,18 @@ class Station:
 
         models = layout.line.stages if alike else [self.stage]
         self._slots = max(model.machines for model in models)
-        self.bits = self._slots + any(model.can_pause for model in models)
+        self._first_inspection = self._slots + any(model.can_pause for model in models)
+        self.bits = self._first_inspection + max(map(_inspections, models))
+        # For each of its paid inspections: its machine's bit, its own, and its bit in the line.
+        inspected = [g for g in self._groups if g in layout.inspectable]
+        self._inspections = [
+            (
+                layout.first[g] - self._first,
+                bit,
+                layout.first_inspection + layout.inspectable.index(g),
+            )
+            for bit, g in enumerate(inspected, start=self._first_inspection)
+        ]
         self.actions = 1 << self.bits
         self.action_space = spaces.Discrete(self.actions)
 
@@ -54,7 +67,9 @@ class Station:
         return {"observation": seen, "action_mask": self.masks(copies).view(np.int8)}
 
     def features(self, copies: Copies) -> NDArray[np.float32]:
-        seen = self._line_features(copies.observations).take(self._columns, axis=1)
+        seen = self._line_features(copies.observations, copies.knowledge).take(
+            self._columns, axis=1
+        )
         seen[:, self._columns == _PADDING] = 0
         seen[:, self._number - len(self.layout.line.stages)] = 1
         return seen
@@ -68,6 +83,8 @@ class Station:
         actions = np.arange(self.actions)
         jobs = np.bitwise_count(actions % (1 << self._slots))
         allowed = actions & ~self._allowed_bits(copies)[:, None] == 0
+        for machine, bit, _ in self._inspections:
+            allowed &= actions >> machine & actions >> bit & 1 == 0
         return np.asarray(allowed & (jobs <= self._free_crews(copies)[:, None]))
 
     def bit_masks(self, copies: Copies) -> Bools:
@@ -83,7 +100,9 @@ class Station:
         bits = actions % (1 << self.stage.machines) << self._first
         if self.stage.can_pause:
             pause_bit = layout.machines + layout.pausable.index(self._number)
-            bits = bits | actions >> self._slots << pause_bit
+            bits = bits | (actions >> self._slots & 1) << pause_bit
+        for _, bit, in_the_line in self._inspections:
+            bits = bits | (actions >> bit & 1) << in_the_line
         return np.asarray(layout.from_bits(bits))
 
     def view_number(self, coordinates: Rows) -> Ints:
@@ -102,7 +121,11 @@ class Station:
     def _allowed_bits(self, copies: Copies) -> Ints:
         startable = sum(self.layout.startable(copies.group_states))
         jobs = (startable >> self._first) % (1 << self.stage.machines)
-        return np.asarray(jobs | self.stage.can_pause << self._slots)
+        allowed = jobs | self.stage.can_pause << self._slots
+        can_be_inspected = self.layout.open_to_inspection(copies.group_states)
+        for _, bit, in_the_line in self._inspections:
+            allowed = allowed | (can_be_inspected >> in_the_line & 1) << bit
+        return np.asarray(allowed)
 
     def _free_crews(self, copies: Copies) -> Ints:
         crews = self.layout.line.crews or self.layout.machines
@@ -124,6 +147,10 @@ class Station:
         return np.array(columns + [_PADDING] * len(stages))
 
 
+def _inspections(stage: Stage) -> int:
+    return sum(group.machines for group in stage.groups if group.inspection_cost)
+
+
 def _columns_by_kind(features: Features, stage: int) -> list[range]:
     """A stage's conditions, working shares, buffer before, buffer after, and free crews."""
     layout = features.layout
@@ -133,7 +160,7 @@ def _columns_by_kind(features: Features, stage: int) -> list[range]:
     shares = features.indicators
     levels = shares + len(layout.groups)
     return [
-        range(sum(layout.observation_sizes[:first]), sum(layout.observation_sizes[:end])),
+        range(sum(features.widths[:first]), sum(features.widths[:end])),
         range(shares + groups[0], shares + groups[-1] + 1),
         range(levels + 3 * max(stage - 1, 0), levels + 3 * stage),
         range(levels + 3 * stage, levels + 3 * min(stage + 1, layout.buffers)),

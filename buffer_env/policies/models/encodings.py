@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.forms import Features
+from buffer_env.features import Features
 from buffer_env.policies.asking.batches import flattened
 from buffer_env.policies.asking.seats import Seat
 from buffer_env.policies.asking.stations import Station
@@ -117,6 +117,14 @@ class AsFeatures(Plain):
     def encode(self, observations: Ints) -> Any:
         return self._features(observations)
 
+    def gives(self, batch: NDArray[Any]) -> bool:
+        if not self.layout.line.hidden:
+            return super().gives(batch)
+        # Beliefs cannot be found again. But a machine's entries sum to 1, or 2 with its age.
+        sums = np.add.reduceat(batch, np.cumsum([0, *self._features.widths]), axis=1)[:, :-1]
+        in_space = all(row.astype(np.float32) in self.space for row in batch)
+        return in_space and bool(np.all((sums > 0.999) & (sums <= 2)))
+
     def _decode(self, seen: Any) -> Any:
         return self._features.plain(seen)
 
@@ -204,7 +212,10 @@ def _certain_encoding(
 
 def _doubt(encoding: Plain, model: Any, kept: _Kept, env: TrainingEnv) -> str:
     """Why the model may have seen something else than this encoding."""
-    if env.opaque or (env.trial and not env.trial.shows(encoding.encode)):
+    if kept.unnormalised and not env.normalisers:
+        return _LOST_STATISTICS
+    is_believed = isinstance(encoding, AsFeatures) and encoding.layout.line.hidden
+    if env.opaque or (env.trial and not env.trial.shows(None if is_believed else encoding.encode)):
         return f"The model's environment may change observations, in {env.opaque or env.custom}."
     if not env.normalisers and not all(map(encoding.gives, kept.shown)):
         return "The model's last observations in training are not this line's."
@@ -242,7 +253,7 @@ def _stops_before_normalising(view: View, kept: _Kept, env: TrainingEnv) -> bool
     if not samples:
         return False
     layout = view.seat.layout
-    whole = layout.states <= _MOST_STATES_SEARCHED
+    whole = layout.states <= _MOST_STATES_SEARCHED and not layout.line.hidden
     if whole:
         copies = Copies.in_states(layout, np.arange(layout.states))
     else:
@@ -276,4 +287,4 @@ def _likely_sources(layout: Layout, batches: list[Any], env: TrainingEnv) -> Cop
     if env.layout and env.layout.observation_sizes == layout.observation_sizes:
         sources.append(env.latest)
     observations = [layout.encode_state(), *(source for source in sources if source is not None)]
-    return Copies(layout, np.array(layout.split(np.array(observations))))
+    return Copies.at(layout, np.array(layout.split(np.array(observations))))

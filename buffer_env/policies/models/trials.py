@@ -24,6 +24,7 @@ class _Witness(gym.Wrapper[Any, Any, Any, Any]):
         super().__init__(line)
         self.start = line.plain_observation()
         self.applied: list[int] = []
+        self.shown = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self)["env"], name)  # The wrappers take it for the line itself.
@@ -34,6 +35,7 @@ class _Witness(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
         self.applied.append(result[-1]["action"])
+        self.shown = result[0].copy()
         return result
 
 
@@ -53,6 +55,7 @@ class Trial:
         self._mask_at = functools.lru_cache(4096)(self._mask_after_reset)
         self._played: list[tuple[Ints, Any, Any]] = []
         self.changes_actions = False
+        self._passes_observations = True
         rng = np.random.default_rng(0)
         for episode, start in enumerate(_some_observations(self._line.layout, rng)):
             self._witness.start = start
@@ -61,8 +64,10 @@ class Trial:
                 if self._step(self._choose(self._played[-1][2] | (not masked), rng)):
                     break
 
-    def shows(self, encode: Callable[[Ints], Any]) -> bool:
-        """Whether the wrappers always showed this function of a batch of observations."""
+    def shows(self, encode: Callable[[Ints], Any] | None) -> bool:
+        """Whether the wrappers always showed this function of a batch, or what the line showed."""
+        if encode is None:
+            return self._passes_observations
         observations, seen, _ = zip(*self._played, strict=True)
         return all(map(np.array_equal, encode(np.array(observations)), seen))
 
@@ -86,6 +91,7 @@ class Trial:
         self._witness.applied.clear()
         seen, _, terminated, truncated, _ = self._env.step(action)
         self.changes_actions |= self._witness.applied != [meant]
+        self._passes_observations &= np.array_equal(seen, self._witness.shown)
         self._note(seen)
         return bool(terminated or truncated)
 
@@ -108,16 +114,11 @@ class Trial:
 
 def _some_observations(layout: Layout, rng: np.random.Generator) -> Ints:
     """States from all over a line, which may have too many to number."""
-    observations = rng.integers(
-        layout.observation_sizes, size=(_EPISODES, len(layout.observation_sizes))
-    )
-    if crews := layout.line.crews:
-        failed = np.array([g.failed_condition for g in layout.groups for _ in range(g.machines)])
-        for conditions in observations[:, : layout.machines]:
-            in_jobs = rng.permutation(np.flatnonzero(conditions > failed))
-            unserved = in_jobs[rng.integers(crews + 1) :]
-            conditions[unserved] = rng.integers(failed[unserved] + 1)
-    return observations
+    levels = rng.integers(layout.shape[: layout.buffers], size=(_EPISODES, layout.buffers)).T
+    states = np.array([rng.integers(group.states, size=_EPISODES) for group in layout.groups])
+    for g in rng.permutation(len(states)):
+        states[g, layout.jobs(states) > (layout.line.crews or layout.machines)] = 0
+    return layout.observe(*levels, *states)
 
 
 def passes_through(wrapper: Any) -> tuple[bool | None, bool | None]:

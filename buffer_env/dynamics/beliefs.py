@@ -1,0 +1,204 @@
+"""What is known of machines beyond the observation, and how a period changes that.
+
+The *belief* b of a hidden machine is the chance of each working condition, given all that was seen.
+With W the wear among working conditions at the period's load, and L the chance of a reading,
+
+    b' ~ b W             if it ran on and did not fail,
+    b' = restores        if a job ended,
+    b' ~ b' * L[:, r]    after the reading r,
+
+each scaled to sum to 1. It is 0 while the machine is failed or under maintenance.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from buffer_env.arrays import Floats, Ints, stack_padded
+from buffer_env.compiled import kernel
+from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.physics import Physics
+
+# The columns of `Tracker.groups`. CONDITIONS, which counts working ones, is 0 where they are known.
+CONDITIONS, FIRST_BELIEF, GRADES, INSPECTION_BIT, SENSOR, _FIRST_MOVE, _END_MOVE = range(7)
+UNREAD_AFTER_FAILED = 3  # In an observation, D is followed by PM, CM and "no reading".
+
+
+class Knowledge(NamedTuple):
+    """What a planner knows of some copies. Machines are in the observation's order.
+
+    Running time counts periods at load 1.
+
+    Attributes:
+        beliefs: (conditions, copies) those of all hidden machines, end to end. See `belief_rows`.
+        ages: (machines, copies) running time since the last job.
+        readings: (machines, copies) the latest grade read since that job, or else 0.
+        unread_for: (machines, copies) running time since that reading, or else since the job.
+    """
+
+    beliefs: Floats
+    ages: Floats
+    readings: Ints
+    unread_for: Floats
+
+    @classmethod
+    def of(cls, layout: Layout, coordinates: Ints) -> Self:
+        """At the start of a run from coordinates (axes, copies).
+
+        A grade that is shown is certain, a machine with no reading is new, and all ages are 0.
+        """
+        rows = belief_rows(layout)
+        copies = coordinates.shape[1]
+        beliefs = np.zeros((sum(map(len, rows.values())), copies))
+        ages = np.zeros((layout.machines, copies))
+        readings = np.zeros(ages.shape, np.uint32)
+        for g, conditions in rows.items():
+            group = layout.groups[g]
+            shown = group.conditions[coordinates[layout.buffers + g], 0]
+            grade = np.where(shown < group.failed_condition, shown, 0)
+            beliefs[conditions.start + grade, np.arange(copies)] = group.works[shown]
+            readings[layout.first[g]] = grade
+        return cls(beliefs, ages, readings, ages.copy())
+
+    def copy(self) -> Self:
+        """One that later periods leave alone."""
+        return self._make(array.copy() for array in self)
+
+
+def belief_rows(layout: Layout) -> dict[int, range]:
+    """For each hidden machine, by its number in `layout.groups`: its rows of the beliefs."""
+    rows = {}
+    first = 0
+    for g, group in enumerate(layout.parameters):
+        if group.hidden:
+            rows[g] = range(first, first + group.conditions - 1)
+            first = rows[g].stop
+    return rows
+
+
+class Tracker(NamedTuple):
+    """The `Knowledge` of some copies, and the tables that move it on, for compiled code."""
+
+    beliefs: Floats
+    ages: Floats
+    readings: Ints
+    unread_for: Floats
+    scratch: Floats  # (the most conditions or machines + 1, copies)
+    groups: Ints
+    moves: Ints  # (n, 2) from and to: the entries of W that are not always 0.
+    move_chances: Floats  # (n, 2) at load 0, and what load 1 adds.
+    restores: Floats  # By group, job (PM, repair) and condition.
+    likelihood: Floats  # By group, condition and reading.
+    costs: Floats  # By group and condition, at load 1. The last is the price of a reading.
+
+    @classmethod
+    def of(cls, physics: Physics, copies: int) -> Self:
+        """For copies in the start state."""
+        layout = physics.layout
+        rows = belief_rows(layout)
+        widest = max(map(len, rows.values()), default=0)
+        groups = np.zeros((len(layout.groups), _END_MOVE + 1), np.uint32)
+        groups[:, GRADES] = [group.failed_condition for group in layout.groups]
+        costs = np.zeros((len(groups), widest + 1))
+        restores = np.zeros((len(groups), 2, widest))
+        moves: list[Ints] = []
+        move_chances: list[Floats] = []
+        for g, conditions in rows.items():
+            keys = layout.parameters[g]
+            count = len(conditions)
+            loaded, idle = physics.groups[g].extremes[:, :count, :count]
+            occurs = (loaded > 0) | (idle > 0)
+            groups[g, [CONDITIONS, FIRST_BELIEF, SENSOR]] = count, conditions.start, keys.sensor
+            groups[g, _FIRST_MOVE] = len(moves)
+            moves += list(np.argwhere(occurs))
+            move_chances += list(np.column_stack([idle[occurs], (loaded - idle)[occurs]]))
+            groups[g, _END_MOVE] = len(moves)
+            costs[g, :count] = physics.groups[g].running_costs
+            costs[g, -1] = keys.inspection_cost or 0
+            for kind, job in enumerate([keys.preventive or keys.corrective, keys.corrective]):
+                restores[g, kind, :count] = keys.restored(job)
+        for bit, g in enumerate(layout.inspectable, start=layout.first_inspection):
+            groups[g, INSPECTION_BIT] = 1 << bit
+        readings = [group.readings for group in physics.groups]
+        return cls(
+            *Knowledge.of(layout, np.zeros((len(layout.shape), copies), int)),
+            scratch=np.zeros((max(widest, layout.machines) + 1, copies)),
+            groups=groups,
+            moves=np.array(moves, np.uint32).reshape(-1, 2),
+            move_chances=np.array(move_chances, float).reshape(-1, 2),
+            restores=restores,
+            likelihood=stack_padded([np.ones((1, 1)) if L is None else L for L in readings]),
+            costs=costs,
+        )
+
+    @property
+    def knowledge(self) -> Knowledge:
+        """The live arrays."""
+        return Knowledge(self.beliefs, self.ages, self.readings, self.unread_for)
+
+
+@kernel(lean=True)
+def wear_on(tracker: Tracker, g: int, count: int, operating: Floats) -> None:
+    """Charge b's mean operating cost, and put b W in the scratch, whose last row is the load."""
+    beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
+    worn = tracker.scratch
+    load = worn[-1]
+    for condition in range(tracker.groups[g, CONDITIONS]):
+        cost = tracker.costs[g, condition]
+        for i in range(count):
+            operating[i] += cost * load[i] * beliefs[condition, i]
+            worn[condition, i] = 0.0
+    for move in range(tracker.groups[g, _FIRST_MOVE], tracker.groups[g, _END_MOVE]):
+        before = tracker.moves[move, 0]
+        after = tracker.moves[move, 1]
+        idle = tracker.move_chances[move, 0]
+        slope = tracker.move_chances[move, 1]
+        for i in range(count):
+            worn[after, i] += beliefs[before, i] * (idle + slope * load[i])
+
+
+@kernel(lean=True)
+def read(tracker: Tracker, g: int, copy: int, condition: int, uniform: float) -> int:
+    """Draw a reading of the true condition, and weigh the scratch with its likelihood."""
+    reading = np.uint32(0)
+    below = 0.0
+    for grade in range(np.uint32(tracker.groups[g, GRADES] - 1)):
+        below += tracker.likelihood[g, condition, grade]
+        reading = np.uint32(reading + (uniform >= below))
+    for other in range(tracker.groups[g, CONDITIONS]):
+        # A trace of every condition stays, in case a very unlikely one has underflowed.
+        prior = tracker.scratch[other, copy] + 1e-300
+        tracker.scratch[other, copy] = prior * tracker.likelihood[g, other, reading]
+    return reading  # type: ignore[return-value]
+
+
+@kernel(lean=True)
+def settle(tracker: Tracker, g: int, count: int, truth: Ints) -> None:
+    """Scale the scratch into the new belief, which is 0 where the machine has stopped."""
+    beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
+    conditions = tracker.groups[g, CONDITIONS]
+    scale = tracker.scratch[-1]
+    for i in range(count):
+        scale[i] = 1e-305
+    for condition in range(conditions):
+        for i in range(count):
+            scale[i] += tracker.scratch[condition, i]
+    for i in range(count):
+        scale[i] = (truth[i] < conditions) / scale[i]
+    for condition in range(conditions):
+        for i in range(count):
+            belief = tracker.scratch[condition, i] * scale[i]
+            beliefs[condition, i] = belief if belief > 1e-200 else 0.0  # Denormals are slow.
+
+
+@kernel(lean=True)
+def forget(tracker: Tracker, copy: int) -> None:
+    """Put a copy back to the start, where every machine is new."""
+    for row in range(len(tracker.beliefs)):
+        tracker.beliefs[row, copy] = 0.0
+    for g in range(len(tracker.groups)):
+        if tracker.groups[g, CONDITIONS]:
+            tracker.beliefs[tracker.groups[g, FIRST_BELIEF], copy] = 1.0
+    for machine in range(len(tracker.ages)):
+        tracker.ages[machine, copy] = tracker.unread_for[machine, copy] = 0.0
+        tracker.readings[machine, copy] = 0
