@@ -4,7 +4,7 @@ from buffer_env import InputError, Line, MachineRule, PolicyTable, Schedule, loa
 from buffer_env.compiled import kernel
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import check_choice, format_bytes, whole_number
-from buffer_env.files import PathLike, replacing
+from buffer_env.files import PathLike, check_outputs, replacing
 from buffer_env.line import LineLike
 from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, PolicyLike, adopt
 from buffer_env.two_stage import SIDES
@@ -24,6 +24,7 @@ __all__ = [
     "Schedule",
     "adopt",
     "check_choice",
+    "check_outputs",
     "format_bytes",
     "kernel",
     "load_line",

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import itertools
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import SIDES, InputError, LineLike, PathLike, format_bytes, replacing
+from exact_solver.adapter import (
+    SIDES,
+    InputError,
+    LineLike,
+    PathLike,
+    check_outputs,
+    format_bytes,
+    replacing,
+)
 from exact_solver.model import LineModel
 from exact_solver.numerics import Ints
 
@@ -26,14 +35,23 @@ class Pairs(NamedTuple):
     decision: Ints
 
 
-def export(line: LineLike, path: PathLike) -> None:
-    """Write sparse arrays if the name ends in .npz, or Storm's format if it ends in .drn."""
+def export(line: LineLike, path: PathLike, *, shift: bool = False) -> int:
+    """Write sparse arrays if the name ends in .npz, or Storm's format if it ends in .drn.
+
+    With `shift`, one whole number is added to every reward, so that all are positive. It is
+    returned, and stated in the file. The best policy stays the same, and g* rises by that number.
+    Storm's long-run average needs this: with negative rewards its iteration may never end.
+    """
     writer = {".npz": _write_npz, ".drn": _write_drn}.get(Path(path).suffix.lower())
     if writer is None:
         raise InputError(f"{path}: name a file that ends in .npz (arrays) or .drn (Storm).")
     model = LineModel(line)
+    check_outputs([path], model.line.sources)
     with replacing(path) as scratch:
-        writer(scratch, model, *explicit_process(model, MAX_PROBABILITIES))
+        process, pairs = explicit_process(model, MAX_PROBABILITIES)
+        added = max(0, math.floor(-process.reward.min()) + 1) if shift else 0
+        writer(scratch, model, process, pairs, added)
+    return added
 
 
 def explicit_process(model: LineModel, most_probabilities: int) -> tuple[ExplicitProcess, Pairs]:
@@ -126,7 +144,9 @@ def _action_labels(model: LineModel, pairs: Pairs) -> list[str]:
     return [labels[decision] for decision in (pairs.decision % len(labels)).tolist()]
 
 
-def _write_npz(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pairs) -> None:
+def _write_npz(
+    path: Path, model: LineModel, process: ExplicitProcess, pairs: Pairs, shift: int
+) -> None:
     matrix = process.transitions
     with path.open("wb") as file:
         np.savez_compressed(
@@ -139,7 +159,8 @@ def _write_npz(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pa
             data=matrix.data,
             indices=matrix.indices,
             indptr=matrix.indptr,
-            reward=process.reward,
+            reward=process.reward + shift,
+            reward_shift=shift,
             state=pairs.state,
             action=pairs.action,
             action_labels=_action_labels(model, pairs),
@@ -148,16 +169,20 @@ def _write_npz(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pa
         )
 
 
-def _write_drn(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pairs) -> None:
+def _write_drn(
+    path: Path, model: LineModel, process: ExplicitProcess, pairs: Pairs, shift: int
+) -> None:
     matrix = process.transitions
     state_labels, levels = _state_labels(model)
     rows = zip(
         pairs.state.tolist(), pairs.action.tolist(), _action_labels(model, pairs), strict=True
     )
     with path.open("w", encoding="ascii", newline="\n") as file:
+        file.write(f"// buffer-line export, format version {model.line.format_version}\n")
+        if shift:
+            file.write(f"// Every reward is raised by {shift}.\n")
         file.write(
-            f"// buffer-line export, format version {model.line.format_version}\n@type: MDP\n"
-            f"@parameters\n\n@reward_models\nreward\n@nr_states\n{process.states}\n"
+            f"@type: MDP\n@parameters\n\n@reward_models\nreward\n@nr_states\n{process.states}\n"
             f"@nr_choices\n{len(pairs.state)}\n@model\n"
         )
         previous = -1
@@ -169,7 +194,7 @@ def _write_drn(path: Path, model: LineModel, process: ExplicitProcess, pairs: Pa
                 file.write(f"//[{state_labels[state]}]\n")
                 previous = state
             row = slice(matrix.indptr[pair], matrix.indptr[pair + 1])
-            file.write(f"\taction a{action}_{label} [{float(process.reward[pair])!r}]\n")
+            file.write(f"\taction a{action}_{label} [{float(process.reward[pair] + shift)!r}]\n")
             targets = matrix.indices[row].tolist()
             chances = matrix.data[row].tolist()
             file.write("".join(map("\t\t{} : {!r}\n".format, targets, chances)))

@@ -29,6 +29,9 @@ def init(
 def export(
     out: Annotated[Path, Option(metavar="FILE", help="A .npz (SciPy) or .drn (Storm) file.")],
     line_name: o.LineName = "paper",
+    shift: Annotated[
+        bool, Option("--shift", help="Raise all rewards above 0, as Storm's LRA query needs.")
+    ] = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
 ) -> None:
@@ -36,5 +39,9 @@ def export(
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs([out], line)
     with progress("Exporting"):
-        exact_solver.export(line, out)
+        added = exact_solver.export(line, out, shift=shift)
     tell(f"Wrote {out}.")
+    if shift:
+        tell(f"Every reward is raised by {added}. Subtract that from a long-run average.")
+    elif out.suffix.lower() == ".drn":
+        tell("Storm's LRA query may never end where rewards are negative. For it, pass --shift.")

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from oracle import Oracle
 from small_lines import any_line
 
-from buffer_env import InputError, MachineRule, load_policy, save_policy, simulate
+from buffer_env import InputError, MachineRule, load_policy, save_line, save_policy, simulate
 from exact_solver import evaluate, solve
 from exact_solver.solution import METHODS
 
@@ -93,3 +93,12 @@ def test_a_schedule_depends_on_the_periods_left_and_is_saved_and_simulated():
 def test_a_criterion_that_does_not_fit_is_refused(call, message):
     with pytest.raises(InputError, match=message):
         call(solve("paper", horizon=3).policy)
+
+
+def test_the_commands_take_a_discount_with_a_horizon(run):
+    line = any_line(3)
+    save_line(line, "line.toml")
+    expected = Oracle(line).optimal_values(20, 0.9)[0]
+    options = "line.toml --discount 0.9 --horizon 20 --json"
+    assert run(f"solve {options} --out plan.npz").json["value"] == pytest.approx(expected)
+    assert run(f"evaluate {options} --policy plan.npz").json["value"] == pytest.approx(expected)

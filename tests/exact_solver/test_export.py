@@ -7,8 +7,10 @@ from oracle import Oracle
 from scipy import sparse
 from small_lines import any_line
 
-from buffer_env import InputError
-from exact_solver import export
+from buffer_env import InputError, load_line, save_line
+from exact_solver import export, solve
+
+SMALL = {"upstream.machines": 1, "downstream.machines": 1, "buffer.capacity": 1}
 
 
 def test_the_papers_counts_and_the_labels():
@@ -46,3 +48,37 @@ def test_a_refused_export_writes_nothing(line, name, message):
     with pytest.raises(InputError, match=message):
         export(line, name)
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("revenue", [0, 60])
+def test_a_shift_makes_every_reward_positive(run, revenue):
+    line = load_line("paper", SMALL | {"revenue_per_item": revenue})
+    save_line(line, "line.toml")
+    assert export(line, "plain.npz") == 0
+    shift = export(line, "a.npz", shift=True)
+    shifted = np.load("a.npz")
+    assert 0 < shifted["reward"].min() <= 1
+    assert shifted["reward"] - shifted["reward_shift"] == pytest.approx(
+        np.load("plain.npz")["reward"]
+    )
+    assert f"raised by {shift}." in run("export line.toml --out a.drn --shift").err
+    text = Path("a.drn").read_text()
+    assert text.splitlines()[1] == f"// Every reward is raised by {shift}."
+    assert [*map(float, re.findall(r"action \w+ \[(.*)\]", text))] == shifted["reward"].tolist()
+
+
+@pytest.mark.parametrize("revenue", [0, 60, 150])
+def test_storms_answer_for_any_sign_of_reward(revenue):
+    stormpy = pytest.importorskip("stormpy")
+    line = load_line("paper", SMALL | {"revenue_per_item": revenue})
+    shift = export(line, "a.drn", shift=True)
+    [query] = stormpy.parse_properties("Rmax=? [ LRA ]")
+    answer = stormpy.model_checking(stormpy.build_model_from_drn("a.drn"), query).get_value(0)
+    assert answer - shift == pytest.approx(solve(line).gain, abs=1e-3)
+
+
+def test_an_export_does_not_replace_its_line(paper):
+    save_line(paper, "line.toml")
+    Path("link.drn").hardlink_to("line.toml")
+    with pytest.raises(InputError, match="also reads it"):
+        export("line.toml", "link.drn")
