@@ -5,7 +5,15 @@ from hypothesis import strategies as st
 from oracle import Oracle
 from small_lines import any_line
 
-from buffer_env import InputError, MachineRule, load_policy, save_line, save_policy, simulate
+from buffer_env import (
+    InputError,
+    MachineRule,
+    load_line,
+    load_policy,
+    save_line,
+    save_policy,
+    simulate,
+)
 from exact_solver import evaluate, solve
 from exact_solver.solution import METHODS
 
@@ -97,7 +105,7 @@ def test_a_criterion_that_does_not_fit_is_refused(call, message):
 
 def test_the_commands_take_a_discount_with_a_horizon(run):
     line = any_line(3)
-    save_line(line, "line.toml")
+    save_line(load_line(line), "line.toml")
     expected = Oracle(line).optimal_values(20, 0.9)[0]
     options = "line.toml --discount 0.9 --horizon 20 --json"
     assert run(f"solve {options} --out plan.npz").json["value"] == pytest.approx(expected)
