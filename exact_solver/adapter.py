@@ -1,6 +1,15 @@
 """The names that the solver takes from `buffer_env`. No other module here imports it."""
 
-from buffer_env import InputError, Line, MachineRule, PolicyTable, Schedule, load_line, tabulate
+from buffer_env import (
+    InputError,
+    Line,
+    MachineRule,
+    PolicyTable,
+    Schedule,
+    load_line,
+    tabulate,
+    threads,
+)
 from buffer_env.compiled import kernel
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import check_choice, format_bytes, whole_number
@@ -30,5 +39,6 @@ __all__ = [
     "load_line",
     "replacing",
     "tabulate",
+    "threads",
     "whole_number",
 ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from exact_solver.adapter import Physics
 from exact_solver.factored.factors import Factor, Factors, distinct
-from exact_solver.numerics import Floats, Ints
+from exact_solver.numerics import Floats, Ints, in_pieces
 
 
 class RewardParts(NamedTuple):
@@ -51,32 +51,41 @@ class Assembly:
             group.running[post] for group, post in zip(layout.groups, self.posts, strict=True)
         )
         self._output = np.ravel_multi_index((*running, self.pattern), outputs)
+        self._cases = []  # The outputs and post-decision states that meet in each group.
+        self._maintenance = physics.callout * (layout.jobs(self.posts) > 0)
+        for group, post in zip(physics.groups, self.posts, strict=True):
+            size = group.layout.states
+            pairs, case = distinct(self._output * size + post, len(every_pattern) * size)
+            self._cases.append((*np.divmod(pairs, size), case))
+            self._maintenance = self._maintenance + group.maintenance[post]
 
     def by_decision(self, by_output: np.ndarray) -> np.ndarray:
         """From (levels, outputs) to (levels, the decisions of a level)."""
         return by_output.take(self._output, axis=1)
 
-    def reward_parts(self) -> RewardParts:
+    def reward_parts(self, levels: slice = slice(None)) -> RewardParts:
+        """At all levels, or at some."""
         physics = self.physics
-        maintenance = physics.callout * (physics.layout.jobs(self.posts) > 0)
-        operating = np.zeros((physics.layout.levels, len(self.pattern)))
-        for g, (group, post) in enumerate(zip(physics.groups, self.posts, strict=True)):
-            maintenance = maintenance + group.maintenance[post]
-            operating += self.by_decision(group.load[self._regime(g)]) * group.operating[post]
-        holding = np.zeros((physics.layout.levels, 1))
+        revenue = self.by_decision(physics.revenue * self.production.flow[-1][levels])
+        operating = np.zeros(revenue.shape)
+        for g, group in enumerate(physics.groups):
+            output, post, case = self._cases[g]
+            load = group.load[self._regime(g)[levels, output]]
+            operating += (load * group.operating[post]).take(case, axis=1)
+        holding = np.zeros((len(revenue), 1))
         for cost, level in zip(physics.holding, self.levels, strict=True):
-            holding += cost * level
-        revenue = self.by_decision(physics.revenue * self.production.flow[-1])
-        return RewardParts(revenue, maintenance, operating, holding)
+            holding += cost * level[levels]
+        return RewardParts(revenue, self._maintenance, operating, holding)
 
     def factors(self) -> Factors:
         layout = self.physics.layout
-        reward = self.reward_parts().reward()
-        groups = []
-        row = np.empty((len(layout.groups), len(reward)), np.intp)
-        for g in range(len(layout.groups)):
-            factor, row[g] = self._factor(g)
-            groups.append(factor)
+        reward = np.empty((layout.levels, len(self.pattern)))
+
+        def fill(levels: slice) -> None:
+            reward[levels].reshape(-1)[:] = self.reward_parts(levels).reward()
+
+        in_pieces(fill, *reward.shape)
+        groups, rows = zip(*map(self._factor, range(len(layout.groups))), strict=True)
 
         level_shape = layout.shape[: layout.buffers]
         next_level = np.zeros(self.production.flow.shape[1:], np.intp)
@@ -84,13 +93,15 @@ class Assembly:
             next_level = next_level * size + level
         every_combination = np.indices(layout.shape[layout.buffers :], sparse=True)
         return Factors(
-            groups=tuple(groups),
+            groups=groups,
             level_shape=level_shape,
             configuration=layout.configuration(every_combination),
             patterns=layout.patterns,
-            reward=reward,
-            next_level=self.by_decision(next_level).ravel(),
-            row=row,
+            reward=reward.ravel(),
+            next_level=self.by_decision(
+                next_level.astype(np.min_scalar_type(layout.levels))
+            ).ravel(),
+            row=np.stack(rows),
         )
 
     def _regime(self, g: int) -> Ints:
@@ -101,8 +112,10 @@ class Assembly:
         """A row for each regime and post-decision state that meet, and each decision's row."""
         group = self.physics.groups[g]
         layout = group.layout
-        keys = self.by_decision(self._regime(g) * layout.states) + self.posts[g]
+        output, post, case = self._cases[g]
+        keys = self._regime(g).take(output, axis=1) * layout.states + post
         pairs, row = distinct(keys.ravel(), len(group.load) * layout.states)
+        row = row.astype(np.min_scalar_type(len(pairs))).reshape(keys.shape).take(case, axis=1)
         regime, post = np.divmod(pairs, layout.states)
         one_more = layout.after[:, layout.action_for[1 << np.arange(layout.machines)]]
-        return Factor(group.transitions(regime, post), post, layout.failed, one_more), row
+        return Factor(group.transitions(regime, post), post, layout.failed, one_more), row.ravel()

@@ -72,7 +72,7 @@ def explicit_process(model: LineModel, most_probabilities: int) -> tuple[Explici
         combination = combination.repeat(counts) * moves.shape[1] + moves.indices
         chance = chance.repeat(counts) * moves.data
         decisions = decisions.repeat(counts)
-    states = factors.next_level[decisions] * len(factors.combination)
+    states = factors.next_level[decisions].astype(np.intp) * len(factors.combination)
     states += factors.configuration.take(combination)
     shape = factors.decisions, factors.states
     matrix = sparse.csr_array((chance, (decisions, states.astype(np.int32))), shape)

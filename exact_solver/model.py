@@ -20,7 +20,7 @@ from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
 from exact_solver.assembly import Assembly
 from exact_solver.factored.chain import FactoredChain, certain_chain, independent_chain, mixed_chain
 from exact_solver.factored.process import FactoredProcess
-from exact_solver.numerics import Ints
+from exact_solver.numerics import Ints, in_pieces
 
 MAX_MEMORY = 8 * 2**30
 _BYTES_PER_STATE = 50
@@ -73,15 +73,20 @@ class LineModel:
         """The action that takes each state to its decision in `choice`."""
         layout = self.layout
         first_decisions = np.arange(layout.levels)[:, None] * len(self.assembly.pattern)
-        within_level = choice.reshape(layout.levels, -1) - first_decisions
-        local_actions = []
-        for g, group in enumerate(layout.groups):
-            leading_to = np.zeros((group.states, group.states), np.int32)
-            leading_to[np.arange(group.states)[:, None], group.after] = group.applied
-            post = self.assembly.posts[g].take(within_level)
-            local_actions.append(leading_to.take(layout.configurations[g] * group.states + post))
-        pattern = self.assembly.pattern.take(within_level)
-        return np.ravel(layout.join_action(*local_actions, pattern=pattern))
+        leading_to = [np.zeros((group.states, group.states), np.int32) for group in layout.groups]
+        for table, group in zip(leading_to, layout.groups, strict=True):
+            table[np.arange(group.states)[:, None], group.after] = group.applied
+
+        def at(levels: slice) -> Ints:
+            within_level = choice.reshape(layout.levels, -1)[levels] - first_decisions[levels]
+            local_actions = []
+            for g, table in enumerate(leading_to):
+                post = self.assembly.posts[g].take(within_level)
+                local_actions.append(table.take(layout.configurations[g] * len(table) + post))
+            pattern = self.assembly.pattern.take(within_level)
+            return np.ravel(layout.join_action(*local_actions, pattern=pattern))
+
+        return np.concatenate(in_pieces(at, layout.levels, len(self.assembly.pattern)))
 
     def policy(self, choice: Ints, name: str) -> PolicyTable:
         """The policy that takes each state to its decision in `choice`."""

@@ -1,19 +1,85 @@
-"""Array types and compilation: all that the algorithms need from outside."""
+"""Array types, compilation and threads: all that the algorithms need from outside."""
 
-from typing import Any
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from exact_solver.adapter import kernel
+from exact_solver.adapter import kernel, threads
 
-__all__ = ["Bools", "Floats", "Ints", "kernel", "only"]
+__all__ = [
+    "Bools",
+    "Floats",
+    "Ints",
+    "each",
+    "in_pieces",
+    "kernel",
+    "minus",
+    "only",
+    "pieces",
+    "plus",
+]
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+PIECE = 2**18  # The entries in a sum of vectors that are worth a thread.
 
 
 def only(member: int, size: int) -> Bools:
     """The set (size,) that has one member."""
     return np.asarray(np.arange(size) == member)
+
+
+def pieces(length: int, weight: float = 1) -> list[slice]:
+    """range(length), cut for threads. Each item is as much work as `weight` entries in a sum.
+
+    The cuts do not depend on the number of threads, and so neither does any result.
+    """
+    count = min(length, int(length * weight / (2 * PIECE)) * 2)  # Two cores share an even number.
+    if count <= 1:
+        return [slice(0, length)]
+    cuts = (length * i // count for i in range(count + 1))
+    return [slice(start, stop) for start, stop in itertools.pairwise(cuts)]
+
+
+def each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`threads.each`, at no cost to a small line."""
+    return [function(items[0])] if len(items) == 1 else threads.each(function, items)
+
+
+def in_pieces(function: Callable[[slice], Result], length: int, weight: float = 1) -> list[Result]:
+    """The function's result for each of the `pieces`."""
+    if length * weight < 2 * PIECE:
+        return [function(slice(0, length))]
+    return threads.each(function, pieces(length, weight))
+
+
+def plus(vector: Floats, other: Floats | float, out: Floats | None = None) -> Floats:
+    """`np.add`, in pieces."""
+    return _elementwise(np.add, vector, other, out)
+
+
+def minus(vector: Floats, other: Floats | float, out: Floats | None = None) -> Floats:
+    """`np.subtract`, in pieces."""
+    return _elementwise(np.subtract, vector, other, out)
+
+
+def _elementwise(
+    operation: np.ufunc, vector: Floats, other: Floats | float, out: Floats | None
+) -> Floats:
+    if len(vector) < 2 * PIECE:
+        return np.asarray(operation(vector, other, out))
+    result = np.empty(len(vector)) if out is None else out
+
+    def compute(piece: slice) -> None:
+        operand = other[piece] if isinstance(other, np.ndarray) else other
+        operation(vector[piece], operand, result[piece])
+
+    in_pieces(compute, len(vector))
+    return result

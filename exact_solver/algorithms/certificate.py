@@ -10,8 +10,10 @@ state (MacQueen, 1966). So one iteration serves both criteria.
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from exact_solver.algorithms.protocols import DecisionProcess, NotConverged
-from exact_solver.numerics import Floats, Ints
+from exact_solver.numerics import Floats, Ints, in_pieces
 
 RELATIVE_TOLERANCE = 1e-10
 _MOST_ROUNDING = 1000  # Times the tolerance.
@@ -29,9 +31,14 @@ class Certificate(NamedTuple):
 
     @classmethod
     def of(cls, bias: Floats, best: Floats, choice: Ints, iterations: int) -> Self:
-        """From h, T h and the choice that gives it."""
-        residual = best - bias
-        return cls(float(residual.min()), float(residual.max()), bias, choice, residual, iterations)
+        """From h, T h and the choice that gives it. It uses up `best`."""
+
+        def extremes(piece: slice) -> tuple[float, float]:
+            part = np.subtract(best[piece], bias[piece], out=best[piece])
+            return part.min(), part.max()
+
+        found = np.array(in_pieces(extremes, len(bias)))  # Unlike Python's, its extremes keep NaN.
+        return cls(float(found.min()), float(found.max()), bias, choice, best, iterations)
 
     @property
     def width(self) -> float:

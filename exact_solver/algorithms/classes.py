@@ -19,7 +19,7 @@ def forward(chain: Chain, mass: Floats) -> Floats:
 
 def backward(chain: Chain, values: Floats) -> Floats:
     """E S w: the expected value of the next period's decision."""
-    return chain.expect(chain.select(values))
+    return chain.expect_next(values)
 
 
 def reachable(chain: Chain, source: Floats) -> Bools:

@@ -68,6 +68,9 @@ class ExplicitChain:
     def select(self, decision_values: Floats) -> Floats:
         return decision_values.copy()
 
+    def expect_next(self, decision_values: Floats) -> Floats:
+        return self.expect(decision_values)
+
     def decide(self, state_mass: Floats) -> Floats:
         return state_mass.copy()
 

@@ -14,6 +14,9 @@ from exact_solver.numerics import Floats, kernel
 
 MAX_DEPTH = 500
 BASIS_BYTES = 2**30
+# Most solves need no more basis than this. Allocators reuse such a block, whereas a larger one
+# comes fresh from the system each time, and is slow to touch.
+_FIRST_BYTES = 24 * 2**20
 
 
 class _LeastSquares(NamedTuple):
@@ -38,7 +41,7 @@ def gmres(
     There is no restart: callers iterate on their own true residual.
     """
     depth = min(depth, len(rhs), max(8, BASIS_BYTES // rhs.nbytes))
-    basis = np.empty((depth + 1, len(rhs)))
+    basis = np.empty((min(depth, max(8, _FIRST_BYTES // rhs.nbytes)) + 1, len(rhs)))
     problem = _LeastSquares(
         np.empty((depth, depth + 1)), np.empty((depth, 2)), np.zeros(depth + 1), np.empty(depth)
     )
@@ -46,6 +49,10 @@ def gmres(
     np.divide(rhs, length or 1, out=basis[0])
     steps = 0
     while steps < depth and abs(problem.residual[steps]) > reduction * length:
+        if steps + 1 == len(basis):
+            full = np.empty((depth + 1, len(rhs)))
+            full[: len(basis)] = basis
+            basis = full
         basis[steps + 1] = apply(precondition(basis[steps]))
         if not _extend(basis, problem, steps):
             break

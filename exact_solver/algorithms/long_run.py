@@ -179,7 +179,7 @@ def _eliminate(chain: Chain, decisions: Bools, source: Floats) -> Floats:
         )
     rows = []
     for i, decision in enumerate(numbers):
-        row = forward(chain, only(decision, len(decisions)) * 1.0)[numbers]
+        row = forward(chain, only(int(decision), len(decisions)) * 1.0)[numbers]
         rows.append((np.flatnonzero(row) - i, row[row != 0]))
     reach = max(np.abs(offsets).max() for offsets, _ in rows)
     band = np.zeros((len(numbers), 2 * reach + 1))

@@ -17,9 +17,9 @@ from exact_solver.algorithms.certificate import (
     Tolerance,
     ignore,
 )
-from exact_solver.algorithms.protocols import DecisionProcess
+from exact_solver.algorithms.protocols import DecisionProcess, Greedy
 from exact_solver.algorithms.step_control import StepControl
-from exact_solver.numerics import Floats
+from exact_solver.numerics import Floats, Ints, minus, plus
 
 MAX_ITERATIONS = 200
 _LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
@@ -35,35 +35,45 @@ def policy_iteration(
     """The optimum of a process that is discounted, or has one optimal gain in every state."""
     tolerance = Tolerance(process.reward_scale, discount, relative_tolerance)
     control = StepControl(process, discount, tolerance)
+
+    def update(bias: Floats, choice: Ints | None) -> Greedy:
+        return process.greedy(bias if discount == 1 else discount * bias, choice, tolerance.tie)
+
     bias: Floats = np.zeros(process.states)
     for _ in range(_LOOKAHEAD):
-        bias, choice = process.greedy(discount * bias, None, tolerance.tie)[:2]
+        bias, choice = update(bias, None)[:2]
+    minus(bias, float(bias[0]), out=bias)
     chain = None
 
-    for iteration in range(1, max_iterations + 1):
+    iteration = 0
+    while True:
         # Improve.
-        bias = bias - bias[0]
-        best, improved, values = process.greedy(discount * bias, choice, tolerance.tie)
+        iteration += 1
+        best, improved, values = update(bias, choice)
+        changes = int(np.count_nonzero(improved != choice))
 
         # Test.
         certificate = Certificate.of(bias, best, improved, iteration)
         observe(certificate)
         if tolerance.accepts(certificate.width, bias):
             return certificate
+        if iteration >= max_iterations:
+            raise certificate.not_converged("Policy iteration")
+        control.adapt(certificate, changes)
+        residual = certificate.residual
 
         # Improve further, where the process can see further than one period.
-        changes = int(np.count_nonzero(improved != choice))
         if changes and chain:
             further = process.foresee(values, choice, discount, tolerance.tie)
             if further is not None and np.any(further != choice):
                 improved = further
-                best = values.take(further)
-        del values  # The largest array of all.
+                residual = values.take(further) - bias
+        del values, best, certificate  # Memory is what limits the size of a line.
 
         # Evaluate.
         if changes or not chain:
             choice = improved
             chain = process.chain(choice)
-        control.adapt(certificate, changes)
-        bias = bias + control.solve(chain, best - bias)
-    raise certificate.not_converged("Policy iteration")
+        step = control.solve(chain, residual)
+        bias = plus(step, bias, out=step)
+        del residual

@@ -69,6 +69,9 @@ class Chain(Protocol):
     def select(self) -> Operator:
         """S w: the value of the policy's decision, for each state."""
 
+    def expect_next(self, values: Floats, /) -> Floats:
+        """E S w, which is `expect` of `select`."""
+
     @property
     def decide(self) -> Operator:
         """mu S: a distribution over states, carried to the decisions."""

@@ -87,14 +87,14 @@ class _Clipped:
 
         @functools.lru_cache(maxsize=1)  # A policy tends to stay for many iterations.
         def visited(choice: bytes) -> Bools:
-            return closure(_under(process.chain(np.frombuffer(choice, np.intp))), start)
+            return closure(_under(process.chain(np.frombuffer(choice, np.int32))), start)
 
         self._visited = visited
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         greedy = self._process.greedy(bias, current, tie)
         residual = greedy.best - bias
-        lower = residual[self._visited(greedy.choice.tobytes())].min()
+        lower = residual[self._visited(greedy.choice.astype(np.int32).tobytes())].min()
         upper = residual[self._reachable].max()
         return greedy._replace(best=bias + residual.clip(lower, upper))
 

@@ -14,7 +14,7 @@ import numpy as np
 from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.krylov import gmres, norm
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints
-from exact_solver.numerics import Floats
+from exact_solver.numerics import Floats, minus, plus
 
 LEAST_LEAK = 1e-9
 _SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
@@ -60,8 +60,8 @@ class StepControl:
         self._reduction = max(error / width, 1e-10)
 
     def solve(self, chain: Chain, residual: Floats) -> Floats:
-        """The step in the bias (states,), up to a constant."""
-        residual = residual - (self._best_lower + self._best_upper) / 2
+        """The step in the bias (states,), which is 0 at the start. It uses up `residual`."""
+        minus(residual, (self._best_lower + self._best_upper) / 2, out=residual)
         while (step := self._attempt(chain, residual)) is None:
             self._leak = 30 * max(self._leak, 1 - self._discount)
         return step
@@ -74,7 +74,10 @@ class StepControl:
         discount = min(self._discount, 1 - self._leak)
 
         def apply(values: Floats) -> Floats:
-            return values - discount * chain.expect(chain.select(values))
+            result = chain.expect_next(values)
+            result *= -discount
+            result += values
+            return result
 
         expected = chain.expect(residual)
         precondition = chain.preconditioner(discount, self._hints).column
@@ -84,5 +87,5 @@ class StepControl:
             if not norm(apply(solution) - expected) <= allowed:
                 return None
         step = chain.select(discount * (solution - solution[0]))
-        step += residual
-        return step
+        plus(step, residual, out=step)
+        return minus(step, float(step[0]), out=step)

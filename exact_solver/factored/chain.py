@@ -8,11 +8,12 @@ import numpy as np
 
 from exact_solver.algorithms.protocols import Hints, Operator, Preconditioner
 from exact_solver.factored import sweep
+from exact_solver.factored.axes import Axes
 from exact_solver.factored.coarse import Lumps
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors, distinct
 from exact_solver.factored.slow_moves import SlowMoves
-from exact_solver.numerics import Floats, Ints, kernel
+from exact_solver.numerics import Floats, Ints, each, kernel, pieces
 
 _MOST_SWEEPS = 50  # For one system. After that, the coarse correction joins in.
 
@@ -23,6 +24,10 @@ class Structure:
     def __init__(self, factors: Factors) -> None:
         self.factors = factors
         self.holding_times = [group.holding_time for group in factors.groups]
+
+    @functools.cached_property
+    def axes(self) -> Axes:
+        return Axes(self.factors)
 
     @functools.cached_property
     def lumps(self) -> Lumps:
@@ -49,7 +54,7 @@ class FactoredChain:
         self.decisions = decisions
         self._structure = structure
         self._decision_of = decision_of
-        self._expectation = Expectation(structure.factors, decisions)
+        self._expectation = Expectation(structure.axes, decisions)
         self.expect = self._expectation.of_values
         self.move = self._expectation.of_mass
         self.select = select
@@ -59,22 +64,32 @@ class FactoredChain:
     def reward(self) -> Floats:
         return self._structure.factors.reward[self.decisions]
 
+    def expect_next(self, values: Floats) -> Floats:
+        if self._decision_of is None:
+            return self.expect(self.select(values))
+        return self._expectation.of_values(values, self._decision_of)
+
     def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """The coarse correction, and on a slow line a sweep over what that leaves."""
         structure = self._structure
-        expectation = self._expectation
-        discounts = np.full(len(expectation.next_level), discount)
+        discounts = np.full(len(self.reward), discount)
         if self._decision_of is None or structure.slow_moves is None:
-            return structure.lumps.precondition(expectation, self._mass(hints, None), discounts)
-        fine = sweep.precondition(structure.slow_moves, expectation, self._decision_of, discounts)
+            return structure.lumps.precondition(
+                structure.factors, self.decisions, self._mass(hints, None), discounts
+            )
+        fine = sweep.precondition(
+            structure.slow_moves, self.decisions, self._decision_of, discounts
+        )
         # Where all groups are slow, a sweep alone is faster, unless the level only diffuses.
         if min(structure.holding_times) > 1 and not hints.sweeps_stalled:
             return _sweep_alone(fine, discounts, hints)
-        coarse = structure.lumps.precondition(expectation, self._mass(hints, fine.row), discounts)
+        coarse = structure.lumps.precondition(
+            structure.factors, self.decisions, self._mass(hints, fine.row), discounts
+        )
 
         def column(vector: Floats) -> Floats:
             x = coarse.column(vector) - vector
-            return x + fine.column(vector - x + discounts * self.expect(self.select(x)))
+            return x + fine.column(vector - x + discounts * self.expect_next(x))
 
         def row(vector: Floats) -> Floats:
             x = fine.row(vector)
@@ -119,17 +134,31 @@ def _sweep_alone(fine: Preconditioner, discounts: Floats, hints: Hints) -> Preco
 
 def certain_chain(structure: Structure, choice: Ints) -> FactoredChain:
     """The chain of a deterministic policy, which has a decision for each state."""
-    decisions, decision_of = distinct(choice, structure.factors.decisions)
-    decision_of = decision_of.astype(np.uint32)
+    factors = structure.factors
+    size = factors.states // factors.levels
+    # No decision changes the level, so each stretch of levels has its decisions to itself.
+    stretches = [slice(k.start * size, k.stop * size) for k in pieces(factors.levels, size)]
+    decision_of = np.empty(factors.states, np.uint32)
+
+    def used(states: slice) -> Ints:
+        first = states.start * factors.patterns
+        keys = np.subtract(choice[states], first, dtype=np.intp)
+        found, decision_of[states] = distinct(keys, len(keys) * factors.patterns)
+        return np.asarray(found + first)
+
+    found = each(used, stretches)
+    for states, before in zip(stretches[1:], itertools.accumulate(map(len, found)), strict=False):
+        decision_of[states] += before
+    decisions = np.concatenate(found)
 
     def select(values: Floats) -> Floats:
         by_state = np.empty(len(decision_of))
-        _select(decision_of, values, by_state)
+        each(lambda states: _select(decision_of[states], values, by_state[states]), stretches)
         return by_state
 
     def decide(mass: Floats) -> Floats:
         by_decision = np.zeros(len(decisions))
-        _decide(decision_of, mass, by_decision)
+        each(lambda states: _decide(decision_of[states], mass[states], by_decision), stretches)
         return by_decision
 
     return FactoredChain(structure, decisions, select, decide, decision_of)

@@ -10,15 +10,14 @@ takes one banded solve. Krylov iterations then hardly grow with the capacity.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.protocols import Preconditioner
-from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
-from exact_solver.numerics import Floats, Ints, kernel
+from exact_solver.numerics import Floats, Ints, in_pieces, kernel
 
 # At high rates, neighbouring levels share a cell, so that a period crosses few cells.
 _MOST_CELLS_CROSSED = 8
@@ -50,7 +49,7 @@ class Lumps(NamedTuple):
         shape = factors.level_shape
         levels = np.indices(shape).reshape(len(shape), factors.levels)
         targets = factors.next_level.reshape(factors.levels, -1)
-        jumps = [int(np.abs(level.take(targets) - level[:, None]).max()) for level in levels]
+        jumps = [_longest_jump(level, targets) for level in levels]
         counts = [int(group.failed.max()) + 1 for group in factors.groups]
         widths, classes, reach = _coarsen(shape, jumps, counts, _WORK_PER_DECISION * targets.size)
 
@@ -62,23 +61,30 @@ class Lumps(NamedTuple):
 
         rows = max(len(group.post) for group in factors.groups)
         following = np.zeros((len(classes), rows, max(classes)))
-        within_cell = np.zeros((), np.intp)
+        within_cell: Ints = np.zeros((), np.intp)
         for g, (group, count) in enumerate(zip(factors.groups, classes, strict=True)):
             failed = np.minimum(group.failed, count - 1)
             following[g, : len(group.post), :count] = group.moves @ np.eye(count)[failed]
             within_cell = within_cell[..., None] * count + failed
-        lump = first_lump[:, None] + within_cell.take(factors.combination).repeat(factors.patterns)
+        within_cell = within_cell.take(factors.combination).repeat(factors.patterns)
         size = math.prod(cells) * math.prod(classes)
+        kind = np.min_scalar_type(size)
+        lump = first_lump.astype(kind)[:, None] + within_cell.astype(kind)
         return cls(lump.ravel(), first_lump, np.array(classes), following, size, reach)
 
-    def precondition(self, chain: Expectation, mass: Floats, discount: Floats) -> Preconditioner:
+    def precondition(
+        self, factors: Factors, chosen: Ints | slice, mass: Floats, discount: Floats
+    ) -> Preconditioner:
         """For I - diag(discount) P, given a rough long-run `mass` to weigh the decisions with."""
-        lump = self.lump[chain.decisions]
+        lump = self.lump[chosen].astype(np.intp)
         included = np.sign(discount)
         weight = np.maximum(mass, 1e-100) * included
-        weight /= np.maximum(np.bincount(lump, weight), 1e-300).take(lump)
-        first_target = self.first_lump.take(chain.next_level)
-        members = _Members(lump, weight, discount, first_target, chain.row)
+        totals = np.zeros(self.size)
+        _restrict(lump, weight, included, totals)
+        weight /= np.maximum(totals, 1e-300).take(lump)
+        first_target = self.first_lump.take(factors.next_level[chosen])
+        row = np.array([of_group[chosen] for of_group in factors.row], np.uint32)
+        members = _Members(lump, weight, discount, first_target, row)
 
         band = np.zeros((self.size, 2 * self.reach + 1))
         leak = np.ones(self.size)
@@ -86,16 +92,29 @@ class Lumps(NamedTuple):
         banded.factorise(band, leak)
 
         def correct(vector: Floats, inward: Floats, outward: Floats, is_row: bool) -> Floats:
-            lumped: Any = np.bincount(lump, inward * vector, self.size)
-            change: Floats = (banded.solve(band, lumped, is_row) - lumped).take(lump)
-            change *= outward
-            change += vector
-            return change
+            lumped = np.zeros(self.size)
+            _restrict(lump, inward, vector, lumped)
+            result = (banded.solve(band, lumped, is_row) - lumped).take(lump, mode="clip")
+            result *= outward
+            result += vector
+            return result
 
         return Preconditioner(
             column=lambda vector: correct(vector, weight, included, False),
             row=lambda vector: correct(vector, included, weight, True),
         )
+
+
+def _longest_jump(level: Ints, targets: Ints) -> int:
+    """Of one buffer, given its `level` (levels,) and the next levels (levels, decisions of one)."""
+
+    def longest(piece: slice) -> int:
+        following = level.take(targets[piece])
+        rise = following.max(axis=1) - level[piece]
+        fall = level[piece] - following.min(axis=1)
+        return int(max(rise.max(), fall.max()))
+
+    return max(in_pieces(longest, *targets.shape))
 
 
 def _cells(shape: tuple[int, ...], widths: list[int]) -> list[int]:
@@ -153,3 +172,9 @@ def _lump(lumps: Lumps, members: _Members, joint: Floats, band: Floats, leak: Fl
         offset = np.uint64(lumps.reach + first_target[i] - lump[i])
         for j in range(size):
             band[source, offset + j] += joint[j]
+
+
+@kernel(lean=True)
+def _restrict(lump: Ints, weight: Floats, vector: Floats, lumped: Floats) -> None:
+    for i in range(len(lump)):
+        lumped[np.uint64(lump[i])] += weight[i] * vector[i]

@@ -1,123 +1,222 @@
 """E and its transpose for a factored process, without the joint matrix.
 
-E h applies each group's rows along that group's axis of h, one group after the other. Decisions
-that share their next level and their first rows share those steps, so the steps form a tree, which
-is worked through a layer at a time. A good policy uses a fraction of the decisions, and the tree
-shrinks with it.
+E h applies one row along each axis of h, one axis after the other. Decisions that share their next
+level and their first rows share those steps, so the steps form a tree, which is worked through a
+layer at a time. A good policy uses a fraction of the decisions, and the tree shrinks with it.
+
+Each step works on vectors of eight numbers. They lie along the last axis until that axis has its
+turn. Then they are transposed, and lie across a *panel* of eight neighbouring steps, which mostly
+need the same rows. Each range of next levels has a tree of its own, for one core and its cache.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from exact_solver.factored.factors import QUAD, Factors, distinct
-from exact_solver.numerics import Floats, Ints, kernel
+from exact_solver.factored.axes import Axes, Rows, whole_vectors
+from exact_solver.factored.factors import distinct
+from exact_solver.factored.lanes import LANES, combine, spread, transpose
+from exact_solver.numerics import Floats, Ints, each, kernel, pieces
+
+_WEIGHT = 4  # The work for a place in the grid, against that for an entry in a sum of vectors.
+_TILE = 32  # Steps that use a stretch of their parents while it is in the cache.
+_SQUARE = LANES * LANES
+_BY_STATE = np.empty(0, np.uint32)
 
 
-class Layer(NamedTuple):
-    """Result j is row[j] of a group's `Rows`, applied to result parent[j] of the layer before."""
+class _Tree(NamedTuple):
+    """Step j applies row[j] to result parent[j] of the layer before, or to a level's grid.
 
-    start: Ints
-    target: Ints
-    chance: Floats
+    All results lie in one stretch of memory. A layer reads (parents, vectors, its axis, LANES), and
+    writes (steps, vectors, LANES), or (panels, vectors, LANES, LANES) if the last layer is next.
+    """
+
+    first_level: int
+    levels: int
+    size: int  # Of the memory.
+    layers: Ints  # (axes, 6) its first and last step, vectors, axis, and where it reads and writes.
     parent: Ints
     row: Ints
+    decision: Ints  # The decisions that lead to these levels,
+    position: Ints  # and where each one's result is.
+
+
+class _Grid(NamedTuple):
+    """Where the states' numbers are: by state, or by decision if `decision_of` is not empty."""
+
+    place: Ints
+    occupant: Ints
+    decision_of: Ints
 
 
 class Expectation:
     """For some `decisions` of a process, which it numbers from 0 in their order."""
 
-    def __init__(self, factors: Factors, decisions: Ints | slice) -> None:
-        self.decisions = decisions
-        self.next_level = factors.next_level[decisions]
-        # Indexing along the second axis would give columns, and kernels would compile twice.
-        self.row = factors.row if isinstance(decisions, slice) else factors.row.take(decisions, 1)
-        self._factors = factors
-        self._has_gaps = factors.states < factors.levels * factors.configuration.size
+    def __init__(self, axes: Axes, decisions: Ints | slice) -> None:
+        self._axes = axes
+        next_level = axes.next_level[decisions]
+        self._count = len(next_level)
+        ranges = pieces(axes.levels, _WEIGHT * len(axes.occupant))
 
-        self._layers = []
-        self._shapes = []  # Of each layer's input: (parents, the group's axis, the later axes).
-        sizes = factors.configuration.shape
-        parent = self.next_level
-        parents = factors.levels
-        for g, group in enumerate(factors.groups):
-            self._shapes.append((parents, sizes[g], math.prod(sizes[g + 1 :])))
-            if g == len(sizes) - 1:
-                self._layers.append(Layer(*group.rows, parent, self.row[g]))
-            else:
-                rows = len(group.post)
-                steps, parent = distinct(parent * rows + self.row[g], parents * rows)
-                self._layers.append(Layer(*group.rows, *np.divmod(steps, rows)))
-                parents = len(steps)
+        def grow(levels: slice) -> _Tree:
+            leads_here = (next_level >= levels.start) & (next_level <= levels.stop - 1)
+            numbers = leads_here.nonzero()[0]
+            chosen = numbers if isinstance(decisions, slice) else decisions.take(numbers)
+            return _grow(axes, levels, chosen, numbers)
 
-    def of_values(self, values: Floats) -> Floats:
-        """E h, from (states,) to (decisions,)."""
-        if self._has_gaps:  # No row leads to a gap, so any value will do there.
-            values = values.reshape(self._factors.levels, -1).take(self._factors.configuration, 1)
-        for layer, shape in zip(self._layers, self._shapes, strict=True):
-            result = np.empty((len(layer.row), shape[2]))
-            _gather(layer, values.reshape(shape), result)
-            values = result
-        return values.ravel()
+        self._trees = each(grow, ranges)
+
+    def of_values(self, values: Floats, decision_of: Ints = _BY_STATE) -> Floats:
+        """E h, from (states,) to (decisions,). With `decision_of`, h is values[decision_of]."""
+        grid = _Grid(self._axes.place, self._axes.occupant, decision_of)
+        result = np.empty(self._count)
+
+        def gather(tree: _Tree) -> None:
+            _gather(self._axes.rows, grid, tree, values, np.empty(tree.size), result)
+
+        each(gather, self._trees)
+        return result
 
     def of_mass(self, mass: Floats) -> Floats:
         """nu E, from (decisions,) to (states,)."""
-        for layer, shape in zip(self._layers[::-1], self._shapes[::-1], strict=True):
-            result = np.zeros(shape)
-            _scatter(layer, mass.reshape(-1, shape[2]), result)
-            mass = result
-        if self._has_gaps:
-            mass = mass.reshape(self._factors.levels, -1).take(self._factors.combination, 1)
-        return mass.ravel()
+        result = np.empty(self._axes.levels * len(self._axes.place))
+
+        def scatter(tree: _Tree) -> None:
+            _scatter(self._axes.rows, self._axes.place, tree, mass, np.zeros(tree.size), result)
+
+        each(scatter, self._trees)
+        return result
 
 
-@kernel(lean=True, reorder=True)
-def _gather(layer: Layer, source: Floats, out: Floats) -> None:
-    start, target, chance, parent, row = layer
-    for j in range(len(row)):
-        p = np.uint64(parent[j])
-        r = np.uint64(row[j])
-        if out.shape[1] == 1:  # The last layer has no vectors left to work along.
-            total = 0.0
-            for q in range(start[r], start[r + np.uint64(1)]):
-                total += (
-                    chance[q, 0] * source[p, target[q, 0], 0]
-                    + chance[q, 1] * source[p, target[q, 1], 0]
-                    + chance[q, 2] * source[p, target[q, 2], 0]
-                    + chance[q, 3] * source[p, target[q, 3], 0]
-                )
-            out[j, 0] = total
-            continue
-        for q in range(start[r], start[r + np.uint64(1)]):
-            # The quad is loaded once, because the compiler cannot know that `out` leaves it alone.
-            chances = chance[q, 0], chance[q, 1], chance[q, 2], chance[q, 3]
-            states = target[q, 0], target[q, 1], target[q, 2], target[q, 3]
-            first = q == start[r]
-            for i in range(out.shape[1]):
-                total = (
-                    chances[0] * source[p, states[0], i]
-                    + chances[1] * source[p, states[1], i]
-                    + chances[2] * source[p, states[2], i]
-                    + chances[3] * source[p, states[3], i]
-                )
-                out[j, i] = total if first else out[j, i] + total
+def _grow(axes: Axes, levels: slice, decisions: Ints, numbers: Ints) -> _Tree:
+    """The tree for the `decisions` of the process that lead to these levels."""
+    last = len(axes.sizes) - 1
+    parent = np.subtract(axes.next_level.take(decisions), levels.start, dtype=np.intp)
+    parents = level_count = levels.stop - levels.start
+    layers = []
+    steps = []
+    first = reads = 0
+    writes = level_count * len(axes.occupant)
+    for a, size in enumerate(axes.sizes):
+        if a == last:
+            lane = parent & LANES - 1
+            parent //= LANES
+            parents //= LANES
+        rows = axes.first_row[a + 1] - axes.first_row[a]
+        parent *= rows
+        parent += axes.row[a].take(decisions)
+        keys, parent = distinct(parent, parents * rows)
+        parents = whole_vectors(len(keys)) if a == last - 1 else len(keys)
+        layer = np.zeros((2, parents), np.uint32)
+        layer[0, : len(keys)] = above = keys // rows  # Far quicker than divmod.
+        layer[1, : len(keys)] = keys - above * rows
+        layer[1] += axes.first_row[a]
+        steps.append(layer)
+
+        vectors = math.prod(axes.sizes[a + 1 :]) // LANES or 1
+        layers.append((first, first + parents, vectors, size, reads, writes))
+        first += parents
+        reads = writes
+        writes += parents * vectors * LANES
+    parent *= LANES
+    parent += lane
+    parent += reads
+    parents_and_rows = np.concatenate(steps, axis=1)
+    return _Tree(
+        first_level=levels.start,
+        levels=level_count,
+        size=writes + LANES,  # With room to align the vectors.
+        layers=np.array(layers),
+        parent=parents_and_rows[0],
+        row=parents_and_rows[1],
+        decision=numbers.astype(np.uint32),
+        position=parent.astype(np.uint32),
+    )
 
 
-@kernel(lean=True, reorder=True)
-def _scatter(layer: Layer, source: Floats, out: Floats) -> None:
-    start, target, chance, parent, row = layer
-    for j in range(len(row)):
-        if source.shape[1] == 1 and source[j, 0] == 0:
-            continue
-        p = np.uint64(parent[j])
-        r = np.uint64(row[j])
-        for q in range(start[r], start[r + np.uint64(1)]):
-            for e in range(QUAD):
-                weight = chance[q, e]
-                state = target[q, e]
-                if source.shape[1] == 1:
-                    out[p, state, 0] += weight * source[j, 0]
-                else:
-                    for i in range(source.shape[1]):
-                        out[p, state, i] += weight * source[j, i]
+@kernel(lean=True)
+def _gather(
+    rows: Rows, grid: _Grid, tree: _Tree, values: Floats, memory: Floats, result: Floats
+) -> None:
+    start, target, chance = rows
+    place, occupant, decision_of = grid
+    first_level, levels, _, layers, parent, row, decision, position = tree
+    origin: Any = -np.int64(memory.ctypes.data // 8) & LANES - 1  # Where a cache line begins.
+
+    for k in range(levels):
+        states = np.uint64((first_level + k) * len(place))
+        places = np.uint64(origin + k * len(occupant))
+        for i in range(len(occupant)):
+            source = states + occupant[i]
+            if len(decision_of):
+                source = np.uint64(decision_of[source])
+            memory[places + np.uint64(i)] = values[source]
+
+    for a in range(len(layers)):
+        first, last, vectors, size, reads, writes = layers[a]
+        in_panel = LANES - 1 if a == len(layers) - 2 else 0
+        for tile in range(first, last, _TILE):
+            for v in range(vectors):
+                for step in range(tile, tile + _TILE if tile + _TILE < last else last):
+                    r = row[np.uint64(step)]
+                    lane = step - first & in_panel
+                    read = (parent[np.uint64(step)] * vectors + v) * size
+                    write = (step - first - lane) * vectors + v * (in_panel + 1) + lane
+                    combine(
+                        memory,
+                        target,
+                        chance,
+                        start[r],
+                        start[r + np.uint32(1)],
+                        origin + reads + read * LANES,
+                        origin + writes + write * LANES,
+                    )
+        if in_panel:
+            for square in range(writes, layers[a + 1, 5], _SQUARE):
+                transpose(memory, origin + square)
+
+    for i in range(len(decision)):
+        result[decision[i]] = memory[np.uint64(origin) + position[i]]
+
+
+@kernel(lean=True)
+def _scatter(
+    rows: Rows, place: Ints, tree: _Tree, mass: Floats, memory: Floats, result: Floats
+) -> None:
+    """The steps of `_gather` transposed, and in reverse. `memory` starts as zeros."""
+    start, target, chance = rows
+    first_level, levels, _, layers, parent, row, decision, position = tree
+    origin: Any = -np.int64(memory.ctypes.data // 8) & LANES - 1  # Where a cache line begins.
+
+    for i in range(len(decision)):
+        memory[np.uint64(origin) + position[i]] += mass[decision[i]]
+
+    for a in range(len(layers) - 1, -1, -1):
+        first, last, vectors, size, reads, writes = layers[a]
+        in_panel = LANES - 1 if a == len(layers) - 2 else 0
+        if in_panel:
+            for square in range(writes, layers[a + 1, 5], _SQUARE):
+                transpose(memory, origin + square)
+        for tile in range(first, last, _TILE):
+            for v in range(vectors):
+                for step in range(tile, tile + _TILE if tile + _TILE < last else last):
+                    r = row[np.uint64(step)]
+                    lane = step - first & in_panel
+                    read = (parent[np.uint64(step)] * vectors + v) * size
+                    write = (step - first - lane) * vectors + v * (in_panel + 1) + lane
+                    spread(
+                        memory,
+                        target,
+                        chance,
+                        start[r],
+                        start[r + np.uint32(1)],
+                        origin + reads + read * LANES,
+                        origin + writes + write * LANES,
+                    )
+
+    for k in range(levels):
+        states = np.uint64((first_level + k) * len(place))
+        places = np.uint64(origin + k * (layers[0, 5] // levels))
+        for c in range(len(place)):
+            result[states + np.uint64(c)] = memory[places + place[c]]

@@ -10,35 +10,12 @@ decision, the next level is fixed and each group moves by one row of its own sma
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import numpy as np
 
 from exact_solver.numerics import Floats, Ints
 
-QUAD = 4
 _SLOW = 0.85  # The chance that a machine keeps its condition for a period at full load.
-
-
-class Rows(NamedTuple):
-    """A sparse matrix T whose rows are padded with zeros to whole quads, so that loops unroll."""
-
-    start: Ints  # (R + 1,) row r is the quads start[r]:start[r + 1].
-    target: Ints  # (quads, 4)
-    chance: Floats  # (quads, 4)
-
-    @classmethod
-    def of(cls, matrix: Floats) -> Self:
-        """From a dense matrix (R, S)."""
-        row, target = np.nonzero(matrix)
-        counts = np.bincount(row)
-        start = np.zeros(len(counts) + 1, np.uint32)
-        ((counts + QUAD - 1) // QUAD).cumsum(out=start[1:])
-        slot = np.arange(len(row)) + (QUAD * start[:-1] - counts.cumsum() + counts)[row]
-        rows = cls(start, np.zeros((start[-1], QUAD), np.uint32), np.zeros((start[-1], QUAD)))
-        rows.target.put(slot, target)
-        rows.chance.put(slot, matrix[row, target])
-        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +26,6 @@ class Factor:
     post: Ints  # (R,) the post-decision state that each row starts from.
     failed: Ints  # (S,) a count that no decision changes.
     one_more: Ints  # (S, M) the state after one more machine starts a job: higher, or the same.
-
-    @functools.cached_property
-    def rows(self) -> Rows:
-        """`moves` without its zeros."""
-        return Rows.of(self.moves)
 
     @property
     def holding_time(self) -> float:
@@ -72,7 +44,7 @@ class Factors:
     configuration: Ints  # (S_1, ..., S_G) each combination's number, or -1 if it cannot occur.
     patterns: int
     reward: Floats  # (decisions,)
-    next_level: Ints  # (decisions,)
+    next_level: Ints  # (decisions,) of any integer type, as `row` is.
     row: Ints  # (G, decisions)
 
     @functools.cached_property
@@ -99,22 +71,27 @@ class Factors:
 
     @functools.cached_property
     def upgrades(self) -> Ints:
-        """Pairs (n, 2) of a configuration and one with one more job, group by group, descending."""
-        pairs = []
-        for g, group in enumerate(self.groups):
+        """For each configuration from the highest down: those with one more job, and then a 0."""
+        sizes = self.configuration.shape
+        every_state = np.unravel_index(self.combination, sizes)
+        columns = []
+        for g, (group, state) in enumerate(zip(self.groups, every_state, strict=True)):
             more = group.one_more
             states = np.arange(len(more))[:, None]
-            state, machine = np.nonzero(more != np.hstack([states, more[:, :-1]]))
-            along = self.configuration.swapaxes(0, g).reshape(len(more), -1)
-            pairs.append(np.stack([along[state], along[more[state, machine]]], axis=2)[::-1])
-        found = np.concatenate(pairs, axis=None).reshape(-1, 2)
-        return found[found[:, 1] > found[:, 0].clip(0)].astype(np.uint32)
+            is_new = more != np.hstack([states, more[:, :-1]])
+            leaps = is_new * (more - states) * math.prod(sizes[g + 1 :])
+            columns += [self.configuration.take(self.combination + leap[state]) for leap in leaps.T]
+        found = np.stack([*columns, np.zeros_like(self.combination)], axis=1, dtype=np.int32)
+        listed = found > np.arange(len(found))[:, None]
+        listed[:, -1] = True
+        return found[::-1][listed[::-1]].astype(np.uint32)
 
 
 def distinct(keys: Ints, size: int) -> tuple[Ints, Ints]:
     """The distinct keys in order, and each key's position among them. All are below `size`."""
     if size > 64 * keys.size + 2**20:
         return np.unique(keys, return_inverse=True)
+    keys = np.asarray(keys, np.intp)  # NumPy would convert them twice.
     seen = np.zeros(size, bool)
     seen[keys] = True
     kept = seen.nonzero()[0]

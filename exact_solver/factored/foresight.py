@@ -35,28 +35,34 @@ def look_ahead(
     boosted = levels_last(factors, values)
     of_current = values.take(current).reshape(factors.levels, -1).T.copy()
     states = _States(of_current, np.full(of_current.shape, -np.inf), np.zeros(of_current.shape))
-    _pass_on(moves, states, discount * _DAMPING, tie, boosted)
+    _pass_on(moves, factors.upgrades, states, discount * _DAMPING, tie, boosted)
     return np.ravel(np.moveaxis(np.asarray(boosted), -1, 0))
 
 
 @kernel(lean=True)
 def _pass_on(
-    moves: SlowMoves, states: _States, discount: float, tie: float, values: Floats
+    moves: SlowMoves,
+    upgrades: Ints,
+    states: _States,
+    discount: float,
+    tie: float,
+    values: Floats,
 ) -> None:
     """Add U d to `values` (configurations, patterns, levels), from the highest one down."""
-    target, ratio, row, stays, next_level, upgrades = moves
+    target, ratio, row, stays, next_level = moves
     current, best, advantage = states
     configurations, patterns, levels = values.shape
-    upgrade = len(upgrades) - 1
+    upgrade = 0
     for step in range(configurations):
         c = np.uint32(configurations - 1 - step)
 
         # Starting a job leads to a higher configuration, whose best is known.
-        while upgrade >= 0 and upgrades[upgrade, 0] == c:
-            higher = upgrades[upgrade, 1]
+        while upgrades[upgrade]:
+            higher = upgrades[upgrade]
             for k in range(levels):
                 best[c, k] = max(best[c, k], best[higher, k])
-            upgrade -= 1
+            upgrade += 1
+        upgrade += 1
 
         # So does wear.
         for p in range(patterns):

@@ -9,9 +9,10 @@ from exact_solver.factored.chain import FactoredChain, Structure, certain_chain
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.foresight import look_ahead
-from exact_solver.numerics import Bools, Floats, Ints, kernel
+from exact_solver.numerics import Bools, Floats, Ints, in_pieces, kernel, plus
 
-_NO_CHOICE = np.empty(0, np.intp)
+_NO_CHOICE = np.empty(0, np.int32)
+_WEIGHT = 4  # The work for a decision, against that for an entry in a sum of vectors.
 
 
 class FactoredProcess:
@@ -27,13 +28,11 @@ class FactoredProcess:
     def decision_values(self, bias: Floats) -> Floats:
         """r + E h for every decision."""
         values = self._expectation.of_values(bias)
-        values += self.factors.reward
-        return values
+        return plus(values, self.factors.reward, out=values)
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         """The Bellman update. Without a current choice, a tie starts no job and no pause."""
-        current = _NO_CHOICE if current is None else current
-        return self._best(self.decision_values(bias), self.factors.upgrades, current, tie)
+        return self._best(self.decision_values(bias), current, tie)
 
     def foresee(
         self, decision_values: Floats, current: Ints, discount: float, tie: float
@@ -43,61 +42,84 @@ class FactoredProcess:
         if moves is None:
             return None
         boosted = look_ahead(self.factors, moves, decision_values, current, discount, tie)
-        return self._best(boosted, self.factors.upgrades, current, tie).choice
+        return self._best(boosted, current, tie).choice
 
     def chain(self, choice: Ints) -> FactoredChain:
         return certain_chain(self.structure, choice)
 
     def successors(self, states: Bools) -> Bools:
         """The states that some decision can lead to in one period."""
-        patterns = self.factors.patterns
-        downgrades = self.factors.upgrades[::-1, ::-1].copy()
-        after_decisions = self._best(
-            states.repeat(patterns) * 1.0, downgrades, _NO_CHOICE, 0.0
-        ).best
-        return self._expectation.of_mass(after_decisions.repeat(patterns)) > 0
+        after_decisions = states.reshape(self.factors.levels, -1).copy()
+        _follow_upgrades(self.factors.upgrades, after_decisions)
+        return self._expectation.of_mass(after_decisions.repeat(self.factors.patterns) * 1.0) > 0
 
     @functools.cached_property
     def _expectation(self) -> Expectation:
-        return Expectation(self.factors, slice(None))
+        return Expectation(self.structure.axes, slice(None))
 
-    def _best(self, values: Floats, moves: Ints, current: Ints, tie: float) -> Greedy:
-        shape = self.factors.levels, self.states // self.factors.levels
-        best = np.empty(shape)
-        choice = np.empty(shape, np.intp)
-        _maximise(Greedy(best, choice, values), moves, current, tie)
+    def _best(self, values: Floats, current: Ints | None, tie: float) -> Greedy:
+        current = _NO_CHOICE if current is None else np.asarray(current, np.int32)
+        levels = self.factors.levels
+        best = np.empty((levels, self.states // levels))
+        choice = np.empty(best.shape, np.int32)
+        upgrades = self.factors.upgrades
+
+        def maximise(piece: slice) -> None:
+            greedy = Greedy(best[piece], choice[piece], values)
+            _maximise(greedy, piece.start, self.factors.patterns, upgrades, current, float(tie))
+
+        in_pieces(maximise, levels, _WEIGHT * len(values) / levels)
         return Greedy(best.ravel(), choice.ravel(), values)
 
 
 @kernel(lean=True)
-def _maximise(greedy: Greedy, moves: Ints, current: Ints, tie: float) -> None:
-    """Fill in `best` and `choice`, as (levels, configurations).
+def _maximise(
+    greedy: Greedy, first_level: int, patterns: int, upgrades: Ints, current: Ints, tie: float
+) -> None:
+    """Fill in `best` and `choice`, as (some levels, configurations).
 
-    A configuration's best is its own or that of one with one more job, so one descending pass over
-    those moves covers every subset of a group's machines.
+    A configuration's best is its own or that of one with one more job, so one descending pass
+    covers every subset of the machines. Both sides of each test are loaded first, to save a branch.
     """
     best, choice, values = greedy
     levels, size = best.shape
-    patterns = len(values) // (levels * size)
     for k in range(levels):
-        for c in range(size):
-            decision = np.uint64((k * size + c) * patterns)
-            best[k, c] = values[decision]
-            choice[k, c] = decision
-        for pattern in range(1, patterns):
+        first_state = (first_level + k) * size
+        for pattern in range(patterns):
             for c in range(size):
-                decision = np.uint64((k * size + c) * patterns + pattern)
-                if values[decision] > best[k, c]:
-                    best[k, c] = values[decision]
-                    choice[k, c] = decision
-        for m in range(len(moves)):  # All four are loaded first, so that it needs no branch.
-            holder = best[k, moves[m, 0]]
-            rival = best[k, moves[m, 1]]
-            holders_choice = choice[k, moves[m, 0]]
-            rivals_choice = choice[k, moves[m, 1]]
-            best[k, moves[m, 0]] = max(holder, rival)
-            choice[k, moves[m, 0]] = rivals_choice if rival > holder else holders_choice
+                decision = (first_state + c) * patterns + pattern
+                value = values[np.uint64(decision)]
+                top = best[k, c] if pattern else -np.inf
+                chosen = choice[k, c] if pattern else decision
+                best[k, c] = value if value > top else top
+                choice[k, c] = decision if value > top else chosen
+        entry = np.uint64(0)
+        for step in range(size):
+            holder = lowest = np.uint32(size - 1 - step)
+            top = best[k, lowest]
+            while upgrades[entry]:
+                rival = upgrades[entry]
+                value = best[k, rival]
+                holder = rival if value > top else holder
+                top = value if value > top else top
+                entry += np.uint64(1)
+            entry += np.uint64(1)
+            best[k, lowest] = top
+            choice[k, lowest] = choice[k, holder]
         for c in range(size):
-            state = np.uint64(k * size + c)
-            kept = current[state] if len(current) else np.int64(state) * patterns
-            choice[k, c] = kept if values[np.uint64(kept)] >= best[k, c] - tie else choice[k, c]
+            state = first_state + c
+            kept = current[np.uint64(state)] if len(current) else state * patterns
+            chosen = choice[k, c]
+            choice[k, c] = kept if values[np.uint64(kept)] >= best[k, c] - tie else chosen
+
+
+@kernel(lean=True)
+def _follow_upgrades(upgrades: Ints, states: Bools) -> None:
+    """Add to `states` (levels, configurations) those that starting jobs leads to."""
+    for k in range(len(states)):
+        c = -1
+        for entry in range(len(upgrades) - 1, -1, -1):
+            if not upgrades[entry]:
+                c += 1
+            elif states[k, c]:
+                states[k, upgrades[entry]] = True

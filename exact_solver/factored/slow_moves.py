@@ -24,7 +24,6 @@ class SlowMoves(NamedTuple):
     row: Ints  # (G, configurations, patterns, levels)
     stays: Floats  # (configurations, patterns, levels)
     next_level: Ints  # (configurations, patterns, levels)
-    upgrades: Ints  # Those of `Factors`, by their first column.
 
     @classmethod
     def of(cls, factors: Factors) -> Self:
@@ -54,7 +53,6 @@ class SlowMoves(NamedTuple):
             row=levels_last(factors, factors.row.astype(np.uint32)),
             stays=levels_last(factors, stays),
             next_level=levels_last(factors, factors.next_level.astype(np.uint32)),
-            upgrades=factors.upgrades[np.argsort(factors.upgrades[:, 0])],
         )
 
 

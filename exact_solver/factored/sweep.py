@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_solver.algorithms.protocols import Preconditioner
-from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.slow_moves import SlowMoves
 from exact_solver.numerics import Floats, Ints, kernel
 
@@ -44,12 +43,12 @@ class _Steps(NamedTuple):
 
 
 def precondition(
-    moves: SlowMoves, chain: Expectation, decision_of: Ints, discount: Floats
+    moves: SlowMoves, chosen: Ints | slice, decision_of: Ints, discount: Floats
 ) -> Preconditioner:
     """(I - diag(discount) U)^-1, under the policy that takes each state to `decision_of`."""
     configurations, patterns, levels = moves.stays.shape
     count = len(discount)
-    level, within = np.divmod(np.asarray(chain.decisions), configurations * patterns)
+    level, within = np.divmod(np.asarray(chosen), configurations * patterns)
     # NumPy sorts small integers by their digits, in linear time.
     key = within.astype(np.min_scalar_type(configurations * patterns))
     by_configuration = np.argsort(key, kind="stable")
