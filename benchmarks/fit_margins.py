@@ -57,7 +57,7 @@ def one_fit(kind: Kind, seed: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         header = plant.JOB_HEADER if kind.events else plant.HEADER
         log = plant.write(kind.rows(kind.wear, seed=seed), Path(folder) / "log.csv", header)
-        fitted = fit(log, log_format=LogFormat(events=kind.events))
+        fitted = fit(log, log_format=LogFormat(events=kind.events), graded=True)
     summary, life = fitted.summary["upstream"], plant.mean_life(kind.wear)
     means = (summary.mean_life, life), (summary.mean_repair_time, 1 / plant.CORRECTIVE)
     entries = [

@@ -27,9 +27,10 @@ _BYTE_ORDER_MARKS = {
 def read_bytes(path: Path, limit: int) -> bytes:
     """The file's content, refused if it is longer than `limit` bytes."""
     try:
-        if path.stat().st_size <= limit:
+        if (size := path.stat().st_size) <= limit:
             with path.open("rb") as file:
-                content = file.read(limit + 1)  # A pipe has no size until it is read.
+                # Reading reserves all that it asks for, and a pipe has no size until it is read.
+                content = file.read(size if size and path.is_file() else limit + 1)
             if len(content) <= limit:
                 return content
     except OSError as error:

@@ -1,50 +1,58 @@
 """What the command `fit` prints: first what an engineer can check, then the detail."""
 
-import math
-
 from buffer_lab.cli.terminal import say, show_table
 from buffer_lab.fitting.estimating.groups import Estimate, Interval
 from buffer_lab.fitting.fits import Fit
 from buffer_lab.fitting.reporting.bootstrap import Bootstrap
+from buffer_lab.fitting.reporting.notes import figure
 from buffer_lab.text import amount, counted, time_unit
 
 _MOST_ROW_NUMBERS = 12
 
 
 def show_fit(fitted: Fit, spread: Bootstrap | None) -> None:
-    """The mean times and any warnings, the account of the log, then each estimate."""
-    for name, own in fitted.summary.items():
-        say(f"{name}, from {own.records} with {counted(own.failures, 'failure')}:")
-        for label, mean in (
-            ("mean life", own.mean_life),
-            ("mean repair time", own.mean_repair_time),
-            ("mean PM time", own.mean_pm_time),
-        ):
-            say(f"  {label:<17} {_mean(mean, fitted.period_hours)}")
+    """The lives, the mean times and any warnings, the account of the log, then each estimate."""
+    for name, summary in fitted.summary.items():
+        say(f"{name}, from {summary.records} with {counted(summary.failures, 'failure')}:")
+        figures = {"mean life": summary.mean_life}
+        if summary.shape and summary.shape.value and summary.scale:
+            figures = {"Weibull shape": summary.shape, "Weibull scale": summary.scale} | figures
+        if summary.records != "lives":
+            figures["mean repair time"] = summary.mean_repair_time
+            figures["mean PM time"] = summary.mean_pm_time
+        _show_figures(figures, fitted.period_hours)
     say("A life is the running time at load 1 from new to failed, with no PM.")
     for warning in fitted.warnings:
         say(f"\n{warning}")
     _show_account(fitted)
     _show_estimates(fitted)
-    if spread:
+    if spread and spread.lives:
+        _show_resampled_lives(spread, fitted.period_hours)
+    elif spread:
         _show_bootstrap(spread)
 
 
-def _mean(mean: Interval, period_hours: float | None) -> str:
-    if mean.value is None:
-        return f"not known: {mean.caveat}"
-    scale, unit = time_unit(mean.value, period_hours)
-    text = f"{_figure(mean.value * scale)} {unit}"
-    if mean.low is not None and mean.high is not None:
-        text += f" (95%: {_figure(mean.low * scale)} to {_figure(mean.high * scale)})"
-    if scale != 1:
-        text += f", or {_figure(mean.value)} periods"
-    return f"{text}; {mean.caveat}" if mean.caveat else text
+def _show_figures(figures: dict[str, Interval], period_hours: float | None) -> None:
+    for label, interval in figures.items():
+        text = _in_unit(interval, 1, "") if "shape" in label else _time(interval, period_hours)
+        say(f"  {label:<17} {text}")
 
 
-def _figure(value: float) -> str:
-    """Three digits, or all that stand before the point."""
-    return f"{value:,.{max(0, 2 - math.floor(math.log10(max(value, 0.01))))}f}"
+def _time(time: Interval, period_hours: float | None) -> str:
+    if time.value is None:
+        return f"not known: {time.caveat}"
+    factor, unit = time_unit(time.value, period_hours)
+    text = _in_unit(time, factor, f" {unit}")
+    if factor != 1:
+        text += f", or {figure(time.value)} periods"
+    return f"{text}; {time.caveat}" if time.caveat else text
+
+
+def _in_unit(interval: Interval, factor: float, unit: str) -> str:
+    text = f"{figure((interval.value or 0) * factor)}{unit}"
+    if interval.low is None or interval.high is None:
+        return text
+    return f"{text} (95%: {figure(interval.low * factor)} to {figure(interval.high * factor)})"
 
 
 def _show_account(fitted: Fit) -> None:
@@ -72,18 +80,23 @@ def _show_estimates(fitted: Fit) -> None:
     by_key: dict[str, list[Estimate]] = {}
     for estimate in fitted.estimates:
         by_key.setdefault(estimate.key, []).append(estimate)
-    for key, estimates in by_key.items():
-        if estimates[0].row and not all(own.kept for own in estimates):
+    matrices = {key: rows for key, rows in by_key.items() if rows[0].row}
+    for key, estimates in matrices.items():
+        if not all(each.kept for each in estimates):
             labels = [*range(1, len(estimates) + 1), "D"]
             rows = [
-                [own.row, f"{own.steps:,}", f"{own.effective:,.0f}", *_cells(own)]
-                for own in estimates
+                [each.row, f"{each.steps:,}", f"{each.effective:,.0f}", *_cells(each)]
+                for each in estimates
             ]
             show_table(["from", "steps", "effective", *(f"to {c}" for c in labels)], rows, 1, key)
-    jobs = (own for own in fitted.estimates if not own.row)
-    rows = [[own.key, f"{own.steps:,}", ", ".join(_cells(own))] for own in jobs]
-    show_table(["key", "steps", "estimate"], rows, title="Maintenance")
-    say("\n~ gives the 95% margin. 'effective' counts steps as if all were at that matrix's load.")
+    if matrices:  # Beside a Weibull life, the mean times say all that is known of the jobs.
+        jobs = (each for each in fitted.estimates if each.key.endswith((".success", ".restores")))
+        rows = [[job.key, f"{job.steps:,}", ", ".join(_cells(job))] for job in jobs]
+        show_table(["key", "steps", "estimate"], rows, title="Maintenance")
+        say(
+            "\n~ gives the 95% margin. 'effective' counts steps as if all were at that "
+            "matrix's load."
+        )
     for label, why in fitted.kept.items():
         say(f"Kept the base's {label}: {why}.")
 
@@ -101,10 +114,18 @@ def _cells(estimate: Estimate) -> list[str]:
     ]
 
 
+def _show_resampled_lives(spread: Bootstrap, period_hours: float | None) -> None:
+    for name, figures in spread.lives.items():
+        say(f"\n{name}, with intervals from {spread.resamples:,} resamples:")
+        _show_figures({key.replace("_", " "): each for key, each in figures.items()}, period_hours)
+    if spread.shapeless:
+        say(f"Left out: {counted(spread.shapeless, 'resample')} that told no shape.")
+    say("These are not solved. To see what an interval is worth, solve the line at both its ends.")
+
+
 def _show_bootstrap(spread: Bootstrap) -> None:
-    gain, low, high, median, worst = (
-        amount(value, spread.gain, 3) for value in list(vars(spread).values())[1:]
-    )
+    money = spread.gain, spread.gain_low, spread.gain_high, spread.loss_median, spread.loss_95
+    gain, low, high, median, worst = (amount(value or 0, spread.gain or 0, 3) for value in money)
     say(
         f"\nFrom {spread.resamples:,} resamples: g* is {gain}, with a 95% interval of {low} to "
         f"{high}.\nOn the resampled lines the fitted policy loses {median} a period (median), and "

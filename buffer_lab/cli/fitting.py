@@ -21,7 +21,9 @@ def _reading(flag: str, metavar: str | None, text: str) -> Any:
 
 
 def fit(
-    log: Annotated[Path, Argument(metavar="LOG", help="A CSV, TSV or xlsx file of records.")],
+    log: Annotated[
+        list[Path], Argument(metavar="LOG...", help="CSV, TSV or xlsx files. Several are one log.")
+    ],
     base: Annotated[
         str, Option(metavar="LINE", help="The line that gives costs, rates and the buffer.")
     ] = "paper",
@@ -44,8 +46,17 @@ def fit(
     stops_logged: Annotated[
         bool, Option("--stops-logged", help="Every period of failure or maintenance has a row.")
     ] = False,
+    graded: Annotated[
+        bool, Option("--graded", help="From jobs or lives, write grades and not a Weibull life.")
+    ] = False,
+    lives: Annotated[
+        bool, _reading("--lives", None, "Each row is a unit, with its age at failure or so far.")
+    ] = False,
     events: Annotated[
         bool, _reading("--events", None, "Each row is a job (a work order), with no grade.")
+    ] = False,
+    scrapped: Annotated[
+        bool, _reading("--scrapped", None, "With --events: a unit ends at its failure.")
     ] = False,
     wide: Annotated[bool, _reading("--wide", None, "Each machine has a column of grades.")] = False,
     columns: Annotated[
@@ -56,6 +67,9 @@ def fit(
     ] = None,
     work: Annotated[
         list[str] | None, _reading("--work", "YOURS=OURS", "Maintenance, as in service=preventive.")
+    ] = None,
+    statuses: Annotated[
+        list[str] | None, _reading("--status", "YOURS=OURS", "A life's end, as in worn=suspended.")
     ] = None,
     sides: Annotated[
         list[str] | None, _reading("--side", "YOURS=OURS", "A subsystem, as in press=upstream.")
@@ -69,6 +83,9 @@ def fit(
     working_hours: Annotated[
         str | None,
         _reading("--working-hours", "HOURS", 'When machines run: "Mon-Fri 06:00-22:00".'),
+    ] = None,
+    holidays: Annotated[
+        Path | None, _reading("--holidays", "FILE", "Dates and ranges on which machines stand.")
     ] = None,
     shifts: Annotated[
         str | None, _reading("--shifts", "NAMES", "A day's shifts in order: night,early,late.")
@@ -97,29 +114,37 @@ def fit(
     rescale_rows: o.Rescale = False,
     jobs: o.Jobs = None,
 ) -> None:
-    """Estimate wear and maintenance success from inspections or work orders.
+    """Estimate lives and repair times from ages at failure, work orders or inspections.
 
-    The log has a row for each machine and inspection, with the columns period, subsystem, machine,
+    With --lives, a row is a unit: its age and, optionally, event (1 failed, 0 suspended), entry,
+    count and group. With --events, a row is a job: period and, unless they are constant, subsystem,
+    machine and maintenance, and optionally end. Both give a Weibull life.
+
+    Otherwise a row is an inspection of a machine, with the columns period, subsystem, machine,
     condition (1, 2, ..., D or PM), maintenance (none, preventive or corrective) and, optionally,
-    load (0 to 1). With --events it has a row for each job: period, subsystem, machine, maintenance
-    and, optionally, end. --plot draws the fitted survival curve over that of the log.
+    load (0 to 1). --plot draws the fitted life over the Kaplan-Meier estimate.
     """
     line = o.read_line(base, changes, rescale_rows, quiet=True)
+    inputs = [*log, holidays] if holidays else log
     if out:
         # With --force, the file of --base may be updated, though none of its own bases.
         bases = line.sources if base in NAMED_LINES else line.sources[1:]
-        check_line_output(out, force, [*bases, log])
-    check_study_outputs(None, plot, line, log, out)
+        check_line_output(out, force, [*bases, *inputs])
+    check_study_outputs(None, plot, line, *inputs, out)
     log_format = buffer_lab.LogFormat(
         events=events,
+        scrapped=scrapped,
+        lives=lives,
         wide=wide,
         columns=_mapping("--column", columns),
         grades=_mapping("--grade", grades),
         work=_mapping("--work", work),
+        statuses=_mapping("--status", statuses),
         sides=_mapping("--side", sides),
         subsystem=subsystem,
         period_length=period_length,
         working_hours=working_hours,
+        holidays=holidays,
         shifts=shifts.split(",") if shifts else (),
         time_unit=time_unit,
         date_order=date_order,
@@ -136,6 +161,7 @@ def fit(
             min_count=min_count,
             assume_load=assume_load,
             stops_logged=stops_logged,
+            graded=graded,
         )
     with o.running("Resampling", jobs) as runner:
         spread = fitted.bootstrap(bootstrap, seed, runner) if bootstrap else None
@@ -151,7 +177,10 @@ def fit(
             tell(warning)
     else:
         show_fit(fitted, spread)
-    tell(f"Wrote {out}. Next: buffer-line solve {out}" if out else "To keep this line, pass --out.")
+    if out:
+        tell(f"Wrote {out}. Next: buffer-line solve {out}")
+    elif any(summary.mean_life.value for summary in fitted.summary.values()):
+        tell("To keep this line, pass --out.")
 
 
 def _mapping(option: str, given: list[str] | None) -> dict[str, str]:

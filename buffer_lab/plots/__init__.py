@@ -5,7 +5,7 @@ from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.operation import money, policy_map
 from buffer_lab.plots.runs import trajectory
 from buffer_lab.plots.studies import gain_contours, gain_curves, improvements
-from buffer_lab.plots.survival import survival_curves
+from buffer_lab.plots.survival import probability_plot, survival_curves
 
 __all__ = [
     "gain_contours",
@@ -16,6 +16,7 @@ __all__ = [
     "line_diagram",
     "money",
     "policy_map",
+    "probability_plot",
     "survival_curves",
     "trajectory",
 ]

@@ -15,7 +15,7 @@ from buffer_lab.fitting.fits import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
 from buffer_lab.plots.style import plain
-from buffer_lab.plots.survival import survival_curves
+from buffer_lab.plots.survival import probability_plot, survival_curves
 from buffer_lab.studies.comparison import Comparison
 from buffer_lab.studies.sensitivities import Sensitivity
 from buffer_lab.studies.simulated_comparison import SimulatedComparison
@@ -60,12 +60,18 @@ def _sweep_axes(sweep: Sweep) -> Axes:
 
 
 def _fit_axes(fit: Fit) -> Axes:
-    """A panel for each group."""
-    columns = min(len(fit.survival), 2)
-    rows = math.ceil(len(fit.survival) / columns)
+    """A panel for each group, after a probability plot if its life is a Weibull life."""
+    panels = [
+        (plot, name)
+        for name, summary in fit.summary.items()
+        for plot in (probability_plot, survival_curves)
+        if plot is survival_curves or (summary.shape and summary.shape.value)
+    ]
+    columns = min(len(panels), 2)
+    rows = math.ceil(len(panels) / columns)
     figure = Figure((1.5 + 5 * columns, 4.2 * rows), layout="constrained")
-    for number, name in enumerate(fit.survival, start=1):
-        ax = survival_curves(fit, figure.add_subplot(rows, columns, number), group=name)
+    for number, (plot, name) in enumerate(panels, start=1):
+        ax = plot(fit, figure.add_subplot(rows, columns, number), group=name)
     return ax
 
 

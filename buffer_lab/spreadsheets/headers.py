@@ -3,17 +3,32 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 PERCENT = r"%|\b(?:pct|per ?cent|percentage)\b"
 
-_SCALE = re.compile(rf"(?:\bin )?(?:{PERCENT})|[(\[][\W\d]*[)\]]|[()\[\],:*]")  # 'Load (%)'
+_SCALE = re.compile(rf"(?:\bin )?(?:{PERCENT})|[(\[][\W\d]*[)\]]|[()\[\],:*?]")  # 'Load (%)'
 _REMARK = re.compile(r"[(\[].*[)\]]")  # 'Period (hours)'
 
 
 def fold(text: str) -> str:
     """Text as it is compared: without case, and with single spaces for spaces and underscores."""
     return " ".join(unicodedata.normalize("NFKC", text).replace("_", " ").casefold().split())
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns to read. The first of the `required` holds numbers or dates.
+
+    Each of `aliases` has other headings for names, which count where no earlier one is there. With
+    `remarks`, any heading may have a remark in brackets, and not only a required one.
+    """
+
+    required: Sequence[str]
+    optional: Sequence[str] = ()
+    aliases: Sequence[Mapping[str, Collection[str]]] = ()
+    remarks: bool = False
 
 
 class Header:
@@ -38,25 +53,30 @@ class Header:
             self.headings.append(heading)
             self._spellings.append((fold(bottom), fold(heading), "" if ruled_out else fold(top)))
 
-    def find(self, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, list[int]]:
+    def find(self, columns: Columns) -> dict[str, list[int]]:
         """The positions that match each name best. Names that match none are left out.
 
         'Load (kW)' is not the optional 'load', but a required name may have any remark.
         """
+        every = [*columns.required, *columns.optional]
+        with_remark = every if columns.remarks else columns.required
         found: dict[str, list[int]] = {}
-        for ignored, names in (
-            (None, [*required, *optional]),
-            (_SCALE, [*required, *optional]),
-            (_REMARK, required),
-        ):
-            for row in range(3):
-                texts = [_plain(own[row], ignored) for own in self._spellings]
-                for name in names:
-                    taken, wanted = {*itertools.chain(*found.values())}, fold(name)
-                    places = [i for i, text in enumerate(texts) if text == wanted]
-                    if name not in found and (places := [i for i in places if i not in taken]):
-                        found[name] = places
-        return {name: found[name] for name in (*required, *optional) if name in found}
+        for headings in {name: [fold(name)] for name in every}, *columns.aliases:
+            for ignored, names in (None, every), (_SCALE, every), (_REMARK, with_remark):
+                for spellings in zip(*self._spellings, strict=True):
+                    texts = [_plain(spelling, ignored) for spelling in spellings]
+                    for name in names:
+                        wanted = headings.get(name, ())
+                        taken = {*itertools.chain(*found.values())}
+                        places = [i for i, text in enumerate(texts) if text in wanted]
+                        if name not in found and (places := [i for i in places if i not in taken]):
+                            found[name] = places
+        return {name: found[name] for name in every if name in found}
+
+    def lacks(self, columns: Columns) -> list[str]:
+        """The required names that match no heading."""
+        found = self.find(columns)
+        return [name for name in columns.required if name not in found]
 
 
 def is_title(cells: Sequence[str]) -> bool:

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from buffer_env import InputError
-from buffer_env.files import PathLike, read_bytes
+from buffer_env.files import PathLike, decode, read_bytes
 from buffer_lab.spreadsheets.delimited import splits
-from buffer_lab.spreadsheets.headers import Header, continues_header, fold, is_title
-from buffer_lab.spreadsheets.workbooks import column_letters, sheets
+from buffer_lab.spreadsheets.headers import Columns, Header, continues_header, fold, is_title
+from buffer_lab.spreadsheets.surveys import cell_name
+from buffer_lab.spreadsheets.workbooks import sheets
 
 MAX_FILE_BYTES = 2**28
+_MAX_LIST_BYTES = 2**22
 _HEADER_WITHIN = 100  # Rows.
+_NUMBER_OR_DATE = re.compile(r"[-+.]?\d(?!\d{3} [^\W\d]{3})|.*\b\d\d?\b.*\d{4}")  # Not '2025 log'.
 # Spreadsheets translate their errors: #N/A is also #NV, #N/D and #N/B, and #REF! is #BEZUG!.
 _ERROR = r"(?i:#(?:N/?A|NV|N/[DB]|[¡¿]?[^\W\d][\w/]+[!?]|#{2,})|Err:\d{3})"
 
@@ -26,17 +29,20 @@ class Table:
 
     The cells are those of the columns in `headings`, which gives each name's heading as written.
     `others` are the headings of the rest. An error comes with its place: '#REF! in E17'.
+    `by_commas` says that commas part the cells, so that a decimal comma is unlikely.
     """
 
     headings: dict[str, str]
     others: list[str]
     rows: Rows
+    by_commas: bool = False
 
 
 class MissingColumn(InputError):
-    """No row of the file is a header with all the required columns."""
+    """No row of the file is a header with all the required `columns`. `others` are those it has."""
 
     columns: Sequence[str] = ()
+    others: Sequence[str] = ()
 
 
 def is_error(cell: str) -> bool:
@@ -46,83 +52,154 @@ def is_error(cell: str) -> bool:
 
 def read_table(
     path: PathLike,
-    required: Sequence[str],
-    optional: Sequence[str] = (),
+    columns: Columns,
     *,
     with_others: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """The columns `required`, then `optional`, below the first header with all the required.
+    """The required columns, then the optional ones, below the first header with all the required.
 
-    The first of them holds numbers or dates. `with_others` adds all other columns to the rows.
+    `with_others` adds all other columns to the rows. Where one column is required, a file that has
+    only one is that column, under any heading or none.
     """
     path = Path(path)
     content = read_bytes(path, MAX_FILE_BYTES)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: is an old or locked Excel file. Save it as plain .xlsx or .csv.")
-    is_workbook = content.startswith(b"PK\x03\x04")
-    readings = sheets(content, path, sheet) if is_workbook else splits(content, path, encoding)
     found: dict[str, tuple[Header, Rows]] = {}
     tried = [Header([])]
-    for name, records in readings:
-        if below := _find_header(enumerate(records, start=1), required, tried):
+    openings: dict[str, list[list[str]]] = {}
+    alone: list[tuple[Header, Rows]] = []
+    for name, records in _readings(content, path, sheet, encoding):
+        openings[name] = list(itertools.islice(records, _HEADER_WITHIN))
+        numbered = enumerate(itertools.chain(openings[name], records), start=1)
+        if below := _find_header(numbered, columns, tried):
             found[name] = below
-            if not is_workbook:
+            if not _is_workbook(content):
                 break
+        elif len(columns.required) == 1 and (column := _lone_column(openings[name], records)):
+            alone.append(column)
     if len(found) > 1:
         raise InputError(
             f"{path}: the sheets {', '.join(map(repr, found))} all have the columns. "
             "Choose one with --sheet."
         )
-    if not found:
-        raise _missing_column(path, required, tried)
+    if found:
+        [(header, rows)] = found.values()
+        places = _places(path, header, columns)
+    elif alone and _is_lone_column(alone, openings, _is_workbook(content)):
+        header, rows = alone[0]
+        places = {columns.required[0]: len(header.headings) - 1}
+    else:
+        raise _missing_column(path, columns, tried)
 
-    header, numbered = found.popitem()[1]
-    places = header.find(required, optional)
-    if twice := [name for name, own in places.items() if len(own) > 1]:
-        raise InputError(f"{path}: has two columns named '{twice[0]}'. Rename or delete one.")
-    positions = [position for [position] in places.values()]
+    positions = list(places.values())
     others = [i for i, heading in enumerate(header.headings) if heading and i not in positions]
     return Table(
-        headings={name: header.headings[position] for name, [position] in places.items()},
+        headings={name: header.headings[position] for name, position in places.items()},
         others=[header.headings[position] for position in others],
-        rows=_rows(path, numbered, len(header.headings), positions + others * with_others),
+        rows=_rows(path, rows, len(header.headings), positions + others * with_others),
+        by_commas="," in found and len(header.headings) > 1,
     )
 
 
+def read_lines(path: PathLike, encoding: str | None = None) -> list[str]:
+    """A text file's lines, or the rows of a workbook's first sheet with tabs between the cells."""
+    path = Path(path)
+    content = read_bytes(path, _MAX_LIST_BYTES)
+    if not _is_workbook(content):
+        return decode(content, path, encoding).split("\n")
+    _, records = next(sheets(content, path, None))
+    return ["\t".join(cells) for cells in records]
+
+
+def _is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def _readings(
+    content: bytes, path: Path, sheet: str | None, encoding: str | None
+) -> Iterator[tuple[str, Iterator[list[str]]]]:
+    """The records of each sheet, or of the text under each delimiter."""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: is an old or locked Excel file. Save it as plain .xlsx or .csv.")
+    if _is_workbook(content):
+        return sheets(content, path, sheet)
+    return splits(content, path, encoding)
+
+
 def _find_header(
-    numbered: Rows, required: Sequence[str], tried: list[Header]
+    numbered: Rows, columns: Columns, tried: list[Header]
 ) -> tuple[Header, Rows] | None:
     """The header and the rows below it. Each row that is no header joins `tried`."""
     above: list[str] = []
     for number, cells in itertools.islice(numbered, _HEADER_WITHIN):
-        if len(places := (alone := Header(cells)).find(required)) == len(required):
+        alone = Header(cells)
+        if not alone.lacks(columns):
             _, below = next(numbered, (0, list[str]()))
-            both = Header(below, cells)
-            if continues_header(below, places[required[0]][0]):
-                return both, numbered
+            if continues_header(below, alone.find(columns)[columns.required[0]][0]):
+                return Header(below, cells), numbered
             rest = itertools.chain([(number + 1, below)], numbered)
             return Header(cells, () if is_title(above) else above, lower_rules=True), rest
-        if len((both := Header(cells, above)).find(required)) == len(required):
+        both = Header(cells, above)
+        if not both.lacks(columns):
             return both, numbered
         tried.append(alone)
         above = cells
     return None
 
 
-def _missing_column(path: Path, required: Sequence[str], tried: list[Header]) -> MissingColumn:
+def _lone_column(opening: list[list[str]], rest: Iterator[list[str]]) -> tuple[Header, Rows] | None:
+    """The header and rows of a table with one column, which starts at its first number or date."""
+    filled = {i for cells in opening for i, cell in enumerate(cells) if cell.strip()}
+    texts = ["".join(cells).strip() for cells in opening]
+    first = next((i for i, text in enumerate(texts) if _NUMBER_OR_DATE.match(text)), None)
+    if len(filled) != 1 or first is None:
+        return None
+    heading = next(filter(None, reversed(texts[:first])), "")
+    rows = enumerate(itertools.chain(opening[first:], rest), start=first + 1)
+    return Header([""] * filled.pop() + [heading]), rows
+
+
+def _is_lone_column(
+    alone: list[tuple[Header, Rows]], openings: dict[str, list[list[str]]], is_workbook: bool
+) -> bool:
+    """Any text is one column under a delimiter that it lacks, so a heading must not hold one."""
+    if is_workbook:
+        return len(alone) == 1
+    has_heading = bool(alone[0][0].headings[-1])
+    if has_heading:
+        return not set(alone[0][0].headings[-1]) & set(openings)
+    return len(alone) == len(openings)
+
+
+def _places(path: Path, header: Header, columns: Columns) -> dict[str, int]:
+    places = header.find(columns)
+    for name, positions in places.items():
+        first, *others = (header.headings[position] for position in positions)
+        if others and fold(others[0]) == fold(first):
+            raise InputError(f"{path}: has two columns named '{first}'. Rename or delete one.")
+        if others:
+            raise InputError(
+                f"{path}: both '{first}' and '{others[0]}' could be the {name}. Say which, as in "
+                f'--column "{name}={first}".'
+            )
+    return {name: position for name, [position] in places.items()}
+
+
+def _missing_column(path: Path, columns: Columns, tried: list[Header]) -> MissingColumn:
     def likeness(row: Header) -> tuple[int, int]:
         """A title has fewer cells than a header, and a record has fewer that start with a word."""
-        return len(row.find(required)), len({own for own in row.headings if own[:1].isalpha()})
+        words = {heading for heading in row.headings if heading[:1].isalpha()}
+        return -len(row.lacks(columns)), len(words)
 
     nearest = max(tried, key=likeness)
-    missing = [name for name in required if name not in nearest.find(required)]
-    wanted = {"", *map(fold, required)}
+    missing = nearest.lacks(columns)
+    wanted = {"", *map(fold, columns.required)}
     known = [name[:40] for name in nearest.headings[:20] if fold(name) not in wanted]
     hint = f" Its other columns are: {', '.join(known)}." if known else ""
     error = MissingColumn(f"{path}: has no column {' or '.join(map(repr, missing))}.{hint}")
     error.columns = missing
+    error.others = known
     return error
 
 
@@ -140,5 +217,5 @@ def _rows(
             if "#" in text or "Err:" in text:
                 for i in positions:
                     if re.fullmatch(_ERROR, cells[i].strip()):
-                        cells[i] = f"{cells[i].strip()} in {column_letters(i)}{number}"
+                        cells[i] = f"{cells[i].strip()} in {cell_name(number - 1, i)}"
             yield number, [cells[position].strip() for position in positions]

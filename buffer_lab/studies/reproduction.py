@@ -10,7 +10,7 @@ from buffer_env.line import LineLike
 from buffer_env.two_stage import SIDES
 from buffer_lab.results import save_rows
 from buffer_lab.runner import Runner
-from buffer_lab.spreadsheets import read_table
+from buffer_lab.spreadsheets import Columns, read_table
 from buffer_lab.studies.decisions import ActionTable
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import Sweep, grouped, sweep
@@ -109,7 +109,7 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
     if abs(solution.gain - PUBLISHED_GAIN) > TOLERANCE:
         mismatches.append(f"g*: computed {solution.gain:.6f}, published {PUBLISHED_GAIN}")
 
-    cells = [row for _, row in read_table(PUBLISHED / "tables3-6.csv", _CELL_COLUMNS).rows]
+    cells = [row for _, row in read_table(PUBLISHED / "tables3-6.csv", Columns(_CELL_COLUMNS)).rows]
     places = {int(number): (side, int(level)) for number, side, level, *_ in cells}
     structure = PolicyStructure(line, solution.policy)
     tables = {n: structure.table(side, k) for n, (side, k) in places.items()}
@@ -120,7 +120,7 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
     ]
 
     keys = list(_TABLE_7_KEYS.values())
-    rows = read_table(PUBLISHED / "table7.csv", [*_TABLE_7_KEYS, "gain"]).rows
+    rows = read_table(PUBLISHED / "table7.csv", Columns([*_TABLE_7_KEYS, "gain"])).rows
     published = {tuple(map(int, row[:-1])): float(row[-1]) for _, row in rows}
     table_7 = sweep(line, dict(zip(keys, zip(*published, strict=True), strict=True)), runner=runner)
     computed = {tuple(row[key] for key in keys): row["gain"] for row in table_7.rows}

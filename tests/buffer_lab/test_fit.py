@@ -69,8 +69,10 @@ def test_the_intervals_cover_the_truth():
     covered = []
     for seed in range(25):
         estimates = fit(plant.write(plant.inspections(3000, seed))).estimates
-        for own, truth in zip(estimates, [*TRUTH, [0.6], [0.3]], strict=True):
-            covered += [a <= p <= b for a, p, b in zip(own.low, truth, own.high, strict=True) if p]
+        for estimate, truth in zip(estimates, [*TRUTH, [0.6], [0.3]], strict=True):
+            covered += [
+                a <= p <= b for a, p, b in zip(estimate.low, truth, estimate.high, strict=True) if p
+            ]
     assert 0.92 < np.mean(covered) < 0.99
 
 

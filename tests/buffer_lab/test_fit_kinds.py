@@ -20,7 +20,7 @@ ORDERS = plant.work_orders(plant.in_a_row(50), 2000, pm_age=60)
 
 
 def fit_orders(rows, header=plant.JOB_HEADER, base="paper", **form):
-    return fit(plant.write(rows, header=header), base, LogFormat(events=True, **form))
+    return fit(plant.write(rows, header=header), base, LogFormat(events=True, **form), graded=True)
 
 
 def life(fitted):
@@ -162,7 +162,7 @@ def test_work_orders_by_hand():
     ]
     plant.write(rows, header=plant.JOB_HEADER)
     base = load_line("paper", {"upstream": one})
-    fitted = fit("log.csv", base, LogFormat(events=True), min_count=2)
+    fitted = fit("log.csv", base, LogFormat(events=True), min_count=2, graded=True)
     assert life(fitted).value == pytest.approx((10 + 20 + 7 + 26) / 2, rel=1e-5)
     assert fitted.summary["upstream"].mean_repair_time.value == (2 + 4 + 3 + 3) / 4
     assert fitted.rows_left_out == {"is no job": [6], "is part of the job before it": [5]}
@@ -182,7 +182,8 @@ def test_other_forms_of_work_orders(run):
     rows = [[shift(start), shift(end), asset, words[job]] for start, end, _, asset, job in ORDERS]
     plant.write(rows[::-1], header=["Opened", "Closed", "Asset", "Type"])
     command = (
-        "fit log.csv --events --subsystem upstream --period-length 8h --out a.toml --force "
+        "fit log.csv --events --graded --subsystem upstream --period-length 8h "
+        "--out a.toml --force "
         "--column period=Opened,end=Closed,machine=Asset,maintenance=Type "
         "--work service=preventive"
     )
@@ -284,7 +285,7 @@ def test_lives_that_no_chain_of_four_conditions_fits(run):
     observed, model, bar = (line.get_ydata() for line in ax.lines)
     assert (list(observed), list(model)) == (list(curves.observed), list(curves.fitted))
     assert bar[0] - bar[1] > 0.3
-    result = run("fit log.csv --events --json --plot a.png")
+    result = run("fit log.csv --events --graded --json --plot a.png")
     assert result.json["warnings"][0] in result.err
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 

@@ -37,14 +37,18 @@ def test_every_group_with_crews_and_imperfect_pm(workshop):
     assert (list(fitted.summary), fitted.rows_left_out) == (list(truth.groups), {})
     assert fitted.warnings == ()
     covered = []
-    for own in fitted.estimates:
-        if not own.kept:
-            name = max((name for name in truth.groups if own.key.startswith(name)), key=len)
+    for estimate in fitted.estimates:
+        if not estimate.kept:
+            name = max((name for name in truth.groups if estimate.key.startswith(name)), key=len)
             value = truth.groups[name]
-            for key in own.key.removeprefix(f"{name}.").split("."):
+            for key in estimate.key.removeprefix(f"{name}.").split("."):
                 value = getattr(value, key)
-            values = np.ravel(value[own.row - 1] if own.row else value)
-            covered += [a <= p <= b for a, p, b in zip(own.low, values, own.high, strict=True) if p]
+            values = np.ravel(value[estimate.row - 1] if estimate.row else value)
+            covered += [
+                a <= p <= b
+                for a, p, b in zip(estimate.low, values, estimate.high, strict=True)
+                if p
+            ]
     assert len(covered) > 60
     assert np.mean(covered) > 0.9
     for name, group in truth.groups.items():
@@ -59,8 +63,8 @@ def test_one_stage_or_one_group(workshop, run):
     stage = fit(log, line, LogFormat(subsystem="lathes"))
     assert list(stage.summary) == ["lathes.large", "lathes.small"]
     assert stage.line.groups["saw"] == line.groups["saw"]
-    own = [[row[0], *row[2:6]] for row in rows_of(log) if row[1] in ("subsystem", "lathes.small")]
-    plant.write(own[1:], header=own[0])
+    rows = [[row[0], *row[2:6]] for row in rows_of(log) if row[1] in ("subsystem", "lathes.small")]
+    plant.write(rows[1:], header=rows[0])
     run("fit log.csv --base workshop --subsystem lathes.small --out a.toml --plot a.svg")
     assert load_line("a.toml").groups["lathes.small"] == stage.line.groups["lathes.small"]
     assert "lathes.small" in Path("a.svg").read_text()
@@ -93,7 +97,10 @@ def test_work_orders_after_imperfect_pm():
         age = rng.geometric(4 / 60, conditions).sum()
         work, conditions = ("corrective", 4) if age <= 50 else ("preventive", 2)
         rows.append([start := end + min(age, 50), end := start + 1, "up", "A", work])
-    fitted = fit(plant.write(rows, header=plant.JOB_HEADER), base, LogFormat(events=True))
+    log = plant.write(rows, header=plant.JOB_HEADER)
+    renewed = fit(log, base, LogFormat(events=True))
+    assert "To keep `restores`, pass --graded" in renewed.warnings[0]
+    fitted = fit(log, base, LogFormat(events=True), graded=True)
     assert fitted.summary["upstream"].mean_life.value == pytest.approx(60, rel=0.06)
     assert fitted.line.upstream.preventive.restores == (0, 0, 1, 0)
     assert fitted.warnings == ()
@@ -107,7 +114,7 @@ def test_a_base_in_a_plants_units(run):
     plant.write(
         [[time(a), time(b), "Press", *job] for a, b, _, *job in orders], header=plant.JOB_HEADER
     )
-    result = run("fit log.csv --base plant --events --out a.toml --json").json
+    result = run("fit log.csv --base plant --events --graded --out a.toml --json").json
     assert result["summary"]["press"]["mean_life"]["hours"]["value"] == pytest.approx(200, rel=0.1)
     base, fitted = load_line("plant"), load_line("a.toml")
     press = fitted.groups["press"]
@@ -121,7 +128,10 @@ def test_a_base_in_a_plants_units(run):
         assert time / timedelta(hours=1) == pytest.approx(hours, rel=1e-4)
     assert press.corrective.cost / press.corrective.success == pytest.approx(3000)
     assert (fitted.period, fitted.groups["weld"]) == (base.period, base.groups["weld"])
-    assert fit("log.csv", base, LogFormat(events=True, period_length="60min")).line == fitted
+    assert (
+        fit("log.csv", base, LogFormat(events=True, period_length="60min"), graded=True).line
+        == fitted
+    )
     with pytest.raises(InputError, match="--period-length is 8h, but .* a period of 1h"):
         fit("log.csv", base, LogFormat(events=True, period_length="8h"))
 

@@ -118,7 +118,7 @@ def test_conflicting_rows_need_a_rule(clean):
         fit("log.csv", log_format=LogFormat(on_conflict=rule)) for rule in ("first", "last", "drop")
     )
     assert first.line == clean
-    left_out = [list(own.rows_left_out.values()) for own in (first, last, drop)]
+    left_out = [list(fitted.rows_left_out.values()) for fitted in (first, last, drop)]
     assert left_out == [[[802]], [[12]], [[802], [12]]]
 
 

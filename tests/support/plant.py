@@ -115,3 +115,21 @@ def write(rows, name="log.csv", header=HEADER, encoding="utf-8", **dialect):
     with Path(name).open("w", encoding=encoding, newline="") as file:
         csv.writer(file, **dialect).writerows([header, *rows])
     return name
+
+
+def write_apart(rows, gap, folder="."):
+    """Files of every `gap`th of these inspections, with no maintenance, and of their jobs."""
+    jobs = []
+    for period, side, machine, condition, work, _ in rows:
+        goes_on = (
+            jobs and jobs[-1][1:] == [period, side, machine, work] and condition in ("D", "PM")
+        )
+        if goes_on:
+            jobs[-1][1] += 1
+        elif work != "none":
+            jobs.append([period, period + 1, side, machine, work])
+    grades = [row[:4] for row in rows if not row[0] % gap]
+    return [
+        write(grades, Path(folder, "grades.csv"), HEADER[:4]),
+        write(jobs, Path(folder, "jobs.csv"), JOB_HEADER),
+    ]

@@ -1,1 +1,1 @@
-"""Maximum likelihood for one group of machines, from inspections or from work orders."""
+"""Maximum likelihood for one group of machines, from inspections, work orders or lives."""

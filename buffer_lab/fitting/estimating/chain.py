@@ -30,25 +30,28 @@ def wear_columns(working: int) -> list[int]:
 
 def to_theta(group: NamedGroup) -> Floats:
     """The base's probabilities as parameters."""
-    base, w = group.base, group.working
+    base = group.base
+    w = group.working
     theta = np.zeros((2, w + 3, w + 3))
     theta[:, :w, wear_columns(w)] = base.wear_loaded[:-1], base.wear_idle[:-1]
     for job, state in job_states(w).items():
-        success = getattr(base, job).success
-        theta[0, state, :w], theta[0, state, state] = success * restores(base, job), 1 - success
+        theta[0, state, :w] = group.success(job) * restores(base, job)
+        theta[0, state, state] = 1 - group.success(job)
     theta[0, -1, -1] = 1
     return theta
 
 
 def to_changes(theta: Floats, free: Bools, group: NamedGroup) -> Changes:
     """The keys of the group that have `free` entries, rounded for a readable file."""
-    w, fitted_rows, changes = group.working, np.asarray(free.any(axis=2)), dict[str, Any]()
+    w = group.working
+    fitted_rows = np.asarray(free.any(axis=2))
+    changes: Changes = {}
     for key, matrix, fitted in zip(("wear_loaded", "wear_idle"), theta, fitted_rows, strict=False):
         if fitted[:w].any():
             rows = zip(matrix[:w, wear_columns(w)], fitted, strict=False)
             changes[key] = np.array([*(rounded(r) if f else r for r, f in rows), np.eye(w + 1)[w]])
     for job, state in job_states(w).items():
-        if fitted_rows[0, state]:
+        if fitted_rows[0, state] and job in group.base.jobs:
             ends = np.maximum(theta[0, state, :w], np.eye(w)[0] * 1e-12)
             # A line needs maintenance that can succeed.
             changes[job] = {"success": max(round(float(ends.sum()), 6), 1e-6)}
@@ -89,7 +92,8 @@ def after_periods(start: Floats, moves: Floats, periods: Ints) -> Floats:
     """Each row of `start` (n, W), moved on by its own number of periods."""
     rows = np.array(start, float)
     for bit in range(int(periods.max(initial=0)).bit_length()):
-        rows, moves = np.where(periods[:, None] >> bit & 1, rows @ moves, rows), moves @ moves
+        rows = np.where(periods[:, None] >> bit & 1, rows @ moves, rows)
+        moves = moves @ moves
     return rows
 
 
@@ -117,11 +121,13 @@ def maximise(
     for _ in range(_MAX_ROUNDS):
         once, _ = em_step(theta)
         twice, value = em_step(once)
-        change, bend = once - theta, twice - 2 * once + theta
+        change = once - theta
+        bend = twice - 2 * once + theta
         if np.abs(change).max() < tolerance:
             return twice
         stride = min(float(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300)), 1e4)
-        start, theta = theta, twice
+        start = theta
+        theta = twice
         while stride > 1:
             # An entry that reached 0 could never leave it again.
             leap = np.maximum(start + 2 * stride * change + stride**2 * bend, twice / 100)
@@ -147,13 +153,14 @@ class Errors:
     """Standard errors at `theta` by the delta method, from the information along `directions`."""
 
     def __init__(self, theta: Floats, directions: Floats, information: Floats) -> None:
-        self._theta, self._directions = theta, directions
+        self._theta = theta
+        self._directions = directions
         # The floor gives a huge error, not an exception, where the data says nothing.
         curvatures, axes = np.linalg.eigh((information + information.T) / 2)
         self._spread = axes / np.sqrt(np.abs(curvatures) + 1e-6)
 
     def of(self, function: Callable[[Any], Any]) -> Floats:
         """The errors of a function of theta, which must also take complex numbers."""
-        tilted = [function(self._theta + 1e-30j * own) for own in self._directions]
+        tilted = [function(self._theta + 1e-30j * direction) for direction in self._directions]
         slopes = np.imag(tilted).reshape(-1, *np.shape(function(self._theta))) * 1e30
         return np.asarray(np.linalg.norm(np.tensordot(self._spread.T, slopes, 1), axis=0))

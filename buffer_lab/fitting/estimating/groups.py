@@ -1,8 +1,8 @@
 """What a fit starts from and what it gives, for one group of identical machines."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,20 +34,26 @@ class NamedGroup:
         """Whether the base lets this kind of job leave a machine worn."""
         return bool(restores(self.base, job)[1:].any())
 
+    def success(self, job: str) -> float:
+        """The base's chance that a period ends the job. A PM that it lacks takes one period."""
+        return self.base.jobs[job].success if job in self.base.jobs else 1.0
+
 
 def groups_of(line: Line) -> list[NamedGroup]:
     """In the line's order."""
-    return [NamedGroup(name, own, line.crews is not None) for name, own in line.groups.items()]
+    return [NamedGroup(name, group, line.crews is not None) for name, group in line.groups.items()]
 
 
 def restores(group: Group, job: str) -> Floats:
     """(N - 1,): where a successful job leaves the machine."""
-    return np.array(group.restored(getattr(group, job)))
+    if job not in group.jobs:
+        return np.eye(1, group.conditions - 1).ravel()
+    return np.array(group.restored(group.jobs[job]))
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A row of a wear matrix or (with `row` None) a job's success or restores, with 95% intervals.
+    """A row of a wear matrix or (with `row` None) another key's value, with 95% intervals.
 
     `steps` counts the steps that start there. `effective` is how many steps at exactly this load
     would tell as much. `kept` is None if it was fitted, or else says why it is the base's.
@@ -61,6 +67,13 @@ class Estimate:
     low: tuple[float, ...] | None
     high: tuple[float, ...] | None
     kept: str | None
+
+    @classmethod
+    def of_base(
+        cls, key: str, row: int | None, values: Sequence[float], why: str, steps: int = 0
+    ) -> "Estimate":
+        """One that was kept."""
+        return cls(key, row, steps, steps, tuple(values), None, None, why)
 
     @property
     def label(self) -> str:
@@ -91,12 +104,16 @@ class Interval:
         return cls(value, max(value / factor, least), min(value * factor, most), caveat)
 
 
+NO_PM = Interval(None, caveat="the base has no PM")
+
+
 @dataclass(frozen=True)
 class Summary:
     """What an engineer can check, in periods. A life is at load 1, from new to failed, with no PM.
 
-    `records` is "inspections", "misgraded inspections" or "work orders". `misgrading_rate` is the
-    share of wrong grades among those of working machines.
+    `records` is "inspections" or "misgraded inspections", either of them "and work orders", "work
+    orders" or "lives". `misgrading_rate` is the share of wrong grades among those of working
+    machines. `shape` and `scale` are those of a Weibull life, S(t) = exp(-(t / scale) ** shape).
     """
 
     mean_life: Interval
@@ -105,28 +122,92 @@ class Summary:
     records: str
     failures: int
     misgrading_rate: Interval | None = None
+    shape: Interval | None = None
+    scale: Interval | None = None
+
+
+@dataclass(frozen=True)
+class LifeData:
+    """Rows of `count` units, each watched from the age `entry` to `age`, in periods.
+
+    There they `failed`, or else were suspended. All four are (n,).
+    """
+
+    age: Floats
+    failed: Bools
+    entry: Floats
+    count: Floats
+
+    @classmethod
+    def from_new(cls, age: Floats | Ints, failed: Bools) -> "LifeData":
+        """One unit to a row, each watched from the start."""
+        return cls(age.astype(float), failed, np.zeros(len(age)), np.ones(len(age)))
+
+    @property
+    def failures(self) -> int:
+        """The units that failed."""
+        return int(self.count[self.failed].sum())
+
+    @property
+    def running_time(self) -> float:
+        """The periods for which all units were watched."""
+        return float(self.count @ (self.age - self.entry))
+
+    def scaled(self, factor: float) -> "LifeData":
+        """With all ages multiplied."""
+        return replace(self, age=self.age * factor, entry=self.entry * factor)
+
+    def in_whole_periods(self) -> "LifeData":
+        """Rounded. A failure takes at least the period in which it happens."""
+        age = np.maximum(np.floor(self.age + 0.5), self.failed)
+        return replace(
+            self, age=age, entry=np.minimum(np.floor(self.entry + 0.5), age - self.failed)
+        )
+
+    def resampled(self, rng: np.random.Generator) -> "LifeData":
+        """As many units, drawn with replacement."""
+        units = self.count.sum()
+        return replace(self, count=rng.multinomial(int(units), self.count / units) * 1.0)
 
 
 @dataclass(frozen=True)
 class Lives:
-    """Each life's `length` in periods, whether it `failed`, and the job that it came `after`.
+    """The lives' `data`, and the job that each came `after`.
 
-    `after` is a maintenance code. A length may be off by `slack` periods. From each of `ages`
+    `after` is a maintenance code. An age may be off by `slack` periods. From each of `ages`
     (A,) on, machines in each condition ran at `load`, and started PM with the chance `serviced` a
     period. Both are (A, N - 1).
     """
 
-    length: Ints
-    failed: Bools
+    data: LifeData
     after: Ints
     slack: float
     ages: Ints
     load: Floats
     serviced: Floats
 
+    @classmethod
+    def at_one_load(cls, data: LifeData, after: Ints, load: float, working: int) -> "Lives":
+        """Of records that show no condition, so that PM cannot have depended on one."""
+        ones = np.ones((1, working))
+        return cls(data, after, 0, np.zeros(1, int), load * ones, 0 * ones)
+
     def starts(self, group: Group) -> Floats:
         """(3, N - 1): the condition in which a life begins, by its `after`."""
         return np.array([np.eye(group.conditions - 1)[0], *(restores(group, job) for job in JOBS)])
+
+
+@dataclass(frozen=True)
+class WearFit:
+    """The wear that lives give. `refit` is None, and `changes` empty, if they give none."""
+
+    changes: Changes
+    mean_life: Interval
+    estimates: list[Estimate]
+    refit: Callable[[np.random.Generator], Changes] | None
+    shape: Interval | None = None
+    scale: Interval | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -138,3 +219,4 @@ class GroupFit:
     summary: Summary
     lives: Lives
     refit: Callable[[np.random.Generator], Changes]
+    notes: tuple[str, ...] = ()

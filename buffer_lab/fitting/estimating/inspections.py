@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats
+from buffer_env.line.parts import Inspection
 from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.groups import (
-    JOBS,
+    NO_PM,
     Changes,
     Estimate,
     GroupFit,
@@ -17,26 +18,35 @@ from buffer_lab.fitting.estimating.groups import (
     Summary,
     Z,
 )
+from buffer_lab.fitting.estimating.jobs import Jobs
 from buffer_lab.fitting.estimating.likelihood import Counts
 from buffer_lab.fitting.estimating.lives import lives_in
 from buffer_lab.fitting.estimating.misgrading import Histories, with_grading
 from buffer_lab.fitting.estimating.steps import Steps
 
 
-def fit_inspections(group: NamedGroup, steps: Steps, min_count: float) -> GroupFit:
-    """Each row with `min_count` effective steps is fitted, and the others stay the base's."""
-    fit = _Fit(group, steps, min_count)
-    w, rate = group.working, fit.misgrading_rate()
+def fit_inspections(
+    group: NamedGroup, steps: Steps, min_count: float, jobs: Jobs | None = None
+) -> GroupFit:
+    """Each row with `min_count` effective steps is fitted, and the others stay the base's.
+
+    `jobs` are the work orders among the steps. A base with an `inspection` takes the misgrading.
+    """
+    fit = _Fit(group, steps, min_count, jobs)
+    w = group.working
+    rate = fit.misgrading_rate()
     summary = Summary(
         mean_life=fit.life(),
         mean_repair_time=fit.job_time("corrective"),
         mean_pm_time=fit.job_time("preventive"),
-        records="misgraded inspections" if steps.misgraded else "inspections",
+        records=f"{'misgraded ' * steps.misgraded}inspections{' and work orders' * bool(jobs)}",
         failures=int(np.sum((steps.start != w) & (steps.end == w))),
         misgrading_rate=rate,
     )
     lives = lives_in(steps, fit.theta[2, :w, :w] if steps.misgraded else np.eye(w))
     changes = chain.to_changes(fit.theta, fit.free, group)
+    if rate and rate.value and isinstance(group.base.inspection, Inspection):
+        changes["inspection"] = {"misgrading": round(rate.value, 4)}
     refit = partial(_refit, group, fit.evidence, fit.base, fit.free)
     return GroupFit(changes, fit.estimates(), summary, lives, refit)
 
@@ -53,9 +63,14 @@ def _refit(
 
 
 class _Fit:
-    def __init__(self, group: NamedGroup, steps: Steps, min_count: float) -> None:
-        w, counts = group.working, steps.counts()
-        self._group, self._starts = group, counts.counts.sum(axis=(0, 2))
+    def __init__(
+        self, group: NamedGroup, steps: Steps, min_count: float, jobs: Jobs | None
+    ) -> None:
+        w = group.working
+        counts = steps.counts()
+        self._group = group
+        self._misgraded = steps.misgraded
+        self._starts = counts.counts.sum(axis=(0, 2))
         self._idled = counts.counts.sum(axis=2).T @ (1 - counts.batches.load) > self._starts / 100
         self._effective = _effective_counts(counts, min_count, not steps.has_load)
         too_few = f"too little data (under {min_count:g} effective steps)"
@@ -66,17 +81,20 @@ class _Fit:
         for row in w, w + 1:
             if not counts.counts[:, row, :row].any() and (0, row) not in self._kept:
                 self._kept[0, row] = "too little data (no success was seen)"
-        self.base, self.free = chain.to_theta(group), np.stack([chain.possible_moves(group)] * 2)
+        for job in jobs.guessed if jobs else ():
+            self._kept[0, chain.job_states(w)[job]] = "its work orders have no end"
+        self.base = chain.to_theta(group)
+        self.free = np.stack([chain.possible_moves(group)] * 2)
         for place in self._kept:
             self.free[place] = False
 
-        self.evidence = steps.histories() if steps.misgraded else counts
-        if steps.misgraded:
-            self.base, self.free = with_grading(self.base, self.free)
+        self.evidence = steps.histories() if steps.misgraded or jobs else counts
+        if isinstance(self.evidence, Histories):
+            self.base, self.free = with_grading(self.base, self.free, steps.misgraded)
         self.theta = self.evidence.maximise(self.base, self.free)
         # An entry's error is taken a little inside the simplex, so that a count of 0 has an
         # interval. A life's is not: it would pay for every move that is never made.
-        if steps.misgraded:
+        if isinstance(self.evidence, Histories):
             self._errors = self._padded_errors = self.evidence.errors(self.theta, self.free)
         else:
             self._errors, self._padded_errors = (
@@ -85,12 +103,13 @@ class _Fit:
 
     def estimates(self) -> list[Estimate]:
         """Each row of both matrices, then the jobs."""
-        w, found = self._group.working, []
+        w = self._group.working
+        found = []
         for matrix, key in enumerate(("wear_loaded", "wear_idle")):
             for row in range(w):
                 columns = chain.wear_columns(w)
-                found.append(self._estimate(key, matrix, row, lambda own, c=columns: own[c]))
-        for job in JOBS:
+                found.append(self._estimate(key, matrix, row, lambda r, c=columns: r[c]))
+        for job in self._group.base.jobs:
             row = chain.job_states(w)[job]
             found.append(self._estimate(f"{job}.success", 0, row, lambda r: r[:w].sum()[None]))
             if self._group.is_imperfect(job):
@@ -117,16 +136,17 @@ class _Fit:
 
     def job_time(self, job: str) -> Interval:
         """The mean periods that a job takes."""
-        w, row = self._group.working, chain.job_states(self._group.working)[job]
+        w = self._group.working
+        row = chain.job_states(w)[job]
         value = 1 / max(float(self.theta[0, row, :w].sum()), 1e-6)
         if (0, row) in self._kept:
-            return Interval(value, caveat="the base's")
-        error = self._error(0, row, lambda own: own[:w].sum())
+            return Interval(value, caveat="the base's") if job in self._group.base.jobs else NO_PM
+        error = self._error(0, row, lambda r: r[:w].sum())
         return Interval.by_factor(value, Z * error * value, least=1)
 
     def misgrading_rate(self) -> Interval | None:
         """The share of wrong grades, if the model has any."""
-        if not isinstance(self.evidence, Histories):
+        if not (self._misgraded and isinstance(self.evidence, Histories)):
             return None
         w = self._group.working
         seen = self.evidence.expected_counts(self.theta)[2, :w].sum(axis=1)
@@ -151,8 +171,9 @@ class _Fit:
         return error
 
     def _estimate(self, key: str, matrix: int, row: int, pick: Any) -> Estimate:
-        kept, own = self._kept.get((matrix, row)), self.theta[matrix, row]
-        values = pick(own if kept else chain.rounded(own)).round(12)
+        kept = self._kept.get((matrix, row))
+        chances = self.theta[matrix, row]
+        values = pick(chances if kept else chain.rounded(chances)).round(12)
         margin = 0 if kept else Z * self._error(matrix, row, pick)
         return Estimate(
             key=f"{self._group.name}.{key}",

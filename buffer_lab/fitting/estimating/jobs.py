@@ -6,51 +6,81 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Floats
-from buffer_lab.fitting.estimating.groups import JOBS, Lives, NamedGroup
+from buffer_lab.fitting.estimating.groups import JOBS, LifeData, Lives, NamedGroup
 from buffer_lab.fitting.records.words import CORRECTIVE, MAINTENANCE, NONE
 from buffer_lab.text import counted, listed
 
+_SHORTEST_LIFE = 0.5  # Periods, for a failure that the log puts at the very end of a job.
+
 
 class Jobs:
-    """`durations` has the periods of each kind's jobs that give their end.
+    """`rows` has each job once, with an end. `durations` has those of the jobs that gave theirs.
 
-    A life runs from a job's end to the next job's start, and failed if that job is corrective. A
-    machine's last life is cut off by the `log_end`, or left out if there is none. The time before
-    its first job is left out, since its age then is not known. `unused` lists rows by reason.
+    `guessed` names the kinds of which no job did. `unused` lists the other rows by reason.
     """
 
-    def __init__(
-        self, rows: NDArray[Any], group: NamedGroup, load: float, log_end: float | None
-    ) -> None:
+    def __init__(self, rows: NDArray[Any], group: NamedGroup) -> None:
+        self._group = group
         self.notes: list[str] = []
         self.unused: dict[str, list[int]] = {}
         rows = self._without(rows, rows["maintenance"] == NONE, "is no job")
-        rows = self._merged(rows)
-
-        start, end, kind = rows["period"], rows["end"], rows["maintenance"]
+        self.rows = rows = self._merged(rows)
         self.durations: dict[str, Floats] = {}
-        self.lacks_ends = False
+        self.guessed: list[str] = []
+        has_end = ~np.isnan(rows["end"])
         for job in JOBS:
-            own, known = kind == MAINTENANCE.index(job), ~np.isnan(end)
-            self.durations[job] = lengths = (end - start)[own & known]
-            self.lacks_ends |= bool(own.any()) and not len(lengths)
-            usual = lengths.mean() if len(lengths) else 1 / getattr(group.base, job).success
-            end[own & ~known] = start[own & ~known] + usual
+            of_kind = rows["maintenance"] == MAINTENANCE.index(job)
+            lengths = self.durations[job] = (rows["end"] - rows["period"])[of_kind & has_end]
+            if of_kind.any() and not len(lengths):
+                self.guessed.append(job)
+            usual = lengths.mean() if len(lengths) else 1 / group.success(job)
+            rows["end"][of_kind & ~has_end] = rows["period"][of_kind & ~has_end] + usual
 
+    def lives(self, load: float, log_end: float | None, scrapped: bool) -> Lives:
+        """A life runs from a job's end to the next job's start, and failed if that is corrective.
+
+        A machine's last life is cut off by the `log_end`, or left out if there is none. The time
+        before its first job is left out, since its age then is not known. With `scrapped`, no life
+        follows a failure.
+        """
+        rows = self.rows
+        kind = rows["maintenance"]
         last = np.diff(rows["machine"], append=-1) != 0
-        length = np.where(last, (log_end or 0) - end, np.roll(start, -1) - end)
+        length = np.where(last, log_end or 0, np.roll(rows["period"], -1)) - rows["end"]
         failed = ~last & (np.roll(kind, -1) == CORRECTIVE)
         kept = ~last | (log_end is not None)
-        if (~last).sum() >= 20 and (gone := last & kept & (length > 3 * length[~last].max())).any():
+        self.notes += self._on_scrapping(kind == CORRECTIVE, last, failed, scrapped)
+        if scrapped:
+            kept &= kind != CORRECTIVE
+        closed = length[kept & ~last]
+        if len(closed) >= 20 and (gone := last & kept & (length > 3 * closed.max())).any():
             kept &= ~gone
+            places = listed([f"row {number}" for number in rows["row"][gone]])
             self.notes.append(
-                f"Warning: {counted(int(gone.sum()), 'machine')} of {group.name} had no job for "
-                "over three times the longest life, up to the log's end. That time was left out, "
-                f"as if out of service (after row {listed([*map(str, rows['row'][gone])])})."
+                f"Warning: {counted(int(gone.sum()), 'machine')} of {self._group.name} had no job "
+                "for over three times the longest life, up to the log's end. That time was left "
+                f"out, as if out of service (after {places})."
             )
-        periods = np.maximum(np.floor(length + 0.5), failed).astype(int)
-        ages, ones = np.zeros(1, int), np.ones((1, group.working))
-        self.lives = Lives(periods[kept], failed[kept], kind[kept], 0, ages, load * ones, 0 * ones)
+        length = np.where(length > 1e-9, length, failed * _SHORTEST_LIFE)
+        data = LifeData.from_new(length[kept], failed[kept])
+        return Lives.at_one_load(data, kind[kept], load, self._group.working)
+
+    def _on_scrapping(self, repair: Bools, last: Bools, failed: Bools, scrapped: bool) -> list[str]:
+        name = self._group.name
+        if scrapped and (again := repair & failed).any():
+            return [
+                f"Warning: by --scrapped a unit ends at its failure, but in {name} one fails again "
+                f"{counted(int(again.sum()), 'time')}, as in row "
+                f"{self.rows['row'][again.argmax() + 1]}. Those lives have no start, and were not "
+                "used. If failed units are repaired or replaced at once, leave the option out."
+            ]
+        if not scrapped and repair.any() and last[repair].all():
+            return [
+                f"Warning: no unit of {name} appears again after a failure. Each was taken to be "
+                "repaired and to run until the log ends, so the life may be far too long. If a "
+                "unit ends at its failure, pass --scrapped."
+            ]
+        return []
 
     def _without(self, rows: NDArray[Any], which: Bools, reason: str) -> NDArray[Any]:
         if which.any():
@@ -61,15 +91,15 @@ class Jobs:
         """Rows that overlap are one job. So are rows of one kind with no running between them."""
         if not len(rows):
             return rows
-        joins, reach, before = [], -np.inf, (-1, NONE)
-        for machine, kind, start, end in rows[["machine", "maintenance", "period", "end"]].tolist():
-            same = machine == before[0]
-            joins.append(same and (start < reach or (start == reach and kind == before[1])))
-            until = start + 1 if end != end else end  # NaN is unequal to itself.
-            if joins[-1]:
-                reach = max(reach, until)
-            else:
-                reach, before = until, (machine, kind)
-        firsts = np.flatnonzero(np.logical_not(joins))
+        start = rows["period"]
+        until = np.where(np.isnan(rows["end"]), start + 1, rows["end"])
+        # Complex numbers are ordered by their real part first, so each machine starts afresh.
+        reach = np.roll(np.maximum.accumulate(rows["machine"] + 1j * until).imag, 1)
+        same_machine = np.diff(rows["machine"], prepend=-1) == 0
+        overlaps = same_machine & (start < reach)
+        opener = np.maximum.accumulate(np.where(overlaps, 0, np.arange(len(rows))))
+        same_kind = rows["maintenance"] == np.roll(rows["maintenance"][opener], 1)
+        joins = overlaps | (same_machine & (start == reach) & same_kind)
+        firsts = np.flatnonzero(~joins)
         rows["end"][firsts] = np.fmax.reduceat(rows["end"], firsts)
-        return self._without(rows, np.array(joins), "is part of the job before it")
+        return self._without(rows, joins, "is part of the job before it")

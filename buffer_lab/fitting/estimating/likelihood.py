@@ -40,7 +40,8 @@ class Batches:
 
     def _over_gaps(self, theta: Any, part: slice) -> tuple[Any, PullBack]:
         """P (K P) ** (g - 1), where K drops the stopped states if every stop has a row."""
-        size, exponents = theta.shape[1], self.gap[part] - 1
+        size = theta.shape[1]
+        exponents = self.gap[part] - 1
         loaded = np.where(np.arange(size) < size - 3, self.load[part, None], 1.0)
         shares = np.stack([loaded, 1 - loaded], axis=1)[..., None]
         seen_as = np.eye(size - 1)[[*range(size - 1), size - 3]]
@@ -68,7 +69,8 @@ class Counts:
 
     def log_likelihood(self, theta: Floats) -> tuple[float, Floats]:
         """Its value and its gradient (2, S, S)."""
-        value, gradient = 0.0, np.zeros_like(theta)
+        value = 0.0
+        gradient = np.zeros_like(theta)
         for part, chances, pull_back in self.batches.chances(theta):
             chances = np.maximum(chances, 1e-100)
             value += float(np.sum(self.counts[part] * np.log(chances)))
@@ -84,9 +86,9 @@ class Counts:
         directions = chain.directions(theta, free)
         information = np.zeros((len(directions), len(directions)))
         # The imaginary part of a tiny complex step is the derivative, free of rounding.
-        tilted = (self.batches.chances(theta + 1e-30j * own) for own in directions)
+        tilted = (self.batches.chances(theta + 1e-30j * direction) for direction in directions)
         for chunks in zip(*tilted, strict=True):
-            chances = np.array([own for _, own, _ in chunks])
+            chances = np.array([chunk for _, chunk, _ in chunks])
             starts = self.counts[chunks[0][0]].sum(axis=2, keepdims=True)
             weights = np.sqrt(starts / np.maximum(np.real(chances[0]), 1e-100))
             slopes = (np.imag(chances) * 1e30 * weights).reshape(len(directions), -1)
@@ -105,9 +107,13 @@ def _powers(matrices: Any, exponents: Ints) -> Any:
     """Each matrix to its own power, by repeated squaring."""
     result = np.broadcast_to(np.eye(matrices.shape[1], dtype=matrices.dtype), matrices.shape).copy()
     open_ = np.flatnonzero(exponents)
-    squares, left = matrices[open_], exponents[open_]
+    squares = matrices[open_]
+    left = exponents[open_]
     while len(open_):
-        odd, more = left % 2 == 1, left > 1
+        odd = left % 2 == 1
+        more = left > 1
         result[open_[odd]] @= squares[odd]
-        open_, left, squares = open_[more], left[more] // 2, squares[more] @ squares[more]
+        open_ = open_[more]
+        left = left[more] // 2
+        squares = squares[more] @ squares[more]
     return result

@@ -12,6 +12,7 @@ from buffer_lab.fitting.estimating.misgrading import Histories
 from buffer_lab.fitting.records.words import CORRECTIVE, NONE, PREVENTIVE, UNKNOWN
 
 MAX_GAP = 10_000
+NOT_GRADED = -2  # The condition of a machine that is only known to work.
 _MOST_LOADS = 1000
 _WINDOW = 8
 _MANY = 5  # Fewer faults of a kind are slips of the pen, and are only listed.
@@ -29,6 +30,7 @@ class Steps:
     `skipped` lists, by reason, the rows at which a step ends that the model cannot explain or use,
     and `unused` the rows that belong to no step. Of all steps, `improved` got better by themselves.
     `false_alarms` rows were graded D in error, and count as the worst working condition.
+    Where a step `ends_ungraded`, its `end` is only the last grade that was seen.
     """
 
     def __init__(
@@ -44,13 +46,19 @@ class Steps:
         follows = np.append(rows["machine"][1:] == rows["machine"][:-1], False)
         gap = (np.roll(rows["period"], -1) - rows["period"]).astype(int)
         found = np.where(rows["condition"] == failed + 2, failed, rows["condition"])
+        ungraded = found == NOT_GRADED
+        before = np.roll(found, 1)
+        found = np.where(ungraded, np.where((before >= 0) & (before < failed), before, 0), found)
         work = rows["maintenance"] if has_work else _inferred_work(rows, follows, group)
         work = np.where((rows["condition"] == failed + 2) & (work == NONE), CORRECTIVE, work)
         false_alarms = _false_alarms(found, work, follows, group)
-        found, self.false_alarms = found - false_alarms, int(false_alarms.sum())
+        found = found - false_alarms
+        self.false_alarms = int(false_alarms.sum())
         following = np.roll(found, -1)
         decided = np.where((work == PREVENTIVE) & (found < failed), failed + 1, found)
-        running, stopped, at_once = decided < failed, decided >= failed, gap == 1
+        running = decided < failed
+        stopped = ~running
+        at_once = gap == 1
         waiting = group.waits & (found == failed) & (work == NONE)
 
         self.has_load = bool((rows["load"] != UNKNOWN).any())
@@ -59,7 +67,7 @@ class Steps:
             load[load == UNKNOWN] = 1 if assumed_load is None else assumed_load
 
         missing = (found == UNKNOWN) | (following == UNKNOWN)
-        graded = follows & ~missing & running & (work == NONE)
+        graded = follows & ~missing & running & (work == NONE) & ~np.roll(ungraded, -1)
         improved = (work == NONE) & (found <= failed) & (following < found)
         slips = graded & improved & ~_renewals(found, follows, failed)
         self.misgraded = _looks_misgraded(slips, graded & (following > found), graded)
@@ -88,34 +96,43 @@ class Steps:
             f"more than {MAX_GAP:,} periods passed since the last inspection": gap > MAX_GAP,
         }
         # The wait for a crew is explained, but tells nothing about the machine.
-        own = self._account(rows["row"], follows, faults) & ~waiting
+        usable = self._account(rows["row"], follows, faults) & ~waiting
 
-        seen = load[own & running]
+        seen = load[usable & running]
         self.mean_load = round(float(seen.mean()), 3) if len(seen) else 1.0
         self.loads_rounded = len(np.unique(seen)) > _MOST_LOADS
         load = np.where(stopped, self.mean_load, load.round(3) if self.loads_rounded else load)
-        loads, load_number = np.unique(load[own], return_inverse=True)
-        kinds, self.batch = np.unique(load_number * (MAX_GAP + 1) + gap[own], return_inverse=True)
+        loads, load_number = np.unique(load[usable], return_inverse=True)
+        kinds, self.batch = np.unique(
+            load_number * (MAX_GAP + 1) + gap[usable], return_inverse=True
+        )
         self.batches = Batches(loads[kinds // (MAX_GAP + 1)], kinds % (MAX_GAP + 1), stops_logged)
-        self.start, self.end, self.gap = decided[own], following[own], gap[own]
-        self.opens = (stopped | ~np.roll(own, 1))[own]
-        self.serviced = np.roll(decided > failed, -1)[own]
+        self.start = decided[usable]
+        self.end = following[usable]
+        self.gap = gap[usable]
+        self.ends_ungraded = np.roll(ungraded, -1)[usable]
+        self.opens = (stopped | ~np.roll(usable, 1))[usable]
+        self.serviced = np.roll(decided > failed, -1)[usable]
 
     def counts(self) -> Counts:
         """The steps as the model of true grades needs them."""
-        size, kinds = self.working + 2, len(self.batches.gap)
+        size = self.working + 2
+        kinds = len(self.batches.gap)
         cells = (self.batch * size + self.start) * size + self.end
         counts = np.bincount(cells, minlength=kinds * size**2).reshape(-1, size, size)
         return Counts(self.batches, counts.astype(float))
 
     def histories(self) -> Histories:
-        """The steps as the model of wrong grades needs them."""
-        bounds, first = np.flatnonzero(np.append(self.opens, True)), self.start[self.opens]
-        return Histories(self.batches, self.batch, self.end, bounds, first, np.ones(len(first)))
+        """The steps as the model of hidden conditions needs them."""
+        bounds = np.flatnonzero(np.append(self.opens, True))
+        first = self.start[self.opens]
+        end = np.where(self.ends_ungraded, self.working + 2, self.end)
+        return Histories(self.batches, self.batch, end, bounds, first, np.ones(len(first)))
 
     def _account(self, numbers: Ints, follows: Bools, faults: dict[str, Bools]) -> Bools:
         """Which steps have no fault. The others, and the rows in no step, are listed by reason."""
-        usable, reasons = follows.copy(), np.full(len(numbers), -1, np.int8)
+        usable = follows.copy()
+        reasons = np.full(len(numbers), -1, np.int8)
         self.skipped: dict[str, list[int]] = {}
         for number, (reason, fault) in enumerate(faults.items()):
             if (fault := fault & usable).any():
@@ -139,8 +156,9 @@ def _looks_misgraded(slips: Bools, worsened: Bools, graded: Bools) -> bool:
     For each one, a false step that worsens would stay in. So on a machine that wears slowly, even
     under 1% of all steps is too many. If most changes are for the better, the scale is reversed.
     """
-    better, worse = int(slips.sum()), int(worsened.sum())
-    return _MANY <= better <= 2 * worse and (better > graded.sum() / 100 or better > worse / 20)
+    better = int(slips.sum())
+    worse = int(worsened.sum())
+    return _MANY <= better <= 2 * worse and better > min(int(graded.sum()) / 100, worse / 20)
 
 
 def _false_alarms(found: Ints, work: Ints, follows: Bools, group: NamedGroup) -> Bools:
@@ -168,7 +186,8 @@ def _renewals(found: Ints, follows: Bools, working: int) -> Bools:
 
 def _inferred_work(rows: NDArray[Any], follows: Bools, group: NamedGroup) -> Ints:
     """The maintenance that a log with no such column implies."""
-    found, failed = rows["condition"], group.working
+    found = rows["condition"]
+    failed = group.working
     following = np.where(follows, np.roll(found, -1), UNKNOWN)
     graded = (following != UNKNOWN) & (found != UNKNOWN) & (found < failed)
     drops = graded & (following < found)

@@ -1,25 +1,29 @@
-"""A log's cells as codes, so that each distinct text is read once, and what is left out of them."""
+"""A table's cells as codes, so that each distinct text is read once, and the rows left out."""
 
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from buffer_env import InputError
-from buffer_env.arrays import Bools, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.fitting.records.formats import COLUMNS
+from buffer_lab.fitting.records.sources import ROWS_A_FILE
 from buffer_lab.fitting.records.words import is_blank
-from buffer_lab.spreadsheets import Table, fold, is_error
+from buffer_lab.spreadsheets import UNCALCULATED, Table, fold, is_error
 from buffer_lab.text import listed
 
 FirstRows = dict[str, int]  # Each distinct text of a column, and the first row that has it.
 
 _FRACTIONAL = ("period", "end", "load")
-_ROW = np.dtype([(own, "f8" if own in _FRACTIONAL else "i4") for own in ("row", "time", *COLUMNS)])
+_LOG_ROW = np.dtype(
+    [(name, "f8" if name in _FRACTIONAL else "i4") for name in ("row", "time", *COLUMNS)]
+)
 _TOTAL = r"(?:grand |sub-? ?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*)"
-_SUMMARY = re.compile(rf"\b(?:{_TOTAL}|average|mean|count)\b", re.IGNORECASE)
+SUMMARY = re.compile(rf"\b(?:{_TOTAL}|average|mean|count)\b", re.IGNORECASE)
 
 
 class Cells:
@@ -29,8 +33,9 @@ class Cells:
     column that is not among `headings` is empty.
     """
 
-    def __init__(self, table: Table) -> None:
-        self.headings, self.unused = dict(table.headings), list(table.others)
+    def __init__(self, table: Table, fields: np.dtype[Any] = _LOG_ROW) -> None:
+        self.headings = dict(table.headings)
+        self.unused = list(table.others)
         self.left_out: dict[str, list[int]] = defaultdict(list)
         self.notes: list[str] = []
         codes: list[dict[str, int]] = [{} for _ in self.headings]
@@ -39,7 +44,7 @@ class Cells:
             flat.append(number)
             flat.extend(map(dict.setdefault, codes, cells, map(len, codes)))
         columns = np.frombuffer(flat, np.intc).reshape(-1, 1 + len(codes)).T
-        self.rows = np.zeros(columns.shape[1], _ROW)
+        self.rows = np.zeros(columns.shape[1], fields)
         for name, column in zip(["row", *self.headings], columns, strict=True):
             self.rows[name] = column
         self.texts: dict[str, list[str]] = defaultdict(lambda: [""])
@@ -52,38 +57,54 @@ class Cells:
         return np.asarray(self.rows["subsystem"].astype(int) << 32 | self.rows["machine"])
 
     def tidy(self, period_name: str) -> None:
-        """Leave out the rows that are no records, and fill in what merged cells left empty."""
+        """Leave out a log's rows that are no records, and fill in what merged cells left empty."""
         names = {fold(period_name), fold(self.headings["period"])}
         repeats = self.where("period", lambda text: not text[:1].isdigit() and fold(text) in names)
         self.leave_out(repeats, "repeats the header")
-        totals = self.where("period", _SUMMARY.search)
+        totals = self.where("period", lambda text: not text.isdigit() and SUMMARY.search(text))
         for name in "subsystem", "machine":
-            totals |= self.where(name, lambda text: re.fullmatch(f"{_TOTAL}:?", fold(text)))
+            totals |= self.where(name, is_total)
         self.leave_out(totals, "is a total")
         for name in filter(self.headings.__contains__, ("machine", "period", "subsystem")):
-            empty = self.where(name, lambda text: not text)
-            if len(empty) and not empty[0] and empty.mean() > 0.4:
-                above = np.maximum.accumulate(np.where(empty, 0, np.arange(len(empty))))
-                self.rows[name] = self.rows[name][above]
-                self.notes.append(f"An empty {name} was read as the one above, as if merged.")
+            self.fill_merged(name)
         for name in filter(self.headings.__contains__, ("machine", "period", "subsystem")):
             # A machine may be called anything.
             blank = self.where(name, (lambda t: not fold(t)) if name == "machine" else is_blank)
             self.leave_out(blank, f"has no {name}")
 
+    def fill_merged(self, name: str) -> None:
+        """Where a file's column is often empty, an empty cell is the one above it."""
+        empty = self.where(name, lambda text: not text)
+        files = self.rows["row"] // ROWS_A_FILE
+        for file in np.unique(files[empty]):
+            rows = np.flatnonzero(files == file)
+            if not empty[rows[0]] and empty[rows].mean() > 0.4:
+                above = np.maximum.accumulate(np.where(empty[rows], 0, rows))
+                self.rows[name][rows] = self.rows[name][above]
+                self.notes.append(f"An empty {name} was read as the one above, as if merged.")
+
     def check_errors(self, *names: str) -> None:
         """Name a spreadsheet's errors. Only a condition or a load can be done without."""
         for name in names:
+            if not any(map(is_error, self.texts[name])):
+                continue
             texts = self.first_rows(name)
-            if errors := sorted(filter(is_error, texts), key=texts.__getitem__):
-                found = f"the {name} column has cells with errors: {listed(errors)}."
-                if name not in ("condition", "load"):
-                    raise InputError(f"{found} Mend them in the spreadsheet, and save it again.")
-                self.notes.append(f"Warning: {found} Their {name} counts as not known.")
+            if not (errors := sorted(filter(is_error, texts), key=texts.__getitem__)):
+                continue
+            found = f"row {texts[errors[0]]}: the {name} column has cells with errors: "
+            found += f"{listed(errors)}."
+            if any(error.startswith(UNCALCULATED) for error in errors):
+                raise InputError(
+                    f"{found} Such a formula has no calculated value. Open the file in a "
+                    "spreadsheet, recalculate it (Ctrl+Shift+F9 in LibreOffice), and save it."
+                )
+            if name not in ("condition", "load"):
+                raise InputError(f"{found} Mend them in the spreadsheet, and save it again.")
+            self.notes.append(f"Warning: from {found} Their {name} counts as not known.")
 
     def where(self, name: str, test: Callable[[str], object]) -> Bools:
         """The rows whose text in this column passes the test."""
-        passes = np.array([bool(test(text)) for text in self.texts[name]], bool)
+        passes = np.fromiter(map(bool, map(test, self.texts[name])), bool)
         return np.asarray(passes[self.rows[name].astype(int)])
 
     def leave_out(self, which: Bools, reason: str) -> None:
@@ -96,13 +117,14 @@ class Cells:
         """The texts that a column still has."""
         codes, firsts = np.unique(self.rows[name][which].astype(int), return_index=True)
         numbers = self.rows["row"][which][firsts].tolist()
-        return dict(zip((self.texts[name][code] for code in codes), numbers, strict=True))
+        return dict(zip(map(self.texts[name].__getitem__, codes.tolist()), numbers, strict=True))
 
     def translate(
         self, name: str, read: Callable[[str], float], which: Bools | slice = slice(None)
     ) -> None:
         """Replace a column's codes with what their texts mean."""
-        meanings, errors = {}, {}
+        meanings = {}
+        errors = {}
         for text, number in self.first_rows(name, which).items():
             try:
                 meanings[text] = read(text)
@@ -115,10 +137,23 @@ class Cells:
         by_code = np.array([meanings.get(text, 0) for text in self.texts[name]])
         self.rows[name][which] = by_code[self.rows[name][which].astype(int)]
 
+    def look_up(self, name: str, values: Mapping[str, float], blank: float = np.nan) -> Floats:
+        """Each row's value by its text in this column."""
+        by_code = np.array([values.get(text, blank) for text in self.texts[name]], float)
+        return np.asarray(by_code[self.rows[name].astype(int)])
+
     def join(self, name: str, other: str) -> None:
         """Append another column's text to each cell of this one."""
         size = len(self.texts[other])
         pairs = self.rows[name].astype(int) * size + self.rows[other]
         distinct, self.rows[name] = np.unique(pairs, return_inverse=True)
-        left, right = self.texts[name], self.texts[other]
-        self.texts[name] = [f"{left[own // size]} {right[own % size]}".strip() for own in distinct]
+        left = self.texts[name]
+        right = self.texts[other]
+        self.texts[name] = [
+            f"{left[pair // size]} {right[pair % size]}".strip() for pair in distinct
+        ]
+
+
+def is_total(label: str) -> bool:
+    """Whether a label is that of a row of totals."""
+    return bool(re.fullmatch(f"{_TOTAL}:?", fold(label)))

@@ -22,8 +22,9 @@ def period_start(times: Ints, machines: Ints, length: int, usual: int | None) ->
     order = np.lexsort([times, machines])
     apart = np.diff(times[order])
     close = (np.diff(machines[order]) == 0) & (apart > 0) & (apart < length)
-    one, other = mark[order][:-1][close], mark[order][1:][close]
-    entered, left = (np.bincount(own + 1, minlength=len(marks) + 1) for own in (one, other))
+    one = mark[order][:-1][close]
+    other = mark[order][1:][close]
+    entered, left = (np.bincount(side + 1, minlength=len(marks) + 1) for side in (one, other))
     together = np.sum(one < other) - np.cumsum(entered - left)[:-1]
     by_default = together[np.searchsorted(marks, default) % len(marks)]
     if by_default <= (0 if usual is None else 2) or together.min() > by_default / 10:

@@ -3,14 +3,13 @@
 import contextlib
 import functools
 import re
-import unicodedata
-from collections import defaultdict
 from datetime import datetime, timedelta
 
 from dateutil import parser
 
 from buffer_env import InputError
 from buffer_lab.fitting.records.cells import FirstRows
+from buffer_lab.fitting.records.languages import in_english, with_am_or_pm
 from buffer_lab.fitting.records.numerals import readings
 
 DATE_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
@@ -18,11 +17,20 @@ NUMERIC_DATE = re.compile(
     r"(?<![\d:])(\d{1,4})\s?[-/.]\s?(\d{1,2})\s?[-/.]\s?(\d{1,4})(?![\d:])\.?"
 )
 
-_LANGUAGES = "de de_AT fr es it pt nl pl cs sv da nb fi ro hu el tr ru uk"
-_FILLERS = {"de", "del", "den", "le", "um", "uhr", "kl", "r", "\u0433"}  # '6 de enero de 2025'
-_ENGLISH = parser.parserinfo()
-_WORD = re.compile(r"[^\W\d_]+\.?")
-_MONTH_ALONE = re.compile(r"([a-z]{3,9})\W{0,2}(\d\d)|(\d\d)\W([a-z]{3,9})", re.IGNORECASE)
+_NAME = r"(?:[^\W\d]{3,}|(?-i:[IVX]{1,2}))"
+# Wherever it stands in a text: in numbers, or with the month's name in any of three places.
+ANY_DATE = re.compile(
+    rf"{NUMERIC_DATE.pattern}|\b\d\d?(?:st|nd|rd|th|er)?\W{{0,2}}(?:de |of )?{_NAME}\W{{1,2}}"
+    rf"(?:del? )?\d{{2,4}}\b|\b\d{{4}}\W{{1,2}}{_NAME}\W{{1,2}}\d\d?\b(?!\W{{1,2}}\d{{4}})\.?"
+    r"|\b[^\W\d]{3,}\W{1,2}\d\d?(?:st|nd|rd|th)?\W{1,2}\d{4}\b|\b\d{8}\b",
+    re.IGNORECASE,
+)
+
+_LONGEST = 80  # Characters.
+_HAS_WORDS = re.compile(r"[^\W\dTZ_]")
+_MONTH = re.compile(r"\b(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)\b")
+_END_OF_DAY = re.compile(r"(?<=[ T])24:00(?::00(?:\.0+)?)?(?![:\d])|^24:00(?::00)?(?= )")
+_MONTH_ALONE = re.compile(r"([a-z]{3})\W*(\d\d)|(\d\d)\W+([a-z]{3})", re.IGNORECASE)
 _CLOCK = r"(\d\d?)(?:[:.h]?(\d\d))?(:\d\d(?:\.\d+)?)?h?(\s?[ap]m)?"
 # A date's last digits, the start, the link, the end (perhaps on a date of its own), and a zone.
 _RANGE = re.compile(
@@ -37,14 +45,13 @@ def read_dates(
     texts: FirstRows, order: str | None, monthly: bool
 ) -> tuple[dict[str, datetime], str]:
     """Each text's moment, and words on how it was read. A span of time is read as its start."""
-    spans = {text: own for text in texts if (own := _RANGE.search(text))}
-    starts = {} if _are_zones(list(spans.values())) else {t: _start(f) for t, f in spans.items()}
+    starts = _starts_in_english(texts)
     open_to_order = any((m := NUMERIC_DATE.search(text)) and len(m[1]) < 4 for text in texts)
     orders = [order] if order else list(DATE_ORDERS)[: None if open_to_order else 1]
 
     def read(order: str, text: str) -> datetime | None:
         with contextlib.suppress(ValueError, OverflowError):
-            return _moment(starts.get(text, text), order, monthly)
+            return _moment(starts[text], order, monthly)
         return None
 
     found, failure = readings(texts, {name: functools.partial(read, name) for name in orders})
@@ -73,10 +80,28 @@ def read_dates(
     return found[chosen], f" {chosen.replace('-', ' ')}," if open_to_order else ""
 
 
-def without_accents(text: str) -> str:
-    """In lower case too."""
-    letters = unicodedata.normalize("NFKD", text.casefold())
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+def _starts_in_english(texts: FirstRows) -> dict[str, str]:
+    starts = {text: with_am_or_pm(text) if _HAS_WORDS.search(text) else text for text in texts}
+    spans = {text: span for text, start in starts.items() if (span := _RANGE.search(start))}
+    if not _are_zones(list(spans.values())):
+        starts |= {text: _start(span) for text, span in spans.items()}
+    worded = {
+        start: texts[text]
+        for text, start in starts.items()
+        if _HAS_WORDS.search(start) and len(start) <= _LONGEST
+    }
+    english = {start: _without_weekday(text) for start, text in in_english(worded).items()}
+    return {text: english.get(start, start) for text, start in starts.items()}
+
+
+def _without_weekday(text: str) -> str:
+    """'mar.' is both March and Tuesday in French, Spanish and Italian."""
+    months = _MONTH.findall(text)
+    if len(months) > 1 or (months and NUMERIC_DATE.search(text)):
+        text = _MONTH.sub("", text, count=1)
+    return re.sub(
+        r" ?([-/]) ?(?=[A-Z][a-z])|(?<=[a-z]) ([-/])", r"\1\2", " ".join(text.split())
+    ).strip(" ,")
 
 
 def _are_zones(spans: list[re.Match[str]]) -> bool:
@@ -84,10 +109,10 @@ def _are_zones(spans: list[re.Match[str]]) -> bool:
 
     Offsets reach to -12:00. Unless a program wrote them, they differ only by summer time.
     """
-    if any(own[6] != "-" or own[7] or own[10] or own[11] or own[12] for own in spans):
+    if any(span[6] != "-" or any(span.group(7, 10, 11, 12)) for span in spans):
         return False
-    hours = [int(own[8]) for own in spans] or [0]
-    by_program = all(own[1] == "T" or own[4] for own in spans)
+    hours = [int(span[8]) for span in spans] or [0]
+    by_program = all(span[1] == "T" or span[4] for span in spans)
     return max(hours) <= 12 and (by_program or max(hours) - min(hours) <= 1)
 
 
@@ -108,12 +133,12 @@ def _moment(text: str, order: str, monthly: bool) -> datetime | None:
     # GMT+1 is an hour ahead. dateutil follows POSIX, where it is an hour behind.
     text = re.sub(r"(?i)\(?\b(?:GMT|UTC) ?([-+])(\d\d?):?(\d\d)?\)?", _offset, text)
     text = re.sub(r"( \d\d?)[.h](\d\d)\b(?![.:])", r"\1:\2", text)  # 14.30 and 14h30.
+    text, next_days = _END_OF_DAY.subn("00:00", text, count=1)
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
-        if len(text) > 80:
+        if len(text) > _LONGEST:
             return None
-        text = _in_english(text)
         if monthly and (found := _MONTH_ALONE.fullmatch(text)):  # 'Jan-25' has no day.
             text = f"{found[1] or found[4]} {_full_year(found[2] or found[3])}"
         text = re.sub(r"^(\d\d?)[-/.](\d{4})$", r"\2-\1-1", text)
@@ -126,6 +151,7 @@ def _moment(text: str, order: str, monthly: bool) -> datetime | None:
         )
         if moment != other:
             return None
+    moment += timedelta(next_days)
     return moment if (moment.utcoffset() or timedelta()) >= timedelta(hours=-12) else None
 
 
@@ -140,43 +166,3 @@ def _offset(found: re.Match[str]) -> str:
 def _zone(name: str | None, offset: int | None) -> int | None:
     """A zone's bare abbreviation is ambiguous, so such a time counts as local."""
     return offset
-
-
-def _in_english(text: str) -> str:
-    """The text with another language's month in English, and without its weekday."""
-
-    def translated(found: re.Match[str]) -> str:
-        word = without_accents(found[0].rstrip("."))
-        if word in _FILLERS:
-            return " "
-        is_zone = found[0].isupper() and ":" in text[: found.start()]
-        if len(word) < 2 or is_zone or _ENGLISH.month(word) or _ENGLISH.weekday(word) is not None:
-            return found[0]
-        if _ENGLISH.jump(word) or _ENGLISH.ampm(word) is not None:
-            return found[0]
-        return _foreign_words().get(word, found[0])
-
-    english = _WORD.sub(translated, unicodedata.normalize("NFC", text)).strip(" ,")
-    # 'mar.' is also Tuesday in French, Spanish and Italian.
-    months = [word for word in _WORD.findall(english) if _ENGLISH.month(word.rstrip("."))]
-    has_month = len(months) > 1 or NUMERIC_DATE.search(english)
-    return english.replace(months[0], "", 1).strip(" ,") if months and has_month else english
-
-
-@functools.cache
-def _foreign_words() -> dict[str, str]:
-    """Months, down to three letters, and weekdays. A word with two meanings is left out."""
-    from babel import Locale
-
-    months, weekdays = defaultdict(set, mrz={3}), {}
-    for locale in map(Locale.parse, _LANGUAGES.split()):
-        for context in "format", "stand-alone":
-            for width in "wide", "abbreviated":
-                for number, name in locale.months[context][width].items():
-                    name = without_accents(name).rstrip(".")
-                    for length in range(3, len(name) + 1):
-                        months[name[:length]].add(number)
-                for name in locale.days[context][width].values():
-                    weekdays[without_accents(name).rstrip(".")] = " "
-    names = [spellings[0] for spellings in _ENGLISH.MONTHS]
-    return weekdays | {word: names[min(own) - 1] for word, own in months.items() if len(own) == 1}

@@ -66,6 +66,10 @@ class WorkingHours:
         begins = self.opening(np.arange(7) * DAY)[self._lengths > 0] - HOUR
         return np.asarray(weeks * len(begins) + np.searchsorted(begins, rest, side="right"))
 
+    def working_days_before(self, times: Ints) -> Ints:
+        """The same, without a day that opens at that very time."""
+        return self.working_days(times - HOUR - 1)
+
 
 def closed_hours_warning(times: Ints, length: int, by_clock: bool) -> list[str]:
     """A warning if some weekdays, or some hours of the day, have next to none of the periods.
@@ -75,7 +79,8 @@ def closed_hours_warning(times: Ints, length: int, by_clock: bool) -> list[str]:
     from scipy.special import bdtr
 
     count = min((times[-1] - times[0]) // length + 1, 200_000)
-    every, slot = times[0] + length * np.arange(count), max(length, HOUR)
+    every = times[0] + length * np.arange(count)
+    slot = max(length, HOUR)
     cycles = [("week", WEEK, DAY)] * (length <= DAY) + [("clock", DAY, slot)] * by_clock
     followed = []
     for name, cycle, width in cycles:
@@ -98,7 +103,8 @@ def _windows(text: str) -> list[tuple[int, int, int]]:
         'as "Mon-Thu 06:00-22:00, Fri 06:00-14:00".'
     )
     windows: list[tuple[int, int, int]] = []
-    days, has_hours = list[int](), False
+    days: list[int] = []
+    has_hours = False
     for part in re.findall(r"[^\s,;]+", re.sub(r"\s*[-\u2013]\s*", "-", text.lower())):
         if not (found := _PART.fullmatch(part)):
             raise refusal
@@ -107,7 +113,8 @@ def _windows(text: str) -> list[tuple[int, int, int]]:
             if first is None or last is None:
                 raise refusal
             named = [(first + i) % 7 for i in range((last - first) % 7 + 1)]
-            days, has_hours = named if has_hours else days + named, False
+            days = named if has_hours else days + named
+            has_hours = False
         else:
             start, end = (int(found[i]) * HOUR + int(found[i + 1] or 0) * 60 for i in (3, 5))
             if start >= DAY or end > DAY:

@@ -10,141 +10,119 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env import InputError
-from buffer_env.arrays import Ints
+from buffer_env.arrays import Bools, Ints
 from buffer_env.errors import check_choice
-from buffer_env.files import PathLike
 from buffer_lab.fitting.records import words
 from buffer_lab.fitting.records.cells import Cells
+from buffer_lab.fitting.records.cutting import period_start
 from buffer_lab.fitting.records.formats import COLUMNS, CONFLICT_RULES, LogFormat
+from buffer_lab.fitting.records.log_tables import read_log_table
 from buffer_lab.fitting.records.periods import Clock
-from buffer_lab.fitting.records.wide import lengthen
-from buffer_lab.spreadsheets import MissingColumn, Table, fold, read_table
+from buffer_lab.fitting.records.sources import ROWS_A_FILE, Sources
+from buffer_lab.fitting.records.subsystems import chosen_groups, translate_subsystems
+from buffer_lab.spreadsheets import fold
 from buffer_lab.spreadsheets.headers import PERCENT
-from buffer_lab.text import counted, listed
+from buffer_lab.text import counted
 
-_OTHER_REMEDIES = {
-    "subsystem": ", or say with --subsystem which one the whole log is about",
-    "machine": ", or pass --wide if each machine has a column",
-    "condition": ", or pass --events if each row is a job",
-}
+_TICKS = 10**6  # To a period.
 
 
 class Log(Cells):
-    """Cells that are all translated, with the rows sorted by subsystem, machine and period.
+    """Cells that are all translated, and sorted by subsystem, machine and period.
 
-    `groups` gives each group's number of conditions, and a row's `subsystem` is a position in it.
-    An inspection's `period` is whole. A job's `period` and `end` may be fractions, and an `end`
-    that is not given is NaN. `period` is the base's, and `clock` knows the one that was used.
+    `rows` are the inspections, and `jobs` the work orders. `groups` gives each group's number of
+    conditions, or 0 if it has no grades, and a row's `subsystem` is a position in it. An
+    inspection's `period` is whole. A job's `period` and `end` may be fractions, and an `end` that
+    is not given is NaN. `period` is the base's. The one that was used lasts `seconds`, or 0 if
+    that is not known, and has `hours` of running.
     """
 
     def __init__(
-        self, path: PathLike, groups: Mapping[str, int], period: timedelta | None, form: LogFormat
+        self, sources: Sources, groups: Mapping[str, int], period: timedelta | None, form: LogFormat
     ) -> None:
         check_choice("conflict rule", form.on_conflict, CONFLICT_RULES)
         for name in form.columns:
             check_choice("column", name, COLUMNS)
-        if form.events and form.wide:
-            raise InputError("--wide is for inspections, and --events for jobs. Pass one of them.")
-        self._form, self._groups, self.clock = form, groups, Clock(form, period)
-        self._chosen = _chosen_groups(list(groups), form.subsystem)
-        table = self._read(path)
-        try:
-            notes: list[str] = []
-            if form.wide:
-                grade = words.condition_reader(max(groups.values()), form.grades)
-                table, *notes = lengthen(table, grade, [*groups, *form.sides])
-            super().__init__(table)
-            self.notes += notes
+        self._groups = groups
+        self._chosen = chosen_groups(list(groups), form.subsystem)
+        only_group = None if self._chosen[1:] else list(groups)[self._chosen[0]]
+        clocks = [Clock(replace(form, events=jobs), period) for jobs in (False, True)]
+        with sources.blamed():
+            read = read_log_table(sources, form, groups, only_group)
+            self._form = replace(form, events=any(read.of_jobs))
+            self._of_jobs = np.array(read.of_jobs)
+            self.clock = clocks[self._form.events]
+            self.seconds = self.clock.seconds
+            self.hours = self.clock.hours
+            super().__init__(read.table)
+            self.notes += read.notes
             self.tidy(form.columns.get("period", "period"))
             self._translate_all()
+            self._check_files_follow()
+            self._set_jobs_apart()
             self._sort_and_settle_conflicts()
-        except InputError as error:
-            if str(error).startswith(str(path)):
-                raise
-            raise InputError(f"{path}{', ' if str(error)[:4] == 'row ' else ': '}{error}") from None
-        if self.unused:
-            self.notes.append(
-                f"Columns that were not used: {listed(self.unused, 40)}. To read one, use --column."
-            )
 
     def rows_of(self, group: int) -> NDArray[Any]:
-        """The rows of the group at this position."""
-        return self.rows[slice(*np.searchsorted(self.rows["subsystem"], [group, group + 1]))]
+        """The inspections of the group at this position."""
+        return _of_group(self.rows, group)
 
-    def _read(self, path: PathLike) -> Table:
-        """The table, with our names for its columns."""
-        form = self._form
-        if form.wide:
-            needed, optional = ["period"], ["subsystem"]
-        elif form.events:
-            needed, optional = ["period", "machine", "maintenance"], ["subsystem", "end"]
-        else:
-            needed = ["period", "machine", "condition"]
-            optional = ["subsystem", "maintenance", "load"]
-        optional += ["shift", "time"]
-        if len(self._chosen) > 1 and not form.wide:
-            needed.insert(1, "subsystem")
-        needed += [name for name in optional if name in form.columns and name not in needed]
-        # A header that the user gave to one column cannot be another's by default.
-        taken = {*map(fold, form.columns.values())}
-        optional = [name for name in optional if name not in (*needed, *taken)]
-        ours = {form.columns.get(name, name): name for name in needed}
-        if len(ours) < len(needed):
-            raise InputError("--column gives two columns the same header. Name each its own.")
-        try:
-            table = read_table(
-                path,
-                list(ours),
-                optional,
-                with_others=form.wide,
-                sheet=form.sheet,
-                encoding=form.encoding,
-            )
-        except MissingColumn as error:
-            names = ",".join(f"{ours[own]}=NAME" for own in error.columns)
-            apt = [own for own in error.columns if not (form.events and own == "machine")]
-            others = "".join(_OTHER_REMEDIES.get(own, "") for own in apt)
-            raise InputError(f"{error} Name your own with --column {names}{others}.") from None
-        return replace(table, headings={ours.get(k, k): own for k, own in table.headings.items()})
+    def jobs_of(self, group: int) -> NDArray[Any]:
+        """Its work orders."""
+        return _of_group(self.jobs, group)
+
+    def _is_job(self) -> Bools:
+        return np.asarray(self._of_jobs[np.maximum(self.rows["row"] // ROWS_A_FILE - 1, 0)])
 
     def _translate_all(self) -> None:
-        form, names = self._form, list(self._groups)
-        self.check_errors("subsystem")
-        if "subsystem" in self.headings:
-            self.translate("subsystem", words.subsystem_reader(names, form.sides))
-            other = "the other" if len(names) == 2 else "another"
-            is_other = ~np.isin(self.rows["subsystem"], self._chosen)
-            self.leave_out(is_other, f"is about {other} subsystem")
-        elif len(self._chosen) == 1:
-            self.rows["subsystem"] = self._chosen[0]
-        else:
-            raise InputError(
-                "does not say which subsystem a machine is in. Pass --subsystem, or put the "
-                f"subsystem before each machine's name, as in '{names[0]} M1'."
-            )
+        form = self._form
+        translate_subsystems(self, list(self._groups), self._chosen, form.sides)
         if not len(self.rows):
             what = "jobs" if form.events else "inspections"
             raise InputError(f"has no {what} below its header. Check the file and --subsystem.")
 
-        self.check_errors("period", "end", "machine", "maintenance", "condition", "load")
+        self.check_errors("period", "end", "machine", "maintenance")
         machines: dict[str, int] = {}
         self.translate("machine", lambda text: machines.setdefault(words.word(text), len(machines)))
         self.translate("maintenance", words.maintenance_reader(form.work))
-        self._translate_loads()
-        for number in np.unique(self.rows["subsystem"]):
-            grade = words.condition_reader(self._groups[names[number]], form.grades)
-            self.translate("condition", grade, self.rows["subsystem"] == number)
+        if not self._of_jobs.all():
+            self.check_errors("condition", "load")
+            self._translate_loads()
+            self._translate_conditions()
+        if not form.events and "end" in self.headings:
+            self.unused.append(self.headings.pop("end"))
+            self.rows["end"] = 0
+            self.texts["end"] = [""]
+        ends_as_written = self._ends_at_start()
         self.clock.place(self)
         if form.events:
-            self._settle_ends()
+            self._settle_ends(ends_as_written)
 
-    def _settle_ends(self) -> None:
+    def _translate_conditions(self) -> None:
+        inspected = ~self._is_job()
+        for number in np.unique(self.rows["subsystem"][inspected]):
+            name, conditions = list(self._groups.items())[number]
+            if not conditions:
+                raise InputError(no_grades(name))
+            grade = words.condition_reader(conditions, self._form.grades)
+            self.translate("condition", grade, inspected & (self.rows["subsystem"] == number))
+
+    def _ends_at_start(self) -> Bools | bool:
+        """Where closed hours can leave a job no length: the rows that end as they start."""
+        if not (self._form.events and (self._form.working_hours or self._form.holidays)):
+            return True
+        codes = {text: code for code, text in enumerate(self.texts["period"])}
+        return np.asarray(self.look_up("end", codes) == self.rows["period"])
+
+    def _settle_ends(self, ends_as_written: Bools | bool) -> None:
         """An end is the first period back at work, unless jobs end in the period they start."""
         if len(early := self.rows["row"][self.rows["end"] < self.rows["period"]]):
             raise InputError(f"row {early[0]}: the job ends before it starts. Correct it.")
-        known = ~np.isnan(self.rows["end"]) & (self.rows["maintenance"] != words.NONE)
-        start, end = self.rows["period"][known], self.rows["end"][known]
-        if known.any() and not np.any([start % 1, end % 1]) and np.mean(start == end) > 0.05:
+        known = (
+            ~np.isnan(self.rows["end"]) & self._is_job() & (self.rows["maintenance"] != words.NONE)
+        )
+        is_whole = not any((self.rows[name][known] % 1).any() for name in ("period", "end"))
+        at_once = (self.rows["period"] == self.rows["end"]) & ends_as_written
+        if known.any() and is_whole and at_once[known].mean() > 0.05:
             self.rows["end"] += 1
             self.notes.append(
                 "Jobs often end in the period in which they start, so `end` was read as a job's "
@@ -166,12 +144,50 @@ class Log(Cells):
             )
         self.rows["load"] = np.minimum(self.rows["load"], 1)
 
-    def _sort_and_settle_conflicts(self) -> None:
-        rule, place = self._form.on_conflict, ["subsystem", "machine", "period"]
-        if self._form.events:  # Jobs may overlap, and a failure comes before what else was done.
-            keys = [-self.rows["maintenance"], *(self.rows[name] for name in reversed(place))]
-            self.rows = self.rows[np.lexsort(keys)]
+    def _check_files_follow(self) -> None:
+        """With no machine column, files of the same time may each be about another machine."""
+        if "machine" in self.headings or len(self._of_jobs) == 1:
             return
+        files = self.rows["row"] // ROWS_A_FILE
+        failed = self._is_job() & (self.rows["maintenance"] == words.CORRECTIVE)
+        order = np.lexsort([files, self.rows["period"], self.rows["subsystem"]])
+        in_time = files[order][failed[order]]
+        if np.count_nonzero(np.diff(in_time)) >= len(self._of_jobs):
+            self.notes.append(
+                "Warning: several files have failures in the same stretch of time. If each is "
+                "about another machine, give each a column `machine`."
+            )
+
+    def _set_jobs_apart(self) -> None:
+        is_job = self._is_job()
+        if is_job.any() and not is_job.all():
+            if np.mean(self.rows["maintenance"][is_job] == words.NONE) > 0.5:
+                raise InputError(
+                    f"row {self.rows['row'][is_job][0]}: its file has no column 'condition', and "
+                    "most of its rows are no jobs. Give the files the same headings."
+                )
+            self._cut_into_periods(is_job)
+        # Jobs may overlap, and a failure comes before what else was done.
+        jobs = self.rows[is_job]
+        keys = -jobs["maintenance"], jobs["period"], jobs["machine"], jobs["subsystem"]
+        self.jobs = jobs[np.lexsort(keys)]
+        self.rows = self.rows[~is_job]
+
+    def _cut_into_periods(self, is_job: Bools) -> None:
+        """Make all times whole, in the periods that the inspections show."""
+        machines = self.machines
+        clocks = machines if self.clock.separate_meters else np.zeros_like(machines)
+        for clock in np.unique(clocks):
+            rows = clocks == clock
+            guides = rows & ~is_job if (rows & ~is_job).any() else rows
+            ticks = np.round(self.rows["period"][guides] * _TICKS).astype(int)
+            start = period_start(ticks, machines[guides], _TICKS, None)
+            for name in "period", "end":
+                self.rows[name][rows] = (np.round(self.rows[name][rows] * _TICKS) - start) // _TICKS
+
+    def _sort_and_settle_conflicts(self) -> None:
+        rule = self._form.on_conflict
+        place = ["subsystem", "machine", "period"]
         self.rows = self.rows[np.lexsort([self.rows[name] for name in reversed(place)])]
         if rule == "last":
             self.rows = self.rows[::-1]
@@ -183,7 +199,8 @@ class Log(Cells):
         for name in "condition", "maintenance", "load":
             differs |= self.rows[name] != self.rows[name][kept]
         if differs.any() and rule is None:
-            one, other = self.rows["row"][kept[differs][0]], self.rows["row"][differs][0]
+            one = self.rows["row"][kept[differs][0]]
+            other = self.rows["row"][differs][0]
             raise InputError(
                 f"row {one} and row {other} differ, but are about one machine and period. Correct "
                 "one, or choose with --on-conflict first, last or drop."
@@ -192,15 +209,21 @@ class Log(Cells):
             )
         if rule == "drop":  # They stay as a break in the machine's history.
             disputed = np.isin(group, group[differs])
-            self.rows["condition"][disputed], differs = words.UNKNOWN, disputed & ~opens
+            self.rows["condition"][disputed] = words.UNKNOWN
+            differs = disputed & ~opens
         self.leave_out(differs, "conflicts with another row for its machine and period")
         self.leave_out(~opens[~differs], "repeats another row")
         if rule == "last":
             self.rows = self.rows[::-1]
 
 
-def _chosen_groups(names: list[str], choice: str | None) -> list[int]:
-    """The positions of the groups that a stage's or a group's name means."""
-    stages = [name.partition(".")[0] for name in names]
-    check_choice("subsystem", choice, dict.fromkeys([*stages, *names]))
-    return [i for i, own in enumerate(zip(names, stages, strict=True)) if choice in (None, *own)]
+def no_grades(group: str) -> str:
+    """Why a base with a Weibull life cannot take a fit by grades, and the remedy."""
+    return (
+        f"the base gives {group} a Weibull life, which has no grades. For a fit by grades, use a "
+        "base with an operating_cost for each grade, and a wear without shape."
+    )
+
+
+def _of_group(rows: NDArray[Any], group: int) -> NDArray[Any]:
+    return rows[slice(*np.searchsorted(rows["subsystem"], [group, group + 1]))]

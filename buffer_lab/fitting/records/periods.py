@@ -1,6 +1,5 @@
 """The time of each row in periods, from period numbers, running hours, or dates and times."""
 
-import contextlib
 import re
 from datetime import datetime, timedelta
 
@@ -8,49 +7,66 @@ import numpy as np
 
 from buffer_env import InputError
 from buffer_env.errors import check_choice
-from buffer_env.line.units import format_duration, read_duration
-from buffer_lab.fitting.records.cells import Cells
+from buffer_env.line.units import format_duration
+from buffer_lab.fitting.records.cells import Cells, FirstRows
 from buffer_lab.fitting.records.cutting import period_start
 from buffer_lab.fitting.records.dates import DATE_ORDERS
 from buffer_lab.fitting.records.formats import LogFormat
+from buffer_lab.fitting.records.holidays import Holidays
 from buffer_lab.fitting.records.hours import DAY, HOUR, WorkingHours
-from buffer_lab.fitting.records.numerals import DECIMAL_MARKS, HOURS, is_number, read_numbers
-from buffer_lab.fitting.records.timetable import MONTH, Timetable
+from buffer_lab.fitting.records.numerals import (
+    DECIMAL_MARKS,
+    DURATION,
+    NotANumber,
+    is_number,
+    read_numbers,
+    read_seconds,
+    read_times,
+    unit_in,
+)
+from buffer_lab.fitting.records.timetable import Timetable
 from buffer_lab.fitting.records.words import is_blank
 from buffer_lab.spreadsheets import fold
 
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+HOURS_HEADING = re.compile(r"hours?\b|\bhrs?\b|\bh\b|stunden|heures|horas")
+
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # A spreadsheet's day numbers, 1954 to 2119.
 _PLAUSIBLE_DAYS = 32_874, 51_136  # 1990 to 2040.
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?(?:\.0)?")
-_HOURS_HEADING = re.compile(r"hours?\b|\bhrs?\b|\bh\b|stunden|heures|horas")
+
+
+def period_seconds(form: LogFormat, period: timedelta | None) -> int:
+    """A period's length by the base's `period` and the format, or 0 if neither gives it."""
+    if form.decimal_mark not in (None, *DECIMAL_MARKS):
+        raise InputError(f"The decimal mark is '.' or ',', not '{form.decimal_mark}'.")
+    of_base = round(period.total_seconds()) if period else 0
+    if form.period_length is None:
+        return of_base
+    if period and read_seconds(form.period_length) != of_base:
+        raise InputError(
+            f"--period-length is {form.period_length}, but the base's rates and costs are "
+            f"for a period of {format_duration(period)}. Leave it out, or change the base."
+        )
+    return read_seconds(form.period_length)
 
 
 class Clock:
-    """`hours` is a period's running time, if it is known.
+    """`seconds` is a period's length, or 0. `hours` is its running time, if it is known.
 
-    With `own_meters`, each machine has its own count of running hours, so times on two machines
-    cannot be compared.
+    With `separate_meters`, each machine has its own count of running hours, so times on two
+    machines cannot be compared.
     """
 
     def __init__(self, form: LogFormat, period: timedelta | None) -> None:
-        if form.decimal_mark not in (None, *DECIMAL_MARKS):
-            raise InputError(f"The decimal mark is '.' or ',', not '{form.decimal_mark}'.")
         check_choice("date order", form.date_order, DATE_ORDERS)
-        self._form, self.own_meters = form, False
-        self._length = round(period.total_seconds()) if period else 0  # Seconds.
+        self._form = form
+        self.separate_meters = False
+        self.seconds = period_seconds(form, period)
         self._name = form.period_length or format_duration(period or timedelta())
-        if form.period_length is not None:
-            if period and _seconds(form.period_length) != self._length:
-                raise InputError(
-                    f"--period-length is {form.period_length}, but the base's rates and costs are "
-                    f"for a period of {format_duration(period)}. Leave it out, or change the base."
-                )
-            self._length = _seconds(form.period_length)
         self._week = None if form.working_hours is None else WorkingHours(form.working_hours)
-        self.hours = (
-            self._week.within(self._length) if self._week else self._length
-        ) / HOUR or None
+        self._holidays = None if form.holidays is None else Holidays(form.holidays, form)
+        running = self._week.within(self.seconds) if self._week else self.seconds
+        self.hours = running / HOUR or None
 
     def place(self, cells: Cells) -> None:
         """Translate the columns `period` and `end`."""
@@ -65,39 +81,63 @@ class Clock:
         texts = {text: row for text, row in cells.first_rows("end").items() if not is_blank(text)}
         texts |= cells.first_rows("period")
         if unit is None:
-            Timetable(self._form, self._length, self._week).place(cells, texts, self._name)
+            timetable = Timetable(self._form, self.seconds, self._week, self._holidays)
+            timetable.place(cells, texts, self._name)
             return
-        numbers = read_numbers(texts, self._form.decimal_mark, whole=not unit)
-        if self._week:
+        numbers = self._numbers(texts, unit)
+        if self._week or self._holidays:
+            option = "--working-hours" if self._week else "--holidays"
             raise InputError(
-                "its periods are numbers, and --working-hours is for dates and times. Leave it out."
+                f"its periods are numbers, and {option} is for dates and times. Leave it out."
             )
         for name in "period", "end":
-            cells.translate(name, lambda text: numbers.get(text, np.nan))
+            cells.rows[name] = cells.look_up(name, numbers)
         if unit:
             self._place_running_time(cells, unit)
 
+    def _numbers(self, texts: FirstRows, unit: int) -> dict[str, float]:
+        try:
+            if unit:
+                return read_times(texts, "period", self._form.decimal_mark, unit)
+            return read_numbers(texts, "period", self._form.decimal_mark, whole=True)
+        except NotANumber as error:
+            remedy = (
+                "Correct it, or check --time-unit."
+                if unit
+                else "If the column holds dates, times or running hours, give --period-length, "
+                "such as 1d or 8h."
+            )
+            raise InputError(f"{error} {remedy}") from None
+
     def _unit(self, cells: Cells) -> int | None:
         """The seconds that a number counts, 0 if it counts periods, or None for dates."""
-        form, texts = self._form, cells.first_rows("period")
-        if form.time_unit in ("period", "periods") or not (self._length or form.time_unit):
+        form = self._form
+        if form.time_unit in ("period", "periods") or not (self.seconds or form.time_unit):
             return 0
-        if not self._length:
+        if not self.seconds:
             raise InputError("--time-unit needs the length of a period. Give --period-length.")
         if form.time_unit:
-            return _seconds(form.time_unit)
-        if 2 * sum(map(is_number, texts)) <= len(texts) or all(map(_COMPACT_DATE.fullmatch, texts)):
+            return read_seconds(form.time_unit)
+        texts = cells.first_rows("period")
+        in_hours = HOURS_HEADING.search(fold(cells.headings["period"]))
+        units = {text: unit for text in texts if (unit := unit_in(text))}
+        # Up to 24:00, a duration could as well be a time of day.
+        hours = [int(found[1]) for text in units if (found := DURATION.fullmatch(text))]
+        if hours and max(hours) <= 24 and not in_hours:
             return None
-        if _HOURS_HEADING.search(fold(cells.headings["period"])) or any(map(HOURS.search, texts)):
-            return HOUR
+        numbers = len(units) + sum(map(is_number, texts))
+        if 2 * numbers <= len(texts) or all(map(_COMPACT_DATE.fullmatch, texts)):
+            return None
+        if in_hours or units:
+            return HOUR if in_hours else min(units.values())
         if all(map(_SERIAL.fullmatch, texts)):
             self._spell_out_day_numbers(cells)
             return None
         if not all(is_number(text, whole=True) for text in texts):
             return HOUR
-        if not form.period_length or self._length == HOUR:
+        if not form.period_length or self.seconds == HOUR:
             return 0
-        if not form.events and self._length > HOUR and _usual_step(cells, form.decimal_mark) == 1:
+        if not form.events and self.seconds > HOUR and _usual_step(cells, form.decimal_mark) == 1:
             return 0
         raise InputError(
             "its periods are plain numbers. Say what they count: --time-unit period, or "
@@ -114,14 +154,14 @@ class Clock:
                 else text
                 for text in cells.texts[name]
             ]
-        sparse = not self._form.events and np.ptp(days) * DAY > 4 * self._length * len(days)
+        sparse = not self._form.events and np.ptp(days) * DAY > 4 * self.seconds * len(days)
         doubtful = sparse or days[0] < _PLAUSIBLE_DAYS[0] or days[-1] > _PLAUSIBLE_DAYS[1]
         note = "periods were read as a spreadsheet's day numbers. For hours, pass --time-unit h."
         cells.notes.append(f"Warning: the {note}" if doubtful else f"The {note}")
 
     def _completes_dates(self, cells: Cells, name: str) -> bool:
         """Whether a column of shifts or times says when in the day the dates are."""
-        if name not in cells.headings or "end" in cells.headings or self._length >= DAY:
+        if name not in cells.headings or "end" in cells.headings or self.seconds >= DAY:
             return False
         if name == "time" and "shift" in self._form.columns:
             return False
@@ -130,7 +170,9 @@ class Clock:
         return not has_times and (name == "shift" or ":" in "".join(cells.first_rows(name)))
 
     def _place_running_time(self, cells: Cells, unit: int) -> None:
-        rows, name, self.own_meters = cells.rows, format_duration(timedelta(seconds=unit)), True
+        rows = cells.rows
+        name = format_duration(timedelta(seconds=unit))
+        self.separate_meters = True
         cells.notes.append(
             f"The periods were read as running time in units of {name} (see "
             f"--time-unit), and cut into periods of {self._name}."
@@ -141,31 +183,19 @@ class Clock:
                 "With few lives on each machine, that makes the mean life too short."
             )
             for column in "period", "end":
-                rows[column] *= unit / self._length
+                rows[column] *= unit / self.seconds
             return
-        times, machines = np.round(rows["period"] * unit).astype(int), cells.machines
+        times = np.round(rows["period"] * unit).astype(int)
+        machines = cells.machines
         order = np.argsort(machines, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(machines[order])) + 1):
-            start = period_start(times[own], machines[own], self._length, None)
-            rows["period"][own] = (times[own] - start) // self._length
+        for meter in np.split(order, np.flatnonzero(np.diff(machines[order])) + 1):
+            start = period_start(times[meter], machines[meter], self.seconds, None)
+            rows["period"][meter] = (times[meter] - start) // self.seconds
 
 
 def _usual_step(cells: Cells, decimal_mark: str | None) -> float:
     """The median step between the numbers of one machine's rows."""
     machines = cells.machines
-    own = cells.first_rows("period", machines == machines[0])
-    steps = np.diff(np.sort([*read_numbers(own, decimal_mark, whole=False).values()]))
+    texts = cells.first_rows("period", machines == machines[0])
+    steps = np.diff(np.sort([*read_numbers(texts, "period", decimal_mark).values()]))
     return float(np.median(steps)) if len(steps) else 0
-
-
-def _seconds(text: str) -> int:
-    """A length of time, where 'day' is 1d. A calendar month counts as MONTH."""
-    if found := re.fullmatch(r"\s*([1-9]\d{0,3})?\s*([a-z]+?)s?\s*", text.lower()):
-        for unit, months in _MONTHS.items():
-            if unit.startswith(found[2]) and found[2] != "m":
-                return int(found[1] or 1) * months * MONTH
-    with contextlib.suppress(InputError):
-        time = read_duration(text if re.search(r"\d", text) else f"1{text}")
-        if seconds := round(time.total_seconds()):
-            return seconds
-    raise InputError(f"'{text}' is not a length of time. Write it as 30min, 8h, 1d, 2w or 1month.")

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from buffer_env import InputError
 from buffer_lab.fitting.records.cells import FirstRows
-from buffer_lab.fitting.records.dates import NUMERIC_DATE, without_accents
+from buffer_lab.fitting.records.dates import ANY_DATE
+from buffer_lab.fitting.records.languages import without_accents
 
 _IN_ORDER = (
     "morning early first 1st fruh matin manana manha mattina mattino ochtend vroeg",
@@ -16,10 +17,6 @@ _IN_ORDER = (
 )
 _RANKS = {name: rank for rank, names in enumerate(_IN_ORDER) for name in names.split()}
 _SHIFT = re.compile(r"shift|schicht|equipe|poste|turno|ploeg|dienst|\bs(?= ?\d)|[()\[\]#_,]")
-_DATE = re.compile(
-    rf"{NUMERIC_DATE.pattern}|\b\d\d?\W{{0,2}}[^\W\d]{{3,}}\W{{1,2}}\d{{2,4}}\b"
-    r"|\b[^\W\d]{3,}\W{1,2}\d\d?\W{1,2}\d{4}\b|\b\d{8}\b"
-)
 
 
 def split_shifts(
@@ -29,7 +26,7 @@ def split_shifts(
     order = [_label(name) for name in given]
     parts = {}
     for text in texts:
-        if date := (":" not in text and _DATE.search(text)):
+        if date := (":" not in text and ANY_DATE.search(text)):
             label = _label(f"{text[: date.start()]} {text[date.end() :]}")
             label = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+", "", label)
             if label in order or (not order and re.fullmatch(r"[\da-e]", label)) or label in _RANKS:

@@ -6,17 +6,18 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from buffer_env import InputError
-from buffer_env.arrays import Ints
+from buffer_env.arrays import Bools, Ints
 from buffer_env.line.units import format_duration
 from buffer_lab.fitting.records.cells import Cells, FirstRows
 from buffer_lab.fitting.records.cutting import period_start
 from buffer_lab.fitting.records.dates import read_dates
 from buffer_lab.fitting.records.formats import LogFormat
+from buffer_lab.fitting.records.holidays import Holidays
 from buffer_lab.fitting.records.hours import DAY, HOUR, WEEK, WorkingHours, closed_hours_warning
+from buffer_lab.fitting.records.numerals import MONTH
 from buffer_lab.fitting.records.shifts import split_shifts
 from buffer_lab.text import counted
 
-MONTH = 2_629_800  # Seconds, on average. A period of so many is a calendar month.
 _SHORTEST_SHIFT = 6 * HOUR  # A shorter period is part of a shift, and a longer one is a shift.
 
 
@@ -27,10 +28,13 @@ class Timetable:
     form: LogFormat
     length: int
     week: WorkingHours | None
+    holidays: Holidays | None
 
     def place(self, cells: Cells, texts: FirstRows, length_name: str) -> None:
         """Translate the columns `period` and `end`, whose distinct texts are `texts`."""
-        form, length, week = self.form, self.length, self.week
+        form = self.form
+        length = self.length
+        week = self.week
         shifts, shifts_a_day, shift_notes = split_shifts(texts, form.shifts)
         dates = {shifts[text][0]: row for text, row in texts.items()}
         moments, how = read_dates(dates, form.date_order, monthly=not length % MONTH)
@@ -60,27 +64,70 @@ class Timetable:
             )
         by_day = not (times % DAY).any()
         times = week.opening(times) if week and by_day else times
-        own = cells.rows["period"].astype(int)
         if form.events:
-            elapsed = (week.elapsed(times) if week else times) + later
-            periods = (elapsed - elapsed.min()) / (week.within(length) if week else length)
-            for name in "period", "end":
-                cells.rows[name] = np.append(periods, np.nan)[cells.rows[name].astype(int)]
-            if not week:
-                starts = np.unique(times[own] // length) * length
-                cells.notes += closed_hours_warning(starts, length, length < DAY and not by_day)
-        elif not length % MONTH:
+            self._place_jobs(cells, times, later, by_day)
+            return
+        if self.holidays and length <= DAY:
+            on_holiday = self.holidays.covers(times + later, week)
+            self._leave_out_holidays(cells, on_holiday[cells.rows["period"].astype(int)])
+        of_row = cells.rows["period"].astype(int)
+        cells.rows["end"] = (times + later)[of_row]  # Kept through the cut, for the holidays.
+        if not length % MONTH:
             days = [moments[shifts[text][0]] for text in texts]
-            months = np.array([12 * day.year + day.month for day in days])[own]
+            months = np.array([12 * day.year + day.month for day in days])[of_row]
             cells.rows["period"] = np.floor((months - months.min()) * MONTH / length + 0.5)
         elif week and length % WEEK:
-            self._cut_working_time(cells, week, times[own], later[own])
+            self._cut_working_time(cells, week, times[of_row], later[of_row])
         else:
-            self._cut_calendar_time(cells, (times + later)[own])
+            self._cut_calendar_time(cells, (times + later)[of_row])
+        if self.holidays:
+            self._skip_holidays(cells, self.holidays, cells.rows["end"].astype(int))
+
+    def _place_jobs(self, cells: Cells, times: Ints, later: Ints, by_day: bool) -> None:
+        length = self.length
+        if not self.week:
+            starts = np.unique(times[cells.rows["period"].astype(int)] // length) * length
+            cells.notes += closed_hours_warning(starts, length, length < DAY and not by_day)
+        working = self.week.within(length) if self.week else length
+        elapsed = self._running(times) + later
+        if self.holidays:
+            lost = self.holidays.lost(times + later, self.week, self._running)
+            elapsed -= lost
+            cells.notes.append(_holiday_note(np.ptp(lost) / working))
+        periods = (elapsed - elapsed.min()) / working
+        for name in "period", "end":
+            cells.rows[name] = np.append(periods, np.nan)[cells.rows[name].astype(int)]
+
+    def _running(self, times: Ints) -> Ints:
+        return self.week.elapsed(times) if self.week else times
+
+    def _leave_out_holidays(self, cells: Cells, which: Bools) -> None:
+        if which.all():
+            raise InputError("has no row outside --holidays. Check them.")
+        if which.any():
+            cells.notes.append(
+                f"Warning: the log has {counted(int(which.sum()), 'row')} within --holidays. If "
+                "the machines ran then, correct the holidays."
+            )
+        cells.leave_out(which, "lies in a holiday")
+
+    def _skip_holidays(self, cells: Cells, holidays: Holidays, times: Ints) -> None:
+        """Take whole periods out of the gaps. Periods that have rows stay apart."""
+        week = self.week
+        periods, firsts, of_row = np.unique(cells.rows["period"], True, True)
+        if week and not self.length % DAY and self.length % WEEK and self.length % MONTH:
+            days = holidays.lost(times[firsts], week, week.working_days_before)
+            lost = days * DAY / self.length
+        else:
+            working = week.within(self.length) if week else self.length
+            lost = holidays.lost(times[firsts], week, self._running) / working
+        gaps = np.maximum(np.diff(periods) - np.diff(np.floor(lost - lost[0] + 0.5)), 1)
+        cells.rows["period"] = np.append(0, np.cumsum(gaps))[of_row]
+        cells.notes.append(_holiday_note(np.ptp(periods) - gaps.sum()))
 
     def _seconds(self, moments: dict[str, datetime], rows: FirstRows) -> dict[str, int]:
-        offsets = ((text, own.utcoffset()) for text, own in moments.items())
-        ahead = {text: int(own.total_seconds()) for text, own in offsets if own is not None}
+        offsets = ((text, moment.utcoffset()) for text, moment in moments.items())
+        ahead = {text: int(by.total_seconds()) for text, by in offsets if by is not None}
         if 0 < len(ahead) < len(moments) and self.length % DAY and self.length % MONTH:
             text = next(iter(ahead))
             raise InputError(
@@ -88,14 +135,14 @@ class Timetable:
                 "Give all of them one, or none."
             )
         times = {
-            text: (own.replace(tzinfo=None) - datetime.min) // timedelta(seconds=1)
-            for text, own in moments.items()
+            text: (moment.replace(tzinfo=None) - datetime.min) // timedelta(seconds=1)
+            for text, moment in moments.items()
         }
         # Shifts follow the clock on the wall, also when summer time moves it.
         allowed = HOUR if self.length >= 4 * HOUR or self.week else 0
         if self.length < DAY and ahead and np.ptp([*ahead.values()]) > allowed:
             home = next(iter(ahead.values()))
-            return {text: own - ahead[text] + home for text, own in times.items()}
+            return {text: time - ahead[text] + home for text, time in times.items()}
         return times
 
     def _cut_calendar_time(self, cells: Cells, times: Ints) -> None:
@@ -114,7 +161,7 @@ class Timetable:
         cells.notes += closed_hours_warning(starts, length, by_clock=length < DAY)
 
     def _cut_working_time(self, cells: Cells, week: WorkingHours, times: Ints, later: Ints) -> None:
-        before, during, after = (week.is_open(times + own) for own in (HOUR, 0, -HOUR))
+        before, during, after = (week.is_open(times + offset) for offset in (HOUR, 0, -HOUR))
         if (closed := ~(before | during | after)).all():
             raise InputError("has no row within --working-hours. Check them.")
         if closed.any():
@@ -128,6 +175,13 @@ class Timetable:
             # An inspection just after closing belongs to the period before.
             times = week.elapsed(times) + later - (after & ~during & ~before)
         else:
-            usual, times = 0, week.working_days(times) * DAY
+            usual = 0
+            times = week.working_days(times) * DAY
         start = period_start(times[~closed], cells.machines, self.length, usual)
         cells.rows["period"] = (times[~closed] - start) // self.length
+
+
+def _holiday_note(periods: float) -> str:
+    if not periods:
+        return "Warning: the holidays take no period out of the log. Check their dates."
+    return f"The holidays take {counted(round(periods, 1), 'period')} out of the log."

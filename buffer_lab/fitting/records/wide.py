@@ -19,7 +19,8 @@ def lengthen(table: Table, grade: Reader, subsystems: Sequence[str]) -> tuple[Ta
     A machine's columns are headed 'M1', or 'M1 condition', 'M1 maintenance' and 'M1 load'. One of
     `subsystems` may stand before the name. A column that holds hardly any grade is no machine.
     """
-    rows, shared = list(table.rows), len(table.headings)
+    rows = list(table.rows)
+    shared = len(table.headings)
     columns: dict[str, dict[str, int]] = defaultdict(dict)
     for position, heading in enumerate(table.others, start=shared):
         field = found[1] if (found := _FIELD.search(fold(heading))) else "condition"
@@ -27,19 +28,21 @@ def lengthen(table: Table, grade: Reader, subsystems: Sequence[str]) -> tuple[Ta
         if columns[name].setdefault(field, position) != position:
             raise InputError(f"has two columns named '{heading}'. Rename or delete one.")
     if "" in columns and "load" in columns[""]:  # A load with no machine's name is that of all.
-        columns = {name: {"load": columns[""]["load"]} | own for name, own in columns.items()}
-    graded = {name: own for name, own in columns.items() if name and "condition" in own}
+        columns = {name: {"load": columns[""]["load"]} | places for name, places in columns.items()}
+    graded = {name: places for name, places in columns.items() if name and "condition" in places}
     machines = {
-        name: own
-        for name, own in graded.items()
-        if _holds_grades(Counter(cells[own["condition"]] for _, cells in rows), grade)
+        name: places
+        for name, places in graded.items()
+        if _holds_grades(Counter(cells[places["condition"]] for _, cells in rows), grade)
     } or graded  # Then the first grade that is not known gets its error.
     if not machines:
         raise InputError("has no column for a machine. Leave --wide out, or add them.")
 
     headings = dict(enumerate(table.others, start=shared))
-    fields = {field: headings[i] for own in machines.values() for field, i in own.items()}
-    if lacking := [n for n, own in machines.items() if "maintenance" in fields.keys() - own.keys()]:
+    fields = {field: headings[i] for places in machines.values() for field, i in places.items()}
+    if lacking := [
+        n for n, places in machines.items() if "maintenance" in fields.keys() - places.keys()
+    ]:
         raise InputError(f"has no maintenance column for '{lacking[0]}'. Give all one, or none.")
     labels = {name: {"machine": name} for name in machines}
     if "subsystem" not in table.headings and subsystems:
@@ -51,16 +54,16 @@ def lengthen(table: Table, grade: Reader, subsystems: Sequence[str]) -> tuple[Ta
             number,
             cells[:shared]
             + [*labels[name].values()]
-            + [cells[own[field]] if field in own else "" for field in fields],
+            + [cells[places[field]] if field in places else "" for field in fields],
         )
-        for name, own in machines.items()
+        for name, places in machines.items()
         for number, cells in rows
-        if any(cells[i] for field, i in own.items() if field != "load")
+        if any(cells[i] for field, i in places.items() if field != "load")
     )
-    used = {position for own in machines.values() for position in own.values()}
+    used = {position for places in machines.values() for position in places.values()}
     added = {key: key for key in next(iter(labels.values()))}
     unused = [heading for position, heading in headings.items() if position not in used]
-    names = ", ".join(headings[own["condition"]] for own in machines.values())
+    names = ", ".join(headings[places["condition"]] for places in machines.values())
     note = f"These columns were read as machines, and each of their cells counts as a row: {names}."
     return Table(table.headings | added | fields, unused, long), note
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from buffer_env import InputError
@@ -17,6 +17,18 @@ Reader = Callable[[str], int]
 
 _BLANKS = {"", "-", "\u2013", "\u2014", "?", "na", "n/a", "nan", "null", "none"}
 
+_YES = "1,yes,y,true,t,x,ja,wahr,oui,vrai,si,s\xed,sim,verdadero,vero,waar"
+_NO = "0,no,n,false,nein,falsch,non,faux,nee,n\xe3o,falso,onwaar"
+_FAILED = (
+    "f,fail,fails,failure,failures,broken,broke,breakdown,dead,died,death,event,observed,exact,"
+    "complete,uncensored,not censored,corrective,cm"
+)
+_SUSPENDED = (
+    "s,c,rc,susp,suspend,suspension,suspensions,censor,censored,right censored,right-censored,"
+    "running,still running,working,operating,in service,in-service,active,alive,ok,survived,"
+    "survivor,not failed,no failure,unfailed,preventive,pm"
+)
+
 
 def is_blank(text: str) -> bool:
     """Whether a cell says that it has nothing to say."""
@@ -28,27 +40,55 @@ def word(text: object) -> str:
     return re.sub(r"^(\d+)[.,]0+$", r"\1", fold(str(text)))
 
 
-def subsystem_reader(names: Sequence[str], own: Mapping[Any, Any]) -> Reader:
+def subsystem_reader(names: Sequence[str], meanings: Mapping[Any, Any]) -> Reader:
     """A group's position. 'lathes.small' is also 'small', if no other group is."""
     short = [name.rpartition(".")[2] for name in names]
     synonyms = {"up": "upstream", "down": "downstream"}
     synonyms |= {name.replace(".", " "): name for name in names}
-    synonyms |= {own: name for own, name in zip(short, names, strict=True) if short.count(own) == 1}
-    return _vocabulary("subsystem", "--side", names, synonyms, own)
+    synonyms |= {end: name for end, name in zip(short, names, strict=True) if short.count(end) == 1}
+    return _vocabulary("subsystem", "--side", names, synonyms, meanings)
 
 
-def condition_reader(conditions: int, own: Mapping[Any, Any]) -> Reader:
+def condition_reader(conditions: int, meanings: Mapping[Any, Any]) -> Reader:
     """A condition from 0, where N - 1 is failed, N under PM and N + 1 under repair."""
     labels = (*map(str, range(1, conditions)), "D", "PM", "CM")
-    read = _vocabulary("condition", "--grade", labels, {"failed": "D"}, own, UNKNOWN, example="D")
+    read = _vocabulary(
+        "condition", "--grade", labels, {"failed": "D"}, meanings, UNKNOWN, example="D"
+    )
     return lambda text: UNKNOWN if is_error(text) else read(text)
 
 
-def maintenance_reader(own: Mapping[Any, Any]) -> Reader:
+def maintenance_reader(meanings: Mapping[Any, Any]) -> Reader:
     """NONE, PREVENTIVE or CORRECTIVE."""
     synonyms = {"no": "none"} | dict.fromkeys(("pm", "preventative"), "preventive")
-    synonyms |= dict.fromkeys(("cm", "breakdown", "failure"), "corrective")
-    return _vocabulary("maintenance", "--work", MAINTENANCE, synonyms, own, NONE, "preventive")
+    synonyms |= dict.fromkeys(("cm", "breakdown", "failure", "failed"), "corrective")
+    return _vocabulary("maintenance", "--work", MAINTENANCE, synonyms, meanings, NONE, "preventive")
+
+
+def status_reader(
+    texts: Collection[str], of_censoring: bool, meanings: Mapping[Any, Any]
+) -> Reader:
+    """1 for a failure and 0 for a suspension, in a column with these texts.
+
+    Yes means failed, or in a column `of_censoring` suspended. Where the only mark is a yes, an
+    empty cell is a no.
+    """
+    used = {word(text).rstrip(".") for text in texts}
+    yes = set(_YES.split(","))
+    no = set(_NO.split(","))
+    if "t" in used:  # Beside T, F is false.
+        no.add("f")
+    if "" in used and len(used) == 2 and used - {""} <= yes | {"censored", "suspended"}:
+        no.add("")
+        of_censoring |= not used & yes
+    failed, suspended = (no, yes) if of_censoring else (yes, no)
+    synonyms = dict.fromkeys(_FAILED.split(","), "failed")
+    synonyms |= dict.fromkeys(_SUSPENDED.split(","), "suspended")
+    if "n" in used:  # Beside N, S may be 'si'.
+        del synonyms["s"]
+    synonyms |= dict.fromkeys(failed, "failed") | dict.fromkeys(suspended, "suspended")
+    labels = ("suspended", "failed")
+    return _vocabulary("status", "--status", labels, synonyms, meanings, example="failed")
 
 
 def read_load(text: str, in_percent: bool = False) -> float:
@@ -71,7 +111,7 @@ def _vocabulary(
     option: str,
     labels: Sequence[str],
     synonyms: Mapping[str, str],
-    own: Mapping[Any, Any],
+    meanings: Mapping[Any, Any],
     blank: int | None = None,
     example: str | None = None,
 ) -> Reader:
@@ -80,11 +120,11 @@ def _vocabulary(
     known |= {word(label): i for i, label in enumerate(labels)}
     words = dict.fromkeys(_BLANKS, blank) if blank is not None else {}
     # On a scale of the user's own, a number that was not mapped must not keep our meaning.
-    own_scale = any(word(text).isdigit() for text in own)
-    words |= {text: i for text, i in known.items() if not (own_scale and text.isdigit())}
+    is_users_scale = any(word(text).isdigit() for text in meanings)
+    words |= {text: i for text, i in known.items() if not (is_users_scale and text.isdigit())}
 
     def read(text: str) -> int:
-        for given, meaning in own.items():
+        for given, meaning in meanings.items():
             if word(given) == word(text):
                 if word(meaning) not in known:
                     raise InputError(

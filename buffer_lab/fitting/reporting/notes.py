@@ -1,5 +1,6 @@
 """In words: what a fit assumed, and what speaks against it. A warning starts with 'Warning:'."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from buffer_lab.fitting.estimating.groups import GroupFit, NamedGroup
 from buffer_lab.fitting.estimating.jobs import Jobs
 from buffer_lab.fitting.estimating.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps
 from buffer_lab.fitting.reporting.survival import Survival
-from buffer_lab.text import counted
+from buffer_lab.text import counted, joined
 
 
 def on_groups(fitted: Sequence[str], groups: int) -> list[str]:
@@ -25,7 +26,7 @@ def on_groups(fitted: Sequence[str], groups: int) -> list[str]:
 
 def on_spare_rate(line: Line, at_full_load: Collection[str]) -> list[str]:
     """On groups whose load was taken to be 1, where the line's rates hold them well below it."""
-    most = {s.name: sum(own.machines * own.max_rate for own in s.groups) for s in line.stages}
+    most = {s.name: sum(g.machines * g.max_rate for g in s.groups) for s in line.stages}
     stages = (stage for stage in line.stages for _ in stage.groups)
     loads = {
         name: min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
@@ -47,17 +48,17 @@ def on_inspections(
     notes = [
         f"The {n} loads were rounded to three decimals." for n in steps if steps[n].loads_rounded
     ]
-    if without_load := [name for name, own in steps.items() if not own.has_load]:
+    if without_load := [name for name in steps if not steps[name].has_load]:
         notes.append(
             f"The log gives no load for {' and '.join(without_load)}. A running machine is "
             f"assumed to have had load {1 if assume_load is None else assume_load:g} (1 is the "
             "nominal rate; see --assume-load), and wear_idle is the base's."
         )
-    if gapped := sum(int((own.gap > 1).sum()) for own in steps.values()):
-        loads = ", ".join(f"{name} {own.mean_load:g}" for name, own in steps.items())
+    if gapped := sum(int((each.gap > 1).sum()) for each in steps.values()):
+        loads = ", ".join(f"{name} {steps[name].mean_load:g}" for name in steps)
         stops = (
             "A machine is assumed to run in every period that has no row."
-            if any(own.batches.stops_logged for own in steps.values())
+            if any(each.batches.stops_logged for each in steps.values())
             else "No maintenance is assumed to start in a gap, and a failure there waits for the "
             "next inspection. If every period of failure or maintenance has a row, pass "
             "--stops-logged."
@@ -78,12 +79,20 @@ def on_inspections(
 
 def on_grades(group: NamedGroup, steps: Steps, fit: GroupFit) -> list[str]:
     """On conditions that improve, or that maintenance does not renew."""
-    notes, name, w = [], group.name, group.working
+    notes = []
+    name = group.name
+    w = group.working
     if (rate := fit.summary.misgrading_rate) is not None:
         notes.append(
             f"In {steps.improved:,} steps, a condition of {name} improves with no maintenance, so "
             f"some grades are wrong. A hidden Markov model was fitted. Its misgrading rate is "
-            f"{rate.value:.1%} (95%: {rate.low:.1%} to {rate.high:.1%})."
+            f"{rate.value:.1%} (95%: {rate.low:.1%} to {rate.high:.1%}). "
+            + (
+                "The line has it, as the chance that a reading is one grade off."
+                if "inspection" in fit.changes
+                else "The line does not have it. To write it, give the base the cost of a reading, "
+                f"as in --set {name}.inspection.cost=0."
+            )
         )
     if steps.false_alarms:
         notes.append(
@@ -113,32 +122,83 @@ def on_grades(group: NamedGroup, steps: Steps, fit: GroupFit) -> list[str]:
     return notes
 
 
-def on_work_orders(groups: Sequence[NamedGroup], jobs: Sequence[Jobs], load: float) -> list[str]:
+def on_work_orders(jobs: Mapping[NamedGroup, Jobs]) -> list[str]:
     """What work orders cannot tell."""
-    notes = [
-        "Work orders cannot tell how wear divides among the conditions. Each is assumed to last "
-        "equally long, with one chance of sudden failure, so a policy's advice on a grade rests on "
-        f"that. Machines are assumed to run at load {load:g} between jobs (see --assume-load), and "
-        "wear_idle is the base's. The time before a machine's first job is not used."
-    ]
-    if lacking := [own.name for own, j in zip(groups, jobs, strict=True) if j.lacks_ends]:
+    notes = []
+    if lacking := [group.name for group in jobs if jobs[group].guessed]:
         notes.append(
             f"Warning: jobs of {' and '.join(lacking)} have no end, so they were taken to last as "
             "long as the base's, and lives are off by as much as that is. Add the column `end`, or "
             "check the base's success chances."
         )
-    if groups[0].waits:
+    if any(group.waits for group in jobs):
         notes.append(
             "A corrective job's `period` is taken as the time of failure. Work orders do not show "
             "the wait for a crew, so it counts as part of the repair or of the life."
         )
+    return notes + [note for each in jobs.values() for note in each.notes]
+
+
+def on_lives(records: str, graded: bool, load: float) -> list[str]:
+    """On `records` that show no condition: "Work orders" or "Lives"."""
+    notes = [f"Machines are assumed to run at load {load:g} all their lives (see --assume-load)."]
+    if graded:
+        notes.append(
+            f"{records} cannot tell how wear divides among the conditions. Each is assumed to last "
+            "equally long, with one chance of sudden failure, and wear_idle is the base's."
+        )
+    if records == "Work orders":
+        renews = "" if graded else " Each job is taken to make it new."
+        notes.append(f"The time before a machine's first job is not used.{renews}")
     return notes
+
+
+def on_advice(groups: Sequence[NamedGroup], fits: Mapping[str, GroupFit]) -> list[str]:
+    """Which kind of advice the records support, for the fitted `groups`."""
+    names_by_advice: dict[str, list[str]] = {}
+    for group in groups:
+        if advice := _advice(group, fits[group.name]):
+            names_by_advice.setdefault(advice, []).append(group.name)
+    return [f"The records of {joined(names)} {advice}" for advice, names in names_by_advice.items()]
+
+
+def _advice(group: NamedGroup, fit: GroupFit) -> str | None:
+    if fit.summary.shape and not fit.summary.shape.value:
+        return "support no advice."
+    if not group.base.has_pm:
+        return "tell how often it stops, but the base has no PM to advise on."
+    if fit.summary.shape:
+        return (
+            "show no condition, so they support advice by age: PM after so much running time, or "
+            'none. The line has inspection = "never". If you will inspect from now on, pass '
+            "--graded."
+        )
+    if "inspections" not in fit.summary.records:
+        return (
+            "show no condition, so they support advice by age alone. Advice by grade rests on the "
+            "assumed grades, and can be followed only if you inspect from now on."
+        )
+    if not group.base.hidden and (fit.lives.slack > 0.5 or fit.summary.misgrading_rate):
+        return (
+            "support advice by grade. The line takes each grade to be known, truly and in every "
+            "period, which is more than the log shows. To count that, give the base an "
+            "`inspection`."
+        )
+    return "support advice by grade."
 
 
 def on_result(group: NamedGroup, fit: GroupFit, curves: Survival) -> list[str]:
     """On the fitted `group`: where it misses the data, or reaches far beyond them."""
-    notes, name, w = [], group.name, group.working
-    if (at := curves.disagreement) is not None:
+    notes = []
+    name = group.name
+    if misfit := curves.misfit:
+        notes.append(
+            f"Warning: a Weibull life fits {name} poorly. At ages from {figure(misfit.start)} to "
+            f"{figure(misfit.end)} periods, {misfit.failures:,} failed where the fit expects "
+            f"{misfit.expected:,.0f}. See it with --plot. The lives may mix unlike machines or "
+            "ways to fail, which are better fitted apart. The intervals assume a Weibull life."
+        )
+    elif (at := curves.disagreement) is not None:
         notes.append(
             f"Warning: the fit of {name} disagrees with the log's own lives. By the Kaplan-Meier "
             f"curve {curves.observed[at]:.0%} last beyond {curves.ages[at]:,} periods, and by the "
@@ -146,21 +206,25 @@ def on_result(group: NamedGroup, fit: GroupFit, curves: Survival) -> list[str]:
             "fit's need a base with more conditions. Lives that are less alike may be those of "
             "unlike machines, or of repairs that do not renew."
         )
-    if (
-        fit.summary.records == "work orders"
-        and fit.summary.mean_life.low
-        and curves.fitted[-1] > 0.5
-    ):
+    from_lives = "inspections" not in fit.summary.records
+    if from_lives and fit.summary.mean_life.low and curves.fitted[-1] > 0.5:
         notes.append(
             f"Warning: by the fit, {curves.fitted[-1]:.0%} of the machines of {name} would outlast "
-            f"the longest life in the log ({curves.ages[-1]:,} periods). The mean life rests on "
-            "the assumed shape of wear, and may be further off than its margin."
+            f"the longest life in the records ({figure(curves.ages[-1])} periods). The mean life "
+            "rests on the assumed shape of wear, and may be further off than its margin."
         )
-    wear = group.base.wear_loaded, group.base.wear_idle
-    loaded, idle = (mean_life(np.array(own)[:w, :w]) or NEVER for own in wear)
-    if idle < loaded and "wear_idle" not in fit.changes:
+    matrices = group.base.wear_loaded, group.base.wear_idle
+    loaded, idle = (mean_life(np.array(wear)[:-1, :-1]) or NEVER for wear in matrices)
+    if idle < loaded and "wear_idle" not in fit.changes and not fit.summary.shape:
         notes.append(
             f"With the base's wear_idle, a machine of {name} wears faster at rest than at work. "
             "Correct it in the base before you solve the line."
         )
     return notes
+
+
+def figure(value: float) -> str:
+    """Three digits, or all that stand before the point."""
+    if not value:
+        return "0"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(max(value, 0.01))))}f}"

@@ -1,17 +1,33 @@
-"""The fitted survival curve beside the Kaplan-Meier curve of the log's own lives."""
+"""The fitted survival curve beside the Kaplan-Meier curve of the records' own lives."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from buffer_env.arrays import Floats, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.line import Group
 from buffer_lab.fitting.estimating import chain
-from buffer_lab.fitting.estimating.groups import Lives, Z
+from buffer_lab.fitting.estimating.groups import LifeData, Lives, Z
+from buffer_lab.fitting.estimating.weibull import Weibull
 
 _POINTS = 400
 _LEAST_AT_RISK = 10
-_CLEAR_DISTANCE, _CLEAR_ERRORS = 0.08, 3
+_CLEAR_DISTANCE = 0.08
+_CLEAR_ERRORS = 3
+_CLEAR_CHANCE = 0.005
+_CLEAR_FACTOR = 1.25
+_MOST_BANDS = 10
+_FAILURES_A_BAND = 6
+
+
+class Misfit(NamedTuple):
+    """The band of ages whose failures are furthest from the number that the fit expects."""
+
+    start: float
+    end: float
+    failures: int
+    expected: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +39,12 @@ class Survival:
     `fitted` is what the fitted group would show under the log's loads and PM, and `unattended` is
     its life from new at load 1 with no PM. `disagreement` is the position at which the first two
     are furthest apart, if they are clearly so.
+
+    Where too few units have entered yet, `observed` falls as `fitted` does, and is `borrowed`. It
+    falls by the records at the ages that `has_failure` marks. A poor Weibull fit has a `misfit`.
     """
 
-    ages: Ints
+    ages: Ints | Floats
     observed: Floats
     low: Floats
     high: Floats
@@ -34,45 +53,150 @@ class Survival:
     lives: int
     failures: int
     disagreement: int | None
+    has_failure: Bools
+    borrowed: bool = False
+    misfit: Misfit | None = None
+
+
+class _Observed(NamedTuple):
+    share: Floats
+    low: Floats
+    high: Floats
+    at_risk: Floats
+    has_failure: Bools
+    borrowed: bool
 
 
 def survival(lives: Lives, group: Group) -> Survival:
-    """Both curves of a fitted group, up to its longest life."""
-    w, longest = group.conditions - 1, int(lives.length.max(initial=0))
-    ages = np.unique(np.linspace(0, longest, _POINTS).round().astype(int))
-    ordered = np.sort(lives.length)
-    times, deaths = np.unique(lives.length[lives.failed], return_counts=True)
-    exposed = len(ordered) - np.searchsorted(ordered, times)
-    passed = np.searchsorted(times, ages, side="right")
-    observed = np.append(1, np.cumprod(1 - deaths / exposed))[passed]
-    # Greenwood's variance, on the scale log(-log S), which keeps the band within 0 and 1.
-    variance = np.append(0, np.cumsum(deaths / exposed / np.maximum(exposed - deaths, 1)))[passed]
-    power = np.exp(Z * np.sqrt(variance) / -np.log(np.clip(observed, 1e-9, 1 - 1e-9)))
-
+    """Both curves of a group that was fitted by grades, up to its longest life."""
+    w = group.conditions - 1
+    data = lives.data
+    ages = np.unique(np.linspace(0, data.age.max(initial=0), _POINTS).round().astype(int))
     fitted = _as_logged(lives, group, ages)
-    new, loaded = np.eye(w)[np.zeros_like(ages)], np.array(group.wear_loaded)[:w, :w]
-    at_risk = len(ordered) - np.searchsorted(ordered, ages)
+    observed = _kaplan_meier(data, ages, fitted)
+    new = np.eye(w)[np.zeros_like(ages)]
     return Survival(
         ages=ages,
-        observed=observed,
-        low=observed**power,
-        high=observed ** (1 / power),
+        observed=observed.share,
+        low=observed.low,
+        high=observed.high,
         fitted=fitted,
-        unattended=chain.after_periods(new, loaded, ages).sum(axis=1),
-        lives=len(ordered),
-        failures=int(deaths.sum()),
-        disagreement=_disagreement(ages, observed, fitted, at_risk, lives.slack),
+        unattended=chain.after_periods(new, np.array(group.wear_loaded)[:w, :w], ages).sum(axis=1),
+        lives=int(data.count.sum()),
+        failures=data.failures,
+        disagreement=_disagreement(ages, observed.share, fitted, observed.at_risk, lives.slack),
+        has_failure=observed.has_failure,
+        borrowed=observed.borrowed,
     )
+
+
+def weibull_survival(lives: Lives, life: Weibull | None) -> Survival:
+    """The same for a Weibull life. Where none could be fitted, its curves are NaN."""
+    data = lives.data
+    failures = np.unique(data.age[data.failed])
+    # A probability plot stretches the first failures, so more of those are shown.
+    ranks = np.geomspace(1, max(len(failures), 1), _POINTS).round().astype(int) - 1
+    shown = failures if len(failures) <= _POINTS else failures[ranks]
+    ages = np.union1d(np.linspace(0, data.age.max(initial=0), _POINTS), shown)
+    load = float(lives.load.max())
+    fitted = np.exp(-life.hazard_until(ages * load)) if life else np.full(len(ages), np.nan)
+    observed = _kaplan_meier(data, ages, fitted)
+    misfit = _misfit(data, Weibull(life.shape, life.scale / load)) if life else None
+    return Survival(
+        ages=ages,
+        observed=observed.share,
+        low=observed.low,
+        high=observed.high,
+        fitted=fitted,
+        unattended=np.exp(-life.hazard_until(ages)) if life else fitted,
+        lives=int(data.count.sum()),
+        failures=data.failures,
+        disagreement=int(np.abs(observed.share - fitted).argmax()) if misfit else None,
+        has_failure=observed.has_failure,
+        borrowed=observed.borrowed,
+        misfit=misfit,
+    )
+
+
+def _kaplan_meier(data: LifeData, ages: Ints | Floats, fitted: Floats) -> _Observed:
+    times, time = np.unique(data.age[data.failed], return_inverse=True)
+    deaths = np.bincount(time, data.count[data.failed])
+    from_new = data.entry == 0
+    entered = data.count[from_new].sum() + _below(
+        data, data.entry, ~from_new, np.append(times, ages)
+    )
+    at_risk = entered - _below(data, data.age, slice(None), np.append(times, ages))
+    exposed = np.maximum(at_risk[: len(times)], deaths)
+    at_risk = at_risk[len(times) :]
+
+    # Each failure counts in the step that leads up to the first of `ages` at or after it.
+    step = np.searchsorted(ages, times)
+    falls = np.bincount(step, np.log(np.maximum(1 - deaths / exposed, 1e-300)), len(ages))
+    # Greenwood's variance, on the scale log(-log S), which keeps the band within 0 and 1.
+    spreads = np.bincount(step, deaths / exposed / np.maximum(exposed - deaths, 1), len(ages))
+    is_thin = np.minimum(at_risk, np.roll(at_risk, 1)) < min(_LEAST_AT_RISK, at_risk.max() / 2)
+    borrows = is_thin & (np.roll(ages, 1) < data.entry.max(initial=0)) & ~np.isnan(fitted)
+    fitted_falls = np.diff(np.log(np.maximum(fitted, 1e-300)), prepend=0)
+    share = np.exp(np.cumsum(np.where(borrows, fitted_falls, falls)))
+    share[share < 1e-200] = 0
+    variance = np.cumsum(spreads * ~borrows)
+    power = np.exp(Z * np.sqrt(variance) / -np.log(np.clip(share, 1e-9, 1 - 1e-9)))
+    borrowed = bool(fitted_falls[borrows].sum() < -1e-3)
+    return _Observed(
+        share, share**power, share ** (1 / power), at_risk, (falls < 0) & ~borrows, borrowed
+    )
+
+
+def _below(data: LifeData, values: Floats, rows: Bools | slice, limits: Floats) -> Floats:
+    """For each limit, the units in these rows whose value is below it."""
+    order = np.argsort(values[rows])
+    units = np.append(0, np.cumsum(data.count[rows][order]))
+    return np.asarray(units[np.searchsorted(values[rows][order], limits)])
+
+
+def _misfit(data: LifeData, life: Weibull) -> Misfit | None:
+    """Compare the failures in bands of age with the hazard that the units met there.
+
+    That holds under any suspensions and entries. Clear means both large, and well beyond chance by
+    the deviance. Two parameters were fitted to the ages and not to the bands, so it is taken to
+    have one degree of freedom less than there are bands, which errs towards saying nothing.
+    """
+    from scipy.special import chdtrc, xlogy
+
+    times, time = np.unique(data.age[data.failed], return_inverse=True)
+    so_far = np.cumsum(np.bincount(time, data.count[data.failed]))
+    bands = min(data.failures // _FAILURES_A_BAND, _MOST_BANDS)
+    lasts = np.unique(np.searchsorted(so_far, np.arange(1, bands) * data.failures / bands))
+    lasts = lasts[lasts < len(times) - 1]
+    if len(lasts) < 2:
+        return None
+    edges = np.concatenate([[0], (times[lasts] + times[lasts + 1]) / 2, [data.age.max()]])
+    failures = np.diff(so_far[lasts], prepend=0, append=so_far[-1])
+    leaving = life.hazard_until(data.age)
+    entering = life.hazard_until(data.entry)
+    met = [
+        data.count @ (np.minimum(leaving, top) - np.minimum(entering, top))
+        for top in life.hazard_until(edges)
+    ]
+    expected = np.maximum(np.diff(met), 1e-12)
+    deviances = 2 * (xlogy(failures, failures / expected) - failures + expected)
+    large = np.abs(np.log(failures / expected)) > np.log(_CLEAR_FACTOR)
+    if not large.any() or chdtrc(len(lasts), deviances.sum()) > _CLEAR_CHANCE:
+        return None
+    worst = int(np.argmax(deviances * large))
+    start, end = edges[worst : worst + 2].tolist()
+    return Misfit(start, end, int(failures[worst]), float(expected[worst]))
 
 
 def _as_logged(lives: Lives, group: Group, ages: Ints) -> Floats:
     """The product of 1 - hazard, where the hazard is that of the machines which PM has left."""
-    mix = np.bincount(lives.after, minlength=3) @ lives.starts(group)
-    loaded, idle = (np.array(own)[:-1, :-1] for own in (group.wear_loaded, group.wear_idle))
+    mix = np.bincount(lives.after, lives.data.count, minlength=3) @ lives.starts(group)
+    loaded, idle = (np.array(wear)[:-1, :-1] for wear in (group.wear_loaded, group.wear_idle))
     shares = [1.0]
     for age, periods in zip(ages[:-1], np.diff(ages), strict=True):
         band = np.searchsorted(lives.ages, age, side="right") - 1
-        moves, left = idle + lives.load[band, :, None] * (loaded - idle), 1 - lives.serviced[band]
+        moves = idle + lives.load[band, :, None] * (loaded - idle)
+        left = 1 - lives.serviced[band]
         left = np.maximum(left, 1e-9) / max(left.max(), 1e-9)
         # Over several periods, the hazard is taken as the mean of the first and the last.
         first = _normalised(mix * left)
@@ -88,10 +212,10 @@ def _normalised(weights: Floats) -> Floats:
 
 
 def _disagreement(
-    ages: Ints, observed: Floats, fitted: Floats, at_risk: Ints, slack: float
+    ages: Ints, observed: Floats, fitted: Floats, at_risk: Floats, slack: float
 ) -> int | None:
     """Clear means both large, and well beyond what chance gives if the fitted curve is true."""
-    earlier, later = (np.interp(ages + own, ages, fitted) for own in (-slack, slack))
+    earlier, later = (np.interp(ages + shift, ages, fitted) for shift in (-slack, slack))
     distance = np.maximum(observed - earlier, later - observed)
     odds = np.append(0, fitted[:-1] / np.maximum(fitted[1:], 1e-12) - 1).clip(min=0)
     error = fitted * np.sqrt(np.cumsum(odds / np.maximum(at_risk, 1)))

@@ -1,0 +1,148 @@
+"""A group's wear through grades, from records that give lives but show no condition.
+
+Lives cannot tell one working condition from another, so the chain is that of a line file's `wear`,
+with two parameters: the mean life and the share of sudden failures. Intervals come from the profile
+likelihood.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from buffer_env.arrays import Floats
+from buffer_env.line.units import format_duration, wear_matrix
+from buffer_lab.fitting.estimating import chain
+from buffer_lab.fitting.estimating.groups import (
+    Changes,
+    Estimate,
+    Interval,
+    Lives,
+    NamedGroup,
+    WearFit,
+    Z,
+)
+
+_LONGEST = math.log(chain.NEVER)
+
+
+def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> WearFit:
+    """The lives are in whole periods. `kept` is a reason to keep the base's wear instead."""
+    w = group.working
+    base = group.base
+    key = f"{group.name}.wear"
+    steps = int(lives.data.running_time)
+    idle = [
+        Estimate.of_base(f"{key}_idle", i + 1, base.wear_idle[i], "the records give no load")
+        for i in range(w)
+    ]
+    if kept:
+        loaded = [
+            Estimate.of_base(f"{key}_loaded", i + 1, base.wear_loaded[i], kept, steps)
+            for i in range(w)
+        ]
+        life = chain.mean_life(np.array(base.wear_loaded)[:w, :w])
+        return WearFit({}, Interval(life, caveat="has the base's wear"), loaded + idle, None)
+
+    likelihood = _Likelihood(group, lives)
+    best = likelihood.maximum()
+    points = [best, *likelihood.edge(*best)]
+    matrices = np.array([_matrix(w, *point) for point in points])
+    loaded = []
+    for i, rows in enumerate(matrices.swapaxes(0, 1)[:w], start=1):
+        values, low, high = (tuple(row.tolist()) for row in (rows[0], rows.min(0), rows.max(0)))
+        loaded.append(Estimate(f"{key}_loaded", i, steps, steps, values, low, high, None))
+    means = [math.exp(log_life) for _, log_life in points]
+    leans = "if the base's wear_idle holds" if lives.load.max() < 1 else None
+    mean_life = Interval(means[0], min(means), max(means), leans)
+    changes: Changes = {"wear_loaded": matrices[0]}
+    # A base in a plant's units keeps them, unless the fit is at the edge of what `wear` can say.
+    if base.wear and base.period and best[0] < 1 and matrices[0, 0, 0] > 0.01:
+        mtbf = format_duration(base.period * means[0], 5)
+        changes = {"wear": {"mtbf": mtbf, "sudden": math.floor(best[0] * 1e6) / 1e6}}
+    return WearFit(changes, mean_life, loaded + idle, partial(_refit, group, lives))
+
+
+def _refit(group: NamedGroup, lives: Lives, rng: np.random.Generator) -> Changes:
+    best = _Likelihood(group, replace(lives, data=lives.data.resampled(rng))).maximum()
+    return {"wear_loaded": _matrix(group.working, *best)}
+
+
+def _moves(working: int, sudden: float, log_life: float) -> Floats:
+    return np.array(wear_matrix(working, math.exp(log_life), sudden)).clip(0, 1)
+
+
+def _matrix(working: int, sudden: float, log_life: float) -> Floats:
+    return np.array([chain.rounded(row, 10) for row in _moves(working, sudden, log_life)])
+
+
+class _Likelihood:
+    """A function of the share of sudden failures and the logarithm of the mean life."""
+
+    def __init__(self, group: NamedGroup, lives: Lives) -> None:
+        data = lives.data
+        self._working = group.working
+        self._load = float(lives.load.max())
+        self._idle = (1 - self._load) * np.array(group.base.wear_idle)
+        # A late entry divides by the chance of living that long: a suspension that counts against.
+        late = data.entry > 0
+        ages = np.append(data.age * 2 + data.failed, data.entry[late] * 2).astype(int)
+        afters = np.append(lives.after, lives.after[late])
+        kinds, kind = np.unique(ages * 3 + afters, return_inverse=True)
+        self._counts = np.bincount(kind, np.append(data.count, -data.count[late]))
+        self._failed = kinds // 3 % 2 == 1
+        self._survived = kinds // 6 - self._failed
+        self._starts = lives.starts(group.base)[kinds % 3]
+        self._guess = math.log(max(data.running_time * self._load / max(data.failures, 1), 1))
+
+    def __call__(self, sudden: float, log_life: float) -> float:
+        moves = (self._load * _moves(self._working, sudden, log_life) + self._idle)[:-1]
+        alive = chain.after_periods(self._starts, moves[:, :-1], self._survived)
+        chances = np.where(self._failed, alive @ moves[:, -1], alive.sum(axis=1))
+        return float(self._counts @ np.log(np.maximum(chances, 1e-300)))
+
+    def maximum(self) -> tuple[float, float]:
+        """The best point. It often has no sudden failures, which a search only comes near."""
+        inner = _argmax(lambda share: self._profile(share)[0], 0, 1, 1e-4)
+        sudden = max((0, inner, 1), key=lambda share: round(self._profile(share)[0], 6))
+        return sudden, self._profile(sudden)[1]
+
+    def edge(self, sudden: float, log_life: float) -> list[tuple[float, float]]:
+        """Points round the region whose extent in any quantity is its 95% interval."""
+        level = self(sudden, log_life) - Z**2 / 2
+        points = []
+        low, high = (_crossing(lambda x: self._profile(x)[0], level, sudden, end) for end in (0, 1))
+        for share in np.linspace(low, high, 11).tolist():
+            middle = self._profile(share)[1]
+            for end in self._shortest(share), _LONGEST:
+                points.append((share, _crossing(partial(self, share), level, middle, end)))
+        return points
+
+    def _shortest(self, sudden: float) -> float:
+        """The log life at which each condition lasts one period."""
+        return math.log(1 - wear_matrix(self._working, 1, sudden)[0][0])
+
+    def _profile(self, sudden: float) -> tuple[float, float]:
+        """The greatest value at this share, and its log life."""
+        low = max(self._shortest(sudden), self._guess - 7)
+        best = _argmax(partial(self, sudden), low, max(self._guess, low) + 7, 1e-6)
+        return self(sudden, best), best
+
+
+def _argmax(function: Callable[[float], float], low: float, high: float, within: float) -> float:
+    from scipy.optimize import minimize_scalar
+
+    options = {"xatol": within}
+    found = minimize_scalar(lambda x: -function(x), bounds=(low, high), options=options)
+    return float(found.x)
+
+
+def _crossing(function: Callable[[float], float], level: float, inside: float, end: float) -> float:
+    """Where a function falls to `level` on the way from `inside` to `end`, or else `end`."""
+    from scipy.optimize import brentq
+
+    if function(inside) <= level or function(end) >= level:
+        return inside if function(inside) <= level else end
+    return float(brentq(lambda x: function(x) - level, inside, end, xtol=1e-4))

@@ -1,0 +1,131 @@
+"""A group's wear as a Weibull life that nobody inspects, from records that show no condition."""
+
+from dataclasses import replace
+from datetime import timedelta
+from functools import partial
+
+import numpy as np
+
+from buffer_env.line.parts import LEAST_SHAPE, MOST_SHAPE
+from buffer_lab.fitting.estimating import chain
+from buffer_lab.fitting.estimating.groups import (
+    Changes,
+    Estimate,
+    Interval,
+    LifeData,
+    Lives,
+    NamedGroup,
+    WearFit,
+)
+from buffer_lab.fitting.estimating.weibull import WeibullFit, best_weibull, fit_weibull
+from buffer_lab.text import counted
+
+_UNITS = {"d": timedelta(days=1), "h": timedelta(hours=1), "min": timedelta(minutes=1)}
+
+
+def fit_weibull_wear(
+    group: NamedGroup, lives: Lives, least_failures: float, period: timedelta
+) -> WearFit:
+    """With too few failures to tell the shape, no figure is given and nothing changes."""
+    data = lives.data.scaled(float(lives.load.max()))
+    found = fit_weibull(data) if data.failures >= max(least_failures, 2) else None
+    if found is None:
+        why = _why_not(data.failures, least_failures)
+        unknown = Interval(None, caveat=why)
+        note = f"Warning: no life was fitted to {group.name}: {why}."
+        return WearFit({}, unknown, [], None, unknown, unknown, (note,))
+
+    changes: Changes = {"wear": _wear(found, period), "inspection": "never"}
+    notes = _on_the_shape(group.name, found, data)
+    if group.base.grades > 1:
+        changes["operating_cost"] = cost = _mean_operating_cost(group)
+        if len(set(group.base.operating_cost)) > 1:
+            notes.append(
+                f"A Weibull life has no grades, so the operating_cost of {group.name} is {cost:g}, "
+                "the base's mean over a life."
+            )
+    for job, maintenance in group.base.jobs.items():
+        if maintenance.restores:
+            changes[job] = {"restores": [1.0]}
+        if group.is_imperfect(job):
+            notes.append(
+                f"Warning: in the base, a {job} job may leave {group.name} worn. A Weibull life "
+                "starts anew after every job. To keep `restores`, pass --graded."
+            )
+    steps = round(data.running_time)
+    estimates = [
+        _estimate(f"{group.name}.wear.{key}", steps, interval)
+        for key, interval in (("shape", found.shape), ("scale", found.scale))
+    ]
+    leans = "if a machine at rest does not age" if lives.load.max() < 1 else None
+    mean = replace(found.mean, caveat=leans)
+    return WearFit(
+        changes, mean, estimates, partial(_refit, data), found.shape, found.scale, (*notes,)
+    )
+
+
+def _why_not(failures: int, least: float) -> str:
+    if not failures:
+        return "the records show no failure"
+    if failures < max(least, 2):
+        return (
+            f"it takes {max(least, 2):g} failures to tell a shape, and the records show {failures}"
+        )
+    return f"the ages of its {counted(failures, 'failure')} do not tell the shape"
+
+
+def _wear(found: WeibullFit, period: timedelta) -> Changes:
+    """A shape that a line cannot have gives way to the nearest that it can, at the same mean."""
+    shape, scale = found.life
+    if LEAST_SHAPE <= shape <= MOST_SHAPE:
+        return {"scale": _time(scale, period), "shape": float(f"{shape:.5g}")}
+    nearest = min(max(shape, LEAST_SHAPE), MOST_SHAPE)
+    return {"mtbf": _time(found.life.mean, period), "shape": nearest}
+
+
+def _time(periods: float, period: timedelta) -> str:
+    """In the unit in which the period is counted."""
+    unit = next((unit for unit, length in _UNITS.items() if period >= length), "min")
+    number = np.format_float_positional(periods * (period / _UNITS[unit]), 5, False, False, "-")
+    return f"{number}{unit}"
+
+
+def _on_the_shape(name: str, found: WeibullFit, data: LifeData) -> list[str]:
+    notes = []
+    shape = found.life.shape
+    if not LEAST_SHAPE <= shape <= MOST_SHAPE:
+        notes.append(
+            f"Warning: {name} has the shape {shape:.3g}, and a line takes {LEAST_SHAPE} to "
+            f"{MOST_SHAPE}. The line has the nearest of those, with the same mean life."
+        )
+    if shape <= 1:
+        notes.append(f"By the fit, the risk of {name} does not rise with age, so PM cannot pay.")
+    elif (found.shape.low or 0) <= 1:
+        notes.append(
+            f"Warning: the shape of {name} may be 1 or less. The records do not show that its "
+            "risk rises with age, or that PM pays."
+        )
+    at_once = data.count[data.failed & (data.age <= 1)].sum()
+    if at_once > data.failures / 10 and not (data.age[data.age > 1] % 1).any():
+        notes.append(
+            f"Warning: {at_once / data.failures:.0%} of the failures of {name} come within one "
+            "period. Ages in whole periods then make the shape too high. Use shorter periods."
+        )
+    return notes
+
+
+def _mean_operating_cost(group: NamedGroup) -> float:
+    visits = chain.visits(np.array(group.base.wear_loaded)[:-1, :-1])
+    return float(f"{visits @ group.base.operating_cost / visits.sum():.5g}")
+
+
+def _estimate(key: str, steps: int, interval: Interval) -> Estimate:
+    value, low, high = (
+        (figure or 0.0,) for figure in (interval.value, interval.low, interval.high)
+    )
+    return Estimate(key, None, steps, steps, value, low, high, None)
+
+
+def _refit(data: LifeData, rng: np.random.Generator) -> Changes:
+    """A resample's life in periods, under "life". It is None if that does not tell the shape."""
+    return {"life": best_weibull(data.resampled(rng))}

@@ -1,0 +1,160 @@
+"""From records that were read to each group's fit, by the model that suits their kind."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from buffer_env import InputError
+from buffer_lab.fitting.estimating.combining import combined
+from buffer_lab.fitting.estimating.groups import GroupFit, LifeData, Lives, NamedGroup
+from buffer_lab.fitting.estimating.inspections import fit_inspections
+from buffer_lab.fitting.estimating.jobs import Jobs
+from buffer_lab.fitting.estimating.steps import Steps
+from buffer_lab.fitting.estimating.work_orders import Method, fit_lives
+from buffer_lab.fitting.records.life_lists import LifeList
+from buffer_lab.fitting.records.logs import Log, no_grades
+from buffer_lab.fitting.records.sources import RowsByReason
+from buffer_lab.fitting.records.words import NONE
+from buffer_lab.fitting.reporting import notes
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What the user declared. `load` stands for one that the records do not give."""
+
+    method: Method
+    load: float | None
+    stops_logged: bool
+    scrapped: bool
+
+    @property
+    def steady_load(self) -> float:
+        """For records that give none."""
+        return 1 if self.load is None else self.load
+
+
+@dataclass
+class Findings:
+    """The `fits` by group, the rows `unused` and the steps `skipped` by reason, and `notes`.
+
+    The groups in `unloaded` have records that give no load.
+    """
+
+    fits: dict[str, GroupFit] = field(default_factory=dict)
+    unused: list[RowsByReason] = field(default_factory=list)
+    skipped: list[RowsByReason] = field(default_factory=list)
+    unloaded: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def from_life_list(lives: LifeList, groups: Sequence[NamedGroup], given: Assumptions) -> Findings:
+    """Each group that the list has."""
+    found = Findings(notes=notes.on_lives("Lives", given.method.graded, given.steady_load))
+    for number in np.unique(lives.rows["subsystem"]):
+        group = groups[number]
+        rows = lives.rows[lives.rows["subsystem"] == number]
+        columns = rows["age"], rows["event"] == 1, rows["entry"], rows["count"]
+        data = LifeData(*map(np.ascontiguousarray, columns))
+        after = np.full(len(rows), NONE)
+        _check_suits(group, given)
+        at_load = Lives.at_one_load(data, after, given.steady_load, group.working)
+        found.fits[group.name] = fit_lives(group, at_load, None, given.method)
+        found.unloaded.append(group.name)
+    return found
+
+
+def from_log(log: Log, groups: Sequence[NamedGroup], given: Assumptions) -> Findings:
+    """A group with inspections is fitted by grades, and one with only work orders by its lives."""
+    found = Findings()
+    inspected = np.unique(log.rows["subsystem"]).tolist()
+    jobs = {n: Jobs(log.jobs_of(n), groups[n]) for n in np.unique(log.jobs["subsystem"]).tolist()}
+    found.unused += [each.unused for each in jobs.values()]
+    times = np.concatenate([log.rows["period"], log.jobs["period"], log.jobs["end"]])
+    log_end = None if log.clock.separate_meters else float(np.nanmax(times))
+    if inspected:
+        _add_inspections(found, log, {n: groups[n] for n in inspected}, jobs, log_end, given)
+    if uninspected := {groups[n]: each for n, each in jobs.items() if n not in inspected}:
+        _add_work_orders(found, uninspected, log_end, given)
+    found.notes += notes.on_work_orders({groups[n]: each for n, each in jobs.items()})
+    found.fits = {
+        group.name: found.fits[group.name] for group in groups if group.name in found.fits
+    }
+    return found
+
+
+def merged(accounts: Iterable[RowsByReason]) -> RowsByReason:
+    """One account of several."""
+    rows_by_reason: RowsByReason = {}
+    for account in accounts:
+        for reason, rows in account.items():
+            rows_by_reason[reason] = sorted([*rows_by_reason.get(reason, ()), *rows])
+    return rows_by_reason
+
+
+def _add_inspections(
+    found: Findings,
+    log: Log,
+    groups: dict[int, NamedGroup],
+    jobs: dict[int, Jobs],
+    log_end: float | None,
+    given: Assumptions,
+) -> None:
+    has_work = "maintenance" in log.headings
+    steps = {}
+    unused = []
+    for number, group in groups.items():
+        rows = log.rows_of(number)
+        if (rows["load"] < 0).all():
+            found.unloaded.append(group.name)
+        if number not in jobs:
+            steps[group.name] = Steps(rows, group, given.load, given.stops_logged, has_work)
+            unused.append(steps[group.name].unused)
+            continue
+        both, gave_way = combined(
+            rows, jobs[number].rows, group.working, None if given.scrapped else log_end
+        )
+        steps[group.name] = Steps(both, group, given.load, True, True)
+        # A job's row stands in each of its periods, and is accounted for with the jobs.
+        inspections = set(rows["row"].tolist())
+        for reason, numbers in steps[group.name].unused.items():
+            if left := sorted(inspections.intersection(numbers)):
+                unused.append({reason: left})
+        if gave_way.any():
+            unused.append({"falls within a work order": rows["row"][gave_way].tolist()})
+    if not any(len(each.gap) for each in steps.values()):
+        reason, numbers = max(
+            merged([log.left_out, *unused]).items(), key=lambda pair: len(pair[1])
+        )
+        raise InputError(
+            f"no two inspections of a machine can be compared. In {len(numbers):,} rows, such as "
+            f"row {numbers[0]}, the reason is: {reason}. Check the log, --column and --grade."
+        )
+    found.unused += unused
+    found.skipped += [each.skipped for each in steps.values()]
+    found.notes += notes.on_inspections(steps, given.load, has_work)
+    for number, group in groups.items():
+        fit = fit_inspections(group, steps[group.name], given.method.min_count, jobs.get(number))
+        found.fits[group.name] = fit
+        found.notes += notes.on_grades(group, steps[group.name], fit)
+
+
+def _add_work_orders(
+    found: Findings, jobs: dict[NamedGroup, Jobs], log_end: float | None, given: Assumptions
+) -> None:
+    lives = {group: jobs[group].lives(given.steady_load, log_end, given.scrapped) for group in jobs}
+    if not found.fits and not any(each.data.running_time for each in lives.values()):
+        start = " A unit's installation is a preventive job." * given.scrapped
+        raise InputError(f"no machine is seen to run after a job.{start} Check the log and --work.")
+    for group in jobs:
+        _check_suits(group, given)
+        found.fits[group.name] = fit_lives(group, lives[group], jobs[group].durations, given.method)
+        found.unloaded.append(group.name)
+    found.notes += notes.on_lives("Work orders", given.method.graded, given.steady_load)
+
+
+def _check_suits(group: NamedGroup, given: Assumptions) -> None:
+    if given.method.graded and group.base.phases:
+        raise InputError(no_grades(group.name))
+    if not (given.method.graded or given.steady_load):
+        raise InputError("at an assumed load of 0, no machine ages. Pass --assume-load above 0.")

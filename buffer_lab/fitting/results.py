@@ -1,0 +1,109 @@
+"""What `fit` returns."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from buffer_env import InputError, Line, save_line
+from buffer_env.files import PathLike, check_outputs
+from buffer_lab.fitting.estimating.groups import Estimate, Summary
+from buffer_lab.fitting.estimating.weibull import Weibull
+from buffer_lab.fitting.records.sources import RowsByReason
+from buffer_lab.fitting.reporting.bootstrap import Bootstrap, Refits, bootstrap
+from buffer_lab.fitting.reporting.survival import Survival
+from buffer_lab.runner import Runner
+
+_TIMES = ("mean_life", "mean_repair_time", "mean_pm_time", "scale")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The fitted `line`, its `estimates`, and an account of the records.
+
+    `summary` and `survival` have an entry for each group that was fitted. Their times are in
+    periods, each of `period_hours` running hours if that is known. Of the log's `rows`, `rows_used`
+    were counted, and the numbers of the rest are in `rows_left_out` by reason. `steps_left_out`
+    gives the row at which each step ends that was not counted. `notes` state what was assumed.
+    """
+
+    summary: dict[str, Summary]
+    period_hours: float | None
+    line: Line = field(repr=False)
+    estimates: tuple[Estimate, ...] = field(repr=False)
+    rows: int
+    rows_used: int
+    rows_left_out: RowsByReason = field(repr=False)
+    steps_left_out: RowsByReason = field(repr=False)
+    columns_unused: tuple[str, ...]
+    notes: tuple[str, ...]
+    survival: dict[str, Survival] = field(repr=False, compare=False)
+    _refits: Refits = field(repr=False, compare=False)
+    _inputs: tuple[Path, ...] = field(repr=False, compare=False)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that cast doubt on the result."""
+        return tuple(note for note in self.notes if note.startswith("Warning: "))
+
+    @property
+    def kept(self) -> dict[str, str]:
+        """Why each part is still the base's, by labels such as 'saw.wear_idle rows 3, 4'."""
+        alike: dict[tuple[str, str], list[Estimate]] = {}
+        for estimate in self.estimates:
+            if estimate.kept:
+                alike.setdefault((estimate.key, estimate.kept), []).append(estimate)
+        return {
+            f"{key} rows {', '.join(str(each.row) for each in rows)}"
+            if rows[1:]
+            else rows[0].label: why
+            for (key, why), rows in alike.items()
+        }
+
+    def bootstrap(self, resamples: int, seed: int = 0, runner: Runner | None = None) -> Bootstrap:
+        """An interval for g*, and what the fitted policy would lose on the resampled lines.
+
+        For Weibull lives, intervals for their shapes and scales instead.
+        """
+        self._check_has_a_life("there is nothing to resample")
+        lives = {name: life for name in self.summary if (life := weibull_of(self.summary[name]))}
+        return bootstrap(self.line, self._refits, lives, resamples, seed, runner or Runner())
+
+    def save(self, path: PathLike) -> None:
+        """Write the line file, with comments on what was assumed and what is still the base's."""
+        check_outputs([path], self._inputs)
+        self._check_has_a_life(f"{path} was not written")
+        kept = [f"Kept the base's {label}: {why}." for label, why in self.kept.items()]
+        heading = f"This line was fitted to {self.rows_used:,} rows of records."
+        save_line(self.line, path, comment="\n".join([heading, *self.notes, *kept, ""]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, without the curves. Each time is also given in `hours`."""
+        summary = {name: asdict(figures) for name, figures in self.summary.items()}
+        hours = self.period_hours
+        for time in filter(None, (figures[key] for figures in summary.values() for key in _TIMES)):
+            time["hours"] = hours and {
+                k: time[k] and time[k] * hours for k in ("value", "low", "high")
+            }
+        public = {k: v for k, v in vars(self).items() if k != "survival" and not k.startswith("_")}
+        return public | {
+            "summary": summary,
+            "line": self.line.to_dict(),
+            "estimates": [*map(asdict, self.estimates)],
+            "warnings": self.warnings,
+        }
+
+    def _check_has_a_life(self, consequence: str) -> None:
+        shapes = [figures.shape for figures in self.summary.values()]
+        if all(shape and not shape.value for shape in shapes):
+            why = shapes[0] and shapes[0].caveat
+            raise InputError(
+                f"No life was fitted, so {consequence}: {why}. Add the records of more failures, "
+                "or write a life that you know from elsewhere into the line."
+            )
+
+
+def weibull_of(summary: Summary) -> Weibull | None:
+    """The fitted life, if it is a Weibull life."""
+    shape = summary.shape and summary.shape.value
+    scale = summary.scale and summary.scale.value
+    return Weibull(shape, scale) if shape and scale else None

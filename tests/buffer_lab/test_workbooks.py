@@ -1,0 +1,103 @@
+"""Workbooks as other programs write them: formulas, durations, and sizes that are not true."""
+
+import re
+import sys
+import zipfile
+from pathlib import Path
+
+import openpyxl
+import plant
+import pytest
+
+from buffer_env import InputError
+from buffer_lab import LogFormat, fit
+
+RECORDS = Path(__file__).parent / "records"
+ROWS = plant.inspections(150)
+UPSTREAM = LogFormat(subsystem="upstream")
+
+
+def book_of(rows):
+    book = openpyxl.Workbook()
+    for row in plant.HEADER, *rows:
+        book.active.append(row)
+    return book
+
+
+def edited(source, edit):
+    """A copy of the workbook, with each of its parts passed through `edit`."""
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile("edited.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, edit(old.read(name).decode()))
+    return "edited.xlsx"
+
+
+def test_a_formula_with_no_value_is_never_0():
+    source = RECORDS / "uncalculated-formulas.xlsx"
+    for log in source, edited(source, lambda xml: xml.replace("</f><v>0</v>", "</f>")):
+        with pytest.raises(InputError, match="in E2, .*Open the file .* and save it"):
+            fit(log, log_format=UPSTREAM)
+    calculated = edited(source, lambda xml: xml.replace("</f><v>0</v>", "</f><v>0.8</v>"))
+    life = fit(calculated, log_format=UPSTREAM).summary["upstream"].mean_life
+    assert life.value == pytest.approx(8.45, abs=0.005)
+    true_zeros = edited(source, lambda xml: xml.replace(' fullCalcOnLoad="1"', ""))
+    assert fit(true_zeros, log_format=UPSTREAM).rows_used
+
+
+def test_a_last_row_of_formulas_is_not_lost():
+    book_of([*ROWS, ["=A2"] * 6]).save("log.xlsx")
+    with pytest.raises(InputError, match="UNCALCULATED! in B302"):
+        fit("log.xlsx")
+
+
+@pytest.mark.parametrize("unit", [None, "h", "d"])
+def test_hours_as_durations(unit):
+    source = RECORDS / "hours-as-durations.xlsx"
+    header, *rows = openpyxl.load_workbook(source).active.values
+    numbered = [[number, *row[1:]] for number, row in enumerate(rows)]
+    expected = fit(plant.write(numbered, header=header), log_format=UPSTREAM).line
+    form = LogFormat(subsystem="upstream", period_length="8h", time_unit=unit)
+    as_text = plant.write([[f"{8 * row[0]}:30", *row[1:]] for row in numbered], header=header)
+    assert fit(source, log_format=form).line == fit(as_text, log_format=form).line == expected
+
+
+@pytest.mark.parametrize("days", [2e9, 1e20, -1e20])
+def test_a_duration_past_all_bounds_is_named(days, capfd):
+    book = book_of(ROWS)
+    book.active["A9"] = days
+    book.active["A9"].number_format = "[h]:mm"
+    book.save("log.xlsx")
+    with pytest.raises(InputError, match="cell A9 .* too large"):
+        fit("log.xlsx")
+    assert capfd.readouterr().err == ""
+
+
+def test_formatted_empty_cells_count_for_nothing():
+    assert fit(RECORDS / "formatted-empty-cell.xlsx", log_format=UPSTREAM).rows_used
+    book = book_of(ROWS)
+    book.active["XFD1000000"].number_format = "0.00"
+    book.save("log.xlsx")
+    assert fit("log.xlsx").line == fit(plant.write(ROWS)).line
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_a_sheet_that_understates_its_size_is_refused_in_little_memory(python):
+    for stray in "XFD1800", "XFD1000000":
+        book = book_of(ROWS)
+        book.active[stray] = 1
+        book.save("log.xlsx")
+        log = edited(
+            "log.xlsx", lambda xml: re.sub(r'dimension ref="\S+"', 'dimension ref="A1"', xml)
+        )
+        Path(log).rename(f"{stray}.xlsx")
+    program = """
+import resource, buffer_env, buffer_lab, python_calamine
+now = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (now + 2**27,) * 2)
+for log in "XFD1800.xlsx", "XFD1000000.xlsx":
+    try:
+        buffer_lab.fit(log)
+    except buffer_env.InputError as error:
+        print(error)
+"""
+    assert re.findall(r"reaches to cell (\w+)", python(program).stdout) == ["XFD1800", "XFD1000000"]
