@@ -1,6 +1,7 @@
 """Running many independent tasks, and keeping each result as soon as it exists."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -10,9 +11,12 @@ from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.sources import source_digest
 from buffer_lab.store import Store
-from buffer_lab.workers import Calls, Finished, WorkersLost, cluster, local
+from buffer_lab.workers import Calls, Finished, WorkersLost, cluster, here, local
 
 __all__ = ["Runner", "WorkersLost"]
+
+Arguments = dict[str, Any]
+SeriesTask = Callable[[Sequence[Arguments]], Iterator[Any]]
 
 
 @dataclass(frozen=True)
@@ -31,25 +35,73 @@ class Runner:
     store: PathLike | None = None
     progress: Callable[[int, int], None] | None = None
 
-    def map(self, task: Callable[..., Any], arguments: Sequence[dict[str, Any]]) -> list[Any]:
-        """`task(**own)` for each of `arguments`, in order. The task's name is its stored name."""
+    def map(self, task: Callable[..., Any], arguments: Sequence[Arguments]) -> list[Any]:
+        """`task(**given)` for each of `arguments`, in order. The task's name is its stored name."""
+
+        def compute(missing: Sequence[int], source: str | None) -> Finished:
+            return self._run({i: partial(task, **arguments[i]) for i in missing}, source)
+
+        return self._complete(task.__name__, arguments, compute)
+
+    def map_series(
+        self, task: SeriesTask, series: Sequence[Sequence[Arguments]], light: bool = False
+    ) -> list[Any]:
+        """Like `map`, for a task that yields a result for each of a series of arguments in turn.
+
+        So one result can speed up the next. All come back in one list, and are stored one by one.
+        A series should take seconds, since a worker hands in its results at the end.
+
+        Args:
+            light: the work is not worth starting processes for. Unless `jobs` or a `scheduler`
+                says otherwise, it then runs on this one's threads.
+        """
+        arguments = [given for members in series for given in members]
+        series_of = [number for number, members in enumerate(series) for _ in members]
+
+        def compute(missing: Sequence[int], source: str | None) -> Finished:
+            groups = [list(group) for _, group in itertools.groupby(missing, series_of.__getitem__)]
+            calls = [partial(task, [arguments[i] for i in group]) for group in groups]
+            if not self.scheduler and (self._jobs == 1 or (self._jobs is None and light)):
+                streams = [
+                    zip(group, call(), strict=True)
+                    for group, call in zip(groups, calls, strict=True)
+                ]
+                yield from here.run(streams, self._jobs is None, source)
+                return
+            listed = {number: partial(_listed, call) for number, call in enumerate(calls)}
+            with closing(self._run(listed, source)) as finished:
+                for number, results in finished:
+                    yield from zip(groups[number], results, strict=True)
+
+        return self._complete(task.__name__, arguments, compute)
+
+    @property
+    def _jobs(self) -> int | None:
+        return None if self.jobs is None else whole_number("jobs", self.jobs, 1)
+
+    def _complete(
+        self,
+        task_name: str,
+        arguments: Sequence[Arguments],
+        compute: Callable[[Sequence[int], str | None], Finished],
+    ) -> list[Any]:
+        """The stored results, and those that `compute` gives for the numbers of the others."""
         if not arguments:
             return []
-        name, source = task.__name__.lstrip("_"), source_digest()
+        name = task_name.lstrip("_")
+        source = source_digest()
         # Without a digest, nothing says which code a result would belong to.
         store = None if self.store is None or source is None else Store(self.store)
-        questions = [own | {"source_digest": source} for own in arguments]
+        questions = [given | {"source_digest": source} for given in arguments]
         results = {}
         for i, question in enumerate(questions):
             if store and (found := store.get(name, question)) is not None:
                 results[i] = found
         report = self.progress or (lambda done, total: None)
         report(len(results), len(arguments))
-        if calls := {
-            i: partial(task, **own) for i, own in enumerate(arguments) if i not in results
-        }:
+        if missing := [i for i in range(len(arguments)) if i not in results]:
             try:
-                with closing(self._run(calls, source)) as finished:
+                with closing(compute(missing, source)) as finished:
                     for i, result in finished:
                         if store:
                             store.put(name, questions[i], result)
@@ -64,5 +116,10 @@ class Runner:
     def _run(self, calls: Calls, source: str | None) -> Finished:
         if self.scheduler:
             return cluster.run(calls, self.scheduler, source)
-        jobs = None if self.jobs is None else whole_number("jobs", self.jobs, 1)
-        return local.run(calls, jobs, source)
+        if self._jobs == 1:
+            return here.run([((i, call()) for i, call in calls.items())], False, source)
+        return local.run(calls, self._jobs, source)
+
+
+def _listed(call: Callable[[], Iterator[Any]]) -> list[Any]:
+    return list(call())

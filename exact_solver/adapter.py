@@ -2,6 +2,7 @@
 
 from buffer_env import (
     InputError,
+    Layout,
     Line,
     MachineRule,
     PolicyTable,
@@ -22,6 +23,7 @@ __all__ = [
     "MAX_TABLE_ENTRIES",
     "SIDES",
     "InputError",
+    "Layout",
     "Line",
     "LineLike",
     "MachineRule",

@@ -1,5 +1,6 @@
 """`solve`: the optimal policy of a line, with its gain or value and a certificate."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,16 +22,18 @@ from exact_solver.adapter import (
 from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.policy_iteration import policy_iteration
-from exact_solver.algorithms.protocols import DecisionProcess, Progress
+from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Progress
 from exact_solver.algorithms.start_state import from_the_start
 from exact_solver.algorithms.value_iteration import value_iteration
 from exact_solver.criteria import check_criterion, periods_counted
 from exact_solver.exports import explicit_process
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats, Ints
+from exact_solver.warm_start import carried_over
 
 METHODS = ("policy-iteration", "value-iteration", "paper")
 MAX_PAPER_PROBABILITIES = 20_000_000
+_WARM_ITERATIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +112,11 @@ class ValueSolution:
 
 @overload
 def solve(
-    line: LineLike = ..., *, method: str = ..., progress: Progress | None = ...
+    line: LineLike = ...,
+    *,
+    method: str = ...,
+    progress: Progress | None = ...,
+    start: Solution | ValueSolution | None = ...,
 ) -> Solution: ...
 @overload
 def solve(
@@ -119,6 +126,7 @@ def solve(
     progress: Progress | None = ...,
     discount: float | None = ...,
     horizon: int | None = ...,
+    start: Solution | ValueSolution | None = ...,
 ) -> Any: ...
 def solve(
     line: LineLike = "paper",
@@ -127,6 +135,7 @@ def solve(
     progress: Progress | None = None,
     discount: float | None = None,
     horizon: int | None = None,
+    start: Solution | ValueSolution | None = None,
 ) -> Solution | ValueSolution:
     """The policy with the largest long-run average reward from the start state.
 
@@ -135,16 +144,26 @@ def solve(
 
     "value-iteration" and "paper" (explicit matrices, GMRES, incomplete LU) are cross-checks.
     `progress` receives (iteration, lower, upper). Raises `NotConverged` if the bounds stay apart.
+
+    `start` is the solution of a similar line, with other prices, wear or capacities. It changes the
+    time and not the proof. That of a line with other machines or crews is left unused.
     """
     check_choice("method", method, METHODS)
     discount, horizon = check_criterion(discount, horizon)
     if horizon and method != METHODS[0]:
         raise InputError("A horizon has one method, backward induction. Leave the method out.")
+    if start is not None and not isinstance(start, Solution | ValueSolution):
+        raise InputError(
+            f"start must be what solve returned for a similar line, not {start!r:.60}. For a "
+            "policy's gain from another state, use evaluate(line, policy, start=...)."
+        )
+    if start is not None and (horizon or method != METHODS[0]):
+        raise InputError("Only policy iteration without a horizon takes a start. Leave it out.")
     model = LineModel(line)
     if horizon:
         return _solve_backward(model, horizon, 1 if discount is None else discount, progress)
 
-    optimum = _iterate(model, method, discount, progress)
+    optimum = _iterate(model, method, discount, progress, _guess(start, model))
     policy = model.policy(optimum.choice, "optimal")
     lower, upper = _bounds(optimum, discount)
     if discount is not None:
@@ -165,8 +184,19 @@ def _bounds(certificate: Certificate, discount: float | None) -> tuple[float, fl
     return periods * certificate.lower, periods * certificate.upper
 
 
+def _guess(start: Solution | ValueSolution | None, model: LineModel) -> Floats | None:
+    if start is None:
+        return None
+    bias = start.bias if isinstance(start, Solution) else start.values
+    return carried_over(bias, start.policy.layout, model.layout)
+
+
 def _iterate(
-    model: LineModel, method: str, discount: float | None, progress: Progress | None
+    model: LineModel,
+    method: str,
+    discount: float | None,
+    progress: Progress | None,
+    guess: Floats | None,
 ) -> Certificate:
     def observe(certificate: Certificate) -> None:
         if progress:
@@ -177,6 +207,10 @@ def _iterate(
             return from_the_start(algorithm, process, observe)
         return algorithm(process, observe, discount)
 
+    if guess is not None:
+        warm = functools.partial(policy_iteration, guess=guess, max_iterations=_WARM_ITERATIONS)
+        with contextlib.suppress(NotConverged):  # A poor guess may cost time, but not the answer.
+            return run(warm, model.process)
     if method == "policy-iteration":
         return run(policy_iteration, model.process)
     if method == "value-iteration":

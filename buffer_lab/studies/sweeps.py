@@ -17,6 +17,13 @@ from exact_solver.model import check_size
 
 Row = dict[str, Any]
 
+# A series is short, to leave work for many workers and to lose little if one dies.
+_SERIES_LINES = 5
+_SERIES_STATES = 5_000_000
+# Up to here, threads finish about as soon as processes would have started.
+_LIGHT_LINES = 200
+_LIGHT_STATES = 1_000_000
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -77,10 +84,15 @@ def sweep(
 
 
 def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:
-    """Each line's `gain`, `lower` and `upper`. A line that is too large is refused first."""
+    """Each line's `gain`, `lower` and `upper`. A line that is too large is refused first.
+
+    Each line starts from the one before it, in short series. Those depend on the list alone, so
+    every runner gives the same digits.
+    """
     for line in lines:
         check_size(line)
-    return (runner or Runner()).map(_solve, [{"line": line} for line in lines])
+    light = len(lines) <= _LIGHT_LINES and all(line.states <= _LIGHT_STATES for line in lines)
+    return (runner or Runner()).map_series(_solve, _in_series(lines), light)
 
 
 def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
@@ -91,9 +103,23 @@ def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
     return groups
 
 
-def _solve(line: Line) -> Row:
-    solution = solve(line)
-    return {"gain": solution.gain, "lower": solution.lower, "upper": solution.upper}
+def _in_series(lines: Sequence[Line]) -> list[list[Row]]:
+    series: list[list[Row]] = []
+    states = 0
+    for line in lines:
+        states += line.states
+        if not series or len(series[-1]) == _SERIES_LINES or states > _SERIES_STATES:
+            series.append([])
+            states = line.states
+        series[-1].append({"line": line})
+    return series
+
+
+def _solve(series: Sequence[Row]) -> Iterator[Row]:
+    solution = None
+    for given in series:
+        solution = solve(given["line"], start=solution)
+        yield {"gain": solution.gain, "lower": solution.lower, "upper": solution.upper}
 
 
 def _new_notes(line: Line, lines: Sequence[Line]) -> Iterator[str]:

@@ -1,11 +1,14 @@
-"""Where a study's tasks run: `local` processes, or a Dask `cluster`.
+"""Where a study's tasks run: `here`, in `local` processes, or on a Dask `cluster`.
 
-Each has a generator `run`, which takes numbered calls and yields (number, result) as they finish.
-Closing it cancels the rest.
+Each has a generator `run`, which yields (number, result) as tasks finish. Closing it cancels the
+rest.
 """
 
 from collections.abc import Callable, Generator, Mapping
 from typing import Any
+
+from buffer_env import InputError
+from buffer_env.sources import source_digest
 
 Calls = Mapping[int, Callable[[], Any]]
 Finished = Generator[tuple[int, Any], None, None]
@@ -13,3 +16,12 @@ Finished = Generator[tuple[int, Any], None, None]
 
 class WorkersLost(RuntimeError):
     """Workers keep dying or have gone away, so a study cannot finish."""
+
+
+def check_source(source: str | None) -> None:
+    """Refuse code with another digest. A task may import more, so this follows it too."""
+    if source_digest() != source:
+        raise InputError(
+            "buffer-line was edited or upgraded while this program ran, so its results could come "
+            "from two versions. Start the program again."
+        )

@@ -9,18 +9,14 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from buffer_env import InputError, threads
-from buffer_env.sources import source_digest
-from buffer_lab.workers import Calls, Finished, WorkersLost
+from buffer_env import threads
+from buffer_lab.workers import Calls, Finished, WorkersLost, check_source
 
 _FRUITLESS_ATTEMPTS = 3
 
 
 def run(calls: Calls, jobs: int | None, source: str | None) -> Finished:
-    """Run the calls with the code whose digest is `source`. Only `jobs=1` uses this process."""
-    if jobs == 1:
-        yield from (_checked(number, call, source) for number, call in calls.items())
-        return
+    """Run the calls with the code whose digest is `source`."""
     pending = dict(calls)
     fruitless = 0
     while pending:
@@ -65,19 +61,11 @@ def _attempt(
 
 
 def _in_worker(number: int, call: Callable[[], Any], source: str | None) -> tuple[int, Any]:
+    check_source(source)
     with threads.alone():
-        return _checked(number, call, source)
-
-
-def _checked(number: int, call: Callable[[], Any], source: str | None) -> tuple[int, Any]:
-    if source_digest() == source:
         result = call()
-        if source_digest() == source:  # The call may have imported more.
-            return number, result
-    raise InputError(
-        "buffer-line was edited or upgraded while this program ran, so its results could come "
-        "from two versions. Start the program again."
-    )
+    check_source(source)
+    return number, result
 
 
 def _follow_parent(parent: int) -> None:

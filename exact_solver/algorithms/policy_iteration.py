@@ -23,6 +23,7 @@ from exact_solver.numerics import Floats, Ints, minus, plus
 
 MAX_ITERATIONS = 200
 _LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
+_LOOKAHEAD_OF_A_GUESS = 3
 
 
 def policy_iteration(
@@ -31,16 +32,20 @@ def policy_iteration(
     discount: float = 1,
     max_iterations: int = MAX_ITERATIONS,
     relative_tolerance: float = RELATIVE_TOLERANCE,
+    guess: Floats | None = None,
 ) -> Certificate:
-    """The optimum of a process that is discounted, or has one optimal gain in every state."""
+    """The optimum of a process that is discounted, or has one optimal gain in every state.
+
+    A good `guess` at the bias (states,) saves iterations.
+    """
     tolerance = Tolerance(process.reward_scale, discount, relative_tolerance)
-    control = StepControl(process, discount, tolerance)
+    control = StepControl(process, discount, tolerance, is_near=guess is not None)
 
     def update(bias: Floats, choice: Ints | None) -> Greedy:
         return process.greedy(bias if discount == 1 else discount * bias, choice, tolerance.tie)
 
-    bias: Floats = np.zeros(process.states)
-    for _ in range(_LOOKAHEAD):
+    bias = np.zeros(process.states) if guess is None else guess
+    for _ in range(_LOOKAHEAD if guess is None else _LOOKAHEAD_OF_A_GUESS):
         bias, choice = update(bias, None)[:2]
     minus(bias, float(bias[0]), out=bias)
     chain = None

@@ -17,6 +17,7 @@ from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints
 from exact_solver.numerics import Floats, minus, plus
 
 LEAST_LEAK = 1e-9
+_NEAR = 0.01  # A factor for the first leak, if the first bias is that of a similar process.
 _SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
 _SPOILT = 1e-3  # With more than this relative error, it is redone with a larger leak.
 _CREEP = 0.2  # The bias creeps if the bounds are this narrow beside it, and yet not the narrowest,
@@ -29,12 +30,14 @@ _LOOSE = 0.03  # and for any other.
 class StepControl:
     """For one run of policy iteration. Each iteration calls `adapt`, and then `solve`."""
 
-    def __init__(self, process: DecisionProcess, discount: float, tolerance: Tolerance) -> None:
+    def __init__(
+        self, process: DecisionProcess, discount: float, tolerance: Tolerance, is_near: bool
+    ) -> None:
         self._process = process
         self._discount = discount
         self._least_error = 0.1 * tolerance.tie
         self._hints = Hints()
-        self._leak = min(0.1, 4 / process.holding_time)
+        self._leak = min(0.1, 4 / process.holding_time) * (_NEAR if is_near else 1)
         self._reduction = _LOOSE
         self._creeping = 0
         self._narrowest = np.inf

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import psutil
@@ -19,6 +20,7 @@ from buffer_env import InputError, load_line
 from buffer_lab import Runner, sweep
 from buffer_lab.runner import WorkersLost
 from buffer_lab.store import Store
+from exact_solver import solve
 
 RELEASED = Path(__file__).parents[1] / "released/d41273e"
 
@@ -39,6 +41,38 @@ def stored_at_start(line):
     seen = []
     runner = Runner(jobs=1, store="kept", progress=lambda done, _: seen.append(done))
     return sweep(line, {"buffer.capacity": "2,3"}, runner=runner).rows, seen[0]
+
+
+PRICES = {"revenue_per_item": "100:210:10"}
+
+
+def test_a_light_sweep_runs_on_threads_with_the_digits_of_one(monkeypatch):
+    alone = sweep("paper", PRICES, runner=Runner(jobs=1)).rows
+    monkeypatch.setattr("buffer_env.threads.count", lambda: 3)
+    monkeypatch.delattr("buffer_lab.workers.local.run")
+    callers = set()
+    runner = Runner(progress=lambda *_: callers.add(threading.current_thread()))
+    assert sweep("paper", PRICES, runner=runner).rows == alone
+    assert callers == {threading.current_thread()}
+
+
+def test_a_sweep_resumes_within_a_series_and_in_any_order(monkeypatch):
+    def interrupt(done, _):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("buffer_env.threads.count", lambda: 2)
+    before = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        sweep("paper", PRICES, runner=Runner(store="kept", progress=interrupt))
+    assert threading.active_count() <= before
+    seen = []
+    runner = Runner(store="kept", progress=lambda done, _: seen.append(done))
+    rows = sweep("paper", {"revenue_per_item": range(210, 99, -10)}, runner=runner).rows
+    assert seen == list(range(3, 13))
+    for row in rows:
+        cold = solve(load_line("paper", {"revenue_per_item": row["revenue_per_item"]}))
+        assert max(row["lower"], cold.lower) <= min(row["upper"], cold.upper)
 
 
 def test_a_result_is_reused_only_for_the_same_numbers():

@@ -1,0 +1,60 @@
+"""Tasks in this very process, which saves starting others."""
+
+import queue
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from buffer_env import threads
+from buffer_lab.workers import Finished, check_source
+
+Stream = Iterator[tuple[int, Any]]  # It computes each (number, result) when asked for it.
+
+_PULSE_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait without a limit.
+
+
+def run(streams: Sequence[Stream], side_by_side: bool, source: str | None) -> Finished:
+    """All that the streams give, with the code whose digest is `source`."""
+    check_source(source)
+    if side_by_side and len(streams) > 1 and threads.count() > 1:
+        yield from _in_threads(streams, source)
+        return
+    for stream in streams:
+        for finished in stream:
+            check_source(source)
+            yield finished
+
+
+def _in_threads(streams: Sequence[Stream], source: str | None) -> Finished:
+    """Other threads compute, so that the caller's is free to store results and show progress."""
+    news: queue.SimpleQueue[tuple[int, Any] | BaseException | None] = queue.SimpleQueue()
+    closed = threading.Event()
+
+    def drain(stream: Stream) -> None:
+        while not closed.is_set() and (finished := next(stream, None)):
+            check_source(source)
+            news.put(finished)
+
+    def work() -> None:
+        try:
+            threads.each(drain, streams)
+            news.put(None)
+        except BaseException as error:
+            news.put(error)
+
+    thread = threading.Thread(target=work)
+    thread.start()
+    try:
+        while True:
+            try:
+                found = news.get(timeout=_PULSE_SECONDS)
+            except queue.Empty:
+                continue
+            if found is None:
+                return
+            if isinstance(found, BaseException):
+                raise found
+            yield found
+    finally:
+        closed.set()
+        thread.join()
