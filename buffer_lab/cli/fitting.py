@@ -179,7 +179,7 @@ def fit(
         show_fit(fitted, spread)
     if out:
         tell(f"Wrote {out}. Next: buffer-line solve {out}")
-    elif any(summary.mean_life.value for summary in fitted.summary.values()):
+    elif fitted.line != line:
         tell("To keep this line, pass --out.")
 
 

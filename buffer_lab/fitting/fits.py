@@ -98,6 +98,7 @@ def fit(
         columns_unused=tuple(records.unused),
         notes=tuple(map(sources.spelt_out, dict.fromkeys(said))),
         survival=curves,
+        _why_unchanged=_why_unchanged(found.fits),
         _refits={name: result.refit for name, result in found.fits.items()},
         _inputs=tuple(Path(path).absolute() for path in (*sources.paths, form.holidays) if path),
     )
@@ -119,10 +120,21 @@ def _fitted_line(
     base: Line, fits: dict[str, GroupFit], period: timedelta, paths: Sequence[Path]
 ) -> Line:
     changes: Changes = {name: _in_times(fits[name].changes, base.groups[name]) for name in fits}
-    if not base.period and any(weibull_of(result.summary) for result in fits.values()):
+    if not base.period and any(_has_weibull(result) for result in fits.values()):
         changes["period"] = format_duration(period)
     changes["name"] = f"fitted to {listed([path.name for path in paths], 3):.200}"
     return load_line(base, changes)
+
+
+def _has_weibull(result: GroupFit) -> bool:
+    return bool(result.summary.shape) and "wear" in result.changes
+
+
+def _why_unchanged(fits: dict[str, GroupFit]) -> str | None:
+    """Where all groups were to get a Weibull life and none did: the first one's reason."""
+    if any(_has_weibull(result) or not result.summary.shape for result in fits.values()):
+        return None
+    return next(iter(fits.values())).notes[-1].removeprefix("Warning: ")
 
 
 def _in_times(changes: Changes, base: Group) -> Changes:

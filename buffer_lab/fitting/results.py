@@ -38,6 +38,7 @@ class Fit:
     notes: tuple[str, ...]
     survival: dict[str, Survival] = field(repr=False, compare=False)
     _refits: Refits = field(repr=False, compare=False)
+    _why_unchanged: str | None = field(repr=False, compare=False)
     _inputs: tuple[Path, ...] = field(repr=False, compare=False)
 
     @property
@@ -64,14 +65,16 @@ class Fit:
 
         For Weibull lives, intervals for their shapes and scales instead.
         """
-        self._check_has_a_life("there is nothing to resample")
         lives = {name: life for name in self.summary if (life := weibull_of(self.summary[name]))}
+        if self._why_unchanged and not lives:
+            raise InputError(f"There is nothing to resample: {self._why_unchanged}")
         return bootstrap(self.line, self._refits, lives, resamples, seed, runner or Runner())
 
     def save(self, path: PathLike) -> None:
         """Write the line file, with comments on what was assumed and what is still the base's."""
         check_outputs([path], self._inputs)
-        self._check_has_a_life(f"{path} was not written")
+        if self._why_unchanged:
+            raise InputError(f"{path} was not written: {self._why_unchanged}")
         kept = [f"Kept the base's {label}: {why}." for label, why in self.kept.items()]
         heading = f"This line was fitted to {self.rows_used:,} rows of records."
         save_line(self.line, path, comment="\n".join([heading, *self.notes, *kept, ""]))
@@ -91,15 +94,6 @@ class Fit:
             "estimates": [*map(asdict, self.estimates)],
             "warnings": self.warnings,
         }
-
-    def _check_has_a_life(self, consequence: str) -> None:
-        shapes = [figures.shape for figures in self.summary.values()]
-        if all(shape and not shape.value for shape in shapes):
-            why = shapes[0] and shapes[0].caveat
-            raise InputError(
-                f"No life was fitted, so {consequence}: {why}. Add the records of more failures, "
-                "or write a life that you know from elsewhere into the line."
-            )
 
 
 def weibull_of(summary: Summary) -> Weibull | None:

@@ -321,3 +321,13 @@ def test_the_bootstrap_resamples_the_life(run):
 def test_the_example_is_what_its_script_writes():
     runpy.run_path(str(EXAMPLES / "make_life_list.py"))
     assert Path("pump-lives.csv").read_text() == (EXAMPLES / "pump-lives.csv").read_text()
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e9])
+def test_a_life_that_no_line_can_hold_is_given_but_not_written(clean, factor):
+    fitted = fit_list(
+        [[f"{age * factor:.4f}", e, f"{entry * factor:.4f}"] for age, e, entry in ROWS]
+    )
+    assert tuple(np.divide(figures(fitted), [1, factor, factor])) == clean
+    with pytest.raises(InputError, match="a.toml was not written.*--time-unit"):
+        fitted.save("a.toml")

@@ -20,6 +20,8 @@ from buffer_lab.fitting.estimating.groups import Interval, LifeData, Z
 
 _LOG_SHAPES = math.log(0.05), math.log(200)  # A best shape outside these is no estimate.
 _EDGE_POINTS = 41
+_SPACING = 2**-10
+_TERMS = 9  # At the largest shape, the next one is under 1e-14 of the first.
 
 
 class Weibull(NamedTuple):
@@ -83,12 +85,19 @@ class _Likelihood:
         self._failures = data.failures
         failed = counted & data.failed
         self._log_ages = float(data.count[failed] @ np.log(data.age[failed] / self._oldest))
-        # A is a sum over distinct ages, of the units that leave there less those that enter.
+        # A is a sum of exp(shape * log age) over the units that leave, less those that enter.
+        # Close logarithms share one power series, so that its cost does not grow with the rows.
         late = counted & (data.entry > 0)
-        ages, place = np.unique(np.append(data.age[counted], data.entry[late]), return_inverse=True)
-        self._weights = np.bincount(place, np.append(data.count[counted], -data.count[late]))
-        self._logs = np.log(ages / self._oldest)
-        self._exposures: dict[float, float] = {}
+        logs = np.log(np.append(data.age[counted], data.entry[late]) / self._oldest)
+        steps = np.round(-logs / _SPACING).astype(int)
+        offsets = logs + steps * _SPACING
+        used = np.flatnonzero(np.bincount(steps))
+        self._logs = -used * _SPACING
+        self._series = np.zeros((_TERMS, len(used)))
+        terms = np.append(data.count[counted], -data.count[late])
+        for power in range(_TERMS):
+            self._series[power] = np.bincount(steps, terms)[used]
+            terms *= offsets / (power + 1)
 
     def best_log_shape(self) -> float | None:
         from scipy.optimize import minimize_scalar
@@ -128,10 +137,9 @@ class _Likelihood:
 
     def _exposure(self, log_shape: float) -> float:
         """A."""
-        if log_shape not in self._exposures:
-            powers = np.exp(np.maximum(math.exp(log_shape) * self._logs, -700))
-            self._exposures[log_shape] = max(float(self._weights @ powers), 1e-300)
-        return self._exposures[log_shape]
+        shape = math.exp(log_shape)
+        powers = np.exp(np.maximum(shape * self._logs, -600))
+        return max(float(shape ** np.arange(_TERMS) @ (self._series @ powers)), 1e-300)
 
     def _profile(self, log_shape: float) -> float:
         """log L at the best scale, up to a constant."""

@@ -6,7 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from buffer_env.line.parts import LEAST_SHAPE, MOST_SHAPE
+from buffer_env.line.parts import (
+    LEAST_SHAPE,
+    LONGEST_WEIBULL_LIFE,
+    MOST_SHAPE,
+    SHORTEST_WEIBULL_LIFE,
+)
 from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.groups import (
     Changes,
@@ -20,6 +25,7 @@ from buffer_lab.fitting.estimating.groups import (
 from buffer_lab.fitting.estimating.weibull import WeibullFit, best_weibull, fit_weibull
 from buffer_lab.text import counted
 
+_LONGEST = timedelta(seconds=1e11)  # Within what a line takes as a time.
 _UNITS = {"d": timedelta(days=1), "h": timedelta(hours=1), "min": timedelta(minutes=1)}
 
 
@@ -32,26 +38,22 @@ def fit_weibull_wear(
     if found is None:
         why = _why_not(data.failures, least_failures)
         unknown = Interval(None, caveat=why)
-        note = f"Warning: no life was fitted to {group.name}: {why}."
+        note = (
+            f"Warning: no life was fitted to {group.name}: {why}. Add the records of more "
+            "failures, or write a life that you know from elsewhere into the line."
+        )
         return WearFit({}, unknown, [], None, unknown, unknown, (note,))
 
-    changes: Changes = {"wear": _wear(found, period), "inspection": "never"}
     notes = _on_the_shape(group.name, found, data)
-    if group.base.grades > 1:
-        changes["operating_cost"] = cost = _mean_operating_cost(group)
-        if len(set(group.base.operating_cost)) > 1:
-            notes.append(
-                f"A Weibull life has no grades, so the operating_cost of {group.name} is {cost:g}, "
-                "the base's mean over a life."
-            )
-    for job, maintenance in group.base.jobs.items():
-        if maintenance.restores:
-            changes[job] = {"restores": [1.0]}
-        if group.is_imperfect(job):
-            notes.append(
-                f"Warning: in the base, a {job} job may leave {group.name} worn. A Weibull life "
-                "starts anew after every job. To keep `restores`, pass --graded."
-            )
+    changes: Changes = {}
+    if SHORTEST_WEIBULL_LIFE <= found.life.mean <= min(LONGEST_WEIBULL_LIFE, _LONGEST / period):
+        changes = _changes(group, found, period)
+        notes += _on_the_changes(group, found, changes)
+    else:
+        notes.append(
+            f"Warning: the line keeps the base's wear for {group.name}, as it cannot hold a mean "
+            f"life of {found.life.mean:.3g} periods. Check --time-unit, or use another period."
+        )
     steps = round(data.running_time)
     estimates = [
         _estimate(f"{group.name}.wear.{key}", steps, interval)
@@ -74,6 +76,15 @@ def _why_not(failures: int, least: float) -> str:
     return f"the ages of its {counted(failures, 'failure')} do not tell the shape"
 
 
+def _changes(group: NamedGroup, found: WeibullFit, period: timedelta) -> Changes:
+    changes: Changes = {"wear": _wear(found, period), "inspection": "never"}
+    if group.base.grades > 1:
+        changes["operating_cost"] = _mean_operating_cost(group)
+    return changes | {
+        key: {"restores": [1.0]} for key, job in group.base.jobs.items() if job.restores
+    }
+
+
 def _wear(found: WeibullFit, period: timedelta) -> Changes:
     """A shape that a line cannot have gives way to the nearest that it can, at the same mean."""
     shape, scale = found.life
@@ -90,14 +101,31 @@ def _time(periods: float, period: timedelta) -> str:
     return f"{number}{unit}"
 
 
-def _on_the_shape(name: str, found: WeibullFit, data: LifeData) -> list[str]:
+def _on_the_changes(group: NamedGroup, found: WeibullFit, changes: Changes) -> list[str]:
     notes = []
+    name = group.name
     shape = found.life.shape
     if not LEAST_SHAPE <= shape <= MOST_SHAPE:
         notes.append(
             f"Warning: {name} has the shape {shape:.3g}, and a line takes {LEAST_SHAPE} to "
             f"{MOST_SHAPE}. The line has the nearest of those, with the same mean life."
         )
+    if len(set(group.base.operating_cost)) > 1:
+        notes.append(
+            f"A Weibull life has no grades, so the operating_cost of {name} is "
+            f"{changes['operating_cost']:g}, the base's mean over a life."
+        )
+    return notes + [
+        f"Warning: in the base, a {job} job may leave {name} worn. A Weibull life starts anew "
+        "after every job. To keep `restores`, pass --graded."
+        for job in group.base.jobs
+        if group.is_imperfect(job)
+    ]
+
+
+def _on_the_shape(name: str, found: WeibullFit, data: LifeData) -> list[str]:
+    notes = []
+    shape = found.life.shape
     if shape <= 1:
         notes.append(f"By the fit, the risk of {name} does not rise with age, so PM cannot pay.")
     elif (found.shape.low or 0) <= 1:

@@ -1,9 +1,10 @@
 """A table's cells as codes, so that each distinct text is read once, and the rows left out."""
 
+import itertools
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from buffer_lab.text import listed
 
 FirstRows = dict[str, int]  # Each distinct text of a column, and the first row that has it.
 
+_ROWS_AT_ONCE = 200
 _FRACTIONAL = ("period", "end", "load")
 _LOG_ROW = np.dtype(
     [(name, "f8" if name in _FRACTIONAL else "i4") for name in ("row", "time", *COLUMNS)]
@@ -30,25 +32,34 @@ class Cells:
     """`rows` has the field `row`, and one for each column: a code until it is translated.
 
     Each row of the file that is not blank is in `rows`, or in `left_out` under its reason. A
-    column that is not among `headings` is empty.
+    column that is not among `headings` is empty. The cells of `measures` seldom repeat, so each
+    has a code to itself.
     """
 
-    def __init__(self, table: Table, fields: np.dtype[Any] = _LOG_ROW) -> None:
+    def __init__(
+        self, table: Table, fields: np.dtype[Any] = _LOG_ROW, measures: Collection[str] = ()
+    ) -> None:
         self.headings = dict(table.headings)
         self.unused = list(table.others)
         self.left_out: dict[str, list[int]] = defaultdict(list)
         self.notes: list[str] = []
-        codes: list[dict[str, int]] = [{} for _ in self.headings]
-        flat = array("i")
-        for number, cells in table.rows:
-            flat.append(number)
-            flat.extend(map(dict.setdefault, codes, cells, map(len, codes)))
-        columns = np.frombuffer(flat, np.intc).reshape(-1, 1 + len(codes)).T
-        self.rows = np.zeros(columns.shape[1], fields)
-        for name, column in zip(["row", *self.headings], columns, strict=True):
-            self.rows[name] = column
         self.texts: dict[str, list[str]] = defaultdict(lambda: [""])
-        self.texts.update(zip(self.headings, map(list, codes), strict=True))
+        self.texts |= {name: [] for name in self.headings}
+        codes: dict[str, dict[str, int]] = {n: {} for n in self.headings if n not in measures}
+        columns = {name: array("i") for name in ("row", *codes)}
+        while batch := list(itertools.islice(table.rows, _ROWS_AT_ONCE)):
+            numbers, rows = zip(*batch, strict=True)
+            columns["row"].extend(numbers)
+            for name, texts in zip(self.headings, zip(*rows, strict=True), strict=True):
+                if name in measures:
+                    self.texts[name] += texts
+                else:
+                    known = codes[name]
+                    columns[name].extend([known.setdefault(text, len(known)) for text in texts])
+        self.rows = np.zeros(len(columns["row"]), fields)
+        for name in "row", *self.headings:
+            self.rows[name] = np.arange(len(self.rows)) if name in measures else columns[name]
+        self.texts |= {name: list(known) for name, known in codes.items()}
         self.total = len(self.rows)
 
     @property
@@ -59,9 +70,12 @@ class Cells:
     def tidy(self, period_name: str) -> None:
         """Leave out a log's rows that are no records, and fill in what merged cells left empty."""
         names = {fold(period_name), fold(self.headings["period"])}
-        repeats = self.where("period", lambda text: not text[:1].isdigit() and fold(text) in names)
+        worded = [text for text in self.texts["period"] if not text.isdigit()]
+        repeats = self.among(
+            "period", (t for t in worded if not t[:1].isdigit() and fold(t) in names)
+        )
         self.leave_out(repeats, "repeats the header")
-        totals = self.where("period", lambda text: not text.isdigit() and SUMMARY.search(text))
+        totals = self.among("period", filter(SUMMARY.search, worded))
         for name in "subsystem", "machine":
             totals |= self.where(name, is_total)
         self.leave_out(totals, "is a total")
@@ -69,12 +83,13 @@ class Cells:
             self.fill_merged(name)
         for name in filter(self.headings.__contains__, ("machine", "period", "subsystem")):
             # A machine may be called anything.
-            blank = self.where(name, (lambda t: not fold(t)) if name == "machine" else is_blank)
-            self.leave_out(blank, f"has no {name}")
+            says_nothing = (lambda text: not fold(text)) if name == "machine" else is_blank
+            texts = worded if name == "period" else self.texts[name]
+            self.leave_out(self.among(name, filter(says_nothing, texts)), f"has no {name}")
 
     def fill_merged(self, name: str) -> None:
         """Where a file's column is often empty, an empty cell is the one above it."""
-        empty = self.where(name, lambda text: not text)
+        empty = self.among(name, [""])
         files = self.rows["row"] // ROWS_A_FILE
         for file in np.unique(files[empty]):
             rows = np.flatnonzero(files == file)
@@ -86,7 +101,7 @@ class Cells:
     def check_errors(self, *names: str) -> None:
         """Name a spreadsheet's errors. Only a condition or a load can be done without."""
         for name in names:
-            if not any(map(is_error, self.texts[name])):
+            if " in " not in "".join(self.texts[name]):  # Each error has its place.
                 continue
             texts = self.first_rows(name)
             if not (errors := sorted(filter(is_error, texts), key=texts.__getitem__)):
@@ -107,6 +122,11 @@ class Cells:
         passes = np.fromiter(map(bool, map(test, self.texts[name])), bool)
         return np.asarray(passes[self.rows[name].astype(int)])
 
+    def among(self, name: str, texts: Iterable[str]) -> Bools:
+        """The rows whose text in this column is one of these."""
+        wanted = set(texts)
+        return self.where(name, wanted.__contains__) if wanted else np.zeros(len(self.rows), bool)
+
     def leave_out(self, which: Bools, reason: str) -> None:
         """Move some of `rows` to `left_out`."""
         if which.any():
@@ -117,7 +137,10 @@ class Cells:
         """The texts that a column still has."""
         codes, firsts = np.unique(self.rows[name][which].astype(int), return_index=True)
         numbers = self.rows["row"][which][firsts].tolist()
-        return dict(zip(map(self.texts[name].__getitem__, codes.tolist()), numbers, strict=True))
+        first_rows: FirstRows = {}
+        for code, number in zip(codes.tolist(), numbers, strict=True):
+            first_rows.setdefault(self.texts[name][code], number)
+        return first_rows
 
     def translate(
         self, name: str, read: Callable[[str], float], which: Bools | slice = slice(None)
@@ -137,10 +160,13 @@ class Cells:
         by_code = np.array([meanings.get(text, 0) for text in self.texts[name]])
         self.rows[name][which] = by_code[self.rows[name][which].astype(int)]
 
+    def by_code(self, name: str, values: Floats) -> Floats:
+        """Each row's value, from one for each of the column's `texts`."""
+        return np.asarray(values[self.rows[name].astype(int)])
+
     def look_up(self, name: str, values: Mapping[str, float], blank: float = np.nan) -> Floats:
         """Each row's value by its text in this column."""
-        by_code = np.array([values.get(text, blank) for text in self.texts[name]], float)
-        return np.asarray(by_code[self.rows[name].astype(int)])
+        return self.by_code(name, np.array([values.get(t, blank) for t in self.texts[name]], float))
 
     def join(self, name: str, other: str) -> None:
         """Append another column's text to each cell of this one."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env import InputError
-from buffer_env.arrays import Bools, Floats
+from buffer_env.arrays import Bools
 from buffer_env.errors import check_choice
 from buffer_env.line.units import format_duration
 from buffer_lab.fitting.records import words
@@ -20,6 +20,7 @@ from buffer_lab.fitting.records.formats import LogFormat
 from buffer_lab.fitting.records.life_headings import ALIASES, NAMES, doubts_about, unit_of
 from buffer_lab.fitting.records.numerals import (
     NotANumber,
+    plain_numbers,
     read_numbers,
     read_seconds,
     read_times,
@@ -80,7 +81,7 @@ class _File(Cells):
         groups: Sequence[str],
         chosen: Sequence[int],
     ) -> None:
-        super().__init__(table, _ROW)
+        super().__init__(table, _ROW, measures=("age", "entry"))
         self._form = form
         self._by_commas = table.by_commas
         self.seconds = seconds
@@ -99,15 +100,15 @@ class _File(Cells):
         self.notes += doubts_about(self.headings, self.unused)
 
     def _tidy(self) -> None:
-        worded = {text for text in self.texts["age"] if not text[:1].isdigit()}
+        # In the order of characters, these are the texts that do not start with a digit.
+        worded = {text for text in self.texts["age"] if not "0" <= text < ":"}
         heading = fold(self.headings["age"])
         for reason, texts in (
             ("has no age", set(filter(words.is_blank, worded))),
             ("repeats the header", {text for text in worded if fold(text) == heading}),
             ("is a total", set(filter(SUMMARY.search, worded))),
         ):
-            if texts:
-                self.leave_out(self.where("age", texts.__contains__), reason)
+            self.leave_out(self.among("age", texts), reason)
         for name in "subsystem", "event", "censored":
             self.leave_out(self.where(name, SUMMARY.fullmatch), "is a total")
         if "subsystem" in self.headings:
@@ -142,19 +143,9 @@ class _File(Cells):
         self.rows["event"] = self.rows[present[0]] if present else 1
 
     def _translate_ages(self) -> None:
-        ages = self.first_rows("age")
-        unit = self._unit("age", ages, 0)
-        self.rows["age"] = self._periods("age", ages, unit)
-        if "entry" in self.headings:
-            entries = {
-                t: row for t, row in self.first_rows("entry").items() if not words.is_blank(t)
-            }
-            entry_unit = self._unit("entry", entries, unit)
-            if entry_unit and not unit:
-                raise InputError(
-                    "its entry has a unit of time, and its age none. Pass --time-unit."
-                )
-            self.rows["entry"] = self._periods("entry", entries, entry_unit)
+        unit = self._translate_times("age", 0)
+        if "entry" in self.headings and self._translate_times("entry", unit) and not unit:
+            raise InputError("its entry has a unit of time, and its age none. Pass --time-unit.")
         self._refuse((self.rows["age"] < 0) | (self.rows["entry"] < 0), "an age is negative")
         self._refuse(
             self.rows["entry"] > self.rows["age"] * (1 + 1e-12),
@@ -163,8 +154,19 @@ class _File(Cells):
         )
         self.rows["entry"] = np.minimum(self.rows["entry"], self.rows["age"])
 
+    def _translate_times(self, name: str, usual_unit: int) -> int:
+        """Make the column periods. Return the seconds that its numbers count, or 0 for periods."""
+        if (plain := plain_numbers(self.texts[name], self._form.decimal_mark, False)) is not None:
+            unit = self._unit(name, {}, usual_unit)
+            numbers = np.nan_to_num(self.by_code(name, plain))
+        else:
+            texts = {t: row for t, row in self.first_rows(name).items() if not words.is_blank(t)}
+            unit = self._unit(name, texts, usual_unit)
+            numbers = self.look_up(name, self._numbers(name, texts, unit), blank=0)
+        self.rows[name] = numbers * self._periods_in(unit)
+        return unit
+
     def _unit(self, name: str, texts: FirstRows, otherwise: int) -> int:
-        """The seconds that a bare number counts, or 0 if it counts periods."""
         declared = self._form.time_unit
         if declared:
             return 0 if declared in ("period", "periods") else read_seconds(declared)
@@ -179,20 +181,20 @@ class _File(Cells):
             )
         return min(units.values(), default=otherwise)
 
-    def _periods(self, name: str, texts: FirstRows, unit: int) -> Floats:
+    def _numbers(self, name: str, texts: FirstRows, unit: int) -> dict[str, float]:
         mark = self._form.decimal_mark
         if self._by_commas and all(map(_THREE_DECIMALS.fullmatch, texts)):
             mark = mark or "."
         try:
-            numbers = (
-                read_times(texts, name, mark, unit) if unit else read_numbers(texts, name, mark)
-            )
+            return read_times(texts, name, mark, unit) if unit else read_numbers(texts, name, mark)
         except NotANumber as error:
             raise InputError(
                 f"{error} Give a running time, such as 1200 or 50d. For dates, pass --events."
             ) from None
+
+    def _periods_in(self, unit: int) -> float:
         if not unit:
-            return self.look_up(name, numbers, blank=0)
+            return 1
         if not self.seconds:
             self.seconds = unit
             self.notes.append(
@@ -201,7 +203,7 @@ class _File(Cells):
             )
         self.has_unit = True
         self.notes.append(f"Ages were read in units of {_spelt(unit)} (see --time-unit).")
-        return self.look_up(name, numbers, blank=0) * (unit / self.seconds)
+        return unit / self.seconds
 
     def _leave_out_what_tells_nothing(self) -> None:
         self.leave_out(self.rows["count"] == 0, "counts no unit")

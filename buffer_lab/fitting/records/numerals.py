@@ -6,7 +6,10 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from buffer_env import InputError
+from buffer_env.arrays import Floats
 from buffer_env.line.units import read_duration
 from buffer_lab.fitting.records.cells import FirstRows
 from buffer_lab.spreadsheets import fold
@@ -17,7 +20,7 @@ DURATION = re.compile(r"(\d{1,12}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")  # As 
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "yr": 12}
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]{1,8})\.?", re.IGNORECASE)
-_NOT_PLAIN = re.compile(r"^(?![0-9]{1,15}(?:\.[0-9]*)?$)", re.MULTILINE)
+_NOT_PLAIN = re.compile(r"[^0-9.\n]")
 _NO_THOUSANDS = re.compile(r"\.(?![0-9]{3}$)|^0\.|[0-9]{4}\.", re.MULTILINE)
 _NUMBER = {
     mark: re.compile(
@@ -43,8 +46,8 @@ def read_numbers(
     texts: FirstRows, column: str, decimal_mark: str | None, whole: bool = False
 ) -> dict[str, float]:
     """Each text's number. If they are `whole`, '1.000' is 1 or 1000, whichever makes all so."""
-    if decimal_mark != "," and (plain := _plain_numbers(texts, whole)):
-        return plain
+    if "" not in texts and (plain := plain_numbers([*texts], decimal_mark, whole)) is not None:
+        return dict(zip(texts, plain.tolist(), strict=True))
     marks = [decimal_mark] if decimal_mark else DECIMAL_MARKS
     found, failure = readings(texts, {mark: partial(_number, mark, whole) for mark in marks})
     if not found:
@@ -129,15 +132,18 @@ def readings(
     return found, failure
 
 
-def _plain_numbers(texts: FirstRows, whole: bool) -> dict[str, float] | None:
-    """The quick way for digits with a point that cannot mark thousands."""
+def plain_numbers(texts: list[str], decimal_mark: str | None, whole: bool) -> Floats | None:
+    """The quick way, if all are digits with a point that cannot mark thousands, or empty (NaN)."""
     column = "\n".join(texts)
-    if column.count("\n") >= len(texts) or _NOT_PLAIN.search(column):
+    if decimal_mark == "," or _NOT_PLAIN.search(column):
         return None
     if "." in column and not _NO_THOUSANDS.search(column):
         return None
-    numbers = dict(zip(texts, map(float, texts), strict=True))
-    return None if whole and not all(map(float.is_integer, numbers.values())) else numbers
+    try:
+        numbers = np.array([text or "nan" for text in texts] if "" in texts else texts, float)
+    except ValueError:
+        return None
+    return None if (numbers >= 1e15).any() or (whole and (numbers % 1 > 0).any()) else numbers
 
 
 def _number(mark: str, whole: bool, text: str) -> float | None:

@@ -19,6 +19,7 @@ from buffer_lab.fitting.records.numerals import (
     DURATION,
     NotANumber,
     is_number,
+    plain_numbers,
     read_numbers,
     read_seconds,
     read_times,
@@ -78,22 +79,29 @@ class Clock:
                 cells.join("period", name)
             elif name in cells.headings:
                 cells.unused.append(cells.headings[name])
-        texts = {text: row for text, row in cells.first_rows("end").items() if not is_blank(text)}
-        texts |= cells.first_rows("period")
         if unit is None:
             timetable = Timetable(self._form, self.seconds, self._week, self._holidays)
-            timetable.place(cells, texts, self._name)
+            timetable.place(cells, _times_in(cells), self._name)
             return
-        numbers = self._numbers(texts, unit)
+        self._translate_numbers(cells, unit)
         if self._week or self._holidays:
             option = "--working-hours" if self._week else "--holidays"
             raise InputError(
                 f"its periods are numbers, and {option} is for dates and times. Leave it out."
             )
-        for name in "period", "end":
-            cells.rows[name] = cells.look_up(name, numbers)
         if unit:
             self._place_running_time(cells, unit)
+
+    def _translate_numbers(self, cells: Cells, unit: int) -> None:
+        starts = cells.texts["period"]
+        plain = plain_numbers(starts + cells.texts["end"], self._form.decimal_mark, whole=not unit)
+        if plain is not None:
+            cells.rows["period"] = cells.by_code("period", plain)
+            cells.rows["end"] = cells.by_code("end", plain[len(starts) :])
+            return
+        numbers = self._numbers(_times_in(cells), unit)
+        for name in "period", "end":
+            cells.rows[name] = cells.look_up(name, numbers)
 
     def _numbers(self, texts: FirstRows, unit: int) -> dict[str, float]:
         try:
@@ -191,6 +199,12 @@ class Clock:
         for meter in np.split(order, np.flatnonzero(np.diff(machines[order])) + 1):
             start = period_start(times[meter], machines[meter], self.seconds, None)
             rows["period"][meter] = (times[meter] - start) // self.seconds
+
+
+def _times_in(cells: Cells) -> FirstRows:
+    """The texts of the columns `end` and `period`."""
+    ends = {text: row for text, row in cells.first_rows("end").items() if not is_blank(text)}
+    return ends | cells.first_rows("period")
 
 
 def _usual_step(cells: Cells, decimal_mark: str | None) -> float:

@@ -163,8 +163,8 @@ def on_advice(groups: Sequence[NamedGroup], fits: Mapping[str, GroupFit]) -> lis
 
 
 def _advice(group: NamedGroup, fit: GroupFit) -> str | None:
-    if fit.summary.shape and not fit.summary.shape.value:
-        return "support no advice."
+    if fit.summary.shape and "wear" not in fit.changes:
+        return "gave the line no life, so its advice does not rest on them."
     if not group.base.has_pm:
         return "tell how often it stops, but the base has no PM to advise on."
     if fit.summary.shape:
