@@ -1,15 +1,17 @@
-"""The one way to compile a function with Numba: cached, and announced when it has to happen."""
+"""The one way to compile a function with Numba: cached, and announced when it has to happen.
+
+Numba has no public way to replace its cache, or to stop counting references. So pyproject.toml
+bounds its version, and without those names a kernel is compiled plainly, in each process.
+"""
 
 import contextlib
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
 import numba
-from numba.core import event
 
-from buffer_env.kernel_cache import KernelCache
+from buffer_env import compile_notice
 from buffer_env.sources import PACKAGES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,6 +40,7 @@ def kernel(
     """
     if function is None:
         return functools.partial(kernel, lean=lean, reorder=reorder, brief=brief)
+    shortcuts = {"_nrt": not lean, "no_cfunc_wrapper": True}  # Only speed depends on these.
     # Every option is stated, or a kernel would inherit it from whichever caller came first.
     compiled = numba.njit(
         function,
@@ -45,31 +48,20 @@ def kernel(
         error_model="numpy",
         fastmath={"reassoc", "contract"} if reorder else False,
         forceinline=lean,
-        _nrt=not lean,
+        **{name: value for name, value in shortcuts.items() if _is_option(name)},
     )
     if compiled is not function and function.__module__.partition(".")[0] in PACKAGES:
-        with contextlib.suppress(RuntimeError):  # No cache folder is writable.
+        compile_notice.watch(compiled)
+        with contextlib.suppress(Exception):  # No folder is writable, or Numba's cache has changed.
+            from buffer_env.kernel_cache import KernelCache
+
             compiled._cache = KernelCache(function)
     return compiled
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Numba raises its compile event only after missing the cache."""
-
-    announced = False
-
-    def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.partition(".")[0] in PACKAGES:
-            self.announced = True
-            print(
-                "buffer-line: compiling for this machine. It takes up to half a minute, and is "
-                "cached if a cache folder is writable.",
-                file=sys.stderr,
-            )
-
-    def on_end(self, compilation: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())
+def _is_option(name: str) -> bool:
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return hasattr(CPUTargetOptions, name)

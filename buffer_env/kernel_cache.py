@@ -16,8 +16,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, config, serialize
+from numba.core.runtime import rtsys
 
-from buffer_env.errors import InputError
 from buffer_env.files import replacing
 from buffer_env.sources import source_digest
 
@@ -25,16 +25,31 @@ _SUFFIX = ".kernel"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    """Numba's cache of one function, with our files. RuntimeError if no folder is writable."""
+class KernelCache(caching.NullCache):  # type: ignore[misc]
+    """The cache of one function. RuntimeError if no folder is writable.
+
+    Whatever else goes wrong here, from a full disk to a change in Numba, only costs a compile.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file = _Files(Path(self.cache_path), function)
+        self._format = caching.CompileResultCacheImpl(function)
+        self._files = _Files(Path(self._format.locator.get_cache_path()), function)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError, InputError):  # A full disk costs only a later compile.
-            super().save_overload(sig, data)
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            if saved := self._files.load((signature, context.codegen().magic_tuple())):
+                # Numba's own cache imports the whole compiler here, which takes half a second.
+                # Code that hashes nothing needs only the memory manager.
+                rtsys.initialize(context)
+                return self._format.rebuild(context, saved)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            if self._format.check_cachable(compiled):
+                self._format.locator.ensure_cache_path()
+                key = signature, compiled.codegen.magic_tuple()
+                self._files.save(key, self._format.reduce(compiled))
 
 
 class _Files:
@@ -65,9 +80,6 @@ class _Files:
         payload = serialize.dumps((key, compiled))
         with replacing(self._path(digest, key)) as scratch:
             scratch.write_bytes(hashlib.sha256(payload).digest() + payload)
-
-    def flush(self) -> None:
-        """Nothing here can be stale."""
 
     def _path(self, digest: str, key: object) -> Path:
         tools = sys.version, numba.__version__, np.__version__, config.BOUNDSCHECK, config.OPT

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from buffer_env import threads
+from buffer_env import compile_notice, threads
 from buffer_lab.workers import Calls, Finished, WorkersLost, check_source
 
 _FRUITLESS_ATTEMPTS = 3
@@ -41,7 +41,10 @@ def _attempt(
     at_once = min(jobs or joblib.cpu_count(), len(pending))
     # With n_jobs=1 joblib would use this process, which a task that kills its worker must not get.
     with joblib.parallel_config(
-        "loky", n_jobs=max(2, at_once), initializer=_follow_parent, initargs=(os.getpid(),)
+        "loky",
+        n_jobs=max(2, at_once),
+        initializer=_begin,
+        initargs=(os.getpid(), compile_notice.share()),
     ):
         parallel = joblib.Parallel(
             return_as="generator_unordered",
@@ -66,6 +69,11 @@ def _in_worker(number: int, call: Callable[[], Any], source: str | None) -> tupl
         result = call()
     check_source(source)
     return number, result
+
+
+def _begin(parent: int, notice: str | None) -> None:
+    compile_notice.join(notice)
+    _follow_parent(parent)
 
 
 def _follow_parent(parent: int) -> None:

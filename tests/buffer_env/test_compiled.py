@@ -26,7 +26,7 @@ def site(tmp_path, monkeypatch):
     """Only what compiling needs, which starts faster."""
     folder = tmp_path / "buffer_env"
     folder.mkdir()
-    for name in "compiled", "errors", "files", "kernel_cache", "sources":
+    for name in "compile_notice", "compiled", "errors", "files", "kernel_cache", "sources":
         shutil.copy(Path(buffer_env.__file__).with_name(f"{name}.py"), folder)
     (folder / "__init__.py").write_text("from buffer_env import sources")
     (folder / "inner.py").write_text(INNER.format(3))
@@ -68,6 +68,36 @@ def test_processes_compile_at_once_and_damage_only_recompiles(site, python):
         content = file.read_bytes()
         file.write_bytes(content[:500] + bytes(500) + content[1000:])
     assert python(CALL).stdout == "6 0\n"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.CompileResultCacheImpl",
+        "caching.CompileResultCacheImpl.rebuild = caching.CompileResultCacheImpl.reduce = None",
+        "cpu.CPUTargetOptions = type('Options', (), {})",
+    ],
+)
+def test_kernels_compile_plainly_if_numbas_inner_names_change(change, site, python):
+    if "rebuild" in change:
+        python(CALL)
+    assert python(f"from numba.core import caching, cpu; {change}; {CALL}").stdout == "6 0\n"
+
+
+def test_cached_code_that_allocates_runs_without_the_compiler(site, python):
+    (site / "inner.py").write_text(
+        "import numpy as np\nfrom buffer_env.compiled import kernel\n"
+        "@kernel\ndef ones(count): return np.ones(count)"
+    )
+    program = "import sys; from buffer_env.inner import ones; print(ones(2), {} in sys.modules)"
+    outputs = [python(program.format("'numba.np.linalg'")) for _ in range(2)]
+    assert [done.stdout for done in outputs] == ["[1. 1.] True\n", "[1. 1.] False\n"]
+    assert [done.stderr.count("compiling") for done in outputs] == [1, 0]
+
+
+def test_a_users_own_kernel_is_not_announced(site, python):
+    program = "import numba, buffer_env.outer; __name__ = 'agents.mine'; numba.njit(lambda: 1)()"
+    assert python(program).stderr == ""
 
 
 @pytest.mark.parametrize("package", PACKAGES)

@@ -47,3 +47,13 @@ def until(condition):
             return
         time.sleep(0.02)
     raise TimeoutError
+
+
+def compile_something():
+    """Compile one of the product's kernels for types that no cache has."""
+    import numpy as np
+
+    from exact_solver.factored.chain import _select
+
+    _select(np.zeros(1, np.int8), np.zeros(1, np.int8), np.zeros(1, np.int8))
+    time.sleep(0.5)  # So that the other worker gets a task too.
