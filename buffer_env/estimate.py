@@ -1,26 +1,41 @@
 """A policy's gain by simulation, with an honest interval.
 
-Independent copies of the line each give a mean reward, after a warm-up that is left out. Student's
-t over the copies gives the interval, so no correlation in time can narrow it.
+Independent copies of the line each give a mean, after a warm-up that is left out. Student's t over
+the copies gives the interval, so no correlation in time can narrow it.
+
+What is averaged is reward + E h(next) - h(now), with the exact expectation. For any h that has the
+same long-run mean as the reward, and for an h near the policy's bias it has far less noise
+(Henderson and Glynn, 2002). h is fitted to a short pilot run with other random numbers.
 """
 
+import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from buffer_env import threads
 from buffer_env.arrays import Floats
 from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
+from buffer_env.line import Line
+from buffer_env.lookahead.places import Places
+from buffer_env.lookahead.sites import sites_of
+from buffer_env.lookahead.values import Samples, Values
 from buffer_env.policies.tables import Policy
-from buffer_env.rollout import Rollout
+from buffer_env.rollout import Record, Rollout, periods_in_a_chunk
 
 Progress = Callable[[int, int], None]  # The periods done and due, over all copies.
 
 _DRIFT = 1.75  # In half-widths. A steady run drifts this far about once in 1,500.
+_LEAST_STEPS = 100_000  # Periods of all copies. A shorter simulation has no pilot.
+_WORTH_THREADS = 200_000
+_PILOT_STEPS, _PILOT_PERIODS = 2**17, 512  # Of each of the two.
+_ROUNDS = 12
 
 
 class Difference(NamedTuple):
@@ -78,9 +93,11 @@ def estimate_gain(
 ) -> Estimate:
     """Run each copy from the coordinates `start`, after a warm-up of a quarter of `periods`."""
     quarter = periods // 4
-    stretches = quarter, quarter, periods - quarter
-    seeds = np.random.SeedSequence(seed)
-    _, early, late = mean_rewards(physics, policy, seeds, copies, stretches, start, progress)
+    runs = Runs(np.random.SeedSequence(seed), copies, (quarter, quarter, periods - quarter), start)
+    values = _fit_to_pilots(physics, policy, runs)
+    means = runs.means(physics, policy, values, progress)
+    # Where h fits badly, the plain rewards are the steadier.
+    _, early, late = min(means, key=lambda by_stretch: by_stretch[2].std())
     by_copy = late + (early - late) * quarter / periods
     gain, width = _mean(by_copy)
     drift = _mean(late - early)
@@ -88,32 +105,125 @@ def estimate_gain(
     return Estimate(gain, width, settled, copies, periods, quarter, seed, tuple(by_copy.tolist()))
 
 
-def mean_rewards(
-    physics: Physics,
-    policy: Policy,
-    seed: np.random.SeedSequence,
-    copies: int,
-    stretches: Sequence[int],
-    start: Sequence[int] = (),
-    progress: Progress | None = None,
-) -> Floats:
-    """Each copy's mean reward (stretches, copies), over consecutive stretches of these lengths."""
-    entropy = seed.generate_state(4)
-    *streams, coins = (np.random.default_rng([*entropy, copy]) for copy in range(copies + 1))
-    at_once = copies if policy.side_by_side else 1
-    totals = np.zeros((len(stretches), copies))
-    done = 0
-    for first in range(0, copies, at_once):
-        batch = slice(first, first + at_once)
-        rollout = Rollout(physics, policy, streams[batch], coins, start)
-        for total, length in zip(totals, stretches, strict=True):
-            for left in range(length, 0, -rollout.chunk):
-                periods = min(left, rollout.chunk)
-                total[batch] += rollout.play(periods)[REWARD]
-                done += periods * at_once
-                if progress:
-                    progress(done, sum(stretches) * copies)
-    return np.asarray(totals / np.reshape(stretches, (-1, 1)))
+class Runs(NamedTuple):
+    """Copies that run from the coordinates `start`, for consecutive stretches of these lengths."""
+
+    seed: np.random.SeedSequence
+    copies: int
+    stretches: Sequence[int]
+    start: Sequence[int] = ()
+
+    def means(
+        self,
+        physics: Physics,
+        policy: Policy,
+        values: Values | None = None,
+        progress: Progress | None = None,
+    ) -> Floats:
+        """Each copy's mean reward (1, stretches, copies).
+
+        With `values`, a second row has the mean residuals, but for the first stretch: the warm-up.
+        """
+        totals = np.zeros((1 + bool(values), len(self.stretches), self.copies))
+        done = 0
+        for rollouts in self.rollouts(physics, policy):
+            first = done // sum(self.stretches)
+            count = sum(rollout.copies for rollout in rollouts)
+            chunk = periods_in_a_chunk(self.copies if policy.side_by_side else 1)
+            for stretch, length in enumerate(self.stretches):
+                for left in range(length, 0, -chunk):
+                    periods = min(left, chunk)
+                    play = functools.partial(_sums, periods, values if stretch else None)
+                    sums = np.hstack(threads.each(play, rollouts))
+                    totals[: len(sums), stretch, first : first + count] += sums
+                    done += periods * count
+                    if progress:
+                        progress(done, sum(self.stretches) * self.copies)
+        return np.asarray(totals / np.reshape(self.stretches, (-1, 1)))
+
+    def rollouts(self, physics: Physics, policy: Policy) -> Iterator[list[Rollout]]:
+        """Sets of rollouts that may run at the same time. The copies are in order."""
+        entropy = self.seed.generate_state(4)
+        *streams, coins = (np.random.default_rng([*entropy, i]) for i in range(self.copies + 1))
+        if not policy.side_by_side:
+            yield from ([Rollout(physics, policy, [one], coins, self.start)] for one in streams)
+            return
+        is_long = self.copies * sum(self.stretches) >= _WORTH_THREADS
+        count = min(threads.count(), max(self.copies // 16, 1)) if policy.is_pure and is_long else 1
+        ends = np.linspace(0, self.copies, count + 1).astype(int)
+        yield [
+            Rollout(physics, policy, streams[first:end], coins, self.start)
+            for first, end in itertools.pairwise(ends)
+        ]
+
+
+def samples_of(rollout: Rollout, periods: int, places: Places) -> Samples:
+    """Run on, and keep what `Values` needs."""
+    now, after = np.empty((2, len(places.sizes), periods * rollout.copies), np.uint16)
+    reward = np.empty((periods, rollout.copies))
+    for first in range(0, periods, rollout.chunk):
+        count = min(rollout.chunk, periods - first)
+        record = Record.for_values(rollout.layout, count, rollout.copies)
+        rollout.play(count, record)
+        columns = slice(first * rollout.copies, (first + count) * rollout.copies)
+        now[:, columns], after[:, columns] = places.of_run(record.states, record.ages)
+        reward[first : first + count] = record.money[:, REWARD]
+    return Samples(now, after, reward)
+
+
+def horizon_of(line: Line) -> float:
+    """Roughly the periods for which a state matters: a machine's life, or a buffer's filling."""
+    lives = [group.life / 2 for group in line.groups.values() if group.life < 1e9]
+    rate = min(line.most_flow(stage) for stage in range(len(line.stages)))
+    fillings = [2 * line.lots(buffer.capacity) / max(rate, 1) for buffer in line.buffers.values()]
+    return float(np.clip(max([0, *lives, *fillings]), 16, 1000))
+
+
+def _sums(periods: int, values: Values | None, rollout: Rollout) -> Floats:
+    """Run on. Each copy's sum of rewards, and with values that of residuals (1 or 2, copies)."""
+    if values is None:
+        return rollout.play(periods)[[REWARD]]
+    samples = samples_of(rollout, periods, values.places)
+    return np.array([samples.reward.sum(axis=0), values.residuals(samples).sum(axis=0)])
+
+
+def _fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None:
+    """The mean of two fits, which can be made at the same time. None if it is not worth it."""
+    steps = runs.copies * sum(runs.stretches)
+    sites = sites_of(physics) if steps >= _LEAST_STEPS else None
+    if sites is None:
+        return None
+    places = Places(sites)
+    horizon = horizon_of(physics.layout.line)
+    periods = min(sum(runs.stretches), round(max(_PILOT_PERIODS, 4 * horizon)))
+    copies = max(1, min(steps // 8, _PILOT_STEPS) // periods)
+
+    def pilot(number: int) -> Samples:
+        seed = np.random.SeedSequence(runs.seed.entropy, spawn_key=(2, number))
+        with threads.alone():
+            sets = Runs(seed, copies, [periods], runs.start).rollouts(physics, policy)
+            return _side_by_side([samples_of(rollout, periods, places) for [rollout] in sets])
+
+    def fit(samples: Samples) -> Values:
+        values = Values(places)
+        values.fit(samples, np.geomspace(horizon / 2, max(horizon / 16, 4), _ROUNDS))
+        return values
+
+    pilots = threads.each(pilot, range(2)) if policy.is_pure else [pilot(0), pilot(1)]
+    first, second = threads.each(fit, pilots)
+    first.h = (first.h + second.h) / 2
+    first.expected = (first.expected + second.expected) / 2
+    return first
+
+
+def _side_by_side(parts: list[Samples]) -> Samples:
+    periods = len(parts[0].reward)
+    now, after = (
+        np.concatenate([part[k].reshape(len(part.now), periods, -1) for part in parts], axis=2)  # type: ignore[union-attr]
+        for k in (0, 1)
+    )
+    reward = np.hstack([part.reward for part in parts])
+    return Samples(now.reshape(len(now), -1), after.reshape(len(now), -1), reward)
 
 
 def half_width(means: Floats) -> float:

@@ -21,6 +21,11 @@ LOTS_OUT = REWARD + 1  # The row of the sums that follows the reward.
 _MOST_PERIODS, _MOST_STEPS = 4000, 64_000  # Of a chunk, whose draws then fit the processor's cache.
 
 
+def periods_in_a_chunk(copies: int) -> int:
+    """How many periods are drawn at once."""
+    return int(np.clip(_MOST_STEPS // copies, 1, _MOST_PERIODS))
+
+
 class Record(NamedTuple):
     """What happened in each period. A part with no rows is not kept.
 
@@ -78,7 +83,7 @@ class Rollout:
     ) -> None:
         self.layout = layout = physics.layout
         self.copies = len(streams)
-        self.chunk = int(np.clip(_MOST_STEPS // self.copies, 1, _MOST_PERIODS))
+        self.chunk = periods_in_a_chunk(self.copies)
         self._streams = streams
         self._coins = coins
         # Numba recognises a plain tuple much faster than a named one.

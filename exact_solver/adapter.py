@@ -12,16 +12,26 @@ from buffer_env import (
     threads,
 )
 from buffer_env.compiled import kernel
-from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.physics import Physics, limit_flows
 from buffer_env.errors import check_choice, format_bytes, whole_number
 from buffer_env.files import PathLike, check_outputs, replacing
 from buffer_env.line import LineLike
+from buffer_env.lookahead.sites import (
+    BufferSite,
+    Sites,
+    StageSite,
+    interleave,
+    sites_of,
+    weights_of_knots,
+)
+from buffer_env.lookahead.tables import Tables, widest_windows
 from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, PolicyLike, adopt
 from buffer_env.two_stage import SIDES
 
 __all__ = [
     "MAX_TABLE_ENTRIES",
     "SIDES",
+    "BufferSite",
     "InputError",
     "Layout",
     "Line",
@@ -33,14 +43,22 @@ __all__ = [
     "PolicyLike",
     "PolicyTable",
     "Schedule",
+    "Sites",
+    "StageSite",
+    "Tables",
     "adopt",
     "check_choice",
     "check_outputs",
     "format_bytes",
+    "interleave",
     "kernel",
+    "limit_flows",
     "load_line",
     "replacing",
+    "sites_of",
     "tabulate",
     "threads",
+    "weights_of_knots",
     "whole_number",
+    "widest_windows",
 ]

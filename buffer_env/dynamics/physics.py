@@ -11,8 +11,7 @@ A job succeeds with probability `success`, and leaves the machine as `restores` 
 includes the call-out cost. A hidden machine is charged its belief's mean operating cost, and
 the price of its inspection (see `beliefs`).
 
-The environments, the simulator and the solver read these tables and add
-no rule of their own.
+The environments, the simulator and the solver read these tables and add no rule of their own.
 """
 
 from collections.abc import Sequence
@@ -24,7 +23,6 @@ from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.compiled import kernel
 from buffer_env.dynamics.group_layout import GroupLayout, group_layout
 from buffer_env.dynamics.layout import Layout
-from buffer_env.errors import InputError
 from buffer_env.line import Group, Line
 
 
@@ -87,13 +85,8 @@ class GroupPhysics:
         return np.asarray(load * loaded + (1 - load) * idle)
 
     def transitions(self, regime: Ints, post: Ints) -> Floats:
-        """The group's next state (n, S), for n pairs of a regime and a post-decision state."""
-        layout = self.layout
-        if layout.hidden:
-            raise InputError(
-                "This needs every condition to be known, and the line hides some (see its key "
-                'inspection). Simulate it instead, or set inspection = "always".'
-            )
+        """The next true state (n, S), for n pairs of a regime and a true post-decision state."""
+        layout = self.true_layout
         table = np.zeros((len(post) + 1, layout.states))
         _add_machines(self.wear(), regime, layout.conditions[post], layout.place, table)
         return table[:-1]

@@ -1,0 +1,150 @@
+"""The sites of a line: each stage and each buffer, with the axis that it gives to a table."""
+
+import functools
+import math
+from typing import TypeVar
+
+import numpy as np
+
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.physics import Physics
+
+MAX_CHANCES = 2**25  # In the stages' transition matrices together.
+MAX_MOVES = 2**16  # Of a stage.
+MAX_KNOTS = 17
+
+T = TypeVar("T")
+
+
+class StageSite:
+    """A stage's groups as one, with S states and A moves. A *move* is a decision and a flow.
+
+    States are the true ones. A stage that pauses makes the move with flow 0, since its
+    machines then carry no load.
+
+    Attributes:
+        groups: the numbers of the stage's groups.
+        members: (groups, S) each group's state. States with more jobs than crews are left out.
+        number: the state's number by the groups' states, or -1.
+        jobs, capacity: (S,) the machines under maintenance, and the lots that the rest can move.
+        first_move: (S,) the move of a post-decision state with flow f is first_move + f.
+        post, flow: (A,) of each move.
+    """
+
+    def __init__(self, physics: Physics, stage: int) -> None:
+        layout = physics.layout
+        self.groups = [g for g, owner in enumerate(layout.stage_of) if owner == stage]
+        self.can_pause = stage in layout.pausable
+        self._parts = [physics.groups[g] for g in self.groups]
+
+        grid = np.indices([part.true_layout.states for part in self._parts])
+        by_group = list(zip(self._parts, grid, strict=True))
+        jobs = np.sum([part.true_layout.jobs[state] for part, state in by_group], axis=0)
+        capacity = np.sum(
+            [part.rate * part.true_layout.running[state] for part, state in by_group], 0
+        )
+        exists = jobs <= (layout.line.crews or layout.machines)
+        self.members: Ints = grid[:, exists]
+        self.states = self.members.shape[1]
+        self.number = np.full(exists.shape, -1)
+        self.number[exists] = np.arange(self.states)
+        self.jobs: Ints = jobs[exists]
+        self.capacity: Ints = capacity[exists]
+
+        self.most_flow = layout.line.most_flow(stage)
+        flows = np.minimum(self.capacity, self.most_flow) + 1
+        self.moves = int(flows.sum())
+        self.first_move: Ints = flows.cumsum() - flows
+        self.post: Ints = np.arange(self.states).repeat(flows)
+        self.flow: Ints = np.arange(self.moves) - self.first_move[self.post]
+        self._regime = physics.regimes[stage].first[self.capacity[self.post]] + self.flow
+
+        self._revenue = physics.revenue if stage == layout.buffers else 0.0
+
+    @functools.cached_property
+    def reward(self) -> Floats:
+        """Of each move (A,), without holding and the call-out. It needs known conditions."""
+        reward: Floats = self._revenue * self.flow.astype(float)
+        for part, post in zip(self._parts, self.members[:, self.post], strict=True):
+            reward -= part.maintenance[post] + part.operating[post] * part.load[self._regime]
+        return reward
+
+    @functools.cached_property
+    def transitions(self) -> Floats:
+        """The chance (A, S) of each next state."""
+        chances = np.ones((self.moves, self.states))
+        for part, member in zip(self._parts, self.members, strict=True):
+            chances *= part.transitions(self._regime, member[self.post])[:, member]
+        return chances
+
+
+class BufferSite:
+    """A buffer. Tables have an entry for each of its `knots`, and are linear between them.
+
+    Every level of a short buffer is a knot. In a long one they crowd towards empty and full, where
+    the value of an item changes fastest.
+    """
+
+    def __init__(self, physics: Physics, buffer: int) -> None:
+        self.room = int(physics.room[buffer])
+        self.holding = physics.holding[buffer]
+        self.knots = knots_of(self.room)
+        self.is_long = len(self.knots) <= self.room
+
+
+class Sites:
+    """All the sites of a line. Stage i is site 2 i, and the buffer after it site 2 i + 1.
+
+    `sizes` is the length of each site's axis in a table of h, and `next_sizes` in one of E h(next),
+    where a stage's axis is its move.
+    """
+
+    def __init__(self, physics: Physics) -> None:
+        self.physics = physics
+        self.layout = physics.layout
+        self.stages = [StageSite(physics, i) for i in range(self.layout.buffers + 1)]
+        self.buffers = [BufferSite(physics, b) for b in range(self.layout.buffers)]
+        knots = [len(buffer.knots) for buffer in self.buffers]
+        self.sizes = interleave([stage.states for stage in self.stages], knots)
+        self.next_sizes = interleave([stage.moves for stage in self.stages], knots)
+
+
+def sites_of(physics: Physics) -> Sites | None:
+    """The line's sites, or None if a stage has too many states or flows for its tables."""
+    layout = physics.layout
+    for stage, regimes in enumerate(physics.regimes):
+        groups = (g for g, i in zip(physics.groups, layout.stage_of, strict=True) if i == stage)
+        if (
+            math.prod(group.true_layout.states for group in groups) * (regimes.flow.max() + 1.0)
+            > 2**22
+        ):
+            return None
+    sites = Sites(physics)
+    chances = sum(stage.moves * stage.states for stage in sites.stages)
+    fits = chances <= MAX_CHANCES and all(stage.moves <= MAX_MOVES for stage in sites.stages)
+    return sites if fits else None
+
+
+def knots_of(room: int) -> Ints:
+    """The levels at which a buffer of this many lots has table entries."""
+    if room < MAX_KNOTS:
+        return np.arange(room + 1)
+    # In whole numbers, so that a saved policy finds the same knots on every machine.
+    steps = MAX_KNOTS - 1
+    step = np.arange(MAX_KNOTS)
+    eased = step**2 * (3 * steps - 2 * step)  # From 0 to steps ** 3, and slowly at both ends.
+    return step + ((room - steps) * eased + steps**3 // 2) // steps**3
+
+
+def weights_of_knots(knots: Floats | Ints, places: Ints) -> Floats:
+    """The weight (places, knots) of each knot, in linear interpolation."""
+    position = np.interp(places, knots, np.arange(len(knots)))
+    return np.asarray(np.maximum(1 - np.abs(position[:, None] - np.arange(len(knots))), 0))
+
+
+def interleave(of_stages: list[T], of_buffers: list[T]) -> list[T]:
+    """One list in the order of the sites."""
+    merged = [*of_stages, *of_buffers]
+    merged[::2] = of_stages
+    merged[1::2] = of_buffers
+    return merged

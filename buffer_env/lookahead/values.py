@@ -1,0 +1,145 @@
+"""Relative values h as a sum of tables, fitted to simulated periods.
+
+With the *residual* d = reward + E h(next) - h(now), which uses the exact expectation, each round
+fits the tables to the trace (Sutton, 1988)
+
+    trace_t = (d_t - mean d) + decay * trace_(t + 1)
+
+one window after the other, from single sites up. A larger window takes up only what the smaller
+ones leave, and little of it where it has few samples.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiled import kernel
+from buffer_env.lookahead.places import Places
+from buffer_env.lookahead.tables import Tables, Window, along_axes, widest_windows
+
+_MOST_ENTRIES = 2**16  # Of a window's table, as it is fitted,
+_MOST_NEXT_ENTRIES = 2**21  # and of its table of E h(next).
+_MOST_PAIR_ENTRIES = 2**18
+_PAIR_REACH = 10  # Sites. Crews tie together stages that are far apart.
+_MOST_PAIRS = 160
+_PRIOR = 25.0  # Samples' worth of belief that an entry needs no change.
+
+
+class Samples(NamedTuple):
+    """Periods of some copies, period after period."""
+
+    now: Ints  # (sites, periods * copies)
+    after: Ints
+    reward: Floats  # (periods, copies)
+    goes_on: Floats | None = None  # 0 where the copy did not make the move of `after`, else 1.
+
+
+def windows_for(places: Places) -> list[Window]:
+    """The widest runs of neighbours that are affordable, and pairs of sites further apart.
+
+    With three stages or more no window holds them all, so a small line is treated as a large one.
+    """
+    sites = len(places.sizes)
+    fitted = [
+        size if weights is None else weights.shape[1]
+        for size, weights in zip(places.sizes, places.smoothing, strict=True)
+    ]
+
+    def entries(window: Window, sizes: Sequence[int]) -> int:
+        return math.prod(sizes[site] for site in window)
+
+    def affordable(window: range) -> bool:
+        is_small = entries(window, fitted) <= _MOST_ENTRIES
+        return is_small and entries(window, places.next_sizes) <= _MOST_NEXT_ENTRIES
+
+    runs = widest_windows(sites, affordable, whole=len(places.stage_sites) < 3)
+    pairs = [
+        (first, first + distance)
+        for distance in range(2, _PAIR_REACH + 1)
+        for first in range(sites - distance)
+        if not any(first in run and first + distance in run for run in runs)
+        and entries((first, first + distance), places.next_sizes) <= _MOST_PAIR_ENTRIES
+    ]
+    return [*map(tuple, runs), *pairs[:_MOST_PAIRS]]
+
+
+class Values:
+    """h, which begins at 0. After a change to `h`, call `look_ahead` to renew `expected`."""
+
+    def __init__(self, places: Places, windows: Sequence[Window] | None = None) -> None:
+        self.places = places
+        self.tables = Tables(windows or windows_for(places), places.sizes)
+        self.next_tables = Tables(self.tables.windows, places.next_sizes)
+        self.h = np.zeros(self.tables.size)
+        self.expected = np.zeros(self.next_tables.size)
+
+    def look_ahead(self) -> None:
+        """Find the tables of E h(next)."""
+        self.tables.transform(self.h, self.places.transitions, self.expected)
+
+    def residuals(self, samples: Samples) -> Floats:
+        """d (periods, copies). In the long run its mean is the gain, whatever h is."""
+        residuals = samples.reward.flatten()
+        self.next_tables.add_entries(self.expected, samples.after, residuals)
+        self.tables.add_entries(self.h, samples.now, residuals, -1)
+        return residuals.reshape(samples.reward.shape)
+
+    def fit(self, samples: Samples, horizons: Iterable[float], step: float = 1) -> None:
+        """A round for each horizon, which is 1 / (1 - decay) periods."""
+        parts = [_Part(self, *pair, samples.now) for pair in self._parts()]
+        goes_on = np.ones(samples.reward.shape) if samples.goes_on is None else samples.goes_on
+        for horizon in horizons:
+            traces = self.residuals(samples)
+            traces -= traces.mean()
+            _trace_back(traces, goes_on, 1 - 1 / horizon)
+            unexplained = step * (traces - traces.mean()).ravel()
+            for part in parts:
+                part.take_up(unexplained)
+            self.look_ahead()
+
+    def _parts(self) -> list[tuple[tuple[int, ...], int]]:
+        """Each window, and its runs and pairs of sites, with the window whose table holds them."""
+        host_of = {}
+        for w, window in enumerate(self.tables.windows):
+            ends = itertools.combinations(range(len(window) + 1), 2)
+            runs = (tuple(window[first:stop]) for first, stop in ends)
+            host_of |= dict.fromkeys([*runs, *itertools.combinations(window, 2)], w)
+        return sorted(host_of.items(), key=lambda part: (len(part[0]), part[0][-1] - part[0][0]))
+
+
+class _Part:
+    """Some sites of a window, whose table changes by the mean of what is unexplained there."""
+
+    def __init__(self, values: Values, sites: tuple[int, ...], host: int, now: Ints) -> None:
+        self._now = now
+        self._tables = Tables([sites], values.places.sizes)
+        self._host = values.tables.split(values.h)[host]
+        sizes = values.places.sizes
+        self._shape = [sizes[site] if site in sites else 1 for site in values.tables.windows[host]]
+        self._from_knots = [values.places.smoothing[site] for site in sites]
+        self._knots = [
+            sizes[site] if weights is None else weights.shape[1]
+            for site, weights in zip(sites, self._from_knots, strict=True)
+        ]
+        self._counts = self._at_knots(np.ones(now.shape[1])) + _PRIOR
+
+    def take_up(self, unexplained: Floats) -> None:
+        means = self._at_knots(unexplained) / self._counts
+        change = along_axes(means, self._knots, self._from_knots)
+        self._tables.add_entries(change, self._now, unexplained, -1)
+        self._host += change.reshape(self._shape, order="F")
+
+    def _at_knots(self, amounts: Floats) -> Floats:
+        to_knots = [None if weights is None else weights.T for weights in self._from_knots]
+        return along_axes(self._tables.tally(self._now, amounts), self._tables.shapes[0], to_knots)
+
+
+@kernel(lean=True)
+def _trace_back(traces: Floats, goes_on: Floats, decay: float) -> None:
+    for t in range(len(traces) - 2, -1, -1):
+        for i in range(traces.shape[1]):
+            traces[t, i] += decay * goes_on[t, i] * traces[t + 1, i]

@@ -1,0 +1,188 @@
+"""One period of the whole line as a path: an *option* at each site, joined at matching ports.
+
+A stage's option is its state, its decision and its flow. A buffer's is its level and the flows in
+and out. A *port* is all that neighbours must agree on: the flow between them, the jobs upstream,
+and a mark that makes each flow the largest possible. For a stage that moves less than it can must
+be starved or blocked:
+
+- out of a buffer, the mark says that it could give the next stage no more;
+- out of a stage that is neither at its capacity nor starved, it demands a buffer that could take no
+  more.
+
+So the paths are the pairs of a state and a legal decision, each with its true flows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exact_solver.adapter import BufferSite, Sites, StageSite, interleave, limit_flows
+from exact_solver.numerics import Floats, Ints
+
+MAX_OPTIONS = 2**22  # At one site.
+
+
+class Options(NamedTuple):
+    """The options (n,) of a site. `now` and `after` are places on its axes of h and of E h."""
+
+    entry: Ints
+    exit: Ints
+    now: Ints
+    after: Ints
+    reward: Floats
+
+    def where(self, chosen: Ints) -> "Options":
+        """Some of the options, by their numbers."""
+        return Options._make(column[chosen] for column in self)
+
+
+class LineOptions:
+    """Every site's `options`, in the order of their entry ports, and each buffer's `levels`.
+
+    A buffer's axis runs over its `levels`: all of a short buffer's, and those of a long one at
+    which a maximum can lie.
+    """
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites = sites
+        self._ports = _Ports(sites)
+        stages = [self._of_stage(i) for i in range(len(sites.stages))]
+        buffers = [self._of_buffer(b) for b in range(len(sites.buffers))]
+        self.levels = [levels for levels, _ in buffers]
+        self.options = _on_whole_paths(interleave(stages, [options for _, options in buffers]))
+        counts = [len(levels) for levels in self.levels]
+        self.sizes = interleave([stage.states for stage in sites.stages], counts)
+        self.next_sizes = interleave([stage.moves for stage in sites.stages], counts)
+
+    def paths(self, window: range) -> float:
+        """How many ways the options of these sites join up."""
+        ways = np.ones(len(self.options[window.start].entry))
+        for site in window[1:]:
+            ways = np.bincount(self.options[site - 1].exit, ways)[self.options[site].entry]
+        return float(ways.sum())
+
+    def _of_stage(self, i: int) -> Options:
+        stage = self.sites.stages[i]
+        ports = self._ports
+        state, move, at_capacity = _choices(self.sites, stage)
+        choice, before, starved = np.indices((len(move), ports.job_counts, 2)).reshape(3, -1)
+        flow = stage.flow[move[choice]]
+        jobs = ports.add(before, stage.jobs[stage.post[move[choice]]])
+        blocked = ~at_capacity[choice] & (starved == 0)
+        reward = stage.reward[move[choice]]
+
+        possible = jobs < ports.job_counts
+        if i == 0:
+            possible &= (before == 0) & (starved == 0)
+        if i == len(self.sites.buffers):
+            possible &= ~blocked
+            reward = reward - self.sites.physics.callout * (jobs > 0)
+        entry = ports.number(flow, before, starved) if i else np.zeros_like(flow)
+        exit_port = ports.number(flow, jobs, blocked)
+        options = Options(entry, exit_port, state[choice], move[choice], reward)
+        return options.where(np.flatnonzero(possible))
+
+    def _of_buffer(self, b: int) -> tuple[Ints, Options]:
+        buffer = self.sites.buffers[b]
+        ports = self._ports
+        most_in, most_out = (stage.most_flow for stage in self.sites.stages[b : b + 2])
+        level, inflow, outflow = _corners(buffer, most_in, most_out)
+
+        def flows(offered: Ints, wanted: Ints) -> Ints:
+            limited = np.array([offered, wanted], np.uint32)
+            room = np.array([buffer.room], np.uint32)
+            stock = level[None].astype(np.uint32)
+            limit_flows(limited, stock, room, self.sites.physics.through, len(level))
+            return limited
+
+        feasible = np.all(flows(inflow, outflow) == [inflow, outflow], axis=0)
+        blocks = flows(inflow + 1, outflow)[0] == inflow
+        possible = np.array([feasible, feasible & blocks])
+        # A blocked stage has more to offer. Without that, two stages with no room between them
+        # could each be the other's excuse.
+        starves = np.array([flows(inflow + more, outflow + 1)[1] == outflow for more in (0, 1)])
+
+        blocked, case, jobs = np.nonzero(possible[..., None].repeat(ports.job_counts, axis=-1))
+        both = np.array([level, level + inflow - outflow])[:, case]
+        levels = np.unique(both) if buffer.is_long else buffer.knots
+        now, after = np.searchsorted(levels, both)
+        entry = ports.number(inflow[case], jobs, blocked)
+        exit_port = ports.number(outflow[case], jobs, starves[blocked, case])
+        return levels, Options(entry, exit_port, now, after, -buffer.holding * level[case])
+
+
+def options_of(sites: Sites) -> LineOptions | None:
+    """The line's options, or None if a site has too many."""
+    job_counts = _Ports(sites).job_counts
+    for stage in sites.stages:
+        pairs = np.prod([float(len(_starts(sites, g)[0])) for g in stage.groups])
+        if pairs * stage.moves / stage.states * job_counts > MAX_OPTIONS:
+            return None
+    for b, buffer in enumerate(sites.buffers):
+        flows = (sites.stages[b].most_flow + 1) * (sites.stages[b + 1].most_flow + 1)
+        if flows * len(buffer.knots) * (1 + buffer.is_long) * job_counts > MAX_OPTIONS:
+            return None
+    return LineOptions(sites)
+
+
+class _Ports:
+    """Numbers the ports. Jobs are counted only as far as crews or the call-out need."""
+
+    def __init__(self, sites: Sites) -> None:
+        crews = sites.layout.line.crews or sites.layout.machines
+        self._limited = crews < sites.layout.machines
+        self.job_counts = 1 + (crews if self._limited else int(sites.physics.callout != 0))
+
+    def add(self, before: Ints, jobs: Ints) -> Ints:
+        """The count after a stage. One of `job_counts` or more is more than the crews can do."""
+        return before + jobs if self._limited else np.minimum(before + jobs, self.job_counts - 1)
+
+    def number(self, flow: Ints, jobs: Ints, mark: Ints) -> Ints:
+        return (flow * self.job_counts + jobs) * 2 + mark
+
+
+def _starts(sites: Sites, g: int) -> tuple[Ints, Ints]:
+    """The distinct pairs of a group's state and a post-decision state that it can reach."""
+    group = sites.layout.groups[g]
+    pairs = np.unique(np.arange(group.states)[:, None] * group.states + group.after)
+    return np.divmod(pairs, group.states)
+
+
+def _choices(sites: Sites, stage: StageSite) -> tuple[Ints, Ints, Ints]:
+    """Each state of a stage with each move that it can make, and whether that is all it can do."""
+    by_group = [_starts(sites, g) for g in stage.groups]
+    picks = np.indices([len(states) for states, _ in by_group]).reshape(len(by_group), -1)
+    chosen = [np.array(pairs)[:, pick] for pairs, pick in zip(by_group, picks, strict=True)]
+    state, post = stage.number[tuple(chosen)]
+    state = state[post >= 0]
+    post = post[post >= 0]
+
+    pair, flow = np.nonzero(stage.capacity[post, None] >= np.arange(stage.most_flow + 1))
+    at_capacity = (flow == stage.capacity[post[pair]]) | (stage.can_pause & (flow == 0))
+    return state[pair], stage.first_move[post[pair]] + flow, at_capacity
+
+
+def _corners(buffer: BufferSite, most_in: int, most_out: int) -> Ints:
+    """The triples (3, n) of a level, an inflow and an outflow at which a maximum can lie.
+
+    Given the flows, reward + E h - h is linear in the level but where this level or the next is a
+    knot. So only those count, and the two at which the flows take all the stock or all the room.
+    """
+    inflow, outflow = np.indices((most_in + 1, most_out + 1)).reshape(2, -1, 1)
+    knots = np.broadcast_to(buffer.knots, (len(inflow), len(buffer.knots)))
+    level = np.sort(np.hstack([knots, knots - inflow + outflow, outflow, buffer.room - inflow]))
+    distinct = np.diff(level, prepend=-1) > 0
+    wanted = distinct & (level >= 0) & (level <= buffer.room)
+    return np.array(np.broadcast_arrays(level, inflow, outflow))[:, wanted]
+
+
+def _on_whole_paths(options: list[Options]) -> list[Options]:
+    """Without the options that lead nowhere or that nothing leads to, and sorted by entry."""
+    kept = list(options)
+    for site in range(1, len(kept)):
+        reached = np.isin(kept[site].entry, kept[site - 1].exit)
+        kept[site] = kept[site].where(np.flatnonzero(reached))
+    for site in reversed(range(len(kept) - 1)):
+        goes_on = np.isin(kept[site].exit, kept[site + 1].entry)
+        kept[site] = kept[site].where(np.flatnonzero(goes_on))
+    return [site.where(np.argsort(site.entry, kind="stable")) for site in kept]

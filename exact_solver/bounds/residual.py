@@ -1,0 +1,93 @@
+"""The Bellman residual reward + E h(next) - h of a sum of tables, as a function of the tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exact_solver.adapter import Tables, interleave, weights_of_knots
+from exact_solver.bounds.machines import MachineValues
+from exact_solver.bounds.options import LineOptions
+from exact_solver.bounds.rounding import rounded_up
+from exact_solver.bounds.trellis import Trellis
+from exact_solver.numerics import Floats
+
+Matrices = list[Floats | None]
+
+
+class Balance(NamedTuple):
+    """For each entry of h, the chance that a period ends there and that it begins there."""
+
+    inflow: Floats
+    outflow: Floats
+
+
+class Residual:
+    """Its maximum over all states and decisions, exact or smoothed. h is a vector of `tables`."""
+
+    def __init__(self, options: LineOptions, windows: list[range]) -> None:
+        self._sites = sites = options.sites
+        self.tables = Tables(windows, sites.sizes)
+        self._now_tables = Tables(windows, options.sizes)
+        self._after_tables = Tables(windows, options.next_sizes)
+        self._trellis = Trellis(options.options, self._now_tables, self._after_tables)
+        self.work = self._trellis.arcs + self._after_tables.size  # Of one evaluation.
+        self._now = np.zeros(self._now_tables.size + 1)
+        self._after = np.zeros(self._after_tables.size + 1)
+        self._largest_reward = sum(np.abs(site.reward).max() for site in options.options)
+
+        between_knots: Matrices = [
+            weights_of_knots(buffer.knots, levels) if buffer.is_long else None
+            for buffer, levels in zip(sites.buffers, options.levels, strict=True)
+        ]
+        self._to_now = interleave([None] * len(sites.stages), between_knots)
+        self._to_after = interleave([stage.transitions for stage in sites.stages], between_knots)
+
+    def upper(self, h: Floats) -> float:
+        """A proven bound on every policy's gain, whatever h is."""
+        if not np.isfinite(h).all():
+            return np.inf
+        self._look_ahead(h)
+        largest_h = sum(np.abs(table).max() for table in self.tables.split(h))
+        maximum = self._trellis.maximum(self._now, self._after)
+        return rounded_up(maximum, self._largest_reward + 2 * largest_h)
+
+    def smoothed(self, h: Floats, temperature: float) -> float:
+        """The log-sum-exp of the residual, which is convex in h."""
+        self._look_ahead(h)
+        return self._trellis.soft_maximum(self._now, self._after, temperature)
+
+    def balance(self) -> Balance:
+        """That of the latest `smoothed`, whose gradient is inflow - outflow."""
+        self._trellis.chances(self._now, self._after)
+        balance = Balance(np.empty(self.tables.size), np.empty(self.tables.size))
+        self._after_tables.transform(self._after, _transposed(self._to_after), balance.inflow)
+        self._now_tables.transform(self._now, _transposed(self._to_now), balance.outflow)
+        return balance
+
+    def from_machines(self, values: MachineValues) -> Floats:
+        """The tables of the h that values each machine and each lot on its own."""
+        sites = self._sites
+        groups = sites.layout.groups
+        of_stages = [
+            sum(
+                values.conditions[g][groups[g].conditions[member]].sum(axis=1)
+                for g, member in zip(stage.groups, stage.members, strict=True)
+            )
+            for stage in sites.stages
+        ]
+        of_buffers = [p * site.knots for p, site in zip(values.prices, sites.buffers, strict=True)]
+        unplaced = dict(enumerate(interleave(of_stages, of_buffers)))
+        h = np.zeros(self.tables.size)
+        for window, table in zip(self.tables.windows, self.tables.split(h), strict=True):
+            for axis, site in enumerate(window):
+                np.moveaxis(table, axis, -1)[...] += unplaced.pop(site, 0.0)
+        return h
+
+    def _look_ahead(self, h: Floats) -> None:
+        self.tables.transform(h, self._to_now, self._now)
+        self.tables.transform(h, self._to_after, self._after)
+        self._now[-1] = self._after[-1] = 0
+
+
+def _transposed(matrices: Matrices) -> Matrices:
+    return [None if matrix is None else matrix.T for matrix in matrices]
