@@ -33,7 +33,7 @@ Progress = Callable[[int, int], None]  # The periods done and due, over all copi
 
 _DRIFT = 1.75  # In half-widths. A steady run drifts this far about once in 1,500.
 _LEAST_STEPS = 100_000  # Periods of all copies. A shorter simulation has no pilot.
-_WORTH_THREADS = 200_000
+_WORTH_THREADS = 50_000
 _PILOT_STEPS, _PILOT_PERIODS = 2**17, 512  # Of each of the two.
 _ROUNDS = 12
 
@@ -94,7 +94,7 @@ def estimate_gain(
     """Run each copy from the coordinates `start`, after a warm-up of a quarter of `periods`."""
     quarter = periods // 4
     runs = Runs(np.random.SeedSequence(seed), copies, (quarter, quarter, periods - quarter), start)
-    values = _fit_to_pilots(physics, policy, runs)
+    values = fit_to_pilots(physics, policy, runs)
     means = runs.means(physics, policy, values, progress)
     # Where h fits badly, the plain rewards are the steadier.
     _, early, late = min(means, key=lambda by_stretch: by_stretch[2].std())
@@ -187,8 +187,11 @@ def _sums(periods: int, values: Values | None, rollout: Rollout) -> Floats:
     return np.array([samples.reward.sum(axis=0), values.residuals(samples).sum(axis=0)])
 
 
-def _fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None:
-    """The mean of two fits, which can be made at the same time. None if it is not worth it."""
+def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None:
+    """The policy's values, from other random numbers than those of `runs`, or None if few are due.
+
+    They are the mean of two fits, which can be made at the same time.
+    """
     steps = runs.copies * sum(runs.stretches)
     sites = sites_of(physics) if steps >= _LEAST_STEPS else None
     if sites is None:
@@ -199,7 +202,9 @@ def _fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | Non
     copies = max(1, min(steps // 8, _PILOT_STEPS) // periods)
 
     def pilot(number: int) -> Samples:
-        seed = np.random.SeedSequence(runs.seed.entropy, spawn_key=(2, number))
+        seed = np.random.SeedSequence(
+            runs.seed.entropy, spawn_key=(*runs.seed.spawn_key, 2, number)
+        )
         with threads.alone():
             sets = Runs(seed, copies, [periods], runs.start).rollouts(physics, policy)
             return _side_by_side([samples_of(rollout, periods, places) for [rollout] in sets])
@@ -211,9 +216,7 @@ def _fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | Non
 
     pilots = threads.each(pilot, range(2)) if policy.is_pure else [pilot(0), pilot(1)]
     first, second = threads.each(fit, pilots)
-    first.h = (first.h + second.h) / 2
-    first.expected = (first.expected + second.expected) / 2
-    return first
+    return first.averaged_with(second)
 
 
 def _side_by_side(parts: list[Samples]) -> Samples:

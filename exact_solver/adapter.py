@@ -12,10 +12,11 @@ from buffer_env import (
     threads,
 )
 from buffer_env.compiled import kernel
-from buffer_env.dynamics.physics import Physics, limit_flows
+from buffer_env.dynamics.physics import GroupPhysics, Physics, convolve_machines, limit_flows
 from buffer_env.errors import check_choice, format_bytes, whole_number
+from buffer_env.estimate import Estimate, estimate_gain
 from buffer_env.files import PathLike, check_outputs, replacing
-from buffer_env.line import LineLike
+from buffer_env.line import Group, LineLike
 from buffer_env.lookahead.sites import (
     BufferSite,
     Sites,
@@ -25,13 +26,18 @@ from buffer_env.lookahead.sites import (
     weights_of_knots,
 )
 from buffer_env.lookahead.tables import Tables, widest_windows
-from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, PolicyLike, adopt
+from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, Policy, PolicyLike, adopt
+from buffer_env.policies.beliefs import BeliefPolicy
 from buffer_env.two_stage import SIDES
 
 __all__ = [
     "MAX_TABLE_ENTRIES",
     "SIDES",
+    "BeliefPolicy",
     "BufferSite",
+    "Estimate",
+    "Group",
+    "GroupPhysics",
     "InputError",
     "Layout",
     "Line",
@@ -40,6 +46,7 @@ __all__ = [
     "OfObservation",
     "PathLike",
     "Physics",
+    "Policy",
     "PolicyLike",
     "PolicyTable",
     "Schedule",
@@ -49,6 +56,8 @@ __all__ = [
     "adopt",
     "check_choice",
     "check_outputs",
+    "convolve_machines",
+    "estimate_gain",
     "format_bytes",
     "interleave",
     "kernel",

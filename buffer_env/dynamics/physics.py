@@ -87,9 +87,14 @@ class GroupPhysics:
     def transitions(self, regime: Ints, post: Ints) -> Floats:
         """The next true state (n, S), for n pairs of a regime and a true post-decision state."""
         layout = self.true_layout
-        table = np.zeros((len(post) + 1, layout.states))
-        _add_machines(self.wear(), regime, layout.conditions[post], layout.place, table)
-        return table[:-1]
+        return convolve_machines(layout, self.wear(), regime, layout.conditions[post])
+
+
+def convolve_machines(layout: GroupLayout, wear: Floats, regime: Ints, rows: Ints) -> Floats:
+    """A group's next state (n, S), where machine m moves by wear[regime, rows[:, m]]."""
+    table = np.zeros((len(rows) + 1, layout.states))
+    _add_machines(wear, regime, rows, layout.place, table)
+    return table[:-1]
 
 
 class Physics:

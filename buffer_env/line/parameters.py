@@ -85,15 +85,32 @@ class Line(Frozen):
 
     def with_known_conditions(self) -> Self:
         """The same line with every condition in sight. A Weibull life shows its phases."""
-        if not self.hidden:
+        hidden = {name: group for name, group in self.groups.items() if group.hidden}
+        return self.with_conditions(
+            {
+                name: {
+                    "operating_cost": group.running_costs,
+                    "wear_loaded": group.wear_loaded,
+                    "wear_idle": group.wear_idle,
+                    **{
+                        kind: job.model_dump(exclude_unset=True) | {"restores": group.restored(job)}
+                        for kind, job in group.jobs.items()
+                    },
+                }
+                for name, group in hidden.items()
+            }
+        )
+
+    def with_conditions(self, keys: Mapping[str, Mapping[str, Any]]) -> Self:
+        """The line in which some groups have other, known conditions: by name, their new keys."""
+        if not keys:
             return self
         data = spelling.overlay({}, self.to_dict())
-        for table, group in zip(spelling.groups_of(data), self.groups.values(), strict=True):
-            table["inspection"] = "always"
-            if group.phases:
-                del table["wear"]
-                table["wear_loaded"] = group.wear_loaded
-                table["operating_cost"] = group.running_costs
+        for name, table in zip(self.groups, spelling.groups_of(data), strict=True):
+            if name in keys:
+                for key in "wear", "wear_idle", "inspection":
+                    table.pop(key, None)
+                table |= spelling.plain(keys[name])
         return self.model_validate(data, context={"sources": self.sources})
 
     @functools.cached_property

@@ -9,6 +9,7 @@ one window after the other, from single sites up. A larger window takes up only 
 ones leave, and little of it where it has few samples.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -80,6 +81,17 @@ class Values:
     def look_ahead(self) -> None:
         """Find the tables of E h(next)."""
         self.tables.transform(self.h, self.places.transitions, self.expected)
+
+    def copy(self) -> "Values":
+        """The same values, which can be changed apart."""
+        return self.averaged_with(self)
+
+    def averaged_with(self, other: "Values") -> "Values":
+        """The mean of two fits on the same tables."""
+        mean = copy.copy(self)
+        mean.h = (self.h + other.h) / 2
+        mean.expected = (self.expected + other.expected) / 2
+        return mean
 
     def residuals(self, samples: Samples) -> Floats:
         """d (periods, copies). In the long run its mean is the gain, whatever h is."""

@@ -15,9 +15,8 @@ from exact_solver.bounds.residual import Residual
 from exact_solver.numerics import Floats
 
 _MEMORY = 12
-_LONGEST_STEP = 8  # In temperatures, for any one entry.
 _ENOUGH = 1e-4  # Armijo's share of the decrease that the slope promises.
-_RAREST = 1e-4  # Of the mean flow. A rarer entry is scaled as if it had this much.
+_RAREST = 0.03  # Of the mean flow. A rarer entry is scaled as if it had this much.
 
 
 class _Point(NamedTuple):
@@ -39,7 +38,6 @@ def descend(residual: Residual, h: Floats, temperature: float) -> Iterator[Float
     history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
     while True:
         step = _direction(point, history)
-        step *= min(1, _LONGEST_STEP * temperature / (np.abs(step).max() + 1e-300)) ** 0.0
         for _ in range(12):
             yield point.h
             tried = point.h + step

@@ -83,6 +83,15 @@ class Residual:
                 np.moveaxis(table, axis, -1)[...] += unplaced.pop(site, 0.0)
         return h
 
+    def from_narrower(self, tables: Tables, h: Floats) -> Floats:
+        """The same h, given in tables whose windows each lie within one of these."""
+        wider = np.zeros(self.tables.size)
+        hosts = list(zip(self.tables.windows, self.tables.split(wider), strict=True))
+        for window, table in zip(tables.windows, tables.split(h), strict=True):
+            sites, host = next(pair for pair in hosts if set(window) <= set(pair[0]))
+            host += table.reshape([tables.sizes[s] if s in window else 1 for s in sites], order="F")
+        return wider
+
     def _look_ahead(self, h: Floats) -> None:
         self.tables.transform(h, self._to_now, self._now)
         self.tables.transform(h, self._to_after, self._after)

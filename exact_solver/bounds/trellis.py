@@ -6,16 +6,18 @@ to one vertex are its *sources*. They lie side by side, and many vertices share 
 arcs is kept.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import Tables, kernel
+from exact_solver.adapter import Tables, kernel, threads
 from exact_solver.bounds.options import Options
 from exact_solver.numerics import Floats, Ints
 
 _NEGLIGIBLE = 1e-22  # A vertex with a smaller chance passes none on.
+_WORTH_HALVING = 100_000  # Arcs.
 _FAINTEST = -48.0  # A smaller exponent counts as this one.
 
 
@@ -40,6 +42,23 @@ class Sources(NamedTuple):
     after: Ints
 
 
+class _Piece(NamedTuple):
+    """Some vertices in a row, and their arcs."""
+
+    first: int
+    stop: int
+    first_arc: int
+    stop_arc: int
+
+
+class _Latest(NamedTuple):
+    """What the latest soft maximum left."""
+
+    best: Floats  # By slot.
+    weights: Floats  # By arc.
+    totals: Floats  # By vertex.
+
+
 class Trellis:
     """The programme for some options and windows.
 
@@ -48,34 +67,75 @@ class Trellis:
     """
 
     def __init__(self, options: list[Options], now: Tables, after: Tables) -> None:
-        self._vertices, self._sources = _build(options, now, after)
+        self._vertices, self._sources, ends = _build(options, now, after)
         counts = self._vertices.stop.astype(np.int64) - self._vertices.first
-        self.arcs = int(counts.sum())
-        self._best = np.zeros(len(self._sources.now))
-        self._scratch = np.empty(counts.max())
-        self._weights = np.empty(self.arcs, np.float32)
-        self._totals = np.empty(len(counts))
+        first_arcs = np.append(0, counts.cumsum())
+        self.arcs = int(first_arcs[-1])
+        self._steps = _steps(self._vertices.first, first_arcs, ends)
+        self._most_sources = int(counts.max())
+        self._latest = _Latest(
+            np.zeros(len(self._sources.now)), np.empty(self.arcs, np.float32), np.empty(len(counts))
+        )
 
     def maximum(self, now: Floats, after: Floats) -> float:
         """The largest reward + E h - h."""
-        _maximise(self._vertices, self._sources, now, after, self._best)
-        return float(self._best[-1])
+        best = np.zeros(len(self._sources.now))
+        _maximise(self._vertices, self._sources, now, after, best)
+        return float(best[-1])
 
     def soft_maximum(self, now: Floats, after: Floats, temperature: float) -> float:
         """t log of the sum over all paths of exp((reward + E h - h) / t)."""
-        work = self._best, self._scratch, self._weights, self._totals
-        _soften(self._vertices, self._sources, now, after, temperature, *work)
-        return float(self._best[-1])
+
+        def soften(piece: _Piece) -> None:
+            graph = self._vertices, self._sources
+            scratch = np.empty(self._most_sources)
+            _soften(graph, piece, (now, after), temperature, self._latest, scratch)
+
+        for pieces in self._steps:
+            threads.each(soften, pieces)
+        return float(self._latest.best[-1])
 
     def chances(self, now: Floats, after: Floats) -> None:
         """Write each entry's chance, where a path's is its share of the latest soft maximum."""
         now[:] = after[:] = 0
-        chance = np.zeros_like(self._best)
+        is_halved = any(len(pieces) > 1 for pieces in self._steps)
+        tables = [(now, after), *[(np.zeros_like(now), np.zeros_like(after))] * is_halved]
+        chance = np.zeros(len(self._sources.now))
         chance[-1] = 1
-        _spread(self._vertices, self._sources, self._weights, self._totals, chance, now, after)
+
+        def spread(task: tuple[_Piece, tuple[Floats, Floats]]) -> None:
+            _spread((self._vertices, self._sources), *task, self._latest, chance)
+
+        for pieces in reversed(self._steps):
+            threads.each(spread, zip(pieces, tables, strict=False))
+        if is_halved:
+            now += tables[1][0]
+            after += tables[1][1]
 
 
-def _build(options: list[Options], now: Tables, after: Tables) -> tuple[Vertices, Sources]:
+def _steps(first_source: Ints, first_arcs: Ints, ends: list[int]) -> list[list[_Piece]]:
+    """The vertices in steps. A large site is two pieces with no source in common, for two cores."""
+
+    def piece(first: int, stop: int) -> _Piece:
+        return _Piece(int(first), int(stop), int(first_arcs[first]), int(first_arcs[stop]))
+
+    steps: list[list[_Piece]] = []
+    for first, stop in itertools.pairwise([0, *ends]):
+        if first_arcs[stop] - first_arcs[first] >= _WORTH_HALVING:
+            halfway = np.searchsorted(first_arcs, (first_arcs[first] + first_arcs[stop]) // 2)
+            middle = np.searchsorted(first_source, first_source[min(halfway, stop - 1)])
+            steps.append([piece(first, int(middle)), piece(int(middle), stop)])
+        elif steps and len(steps[-1]) == 1:
+            steps[-1] = [piece(steps[-1][0].first, stop)]
+        else:
+            steps.append([piece(first, stop)])
+    return steps
+
+
+def _build(
+    options: list[Options], now: Tables, after: Tables
+) -> tuple[Vertices, Sources, list[int]]:
+    """The vertices, their sources, and where each site's vertices end."""
     vertices: list[list[Ints | Floats]] = []
     sources: list[tuple[Ints, Ints]] = []
     slots: list[Ints] = []
@@ -118,10 +178,11 @@ def _build(options: list[Options], now: Tables, after: Tables) -> tuple[Vertices
     slots.append(np.arange(used, last + 1))
     sources.append((np.zeros(len(port) + 1, int),) * 2)
     vertices.append([np.array([part]) for part in (used, last, now.size, after.size, 0.0)])
+    ends = np.cumsum([len(columns[0]) for columns in vertices]).tolist()
     *places, reward = map(np.concatenate, zip(*vertices, strict=True))
     indices = [column.astype(np.uint32) for column in (np.concatenate(slots[1:]), *places)]
     parts = (np.concatenate(column).astype(np.uint32) for column in zip(*sources, strict=True))
-    return Vertices._make([*indices, reward]), Sources._make(parts)
+    return Vertices._make([*indices, reward]), Sources._make(parts), ends
 
 
 def _entries(
@@ -151,20 +212,20 @@ def _maximise(
 
 @kernel(lean=True, reorder=True)
 def _soften(
-    vertices: Vertices,
-    sources: Sources,
-    now: Floats,
-    after: Floats,
+    graph: tuple[Vertices, Sources],
+    piece: _Piece,
+    tables: tuple[Floats, Floats],
     temperature: float,
-    best: Floats,
+    latest: _Latest,
     scratch: Floats,
-    weights: Floats,
-    totals: Floats,
 ) -> None:
     """`_maximise` with log-sum-exp. It keeps each arc's weight, and each vertex's total."""
-    arc = np.uint64(0)
+    vertices, sources = graph
+    now, after = tables
+    best, weights, totals = latest
+    arc = np.uint64(piece.first_arc)
     coldness = 1 / temperature
-    for v in range(len(vertices.slot)):
+    for v in range(np.uint64(piece.first), np.uint64(piece.stop)):
         first = np.uint64(vertices.first[v])
         count = np.uint64(vertices.stop[v] - first)
         largest = -np.inf
@@ -196,17 +257,18 @@ def _exp(x: float) -> float:
 
 @kernel(lean=True)
 def _spread(
-    vertices: Vertices,
-    sources: Sources,
-    weights: Floats,
-    totals: Floats,
+    graph: tuple[Vertices, Sources],
+    piece: _Piece,
+    tables: tuple[Floats, Floats],
+    latest: _Latest,
     chance: Floats,
-    now: Floats,
-    after: Floats,
 ) -> None:
     """Pass each vertex's chance back to its sources, and add each arc's to its two entries."""
-    arc = np.uint64(len(weights))
-    for v in range(len(vertices.slot) - 1, -1, -1):
+    vertices, sources = graph
+    now, after = tables
+    _, weights, totals = latest
+    arc = np.uint64(piece.stop_arc)
+    for v in range(piece.stop - 1, piece.first - 1, -1):
         first = np.uint64(vertices.first[v])
         count = np.uint64(vertices.stop[v] - first)
         arc -= count

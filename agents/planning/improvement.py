@@ -1,0 +1,155 @@
+"""Approximate policy iteration on a sum of tables, from simulated periods.
+
+Each round runs the policy that is greedy in h, with some other decisions mixed in, and fits h to
+the residuals of the greedy ones (Watkins's Q(lambda), with exact expectations). Some copies begin
+each round in a random state, so that h also knows the way back from states that good play avoids.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from buffer_env import Layout, threads
+from buffer_env.arrays import Ints
+from buffer_env.estimate import Runs, horizon_of, samples_of
+from buffer_env.lookahead.places import Places
+from buffer_env.lookahead.values import Samples, Values
+from buffer_env.policies import Policy
+from buffer_env.policies.copies import Copies, Player
+from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, KEEP_GOING, Found, PlannedPolicy
+from buffer_env.rollout import Rollout
+
+_STEPS = 2**16  # Periods of all copies, for each of the two fits in a round.
+_RESTARTED = 0.2  # The share of copies that begin a round in a random state.
+_FIRST_FITS, _FITS = 10, 4
+_EXPLORED = 2.0  # Other decisions in a horizon.
+_LATE_STEP = 0.5
+_TRIAL_COPIES = 64
+
+
+class Candidate(NamedTuple):
+    """A round's policy, and its gain in a trial whose random numbers all rounds share."""
+
+    policy: PlannedPolicy
+    gain: float
+
+
+def improvements(
+    places: Places, start: Policy, is_profitable: bool, seed: np.random.SeedSequence, rounds: int
+) -> Iterator[Candidate]:
+    """The best policy so far after each round, beginning from the values of the policy `start`.
+
+    On a line that `is_profitable`, the first rounds are conventional. The later ones may do more,
+    unless that goes wrong.
+    """
+    physics = places.sites.physics
+    horizon = horizon_of(physics.layout.line)
+    steps = round(_STEPS * min(1, 8 / len(places.stage_sites)))
+    *seeds, trial_seed = seed.spawn(3)
+    workers = [_Worker(places, child, horizon, steps) for child in seeds]
+    periods = max(steps // _TRIAL_COPIES, round(4 * horizon))
+    trial = Runs(trial_seed, _TRIAL_COPIES, (periods // 4, periods))
+
+    first, second = threads.each(functools.partial(_Worker.evaluate, policy=start), workers)
+    values = best_values = first.averaged_with(second)
+    caution = CONVENTIONAL if is_profitable else ANYTHING
+    best = None
+    for done in range(rounds):
+        if done == rounds // 3:
+            caution = min(caution, KEEP_GOING)
+        policy = PlannedPolicy(values, caution)
+        step = 1 if done < rounds // 2 else _LATE_STEP
+        improve = functools.partial(_Worker.improve, h=values, policy=policy, step=step)
+        first, second = threads.each(improve, workers)
+        values = first.averaged_with(second)
+
+        policy = PlannedPolicy(values, caution)
+        gain = float(trial.means(physics, policy, values)[1, 1].mean())
+        if best is None or gain > best.gain:
+            best = Candidate(policy, gain)
+            best_values = values
+        elif caution == KEEP_GOING and gain < best.gain - 0.05 * abs(best.gain):
+            values = best_values
+            caution = best.policy.caution
+        yield best
+
+
+class _Worker:
+    """Some copies that run on from round to round, with random numbers of their own."""
+
+    def __init__(
+        self, places: Places, seed: np.random.SeedSequence, horizon: float, steps: int
+    ) -> None:
+        self._places = places
+        self._layout = places.sites.layout
+        self._horizon = horizon
+        self._rng = np.random.default_rng(seed)
+        self._periods = round(max(128, 2 * horizon))
+        self._streams = self._rng.spawn(max(steps // self._periods, 16))
+        self._coordinates = np.zeros((len(self._layout.shape), len(self._streams)), np.int64)
+
+    def evaluate(self, policy: Policy) -> Values:
+        """Values fitted to another policy."""
+        values = Values(self._places)
+        self._run(policy)
+        values.fit(self._run(policy), np.geomspace(self._horizon / 2, 4, _FIRST_FITS))
+        return values
+
+    def improve(self, h: Values, policy: PlannedPolicy, step: float) -> Values:
+        """h, fitted further to the policy that is greedy in it."""
+        explorer = _Explorer(policy, min(0.1, _EXPLORED / self._horizon))
+        now = self._run(explorer).now
+        values = h.copy()
+        values.fit(explorer.samples(now), np.geomspace(self._horizon / 4, 2, _FITS), step)
+        return values
+
+    def _run(self, policy: Policy) -> Samples:
+        restarted = self._rng.random(len(self._streams)) < _RESTARTED
+        self._coordinates[:, restarted] = _random_states(self._layout, self._rng, restarted.sum())
+        physics = self._places.sites.physics
+        rollout = Rollout(physics, policy, self._streams, self._rng, self._coordinates)
+        samples = samples_of(rollout, self._periods, self._places)
+        self._coordinates = rollout.now().coordinates
+        return samples
+
+
+class _Explorer(Policy):
+    """It mostly follows a planned policy, and notes what that would have done."""
+
+    def __init__(self, policy: PlannedPolicy, rate: float) -> None:
+        super().__init__(policy.layout, "explorer")
+        self._policy = policy
+        self._rate = rate
+        self._found: list[Found] = []
+        self._followed: list[Ints] = []
+
+    def start(self, runs: int, rng: np.random.Generator) -> Player:
+        def play(copies: Copies) -> Ints:
+            explores, uniform = rng.random((2, runs))
+            found = self._policy.search(copies, uniform)
+            bits = np.where(explores < self._rate, found.other_bits, found.bits)
+            self._found.append(found)
+            self._followed.append(bits == found.bits)
+            return np.asarray(self.layout.from_bits(bits))
+
+        return play
+
+    def samples(self, now: Ints) -> Samples:
+        """The greedy decisions in the states of its run."""
+        after = np.hstack([found.after for found in self._found])
+        reward = np.array([found.reward for found in self._found])
+        return Samples(now, after, reward, np.array(self._followed, float))
+
+
+def _random_states(layout: Layout, rng: np.random.Generator, count: int) -> Ints:
+    """Coordinates (axes, count). Machines with no crew to spare have failed instead."""
+    coordinates = rng.integers(np.array(layout.shape)[:, None], size=(len(layout.shape), count))
+    states = coordinates[layout.buffers :]
+    for g in rng.permutation(len(states)):
+        group = layout.groups[g]
+        too_many = layout.jobs(states) > (layout.line.crews or layout.machines)
+        without_jobs = np.minimum(group.conditions[states[g, too_many]], group.failed_condition)
+        states[g, too_many] = group.index(without_jobs)
+    return coordinates

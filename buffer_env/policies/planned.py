@@ -1,0 +1,280 @@
+"""A policy that makes the legal decision with the greatest reward + E h(next).
+
+h is a sum of tables (see `lookahead`), so a decision is valued by its flows and a few lookups. The
+search takes the bits of an action in turn, and adds each to every decision listed so far that has a
+crew left for it. Whenever the list outgrows LISTED, only the best few for each number of free crews
+stay.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from buffer_env.arrays import Floats, Ints, stack_padded
+from buffer_env.compiled import kernel
+from buffer_env.dynamics import packing
+from buffer_env.dynamics.packing import Sampler
+from buffer_env.dynamics.physics import limit_flows
+from buffer_env.lookahead.places import bin_of
+from buffer_env.lookahead.values import Values
+from buffer_env.policies.copies import Copies
+from buffer_env.policies.searching import SearchingPolicy
+
+ANYTHING, KEEP_GOING, CONVENTIONAL = range(3)
+LISTED, _KEPT = 16, 3
+_RULED_OUT = 1e100
+_TIE = 1e-9  # Of the values' size. Within it the decision with fewer jobs stays.
+
+
+class Found(NamedTuple):
+    """For n states: the best decision's bits, places (sites, n) and reward, and another's bits."""
+
+    bits: Ints
+    after: Ints
+    reward: Floats
+    other_bits: Ints
+
+
+class _Lookahead(NamedTuple):
+    strides: Ints  # By group, within its stage.
+    number: Ints  # By stage and combination of its groups' states.
+    first_move: Ints
+    reward: Floats  # By stage and move.
+    bins: Ints  # By buffer.
+    members: Ints  # (n, 2) a site and its stride, window after window.
+    ends: Ints  # Where each window's members end.
+    offsets: Ints
+    expected: Floats
+    caution: int
+
+
+class _Work(NamedTuple):
+    """Room to value one decision."""
+
+    post: Ints  # By stage.
+    level: Ints  # (buffers, 1)
+    flow: Ints  # (stages, 1)
+    after: Ints  # By site.
+    activity: Ints  # (1,) 0 in a standstill.
+
+
+class PlannedPolicy(SearchingPolicy):
+    """Greedy in the values of `agents.plan`. It needs no table, and every condition known.
+
+    A decision that puts things off can be made again for ever, so one slip in h could cost the
+    whole gain. `caution` rules some out, where there is another choice:
+
+    - KEEP_GOING: a standstill, with no flow and no job;
+    - CONVENTIONAL: also PM of a new machine and, while all the machines of a stage wait for a
+      repair, any PM or free crew.
+    """
+
+    def __init__(self, values: Values, caution: int, name: str = "plan") -> None:
+        places = values.places
+        stages = places.sites.stages
+        super().__init__(places.sites.layout, name)
+        self.windows = values.tables.windows
+        self.h = values.h.copy()
+        self.caution = caution
+        tables = values.next_tables
+        members = [
+            (site, tables.strides[w, site]) for w, ws in enumerate(self.windows) for site in ws
+        ]
+        strides = [np.array(stage.number.strides) // stage.number.itemsize for stage in stages]
+        self._sampler = tuple(packing.pack(places.sites.physics))
+        lookahead = _Lookahead(
+            strides=np.concatenate(strides).astype(np.uint32),
+            number=stack_padded([stage.number.ravel() for stage in stages]),
+            first_move=stack_padded([stage.first_move for stage in stages]),
+            reward=stack_padded([stage.reward for stage in stages]),
+            bins=np.array(places.sizes[1::2], np.uint32),
+            members=np.array(members, np.uint32),
+            ends=np.cumsum([0, *map(len, self.windows)]).astype(np.uint32),
+            offsets=tables.offsets.astype(np.uint32),
+            expected=values.expected.copy(),
+            caution=caution,
+        )
+        self._lookahead = tuple(lookahead)
+
+    def best_bits(self, copies: Copies) -> Ints:
+        return self.search(copies, np.zeros(copies.coordinates.shape[1])).bits
+
+    def search(self, copies: Copies, uniform: Floats) -> Found:
+        """The other decision is one of those listed, which `uniform` (n,) picks."""
+        n = len(uniform)
+        after = np.empty((2 * self.layout.buffers + 1, n), np.uint16)
+        found = Found(np.empty(n, np.int64), after, np.empty(n), np.empty(n, np.int64))
+        coordinates = np.ascontiguousarray(copies.coordinates, np.int64)
+        _search(self._sampler, self._lookahead, coordinates, uniform, tuple(found))
+        return found
+
+
+@kernel
+def _search(
+    sampler_fields: tuple[Any, ...],
+    lookahead_fields: tuple[Any, ...],
+    coordinates: Ints,
+    uniform: Floats,
+    found_fields: tuple[Any, ...],
+) -> None:
+    tables = Sampler(*sampler_fields)
+    lookahead = _Lookahead(*lookahead_fields)
+    found = Found(*found_fields)
+    buffers = len(tables.room)
+    work = _Work(
+        np.empty(buffers + 1, np.uint32),
+        np.empty((buffers, 1), np.uint32),
+        np.empty((buffers + 1, 1), np.uint32),
+        np.empty(2 * buffers + 1, np.uint32),
+        np.empty(1, np.uint32),
+    )
+    bits = np.zeros(2 * LISTED, np.int64)
+    free = np.zeros(2 * LISTED, np.int64)
+    worth = np.zeros(2 * LISTED)
+    stays = np.zeros(2 * LISTED, np.bool_)
+    switches = np.empty((64, 3), np.int64)
+    for i in range(coordinates.shape[1]):
+        state = coordinates[:, i]
+        count, free[0] = _list_switches(tables, state, lookahead.caution, switches)
+        bits[0] = 0
+        worth[0] = _worth(tables, lookahead, state, 0, work)
+        listed = 1
+        for switch, needed, crews in switches[:count]:
+            if listed > LISTED:
+                listed = _thin((bits, free, worth), listed, stays)
+            for old in range(listed):
+                if free[old] >= crews and bits[old] & needed == needed:
+                    bits[listed] = bits[old] | switch
+                    free[listed] = free[old] - crews
+                    value = _worth(tables, lookahead, state, bits[listed], work)
+                    worth[listed] = value - _TIE * abs(value)
+                    listed += 1
+        found.bits[i] = bits[worth[:listed].argmax()]
+        found.other_bits[i] = bits[int(uniform[i] * listed)]
+        found.reward[i] = _reward(tables, lookahead, state, found.bits[i], work)
+        found.after[:, i] = work.after
+
+
+@kernel(lean=True)
+def _list_switches(tables: Sampler, state: Ints, caution: int, switches: Ints) -> tuple[int, int]:
+    """Each bit that can be set, the bit that it needs, and its crews. Also the free crews."""
+    buffers = len(tables.room)
+    count = 0
+    free = np.int64(tables.crews or 64)
+    for g in range(len(tables.groups)):
+        of_group = state[buffers + g]
+        free -= tables.facts[g, of_group, packing.JOBS]
+        startable = (
+            tables.facts[g, of_group, packing.WAITING] | tables.facts[g, of_group, packing.WORKING]
+        )
+        conditions = tables.conditions[g, of_group]
+        for m in range(np.int64(tables.groups[g, packing.MACHINES])):
+            bit = 1 << np.int64(tables.groups[g, packing.FIRST]) + m
+            if bit & startable and (conditions[m] or caution < CONVENTIONAL):
+                is_twin = m > 0 and conditions[m] == conditions[m - 1]  # The first ones start.
+                switches[count, 0] = bit
+                switches[count, 1] = (bit >> 1) * is_twin
+                switches[count, 2] = tables.crews > 0
+                count += 1
+    for bit in tables.pause_bit:
+        if bit:
+            switches[count, 0] = bit
+            switches[count, 1] = switches[count, 2] = 0
+            count += 1
+    return count, free  # type: ignore[return-value]
+
+
+@kernel(lean=True)
+def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work: _Work) -> float:
+    """A legal decision's reward. Its places go into `work.after`."""
+    buffers = len(tables.room)
+    post, level, flow, after, activity = work
+    for stage in range(buffers + 1):
+        post[stage] = flow[stage, 0] = 0
+    jobs = np.uint32(0)
+    for g in range(len(tables.groups)):
+        stage = tables.groups[g, packing.STAGE]
+        every = (1 << tables.groups[g, packing.MACHINES]) - 1
+        asked = np.uint32(bits >> tables.groups[g, packing.FIRST] & every)
+        decided = tables.decisions[g, np.uint32(state[buffers + g]), asked, 0]
+        post[stage] += lookahead.strides[g] * decided
+        flow[stage, 0] += tables.facts[g, decided, packing.RATE] * (
+            not bits & tables.pause_bit[stage]
+        )
+        jobs |= tables.facts[g, decided, packing.JOBS]
+    for b in range(buffers):
+        level[b, 0] = state[b]
+    limit_flows(flow, level, tables.room, tables.through, 1)
+
+    reward: float = -tables.prices[buffers] * (jobs > 0)
+    activity[0] = jobs
+    for stage in range(buffers + 1):
+        activity[0] |= flow[stage, 0]
+        move = lookahead.first_move[stage, lookahead.number[stage, post[stage]]] + flow[stage, 0]
+        after[2 * stage] = move
+        reward += lookahead.reward[stage, move]
+    for b in range(buffers):
+        following = np.uint32(level[b, 0] + flow[b, 0] - flow[b + 1, 0])
+        after[2 * b + 1] = bin_of(following, np.uint32(tables.room[b] + 1), lookahead.bins[b])
+        reward -= tables.prices[b] * level[b, 0]
+    return reward
+
+
+@kernel(lean=True)
+def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work: _Work) -> float:
+    """A legal decision's reward + E h(next)."""
+    total = _reward(tables, lookahead, state, bits, work)
+    if lookahead.caution >= KEEP_GOING and not work.activity[0]:
+        total -= _RULED_OUT
+    if lookahead.caution >= CONVENTIONAL and _neglects_a_stage(tables, state, bits):
+        total -= _RULED_OUT
+    for w in range(len(lookahead.ends) - 1):
+        entry = np.uint64(lookahead.offsets[w])
+        for m in range(lookahead.ends[w], lookahead.ends[w + 1]):
+            entry += lookahead.members[m, 1] * work.after[lookahead.members[m, 0]]
+        total += lookahead.expected[entry]
+    return total
+
+
+@kernel(lean=True)
+def _neglects_a_stage(tables: Sampler, state: Ints, bits: int) -> bool:
+    """Whether all of some stage's machines go on waiting, beside a free crew or a new PM."""
+    buffers = len(tables.room)
+    alive = starts_pm = jobs = np.int64(0)  # The first is a bit for each stage.
+    for g in range(len(tables.groups)):
+        before = np.uint32(state[buffers + g])
+        every = (1 << tables.groups[g, packing.MACHINES]) - 1
+        asked = np.uint32(bits >> tables.groups[g, packing.FIRST] & every)
+        facts = tables.facts[g, tables.decisions[g, before, asked, 0]]
+        alive |= (
+            np.int64(facts[packing.RATE] + facts[packing.JOBS] > 0)
+            << tables.groups[g, packing.STAGE]
+        )
+        starts_pm |= bits & tables.facts[g, before, packing.WORKING]
+        jobs += facts[packing.JOBS]
+    return bool(alive != (2 << buffers) - 1 and (starts_pm != 0 or jobs < tables.crews))
+
+
+@kernel(lean=True)
+def _thin(decisions: tuple[Ints, Ints, Floats], listed: int, stays: Any) -> int:
+    """Keep the best few decisions for each number of free crews, and return how many they are."""
+    bits, free, worth = decisions
+    low = high = free[0]
+    for c in range(listed):
+        low = min(low, free[c])
+        high = max(high, free[c])
+    most = max(1, min(_KEPT, LISTED // (high - low + 1)))
+    for c in range(listed):
+        ahead = 0
+        for d in range(listed):
+            better = (worth[d] > worth[c]) | ((worth[d] == worth[c]) & (d < c))
+            ahead += better & (free[d] == free[c])
+        stays[c] = ahead < most
+    kept = 0
+    for c in range(listed):
+        if stays[c] and kept < LISTED:
+            bits[kept] = bits[c]
+            free[kept] = free[c]
+            worth[kept] = worth[c]
+            kept += 1
+    return kept

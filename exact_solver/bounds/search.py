@@ -1,0 +1,105 @@
+"""The search for tables with a low maximum: from narrow windows to wide, and from hot to cold."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from exact_solver.adapter import Physics, sites_of, widest_windows
+from exact_solver.bounds.descent import descend
+from exact_solver.bounds.machines import machine_bound
+from exact_solver.bounds.options import LineOptions, options_of
+from exact_solver.bounds.residual import Residual
+
+# Work counts the arcs of the dynamic programme. It does not depend on the machine.
+SECONDS_PER_WORK = 1.2e-8  # Roughly, for an estimate of the time.
+_MOST_WORK = 1.2e10
+_EVALUATIONS = 2000  # With the widest windows,
+_LEAST_EVALUATIONS = 500  # whose work must allow this many.
+_CHEAP_PATHS = 2e5  # Of the whole line: windows this small are widened whatever they span.
+_MOST_PATHS = 2e7  # Of one window. It takes about 20 bytes of memory for each.
+_HOTTEST = 0.02  # As a share of a period's largest sum of money.
+_TEMPERATURES = 8
+_EVALUATIONS_BETWEEN_PROOFS = 50
+
+
+class Rung(NamedTuple):
+    """Some windows, their work, the halvings of the temperature, and the evaluations at each."""
+
+    windows: list[range]
+    work: float
+    halvings: range
+    evaluations: int
+
+    @property
+    def total_work(self) -> float:
+        return self.work * len(self.halvings) * self.evaluations
+
+
+class Search:
+    """For a line whose conditions are known. `rungs` is empty where its stages are too large."""
+
+    def __init__(self, physics: Physics, effort: float) -> None:
+        self._physics = physics
+        sites = sites_of(physics)
+        self._options = sites and options_of(sites)
+        self.rungs = _rungs(self._options, effort) if self._options else []
+        self.work = sum(rung.total_work for rung in self.rungs)
+
+    def __iter__(self) -> Iterator[tuple[float, float]]:
+        """The share of the work that is done, and a proven bound."""
+        by_machine = machine_bound(self._physics)
+        yield 0, by_machine.upper
+        if not self._options:
+            return
+        money = max(abs(site.reward).max() for site in self._options.options)
+        if not money:
+            return
+        done = 0.0
+        narrower = None
+        for rung in self.rungs:
+            residual = Residual(self._options, rung.windows)
+            h = (
+                residual.from_narrower(*narrower)
+                if narrower
+                else residual.from_machines(by_machine)
+            )
+            for halving in rung.halvings:
+                steps = descend(residual, h, _HOTTEST * money / 2**halving)
+                for step, h in enumerate(itertools.islice(steps, rung.evaluations), start=1):
+                    done += rung.work
+                    if step == rung.evaluations or step % _EVALUATIONS_BETWEEN_PROOFS == 0:
+                        yield done / self.work, residual.upper(h)
+            narrower = residual.tables, h
+
+
+def _rungs(options: LineOptions, effort: float) -> list[Rung]:
+    """A start on narrow windows, where a step is cheap, and then the widest that are affordable."""
+    sites = len(options.options)
+    paths = {
+        window: options.paths(window)
+        for first in range(sites)
+        for window in (range(first, stop) for stop in range(first + 1, min(first + 8, sites) + 1))
+    }
+
+    def within(most: float) -> tuple[list[range], float]:
+        # With three stages or more no window is the whole line, which a large line cannot have.
+        windows = widest_windows(
+            sites, lambda window: paths.get(window, math.inf) <= most, sites <= 3
+        )
+        return windows, 5000 + sum(map(paths.__getitem__, windows))
+
+    # A stage, its buffer and the next stage belong together, if that can be had at all.
+    triples = max(count for window, count in paths.items() if len(window) <= 3)
+    most = min(max(triples, _CHEAP_PATHS * math.sqrt(effort) / min(sites, 11)), _MOST_PATHS)
+    while within(most)[1] * _LEAST_EVALUATIONS > _MOST_WORK * effort and most > 1:
+        most /= 1.5
+    windows, work = within(most)
+    evaluations = min(_EVALUATIONS * math.sqrt(effort), _MOST_WORK * effort / work)
+    narrow, narrow_work = within(most / 8)
+    if narrow_work > work / 3:
+        return [Rung(windows, work, range(_TEMPERATURES), math.ceil(evaluations / 6))]
+    return [
+        Rung(narrow, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)),
+        Rung(windows, work, range(1, _TEMPERATURES), math.ceil(evaluations / (_TEMPERATURES - 1))),
+    ]

@@ -1,0 +1,173 @@
+"""The model that reveals the points, as a factored process.
+
+It is the line whose hidden groups have the points as their conditions. Which machines are inspected
+joins the pauses as a pattern, since like them it changes no state.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from exact_solver.adapter import BeliefPolicy, Line, Physics, convolve_machines
+from exact_solver.assembly import Assembly
+from exact_solver.factored.factors import Factor, Factors
+from exact_solver.factored.process import FactoredProcess
+from exact_solver.hidden.points import PointMachine
+from exact_solver.numerics import Floats, Ints
+
+MOST_POINTS = 99  # A line's limit on conditions.
+_MOST_DECISIONS = 3e6
+_MOST_STATES = 6e5
+_MOST_CHANCES = 2.5e7  # In a group's rows.
+_LEAST_EXTRA = 4  # Points besides the corners. With fewer, the model reveals nearly all.
+
+
+def extra_points(line: Line, effort: float = 1) -> int | None:
+    """How many points each hidden machine can have besides its corners. None if too few."""
+    hidden = [group for group in line.groups.values() if group.hidden]
+    inspections = sum(group.machines for group in hidden if group.inspection_cost)
+    patterns = 2 ** (inspections + sum(stage.can_pause for stage in line.stages))
+    levels = math.prod(line.lots(buffer.capacity) + 1 for buffer in line.buffers.values())
+
+    def fits(extra: int) -> bool:
+        states = levels
+        for i, stage in enumerate(line.stages):
+            for group in stage.groups:
+                labels = min(group.conditions + extra * group.hidden, MOST_POINTS + 1)
+                labels += group.has_pm + bool(line.crews)
+                size = math.comb(labels + group.machines - 1, group.machines)
+                rows = 2 * (line.most_flow(i) + 1) * size << group.machines * bool(inspections)
+                states *= size if rows * size <= _MOST_CHANCES * effort else 2**64
+        return states <= _MOST_STATES * effort and states * patterns <= _MOST_DECISIONS * effort
+
+    return max(filter(fits, range(_LEAST_EXTRA, MOST_POINTS)), default=None)
+
+
+class RevealedModel:
+    """The `process`, and the way from its decisions back to the line's actions."""
+
+    def __init__(self, line: Line, extra: int) -> None:
+        self._physics = physics = Physics(line)
+        self._keys = list(line.groups.values())
+        named = physics.layout.named_groups()
+        self.machines = {
+            name: PointMachine(
+                keys, physics.groups[named[name][0]], min(keys.conditions - 1 + extra, MOST_POINTS)
+            )
+            for name, keys in line.groups.items()
+            if keys.hidden
+        }
+        self._assembly = Assembly(Physics(line.with_conditions(self._keys_of_points())))
+        self._layout = self._assembly.physics.layout
+        # By group: each choice of machines to inspect, as bits, in each of the joint choices.
+        counts = [1 << keys.machines * bool(keys.inspection_cost) for keys in line.groups.values()]
+        self._inspected = np.indices(counts[::-1]).reshape(len(counts), -1)[::-1]
+        # An inspection that cannot be made is paid for too, and so is never chosen.
+        prices = np.array([keys.inspection_cost or 0.0 for keys in self._keys])
+        self._prices = prices @ np.bitwise_count(self._inspected)
+        self.process = FactoredProcess(self._factors())
+
+    def policy(self, bias: Floats, price_share: float = 1) -> BeliefPolicy:
+        """The policy that is greedy for the bias, if inspections cost this share of their price.
+
+        The model learns a little for nothing, so at the full price it inspects too seldom.
+        """
+        layout = self._layout
+        values = self.process.decision_values(bias).reshape(-1, len(self._prices))
+        values += (1 - price_share) * self._prices
+        tie = 1e-9 * self.process.reward_scale
+        choice = self.process.best_of(values.ravel(), tie).reshape(layout.levels, -1)
+        decision, inspections = np.divmod(
+            choice % (values.size // layout.levels), len(self._prices)
+        )
+
+        bits = self._assembly.pattern[decision] << layout.machines
+        first_bit = layout.first_inspection
+        for g, (group, keys) in enumerate(zip(layout.groups, self._keys, strict=True)):
+            state = layout.configurations[g]
+            post = self._assembly.posts[g][decision]
+            starting = np.zeros((group.states, group.states), np.int32)
+            starting[np.arange(group.states)[:, None], group.after] = group.asks[group.applied]
+            starts = starting[state, post]
+            bits |= starts << layout.first[g]
+            if keys.inspection_cost:
+                runs_on = group.bits(group.works[group.conditions])[state] & ~starts
+                bits |= (
+                    _moved_back(self._inspected[g][inspections], runs_on, group.machines)
+                    << first_bit
+                )
+                first_bit += group.machines
+        table = np.zeros((layout.levels, math.prod(layout.shape[layout.buffers :])), np.int32)
+        table[:, self.process.factors.combination] = bits
+        points = [(machine.points, machine.embedding) for machine in self.machines.values()]
+        return BeliefPolicy(self._physics.layout, points, table.ravel())
+
+    def _keys_of_points(self) -> dict[str, dict[str, Any]]:
+        """Their wear is a stand-in, because it is not linear in the load."""
+        changes = {}
+        for name, machine in self.machines.items():
+            keys = self._physics.layout.line.groups[name]
+            changes[name] = {
+                "operating_cost": machine.points @ keys.running_costs,
+                "wear_loaded": np.eye(len(machine.points) + 1),
+                **{
+                    kind: {
+                        "success": job.success,
+                        "cost": job.cost,
+                        "restores": machine.after_job(kind),
+                    }
+                    for kind, job in keys.jobs.items()
+                },
+            }
+        return changes
+
+    def _factors(self) -> Factors:
+        plain = self._assembly.factors()
+        choices = self._inspected.shape[1]
+        groups = list(plain.groups)
+        rows = plain.row.astype(np.uint32).repeat(choices, axis=1).reshape(len(groups), -1, choices)
+        for g, name in enumerate(self._layout.names):
+            if name in self.machines:
+                rows[g] += (self._inspected[g] * len(groups[g].post)).astype(np.uint32)
+                groups[g] = self._factor(g, self.machines[name], groups[g])
+        return dataclasses.replace(
+            plain,
+            groups=tuple(groups),
+            patterns=plain.patterns * choices,
+            reward=(plain.reward[:, None] - self._prices).ravel(),
+            next_level=plain.next_level.repeat(choices),
+            row=rows.reshape(len(groups), -1),
+        )
+
+    def _factor(self, g: int, machine: PointMachine, plain: Factor) -> Factor:
+        """The plain factor's rows, once for each choice of inspections."""
+        physics = self._assembly.physics.groups[g]
+        layout = physics.layout
+        working = len(machine.points)
+        choices = int(self._inspected[g].max()) + 1
+        loads, load_of = np.unique(physics.load, return_inverse=True)
+        wear = np.tile(physics.extremes[0], (len(loads), 2, 1, 1))  # By load and inspection.
+        for i, inspects in np.ndindex(len(loads), min(choices, 2)):
+            wear[i, inspects, :working, : working + 1] = machine.moves(loads[i], bool(inspects))
+        labels = len(layout.labels)
+        wear = wear.reshape(len(loads), 2 * labels, labels)
+        load = load_of[self._assembly.regimes_of_rows(g)]
+        moves = []
+        for bits in range(choices):
+            inspected = bits >> np.arange(layout.machines) & 1
+            rows = layout.conditions[plain.post] + labels * inspected
+            moves.append(convolve_machines(layout, wear, load, rows))
+        return dataclasses.replace(plain, moves=np.vstack(moves), post=np.tile(plain.post, choices))
+
+
+def _moved_back(inspected: Ints, runs_on: Ints, machines: int) -> Ints:
+    """From bits by position after a decision to bits before it. Those that run on come last."""
+    before = np.zeros_like(inspected)
+    position = np.full(inspected.shape, machines - 1)
+    for machine in reversed(range(machines)):
+        runs = runs_on >> machine & 1
+        before |= (runs & inspected >> position) << machine
+        position -= runs
+    return before
