@@ -6,8 +6,18 @@ The parts that need Stable-Baselines3 are in `agents.sb3`.
 import buffer_env  # noqa: F401 (First, so that the source's digest is taken first.)
 from agents.centring import CentreReward
 from agents.lookup import get_policy
+from agents.planning import PlanningInterrupted, plan
 from agents.scoring import score
 from agents.simulated_scoring import simulated_score
 from agents.training import TrainingInterrupted, train
 
-__all__ = ["CentreReward", "TrainingInterrupted", "get_policy", "score", "simulated_score", "train"]
+__all__ = [
+    "CentreReward",
+    "PlanningInterrupted",
+    "TrainingInterrupted",
+    "get_policy",
+    "plan",
+    "score",
+    "simulated_score",
+    "train",
+]

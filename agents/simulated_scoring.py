@@ -16,7 +16,6 @@ from exact_solver.model import is_solvable
 
 __all__ = ["Difference", "SimulatedScore", "simulated_score"]
 
-COPIES, PERIODS = 250, 8000
 _LEAST_PERIODS = 100
 
 SimulatedScore = Estimate
@@ -41,8 +40,8 @@ def simulated_score(
     `progress` receives the periods done and due, over all copies.
     """
     line = load_line(line)
-    periods = whole_number("periods", PERIODS if periods is None else periods, _LEAST_PERIODS)
-    copies = whole_number("copies", COPIES if copies is None else copies, 20, 10_000)
+    periods = None if periods is None else whole_number("periods", periods, _LEAST_PERIODS)
+    copies = None if copies is None else whole_number("copies", copies, 20, 10_000)
     seed = whole_number("seed", seed, 0)
     if isinstance(policy, str | os.PathLike):
         policy = get_policy(line, policy)

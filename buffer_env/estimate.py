@@ -31,6 +31,7 @@ from buffer_env.rollout import Record, Rollout, periods_in_a_chunk
 
 Progress = Callable[[int, int], None]  # The periods done and due, over all copies.
 
+COPIES, PERIODS = 250, 8000
 _DRIFT = 1.75  # In half-widths. A steady run drifts this far about once in 1,500.
 _LEAST_STEPS = 100_000  # Periods of all copies. A shorter simulation has no pilot.
 _WORTH_THREADS = 50_000
@@ -85,13 +86,15 @@ def estimate_gain(
     physics: Physics,
     policy: Policy,
     *,
-    periods: int,
-    copies: int,
-    seed: int,
+    periods: int | None = None,
+    copies: int | None = None,
+    seed: int = 0,
     start: Sequence[int] = (),
     progress: Progress | None = None,
 ) -> Estimate:
     """Run each copy from the coordinates `start`, after a warm-up of a quarter of `periods`."""
+    periods = periods or PERIODS
+    copies = copies or COPIES
     quarter = periods // 4
     runs = Runs(np.random.SeedSequence(seed), copies, (quarter, quarter, periods - quarter), start)
     values = fit_to_pilots(physics, policy, runs)

@@ -108,14 +108,23 @@ class Assembly:
         """The regime (levels, outputs) of a group's stage."""
         return np.asarray(self.production.regime[self.physics.layout.stage_of[g]])
 
+    def regimes_of_rows(self, g: int) -> Ints:
+        """The regime of each row of a group's factor."""
+        return np.asarray(self._rows(g)[0])
+
     def _factor(self, g: int) -> tuple[Factor, Ints]:
         """A row for each regime and post-decision state that meet, and each decision's row."""
         group = self.physics.groups[g]
         layout = group.layout
-        output, post, case = self._cases[g]
-        keys = self._regime(g).take(output, axis=1) * layout.states + post
-        pairs, row = distinct(keys.ravel(), len(group.load) * layout.states)
-        row = row.astype(np.min_scalar_type(len(pairs))).reshape(keys.shape).take(case, axis=1)
-        regime, post = np.divmod(pairs, layout.states)
+        regime, post, row = self._rows(g)
+        row = row.astype(np.min_scalar_type(len(post))).take(self._cases[g][2], axis=1)
         one_more = layout.after[:, layout.action_for[1 << np.arange(layout.machines)]]
         return Factor(group.transitions(regime, post), post, layout.failed, one_more), row.ravel()
+
+    def _rows(self, g: int) -> tuple[Ints, Ints, Ints]:
+        """Each row's regime and post-decision state, and the row of each level and case."""
+        group = self.physics.groups[g]
+        output, post, _ = self._cases[g]
+        keys = self._regime(g).take(output, axis=1) * group.layout.states + post
+        pairs, row = distinct(keys.ravel(), len(group.load) * group.layout.states)
+        return *np.divmod(pairs, group.layout.states), row.reshape(keys.shape)

@@ -34,7 +34,10 @@ def memory_needed(line: Line) -> int:
     grid = math.prod(line.lots(buffer.capacity) + 1 for buffer in line.buffers.values())
     for i, stage in enumerate(line.stages):
         for group in stage.groups:
-            size = math.comb(group.machines + group.conditions + bool(line.crews), group.machines)
+            size = math.comb(
+                group.machines + group.conditions + group.has_pm + bool(line.crews) - 1,
+                group.machines,
+            )
             need += 16 * (line.most_flow(i) + 1) * size**2
             grid *= size
     decisions = line.states << sum(stage.can_pause for stage in line.stages)
@@ -44,18 +47,25 @@ def memory_needed(line: Line) -> int:
 
 
 def is_solvable(line: Line) -> bool:
-    """Whether exact results fit in MAX_MEMORY."""
-    return memory_needed(line) <= MAX_MEMORY
+    """Whether the line has exact results: its conditions are known, and it fits in MAX_MEMORY."""
+    return not line.hidden and memory_needed(line) <= MAX_MEMORY
 
 
 def check_size(line: Line) -> None:
-    """Refuse a line that is too large for exact results."""
+    """Refuse a line that has no exact results."""
+    if line.hidden:
+        raise InputError(
+            f"The line '{line.name}' has hidden conditions, so its states are beliefs, which have "
+            "no finite table. Exact values, totals and exports need one. solve, evaluate and compare "
+            'give long-run gains there by simulation. Or set inspection = "always".'
+        )
     if not is_solvable(line):
         raise InputError(
             f"The line '{line.name}' has {line.states:,} states, and exact results would need "
             f"about {format_bytes(memory_needed(line))} of memory. The limit is "
             f"{format_bytes(MAX_MEMORY)}. Use fewer machines, conditions or buffer places, or a "
-            "larger lot_size. The environment and the simulator (simulate) still work on this line."
+            "larger lot_size. For the long-run gain, agents.plan and 'buffer-line solve' answer "
+            "at any size, and the environment and the simulator (simulate) work too."
         )
 
 

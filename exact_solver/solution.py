@@ -18,6 +18,7 @@ from exact_solver.adapter import (
     Schedule,
     check_choice,
     format_bytes,
+    load_line,
 )
 from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
@@ -25,8 +26,10 @@ from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Progress
 from exact_solver.algorithms.start_state import from_the_start
 from exact_solver.algorithms.value_iteration import value_iteration
+from exact_solver.answers import Plan
 from exact_solver.criteria import check_criterion, periods_counted
 from exact_solver.exports import explicit_process
+from exact_solver.hidden.solving import solve_hidden
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats, Ints
 from exact_solver.warm_start import carried_over
@@ -136,11 +139,13 @@ def solve(
     discount: float | None = None,
     horizon: int | None = None,
     start: Solution | ValueSolution | None = None,
-) -> Solution | ValueSolution:
+) -> Solution | ValueSolution | Plan:
     """The policy with the largest long-run average reward from the start state.
 
     With a `discount` c, it maximises the sum of c ** t * reward from t = 0 instead, and with a
     `horizon` the sum over that many periods. Either or both give a `ValueSolution`.
+
+    A line with hidden conditions gives a `Plan`: a policy, its simulated gain, and a proven bound.
 
     "value-iteration" and "paper" (explicit matrices, GMRES, incomplete LU) are cross-checks.
     `progress` receives (iteration, lower, upper). Raises `NotConverged` if the bounds stay apart.
@@ -159,6 +164,9 @@ def solve(
         )
     if start is not None and (horizon or method != METHODS[0]):
         raise InputError("Only policy iteration without a horizon takes a start. Leave it out.")
+    line = load_line(line)
+    if line.hidden and method == METHODS[0] and discount is None and horizon is None:
+        return solve_hidden(line, progress=progress)
     model = LineModel(line)
     if horizon:
         return _solve_backward(model, horizon, 1 if discount is None else discount, progress)

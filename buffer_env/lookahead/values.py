@@ -12,6 +12,7 @@ ones leave, and little of it where it has few samples.
 import copy
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -66,6 +67,19 @@ def windows_for(places: Places) -> list[Window]:
         and entries((first, first + distance), places.next_sizes) <= _MOST_PAIR_ENTRIES
     ]
     return [*map(tuple, runs), *pairs[:_MOST_PAIRS]]
+
+
+def check_windows(places: Places, given: Iterable[Iterable[int]]) -> list[Window]:
+    """The windows of a file. ValueError unless they are sites in order, and affordable."""
+    windows: list[Window] = [tuple(map(operator.index, window)) for window in given]
+    for window in windows:
+        if not window or list(window) != sorted(set(window) & set(range(len(places.sizes)))):
+            raise ValueError("not sites")
+        if len(window) > 1 and math.prod(places.next_sizes[s] for s in window) > _MOST_NEXT_ENTRIES:
+            raise ValueError("too large")
+    if not 0 < len(windows) <= len(places.sizes) + _MOST_PAIRS:
+        raise ValueError("too many")
+    return windows
 
 
 class Values:

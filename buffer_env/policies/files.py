@@ -1,4 +1,4 @@
-"""Policy files: a NumPy archive that holds a table or a network, and its line. No pickle."""
+"""Policy files: a NumPy archive that holds a policy's numbers, and its line. No pickle."""
 
 import json
 import math
@@ -13,21 +13,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env.dynamics.layout import Layout
-from buffer_env.errors import InputError, check_version
+from buffer_env.dynamics.physics import Physics
+from buffer_env.errors import InputError, check_version, whole_number
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import Line, LineLike, load_line
 from buffer_env.line.reading import MAX_FILE_BYTES
+from buffer_env.lookahead.places import Places
+from buffer_env.lookahead.sites import sites_of
+from buffer_env.lookahead.values import Values, check_windows
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
+from buffer_env.policies.beliefs import BeliefPolicy, table_size
 from buffer_env.policies.network_search import weight_shapes
 from buffer_env.policies.networks import NetworkPolicy
+from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, PlannedPolicy
+from buffer_env.policies.rules import MachineRule, TimedRule
 from buffer_env.policies.tables import check_same_shape
 
 FORMAT = "buffer-line policy"
-FORMAT_VERSION = 2  # The latest. A table for a line of format 1 is written in format 1.
+FORMAT_VERSION = 3  # The latest. A file gets the earliest that holds its policy and its line.
 
 Shape = tuple[int, ...]
+Check = Callable[[Shape, np.dtype[Any]], None]
+Read = Callable[[str, Check], NDArray[Any]]
 
 _CHANGES = 3000  # The most entries of a schedule for each state.
+_MOST_TABLED_STATES = 2**25  # On a larger line, a rule is saved as a rule.
 _LAYERS = ("first", "second", "third")
 
 _DAMAGE = (
@@ -42,30 +52,19 @@ def save_policy(policy: Policy, path: PathLike) -> None:
     if not isinstance(policy, Policy):
         raise InputError("Only tables, rules and networks are saved. Pass tabulate(line, policy).")
     policy = adopt(policy.layout, policy)
+    version, facts, arrays = _parts(policy)
     header = {
         "format": FORMAT,
-        "format_version": policy.line.format_version,
+        "format_version": max(version, policy.line.format_version),
         "name": policy.name,
         "line": policy.line.to_dict(),
+        **facts,
     }
-    arrays: dict[str, Any]
-    if isinstance(policy, Schedule):
-        if policy.changes.size > min(_CHANGES * policy.line.states, MAX_TABLE_ENTRIES):
-            raise InputError("The schedule changes too often to be saved. Use a shorter horizon.")
-        header |= {"format_version": 2, "horizon": policy.horizon}
-        arrays = {"changes": policy.changes}
-    elif isinstance(policy, NetworkPolicy):
-        header |= {"format_version": 2, "network": True}
-        arrays = dict(zip(_LAYERS, policy.weights, strict=True))
-    else:
-        arrays = {"table": policy.to_table().table}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, header=np.array(json.dumps(header).encode()), **arrays)
 
 
-def load_policy(
-    path: PathLike, line: LineLike | None = None
-) -> PolicyTable | Schedule | NetworkPolicy:
+def load_policy(path: PathLike, line: LineLike | None = None) -> Policy:
     """Read a policy file. The line that it was made for is its `.line`.
 
     Given the `line` to use it on, a policy of another shape is refused before its table is read.
@@ -82,24 +81,114 @@ def load_policy(
             if header["format"] != FORMAT:
                 raise ValueError("another format")
             check_version(header["format_version"], FORMAT_VERSION)
-            own, name = Line.model_validate(header["line"]), str(header["name"])
+            made_for = Line.model_validate(header["line"])
+            name = str(header["name"])
             if line is not None:
-                check_same_shape(name, own, line)
-            if "horizon" in header:
-                changes = _read_array(archive, "changes", partial(_check_changes, own))
-                return Schedule(own, header["horizon"], changes, name)
-            if "network" in header:
-                checks = (partial(_check_weights, shape) for shape in weight_shapes(own))
-                weights = list(map(partial(_read_array, archive), _LAYERS, checks))
-                return NetworkPolicy(own, weights, name)
-            table = _read_array(archive, "table", partial(_check_table, own))
-            return PolicyTable(own, table, name)
+                check_same_shape(name, made_for, line)
+            return _policy(made_for, name, header, partial(_read_array, archive))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     except _DAMAGE:
         raise InputError(f"{path}: is damaged, or is not a policy file. {_WRITE_AGAIN}") from None
+
+
+def _parts(policy: Policy) -> tuple[int, dict[str, Any], dict[str, Any]]:
+    """The format that a policy needs, its entries in the header, and its arrays."""
+    if isinstance(policy, Schedule):
+        if policy.changes.size > min(_CHANGES * policy.line.states, MAX_TABLE_ENTRIES):
+            raise InputError("The schedule changes too often to be saved. Use a shorter horizon.")
+        return 2, {"horizon": policy.horizon}, {"changes": policy.changes}
+    if isinstance(policy, NetworkPolicy):
+        return 2, {"network": True}, dict(zip(_LAYERS, policy.weights, strict=True))
+    if isinstance(policy, PlannedPolicy):
+        return 3, {"windows": policy.windows, "caution": policy.caution}, {"values": policy.h}
+    if isinstance(policy, BeliefPolicy):
+        sides = {f"points{i}": np.vstack([p, e.T]) for i, (p, e) in enumerate(policy.points)}
+        return 3, {"points": [len(p) for p, _ in policy.points]}, sides | {"table": policy.table}
+    has_no_table = policy.has_memory or policy.line.hidden
+    if isinstance(policy, MachineRule) and (
+        has_no_table or policy.line.states > _MOST_TABLED_STATES
+    ):
+        arrays = {"chances": policy.chances, "pauses": policy.pauses}
+        timers = {"timers": policy.timers} if isinstance(policy, TimedRule) else {}
+        return 3, {"queue": policy.queue, "timed": bool(timers)}, arrays | timers
+    return 1, {}, {"table": policy.to_table().table}
+
+
+def _policy(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
+    """The inverse of `_parts`."""
+    if "horizon" in header:
+        changes = read("changes", partial(_check_changes, line))
+        return Schedule(line, header["horizon"], changes, name)
+    if "network" in header:
+        checks = (partial(_check_shape, shape) for shape in weight_shapes(line))
+        return NetworkPolicy(line, list(map(read, _LAYERS, checks)), name)
+    if "windows" in header:
+        return _planned_policy(line, name, header, read)
+    if "points" in header:
+        return _belief_policy(line, name, header["points"], read)
+    if "queue" in header:
+        return _rule(line, name, header, read)
+    if line.hidden:
+        raise ValueError("no table fits hidden conditions")
+    return PolicyTable(line, read("table", partial(_check_table, line)), name)
+
+
+def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
+    sites = None if line.hidden else sites_of(Physics(line))
+    if sites is None:
+        raise ValueError("not a line with such a policy")
+    places = Places(sites)
+    values = Values(places, check_windows(places, header["windows"]))
+    values.h = read("values", partial(_check_shape, values.h.shape)).astype(float)
+    if not np.all(np.abs(values.h) < 1e90):
+        raise ValueError("not values")
+    values.look_ahead()
+    caution = whole_number("caution", header["caution"], ANYTHING, CONVENTIONAL)
+    return PlannedPolicy(values, caution, name)
+
+
+def _belief_policy(line: Line, name: str, counts: list[int], read: Read) -> Policy:
+    def check(conditions: int, shape: Shape, dtype: np.dtype[Any]) -> None:
+        if dtype.kind != "f" or shape[1:] != (conditions,) or shape[0] > 1000:
+            raise ValueError("not points")
+
+    hidden = [group for group in line.groups.values() if group.hidden]
+    points = []
+    for i, (group, count) in enumerate(zip(hidden, counts, strict=True)):
+        both = read(f"points{i}", partial(check, group.conditions - 1)).astype(float)
+        if not (0 < count < min(len(both), 100) and np.isfinite(both).all()):
+            raise ValueError("not points")
+        points.append((both[:count], both[count:].T))
+    size = table_size(line, counts)
+    if size > MAX_TABLE_ENTRIES or not hidden:
+        raise ValueError("not such a table")
+    return BeliefPolicy(
+        line, points, read("table", partial(_check_shape, (size,), kinds="i")), name
+    )
+
+
+def _rule(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
+    blank = MachineRule(line)
+    layout = blank.layout
+    chances = read("chances", partial(_check_shape, blank.chances.shape))
+    pauses = read("pauses", partial(_check_shape, blank.pauses.shape))
+    keys: dict[str, Any] = {
+        "queue": list(map(tuple, header["queue"])),
+        "pauses": {
+            line.stages[stage].name: by_level[: blank.levels[stage]]
+            for by_level, stage in zip(pauses, layout.pausable, strict=True)
+        },
+    }
+    for key, (g, *_) in layout.named_groups().items():
+        conditions = layout.groups[g].failed_condition + bool(line.crews)
+        keys[key] = chances[g, : blank.levels[layout.stage_of[g]], :conditions]
+    if header["timed"]:
+        timers = read("timers", partial(_check_shape, (len(layout.groups), 2)))
+        return TimedRule(layout, timers, name, **keys)
+    return MachineRule(layout, name=name, **keys)
 
 
 def is_sb3_model(path: PathLike) -> bool:
@@ -132,14 +221,12 @@ def _check_changes(line: Line, shape: Shape, dtype: np.dtype[Any]) -> None:
         raise ValueError("not a schedule")
 
 
-def _check_weights(expected: Shape, shape: Shape, dtype: np.dtype[Any]) -> None:
-    if dtype.kind != "f" or shape != expected:
-        raise ValueError("not this line's network")
+def _check_shape(expected: Shape, shape: Shape, dtype: np.dtype[Any], kinds: str = "f") -> None:
+    if dtype.kind not in kinds or shape != expected:
+        raise ValueError("not this line's numbers")
 
 
-def _read_array(
-    archive: zipfile.ZipFile, name: str, check: Callable[[Shape, np.dtype[Any]], None]
-) -> NDArray[Any]:
+def _read_array(archive: zipfile.ZipFile, name: str, check: Check) -> NDArray[Any]:
     """Read a member only once `check` has passed the shape and the type that it declares."""
     member = archive.getinfo(f"{name}.npy")
     # zipfile inflates the other methods without a limit, however little is asked for.

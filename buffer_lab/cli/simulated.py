@@ -5,8 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
-from agents.simulated_scoring import PERIODS, SimulatedScore
+from agents.simulated_scoring import SimulatedScore
 from buffer_env import Line
+from buffer_env.estimate import PERIODS
 from buffer_lab.cli.terminal import say, show_table, tell
 from buffer_lab.studies.simulated_comparison import SimulatedComparison
 from buffer_lab.text import a_period, amount, give_or_take

@@ -32,7 +32,7 @@ class FactoredProcess:
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         """The Bellman update. Without a current choice, a tie starts no job and no pause."""
-        return self._best(self.decision_values(bias), current, tie)
+        return self.best_of(self.decision_values(bias), current, tie)
 
     def foresee(
         self, decision_values: Floats, current: Ints, discount: float, tie: float
@@ -42,7 +42,7 @@ class FactoredProcess:
         if moves is None:
             return None
         boosted = look_ahead(self.factors, moves, decision_values, current, discount, tie)
-        return self._best(boosted, current, tie).choice
+        return self.best_of(boosted, current, tie).choice
 
     def chain(self, choice: Ints) -> FactoredChain:
         return certain_chain(self.structure, choice)
@@ -57,7 +57,8 @@ class FactoredProcess:
     def _expectation(self) -> Expectation:
         return Expectation(self.structure.axes, slice(None))
 
-    def _best(self, values: Floats, current: Ints | None, tie: float) -> Greedy:
+    def best_of(self, values: Floats, current: Ints | None, tie: float) -> Greedy:
+        """As `greedy`, given the value of each decision."""
         current = _NO_CHOICE if current is None else np.asarray(current, np.int32)
         levels = self.factors.levels
         best = np.empty((levels, self.states // levels))

@@ -51,7 +51,10 @@ class PointMachine:
         self.embedding = _embedding(self._extremes[0], life, physics.running_costs)
         paths = 1 if physics.readings is None else 2  # A reading begins another.
         self._tick = _COVERED * life * paths / max(count - working, 1)  # At load 1.
+        self._is_slow = self._tick >= _LEAST_TICK * self._top_load
         self._set_points(np.eye(working))
+        if self._is_slow and physics.readings is None:
+            self._add_paths(count)
         while len(self.points) < count and (point := self._most_needed()) is not None:
             self._set_points(np.vstack([self.points, point]))
 
@@ -80,20 +83,36 @@ class PointMachine:
         corners = points.argmax(axis=0)
         return mixtures(np.ascontiguousarray(beliefs), points, self._cost(points), corners)
 
+    def _add_paths(self, count: int) -> None:
+        """With no readings, beliefs follow one path after each kind of job, a tick at a time."""
+        ends = np.unique([self._restored(kind).belief[0] for kind in self._keys.jobs], axis=0)
+        self._tick *= len(ends)
+        points = list(self.points)
+        for _ in range(count):
+            points += [end for end in ends if np.abs(points - end).sum(axis=1).min() > 1e-9]
+            stepped = self._step(ends, self._top_load)[1]
+            ends = stepped[stepped.any(axis=1)]
+            ends /= ends.sum(axis=1, keepdims=True)
+        self._set_points(np.array(points[:count]))
+
     def _branches(self, load: float, inspects: bool) -> Branches:
         """Those in which the machine does not fail."""
-        points = self.points
+        ticks, stepped = self._step(self.points, load)
+        masses = np.vstack([(1 - ticks)[:, None] * self.points, ticks[:, None] * stepped])
+        return self._read(np.tile(np.arange(len(ticks)), 2), masses, inspects)
+
+    def _step(self, points: Floats, load: float) -> tuple[Floats, Floats]:
+        """For each point: the chance of a tick, and that of each working condition after one."""
         change = load * self._extremes[0] + (1 - load) * self._extremes[1] - np.eye(self._working)
         leaving = -change.diagonal()
         ticks = np.ones(len(points))
-        if self._tick >= _LEAST_TICK * self._top_load:
+        if self._is_slow:
             pace = leaving.max() / max((1 - self._extremes[0].diagonal()).max(), 1e-300)
             quickest = (leaving * (points > 0)).max(axis=1)  # No chance may turn negative.
             ticks = np.clip(np.maximum(pace / self._tick, quickest), 1e-300, 1)
         stepped = points + points @ change / ticks[:, None]
         stepped[stepped < 1e-15] = 0
-        masses = np.vstack([(1 - ticks)[:, None] * points, ticks[:, None] * stepped])
-        return self._read(np.tile(np.arange(len(points)), 2), masses, inspects)
+        return ticks, stepped
 
     def _restored(self, kind: str) -> Branches:
         restores = np.array([self._keys.restored(self._keys.jobs[kind])])
@@ -132,7 +151,7 @@ class PointMachine:
 
         That policy is the likelier to start PM the more worn the machine is, and often inspects.
         """
-        is_slow = self._tick >= _LEAST_TICK * self._top_load
+        is_slow = self._is_slow
         inspecting = _USUAL_INSPECTING / max(1, 3 * self._tick) ** is_slow
         inspecting *= bool(self._keys.inspection_cost)
         loads = {self._top_load: 1} if is_slow else {self._top_load: 0.7, self._top_load / 2: 0.3}

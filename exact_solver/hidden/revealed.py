@@ -18,7 +18,7 @@ from exact_solver.hidden.points import PointMachine
 from exact_solver.numerics import Floats, Ints
 
 MOST_POINTS = 99  # A line's limit on conditions.
-_MOST_DECISIONS = 3e6
+_MOST_DECISIONS = 4.5e6
 _MOST_STATES = 6e5
 _MOST_CHANCES = 2.5e7  # In a group's rows.
 _LEAST_EXTRA = 4  # Points besides the corners. With fewer, the model reveals nearly all.
@@ -78,7 +78,7 @@ class RevealedModel:
         values = self.process.decision_values(bias).reshape(-1, len(self._prices))
         values += (1 - price_share) * self._prices
         tie = 1e-9 * self.process.reward_scale
-        choice = self.process.best_of(values.ravel(), tie).reshape(layout.levels, -1)
+        choice = self.process.best_of(values.ravel(), None, tie).choice.reshape(layout.levels, -1)
         decision, inspections = np.divmod(
             choice % (values.size // layout.levels), len(self._prices)
         )

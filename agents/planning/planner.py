@@ -1,0 +1,184 @@
+"""`plan`: a policy, its gain with an interval, and a proven bound, for a line of any size."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from agents import rules
+from agents.planning.improvement import improvements
+from agents.rules.simulated import simulated_measure
+from buffer_env import Line, MachineRule, load_line
+from buffer_env.dynamics.physics import Physics
+from buffer_env.errors import check_choice, whole_number
+from buffer_env.estimate import Estimate, estimate_gain
+from buffer_env.line import LineLike
+from buffer_env.lookahead.places import Places
+from buffer_env.lookahead.sites import sites_of
+from buffer_env.policies import Policy
+from exact_solver import Bound, Plan, bound, solve
+from exact_solver.bounding import bound_by_machines, check_effort
+from exact_solver.hidden.revealed import extra_points
+from exact_solver.hidden.solving import SELECTION, solve_hidden
+from exact_solver.model import is_solvable
+
+METHODS = ("auto", "plan")
+_ROUNDS = 18
+_TRIAL_PERIODS = 2000
+
+
+class PlanProgress(NamedTuple):
+    """What is being done, the share of it that is done, and the best figures so far.
+
+    Until the end, the gain is that of the trials which choose the policy, and so runs a bit high.
+    """
+
+    activity: str
+    share: float | None
+    gain: float | None
+    upper: float
+
+
+class PlanningInterrupted(KeyboardInterrupt):
+    """Ctrl-C during `plan`. `plan` holds the best policy and bound so far."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self.plan = plan
+
+
+def plan(
+    line: LineLike = "paper",
+    *,
+    method: str = METHODS[0],
+    effort: float = 1,
+    seed: int = 0,
+    progress: Callable[[PlanProgress], None] | None = None,
+) -> Plan:
+    """The exact optimum where that is in reach, and otherwise a good policy and a proven bound.
+
+    The policy is then never worse than the best tuned rule, and its gain is simulated on random
+    numbers that had no part in choosing it. The same seed gives the same answer.
+
+    Args:
+        method: "plan" treats a small line as a large one, so that it can be checked against g*.
+        effort: a factor on the work.
+        progress: receives a `PlanProgress` now and then.
+    """
+    line = load_line(line)
+    check_choice("method", method, METHODS)
+    planner = _Planner(line, check_effort(effort), whole_number("seed", seed, 0), progress)
+    if method == "auto" and is_solvable(line):
+        best = solve(line, progress=planner.report_iteration)
+        return Plan(line, best.policy, best.gain, 0.0, best.lower, Bound(best.upper, "optimum"))
+    try:
+        planner.run(may_solve=method == "auto")
+    except KeyboardInterrupt:
+        raise PlanningInterrupted(planner.result()) from None
+    return planner.result()
+
+
+class _Planner:
+    """It always has a policy and a bound, which `run` improves."""
+
+    def __init__(
+        self, line: Line, effort: float, seed: int, progress: Callable[[PlanProgress], None] | None
+    ) -> None:
+        self._line = line
+        self._effort = effort
+        self._seed = seed
+        self._progress = progress or (lambda _: None)
+        self._policy: Policy | None = None
+        self._estimate: Estimate | None = None
+        self._bound: Bound | None = None
+        self._gain: float | None = None
+
+    def run(self, may_solve: bool) -> None:
+        line = self._line
+        self._report("tuning rules")
+        if line.hidden:
+            self._policy = self._best_timed_rule()
+        else:
+            self._policy = rules.buffer_aware(line, self._measure)
+            self._improve()
+        if line.hidden and extra_points(line, self._effort):
+            found = solve_hidden(line, self._effort, self._seed, self.report_iteration)
+            self._bound = found.bound
+            if self._is_better(found.policy):
+                self._policy = found.policy
+                self._estimate = found.estimate
+            return
+        self._report("simulating")
+        self._gain = self._final_estimate().gain
+        self._bound = bound(line, effort=self._effort, exact=may_solve, progress=self._report_bound)
+
+    def result(self) -> Plan:
+        estimate = self._final_estimate()
+        assert self._policy
+        return Plan.simulated(self._policy, estimate, self._bound or bound_by_machines(self._line))
+
+    def report_iteration(self, iteration: int, lower: float, upper: float) -> None:
+        gain = self._gain if self._line.hidden else lower
+        self._progress(PlanProgress(f"iteration {iteration}", None, gain, upper))
+
+    def _measure(self, rule: MachineRule) -> float:
+        gain = simulated_measure(self._line)(rule)
+        if self._gain is None or gain > self._gain:
+            self._policy = rule
+            self._gain = gain
+        self._report("tuning rules")
+        return gain
+
+    def _best_timed_rule(self) -> Policy:
+        tuners: list[Callable[[Line], MachineRule]] = [rules.best_age]
+        if any(group.inspection != "never" for group in self._line.groups.values()):
+            tuners.append(rules.best_inspection)
+        if any(not group.hidden or group.sensor for group in self._line.groups.values()):
+            tuners.append(rules.buffer_aware)
+        return max((tune(self._line) for tune in tuners), key=self._measure)
+
+    def _improve(self) -> None:
+        sites = sites_of(Physics(self._line))
+        if sites is None:
+            return
+        assert self._policy
+        assert self._gain is not None
+        rule = self._policy
+        rule_gain = self._gain
+        rounds = max(3, round(_ROUNDS * self._effort))
+        seed = np.random.SeedSequence(self._seed, spawn_key=(3,))
+        candidates = improvements(Places(sites), rule, rule_gain > 0, seed, rounds)
+        for done, best in enumerate(candidates, start=1):
+            if best.gain > rule_gain + 0.003 * abs(rule_gain):  # Only for Ctrl-C.
+                self._policy = best.policy
+            self._gain = max(rule_gain, best.gain)
+            self._report("improving the policy", done / rounds)
+        self._policy = rule
+        if self._is_better(best.policy):
+            self._policy = best.policy
+
+    def _is_better(self, rival: Policy) -> bool:
+        """On random numbers that neither was tuned on, and by more than the noise."""
+        assert self._policy
+        physics = Physics(self._line)
+        seed = self._seed + 2 * SELECTION
+        trials = (
+            estimate_gain(physics, policy, periods=_TRIAL_PERIODS, seed=seed)
+            for policy in (rival, self._policy)
+        )
+        lead = Estimate.minus(*trials)
+        return lead.mean > lead.half_width
+
+    def _final_estimate(self) -> Estimate:
+        self._policy = self._policy or rules.run_to_failure(self._line)
+        if self._estimate is None:
+            self._estimate = estimate_gain(Physics(self._line), self._policy, seed=self._seed)
+        return self._estimate
+
+    def _report_bound(self, share: float, best: Bound) -> None:
+        self._bound = best
+        self._report("lowering the bound", share)
+
+    def _report(self, activity: str, share: float | None = None) -> None:
+        self._bound = self._bound or bound_by_machines(self._line)
+        self._progress(PlanProgress(activity, share, self._gain, self._bound.upper))
