@@ -4,7 +4,7 @@ OLDEST := .venv-oldest
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 INSTALL := $(BIN)/python $(PIP_INSTALL) -e
 
-.PHONY: run test test-oldest lint benchmark
+.PHONY: run test test-oldest lint benchmark benchmark-quick
 
 run: .venv/installed
 	$(BIN)/buffer-line solve
@@ -23,6 +23,9 @@ lint: .venv/installed-dev
 
 benchmark: .venv/installed-peers
 	$(BIN)/python benchmarks/run.py
+
+benchmark-quick: .venv/installed
+	$(BIN)/python benchmarks/run.py --quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

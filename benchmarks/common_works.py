@@ -1,24 +1,38 @@
-"""Works that both the released commit and today's code can do. Each returns how often it ran."""
+"""Works that the released commits and today's code can do. Each returns how often it ran."""
 
+import functools
 import sys
 from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
+from random_lines import random_line
 from slow_lines import SLOW_LINES
 
+import agents
 import buffer_env
 import exact_solver
 from exact_solver.solution import Solution
 
 Work = Callable[[], int]
 
+LARGE_LINES = {"five": (5, 20), "six": (6, 50)}  # Machines in each stage, and the capacity.
+
 
 def line_of(name: str, stretch: int = 1) -> buffer_env.Line:
-    """A named or slow line. `stretch` multiplies the capacity of one that has two stages."""
+    """A named, large, slow or random-SEED line.
+
+    `stretch` multiplies the capacity of one that has two stages.
+    """
     if stretch > 1:
         line = line_of(name)
         return buffer_env.load_line(line, {"buffer.capacity": line.buffer.capacity * stretch})
+    if name.startswith("random-"):
+        return random_line(int(name.removeprefix("random-")))
+    if name in LARGE_LINES:
+        machines, capacity = LARGE_LINES[name]
+        sizes = {"upstream.machines": machines, "downstream.machines": machines}
+        return buffer_env.load_line("paper", sizes | {"buffer.capacity": capacity})
     if name not in SLOW_LINES:
         return buffer_env.load_line(name)
     paper, (lives, rates, capacity, holding, speed) = buffer_env.load_line(), SLOW_LINES[name]
@@ -39,24 +53,34 @@ def cold_solve(line: buffer_env.Line) -> Solution:
     return exact_solver.solve(line)
 
 
+@functools.cache
+def load_kernels() -> None:
+    """So that no timed solve loads or compiles any."""
+    for name in "plant", "workshop", "equal-200":
+        exact_solver.solve(line_of(name))
+
+
 def solving(name: str, stretch: str = "1") -> Work:
     line = line_of(name, int(stretch))
+    load_kernels()
     repeats = 5 if line.states < 10_000 else 1  # Or else the first one's cold caches would count.
     return lambda: len([cold_solve(line) for _ in range(repeats)])
 
 
-def evaluating(name: str) -> Work:
-    """The optimal table, with every other table built anew."""
+def scoring(name: str) -> Work:
+    """A plain function of the observation, which asks for PM by the level."""
     line = line_of(name)
-    table = exact_solver.solve(line).policy.table
+    most = buffer_env.Layout(line).actions - 1
 
-    def work() -> int:
-        for _ in range(5):
-            _forget_tables()
-            exact_solver.evaluate(line, table)
-        return 5
+    def policy(observation: np.ndarray) -> int:
+        return most if observation[-1] > 6 else 0
 
-    return work
+    return lambda: len([agents.score(line, policy)])
+
+
+def simulating_score(name: str) -> Work:
+    rule = agents.get_policy(name, "run-to-failure")
+    return lambda: len([agents.simulated_score(name, rule)])
 
 
 def stepping(name: str, line: str = "") -> Work:
@@ -99,7 +123,7 @@ def simulating(name: str) -> Work:
 
 
 def _forget_tables() -> None:
-    """The one cache of tables has another name in the released commit."""
+    """The one cache of tables has another name in the first release."""
     if today := sys.modules.get("buffer_env.dynamics.group_layout"):
         today.group_layout.cache_clear()
     else:

@@ -1,5 +1,6 @@
 """Timing work in a process of its own, with a time limit and its peak memory."""
 
+import importlib
 import multiprocessing
 import statistics
 import sys
@@ -21,6 +22,18 @@ def isolated(limit: float, function: Callable[..., Any], *arguments: Any) -> Any
             return pool.apply_async(function, arguments).get(limit)
         except multiprocessing.TimeoutError:
             return None
+
+
+def called(function: str, *arguments: Any) -> Any:
+    """The result of `module.function` from a new process. This one need not import the module."""
+    if (result := isolated(3600, _call, function, *arguments)) is None:
+        raise RuntimeError(f"{function} did not finish in an hour.")
+    return result
+
+
+def _call(function: str, *arguments: Any) -> Any:
+    module, _, name = function.rpartition(".")
+    return getattr(importlib.import_module(module), name)(*arguments)
 
 
 def peak_bytes() -> int:

@@ -2,18 +2,58 @@
 
 import itertools
 import statistics
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import Timing, alternating, peak_bytes
+from measuring import Timing, alternating, called, isolated, peak_bytes
+from results import MIB, Result, duration, ratio
 
 TOLERANCE = 1e-6
+AGREEMENT = 1e-5  # Relative. Storm's default precision is 1e-6.
+LIMIT = 180  # Seconds, for a peer and a line.
 
 # A peer reads the files and returns a function that sets up a fresh solver, which returns g*.
 Prepare = Callable[[], Callable[[], float]]
+
+
+def peers() -> Iterator[Result]:
+    print("| line | solver | time | peak memory | g* |\n| --- | --- | --- | --- | --- |")
+    field("paper")
+    for line, target in ("workshop", 50), ("long-buffer", 100):
+        fastest = min(field(line), key=lambda pair: pair[0] / pair[1])
+        yield ratio(f"fastest peer / `solve`, on `{line}`", *fastest, ">=", target)
+
+
+def field(line: str) -> list[tuple[float, float]]:
+    """For each peer that finishes a line: its seconds, and ours beside it."""
+
+    def show(solver: str, timing: Timing) -> None:
+        figures = f"{duration(timing.seconds)} | {timing.peak_bytes / MIB:,.0f} MiB"
+        print(f"| `{line}` | {solver} | {figures} | {timing.gain:.6f} |", flush=True)
+
+    show("buffer-line", ours := called("workloads.solve", line))
+    finished = []
+    with tempfile.TemporaryDirectory() as folder:
+        stem = called("workloads.export", line, folder)
+        for name, (module, peer) in PEERS.items():
+            if not find_spec(module):
+                print(f'| `{line}` | {name} | missing: pip install ".[peers]" | | |')
+            elif (raced := isolated(LIMIT, race, peer, stem)) is None:
+                print(f"| `{line}` | {name} | no 3 runs in {LIMIT} s | | |")
+            else:
+                timing, our_seconds = raced
+                show(name, timing)
+                finished.append((timing.seconds, our_seconds))
+                if abs(timing.gain - ours.gain) > AGREEMENT * abs(ours.gain):
+                    raise RuntimeError(f"{name} finds another g* on {line}.")
+    if not finished:
+        raise RuntimeError(f"No peer finished on {line} in {LIMIT} s.")
+    return finished
 
 
 def race(peer: Callable[[Path], Prepare], stem: Path) -> tuple[Timing, float]:

@@ -43,18 +43,11 @@ def added_memory(name: str, stretch: int) -> int:
 
 def solve_largest() -> dict[str, float]:
     """6 + 6 machines, once."""
-    sizes = {"upstream.machines": 6, "downstream.machines": 6, "buffer.capacity": 50}
-    line = buffer_env.load_line("paper", sizes)
+    line = line_of("six")
     exact_solver.solve("paper")
     started = time.perf_counter()
-    solution = cold_solve(line)
-    return {
-        "states": line.states,
-        "gain": solution.gain,
-        "width": solution.upper - solution.lower,
-        "seconds": time.perf_counter() - started,
-        "peak_bytes": peak_bytes(),
-    }
+    cold_solve(line)
+    return {"seconds": time.perf_counter() - started, "peak_bytes": peak_bytes()}
 
 
 def write_log(kind: str, rows: int, seed: int, folder: str) -> Path:
