@@ -49,8 +49,7 @@ def _count(name: str) -> tuple[float, float]:
         traffic.append(8 * states + 16 * len(tree.decision))
 
     with (
-        watched(expectation, "_gather", count_tree),
-        watched(expectation, "_scatter", count_tree),
+        watched(expectation, "_apply", count_tree),
         watched(process, "_maximise", lambda greedy, *_: traffic.append(24 * greedy.best.size)),
         watched(numerics, "_elementwise", lambda _, vector, *__: traffic.append(24 * len(vector))),
     ):

@@ -1,6 +1,7 @@
-"""Spreading work over the cores, with plain threads that end with their call.
+"""Spreading work over the cores, with plain threads.
 
-There is no pool, so a fork has nothing to inherit and the user's threads have nothing to share.
+The caller always works too, and waits only for items that are under way. So nothing can deadlock
+beside the user's threads, and a busy core costs little. Helpers end after a moment without work.
 Kernels release the GIL. Callers cut their work into the same pieces whatever `count` is, wherever
 the cut could change a sum, so that no result depends on the number of threads.
 """
@@ -9,12 +10,15 @@ import contextlib
 import contextvars
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_LINGER_SECONDS = 0.1
 
 _alone = contextvars.ContextVar("alone", default=False)
 
@@ -72,23 +76,58 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
                 waiting.clear()
                 errors[index if isinstance(error, Exception) else -1] = error  # Ctrl-C comes first.
 
-    started = []
+    def assist(busy: Any) -> None:
+        with busy:
+            work()
+
+    locks = [threading.Lock() for _ in range(helpers)]
     try:
         with alone():
-            with contextlib.suppress(RuntimeError):  # The system allows no more threads.
-                for _ in range(helpers):
-                    # The context holds `alone`, and NumPy's handling of errors.
-                    thread = threading.Thread(target=contextvars.copy_context().run, args=(work,))
-                    thread.start()
-                    started.append(thread)
+            for busy in locks:  # The context holds `alone`, and NumPy's handling of errors.
+                _helpers.ask(functools.partial(contextvars.copy_context().run, assist, busy))
             work()
     finally:
         waiting.clear()
-        for thread in started:
-            thread.join()
+        for busy in locks:
+            with busy:
+                pass
     if errors:
         raise errors[min(errors)]
     return results
+
+
+class _Helpers:
+    """Threads that stay for the next job, since starting one can take longer than its work."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """There are none, as after a fork."""
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._idle = threading.Semaphore(0)
+
+    def ask(self, job: Callable[[], None]) -> None:
+        """Have the job done, unless the system allows no more threads."""
+        with contextlib.suppress(RuntimeError):
+            if not self._idle.acquire(blocking=False):
+                threading.Thread(target=self._serve, name="buffer-line", daemon=True).start()
+            self._jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            try:
+                self._jobs.get(timeout=_LINGER_SECONDS)()
+            except queue.Empty:
+                if self._idle.acquire(blocking=False):  # Or else a job is on its way.
+                    return
+            else:
+                self._idle.release()
+
+
+_helpers = _Helpers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.reset)
 
 
 def _cores() -> int:

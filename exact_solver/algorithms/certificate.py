@@ -76,4 +76,6 @@ class Tolerance:
         """Whether bounds are within the tolerance, or within the rounding of a very large bias."""
         if width <= self.width:
             return True
-        return width <= _MOST_ROUNDING * self.width and width <= 1e-14 * abs(bias).max()
+        return width <= _MOST_ROUNDING * self.width and width <= 1e-14 * max(
+            bias.max(), -bias.min()
+        )

@@ -43,7 +43,7 @@ class Greedy(NamedTuple):
 
     best: Floats  # (states,) T h = max(r + E h).
     choice: Ints  # (states,) the decision that gives it.
-    decision_values: Floats  # (decisions,) r + E h.
+    decision_values: Floats  # (decisions,) r + E h, or empty if `foresee` has no use for it.
 
 
 class Chain(Protocol):

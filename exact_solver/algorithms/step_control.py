@@ -13,11 +13,12 @@ import numpy as np
 
 from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.krylov import gmres, norm
-from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints
+from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints, Operator
 from exact_solver.numerics import Floats, minus, plus
 
 LEAST_LEAK = 1e-9
 _NEAR = 0.01  # A factor for the first leak, if the first bias is that of a similar process.
+_SLIGHT_LEAK = 2e-4  # A preconditioner for less than this serves for a smaller leak too.
 _SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
 _SPOILT = 1e-3  # With more than this relative error, it is redone with a larger leak.
 _CREEP = 0.2  # The bias creeps if the bounds are this narrow beside it, and yet not the narrowest,
@@ -37,6 +38,7 @@ class StepControl:
         self._discount = discount
         self._least_error = 0.1 * tolerance.tie
         self._hints = Hints()
+        self._spare: Operator | None = None  # The last preconditioner, while it may serve again.
         self._leak = min(0.1, 4 / process.holding_time) * (_NEAR if is_near else 1)
         self._reduction = _LOOSE
         self._creeping = 0
@@ -46,6 +48,8 @@ class StepControl:
 
     def adapt(self, certificate: Certificate, changes: int) -> None:
         """Set the leak and the error, from the bounds and the number of states that changed."""
+        if changes:
+            self._spare = None
         width = certificate.width
         creeps = self._narrowest <= width < _CREEP * np.ptp(certificate.bias)
         self._creeping = self._creeping + 1 if creeps else 0
@@ -66,6 +70,7 @@ class StepControl:
         """The step in the bias (states,), which is 0 at the start. It uses up `residual`."""
         minus(residual, (self._best_lower + self._best_upper) / 2, out=residual)
         while (step := self._attempt(chain, residual)) is None:
+            self._spare = None
             self._leak = 30 * max(self._leak, 1 - self._discount)
         return step
 
@@ -83,8 +88,7 @@ class StepControl:
             return result
 
         expected = chain.expect(residual)
-        precondition = chain.preconditioner(discount, self._hints).column
-        solution = gmres(apply, precondition, expected, self._reduction)
+        solution = gmres(apply, self._preconditioner(chain, discount), expected, self._reduction)
         if discount > 1 - _SAFE_LEAK:
             allowed = max(10 * self._reduction, _SPOILT) * norm(expected)
             if not norm(apply(solution) - expected) <= allowed:
@@ -92,3 +96,13 @@ class StepControl:
         step = chain.select(discount * (solution - solution[0]))
         plus(step, residual, out=step)
         return minus(step, float(step[0]), out=step)
+
+    def _preconditioner(self, chain: Chain, discount: float) -> Operator:
+        """It serves twice for one policy, unless the line is slow. Then a new one is better."""
+        if spare := self._spare:
+            self._spare = None
+            return spare
+        column = chain.preconditioner(discount, self._hints).column
+        if self._process.holding_time == 1 and self._leak < _SLIGHT_LEAK:
+            self._spare = column
+        return column

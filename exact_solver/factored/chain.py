@@ -72,7 +72,7 @@ class FactoredChain:
     def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """The coarse correction, and on a slow line a sweep over what that leaves."""
         structure = self._structure
-        discounts = np.full(len(self.reward), discount)
+        discounts = np.full(self._expectation.count, discount)
         if self._decision_of is None or structure.slow_moves is None:
             return structure.lumps.precondition(
                 structure.factors, self.decisions, self._mass(hints, None), discounts
@@ -109,6 +109,7 @@ class FactoredChain:
             if sweep_back:
                 mass = np.abs(mass + sweep_back(self.decide(self.move(mass)) - mass))
                 mass = mass / max(mass.mean(), 1e-300) + 1e-3
+            hints.mass = None  # So that two are never held at once.
             hints.mass = self.move(mass)
             mass = self.decide(hints.mass)
         return mass
@@ -147,8 +148,10 @@ def certain_chain(structure: Structure, choice: Ints) -> FactoredChain:
         return np.asarray(found + first)
 
     found = each(used, stretches)
-    for states, before in zip(stretches[1:], itertools.accumulate(map(len, found)), strict=False):
-        decision_of[states] += before
+    if len(found) > 1:
+        before = np.cumsum([0, *map(len, found)], dtype=np.uint32)
+        parts = [decision_of[states] for states in stretches]
+        each(lambda i: np.add(parts[i], before[i], out=parts[i]), range(len(parts)))
     decisions = np.concatenate(found)
 
     def select(values: Floats) -> Floats:

@@ -17,10 +17,11 @@ import numpy as np
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.protocols import Preconditioner
 from exact_solver.factored.factors import Factors
-from exact_solver.numerics import Floats, Ints, in_pieces, kernel
+from exact_solver.numerics import PIECE, Floats, Ints, in_pieces, kernel
 
 # At high rates, neighbouring levels share a cell, so that a period crosses few cells.
 _MOST_CELLS_CROSSED = 8
+_MOST_PIECES = 8
 _WORK_PER_DECISION = 150  # Lumps grow until factorising takes at most this many operations.
 
 
@@ -28,8 +29,7 @@ class _Members(NamedTuple):
     """The decisions of one chain, as members of their lumps."""
 
     lump: Ints
-    weight: Floats  # Within the lump.
-    discount: Floats
+    weight: Floats  # Within the lump, times the discount.
     first_target: Ints  # The first lump of the next level's cell.
     row: Ints  # (G, decisions)
 
@@ -84,11 +84,18 @@ class Lumps(NamedTuple):
         weight /= np.maximum(totals, 1e-300).take(lump)
         first_target = self.first_lump.take(factors.next_level[chosen])
         row = np.array([of_group[chosen] for of_group in factors.row], np.uint32)
-        members = _Members(lump, weight, discount, first_target, row)
+        members = _Members(lump, weight * discount, first_target, row)
 
         band = np.zeros((self.size, 2 * self.reach + 1))
-        leak = np.ones(self.size)
-        _lump(self, members, np.empty(self.classes.prod()), band, leak)
+        leak = 1.0 * (totals == 0)
+        _restrict(lump, weight, 1 - discount, leak)
+
+        def fill(lumps: slice) -> None:
+            joint = np.empty((len(self.classes), self.classes.prod()))
+            _lump(self, members, lumps.start, lumps.stop, band, joint)
+
+        # Each piece looks through all decisions, so there are few.
+        in_pieces(fill, self.size, min(8 * len(lump), _MOST_PIECES * PIECE) / self.size)
         banded.factorise(band, leak)
 
         def correct(vector: Floats, inward: Floats, outward: Floats, is_row: bool) -> Floats:
@@ -152,26 +159,40 @@ def _coarsen(
 
 
 @kernel(lean=True)
-def _lump(lumps: Lumps, members: _Members, joint: Floats, band: Floats, leak: Floats) -> None:
-    """Fill Q as the band and the leak that `banded` takes. `joint` is scratch space."""
-    lump, weight, discount, first_target, row = members
+def _lump(
+    lumps: Lumps, members: _Members, first: int, last: int, band: Floats, joint: Floats
+) -> None:
+    """Add rows first:last of Q to the band that `banded` takes.
+
+    Row g of `joint` is the outer product over the groups before g. Neighbouring decisions mostly
+    differ in the last groups alone, so the rest is kept.
+    """
+    lump, weight, first_target, row = members
+    following = lumps.following
+    final = len(row) - 1
+    joint[0, 0] = 1.0
+    previous = -1
     for i in range(len(lump)):
-        if weight[i] > 0:
-            leak[np.uint64(lump[i])] = 0.0
-    for i in range(len(lump)):
-        source = np.uint64(lump[i])
-        leak[source] += weight[i] * (1 - discount[i])
-        joint[0] = weight[i] * discount[i]
+        if not first <= lump[i] < last or weight[i] == 0:
+            continue
         size = np.uint64(1)
-        for g in range(len(row) - 1, -1, -1):  # An outer product, from the last group back.
-            for count in range(lumps.classes[g] - 1, -1, -1):
-                chance = lumps.following[g, np.uint64(row[g, i]), np.uint64(count)]
-                for j in range(size):
-                    joint[np.uint64(count) * size + j] = chance * joint[j]
-            size *= np.uint64(lumps.classes[g])
+        is_kept = previous >= 0
+        for g in range(final):
+            classes = np.uint64(lumps.classes[g])
+            is_kept = is_kept and row[g, i] == row[g, np.uint64(previous)]
+            if not is_kept:
+                for count in range(classes):
+                    chance = following[g, row[g, i], count]
+                    for j in range(size):
+                        joint[g + 1, j * classes + count] = chance * joint[g, j]
+            size *= classes
+        previous = i
+        classes = np.uint64(lumps.classes[final])
         offset = np.uint64(lumps.reach + first_target[i] - lump[i])
-        for j in range(size):
-            band[source, offset + j] += joint[j]
+        for count in range(classes):
+            chance = weight[i] * following[final, row[final, i], count]
+            for j in range(size):
+                band[np.uint64(lump[i]), offset + j * classes + count] += chance * joint[final, j]
 
 
 @kernel(lean=True)

@@ -50,13 +50,18 @@ class _Grid(NamedTuple):
     decision_of: Ints
 
 
+class _Ends(NamedTuple):
+    by_state: Floats
+    by_decision: Floats
+
+
 class Expectation:
     """For some `decisions` of a process, which it numbers from 0 in their order."""
 
     def __init__(self, axes: Axes, decisions: Ints | slice) -> None:
         self._axes = axes
         next_level = axes.next_level[decisions]
-        self._count = len(next_level)
+        self.count = len(next_level)
         ranges = pieces(axes.levels, _WEIGHT * len(axes.occupant))
 
         def grow(levels: slice) -> _Tree:
@@ -65,28 +70,36 @@ class Expectation:
             chosen = numbers if isinstance(decisions, slice) else decisions.take(numbers)
             return _grow(axes, levels, chosen, numbers)
 
-        self._trees = each(grow, ranges)
+        if len(ranges) > 1 or isinstance(decisions, slice):
+            self._trees = each(grow, ranges)
+        else:
+            self._trees = [_grow(axes, ranges[0], decisions, np.arange(self.count))]
 
     def of_values(self, values: Floats, decision_of: Ints = _BY_STATE) -> Floats:
         """E h, from (states,) to (decisions,). With `decision_of`, h is values[decision_of]."""
-        grid = _Grid(self._axes.place, self._axes.occupant, decision_of)
-        result = np.empty(self._count)
-
-        def gather(tree: _Tree) -> None:
-            _gather(self._axes.rows, grid, tree, values, np.empty(tree.size), result)
-
-        each(gather, self._trees)
-        return result
+        ends = _Ends(_writable(values), np.empty(self.count))
+        self._run(ends, decision_of, is_transposed=False)
+        return ends.by_decision
 
     def of_mass(self, mass: Floats) -> Floats:
         """nu E, from (decisions,) to (states,)."""
-        result = np.empty(self._axes.levels * len(self._axes.place))
+        ends = _Ends(np.empty(self._axes.levels * len(self._axes.place)), _writable(mass))
+        self._run(ends, _BY_STATE, is_transposed=True)
+        return ends.by_state
 
-        def scatter(tree: _Tree) -> None:
-            _scatter(self._axes.rows, self._axes.place, tree, mass, np.zeros(tree.size), result)
+    def _run(self, ends: _Ends, decision_of: Ints, is_transposed: bool) -> None:
+        grid = _Grid(self._axes.place, self._axes.occupant, decision_of)
+        allocate = np.zeros if is_transposed else np.empty
 
-        each(scatter, self._trees)
-        return result
+        def apply(tree: _Tree) -> None:
+            _apply(self._axes.rows, grid, tree, allocate(tree.size), ends, is_transposed)
+
+        each(apply, self._trees)
+
+
+def _writable(vector: Floats) -> Floats:
+    """One kernel serves both directions, so Numba wants to be able to write to either end."""
+    return vector if vector.flags.writeable else vector.copy()
 
 
 def _grow(axes: Axes, levels: slice, decisions: Ints, numbers: Ints) -> _Tree:
@@ -136,87 +149,61 @@ def _grow(axes: Axes, levels: slice, decisions: Ints, numbers: Ints) -> _Tree:
 
 
 @kernel(lean=True)
-def _gather(
-    rows: Rows, grid: _Grid, tree: _Tree, values: Floats, memory: Floats, result: Floats
+def _apply(
+    rows: Rows, grid: _Grid, tree: _Tree, memory: Floats, ends: _Ends, is_transposed: bool
 ) -> None:
+    """From states to decisions. Transposed, it takes the same steps backward on a zeroed memory."""
     start, target, chance = rows
     place, occupant, decision_of = grid
     first_level, levels, _, layers, parent, row, decision, position = tree
+    by_state, by_decision = ends
     origin: Any = -np.int64(memory.ctypes.data // 8) & LANES - 1  # Where a cache line begins.
 
-    for k in range(levels):
-        states = np.uint64((first_level + k) * len(place))
-        places = np.uint64(origin + k * len(occupant))
-        for i in range(len(occupant)):
-            source = states + occupant[i]
-            if len(decision_of):
-                source = np.uint64(decision_of[source])
-            memory[places + np.uint64(i)] = values[source]
+    if is_transposed:
+        for i in range(len(decision)):
+            memory[np.uint64(origin) + position[i]] += by_decision[decision[i]]
+    else:
+        for k in range(levels):
+            states = np.uint64((first_level + k) * len(place))
+            places = np.uint64(origin + k * len(occupant))
+            for i in range(len(occupant)):
+                source = states + occupant[i]
+                if len(decision_of):
+                    source = np.uint64(decision_of[source])
+                memory[places + np.uint64(i)] = by_state[source]
 
-    for a in range(len(layers)):
-        first, last, vectors, size, reads, writes = layers[a]
-        in_panel = LANES - 1 if a == len(layers) - 2 else 0
-        for tile in range(first, last, _TILE):
-            for v in range(vectors):
-                for step in range(tile, tile + _TILE if tile + _TILE < last else last):
-                    r = row[np.uint64(step)]
-                    lane = step - first & in_panel
-                    read = (parent[np.uint64(step)] * vectors + v) * size
-                    write = (step - first - lane) * vectors + v * (in_panel + 1) + lane
-                    combine(
-                        memory,
-                        target,
-                        chance,
-                        start[r],
-                        start[r + np.uint32(1)],
-                        origin + reads + read * LANES,
-                        origin + writes + write * LANES,
-                    )
-        if in_panel:
-            for square in range(writes, layers[a + 1, 5], _SQUARE):
-                transpose(memory, origin + square)
-
-    for i in range(len(decision)):
-        result[decision[i]] = memory[np.uint64(origin) + position[i]]
-
-
-@kernel(lean=True)
-def _scatter(
-    rows: Rows, place: Ints, tree: _Tree, mass: Floats, memory: Floats, result: Floats
-) -> None:
-    """The steps of `_gather` transposed, and in reverse. `memory` starts as zeros."""
-    start, target, chance = rows
-    first_level, levels, _, layers, parent, row, decision, position = tree
-    origin: Any = -np.int64(memory.ctypes.data // 8) & LANES - 1  # Where a cache line begins.
-
-    for i in range(len(decision)):
-        memory[np.uint64(origin) + position[i]] += mass[decision[i]]
-
-    for a in range(len(layers) - 1, -1, -1):
-        first, last, vectors, size, reads, writes = layers[a]
-        in_panel = LANES - 1 if a == len(layers) - 2 else 0
-        if in_panel:
-            for square in range(writes, layers[a + 1, 5], _SQUARE):
+    last_axis = len(layers) - 1
+    for turn in range(len(layers)):
+        a = last_axis - turn if is_transposed else turn
+        first = layers[a, 0]
+        last = layers[a, 1]
+        vectors = layers[a, 2]
+        size = layers[a, 3]
+        reads = origin + layers[a, 4]
+        writes = origin + layers[a, 5]
+        in_panel = LANES - 1 if a == last_axis - 1 else 0
+        if turn == 1 if is_transposed else turn == last_axis:  # The lanes change their axis.
+            for square in range(layers[last_axis, 4], layers[last_axis, 5], _SQUARE):
                 transpose(memory, origin + square)
         for tile in range(first, last, _TILE):
             for v in range(vectors):
                 for step in range(tile, tile + _TILE if tile + _TILE < last else last):
                     r = row[np.uint64(step)]
+                    end = start[r + np.uint32(1)]
                     lane = step - first & in_panel
-                    read = (parent[np.uint64(step)] * vectors + v) * size
-                    write = (step - first - lane) * vectors + v * (in_panel + 1) + lane
-                    spread(
-                        memory,
-                        target,
-                        chance,
-                        start[r],
-                        start[r + np.uint32(1)],
-                        origin + reads + read * LANES,
-                        origin + writes + write * LANES,
-                    )
+                    read = reads + (parent[np.uint64(step)] * vectors + v) * size * LANES
+                    slot = (step - first - lane) * vectors + v * (in_panel + 1) + lane
+                    if is_transposed:
+                        spread(memory, target, chance, start[r], end, read, writes + slot * LANES)
+                    else:
+                        combine(memory, target, chance, start[r], end, read, writes + slot * LANES)
 
-    for k in range(levels):
-        states = np.uint64((first_level + k) * len(place))
-        places = np.uint64(origin + k * (layers[0, 5] // levels))
-        for c in range(len(place)):
-            result[states + np.uint64(c)] = memory[places + place[c]]
+    if is_transposed:
+        for k in range(levels):
+            states = np.uint64((first_level + k) * len(place))
+            places = np.uint64(origin + k * len(occupant))
+            for c in range(len(place)):
+                by_state[states + np.uint64(c)] = memory[places + place[c]]
+    else:
+        for i in range(len(decision)):
+            by_decision[decision[i]] = memory[np.uint64(origin) + position[i]]

@@ -12,6 +12,7 @@ from exact_solver.factored.foresight import look_ahead
 from exact_solver.numerics import Bools, Floats, Ints, in_pieces, kernel, plus
 
 _NO_CHOICE = np.empty(0, np.int32)
+_NO_VALUES = np.empty(0)
 _WEIGHT = 4  # The work for a decision, against that for an entry in a sum of vectors.
 
 
@@ -32,7 +33,30 @@ class FactoredProcess:
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         """The Bellman update. Without a current choice, a tie starts no job and no pause."""
-        return self.best_of(self.decision_values(bias), current, tie)
+        if self.holding_time > 1:  # Only `foresee` needs the decisions' values afterwards.
+            return self.best_of(self.decision_values(bias), current, tie)
+        return self.best_of(self._expectation.of_values(bias), current, tie, self.factors.reward)
+
+    def best_of(
+        self, values: Floats, current: Ints | None, tie: float, reward: Floats | None = None
+    ) -> Greedy:
+        """As `greedy`, given each decision's value. With a `reward` to add, it uses those up."""
+        patterns = self.factors.patterns
+        size = self.states // self.factors.levels
+        upgrades = self.factors.upgrades
+        current = _NO_CHOICE if current is None else np.asarray(current, np.int32)
+        best = values if reward is not None and patterns == 1 else np.empty(self.states)
+        choice = np.empty(self.states, np.int32)
+
+        def maximise(levels: slice) -> None:
+            states = slice(levels.start * size, levels.stop * size)
+            decisions = slice(states.start * patterns, states.stop * patterns)
+            given = values[decisions] if reward is None else values[decisions] + reward[decisions]
+            greedy = Greedy(best[states].reshape(-1, size), choice[states].reshape(-1, size), given)
+            _maximise(greedy, decisions.start, patterns, upgrades, current[states], float(tie))
+
+        in_pieces(maximise, self.factors.levels, _WEIGHT * size * patterns)
+        return Greedy(best, choice, values if reward is None else _NO_VALUES)
 
     def foresee(
         self, decision_values: Floats, current: Ints, discount: float, tie: float
@@ -57,27 +81,12 @@ class FactoredProcess:
     def _expectation(self) -> Expectation:
         return Expectation(self.structure.axes, slice(None))
 
-    def best_of(self, values: Floats, current: Ints | None, tie: float) -> Greedy:
-        """As `greedy`, given the value of each decision."""
-        current = _NO_CHOICE if current is None else np.asarray(current, np.int32)
-        levels = self.factors.levels
-        best = np.empty((levels, self.states // levels))
-        choice = np.empty(best.shape, np.int32)
-        upgrades = self.factors.upgrades
-
-        def maximise(piece: slice) -> None:
-            greedy = Greedy(best[piece], choice[piece], values)
-            _maximise(greedy, piece.start, self.factors.patterns, upgrades, current, float(tie))
-
-        in_pieces(maximise, levels, _WEIGHT * len(values) / levels)
-        return Greedy(best.ravel(), choice.ravel(), values)
-
 
 @kernel(lean=True)
 def _maximise(
-    greedy: Greedy, first_level: int, patterns: int, upgrades: Ints, current: Ints, tie: float
+    greedy: Greedy, first: int, patterns: int, upgrades: Ints, current: Ints, tie: float
 ) -> None:
-    """Fill in `best` and `choice`, as (some levels, configurations).
+    """Fill in `best` and `choice`, as (some levels, configurations), from decision `first` on.
 
     A configuration's best is its own or that of one with one more job, so one descending pass
     covers every subset of the machines. Both sides of each test are loaded first, to save a branch.
@@ -85,7 +94,7 @@ def _maximise(
     best, choice, values = greedy
     levels, size = best.shape
     for k in range(levels):
-        first_state = (first_level + k) * size
+        first_state = k * size
         for pattern in range(patterns):
             for c in range(size):
                 decision = (first_state + c) * patterns + pattern
@@ -109,9 +118,9 @@ def _maximise(
             choice[k, lowest] = choice[k, holder]
         for c in range(size):
             state = first_state + c
-            kept = current[np.uint64(state)] if len(current) else state * patterns
+            kept = current[np.uint64(state)] - first if len(current) else state * patterns
             chosen = choice[k, c]
-            choice[k, c] = kept if values[np.uint64(kept)] >= best[k, c] - tie else chosen
+            choice[k, c] = first + (kept if values[np.uint64(kept)] >= best[k, c] - tie else chosen)
 
 
 @kernel(lean=True)

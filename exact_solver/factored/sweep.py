@@ -48,19 +48,21 @@ def precondition(
     """(I - diag(discount) U)^-1, under the policy that takes each state to `decision_of`."""
     configurations, patterns, levels = moves.stays.shape
     count = len(discount)
-    level, within = np.divmod(np.asarray(chosen), configurations * patterns)
+    level = np.asarray(chosen) // (configurations * patterns)  # Far quicker than divmod.
+    within = np.asarray(chosen) - level * (configurations * patterns)
     # NumPy sorts small integers by their digits, in linear time.
     key = within.astype(np.min_scalar_type(configurations * patterns))
     by_configuration = np.argsort(key, kind="stable")
-    position = np.empty(count, np.uint32)
+    position = np.empty(count, np.intp)
     position[by_configuration] = np.arange(count)
-    configuration, pattern = np.divmod(within[by_configuration], patterns)
+    within = within[by_configuration]
+    configuration = within // patterns
     decisions = _Decisions(
         configuration,
-        pattern,
+        within - configuration * patterns,
         level[by_configuration],
         discount[by_configuration],
-        of_state=position.take(decision_of.reshape(levels, -1).T),
+        of_state=position.astype(np.uint32)[decision_of].reshape(levels, -1).T.copy(),
     )
 
     entries = count * (1 + moves.target[0].size)

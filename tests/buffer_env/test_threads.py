@@ -4,6 +4,7 @@ import threading
 
 import numpy as np
 import pytest
+from tasks import until
 from threadpoolctl import threadpool_limits
 
 from buffer_env import threads
@@ -43,9 +44,8 @@ def three_at_once():
 
 
 def test_items_run_at_once_in_the_callers_context_and_leave_no_thread():
-    before = threading.active_count()
     assert three_at_once() == [(item, 1, "raise") for item in range(6)]
-    assert threading.active_count() <= before
+    until(lambda: all(thread.name != "buffer-line" for thread in threading.enumerate()))
     assert threads.each(str, []) == []
 
 

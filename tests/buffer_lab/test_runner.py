@@ -65,7 +65,7 @@ def test_a_sweep_resumes_within_a_series_and_in_any_order(monkeypatch):
     before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
         sweep("paper", PRICES, runner=Runner(store="kept", progress=interrupt))
-    assert threading.active_count() <= before
+    until(lambda: threading.active_count() <= before)
     seen = []
     runner = Runner(store="kept", progress=lambda done, _: seen.append(done))
     rows = sweep("paper", {"revenue_per_item": range(210, 99, -10)}, runner=runner).rows
