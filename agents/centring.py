@@ -18,7 +18,9 @@ class RecentMean:
     """The mean of all rewards so far, and after `memory` of them, an exponential moving mean."""
 
     def __init__(self, memory: int = MEMORY) -> None:
-        self.memory, self.count, self.mean = memory, 0, 0.0
+        self.memory = memory
+        self.count = 0
+        self.mean = 0.0
 
     def update(self, rewards: ArrayLike) -> float:
         """Take in one or more rewards, and return the new mean."""

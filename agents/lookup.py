@@ -14,7 +14,7 @@ from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, Policy
 from buffer_env.policies.files import is_sb3_model
 from exact_solver import solve
-from exact_solver.model import is_solvable
+from exact_solver.model import is_solvable, why_not_exact
 
 NAMED_POLICIES: dict[str, Callable[[Line], Policy]] = {
     "optimal": lambda line: _optimal(line, None, None),
@@ -62,12 +62,16 @@ def get_policy(
     return policy
 
 
+def is_a_name(source: str) -> bool:
+    """Whether it stands for a policy by itself, rather than for a file."""
+    return source in NAMED_POLICIES or re.match("(threshold|age)(:|$)", source) is not None
+
+
 def _optimal(line: Line, discount: float | None, horizon: int | None) -> Policy:
     if not is_solvable(line) and discount is None and horizon is None:
         raise InputError(
             f"The optimal policy of the line '{line.name}' is out of reach: it has "
-            f"{'hidden conditions' if line.hidden else f'{line.states:,} states'}. The policy "
-            "'plan' is the best that can be found."
+            f"{why_not_exact(line)}. The policy 'plan' is the best that can be found."
         )
     policy: Policy = solve(line, discount=discount, horizon=horizon).policy
     return policy
@@ -76,7 +80,7 @@ def _optimal(line: Line, discount: float | None, horizon: int | None) -> Policy:
 def _named_or_saved(line: Line, source: PathLike) -> Policy:
     if isinstance(source, str) and source in NAMED_POLICIES:
         return NAMED_POLICIES[source](line)
-    if isinstance(source, str) and re.match("(threshold|age)(:|$)", source):
+    if isinstance(source, str) and is_a_name(source):
         words = [word.strip() for word in source.partition(":")[2].split(",") if ":" in source]
         if source.startswith("age"):
             return rules.age(line, *words)

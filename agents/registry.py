@@ -1,44 +1,89 @@
-"""Every agent, by name. A new learner is one file in `agents.learners`, and one entry in AGENTS.
+"""Every agent, by name. A new learner is one file in `agents.learners`, and one entry here.
 
 Each agent has one set of defaults for all lines, tuned with seeds from 100 up.
 """
 
+import importlib.util
+import inspect
 import pkgutil
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from importlib.machinery import PathFinder
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from agents.extras import require_rl
 from agents.learners.protocol import Learner
-from buffer_env import InputError, Line
+from buffer_env import InputError, Layout, Line
 from buffer_env.errors import check_choice, whole_number
-from exact_solver.model import is_solvable
+from exact_solver.model import is_solvable, why_not_exact
 
 Check = Callable[[str, Any], Any]  # From an option's name and value to the value to use.
+
+
+Factory = Callable[[Line, np.random.SeedSequence, Mapping[str, Any]], Learner]
+AgentLike = str | Factory | Learner
+
+_OWN_STEPS = 100_000
+_MOST_FLAT_ACTIONS = 2**12
 
 
 @dataclass(frozen=True)
 class Agent:
     """How to make a learner, and its default budget of steps and options.
 
-    `learner` is "module:class", imported when it first runs. `checks` has an entry for each
-    option, or is None where a library knows and checks them. `needs_rl` asks for the extra `rl`.
-    `any_size` says that it keeps no table of the states, and so runs past the exact size.
+    Attributes:
+        learner: a factory, or "module:name" of one, which is imported when it first runs.
+        checks: one for each option, or None where the learner knows and checks them.
+        needs_rl: it needs the extra `rl`.
+        lines: those that it works on: "exact" ones, also "hidden" ones with few actions, or "any".
     """
 
-    learner: str
+    name: str
+    learner: str | Factory
     steps: int
     options: Mapping[str, Any]
     checks: Mapping[str, Check] | None = None
     needs_rl: bool = False
-    any_size: bool = False
+    lines: str = "exact"
 
     def make(self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]) -> Learner:
         """A fresh learner, given all its options."""
-        learner: Learner = pkgutil.resolve_name(self.learner)(line, seed, options)
+        factory = _imported(self.learner) if isinstance(self.learner, str) else self.learner
+        try:
+            inspect.signature(factory).bind(line, seed, options)
+        except TypeError:
+            raise InputError(f"The agent '{self.name}' must take (line, seed, options).") from None
+        learner: Learner = factory(line, seed, options)
+        if missing := [name for name in _OF_A_LEARNER if not hasattr(learner, name)]:
+            raise InputError(
+                f"The agent '{self.name}' lacks {' and '.join(missing)}. A learner has the count "
+                "steps, and the methods learn(steps, pause) and policy()."
+            )
         return learner
+
+    def works_on(self, line: Line) -> bool:
+        """Whether it can learn on the line."""
+        if self.lines == "any" or is_solvable(line):
+            return True
+        return self.lines == "hidden" and line.hidden and Layout(line).actions <= _MOST_FLAT_ACTIONS
+
+    def check_line(self, line: Line) -> None:
+        """Refuse a line that it cannot learn on."""
+        if not self.works_on(line):
+            able = " or ".join(name for name, entry in AGENTS.items() if entry.works_on(line))
+            needs = "a table of all states"
+            has = why_not_exact(line)
+            if self.lines == "hidden" and line.hidden:
+                needs = "an output for each flat action"
+                has = f"{Layout(line).actions:,} of them"
+            raise InputError(
+                f"The agent '{self.name}' needs {needs}, and the line '{line.name}' has {has}. "
+                f"Use {able}, or a learner of your own."
+            )
 
 
 def _up_to(most: float) -> Check:
@@ -78,11 +123,13 @@ _DQN = {
     "exploration_fraction": 0.3,
     "exploration_final_eps": 0.1,
 }
-AGENTS = {
-    "maskable-ppo": Agent("agents.sb3.learners:MaskablePPOLearner", 3_000_000, _PPO, needs_rl=True),
-    "ppo": Agent("agents.sb3.learners:PPOLearner", 3_000_000, _PPO, needs_rl=True),
-    "dqn": Agent("agents.sb3.learners:DQNLearner", 1_000_000, _DQN, needs_rl=True),
-    "deep-afterstate": Agent(
+_SB3: dict[str, Any] = {"needs_rl": True, "lines": "hidden"}
+_BUILT_IN = (
+    Agent("maskable-ppo", "agents.sb3.learners:MaskablePPOLearner", 3_000_000, _PPO, **_SB3),
+    Agent("ppo", "agents.sb3.learners:PPOLearner", 3_000_000, _PPO, **_SB3),
+    Agent("dqn", "agents.sb3.learners:DQNLearner", 1_000_000, _DQN, **_SB3),
+    Agent(
+        "deep-afterstate",
         "agents.learners.deep_afterstate:DeepAfterstate",
         steps=3_000_000,
         options={
@@ -99,43 +146,78 @@ AGENTS = {
             "exploration": _up_to(100),
             "replay": _up_to(1),
         },
-        any_size=True,
+        lines="any",
     ),
-    "differential-q": Agent(
+    Agent(
+        "differential-q",
         "agents.learners.differential_q:DifferentialQ",
         steps=100_000_000,
         options={"epsilon": 0.4, "patience": 4, "eta": 0.01},
         checks={"epsilon": _up_to(1), "patience": _up_to(1e12), "eta": _up_to(1)},
     ),
-    "model-based": Agent(
+    Agent(
+        "model-based",
         "agents.learners.model_based:ModelBased",
         steps=100_000,
         options={"epsilon": 0.3},
         checks={"epsilon": _up_to(1)},
     ),
-}
+)
+AGENTS = {entry.name: entry for entry in _BUILT_IN}
+_OF_A_LEARNER = ("steps", "learn", "policy")
 
 
-def check_line(agent: str, line: Line) -> None:
-    """Refuse a line that is too large for the agent."""
-    if not (AGENTS[agent].any_size or is_solvable(line)):
-        able = " or ".join(name for name, entry in AGENTS.items() if entry.any_size)
+def find_agent(agent: AgentLike) -> Agent:
+    """The entry of a built-in agent's name, or one for a user's learner."""
+    if isinstance(agent, str) and ":" not in agent:
+        check_choice("agent", agent, [*AGENTS, "module:name"])
+        return AGENTS[agent]
+    given: Any = _imported(agent) if isinstance(agent, str) else agent
+    name = getattr(given, "name", None) or getattr(given, "__name__", type(given).__name__)
+    steps = getattr(given, "default_steps", _OWN_STEPS)
+    if is_a_learner(given):
+        return Agent(str(name), lambda *_: given, steps, {}, {}, lines="any")
+    if not callable(given):
         raise InputError(
-            f"The agent '{agent}' gives a table of all states, and the line '{line.name}' has "
-            f"{line.states:,}: too many for the memory. Use {able}, or train a model of your own "
-            "and pass it to agents.simulated_score."
+            f"{given!r:.60} is not an agent. Give a name, or a class that takes (line, seed, "
+            "options) and has steps, learn(steps, pause) and policy()."
         )
+    return Agent(str(name), given, steps, {}, lines="any")
 
 
-def settle(agent: str, steps: int | None, options: Mapping[str, Any]) -> tuple[int, dict[str, Any]]:
+def is_a_learner(given: object) -> bool:
+    """Whether it is one run that is already made, rather than a way to make runs."""
+    return not isinstance(given, type) and hasattr(given, "learn")
+
+
+def settle(
+    agent: AgentLike, steps: int | None, options: Mapping[str, Any]
+) -> tuple[int, dict[str, Any]]:
     """The steps and all the options of a run, once it is sure that the agent can run here."""
-    check_choice("agent", agent, AGENTS)
-    entry, given = AGENTS[agent], dict(options)
+    entry = find_agent(agent)
+    given = dict(options)
     if entry.needs_rl:
-        require_rl(f"The agent '{agent}'")
+        require_rl(f"The agent '{entry.name}'")
     if entry.checks is not None:
         for name, value in options.items():
-            check_choice(f"{agent} option", name, entry.checks)
+            check_choice(f"{entry.name} option", name, entry.checks)
             given[name] = entry.checks[name](name, value)
-    budget = entry.steps if steps is None else whole_number("steps", steps, 1)
+    budget = whole_number("steps", entry.steps if steps is None else steps, 1)
     return budget, {**entry.options, **given}
+
+
+def _imported(path: str) -> Any:
+    """What "module:name" stands for. The module may also be a file in the current folder."""
+    module, _, name = path.partition(":")
+    try:
+        spec = None if module in sys.modules else PathFinder.find_spec(module, [str(Path.cwd())])
+        if spec and spec.loader and "." not in module and not importlib.util.find_spec(module):
+            loaded = importlib.util.module_from_spec(spec)
+            sys.modules[module] = loaded  # As an import does. Dataclasses and pickle look there.
+            spec.loader.exec_module(loaded)
+        return pkgutil.resolve_name(f"{module}:{name}")
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"The agent '{path}' cannot be imported ({error}). Write module:name, where the module "
+            "is installed or is a file in the current folder."
+        ) from None

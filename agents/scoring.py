@@ -1,19 +1,22 @@
 """A policy's exact distance from the optimum."""
 
+import contextlib
 import functools
 import os
 from dataclasses import dataclass
-from typing import Any, Self, overload
+from typing import Any, ClassVar, Self, overload
 
 from agents.lookup import get_policy
 from agents.rules import run_to_failure
-from buffer_env import InputError, Line, load_line
+from agents.simulated_scoring import SimulatedScore, simulated_score
+from buffer_env import InputError, Layout, Line, MachineRule, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
-from buffer_env.policies import OfObservation, PolicyLike
+from buffer_env.policies import OfObservation, Policy, PolicyLike, adopt
+from buffer_env.policies.asking_twice import NoTableError
 from exact_solver import evaluate, solve
 from exact_solver.criteria import check_criterion, periods_counted
-from exact_solver.model import is_solvable
+from exact_solver.model import is_solvable, why_not_exact
 from exact_solver.solution import gain_tolerance
 
 
@@ -30,6 +33,17 @@ class Score:
     gap: float
     gap_percent: float | None
     normalised: float | None
+    half_width: ClassVar[float] = 0.0
+    scores: ClassVar[str] = "exact"
+
+    @property
+    def upper(self) -> float:
+        """g*, by the name that every result gives its bound."""
+        return self.optimal_gain
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data."""
+        return vars(self) | {"half_width": self.half_width, "scores": self.scores}
 
     @classmethod
     def of_gain(cls, line: Line, gain: float) -> Self:
@@ -92,9 +106,9 @@ def score(
     discount, horizon = check_criterion(discount, horizon)
     if not is_solvable(line):
         raise InputError(
-            f"The line '{line.name}' has {line.states:,} states, too many for the memory that an "
-            "exact score may take. agents.simulated_score(line, policy) estimates the gain with "
-            "an interval, and so does 'buffer-line evaluate'."
+            f"The line '{line.name}' has no exact scores: it has {why_not_exact(line)}. "
+            "agents.simulated_score(line, policy) estimates the gain with an interval, and so "
+            "does 'buffer-line evaluate'."
         )
     if isinstance(policy, str | os.PathLike):
         policy = get_policy(line, policy, discount=discount, horizon=horizon)
@@ -104,12 +118,25 @@ def score(
     return ValueScore.of_value(line, found.value, discount, horizon)
 
 
+def any_score(
+    layout: Layout, policy: PolicyLike, **simulation: Any
+) -> tuple[Policy, Score | SimulatedScore]:
+    """The policy as it was scored, and its score: exact if it has one, or else simulated."""
+    policy = adopt(layout, policy)
+    if is_solvable(layout.line):
+        with contextlib.suppress(NoTableError):
+            policy = policy if isinstance(policy, MachineRule) else policy.to_table()
+            return policy, score(layout.line, policy)
+    return policy, simulated_score(layout.line, policy, progress=False, **simulation)
+
+
 def _against(
-    own: float, optimal: float, baseline: float, zero: float
+    earned: float, optimal: float, baseline: float, zero: float
 ) -> tuple[float, float, float, float | None, float | None]:
-    gap, span = optimal - own, optimal - baseline
+    gap = optimal - earned
+    span = optimal - baseline
     percent = 100 * gap / abs(optimal) if abs(optimal) > zero else None
-    return own, optimal, gap, percent, (own - baseline) / span if span > zero else None
+    return earned, optimal, gap, percent, (earned - baseline) / span if span > zero else None
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,5 +1,6 @@
 """`train`: run a learner, and score it along the way: exactly, or else by simulation."""
 
+import copy
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.registry import AGENTS, check_line, settle
-from agents.scoring import Score, score
-from agents.simulated_scoring import SimulatedScore, simulated_score
-from buffer_env import load_line
+from agents.registry import AgentLike, find_agent, settle
+from agents.scoring import Score, any_score
+from agents.simulated_scoring import SimulatedScore, check_periods
+from buffer_env import Layout, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy
-from exact_solver.model import is_solvable
 
 _CURVE_POINTS = 20
 _GLANCE: dict[str, Any] = {"copies": 100, "periods": 500}  # For a simulated point of the curve.
@@ -24,9 +24,9 @@ _GLANCE: dict[str, Any] = {"copies": 100, "periods": 500}  # For a simulated poi
 class Training:
     """The final policy of a run, never a best checkpoint: choosing by exact score would cheat.
 
-    `curve` holds (steps, gain) from the untrained start on. `seconds` leaves out scoring. On a line
-    that can be solved, the policy is a table and the gains are exact. On a larger one it is a
-    network, `score` is a `SimulatedScore`, and the earlier gains come from short simulations.
+    `curve` holds (steps, gain) from the untrained start on. `seconds` leaves out scoring. Where
+    scores are exact, the policy is a table. Elsewhere `score` is a `SimulatedScore`, and the
+    earlier gains come from short simulations.
     """
 
     policy: Policy
@@ -46,56 +46,56 @@ class TrainingInterrupted(KeyboardInterrupt):
 
 def train(
     line: LineLike,
-    agent: str,
+    agent: AgentLike,
     steps: int | None = None,
     seed: int = 0,
     *,
     options: Mapping[str, Any] | None = None,
     progress: Callable[[int, Any], None] | None = None,
+    periods: int | None = None,
 ) -> Training:
-    """Train an agent that `agents.registry` names.
+    """Train one of the built-in agents, by its name, or a `Learner` of your own.
 
-    `options` override the agent's defaults. `progress` receives the steps and the latest score.
+    Args:
+        agent: a name, "module:name", a learner's class or factory, or a learner.
+        options: they override the agent's defaults.
+        progress: receives the steps and the latest score.
+        periods: those of the last score, where that is simulated.
     """
     line = load_line(line)
+    entry = find_agent(agent)
     budget, settings = settle(agent, steps, options or {})
-    check_line(agent, line)
+    entry.check_line(line)
+    check_periods(line, periods)
     # Seeds 0 and 1 must not give the environments overlapping streams.
-    seeds = np.random.SeedSequence(whole_number("seed", seed, 0))
-    learner = AGENTS[agent].make(line, seeds, settings)
+    learner = entry.make(line, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
+    layout = Layout(line)
     scores: dict[int, Score | SimulatedScore] = {}
     started = time.perf_counter()
 
-    def checkpoint(final: bool = False) -> Policy:
+    def checkpoint(simulation: Mapping[str, Any]) -> Policy:
         nonlocal started
-        paused, policy = time.perf_counter(), learner.policy()
-        if is_solvable(line):
-            policy = policy.to_table()
-            scores[learner.steps] = score(line, policy)
-        else:
-            scores[learner.steps] = simulated_score(line, policy, **({} if final else _GLANCE))
-        policy.name = agent
+        paused = time.perf_counter()
+        policy, scores[learner.steps] = any_score(layout, learner.policy(), **simulation)
         started += time.perf_counter() - paused
         return policy
 
     def pause() -> None:
         # Points are evenly spaced in the square root of the steps: early learning is the fastest.
         due = budget * (len(scores) / _CURVE_POINTS) ** 2
-        if due <= learner.steps < budget:
-            checkpoint()
+        if due <= learner.steps < budget and learner.steps not in scores:
+            checkpoint(_GLANCE)
         if progress:
             progress(learner.steps, scores[max(scores)])
 
     def result() -> Training:
-        policy = checkpoint(final=True)
-        curve = tuple(
-            (done, point.gain if isinstance(point, Score) else point.simulated_gain)
-            for done, point in scores.items()
-        )
+        policy = copy.copy(checkpoint({"periods": periods}))
+        policy.name = entry.name
+        curve = tuple((int(done), point.gain) for done, point in scores.items())
         seconds = time.perf_counter() - started
-        return Training(policy, scores[learner.steps], learner.steps, seconds, curve)
+        return Training(policy, scores[learner.steps], int(learner.steps), seconds, curve)
 
-    checkpoint()
+    checkpoint(_GLANCE)
     try:
         learner.learn(budget, pause)
     except KeyboardInterrupt:

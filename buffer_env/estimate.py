@@ -18,7 +18,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from buffer_env import threads
-from buffer_env.arrays import Floats
+from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
@@ -105,7 +105,9 @@ def estimate_gain(
     gain, width = _mean(by_copy)
     drift = _mean(late - early)
     settled = abs(drift.mean) <= _DRIFT * drift.half_width or math.isclose(gain, late.mean())
-    return Estimate(gain, width, settled, copies, periods, quarter, seed, tuple(by_copy.tolist()))
+    return Estimate(
+        gain, width, bool(settled), copies, periods, quarter, seed, tuple(by_copy.tolist())
+    )
 
 
 class Runs(NamedTuple):
@@ -223,13 +225,13 @@ def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None
 
 
 def _side_by_side(parts: list[Samples]) -> Samples:
-    periods = len(parts[0].reward)
-    now, after = (
-        np.concatenate([part[k].reshape(len(part.now), periods, -1) for part in parts], axis=2)  # type: ignore[union-attr]
-        for k in (0, 1)
-    )
-    reward = np.hstack([part.reward for part in parts])
-    return Samples(now.reshape(len(now), -1), after.reshape(len(now), -1), reward)
+    def joined(places: list[Ints]) -> Ints:
+        by_period = [each.reshape(len(each), len(parts[0].reward), -1) for each in places]
+        return np.concatenate(by_period, axis=2).reshape(len(places[0]), -1)
+
+    now = joined([part.now for part in parts])
+    after = joined([part.after for part in parts])
+    return Samples(now, after, np.hstack([part.reward for part in parts]))
 
 
 def half_width(means: Floats) -> float:

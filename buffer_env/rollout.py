@@ -39,11 +39,11 @@ class Record(NamedTuple):
     outcomes: Ints  # (periods, copies, machines)
 
     @classmethod
-    def for_people(cls, layout: Layout, periods: int, copies: int) -> Self:
+    def for_people(cls, layout: Layout, periods: int, copies: int, with_ages: bool = False) -> Self:
         """Room for all that an observer sees."""
         return cls(
             states=np.empty((periods + 1, len(layout.shape), copies), np.uint32),
-            ages=np.empty((periods + 1, 0, copies)),
+            ages=np.empty((periods + 1, layout.machines * with_ages, copies)),
             counts=np.empty((periods, len(COUNTS), copies), np.int64),
             money=np.empty((periods, REWARD + 1, copies)),
             outcomes=np.empty((periods, copies, layout.machines), np.int8),
@@ -62,8 +62,10 @@ class Record(NamedTuple):
 
     def part(self, first: int, end: int) -> Self:
         """A view of some of the periods."""
-        by_period = (array[first:end] for array in self[2:])
-        return self._make([self.states[first : end + 1], self.ages[first : end + 1], *by_period])
+        edges = slice(first, end + 1)
+        within = slice(first, end)
+        by_period = self.counts[within], self.money[within], self.outcomes[within]
+        return type(self)(self.states[edges], self.ages[edges], *by_period)
 
 
 class Rollout:
@@ -146,6 +148,18 @@ class Rollout:
             return self._coins.random((periods, self.copies, self._decider.coins))
         # Zeros are below a chance of 1, and not below a chance of 0.
         return np.zeros((1, self.copies, self.layout.first_inspection))
+
+
+def actions_of(physics: Physics, policy: Policy, copies: Copies) -> Ints:
+    """What a policy does in some copies, given all that is known of them, at the start of a run."""
+    count = copies.coordinates.shape[1]
+    rng = np.random.default_rng(0)
+    rollout = Rollout(physics, policy, [rng] * count, rng, copies.coordinates)
+    for target, source in zip(rollout.now().knowledge or (), copies.knowledge or (), strict=False):
+        target[:] = source
+    record = Record.for_people(physics.layout, 1, count)
+    rollout.play(1, record)
+    return np.asarray(record.counts[0, packing.ACTION])
 
 
 @kernel(lean=True)

@@ -7,15 +7,17 @@ import buffer_env  # noqa: F401 (First, so that the source's digest is taken fir
 from buffer_lab.fitting.fits import fit
 from buffer_lab.fitting.records.formats import LogFormat
 from buffer_lab.runner import Runner
-from buffer_lab.studies.comparison import Comparison, compare
+from buffer_lab.studies.comparison import compare
+from buffer_lab.studies.leaderboards import Comparison, Leaderboard, SimulatedComparison
 from buffer_lab.studies.reproduction import reproduce
 from buffer_lab.studies.sensitivities import sensitivity
-from buffer_lab.studies.simulated_comparison import SimulatedComparison
+from buffer_lab.studies.sizing import size
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import sweep
 
 __all__ = [
     "Comparison",
+    "Leaderboard",
     "LogFormat",
     "PolicyStructure",
     "Runner",
@@ -24,5 +26,6 @@ __all__ = [
     "fit",
     "reproduce",
     "sensitivity",
+    "size",
     "sweep",
 ]

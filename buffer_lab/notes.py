@@ -6,11 +6,10 @@ from typing import Any
 
 from buffer_env import InputError, Line, load_line
 from buffer_env.line import NAMED_LINES, Group, LineLike
-from buffer_env.line.parts import Maintenance
 from buffer_env.line.reading import own_keys
 from buffer_env.line.units import format_duration, rounding
 from buffer_lab.keys import standard_key
-from buffer_lab.text import HOUR, counted, joined, quantity
+from buffer_lab.text import HOUR, JOB_NAMES, counted, joined, quantity
 
 _MANY_STATES = 250_000
 
@@ -19,10 +18,11 @@ def units_of(line: Line) -> dict[str, Any]:
     """What a plant's units became, as plain data: `became` and `rounded` are by key."""
     became: dict[str, Any] = {}
     for name, group in line.groups.items():
-        for kind, job in _jobs(group).items():
+        for kind, job in group.jobs.items():
             became |= {f"{name}.{kind}.success": job.success} if job.duration else {}
             became |= {f"{name}.{kind}.cost": job.cost} if job.job_cost is not None else {}
         became |= {f"{name}.wear_loaded": group.wear_loaded} if group.wear else {}
+        became |= {f"{name}.phases_error": group.phases.error} if group.phases else {}
     hours = line.period and line.period / HOUR
     return {"period_hours": hours, "lot": line.lot, "became": became, "rounded": _rounded(line)}
 
@@ -58,7 +58,7 @@ def short_jobs(line: Line) -> list[str]:
     jobs = [
         f"{name}.{kind}.duration ({format_duration(job.duration)})"
         for name, group in line.groups.items()
-        for kind, job in _jobs(group).items()
+        for kind, job in group.jobs.items()
         if job.duration and line.period and job.duration < line.period
     ]
     if not (jobs and line.period):
@@ -67,6 +67,21 @@ def short_jobs(line: Line) -> list[str]:
         f"A job shorter than a period still takes the whole period of "
         f"{format_duration(line.period)}: {joined(jobs)}. A shorter period, with rates and "
         "running costs to match, is more faithful."
+    ]
+
+
+def free_pm(line: Line) -> list[str]:
+    """A sentence if some PM costs nothing, as one that only holds a place does."""
+    free = [
+        name
+        for name, group in line.groups.items()
+        if group.preventive and not group.preventive.cost
+    ]
+    if not free:
+        return []
+    return [
+        f"PM costs nothing at {joined(free)}, and the policy will use it. If these machines have "
+        'no PM, write preventive = "none".'
     ]
 
 
@@ -111,7 +126,7 @@ def inherited_limits(line: Line, source: LineLike, changed: Iterable[str]) -> li
 
     `line` came from `source` with the keys `changed`.
     """
-    limited = [name for name, own in line.groups.items() if own.max_rate < own.nominal_rate]
+    limited = [name for name, each in line.groups.items() if each.max_rate < each.nominal_rate]
     changed = {standard_key(line, key) for key in changed}
     written = dict(zip(line.groups, own_keys(source), strict=False)) if limited else {}
     notes = []
@@ -134,19 +149,17 @@ def inherited_limits(line: Line, source: LineLike, changed: Iterable[str]) -> li
 
 def _left_from_init(name: str, group: Group) -> bool:
     """Whether a named line has this group with the same limit, but with a lower nominal rate."""
-    named = (load_line(own).groups.get(name) for own in NAMED_LINES)
-    rates = [own.nominal_rate for own in named if own and own.max_rate == group.max_rate]
+    named = (load_line(each).groups.get(name) for each in NAMED_LINES)
+    rates = [twin.nominal_rate for twin in named if twin and twin.max_rate == group.max_rate]
     return bool(rates) and group.nominal_rate > max(rates)
-
-
-def _jobs(group: Group) -> dict[str, Maintenance]:
-    return {"preventive": group.preventive, "corrective": group.corrective}
 
 
 def _rounded(line: Line) -> dict[str, float]:
     """The items that each rounded amount counts as. A max_rate that was left out is not named."""
     implied = {
-        f"{name}.max_rate" for name, own in line.groups.items() if own.max_rate == own.nominal_rate
+        f"{name}.max_rate"
+        for name, each in line.groups.items()
+        if each.max_rate == each.nominal_rate
     }
     return {
         key: line.lots(items) * line.lot
@@ -161,10 +174,16 @@ def _translated(group: Group, period: timedelta | None) -> list[str]:
         hourly = quantity(float(f"{group.max_rate * (HOUR / period):.4g}"))
         parts.append(f"a machine makes {counted(group.max_rate, 'item')} ({hourly} an hour)")
     parts += [
-        f"{label} ends with chance {job.success:.3g} and costs {quantity(float(f'{job.cost:.4g}'))}"
-        for label, job in zip(("PM", "repair"), _jobs(group).values(), strict=True)
+        f"{JOB_NAMES[kind]} ends with chance {job.success:.3g} and costs "
+        + quantity(float(f"{job.cost:.4g}"))
+        for kind, job in group.jobs.items()
         if job.duration or job.job_cost is not None
     ]
-    if group.wear:
+    if phases := group.phases:
+        parts.append(
+            f"{counted(phases.count, 'hidden phase')} stand for its Weibull life, with the same mean "
+            f"and a chance of survival within {phases.error:.2%} at every age"
+        )
+    elif group.wear:
         parts.append(f"a condition ends with chance {1 - group.wear_loaded[0][0]:.3g} at full load")
     return parts

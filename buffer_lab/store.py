@@ -12,7 +12,7 @@ from buffer_env.files import PathLike, make_folder, same_file, write_text
 FORMAT_VERSION = 1
 
 _NAME_LENGTH = 32
-_RESULT_NAME = "[0-9a-f]" * _NAME_LENGTH + ".json"
+_RESULT_NAME = "[0-9a-f]" * _NAME_LENGTH + ".*"
 
 
 class Store:
@@ -23,6 +23,15 @@ class Store:
             self._folder = make_folder(folder)
         except InputError as error:
             raise InputError(f"{error} --store says where results are kept.") from None
+
+    @staticmethod
+    def exists(folder: PathLike) -> bool:
+        """Whether there is such a folder. Asking makes none."""
+        return os.path.isdir(folder)  # noqa: PTH112 (Path.is_dir raises on a name that is too long.)
+
+    def beside(self, task: str, arguments: dict[str, Any], suffix: str) -> Path:
+        """The path of a file that belongs to a result."""
+        return self._path(_question(task, arguments)).with_suffix(suffix)
 
     def get(self, task: str, arguments: dict[str, Any]) -> Any:
         """The stored result, or None."""
@@ -44,7 +53,7 @@ class Store:
 
 def belongs_to_store(path: PathLike, folder: PathLike) -> bool:
     """Whether a file written at `path` would take the place of the store, or of a result in it."""
-    path, folder = (Path(os.path.realpath(own)) for own in (path, folder))
+    path, folder = (Path(os.path.realpath(each)) for each in (path, folder))
     if folder.is_relative_to(path):
         return True
     try:

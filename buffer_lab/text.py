@@ -8,6 +8,7 @@ from datetime import timedelta
 from buffer_env.line.units import format_duration, legible
 
 HOUR = timedelta(hours=1)
+JOB_NAMES = {"preventive": "PM", "corrective": "repair"}
 
 _UNSAFE = ("Cc", "Cs", "Zl", "Zp")
 _REORDERING = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
@@ -30,9 +31,43 @@ def amount(value: float, scale: float, decimals: int = 2) -> str:
     return f"{value:z,.{decimals}f}"
 
 
-def give_or_take(value: float, half_width: float, scale: float) -> str:
-    """Money with an interval, such as '12.30 ± 0.25'."""
-    return f"{amount(value, scale)} ± {amount(half_width, scale)}"
+def give_or_take(value: float, half_width: float, scale: float, decimals: int = 2) -> str:
+    """Money with its interval, such as '12.30 ± 0.25'. An exact figure has none."""
+    if not half_width:
+        return amount(value, scale, decimals)
+    return f"{amount(value, scale)} ± {_margin(half_width, scale)}"
+
+
+def change(value: float, half_width: float, scale: float, decimals: int = 2) -> str:
+    """A difference, such as '+1.20 ± 0.25', unless it cannot be told from 0."""
+    if not half_width:
+        return signed(value, scale, decimals)
+    if abs(value) <= half_width:
+        return f"within the noise (± {_margin(half_width, scale)})"
+    return f"{signed(value, scale)} ± {_margin(half_width, scale)}"
+
+
+def running_time(periods: float, period: timedelta | None) -> str:
+    """Such as '492h' or '3.5 periods'."""
+    if math.isinf(periods):
+        return "never"
+    if period and periods:
+        hours = periods * period / HOUR
+        return f"{hours:,.0f}h" if 48 < hours < 2400 else format_duration(periods * period, 3)
+    return counted(float(f"{periods:.3g}"), "period")
+
+
+def waiting_time(seconds: float) -> str:
+    """A rough time, such as '20 s' or '3 min'."""
+    if seconds < 55:
+        return f"{max(5, 5 * round(seconds / 5))} s"
+    return f"{round(seconds / 60)} min" if seconds < 5400 else f"{seconds / 3600:.0f} h"
+
+
+def _margin(half_width: float, scale: float) -> str:
+    """Never rounded to 0, which would look exact."""
+    text = amount(half_width, scale)
+    return text if text.strip("0.") else text[:-1] + "1"
 
 
 def percent(value: float | None, decimals: int = 2) -> str:
@@ -88,9 +123,11 @@ def a_period(period: timedelta | None) -> str:
     return "an hour" if period == HOUR else f"a period of {format_duration(period)}"
 
 
-def rate(value: float, period: timedelta | None, scale: float, decimals: int = 2) -> str:
+def rate(
+    value: float, period: timedelta | None, scale: float, decimals: int = 2, half_width: float = 0
+) -> str:
     """Money a period, and also an hour if a period has another length."""
-    text = f"{amount(value, scale, decimals)} {a_period(period)}"
+    text = f"{give_or_take(value, half_width, scale, decimals)} {a_period(period)}"
     if period is None or period == HOUR:
         return text
     hours = period / HOUR

@@ -13,7 +13,7 @@ from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.long_run import LongRun, relative_values
 from exact_solver.algorithms.protocols import Chain
 from exact_solver.criteria import check_criterion
-from exact_solver.figures import Figures, figures_of
+from exact_solver.figures import Figures, Periods, figures_of
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats
 
@@ -45,7 +45,9 @@ class Evaluation:
         """Where the money and the time go."""
         mass = np.zeros(self._model.process.factors.decisions)
         mass[self._chain.decisions] = self._long_run.distribution
-        return figures_of(self._model.assembly, mass.reshape(self._model.layout.levels, -1))
+        return figures_of(
+            Periods.of(self._model.assembly, mass.reshape(self._model.layout.levels, -1))
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,15 @@
 """Where the money and the time go, given the long-run share of each decision."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import SIDES
-from exact_solver.assembly import Assembly
-from exact_solver.numerics import Floats
+from exact_solver.adapter import SIDES, Physics
+from exact_solver.assembly import Assembly, RewardParts
+from exact_solver.numerics import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -66,31 +68,55 @@ class Figures:
     buffers: dict[str, BufferFigures]
 
 
-def figures_of(assembly: Assembly, mass: Floats) -> Figures:
-    """From the long-run shares (levels, the decisions of a level)."""
-    layout = assembly.physics.layout
+class Periods(NamedTuple):
+    """Kinds of period, and the long-run `mass` of each. All arrays broadcast to its shape."""
+
+    physics: Physics
+    mass: Floats
+    levels: Sequence[Ints]  # By buffer.
+    posts: Sequence[Ints]  # By group.
+    pattern: Ints
+    capacity: Sequence[Ints]  # By stage.
+    flow: Sequence[Ints]
+    money: RewardParts
+
+    @classmethod
+    def of(cls, assembly: Assembly, mass: Floats) -> "Periods":
+        """From the long-run shares (levels, the decisions of a level)."""
+        made = assembly.production
+        capacity, flow = (
+            [assembly.by_decision(row.astype(np.uint32)) for row in part] for part in made[:2]
+        )
+        decisions = assembly.levels, list(assembly.posts), assembly.pattern
+        return cls(assembly.physics, mass, *decisions, capacity, flow, assembly.reward_parts())
+
+
+def figures_of(periods: Periods) -> Figures:
+    """Their means."""
+    layout = periods.physics.layout
+    mass = periods.mass
     line = layout.line
-    stages = {stage.name: _stage(assembly, i, mass) for i, stage in enumerate(line.stages)}
+    stages = {stage.name: _stage(periods, i) for i, stage in enumerate(line.stages)}
     upstream, downstream = (_machine_time(stages.get(side)) for side in SIDES)
     buffers = {}
-    for key, level in zip(line.buffers, assembly.levels, strict=True):
-        shares = np.bincount(level.ravel(), mass.sum(axis=1))
+    for key, level, size in zip(line.buffers, periods.levels, layout.shape, strict=False):
+        shares = np.bincount(level.ravel(), mass.sum(axis=1), size)
         mean = line.lot * float(shares @ np.arange(len(shares)))
         buffers[key] = BufferFigures(mean, tuple(shares.tolist()))
-    money = assembly.reward_parts()
+    money = periods.money
     return Figures(
         revenue=_mean(mass, money.revenue),
         maintenance=_mean(mass, money.maintenance),
         operating=_mean(mass, money.operating),
         holding=_mean(mass, money.holding),
-        throughput=line.lot * _mean(mass, assembly.by_decision(assembly.production.flow[-1])),
+        throughput=line.lot * _mean(mass, periods.flow[-1]),
         mean_level=sum((buffer.mean_level for buffer in buffers.values()), 0.0),
         buffer_distribution=buffers["buffer"].distribution if "buffer" in buffers else None,
         starved=stages[line.stages[-1].name].starved,
         blocked=stages[line.stages[0].name].blocked,
         upstream=upstream,
         downstream=downstream,
-        busy_crews=_mean(mass, layout.jobs(assembly.posts)),
+        busy_crews=_mean(mass, layout.jobs(periods.posts)),
         stages=stages,
         buffers=buffers,
     )
@@ -104,27 +130,27 @@ def _machine_time(stage: StageFigures | None) -> MachineTime | None:
     return None if stage is None else MachineTime(stage.running, stage.in_pm, stage.failed)
 
 
-def _stage(assembly: Assembly, i: int, mass: Floats) -> StageFigures:
-    layout = assembly.physics.layout
-    over_levels = mass.sum(axis=0)
+def _stage(periods: Periods, i: int) -> StageFigures:
+    layout = periods.physics.layout
+    mass = periods.mass
     machines = np.zeros(4)
-    for group, post, stage in zip(layout.groups, assembly.posts, layout.stage_of, strict=True):
+    for group, post, stage in zip(layout.groups, periods.posts, layout.stage_of, strict=True):
         if stage == i:
-            counts = np.array([group.running, group.in_pm, group.failed, group.waiting])
-            machines += counts[:, post] @ over_levels
+            counts = group.running, group.in_pm, group.failed, group.waiting
+            machines += [_mean(mass, count[post]) for count in counts]
     running, in_pm, failed, waiting = (machines / layout.line.stages[i].machines).tolist()
 
-    flow = assembly.production.flow
-    held_back = flow[i] < assembly.production.capacity[i]
+    flow = periods.flow
+    held_back = flow[i] < periods.capacity[i]
     # A stage is starved if it took all the stock that was there to take.
-    emptied = i > 0 and flow[i] == assembly.levels[i - 1] + assembly.physics.through * flow[i - 1]
-    pauses = assembly.pattern >> layout.pausable.index(i) & 1 if i in layout.pausable else 0
+    emptied = i > 0 and flow[i] == periods.levels[i - 1] + periods.physics.through * flow[i - 1]
+    pauses = periods.pattern >> layout.pausable.index(i) & 1 if i in layout.pausable else 0
     return StageFigures(
         running=running,
         in_pm=in_pm,
         failed=failed,
         waiting=waiting,
-        paused=_mean(over_levels, pauses),
-        starved=_mean(mass, assembly.by_decision(held_back & emptied)),
-        blocked=_mean(mass, assembly.by_decision(held_back & np.logical_not(emptied))),
+        paused=_mean(mass, pauses),
+        starved=_mean(mass, held_back & emptied),
+        blocked=_mean(mass, held_back & np.logical_not(emptied)),
     )

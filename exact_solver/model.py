@@ -51,6 +51,13 @@ def is_solvable(line: Line) -> bool:
     return not line.hidden and memory_needed(line) <= MAX_MEMORY
 
 
+def why_not_exact(line: Line) -> str:
+    """What a line that is not solvable has too much of."""
+    return (
+        "hidden conditions" if line.hidden else f"{line.states:,} states, too many for the memory"
+    )
+
+
 def check_size(line: Line) -> None:
     """Refuse a line that has no exact results."""
     if line.hidden:

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from buffer_env.policies import Policy
+from buffer_env.policies import PolicyLike
 
 
 class Learner(Protocol):
-    """One training run, made from (line, seed sequence, options)."""
+    """One training run, made as `Learner(line, seed, options)`.
+
+    `seed` is a `numpy.random.SeedSequence`, and `options` a dict. The class may have the attributes
+    `name` and `default_steps`.
+    """
 
     @property
     def steps(self) -> int:
@@ -16,5 +20,5 @@ class Learner(Protocol):
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
         """Sample about this many periods, calling `pause` often, where `policy` may be called."""
 
-    def policy(self) -> Policy:
-        """The greedy policy of the moment."""
+    def policy(self) -> PolicyLike:
+        """The policy of the moment, in any form that `agents.score` takes."""

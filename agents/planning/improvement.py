@@ -88,7 +88,7 @@ class _Worker:
         self._rng = np.random.default_rng(seed)
         self._periods = round(max(128, 2 * horizon))
         self._streams = self._rng.spawn(max(steps // self._periods, 16))
-        self._coordinates = np.zeros((len(self._layout.shape), len(self._streams)), np.int64)
+        self._coordinates: Ints = np.zeros((len(self._layout.shape), len(self._streams)), np.int64)
 
     def evaluate(self, policy: Policy) -> Values:
         """Values fitted to another policy."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from agents import rules
 from agents.planning.improvement import improvements
+from agents.rules.best import best_rule
 from agents.rules.simulated import simulated_measure
 from buffer_env import Line, MachineRule, load_line
 from buffer_env.dynamics.physics import Physics
@@ -53,6 +54,7 @@ def plan(
     method: str = METHODS[0],
     effort: float = 1,
     seed: int = 0,
+    tighten: bool = True,
     progress: Callable[[PlanProgress], None] | None = None,
 ) -> Plan:
     """The exact optimum where that is in reach, and otherwise a good policy and a proven bound.
@@ -63,6 +65,7 @@ def plan(
     Args:
         method: "plan" treats a small line as a large one, so that it can be checked against g*.
         effort: a factor on the work.
+        tighten: if False, the bound is one that takes no extra time, and may be loose.
         progress: receives a `PlanProgress` now and then.
     """
     line = load_line(line)
@@ -72,7 +75,7 @@ def plan(
         best = solve(line, progress=planner.report_iteration)
         return Plan(line, best.policy, best.gain, 0.0, best.lower, Bound(best.upper, "optimum"))
     try:
-        planner.run(may_solve=method == "auto")
+        planner.run(tighten, may_solve=method == "auto")
     except KeyboardInterrupt:
         raise PlanningInterrupted(planner.result()) from None
     return planner.result()
@@ -87,19 +90,17 @@ class _Planner:
         self._line = line
         self._effort = effort
         self._seed = seed
-        self._progress = progress or (lambda _: None)
+        self._progress = progress
         self._policy: Policy | None = None
         self._estimate: Estimate | None = None
         self._bound: Bound | None = None
         self._gain: float | None = None
 
-    def run(self, may_solve: bool) -> None:
+    def run(self, tighten: bool, may_solve: bool) -> None:
         line = self._line
         self._report("tuning rules")
-        if line.hidden:
-            self._policy = self._best_timed_rule()
-        else:
-            self._policy = rules.buffer_aware(line, self._measure)
+        self._policy = best_rule(line, self._measure)
+        if not line.hidden:
             self._improve()
         if line.hidden and extra_points(line, self._effort):
             found = solve_hidden(line, self._effort, self._seed, self.report_iteration)
@@ -110,7 +111,9 @@ class _Planner:
             return
         self._report("simulating")
         self._gain = self._final_estimate().gain
-        self._bound = bound(line, effort=self._effort, exact=may_solve, progress=self._report_bound)
+        if tighten:
+            report = self._report_bound
+            self._bound = bound(line, effort=self._effort, exact=may_solve, progress=report)
 
     def result(self) -> Plan:
         estimate = self._final_estimate()
@@ -119,7 +122,8 @@ class _Planner:
 
     def report_iteration(self, iteration: int, lower: float, upper: float) -> None:
         gain = self._gain if self._line.hidden else lower
-        self._progress(PlanProgress(f"iteration {iteration}", None, gain, upper))
+        if self._progress:
+            self._progress(PlanProgress(f"iteration {iteration}", None, gain, upper))
 
     def _measure(self, rule: MachineRule) -> float:
         gain = simulated_measure(self._line)(rule)
@@ -128,14 +132,6 @@ class _Planner:
             self._gain = gain
         self._report("tuning rules")
         return gain
-
-    def _best_timed_rule(self) -> Policy:
-        tuners: list[Callable[[Line], MachineRule]] = [rules.best_age]
-        if any(group.inspection != "never" for group in self._line.groups.values()):
-            tuners.append(rules.best_inspection)
-        if any(not group.hidden or group.sensor for group in self._line.groups.values()):
-            tuners.append(rules.buffer_aware)
-        return max((tune(self._line) for tune in tuners), key=self._measure)
 
     def _improve(self) -> None:
         sites = sites_of(Physics(self._line))
@@ -180,5 +176,6 @@ class _Planner:
         self._report("lowering the bound", share)
 
     def _report(self, activity: str, share: float | None = None) -> None:
-        self._bound = self._bound or bound_by_machines(self._line)
-        self._progress(PlanProgress(activity, share, self._gain, self._bound.upper))
+        if self._progress:
+            self._bound = self._bound or bound_by_machines(self._line)
+            self._progress(PlanProgress(activity, share, self._gain, self._bound.upper))

@@ -54,7 +54,7 @@ def age_curve(line: Line, group: Group, output_worth: float = 1) -> AgeCurve:
 
     def reward_and_length(kind: str) -> Floats:
         job = group.jobs.get(kind, group.corrective)
-        return np.array([-job.cost - line.callout_cost, 1]) / job.success
+        return np.asarray(np.array([-job.cost - line.callout_cost, 1]) / job.success)
 
     to_failure = to_come[0] + reward_and_length("corrective")
     cut_short = reward_and_length("preventive") - reward_and_length("corrective") - to_come

@@ -87,15 +87,21 @@ def _read_age(line: Line, stage: Stage, given: Any) -> float:
             f"{stage.name} has no PM (preventive), so it has no age of PM. Write D for it, or give "
             "it a preventive."
         )
+    return read_running_time(line, given, f"The age of {stage.name} (or D for never)")
+
+
+def read_running_time(line: Line, given: Any, what: str) -> float:
+    """Periods at load 1, from a number of them or from a time such as '300h'."""
     check_unambiguous(given)
+    if re.fullmatch(r"0+\s*[a-z]*", str(given)):
+        return 0.0
     if re.fullmatch(r"\d{1,12}(\.\d+)?", str(given)):
         return float(given)
     try:
         time = read_duration(given)
     except InputError:
         raise InputError(
-            f"The age of {stage.name} must be a number of periods, a time such as 300h, or D for "
-            f"never, not {given!r:.60}."
+            f"{what} must be a number of periods or a time such as 300h, not {given!r:.60}."
         ) from None
     if line.period is None:
         raise InputError(

@@ -1,8 +1,9 @@
 """MaskablePPO, PPO and DQN as learners. Their defaults are in `agents.registry`."""
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 
+from agents.sb3.models import ModelPolicy
 from agents.sb3.vec_env import make_training_env
-from buffer_env import InputError, Line, PolicyTable, tabulate
+from buffer_env import InputError, Line, tabulate
 from buffer_env.errors import check_choice
+from buffer_env.policies import Policy
+from exact_solver import NotConverged
 
 _OURS_TO_SET = {"env", "seed", "_init_setup_model"}
 
@@ -22,7 +26,8 @@ _OURS_TO_SET = {"env", "seed", "_init_setup_model"}
 class DeepLearner:
     """See `Learner`. Options are the algorithm's own keywords, and `n_envs`.
 
-    A number as `learning_rate` is the first one: it falls linearly to 0.
+    A number as `learning_rate` is the first one: it falls linearly to 0. Where conditions are
+    hidden, it observes the features, which hold the beliefs.
     """
 
     algorithm: Any
@@ -30,22 +35,23 @@ class DeepLearner:
     def __init__(
         self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        algorithm, agent = self.algorithm, self.algorithm.__name__
+        algorithm = self.algorithm
+        agent = algorithm.__name__
         known = sorted({"n_envs", *inspect.signature(algorithm).parameters} - _OURS_TO_SET)
         for name in options:
             check_choice(f"{agent} option", name, known)
         settings = {"policy": "MlpPolicy", "device": "cpu", **options}
         if isinstance(settings["learning_rate"], int | float):
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
-        try:
-            env = make_training_env(line, settings.pop("n_envs"), float(settings["gamma"]))
-            with _one_thread():
-                self._model = algorithm(env=env, seed=int(seed.generate_state(1)[0]), **settings)
-        except (AssertionError, TypeError, ValueError) as error:
-            raise InputError(f"{agent} refuses the options {dict(options)}: {error}") from None
+        self._line = line
+        self._options = dict(options)
+        observations = "features" if line.hidden else "plain"
+        with self._blaming_the_options():
+            gamma = float(settings["gamma"])
+            env = make_training_env(line, settings.pop("n_envs"), gamma, observations=observations)
+            self._model = algorithm(env=env, seed=int(seed.generate_state(1)[0]), **settings)
         if not settings.keys() & {"verbose", "tensorboard_log"}:
             self._model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind.
-        self._line = line
 
     @property
     def steps(self) -> int:
@@ -59,12 +65,27 @@ class DeepLearner:
         # PPO learns from whole rollouts. Stop at the last one within the budget.
         on_policy = hasattr(self._model, "rollout_buffer")
         rollout = self._model.n_envs * (self._model.n_steps if on_policy else 1)
-        with _one_thread():
+        with self._blaming_the_options():
             self._model.learn(max(1, steps // rollout) * rollout, callback=on_step)
 
-    def policy(self) -> PolicyTable:
+    def policy(self) -> Policy:
+        if self._line.hidden:
+            return ModelPolicy(self._line, self._model)
         with _one_thread():
             return tabulate(self._line, self._model)
+
+    @contextmanager
+    def _blaming_the_options(self) -> Iterator[None]:
+        """The library finds some bad options only once it learns. What it prints is no result."""
+        try:
+            with _one_thread(), redirect_stdout(sys.stderr):
+                yield
+        except (InputError, NotConverged):
+            raise
+        except (AssertionError, ImportError, RuntimeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{self.algorithm.__name__} refuses the options {self._options}: {error}"
+            ) from None
 
 
 class MaskablePPOLearner(DeepLearner):

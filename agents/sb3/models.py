@@ -1,5 +1,6 @@
-"""A user's own Stable-Baselines3 model as a policy table."""
+"""A user's own Stable-Baselines3 model as a policy."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +8,39 @@ from sb3_contrib import ARS, QRDQN, MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.save_util import load_from_zip_file
 
-from buffer_env import InputError, Line, PolicyTable, as_policy, tabulate
-from buffer_env.files import PathLike
+from buffer_env import InputError, Layout, Line, PolicyTable, as_policy
+from buffer_env.files import PathLike, replacing
 from buffer_env.line import LineLike
-from buffer_env.policies import OfObservation
+from buffer_env.policies import OfObservation, Policy
+from buffer_env.policies.asking.members import AskedPolicy
+from buffer_env.policies.asking.seats import WholeLine
+from buffer_env.policies.asking_twice import NoTableError
+from buffer_env.policies.models.predictors import Predictor
+from exact_solver.model import is_solvable
 
 # PPO is last, because RecurrentPPO's policy derives from its own. A2C and TRPO share it.
 _LOADERS: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, ARS, DQN, PPO]
+
+
+class ModelPolicy(AskedPolicy):
+    """A model where no table can stand for it. Its file is Stable-Baselines3's own zip."""
+
+    def __init__(
+        self,
+        line: Line,
+        model: Any,
+        name: str = "model",
+        observe: OfObservation | None = None,
+        mask: OfObservation | None = None,
+    ) -> None:
+        layout = Layout(line)
+        super().__init__(layout, [Predictor(model, WholeLine(layout), observe, mask)], name)
+        self.model = model
+
+    def save(self, path: PathLike) -> None:
+        """Write the zip atomically."""
+        with replacing(path) as scratch, scratch.open("wb") as file:
+            self.model.save(file)
 
 
 def action_probabilities(
@@ -32,7 +59,7 @@ def action_probabilities(
 
 def load_model_policy(
     line: Line, path: PathLike, observe: OfObservation | None, mask: OfObservation | None
-) -> PolicyTable:
+) -> Policy:
     """The greedy policy of a saved model. Loading unpickles, so the caller must trust the file."""
     try:
         data: Any = load_from_zip_file(Path(path), device="cpu")[0]
@@ -48,7 +75,9 @@ def load_model_policy(
             f"sb3-contrib ({error!r}). Load it in Python, and pass the model to agents.score."
         ) from None
     try:
-        table = tabulate(line, model, observe=observe, mask=mask).table
+        policy = ModelPolicy(line, model, Path(path).stem, observe, mask)
+        with contextlib.suppress(NoTableError):
+            return policy.to_table() if is_solvable(line) else policy
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return PolicyTable(line, table, Path(path).stem)
+    return policy

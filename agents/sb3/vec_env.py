@@ -1,5 +1,7 @@
 """The native vector environment as a Stable-Baselines3 `VecEnv`, and its rewards for training."""
 
+import copy
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,18 +41,29 @@ class BufferLineVecEnv(VecEnv):
             render_mode=render_mode,
         )
         super().__init__(n_envs, self.envs.single_observation_space, self.envs.single_action_space)
+        self._next_seed: int | None = None
+        self._next_options: list[dict[str, Any]] = []
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        seeds = super().seed(seed)
+        self._next_seed = seeds[0]
+        return seeds
+
+    def set_options(self, options: list[dict[str, Any]] | dict[str, Any] | None = None) -> None:
+        by_copy = options if isinstance(options, list) else [options or {}] * self.num_envs
+        self._next_options = copy.deepcopy(by_copy)
 
     def reset(self) -> Any:
-        observations, _ = self.envs.reset(seed=self._seeds[0])
-        for i, options in enumerate(self._options):
+        observations, _ = self.envs.reset(seed=self._next_seed)
+        for i, options in enumerate(self._next_options):
             if options:
                 chosen = {"reset_mask": np.arange(self.num_envs) == i}
                 observations, _ = self.envs.reset(options=options | chosen)
         self.reset_infos = [
             reset_info(mask, self.envs.line.lot) for mask in self.envs.action_masks().view(np.int8)
         ]
-        self._reset_seeds()
-        self._reset_options()
+        self._next_seed = None
+        self._next_options = []
         return observations
 
     def step_async(self, actions: Ints) -> None:
@@ -77,7 +90,7 @@ class BufferLineVecEnv(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         shared = f"single_{attr_name}" if attr_name.endswith("_space") else attr_name
-        return [getattr(self.envs, shared) for _ in self._get_indices(indices)]
+        return [getattr(self.envs, shared) for _ in self._chosen(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if indices is not None:
@@ -90,27 +103,55 @@ class BufferLineVecEnv(VecEnv):
         if method_name not in ("action_masks", "render"):
             raise AttributeError(f"Only action_masks and render work by copy, not {method_name}.")
         results = getattr(self.envs, method_name)(*args, **kwargs)
-        return [results[i] for i in self._get_indices(indices)]
+        return [results[i] for i in self._chosen(indices)]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        return [False for _ in self._chosen(indices)]
+
+    def _chosen(self, indices: VecEnvIndices) -> Iterable[int]:
+        if indices is None:
+            return range(self.num_envs)
+        return [indices] if isinstance(indices, int) else indices
 
 
 class VecCentreReward(VecEnvWrapper):
-    """Subtract the recent mean reward, while `training`. See `agents.centring`."""
+    """Subtract the recent mean reward, which moves while `centring`. See `agents.centring`."""
 
     def __init__(self, venv: VecEnv, training: bool = True) -> None:
         super().__init__(venv)
-        self.recent, self.centring = RecentMean(), training
+        self.recent = RecentMean()
+        self.centring = training
+        self.true_rewards = np.zeros(venv.num_envs, np.float32)
 
     def reset(self) -> Any:
         return self.venv.reset()
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, ended, infos = self.venv.step_wait()
+        observations, self.true_rewards, ended, infos = self.venv.step_wait()
         if self.centring:
-            rewards = rewards - self.recent.update(rewards)
-        return observations, rewards, ended, infos
+            self.recent.update(self.true_rewards)
+        return observations, self.true_rewards - self.recent.mean, ended, infos
+
+
+class VecCentreAndScale(VecNormalize):
+    """A `VecNormalize` over a `VecCentreReward`, whose switches govern both.
+
+    So with `norm_reward = False` rewards are true, and `get_original_reward` always is.
+    """
+
+    venv: VecCentreReward
+
+    def step_wait(self) -> VecEnvStepReturn:
+        self.venv.centring = self.training
+        observations, _, ended, infos = super().step_wait()
+        self.old_reward = self.venv.true_rewards
+        return observations, self.normalize_reward(self.old_reward), ended, infos
+
+    def normalize_reward(self, reward: Any) -> Any:
+        return super().normalize_reward(reward - self.venv.recent.mean * self.norm_reward)
+
+    def unnormalize_reward(self, reward: Any) -> Any:
+        return super().unnormalize_reward(reward) + self.venv.recent.mean * self.norm_reward
 
 
 def make_training_env(
@@ -128,4 +169,4 @@ def make_training_env(
     """
     envs = BufferLineVecEnv(line, n_envs, actions=actions, observations=observations)
     centred = VecCentreReward(VecMonitor(envs), training)
-    return VecNormalize(centred, training, norm_obs=False, norm_reward=training, gamma=gamma)
+    return VecCentreAndScale(centred, training, norm_obs=False, norm_reward=training, gamma=gamma)

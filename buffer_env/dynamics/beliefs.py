@@ -60,10 +60,6 @@ class Knowledge(NamedTuple):
             readings[layout.first[g]] = grade
         return cls(beliefs, ages, readings, ages.copy())
 
-    def copy(self) -> Self:
-        """One that later periods leave alone."""
-        return self._make(array.copy() for array in self)
-
 
 def belief_rows(layout: Layout) -> dict[int, range]:
     """For each hidden machine, by its number in `layout.groups`: its rows of the beliefs."""

@@ -26,8 +26,9 @@ def as_a_file(fields: Table, groups: Iterable[Group], info: SerializationInfo) -
         if not group.has_pm:  # Left out, it would be inherited when the dump is laid over a base.
             table["preventive"] = spelling.NO_PM
     if spelling.format_version(fields) == 1:
+        mode: Any = info.mode
         for table, group in tables:  # Format 1 has no default for it.
-            table.setdefault("wear_idle", _PLAIN_DATA.dump_python(group.wear_idle, mode=info.mode))
+            table.setdefault("wear_idle", _PLAIN_DATA.dump_python(group.wear_idle, mode=mode))
     return spelling.written(fields)
 
 

@@ -185,7 +185,7 @@ def _no_wear(given: dict[str, Any]) -> Any:
     return tuple(tuple(float(i == j) for j in conditions) for i in conditions)
 
 
-def _inspection(given: dict[str, Any]) -> str:
+def _inspection(given: dict[str, Any]) -> Any:
     wear = given.get("wear")
     return "never" if wear and wear.shape else "always"
 

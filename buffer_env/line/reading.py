@@ -68,12 +68,17 @@ def load_line(
             raise InputError(explain(error, data)) from None
 
 
+def is_shipped(path: Path) -> bool:
+    """Whether it is the file of a named line."""
+    return path.parent == _NAMED_FOLDER
+
+
 def own_keys(source: LineLike) -> list[set[str]]:
     """For each group, the keys that the source's own files give, rather than a named line."""
     data: Table = {}
     for origin, layer in reversed(list(_layers(source, pipes=False))):
         data = spelling.overlay(data, layer)
-        for group in spelling.groups_of(data) if origin and origin.parent == _NAMED_FOLDER else ():
+        for group in spelling.groups_of(data) if origin and is_shipped(origin) else ():
             for key in group.keys() - {"name"}:
                 del group[key]
     return [set(group) for group in spelling.groups_of(data)]

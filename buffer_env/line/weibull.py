@@ -12,6 +12,7 @@ A search chooses p_0 and the ratio, and as few phases as come within TOLERANCE.
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ _STEEP_RATIOS = (0.15, 0.2, 0.3, 0.45, 0.65, 1.0)
 _MEAN_WEIGHT = 1e3  # Makes the mean life all but a constraint.
 
 
-class Phases(NamedTuple):
+@dataclass(frozen=True)
+class Phases:
     """K phases, and how closely they stand for the life.
 
     Attributes:

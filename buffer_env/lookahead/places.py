@@ -1,6 +1,6 @@
 """Where the periods of a simulation lie on the axes of a line's sites."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -138,6 +138,6 @@ def _find(reading: _Reading, states: Ints, ages: Floats, now: Ints, after: Ints)
 
 
 @kernel(lean=True)
-def bin_of(level: int, levels: int, bins: int) -> int:
+def bin_of(level: Any, levels: Any, bins: Any) -> Any:
     """A level's place on its buffer's axis."""
     return level if levels == bins else level * bins // levels

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -133,7 +134,7 @@ def knots_of(room: int) -> Ints:
     steps = MAX_KNOTS - 1
     step = np.arange(MAX_KNOTS)
     eased = step**2 * (3 * steps - 2 * step)  # From 0 to steps ** 3, and slowly at both ends.
-    return step + ((room - steps) * eased + steps**3 // 2) // steps**3
+    return np.asarray(step + ((room - steps) * eased + steps**3 // 2) // steps**3)
 
 
 def weights_of_knots(knots: Floats | Ints, places: Ints) -> Floats:
@@ -142,7 +143,7 @@ def weights_of_knots(knots: Floats | Ints, places: Ints) -> Floats:
     return np.asarray(np.maximum(1 - np.abs(position[:, None] - np.arange(len(knots))), 0))
 
 
-def interleave(of_stages: list[T], of_buffers: list[T]) -> list[T]:
+def interleave(of_stages: Sequence[T], of_buffers: Sequence[T]) -> list[T]:
     """One list in the order of the sites."""
     merged = [*of_stages, *of_buffers]
     merged[::2] = of_stages

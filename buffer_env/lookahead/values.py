@@ -129,7 +129,7 @@ class Values:
 
     def _parts(self) -> list[tuple[tuple[int, ...], int]]:
         """Each window, and its runs and pairs of sites, with the window whose table holds them."""
-        host_of = {}
+        host_of: dict[tuple[int, ...], int] = {}
         for w, window in enumerate(self.tables.windows):
             ends = itertools.combinations(range(len(window) + 1), 2)
             runs = (tuple(window[first:stop]) for first, stop in ends)

@@ -33,7 +33,11 @@ _BATCH_ENTRIES = 2**20
 _ROUNDING = 1e-2  # Of a probability, which a network may compute in 16 bits.
 
 
-class NotStationaryError(InputError):
+class NoTableError(InputError):
+    """The policy has no table of states, and so no exact score. It can be simulated."""
+
+
+class NotStationaryError(NoTableError):
     """The policy draws at random or has memory, so it can only be simulated."""
 
 

@@ -14,7 +14,7 @@ from buffer_env.dynamics.crews import REPAIRS_FIRST
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, warn
 from buffer_env.line import LineLike
-from buffer_env.line.parameters import MAX_DECISIONS
+from buffer_env.line.sizes import MAX_DECISIONS
 from buffer_env.policies.asking_twice import FOR_MEMORY, NotStationaryError
 from buffer_env.policies.deciders import Decider
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size, table_of_actions

@@ -11,7 +11,7 @@ from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import Line, LineLike
 from buffer_env.policies.asking.batches import as_array
 from buffer_env.policies.asking.outputs import draw_from
-from buffer_env.policies.asking_twice import steady_answers
+from buffer_env.policies.asking_twice import NoTableError, steady_answers
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.deciders import Decider
 
@@ -144,14 +144,14 @@ def _shape(line: Line) -> dict[str, Any]:
 def check_table_size(layout: Layout, stochastic: bool) -> None:
     """Refuse to build a table that is too large, or that would leave out beliefs."""
     if layout.line.hidden:
-        raise InputError(
+        raise NoTableError(
             f"The line '{layout.line.name}' has hidden conditions, so a policy may depend on all "
             "that it has seen, and has no table of states. Simulate it, as agents.simulated_score "
             "does."
         )
     entries = layout.states * (layout.actions if stochastic else 1)
     if entries > MAX_TABLE_ENTRIES:
-        raise InputError(
+        raise NoTableError(
             f"A table of this policy over {layout.states:,} states has {entries:,} entries and "
             f"needs {format_bytes(8 * entries)}. The limit is {MAX_TABLE_ENTRIES:,} entries. "
             "Simulate the policy, or use a smaller line."

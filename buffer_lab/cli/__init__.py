@@ -84,7 +84,13 @@ for panel, commands in {
         structure.structure,
     ),
     "Learning": (learning.train, learning.compare),
-    "Studies": (studies.report, studies.sweep, studies.sensitivity, studies.reproduce),
+    "Studies": (
+        studies.report,
+        studies.size,
+        studies.sweep,
+        studies.sensitivity,
+        studies.reproduce,
+    ),
     "Lines": (lines.init, fitting.fit, lines.export),
 }.items():
     for command in commands:

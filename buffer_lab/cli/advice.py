@@ -2,13 +2,15 @@
 
 from dataclasses import asdict
 
-from buffer_env import Layout
+from buffer_env import Layout, Line
+from buffer_lab.cli import histories as h
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
+from buffer_lab.cli.answers import plan_showing_progress, solve_showing_progress
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
 from buffer_lab.studies import advice
-from buffer_lab.text import amount, counted, printable
-from exact_solver.model import check_size
+from buffer_lab.text import amount, counted, give_or_take, printable, running_time
+from exact_solver.model import is_solvable
 
 
 def advise(
@@ -17,35 +19,83 @@ def advise(
     levels: s.Levels = None,
     upstream: s.Upstream = None,
     downstream: s.Downstream = None,
+    ages: h.Ages = None,
+    readings: h.Readings = None,
+    last_jobs: h.LastJobs = None,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
+    effort: o.Effort = 1,
+    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
-    """Say which machines to maintain now, and what other choices would cost.
+    """Say which machines to maintain or inspect now.
 
-    Give every machine's condition (1, 2, ..., D, PM, or with crews CM) and every buffer's level.
+    Give every buffer's level, and every known machine's condition (1, 2, ..., D, PM, or with crews
+    CM). Of a hidden machine give its --age and any --reading, and in --state write ? if it runs.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_size(line)
-    state = s.read_whole_state(Layout(line), states, upstream, downstream, levels)
-    solution = o.solve_showing_progress(line)
-    found = advice.advise(solution, state)
-    if not found.proven:
+    layout = Layout(line)
+    state = s.read_whole_state(layout, states, upstream, downstream, levels)
+    histories = h.read_histories(layout, state, ages, readings, last_jobs)
+    if is_solvable(line):
+        solution = solve_showing_progress(line)
+        found = advice.advise(solution, state)
+        scale = solution.gain
+        heading = "Best"
+        if not found.proven:
+            tell(
+                "Warning: the long-run gain from this state is not that from new machines and "
+                "empty buffers, for which the line is solved. This action may not be the best."
+            )
+    else:
+        plan = plan_showing_progress(line, store, effort)
+        found = advice.advise_by_policy(plan.policy, state, histories)
+        scale = plan.gain
+        heading = "The plan"
         tell(
-            "Warning: the long-run gain from this state is not that from new machines and empty "
-            "buffers, for which the line is solved. This action may not be the best."
+            f"The plan earns {give_or_take(plan.gain, plan.half_width, scale)} (simulated), and no "
+            f"policy earns more than {amount(plan.upper, scale)}."
         )
     if as_json:
         show_json(asdict(found))
         return
-    say(f"{printable(found.state)}\n\nBest: action {found.action}. Each machine by its condition:")
+    say(
+        f"{printable(found.state)}\n\n{heading}: action {found.action}. Each machine by its condition:"
+    )
     for part in found.description.split(" | "):
         say(f"  {printable(part)}")
     if orders := _orders(found):
         say("\n".join(["", *map(printable, orders)]))
+    if found.machines:
+        rows = [_watched(line, machine) for machine in found.machines]
+        show_table(
+            ["machine", "now", "look again", "chance of each grade"], rows, 4, "Hidden machines"
+        )
+        say("Times are running times, and hold if no machine fails and the levels stay.")
     if found.alternatives:
-        rows = [(own.description, amount(own.loss, solution.gain)) for own in found.alternatives]
+        rows = [[other.description, amount(other.loss, scale)] for other in found.alternatives]
         show_table(["next best", "loses once"], rows, title="Other choices, if taken just now")
+
+
+def _watched(line: Line, machine: advice.Watch) -> list[str]:
+    group = line.groups[machine.group]
+    if machine.advice != "run on":
+        again = "with the reading" if machine.advice == "inspect" else "after the job"
+    elif group.sensor:
+        again = "at the next reading"
+    elif machine.look_again is None:
+        again = "when it fails"
+    else:
+        again = f"in {running_time(machine.look_again, line.period)}, to {machine.then}".replace(
+            "to PM", "for PM"
+        )
+    belief = "no grades" if group.phases else " ".join(f"{chance:.0%}" for chance in machine.belief)
+    return [
+        machine.group + f" {machine.number}" * (group.machines > 1),
+        machine.advice,
+        again,
+        belief,
+    ]
 
 
 def _orders(found: advice.Advice) -> list[str]:
@@ -53,7 +103,7 @@ def _orders(found: advice.Advice) -> list[str]:
     orders = []
     for number, job in enumerate(found.jobs if found.free_crews is not None else (), start=1):
         work = f"{job.kind} at {job.group}"
-        which = f", on a machine in condition {job.condition}" * (job.kind == "PM")
+        which = f", on a machine in condition {job.condition}" * (job.condition.isdigit())
         orders.append(
             f"Crew {number} " + (f"starts {work}{which}." if job.starts else f"stays on {work}.")
         )

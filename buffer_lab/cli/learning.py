@@ -1,7 +1,5 @@
 """Commands about learning agents: `train` and `compare`."""
 
-import itertools
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -9,24 +7,26 @@ from typer import Exit, Option
 
 import agents
 import buffer_lab
-from agents.registry import AGENTS, settle
+from agents.planning import expected_seconds
+from agents.registry import AGENTS, find_agent, settle
 from agents.scoring import Score
-from agents.simulated_scoring import SimulatedScore
+from agents.simulated_scoring import SimulatedScore, check_periods
 from buffer_env import InputError, save_policy
+from buffer_env.policies import Policy
+from buffer_env.policies.asking_twice import NoTableError
 from buffer_lab.cli import options as o
-from buffer_lab.cli.evaluation import show_score
-from buffer_lab.cli.outputs import check_outputs, check_study_outputs
-from buffer_lab.cli.simulated import (
-    Periods,
-    show_simulated_leaderboard,
-    show_simulated_score,
-    warn_of_drift,
-)
+from buffer_lab.cli.answers import announce, read_policy
+from buffer_lab.cli.evaluation import simulated_results
+from buffer_lab.cli.outputs import check_outputs, check_study_outputs, unused_name
+from buffer_lab.cli.scores import score_rows, show_leaderboard, warn_of_drift
 from buffer_lab.cli.studies import save_all
-from buffer_lab.cli.terminal import progress, say, show_json, show_table, tell
+from buffer_lab.cli.terminal import progress, show_json, show_table, tell
+from buffer_lab.plans import stored_plan
 from buffer_lab.results import save_rows
-from buffer_lab.studies.comparison import Comparison
-from buffer_lab.text import amount, give_or_take, percent
+from buffer_lab.text import give_or_take, percent
+from exact_solver.model import is_solvable
+
+_NAMES = f"{', '.join(AGENTS)}, or module:name of a learner of your own"
 
 Steps = Annotated[
     int | None, Option(metavar="N", help="Periods to learn from. Default: the agent's own budget.")
@@ -40,7 +40,7 @@ AgentOptions = Annotated[
 
 
 def train(
-    agent: Annotated[str, Option(metavar="NAME", help=f"One of: {', '.join(AGENTS)}.")],
+    agent: Annotated[str, Option(metavar="NAME", help=f"One of: {_NAMES}.")],
     line_name: o.LineName = "paper",
     steps: Steps = None,
     seed: o.Seed = 0,
@@ -49,53 +49,52 @@ def train(
     ] = None,
     curve: Annotated[Path | None, Option(metavar="CSV", help="Write the learning curve.")] = None,
     agent_options: AgentOptions = None,
+    periods: o.Periods = None,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
+    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
-    """Train an agent, and score it: exactly, or by simulation on a line too large to solve."""
+    """Train an agent, and score it: exactly, or else by simulation."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out, curve], line)
+    check_outputs([out, curve], line, store=store)
+    check_periods(line, periods)
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
+    name = find_agent(agent).name
     interrupted = False
     try:
-        with progress(f"Training {agent}") as show:
+        with progress(f"Training {name}") as show:
+
+            def report(done: int, score: Score | SimulatedScore) -> None:
+                show(f"{done:,} steps, {_briefly(score)}", done / budget)
+
             training = agents.train(
-                line,
-                agent,
-                budget,
-                seed,
-                options=settings,
-                progress=lambda done, score: show(
-                    f"{done:,} steps, {_briefly(score)}", done / budget
-                ),
+                line, agent, budget, seed, options=settings, progress=report, periods=periods
             )
     except agents.TrainingInterrupted as interruption:
-        training, interrupted = interruption.training, True
+        training = interruption.training
+        interrupted = True
         tell(f"Interrupted after {training.steps:,} steps.")
-        out = out or _unused_name(f"{agent}-interrupted")
-    if out:
-        save_policy(training.policy, out)
+        out = out or unused_name(f"{name if agent in AGENTS else 'agent'}-interrupted")
+    if out and _saved(training.policy, out):
+        tell(f"Wrote {out}.")
     score = training.score
     if curve:
-        column = "gain" if isinstance(score, Score) else "simulated_gain"
-        save_rows([{"steps": done, column: gain} for done, gain in training.curve], curve)
-    effort = "training", f"{training.steps:,} steps in {training.seconds:.1f} s"
+        columns = ["gain"] if isinstance(score, Score) else ["simulated_gain", "gain"]
+        save_rows(
+            [{"steps": done} | dict.fromkeys(columns, gain) for done, gain in training.curve], curve
+        )
+        tell(f"Wrote {curve}.")
+    if isinstance(score, Score):
+        rows, data = score_rows(line, name, score), score.to_dict()
+    else:
+        rows, data = simulated_results(line, name, score, store)
     if as_json:
         run = {key: getattr(training, key) for key in ("steps", "seconds", "curve")}
-        show_json(
-            {"policy": agent}
-            | (asdict(score) if isinstance(score, Score) else score.to_dict())
-            | run
-        )
-    elif isinstance(score, Score):
-        show_score(line, agent, score, effort)
+        show_json({"policy": name} | data | run)
     else:
-        show_simulated_score(line, agent, score, effort)
-    if isinstance(score, SimulatedScore) and not score.settled:
-        warn_of_drift([agent])
-    for path in filter(None, (out, curve)):
-        tell(f"Wrote {path}.")
+        effort = "training", f"{training.steps:,} steps in {training.seconds:.1f} s"
+        show_table(["", ""], [*rows, effort], left=2)
     if interrupted:
         raise Exit(130)
 
@@ -104,7 +103,7 @@ def compare(
     line_name: o.LineName = "paper",
     agent_lists: Annotated[
         list[str] | None,
-        Option("--agents", metavar="A,B", help=f"Agents to train, from: {', '.join(AGENTS)}."),
+        Option("--agents", metavar="A,B", help=f"Agents to train, from: {_NAMES}."),
     ] = None,
     seeds: Annotated[int, Option(metavar="N", help="Runs of each agent.")] = 5,
     first_seed: Annotated[int, Option(metavar="S", help="The seed of the first run.")] = 0,
@@ -114,7 +113,7 @@ def compare(
         list[str] | None,
         Option("--policy", metavar="POLICY", help="Also score this file or name. Repeatable."),
     ] = None,
-    periods: Periods = None,
+    periods: o.Periods = None,
     out: o.Results = None,
     plot: o.Plot = None,
     trust_pickle: o.TrustPickle = False,
@@ -127,14 +126,24 @@ def compare(
 ) -> None:
     """Rank rules of thumb, your policies and trained agents against the optimum.
 
-    On a line that is too large to solve, they are ranked by simulation against the best rule.
+    On a line that is too large or hides conditions, they are ranked by simulation, beside the
+    bound once that is known. --policy plan adds the planner's policy and finds the bound.
     """
     if line_name in AGENTS:
         raise InputError(f"{line_name} is an agent. List agents with commas: --agents ppo,dqn")
     line = o.read_line(line_name, changes, rescale_rows)
     check_study_outputs(out, plot, line, *(policy_names or ()), store=store)
     names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
-    policies = {name: o.read_policy(line, name, trust_pickle) for name in policy_names or ()}
+    for name in names:
+        find_agent(name).check_line(line)
+    policies = {name: read_policy(line, name, trust_pickle, store) for name in policy_names or ()}
+    plan = stored_plan(line, store)
+    machines = sum(stage.machines for stage in line.stages)
+    announce(
+        line,
+        "Ranking the rules",
+        12 * expected_seconds(line) if is_solvable(line) else 2.5 * machines,
+    )
     with o.running("Comparing", jobs, scheduler, store if names else None) as runner:
         comparison = buffer_lab.compare(
             line,
@@ -146,52 +155,34 @@ def compare(
             policies=policies,
             runner=runner,
             periods=periods,
+            upper=plan.upper if plan else None,
         )
     if as_json:
         show_json(comparison.to_dict())
-    elif isinstance(comparison, Comparison):
-        _show_leaderboard(comparison)
     else:
-        show_simulated_leaderboard(comparison)
-    if not isinstance(comparison, Comparison):
-        drifting = [row.policy for row in comparison.rows if not row.settled]
-        warn_of_drift(drifting + [run.agent for run in comparison.runs if not run.settled])
+        show_leaderboard(comparison)
+    drifting = [row.policy for row in comparison.rows if not row.settled]
+    warn_of_drift(drifting + [run.agent for run in comparison.runs if not run.settled])
     save_all(comparison, out, plot)
+
+
+def _saved(policy: Policy, path: Path) -> bool:
+    """A model with no table is saved as its library does. A user's own function cannot be."""
+    if hasattr(policy, "save"):
+        policy.save(path)
+        tell(f"Note: {path} is a Stable-Baselines3 zip. To use it, pass --trust-pickle.")
+        return True
+    try:
+        save_policy(policy, path)
+    except NoTableError:
+        tell(
+            f"Warning: {path} was not written, since no table holds this policy. Let the learner save it."
+        )
+        return False
+    return True
 
 
 def _briefly(score: Score | SimulatedScore) -> str:
     if isinstance(score, Score):
         return f"exact gap {percent(score.gap_percent)}"
-    gain = score.simulated_gain
-    return f"simulated gain {give_or_take(gain, score.half_width, gain)}"
-
-
-def _show_leaderboard(comparison: Comparison) -> None:
-    header = ["policy", "gain", "gap", "normalised"]
-    if comparison.runs:
-        header[-1:] = ["interval", "steps", "seconds"]
-    rows = []
-    for row in comparison.rows:
-        cells = [
-            row.policy,
-            amount(row.gain, comparison.optimal_gain, 4),
-            percent(row.gap_percent, 3),
-        ]
-        if not comparison.runs:
-            cells.append("undefined" if row.normalised is None else f"{row.normalised:z.4f}")
-        elif row.seeds:
-            low, high = row.gap_percent_low, row.gap_percent_high
-            interval = "" if low is None else f"{low:z.3f} to {percent(high, 3)}"
-            cells += [interval, f"{row.steps:,}", f"{row.seconds:.1f}"]
-        rows.append(cells)
-    show_table(header, rows)
-    if trained := next((row for row in comparison.rows if row.confidence), None):
-        say(
-            f"\nAgents: medians of {trained.seeds} seeds. An interval holds the true median gap "
-            f"with confidence {trained.confidence:.0%}."
-        )
-
-
-def _unused_name(stem: str) -> Path:
-    names = (Path(f"{stem}-{number}.npz") for number in itertools.count(1))
-    return next(path for path in names if not path.exists())
+    return f"simulated gain {give_or_take(score.gain, score.half_width, score.gain)}"

@@ -8,21 +8,18 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from agents import get_policy
 from buffer_env import InputError, Line, load_line
+from buffer_env.estimate import PERIODS
 from buffer_env.line import NAMED_LINES
-from buffer_env.policies import Policy
 from buffer_lab import notes
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.keys import check_distinct
 from buffer_lab.runner import Runner
 from buffer_lab.studies.values import parse_value
 from buffer_lab.text import printable
-from exact_solver import solve
-from exact_solver.solution import METHODS
 
 DEFAULT_STORE = Path(".buffer-line")
-_LINE, _PARALLEL = "The line", "Parallel work"
+_LINE, _PARALLEL = "The line", "Long work"
 
 LineName = Annotated[
     str, Argument(metavar="LINE", help=f"A TOML or JSON file, or: {', '.join(NAMED_LINES)}.")
@@ -47,12 +44,12 @@ Rescale = Annotated[
 Json = Annotated[bool, Option("--json", help="Print JSON for programs.")]
 Force = Annotated[bool, Option("--force", help="Replace the line file if it exists.")]
 PolicyName = Annotated[
-    str,
+    str | None,
     Option(
         "--policy",
         metavar="POLICY",
-        help="A policy file, or: optimal, buffer-aware, best-threshold, threshold:A,B,..., "
-        "run-to-failure, random.",
+        help="A policy file, or: optimal, plan, buffer-aware, best-threshold, threshold:A,B,..., "
+        "best-age, age:A,B,..., best-inspection, run-to-failure, random.",
     ),
 ]
 TrustPickle = Annotated[
@@ -60,6 +57,19 @@ TrustPickle = Annotated[
     Option("--trust-pickle", help="Load a Stable-Baselines3 zip. This can run code from the file."),
 ]
 Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result.")]
+Effort = Annotated[
+    float,
+    Option(
+        metavar="X", help="Where a line cannot be solved exactly: work this many times as hard."
+    ),
+]
+Periods = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help=f"Where scores are simulated: the periods of a copy. Default: {PERIODS:,}.",
+    ),
+]
 Discount = Annotated[
     float | None,
     Option(metavar="G", help="Count the total reward, discounted by this factor a period."),
@@ -84,7 +94,7 @@ StoreFolder = Annotated[
         "--store",
         metavar="FOLDER",
         envvar="BUFFER_LINE_STORE",
-        help="Where finished results are kept, so that an interrupted run resumes.",
+        help="Where finished results and plans are kept, so that no work is done twice.",
         rich_help_panel=_PARALLEL,
     ),
 ]
@@ -124,43 +134,12 @@ def read_line(
         *notes.short_jobs(line),
         *notes.inherited_limits(line, name, changed),
         *notes.larger_lots(line),
+        *notes.free_pm(line),
     ):
         tell(f"Note: {note}")
     for warning in notes.tight_buffers(line):
         tell(f"Warning: {warning}")
     return line
-
-
-def read_policy(line: Line, name: str, trust_pickle: bool, **criterion: Any) -> Policy:
-    """The policy that POLICY names, with a message if it was made for other numbers.
-
-    `criterion` is a discount or a horizon, under which 'optimal' is meant.
-    """
-    if name == "optimal":
-        optimal: Policy = solve_showing_progress(line, **criterion).policy
-        return optimal
-    with progress("Preparing the policy"):
-        policy = get_policy(line, name, trust_pickle=trust_pickle)
-    if policy.line != line:
-        tell(f"Note: the policy was made for other numbers (the line '{policy.line.name}').")
-    return policy
-
-
-def solve_showing_progress(
-    line: Line, method: str = METHODS[0], discount: float | None = None, horizon: int | None = None
-) -> Any:
-    """`solve`, with the iteration and the bounds on show."""
-    sought = "g*" if discount is None and horizon is None else "value"
-    with progress("Solving") as show:
-        return solve(
-            line,
-            method=method,
-            discount=discount,
-            horizon=horizon,
-            progress=lambda i, low, high: show(
-                f"iteration {i}, {low:.6f} <= {sought} <= {high:.6f}", None
-            ),
-        )
 
 
 @contextmanager

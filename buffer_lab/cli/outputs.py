@@ -1,5 +1,6 @@
 """Refusing, before any work, an output that cannot be written or would destroy another file."""
 
+import itertools
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -52,3 +53,9 @@ def check_line_output(path: Path, force: bool, inputs: Iterable[Path]) -> None:
     files.check_outputs([path], inputs)
     if path.exists() and not force:
         raise InputError(f"{path}: already exists. Choose another name, or pass --force.")
+
+
+def unused_name(stem: str, suffix: str = ".npz") -> Path:
+    """A file in the current folder for work that was interrupted."""
+    names = (Path(f"{stem}-{number}{suffix}") for number in itertools.count(1))
+    return next(path for path in names if not path.exists())

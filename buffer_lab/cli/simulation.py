@@ -6,22 +6,21 @@ from typing import Annotated
 from typer import Option
 
 import buffer_env
-from buffer_env import InputError
 from buffer_env.dynamics.packing import REWARD_PARTS
 from buffer_env.policies import Schedule
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
+from buffer_lab.cli.answers import read_policy
 from buffer_lab.cli.outputs import check_outputs
 from buffer_lab.cli.terminal import progress, show_json, show_table, tell
 from buffer_lab.text import amount, counted, rate
-from exact_solver.model import is_solvable
 
 _PERIODS = 100_000
 
 
 def simulate(
     line_name: o.LineName = "paper",
-    policy_name: o.PolicyName = "optimal",
+    policy_name: o.PolicyName = None,
     periods: Annotated[
         int | None,
         Option(metavar="N", help=f"How long to run. Default: {_PERIODS:,}, or a policy's horizon."),
@@ -39,20 +38,16 @@ def simulate(
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
+    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
-    """Run a policy, and give its mean reward with a 95% interval.
+    """Run a policy, by default the best, and give its mean reward with a 95% interval.
 
     It starts with new machines and empty buffers, unless you give another state.
     """
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs([out, log], line, policy_name)
-    if policy_name == "optimal" and not is_solvable(line):
-        raise InputError(
-            f"The line '{line.name}' has {line.states:,} states, too many to find its optimal "
-            "policy. Give another, as in --policy run-to-failure."
-        )
     start = s.read_start(line, states, upstream, downstream, levels)
-    policy = o.read_policy(line, policy_name, trust_pickle)
+    policy = read_policy(line, policy_name, trust_pickle, store)
     if periods is None:
         periods = policy.horizon if isinstance(policy, Schedule) else _PERIODS
     with progress("Simulating") as show:

@@ -6,6 +6,7 @@ from typer import Option
 
 from buffer_env import InputError, Layout, Line, two_stage
 from buffer_env.arrays import Ints
+from buffer_env.dynamics.group_layout import UNREAD
 from buffer_env.errors import suggest
 from buffer_env.line.units import check_unambiguous
 from buffer_lab.cli.options import pairs
@@ -66,14 +67,18 @@ def read_whole_state(
     downstream: str | None,
     levels: list[str] | None,
 ) -> Ints:
-    """An observation, refused unless the options give every machine and every level."""
-    line, conditions = layout.line, _conditions(states, upstream, downstream)
+    """An observation, refused unless the options give every known machine and every level.
+
+    A hidden machine that is left out is running, with no reading.
+    """
+    line = layout.line
+    conditions = _conditions(states, upstream, downstream)
     items = _items(line, levels)
     given = {g for _, groups, _ in layout.resolve(conditions) for g in groups}
     missing = {
         name: f"--state {name}={','.join('1' * group.machines)}"
-        for g, (name, group) in enumerate(line.groups.items())
-        if g not in given
+        for name, group in line.groups.items()
+        if layout.names.index(name) not in given and not group.hidden
     }
     for stage, (key, buffer) in zip(line.stages, line.buffers.items(), strict=False):
         if key not in items and buffer.capacity:
@@ -84,7 +89,12 @@ def read_whole_state(
             f"The state lacks {joined(missing)}. Give all of it, as in: "
             + " ".join(missing.values())
         )
-    return _encode(layout, conditions, items)
+    unread = {
+        name: ",".join(UNREAD * group.machines)
+        for name, group in line.groups.items()
+        if layout.names.index(name) not in given
+    }
+    return _encode(layout, conditions | unread, items)
 
 
 def read_levels(line: Line, levels: list[str] | None) -> list[float]:
@@ -135,12 +145,12 @@ def _encode(layout: Layout, conditions: dict[str, str], items: dict[str, float])
     line = layout.line
     # A group's short name could be that of an argument.
     by_name = {
-        layout.names[groups[0]] if len(groups) == 1 else name: labels
+        layout.names[groups[0]] if len({layout.names[g] for g in groups}) == 1 else name: labels
         for name, groups, labels in layout.resolve(conditions)
     }
     observation = layout.encode_state(level=[items.get(key, 0) for key in line.buffers], **by_name)
-    for key, own in items.items():
-        lot, typed, rounded = map(quantity, (line.lot, own, layout.items(line.lots(own))))
+    for key, level in items.items():
+        lot, typed, rounded = map(quantity, (line.lot, level, layout.items(line.lots(level))))
         if rounded != typed:
             tell(f"Note: in lots of {lot}, {typed} in {key} counts as {rounded}.")
     return observation

@@ -1,4 +1,4 @@
-"""Commands that solve many lines: `report`, `sweep`, `sensitivity` and `reproduce`."""
+"""Commands that solve many lines: `report`, `size`, `sweep`, `sensitivity` and `reproduce`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,11 +6,16 @@ from typing import Annotated
 from typer import Exit, Option
 
 import buffer_lab
+from agents.planning import expected_seconds
+from buffer_env import Line, save_line
 from buffer_env.files import make_folder
 from buffer_lab.cli import options as o
-from buffer_lab.cli.outputs import check_outputs, check_study_outputs
+from buffer_lab.cli.answers import announce, plan_showing_progress
+from buffer_lab.cli.outputs import check_line_output, check_outputs, check_study_outputs
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
-from buffer_lab.studies.comparison import Comparison
+from buffer_lab.studies.gains import Row
+from buffer_lab.studies.grids import grid
+from buffer_lab.studies.leaderboards import Leaderboard
 from buffer_lab.studies.reproduction import (
     PUBLISHED,
     PUBLISHED_GAIN,
@@ -18,10 +23,11 @@ from buffer_lab.studies.reproduction import (
     SAVED_FILES,
     TOLERANCE,
 )
-from buffer_lab.studies.sensitivities import Sensitivity
-from buffer_lab.studies.simulated_comparison import SimulatedComparison
-from buffer_lab.studies.sweeps import Row, Sweep, grouped
-from buffer_lab.text import amount, rate, signed
+from buffer_lab.studies.sensitivities import Sensitivity, check_percent
+from buffer_lab.studies.sizing import Sizing
+from buffer_lab.studies.sweeps import Sweep, grouped
+from buffer_lab.text import change, give_or_take, joined, quantity, rate
+from exact_solver.model import is_solvable
 
 _MOST_COLUMNS = 10
 _MOST_MISMATCHES = 10
@@ -37,16 +43,59 @@ def report(
     rescale_rows: o.Rescale = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
+    effort: o.Effort = 1,
+    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Write one offline page: the policy, a simple rule, buffers, crews and what to improve."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out], line, comparison)
-    leaderboard = Comparison.load(comparison) if comparison else None
-    from buffer_lab.report import write_report
+    check_outputs([out], line, comparison, store=store)
+    leaderboard = Leaderboard.load(comparison) if comparison else None
+    from buffer_lab.report import check_comparison, write_report
 
-    with o.running("Writing the report", jobs, scheduler) as runner:
-        write_report(line, out, comparison=leaderboard, runner=runner)
+    check_comparison(line, leaderboard)
+    announce(line, "The report", _studying(line, 40 if is_solvable(line) else 3))
+    plan = None if is_solvable(line) else plan_showing_progress(line, store, effort)
+    with o.running("Writing the report", jobs, scheduler, store if plan else None) as runner:
+        write_report(line, out, comparison=leaderboard, runner=runner, plan=plan)
     tell(f"Wrote {out}. Open it in a browser.")
+
+
+def size(
+    line_name: o.LineName = "paper",
+    total: Annotated[
+        int | None, Option(metavar="N", help="The most items of space, in all buffers together.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the line with these capacities.")
+    ] = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    changes: o.Changes = None,
+    rescale_rows: o.Rescale = False,
+    jobs: o.Jobs = None,
+    scheduler: o.Scheduler = None,
+    effort: o.Effort = 1,
+    store: o.StoreFolder = o.DEFAULT_STORE,
+) -> None:
+    """Choose all buffers' capacities together: within a total, or by their holding costs alone."""
+    line = o.read_line(line_name, changes, rescale_rows)
+    if out:
+        check_line_output(out, force, line.sources)
+    announce(line, "Sizing", _studying(line, 15 * len(line.buffers) if is_solvable(line) else 1.5))
+    with o.running("Sizing", jobs, scheduler, store) as runner:
+        found = buffer_lab.size(line, total, effort=effort, runner=runner)
+    if as_json:
+        show_json(found.to_dict())
+    else:
+        _show_sizing(line, found)
+    if found.at_edge:
+        tell(
+            f"Warning: the buffer after {joined(found.at_edge)} lies at the edge of what was "
+            "searched, so a larger one may be better. Give a --total, or more --effort."
+        )
+    if out:
+        save_line(found.line, out, comment="Capacities chosen by 'buffer-line size'.")
+        tell(f"Wrote {out}.")
 
 
 def sweep(
@@ -67,6 +116,8 @@ def sweep(
             "`'saw.corrective.cost=2*saw.preventive.cost'`. Repeatable.",
         ),
     ] = None,
+    policy_name: o.PolicyName = None,
+    periods: o.Periods = None,
     out: o.Results = None,
     plot: o.Plot = None,
     as_json: o.Json = False,
@@ -74,14 +125,29 @@ def sweep(
     rescale_rows: o.Rescale = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
+    effort: o.Effort = 1,
     store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
-    """Find g* over a grid of values, and the best buffer capacity."""
+    """Find g* over a grid of values, and the best buffer capacity.
+
+    A point that cannot be solved gets a plan, and its simulated gain. With --policy, that policy is
+    scored at each point instead, which on a large line is much quicker.
+    """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(out, plot, line, store=store)
+    check_study_outputs(out, plot, line, policy_name, store=store)
     ties = o.pairs("--tie", tie)
+    varied = o.pairs("--vary", vary)
+    points = len(list(grid(line, varied, ties)))
+    is_quick = policy_name and not is_solvable(line)
+    announce(
+        line,
+        f"A sweep of {points:,} points",
+        2 * points if is_quick else _studying(line, points / 2),
+    )
     with o.running("Sweeping", jobs, scheduler, store) as runner:
-        result = buffer_lab.sweep(line, o.pairs("--vary", vary), ties, runner=runner)
+        result = buffer_lab.sweep(
+            line, varied, ties, runner=runner, policy=policy_name, effort=effort, periods=periods
+        )
     if as_json:
         show_json(result.to_dict())
     else:
@@ -101,27 +167,36 @@ def sensitivity(
     rescale_rows: o.Rescale = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
+    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
-    """Rank what g* gains from improving each cost, chance of success and time."""
+    """Rank what the line gains from improving each cost, chance of success and time."""
     line = o.read_line(line_name, changes, rescale_rows)
     check_study_outputs(out, plot, line)
+    check_percent(percent)
+    announce(
+        line, "The ranking", _studying(line, 4 * len(line.groups) if is_solvable(line) else 1.4)
+    )
+    policy = None if is_solvable(line) else plan_showing_progress(line, store).policy
     with o.running("Solving", jobs, scheduler) as runner:
-        result = buffer_lab.sensitivity(line, percent, runner=runner)
+        result = buffer_lab.sensitivity(line, percent, runner=runner, policy=policy)
     if as_json:
         show_json(result.to_dict())
     else:
-        gain = rate(result.gain, line.period, result.gain, 3)
-        say(f"g* is {gain}. With one key {percent:g}% better:")
+        gain = rate(result.gain, line.period, result.gain, 3, result.half_width)
+        subject = "g*" if result.scores == "exact" else "the plan's simulated gain"
+        say(
+            f"{subject.capitalize() if policy else subject} is {gain}. With one key {percent:g}% better:"
+        )
         rows = [
             [
                 row["key"],
                 _short(row["value"]),
                 _short(row["improved"]),
-                signed(row["change"], result.gain, 3),
+                change(row["change"], row["half_width"], result.gain, 3),
             ]
             for row in result.rows
         ]
-        show_table(["key", "now", "improved", "change in g*"], rows)
+        show_table(["key", "now", "improved", "change" if policy else "change in g*"], rows)
     save_all(result, out, plot)
 
 
@@ -165,7 +240,7 @@ def reproduce(
 
 
 def save_all(
-    result: Sweep | Sensitivity | Comparison | SimulatedComparison,
+    result: Sweep | Sensitivity | Leaderboard,
     paths: list[Path] | None,
     plot: Path | None,
 ) -> None:
@@ -180,27 +255,59 @@ def save_all(
         tell(f"Wrote {plot}.")
 
 
+def _studying(line: Line, answers: float) -> float:
+    """Roughly the seconds of a study that is worth this many answers."""
+    return answers * expected_seconds(line)
+
+
+def _show_sizing(line: Line, found: Sizing) -> None:
+    rows = [
+        (name, quantity(today.capacity), f"{quantity(items)}{' or more' * (name in found.at_edge)}")
+        for (name, items), today in zip(
+            found.capacities.items(), line.buffers.values(), strict=True
+        )
+    ]
+    show_table(["buffer after", "today", "chosen"], rows)
+    gain = rate(found.gain, line.period, found.gain, 3, found.half_width)
+    say(f"\n{'g*' if found.scores == 'exact' else 'The simulated gain'} is then {gain}.")
+    basis = (
+        "each with its own optimal policy"
+        if found.scores == "exact"
+        else "under the best simple rule"
+    )
+    say(
+        f"Against today: {change(*found.change, found.gain, 3)}. Tried: {found.tried:,} choices, {basis}."
+    )
+    if found.within_noise:
+        alike = "; ".join(
+            ", ".join(map(quantity, each.values())) for each in found.within_noise[:4]
+        )
+        say(f"These are within the noise of that choice: {alike}.")
+
+
 def _show_sweep(result: Sweep, tied: list[str]) -> None:
     """Capacities go across, as in the paper's Table 7, when there are other keys and room."""
     scale = max(abs(row["gain"]) for row in result.rows)
 
     def gain(row: Row) -> str:
-        return amount(row["gain"], scale, 3) + ("*" if row.get("best_capacity") else " ")
+        return give_or_take(row["gain"], row["half_width"], scale, 3) + (
+            "*" if row.get("best_capacity") else " "
+        )
 
     across = result.capacities[-1] if result.capacities else None
     others = [key for key in result.varied if key != across]
     groups = list(grouped(result.rows, others).values())
     extra = [*tied, *result.rows[0].keys() & {"lot"}]
     if across and others and not extra and 1 < len(groups[0]) <= _MOST_COLUMNS:
-        say(f"g* by {across}")
+        say(f"{result.subject} by {across}")
         header = [*others, *(f"{row[across]} " for row in groups[0])]
         show_table(
-            header, [[*(own[0][key] for key in others), *map(gain, own)] for own in groups], 0
+            header, [[*(group[0][key] for key in others), *map(gain, group)] for group in groups], 0
         )
     else:
         keys = [*result.varied, *extra]
         rows = [[*(row[key] for key in keys), gain(row)] for row in result.rows]
-        show_table([*keys, "g* "], rows, left=0)
+        show_table([*keys, f"{result.subject} "], rows, left=0)
     if across:
         say(f"* the best {'capacities' if result.capacities[1:] else 'capacity'}")
 

@@ -11,7 +11,7 @@ from buffer_env.line import Group, LineLike, Stage
 from buffer_env.line.parts import Buffer
 from buffer_env.line.units import format_duration
 from buffer_lab.plots.style import GREY, INK, PALE, SKY, plain, prepare
-from buffer_lab.text import counted, quantity
+from buffer_lab.text import JOB_NAMES, counted, quantity
 
 # Inches.
 _STAGE, _BUFFER, _ARROW = 1.55, 0.45, 0.16
@@ -79,11 +79,18 @@ def _rows(line: Line, inches: float) -> list[list[_Part]]:
 
 def _facts(group: Group) -> list[str]:
     facts = [f"{counted(group.max_rate, 'item')} a machine"]
-    for label, job in ("PM", group.preventive), ("repair", group.corrective):
+    facts += ["no PM"] * (not group.has_pm)
+    for kind, job in group.jobs.items():
         speed = format_duration(job.duration, 3) if job.duration else f"{100 * job.success:.3g}%"
         cost = f"cost {job.cost:g}" if job.job_cost is None else f"{quantity(job.job_cost)} a job"
-        facts.append(f"{label}: {speed}, {cost}")
-    return facts + ([f"fails after {format_duration(group.wear.mtbf, 3)}"] if group.wear else [])
+        facts.append(f"{JOB_NAMES[kind]}: {speed}, {cost}")
+    if group.wear:
+        facts.append(f"fails after {format_duration(group.wear.mean_life, 3)}")
+    if group.inspection_cost:
+        facts.append(f"inspection: {quantity(group.inspection_cost)}")
+    elif group.hidden:
+        facts.append("read by a sensor" if group.sensor else "never inspected")
+    return facts
 
 
 def _card_height(group: Group) -> float:

@@ -16,9 +16,8 @@ from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
 from buffer_lab.plots.style import plain
 from buffer_lab.plots.survival import probability_plot, survival_curves
-from buffer_lab.studies.comparison import Comparison
+from buffer_lab.studies.leaderboards import Leaderboard
 from buffer_lab.studies.sensitivities import Sensitivity
-from buffer_lab.studies.simulated_comparison import SimulatedComparison
 from buffer_lab.studies.sweeps import Sweep, grouped
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -30,7 +29,7 @@ def new_axes(width: float = 7, height: float = 4.2) -> Axes:
     return Figure((width, height), layout="constrained").add_subplot()
 
 
-def draw(result: Sweep | Sensitivity | Comparison | SimulatedComparison | Fit) -> Axes:
+def draw(result: Sweep | Sensitivity | Leaderboard | Fit) -> Axes:
     """The standard figure of a study's result, or of a fit."""
     if isinstance(result, Fit):
         return _fit_axes(result)
@@ -75,7 +74,7 @@ def _fit_axes(fit: Fit) -> Axes:
     return ax
 
 
-def _comparison_axes(comparison: Comparison | SimulatedComparison) -> Axes:
+def _comparison_axes(comparison: Leaderboard) -> Axes:
     """The leaderboard, above the learning curves if there are any."""
     if not comparison.runs:
         return leaderboard(comparison, new_axes())

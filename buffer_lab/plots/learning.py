@@ -1,12 +1,12 @@
-"""Pictures of a comparison. Gaps span decades, so their axis is logarithmic away from 0."""
+"""Pictures of a leaderboard. Shortfalls span decades, so their axis is logarithmic away from 0."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator, StrMethodFormatter
 
-from buffer_lab.plots.simulated import simulated_curves, simulated_leaderboard
 from buffer_lab.plots.style import (
     BLUE,
     GREY,
@@ -18,75 +18,95 @@ from buffer_lab.plots.style import (
     ranked_bars,
     series,
 )
-from buffer_lab.studies.comparison import Comparison
-from buffer_lab.studies.simulated_comparison import SimulatedComparison
+from buffer_lab.studies.leaderboards import Leaderboard
+
+_RULE_DASHES = {
+    "best-threshold": "--",
+    "buffer-aware": ":",
+    "best-age": "--",
+    "best-inspection": ":",
+}
 
 
-def leaderboard(comparison: Comparison | SimulatedComparison, ax: Axes | None = None) -> Axes:
-    """Each policy's gap. Trained agents are hatched, with the interval over their seeds."""
-    if isinstance(comparison, SimulatedComparison):
-        return simulated_leaderboard(comparison, ax)
+class _Scale(NamedTuple):
+    """Shortfalls from the gain `top`, times `unit`."""
+
+    top: float
+    unit: float
+    label: str
+
+    @classmethod
+    def of(cls, board: Leaderboard) -> "_Scale":
+        """From g*, or else from the bound, or else from the best policy. Percent needs no 0."""
+        if board.optimal_gain is not None:
+            if board.rows[0].gap_percent is None:
+                return cls(board.optimal_gain, 1, "gap to g*")
+            return cls(board.optimal_gain, 100 / abs(board.optimal_gain), "gap to g*, %")
+        if board.upper is not None:
+            return cls(board.upper, 1, "simulated gain below the proven bound")
+        best = board.rows[0]
+        return cls(best.gain, 1, f"simulated gain below {plain(best.policy)}")
+
+
+def leaderboard(comparison: Leaderboard, ax: Axes | None = None) -> Axes:
+    """Each policy's shortfall, with its interval. Trained agents are hatched."""
     ax = prepare(ax, grid="x")
     rows = [row for row in comparison.rows if row.policy != "optimal"]
-    unit, label, sign = _gap_unit(comparison)
-    gaps = [row.gap * unit for row in rows]
+    top, unit, label = _Scale.of(comparison)
+    gaps = [(top - row.gain) * unit for row in rows]
+    sign = "%" * label.endswith("%")
+    texts = []
+    for position, (row, gap) in enumerate(zip(rows, gaps, strict=True)):
+        decimals = 3 if gap < 1 else 2 if row.half_width else 1
+        margin = f" ± {row.half_width * unit:,.{decimals}f}" * (row.half_width > 0)
+        texts.append(f"{gap:z,.{decimals}f}{margin}{sign}")
+        low = row.gain - row.half_width if row.gain_low is None else row.gain_low
+        high = row.gain + row.half_width if row.gain_high is None else row.gain_high
+        if low < high:
+            ax.plot([(top - low) * unit, (top - high) * unit], [position] * 2, c=INK, marker="|")
     ranked_bars(
         ax,
         [plain(row.policy) for row in rows],
         gaps,
-        [f"{gap:z,.{3 if gap < 1 else 1}f}{sign}" for gap in gaps],
+        texts,
         color=[SKY if row.seeds else BLUE for row in rows],
         hatch=["//" if row.seeds else "" for row in rows],
         edgecolor=BLUE,
     )
-    for position, row in enumerate(rows):
-        if row.gain_low is not None and row.gain_high is not None:
-            ends = [(comparison.optimal_gain - own) * unit for own in (row.gain_low, row.gain_high)]
-            ax.plot(ends, [position] * 2, color=INK, marker="|")
     ax.set_xscale("symlog", linthresh=_linear_below(gaps), linscale=2 if is_narrow(ax) else 0.5)
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.xaxis.set_minor_locator(NullLocator())
     if is_narrow(ax):
         ax.locator_params(axis="x", numticks=4)
-    ax.set(xlabel=label + ("\nhatched: trained agents" if comparison.runs else ""), xlim=(0, None))
+        label = label.replace(" below", "\nbelow")
+    ax.set(xlabel=label + "\nhatched: trained agents" * bool(comparison.runs), xlim=(0, None))
     return ax
 
 
-def learning_curves(comparison: Comparison | SimulatedComparison, ax: Axes | None = None) -> Axes:
-    """Each agent's median gap against its steps, within the range of its seeds."""
-    if isinstance(comparison, SimulatedComparison):
-        return simulated_curves(comparison, ax)
+def learning_curves(comparison: Leaderboard, ax: Axes | None = None) -> Axes:
+    """Each agent's median shortfall against its steps, within the range of its seeds."""
     ax = prepare(ax, grid="y")
-    unit, label, _ = _gap_unit(comparison)
+    top, unit, label = _Scale.of(comparison)
     finals = []
     for number, agent in enumerate(dict.fromkeys(run.agent for run in comparison.runs)):
         curves = [np.transpose(run.curve) for run in comparison.runs if run.agent == agent]
         steps = curves[0][0][curves[0][0] > 0]
-        gaps = (
-            comparison.optimal_gain - np.array([np.interp(steps, *own) for own in curves])
-        ) * unit
+        gaps = (top - np.array([np.interp(steps, *curve) for curve in curves])) * unit
         style = series(number)
         ax.plot(steps, np.median(gaps, axis=0), label=plain(agent), **style)
         ax.fill_between(steps, gaps.min(axis=0), gaps.max(axis=0), fc=style["color"], alpha=0.15)
         finals += np.median(gaps, axis=0)[-1:].tolist()
     for row in comparison.rows:
-        if dashes := {"best-threshold": "--", "buffer-aware": ":"}.get(row.policy):
-            ax.axhline(row.gap * unit, color=GREY, linestyle=dashes, label=row.policy)
+        if dashes := _RULE_DASHES.get(row.policy):
+            ax.axhline((top - row.gain) * unit, color=GREY, linestyle=dashes, label=row.policy)
     ax.set_xscale("log")
     ax.set_yscale("symlog", linthresh=_linear_below(finals), linscale=0.5)
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.set(xlabel="steps", ylabel=label, ylim=(0, None))
+    ax.set(xlabel="steps", ylabel=label.replace(" below", "\nbelow"), ylim=(0, None))
     columns = 2 if is_narrow(ax) else 3
     ax.legend(frameon=False, ncols=columns, loc="lower center", bbox_to_anchor=(0.45, 1))
     return ax
-
-
-def _gap_unit(comparison: Comparison) -> tuple[float, str, str]:
-    """A factor for gaps, the axis label and the unit's sign. Percent needs a g* that is not 0."""
-    if comparison.rows[0].gap_percent is None:
-        return 1, "gap to g*", ""
-    return 100 / abs(comparison.optimal_gain), "gap to g*, %", "%"
 
 
 def _linear_below(gaps: list[float]) -> float:

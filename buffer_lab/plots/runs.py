@@ -23,8 +23,10 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
     A strip shows the condition while the machine works, P under PM, C under repair and W while it
     waits for a crew. Without `periods`, enough of the run is shown to see some maintenance.
     """
-    ax, layout = prepare(ax), run.layout
-    line, narrow = layout.line, is_narrow(ax)
+    ax = prepare(ax)
+    layout = run.layout
+    line = layout.line
+    narrow = is_narrow(ax)
     histories = [run.machine_histories(g)[1] for g in range(len(layout.groups))]
     periods = periods or round(_eventful(run, histories) * (0.4 if narrow else 1))
     periods = min(periods, len(run.actions))
@@ -33,10 +35,12 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
     for i, stage in enumerate(line.stages):
         for g in layout.find(stage.name):
             group = layout.groups[g]
+            first = 1 + g - layout.names.index(layout.names[g])
+            several = layout.parameters[g].machines > 1
             looks = _looks(group.labels, bool(line.crews))
-            for machine, history in enumerate(histories[g][:periods].T, start=1):
+            for machine, history in enumerate(histories[g][:periods].T, start=first):
                 _draw_strip(ax, history, looks, top, 1)
-                ticks[top + 0.5] = plain(layout.names[g], 14) + f" {machine}" * (group.machines > 1)
+                ticks[top + 0.5] = plain(layout.names[g], 14) + f" {machine}" * several
                 top += 1
         if stage.can_pause:
             paused = layout.pattern(run.actions[:periods]) >> layout.pausable.index(i) & 1
@@ -44,9 +48,11 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
             ticks[top + _PAUSE_ROWS / 2] = "pauses"
             top += _PAUSE_ROWS
         if stage.buffer and (most := layout.shape[i] - 1):
-            ceiling, floor = top + 0.5, top + _BUFFER_ROWS - 0.5
+            ceiling = top + 0.5
+            floor = top + _BUFFER_ROWS - 0.5
             levels = run.observations[:periods, layout.machines + i] / most
-            heights, edges = floor + (ceiling - floor) * levels, np.arange(periods + 1)
+            heights = floor + (ceiling - floor) * levels
+            edges = np.arange(periods + 1)
             ax.stairs(heights, edges, baseline=floor, fill=True, facecolor=SKY)
             ax.stairs(heights, edges, baseline=None, color=INK, linewidth=0.8)
             ticks |= {ceiling: f"buffer {quantity(layout.items(most))}", floor: "0"}
@@ -55,8 +61,8 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     unit = f" of {format_duration(line.period)}" if line.period else ""
     ax.set(xlabel=f"period{unit}", xlim=(0, periods), ylim=(top, 0))
-    keys = {"1, 2, ...: works": "0.85"}
-    keys |= {f"{k}: {text}": own for k, (text, own) in _MARKS.items() if k != "W" or line.crews}
+    keys = {"works (1, 2, ...: as read)" if line.hidden else "1, 2, ...: works": "0.85"}
+    keys |= {f"{k}: {text}": fill for k, (text, fill) in _MARKS.items() if k != "W" or line.crews}
     ax.legend(
         handles=[Patch(color=colour, label=label) for label, colour in keys.items()],
         loc="lower right",
@@ -83,7 +89,7 @@ def _eventful(run: Trajectory, histories: list[Ints]) -> int:
     They are up to twice as many, if that shows the first pause.
     """
     pairs = zip(run.layout.groups, histories, strict=True)
-    stopped = np.hstack([history >= group.failed_condition for group, history in pairs])
+    stopped = np.hstack([~group.works[history] for group, history in pairs])
     stops = np.nonzero(stopped[1:] > stopped[:-1])[0]
     last = stops[_JOBS_SHOWN - 1] if len(stops) >= _JOBS_SHOWN else len(stopped)
     periods = max(_FEWEST_PERIODS, int(1.05 * last))
@@ -95,8 +101,8 @@ def _looks(labels: tuple[str, ...], has_crews: bool) -> list[tuple[str, str]]:
     """A letter and a colour for each condition."""
     working = labels[: labels.index("D")]
     shades = map(str, np.linspace(0.95, 0.62, len(working)))
-    stopped = [(letter, _MARKS[letter][1]) for letter in ("WPC" if has_crews else "CP")]
-    return [*zip(working, shades, strict=True), *stopped]
+    stopped = [(letter, _MARKS[letter][1]) for letter in ("WPC" if has_crews else "CPC")]
+    return [*zip(working, shades, strict=True), *stopped, ("", "0.97")]  # The last is unread.
 
 
 def _draw_strip(
@@ -106,7 +112,7 @@ def _draw_strip(
     starts = np.flatnonzero(np.diff(history, prepend=-1))
     lengths = np.diff(starts, append=len(history))
     stretches = list(zip(starts.tolist(), lengths.tolist(), strict=True))
-    colours = [looks[own][1] for own in history[starts]]
+    colours = [looks[value][1] for value in history[starts]]
     ax.broken_barh(stretches, (top + 0.08, height - 0.16), facecolors=colours, linewidth=0)
     shortest = len(history) / (11 * ax.figure.bbox.width / ax.figure.dpi)
     for start, length in stretches:

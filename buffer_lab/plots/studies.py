@@ -10,11 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from buffer_env import InputError
 from buffer_env.errors import whole_number
 from buffer_env.line.units import read_share
-from buffer_lab.plots.style import INK, plain, prepare, ranked_bars, series
+from buffer_lab.plots.style import INK, is_narrow, plain, prepare, ranked_bars, series
 from buffer_lab.studies.sensitivities import Sensitivity, improvable
 from buffer_lab.studies.sweeps import Sweep, grouped
 from buffer_lab.studies.values import as_time
-from buffer_lab.text import HOUR, a_period, signed
+from buffer_lab.text import HOUR, a_period, change
 
 _MOST_CURVES = 12
 
@@ -45,14 +45,18 @@ def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes
         if numbers:
             curve.sort(key=lambda row: place[str(row[x])])
         along = [place[str(row[x])] for row in curve]
-        gains, marked = [row["gain"] for row in curve], -(-len(curve) // 30)
+        gains = [row["gain"] for row in curve]
+        marked = -(-len(curve) // 30)
         ax.plot(along, gains, label=plain(label, 44), markevery=marked, **series(number))
+        if any(margins := [row.get("half_width", 0) for row in curve]):
+            ax.errorbar(along, gains, margins, fmt="none", ecolor=series(number)["color"])
     best = [row for _, curve in curves[::stride] for row in curve if row.get("best_capacity")]
     if best:
         label = (
             f"best capacity: {best[0][x]}" if len(curves) == len(panels) == 1 else "best capacity"
         )
-        along, gains = [place[str(row[x])] for row in best], [row["gain"] for row in best]
+        along = [place[str(row[x])] for row in best]
+        gains = [row["gain"] for row in best]
         ax.plot(along, gains, "o", markersize=12, markerfacecolor="none", color=INK, label=label)
     if all(isinstance(row[x], int) for row in rows):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -69,10 +73,10 @@ def gain_contours(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """Labelled contours of g* over a sweep of two numeric keys."""
     axes = [_as_numbers([row[key] for row in sweep.rows]) for key in sweep.varied]
     values, units = zip(*axes, strict=True)
-    if len(values) != 2 or min(len(set(own)) for own in values) < 2:
+    if len(values) != 2 or min(len(set(axis)) for axis in values) < 2:
         raise InputError("Contours need a sweep of two keys, each with two or more numbers.")
     ax = prepare(ax)
-    (xs, column), (ys, row) = (np.unique(own, return_inverse=True) for own in values)
+    (xs, column), (ys, row) = (np.unique(axis, return_inverse=True) for axis in values)
     gains = np.empty((len(ys), len(xs)))
     gains[row, column] = [point["gain"] for point in sweep.rows]
     filled = ax.contourf(xs, ys, gains, levels=10, cmap="Blues", alpha=0.6)
@@ -90,13 +94,22 @@ def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
     changes = [row["change"] for row in sensitivity.rows]
     labels = improvable(sensitivity.line)
     names = [plain(labels[row["key"]], 44) for row in sensitivity.rows]
-    ranked_bars(ax, names, changes, [signed(own, sensitivity.gain) for own in changes])
-    ax.set_xlabel(f"change in g* if {sensitivity.percent:g}% better")
+    margins = [row.get("half_width", 0) for row in sensitivity.rows]
+    texts = [change(*pair, sensitivity.gain) for pair in zip(changes, margins, strict=True)]
+    ranked_bars(ax, names, changes, texts, xerr=margins if any(margins) else None, ecolor=INK)
+    subject = "g*" if sensitivity.scores == "exact" else "simulated gain"
+    ax.set_xlabel(
+        f"change in {subject}"
+        + ("\n" if is_narrow(ax) else " ")
+        + f"if {sensitivity.percent:g}% better"
+    )
     return ax
 
 
 def _gain_label(sweep: Sweep) -> str:
-    return "g*, net earnings " + a_period(None if "period" in sweep.varied else sweep.line.period)
+    return f"{sweep.subject}, net earnings " + a_period(
+        None if "period" in sweep.varied else sweep.line.period
+    )
 
 
 def _as_numbers(values: list[Any]) -> tuple[list[Any], str]:
@@ -105,4 +118,4 @@ def _as_numbers(values: list[Any]) -> tuple[list[Any], str]:
         unit, name = (24 * HOUR, " (days)") if max(times) > 72 * HOUR else (HOUR, " (hours)")
         return [time / unit for time in times], name
     numbers = list(map(read_share, values))
-    return numbers if all(isinstance(own, Real) for own in numbers) else [], ""
+    return numbers if all(isinstance(number, Real) for number in numbers) else [], ""

@@ -1,84 +1,123 @@
-"""What a report says about a line. The larger the line, the less is computed."""
+"""What a report says about a line. Each gain is a `gains.Row`: exact, or with an interval."""
 
 from dataclasses import dataclass
 
-from agents.rules import ThresholdRule, best_threshold, buffer_aware, run_to_failure
-from buffer_env import Line
-from buffer_lab.report.sizing import CapacitySearch, gains_by_crews, variant
+from agents.rules import best_threshold, buffer_aware, run_to_failure
+from agents.rules.best import tuned_rules
+from buffer_env import Line, MachineRule, load_line
+from buffer_env.estimate import Difference
+from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
-from buffer_lab.studies.rule_cards import RuleCard
+from buffer_lab.studies.gains import Row, best_gains, exact_row, lead, policy_gains, simulated_row
+from buffer_lab.studies.monitoring import AgeCosts, age_costs, gains_by_monitoring
+from buffer_lab.studies.observed import ObservedPolicy
+from buffer_lab.studies.rule_cards import RuleCard, TimesCard, card_of
 from buffer_lab.studies.sensitivities import Sensitivity, sensitivity
+from buffer_lab.studies.sizing import SizeSearch, Sizing
 from buffer_lab.studies.structure import PolicyStructure
-from buffer_lab.studies.sweeps import solve_all
-from exact_solver import evaluate, solve
+from buffer_lab.studies.sweeps import Sweep
+from exact_solver import Plan, evaluate
+from exact_solver.model import is_solvable
 
-# The most states for which each part is computed.
-_BUFFER_AWARE, _UNASKED_CREWS, _STUDIES, _ALL_BUFFERS = 100_000, 250_000, 1_000_000, 3_000_000
+# The most states for which each part of an exact report is computed.
+_BUFFER_AWARE, _UNASKED_CREWS, _STUDIES = 100_000, 250_000, 1_000_000
+_MOST_CREWS_SHOWN = 4
+_SIZING_STATES = 8e6  # Solved in all, while looking for the best capacities.
 
 
 @dataclass(frozen=True)
 class Rule:
-    """A simple rule and its exact gain."""
+    """A simple rule and its gain."""
 
-    card: RuleCard
-    gain: float
+    card: RuleCard | TimesCard | None
+    row: Row
 
 
 class Findings:
     """Parts that were not computed are empty, and `left_out` says which.
 
     Attributes:
+        policy: the plan's structure, or where it has no table, its habits.
         rules: from the simplest to the best.
-        capacities: a search for each buffer, by its key.
-        together: g* with every buffer at its own best size, if several differ from today's.
-        crews: g* by the number of crews.
+        curves: the gain against each buffer's capacity, by its key.
+        crews: the gain by the number of crews.
+        monitoring: the gain with no inspection, today's, and conditions known.
     """
 
-    def __init__(self, line: Line, runner: Runner) -> None:
-        self.line, self.solution = line, solve(line)
-        self.structure = PolicyStructure(line, self.solution.policy)
-        self.run_to_failure = evaluate(line, run_to_failure(line)).gain
+    def __init__(self, line: Line, runner: Runner, plan: Plan | None = None) -> None:
+        self.line = line
+        self.plan = plan = plan or kept_plan(line, runner.store)
+        self._runner = runner
+        self.is_exact = plan.estimate is None
+        self.policy: PolicyStructure | ObservedPolicy
+        if plan.estimate:
+            self.best = simulated_row(plan.estimate, plan.upper)
+            self.policy = ObservedPolicy(plan.policy)
+            self.figures = self.policy.figures
+        else:
+            self.best = exact_row(plan.gain, plan.lower, plan.upper)
+            self.policy = PolicyStructure(line, plan.policy)
+            self.figures = self.policy.evaluation.figures
+        self.run_to_failure = self._rule(run_to_failure(line)).row
         self.left_out: list[str] = []
         self.rules: list[Rule] = []
-        self.capacities: dict[str, CapacitySearch] = {}
-        self.together: float | None = None
-        self.crews: dict[int, float] = {}
+        self.sizing: Sizing | None = None
+        self.curves: dict[str, Sweep] = {}
         self.sensitivity: Sensitivity | None = None
-        optimum = {key: getattr(self.solution, key) for key in ("gain", "lower", "upper")}
-        if line.crews or line.states <= _UNASKED_CREWS:
-            self.crews = gains_by_crews(line, optimum, runner)
-        else:
-            self.left_out.append(
-                "What a limit on crews would cost is not computed here. The command sweep --vary "
-                "crews=1:3 does that."
-            )
-        if line.states > _STUDIES:
+        self.crews = self._gains_by_crews()
+        has_grades = not all(group.phases for group in line.groups.values())
+        self.monitoring = (
+            gains_by_monitoring(line, self.best, runner) if line.hidden and has_grades else {}
+        )
+        self.age_costs: list[AgeCosts] = age_costs(line, runner)
+        if self.is_exact and line.states > _STUDIES:
             self.left_out.append(
                 "The simple rules, the best buffer size and the sensitivity ranking take dozens "
-                "of solves each. The commands compare, sweep and sensitivity compute them."
+                "of solves each. The commands compare, size and sensitivity compute them."
             )
             return
-        self.rules = [Rule(RuleCard(own), evaluate(line, own).gain) for own in self._tuned_rules()]
-        self.capacities = {key: CapacitySearch(line, key, optimum, runner) for key in line.buffers}
-        self.together = self._with_all_best(runner)
-        self.left_out += [
-            f"Only {len(own.sweep.rows)} values of {own.key} were tried, so the best one is "
-            "approximate. The command sweep tries any others."
-            for own in self.capacities.values()
-            if not own.settled
-        ]
-        self.sensitivity = sensitivity(line, runner=runner)
+        self.rules = sorted(map(self._rule, self._tuned_rules()), key=lambda rule: rule.row["gain"])
+        if line.buffers:
+            search = SizeSearch(line, None, 1, runner, _SIZING_STATES)
+            self.curves = dict(zip(line.buffers, search.curves(), strict=True))
+            self.sizing = search.sizing()
+        self.sensitivity = sensitivity(
+            line, runner=runner, policy=None if self.is_exact else plan.policy
+        )
+
+    def over(self, row: Row) -> Difference:
+        """What the best policy earns more. Between exact gains the half-width is 0."""
+        return self._lead(self.best, row)
+
+    def under(self, row: Row) -> Difference:
+        """What it earns less."""
+        return self._lead(row, self.best)
 
     @property
-    def one_more_crew(self) -> float | None:
-        """What it adds to g*, on a line that limits its crews."""
+    def one_more_crew(self) -> Difference | None:
+        """What it adds, on a line that limits its crews."""
         if not (crews := self.line.crews):
             return None
         if crews >= sum(stage.machines for stage in self.line.stages):
-            return 0.0
-        return self.crews[crews + 1] - self.crews[crews] if crews + 1 in self.crews else None
+            return Difference(0, 0)
+        return self.under(self.crews[crews + 1]) if crews + 1 in self.crews else None
 
-    def _tuned_rules(self) -> list[ThresholdRule]:
+    @staticmethod
+    def _lead(row: Row, other: Row) -> Difference:
+        found = lead(row, other)
+        return (
+            found._replace(half_width=0) if row["scores"] == other["scores"] == "exact" else found
+        )
+
+    def _rule(self, rule: MachineRule) -> Rule:
+        if self.is_exact:
+            return Rule(card_of(rule), exact_row(evaluate(self.line, rule).gain))
+        [row] = policy_gains([self.line], [rule], Runner(jobs=1))
+        return Rule(card_of(rule), row)
+
+    def _tuned_rules(self) -> list[MachineRule]:
+        if not self.is_exact:
+            return [tune(self.line) for tune in reversed(tuned_rules(self.line).values())]
         if self.line.states <= _BUFFER_AWARE:
             return [best_threshold(self.line), buffer_aware(self.line)]
         self.left_out.append(
@@ -87,13 +126,23 @@ class Findings:
         )
         return [best_threshold(self.line)]
 
-    def _with_all_best(self, runner: Runner) -> float | None:
-        sizes = {
-            own.key: own.best[own.key]
-            for own in self.capacities.values()
-            if own.best[own.key] != own.capacity
-        }
-        line = variant(self.line, sizes) if len(sizes) > 1 else None
-        if line is None or line.states > _ALL_BUFFERS:
-            return None
-        return float(solve_all([line], runner)[0]["gain"])
+    def _gains_by_crews(self) -> dict[int, Row]:
+        """One crew fewer up to two more, or the first few on a line without a limit."""
+        line = self.line
+        machines = sum(stage.machines for stage in line.stages)
+        if not line.crews and machines > 1 and (line.states > _UNASKED_CREWS or not self.is_exact):
+            self.left_out.append(
+                "What a limit on crews would cost is not computed here. The command sweep --vary "
+                "crews=1:3 does that."
+            )
+            return {}
+        first = max(1, min(line.crews, machines) - 1) if line.crews else 1
+        last = machines if line.crews else machines - 1
+        last = last if self.is_exact else min(last, (line.crews or 0) + 1)
+        counts = [
+            count for count in range(first, last + 1)[:_MOST_CREWS_SHOWN] if count != line.crews
+        ]
+        lines = {count: load_line(line, {"crews": count}) for count in counts}
+        lines = {count: each for count, each in lines.items() if is_solvable(each) == self.is_exact}
+        gains = dict(zip(lines, best_gains(list(lines.values()), self._runner), strict=True))
+        return dict(sorted((gains | ({line.crews: self.best} if line.crews else {})).items()))

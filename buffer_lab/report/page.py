@@ -17,12 +17,16 @@ from buffer_lab import notes, plots, text
 from buffer_lab.plots.diagram import diagram_height
 from buffer_lab.plots.figures import new_axes, write_figure
 from buffer_lab.plots.runs import trajectory_height
+from buffer_lab.report.assumptions import assumptions
 from buffer_lab.report.findings import Findings
 from buffer_lab.report.policy_map import map_data
 from buffer_lab.runner import Runner
-from buffer_lab.studies.comparison import Comparison
+from buffer_lab.studies.habit_tables import cycle_table, habit_tables
+from buffer_lab.studies.leaderboards import Leaderboard
 from buffer_lab.studies.sensitivities import improvable
+from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.time_shares import time_shares
+from exact_solver import Plan
 
 _RUN = 3000  # Periods. The picture shows as many as it takes to see some maintenance.
 _MOST_RULE_ROWS = 30
@@ -33,20 +37,22 @@ def write_report(
     line: LineLike,
     path: PathLike,
     *,
-    comparison: Comparison | None = None,
+    comparison: Leaderboard | None = None,
     runner: Runner | None = None,
+    plan: Plan | None = None,
 ) -> None:
-    """Write the page. With a `comparison` of this line, it has the leaderboard too."""
+    """Write the page. With a `comparison` of this line, it has the leaderboard too.
+
+    `plan` spares the time of `agents.plan`, if that has been called already.
+    """
     line = load_line(line)
     check_outputs([path], line.sources)
-    if comparison and comparison.line != line:
-        raise InputError(
-            f"The comparison is of another line ('{comparison.line.name}'). Run compare on this "
-            "line, with the same --set."
-        )
-    found = Findings(line, runner or Runner())
-    figures = found.structure.evaluation.figures
-    run = simulate(line, found.solution.policy, _RUN, seed=0).trajectory
+    check_comparison(line, comparison)
+    if plan and plan.line != line:
+        raise InputError(f"The plan is of another line ('{plan.line.name}'). Leave it out.")
+    found = Findings(line, runner or Runner(), plan)
+    figures = found.figures
+    run = simulate(line, found.plan.policy, _RUN, seed=0).trajectory
     ranked = len(found.sensitivity.rows) if found.sensitivity else 0
     ranking_height = functools.partial(_ranking_height, ranked)
     pictures = {
@@ -55,18 +61,31 @@ def write_report(
         "trajectory": _picture(plots.trajectory, run, trajectory_height(Layout(line))),
         "sensitivity": _picture(plots.improvements, found.sensitivity, ranking_height),
     }
-    for search in found.capacities.values():
-        pictures[search.key] = _picture(plots.gain_curves, search.sweep, 3.1)
+    for key, curve in found.curves.items():
+        pictures[f"size {key}"] = _picture(plots.gain_curves, curve, 3.1)
+    for costs in found.age_costs:
+        pictures[f"age {costs.stage}"] = _picture(plots.age_costs, costs, 3.4)
     if comparison:
         height = min(12, 1 + 0.32 * len(comparison.rows))
         pictures["leaderboard"] = _picture(plots.leaderboard, comparison, height)
         pictures["curves"] = _picture(plots.learning_curves, comparison.runs and comparison, 3.9)
-    policy_map, left_out = map_data(found.structure)
-    page = _templates(line, abs(found.solution.gain)).get_template("page.html")
+    policy_map: dict[str, Any] = {}
+    left_out: list[str] = []
+    tables = {}
+    if isinstance(found.policy, PolicyStructure):
+        policy_map, left_out = map_data(found.policy)
+    else:
+        tables = habit_tables(line, found.policy.habits)
+        if found.policy.cycles:
+            tables[""] = cycle_table(line, found.policy.cycles)
+    page = _templates(line, abs(found.plan.gain)).get_template("page.html")
     html = page.render(
         found=found,
         line=line,
-        gain=found.solution.gain,
+        gain=found.plan.gain,
+        plan=found.plan,
+        tables=tables,
+        assumptions=assumptions(line, found),
         figures=figures,
         comparison=comparison,
         pictures=pictures,
@@ -81,6 +100,15 @@ def write_report(
         version=version("buffer-line"),
     )
     write_text(path, html)
+
+
+def check_comparison(line: Line, comparison: Leaderboard | None) -> None:
+    """Refuse the leaderboard of another line."""
+    if comparison and comparison.line != line:
+        raise InputError(
+            f"The comparison is of another line ('{comparison.line.name}'). Run compare on this "
+            "line, with the same --set."
+        )
 
 
 def _ranking_height(rows: int, width: float) -> float:
@@ -98,7 +126,10 @@ def _templates(line: Line, scale: float) -> jinja2.Environment:
     )
     templates.filters |= {
         "amount": functools.partial(text.amount, scale=scale),
+        "change": lambda difference: text.change(difference.mean, difference.half_width, scale),
         "counted": text.counted,
+        "gain": lambda row: text.give_or_take(row["gain"], row["half_width"], scale),
+        "running_time": functools.partial(text.running_time, period=line.period),
         "percent": text.percent,
         "printable": text.printable,
         "quantity": text.quantity,

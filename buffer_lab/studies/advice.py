@@ -1,17 +1,25 @@
 """The best action in one state, machine by machine, and what other actions would lose."""
 
+import math
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from buffer_env import Layout
 from buffer_env.arrays import Ints
+from buffer_env.dynamics.beliefs import belief_rows
 from buffer_env.dynamics.physics import Physics
+from buffer_env.policies import Policy
+from buffer_env.rollout import actions_of
 from buffer_lab.studies.choices import felt_pauses
+from buffer_lab.studies.watching import History, copies_ahead
 from exact_solver.solution import Solution, gain_tolerance
 
 _MOST_ALTERNATIVES = 6
+_LOOKS_AHEAD = 2000
+_LIVES_AHEAD = 4
 
 
 @dataclass(frozen=True)
@@ -34,11 +42,30 @@ class Alternative:
 
 
 @dataclass(frozen=True)
+class Watch:
+    """A hidden machine that works: `advice` is 'inspect', 'PM' or 'run on'.
+
+    Attributes:
+        belief: the chance of each working condition, or of each phase of a Weibull life.
+        look_again: the further running time, in periods at load 1, after which the policy would do
+            `then` if all else stayed as it is. Both are None if it would run the machine to failure.
+    """
+
+    group: str
+    number: int
+    advice: str
+    belief: list[float]
+    look_again: float | None
+    then: str | None
+
+
+@dataclass(frozen=True)
 class Advice:
     """`waiting` counts each group's failed machines without a crew, and `paused` names stages.
 
     `free_crews` is None without a limit. `proven` is false where the long-run gain from this state
-    is not that from the start, for which the line was solved.
+    is not that from the start, for which the line was solved, and for a plan, whose `scores`
+    are simulated. `machines` has the hidden ones.
     """
 
     action: int
@@ -50,28 +77,66 @@ class Advice:
     free_crews: int | None
     proven: bool
     alternatives: list[Alternative]
+    scores: str = "exact"
+    machines: list[Watch] = field(default_factory=list)
 
 
 def advise(solution: Solution, observation: Ints) -> Advice:
     """The optimal policy's action for an observation."""
-    layout, line = solution.policy.layout, solution.line
-    action, states = solution.policy(observation), layout.locate(observation)[layout.buffers :]
+    layout = solution.policy.layout
+    action = solution.policy(observation)
+    best = solution.values_of(layout.locate(observation), np.array(action))
+    residual = abs(best - solution.bias[layout.index(observation)])
+    return replace(
+        _described(layout, observation, action),
+        proven=bool(residual <= 10 * gain_tolerance(solution.line)),
+        alternatives=_alternatives(solution, observation, action),
+    )
+
+
+def advise_by_policy(policy: Policy, observation: Ints, histories: Mapping[int, History]) -> Advice:
+    """A plan's action. `histories` has each hidden machine that works, as `copies_ahead` takes them."""
+    physics = Physics(policy.line)
+    layout = physics.layout
+    longest = max((min(layout.parameters[g].life, 1e9) for g in histories), default=0)
+    stride = max(1, math.ceil(_LIVES_AHEAD * longest / _LOOKS_AHEAD))
+    periods = stride * np.arange(_LOOKS_AHEAD if longest > 100 else 1 + round(8 * longest))
+    copies = copies_ahead(physics, observation, histories, periods)
+    actions = actions_of(physics, policy, copies)
+    machines = []
+    for g in histories:
+        advice = np.where(actions >> layout.first[g] & 1, "PM", "run on").astype(object)
+        if g in layout.inspectable:
+            advice[actions >> layout.first_inspection + layout.inspectable.index(g) & 1 > 0] = (
+                "inspect"
+            )
+        due = np.flatnonzero(advice != "run on")[:1]
+        wait = float(periods[due[0]] * physics.groups[g].load.max()) if len(due) else None
+        belief = copies.knowledge.beliefs[belief_rows(layout)[g], 0].tolist()  # type: ignore[union-attr]
+        number = 1 + g - layout.names.index(layout.names[g])
+        then = advice[due[0]] if len(due) else None
+        machines.append(Watch(layout.names[g], number, advice[0], belief, wait, then))
+    now = _described(layout, copies.observations[0], int(actions[0]))
+    return replace(now, scores="simulated", machines=machines)
+
+
+def _described(layout: Layout, observation: Ints, action: int) -> Advice:
+    states = layout.locate(observation)[layout.buffers :]
     posts = layout.after(states, action)
     jobs = _jobs(layout, states, posts)
-    waiting = zip(layout.names, layout.groups, posts, strict=True)
-    best = solution.values_of(layout.locate(observation), np.array(action))
+    waiting: Counter[str] = Counter()
+    for name, group, post in zip(layout.names, layout.groups, posts, strict=True):
+        waiting[name] += int(group.waiting[post])
     return Advice(
         action=action,
         state=layout.describe_state(observation),
         description=layout.describe_action(action, observation),
         jobs=jobs,
-        waiting={name: int(own.waiting[post]) for name, own, post in waiting if own.waiting[post]},
+        waiting=dict(+waiting),
         paused=layout.paused(action),
-        free_crews=line.crews and line.crews - len(jobs),
-        proven=bool(
-            abs(best - solution.bias[layout.index(observation)]) <= 10 * gain_tolerance(line)
-        ),
-        alternatives=_alternatives(solution, observation, action),
+        free_crews=layout.line.crews and layout.line.crews - len(jobs),
+        proven=False,
+        alternatives=[],
     )
 
 
@@ -79,13 +144,13 @@ def _jobs(layout: Layout, states: tuple[int, ...], posts: tuple[Ints, ...]) -> l
     """Those that go on come first."""
     jobs = []
     for name, group, state, post in zip(layout.names, layout.groups, states, posts, strict=True):
-        before, after = (Counter(group.conditions[own].tolist()) for own in (state, post))
+        before, after = (Counter(group.conditions[each].tolist()) for each in (state, post))
         kinds = {group.pm_condition: "PM", group.repair_condition: "repair"}
         for starts, conditions in (False, before & after), (True, before - after):
             jobs += [
-                Job(name, group.labels[own], kinds[int(group.started[own])], starts)
-                for own in conditions.elements()
-                if starts or own in kinds
+                Job(name, group.labels[condition], kinds[int(group.started[condition])], starts)
+                for condition in conditions.elements()
+                if starts or condition in kinds
             ]
     return sorted(jobs, key=lambda job: job.starts)
 
@@ -94,7 +159,8 @@ def _alternatives(solution: Solution, observation: Ints, best: int) -> list[Alte
     """The next best actions that do something else. A pause of a stage at rest is nothing."""
     layout = solution.policy.layout
     coordinates = layout.locate(observation)
-    levels, states = coordinates[: layout.buffers], coordinates[layout.buffers :]
+    levels = coordinates[: layout.buffers]
+    states = coordinates[layout.buffers :]
     asked = np.append(best, np.flatnonzero(layout.action_mask(observation)))
     actions = layout.legal_action(states, layout.to_bits(asked))
     posts = layout.after(states, actions)

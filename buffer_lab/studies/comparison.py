@@ -1,24 +1,22 @@
-"""The leaderboard: rules of thumb, policy files and trained agents beside the optimum."""
+"""`compare`: rules of thumb, policy files and trained agents, beside the optimum or the bound."""
 
-import statistics
+import dataclasses
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pydantic import Field
-
-from agents import score, simulated_score, train
-from agents.lookup import NAMED_POLICIES
-from agents.registry import check_line, settle
-from agents.scoring import Score
+from agents import get_policy, train
+from agents.registry import AGENTS, AgentLike, find_agent, is_a_learner, settle
+from agents.rules.best import tuned_rules
+from agents.scoring import Score, any_score
 from agents.simulated_scoring import SimulatedScore, check_periods
-from buffer_env import Line, load_line
+from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike
+from buffer_lab.plans import known_upper
 from buffer_lab.runner import Runner
-from buffer_lab.studies.records import Record, SavedComparison, median_interval
-from buffer_lab.studies.simulated_comparison import SimulatedComparison
+from buffer_lab.studies.leaderboards import AnyScore, Comparison, SimulatedComparison, Trained
 from exact_solver.model import is_solvable
 
 MAX_SEEDS = 1000
@@ -27,50 +25,9 @@ MAX_SEEDS = 1000
 _ONE_TRAINING = threading.Lock()
 
 
-class Run(Record):
-    """One agent trained with one seed. `curve` holds (steps, exact gain)."""
-
-    agent: str
-    seed: int
-    gain: float
-    steps: int
-    seconds: float
-    curve: tuple[tuple[int, float], ...] = Field(min_length=1)
-
-
-class Standing(Record):
-    """A row of the leaderboard. An agent's figures are medians over its seeds.
-
-    The interval holds the true median with chance `confidence`, whatever the distribution.
-    """
-
-    policy: str
-    gain: float
-    gap: float
-    gap_percent: float | None
-    normalised: float | None
-    gain_low: float | None = None
-    gain_high: float | None = None
-    gap_percent_low: float | None = None
-    gap_percent_high: float | None = None
-    confidence: float | None = None
-    seeds: int | None = None
-    steps: int | None = None
-    seconds: float | None = None
-
-
-class Comparison(SavedComparison):
-    """`rows` from the best policy down, and the training `runs` behind them."""
-
-    line: Line = Field(repr=False)
-    optimal_gain: float
-    rows: tuple[Standing, ...] = Field(min_length=1)
-    runs: tuple[Run, ...] = Field(repr=False)
-
-
 def compare(
     line: LineLike = "paper",
-    agents: Sequence[str] = (),
+    agents: Sequence[AgentLike] = (),
     *,
     seeds: int = 5,
     first_seed: int = 0,
@@ -79,79 +36,75 @@ def compare(
     policies: Mapping[str, PolicyLike] | None = None,
     runner: Runner | None = None,
     periods: int | None = None,
+    upper: float | None = None,
 ) -> Comparison | SimulatedComparison:
     """Score the named policies, your own `policies` by name, and `agents` trained on each seed.
 
-    Without `steps`, each agent has its own default budget. `options` go to every agent. On a line
-    that is too large to solve, the scores are simulated, with `periods` as in `simulated_score`.
+    Args:
+        agents: as in `agents.train`.
+        steps: without it, each agent has its own default budget.
+        options: they go to every agent.
+        periods: as in `simulated_score`, on a line that has no exact scores.
+        upper: the bound of such a line, as `agents.plan` gives it. Otherwise it is shown only if
+            it takes no more than seconds.
     """
-    line, runner = load_line(line), runner or Runner()
-    agents = [agents] if isinstance(agents, str) else list(dict.fromkeys(agents))
+    line = load_line(line)
+    runner = runner or Runner()
     first = whole_number("first_seed", first_seed, 0)
     numbers = range(first, first + whole_number("seeds", seeds, 1, MAX_SEEDS))
-    # The defaults are spelt out, so that a stored run is not reused once they change.
-    settled = {agent: settle(agent, steps, options or {}) for agent in agents}
     check_periods(line, periods)
-    for agent in agents:
-        check_line(agent, line)
+    agents = [agents] if isinstance(agents, str) else list(dict.fromkeys(agents))
     tasks = [
-        {"line": line, "agent": agent, "seed": seed, "steps": budget, "options": settings}
-        for agent, (budget, settings) in settled.items()
+        {"line": line, "agent": agent, "seed": seed} | settled | {"periods": periods}
+        for agent in agents
+        for settled in [_settled(line, agent, steps, options or {}, len(numbers))]
         for seed in numbers
     ]
-    if not is_solvable(line):
-        return _by_simulation(line, policies or {}, tasks, runner, periods)
-    entrants = [*zip(NAMED_POLICIES, NAMED_POLICIES, strict=True), *(policies or {}).items()]
-    rows = [_standing(name, score(line, policy)) for name, policy in entrants]
-    runs = tuple(map(Run.model_validate, runner.map(_train, tasks) if tasks else ()))
-    rows += [_median(line, [run for run in runs if run.agent == agent]) for agent in agents]
-    optimal, *others = rows
-    others.sort(key=lambda row: -row.gain)
-    optimal_gain = Score.of_gain(line, 0).optimal_gain
-    return Comparison(line=line, optimal_gain=optimal_gain, rows=(optimal, *others), runs=runs)
+    if len(names := [find_agent(agent).name for agent in agents]) > len(set(names)):
+        raise InputError("Two agents have the same name. Give each class its own attribute name.")
+
+    layout = Layout(line)
+    is_exact = is_solvable(line)
+
+    def scored(policy: PolicyLike) -> AnyScore:
+        return any_score(layout, policy, periods=periods)[1]
+
+    others = {name: scored(policy) for name, policy in (policies or {}).items()}
+    named = [*["optimal"] * is_exact, *tuned_rules(line), "run-to-failure", "random"]
+    rules = {name: scored(get_policy(line, name)) for name in named}
+    if not all(
+        agent in AGENTS for agent in agents
+    ):  # The store cannot tell when their code changes.
+        runner = dataclasses.replace(runner, store=None)
+    runs = [_trained(line, run) for run in runner.map(_train, tasks)]
+    if is_exact:
+        return Comparison.of(line, rules, others, runs)
+    return SimulatedComparison.of(line, rules, others, runs, upper or known_upper(line))
 
 
-def _by_simulation(
-    line: Line,
-    policies: Mapping[str, PolicyLike],
-    tasks: list[dict[str, Any]],
-    runner: Runner,
-    periods: int | None,
-) -> SimulatedComparison:
-    named = {name: name for name in NAMED_POLICIES if name != "optimal"}
-    others, rules = (
-        {name: simulated_score(line, policy, periods=periods) for name, policy in own.items()}
-        for own in (policies, named)
-    )
-    done = runner.map(_train, [task | {"periods": periods} for task in tasks]) if tasks else []
-    runs = [(run, SimulatedScore(**run["score"])) for run in done]
-    return SimulatedComparison.of(line, rules, others, runs)
+def _settled(
+    line: Line, agent: AgentLike, steps: int | None, options: Mapping[str, Any], seeds: int
+) -> dict[str, Any]:
+    """The defaults are spelt out, so that a stored run is not reused once they change."""
+    if is_a_learner(agent) and seeds > 1:
+        raise InputError("A learner that is already made is one run. Give its class, or seeds=1.")
+    budget, settings = settle(agent, steps, options)
+    find_agent(agent).check_line(line)
+    return {"steps": budget, "options": settings}
 
 
 def _train(
-    line: Line, agent: str, seed: int, steps: int, options: Any, periods: int | None = None
+    line: Line, agent: AgentLike, seed: int, steps: int, options: Any, periods: int | None
 ) -> dict[str, Any]:
     with _ONE_TRAINING:
-        done = train(line, agent, steps, seed, options=options)
-    scored = done.score if periods is None else simulated_score(line, done.policy, periods=periods)
-    figures: dict[str, Any] = {"steps": done.steps, "seconds": done.seconds}
-    figures |= {"gain": scored.gain} if isinstance(scored, Score) else {"score": vars(scored)}
-    return {"agent": agent, "seed": seed, **figures, "curve": list(map(list, done.curve))}
+        done = train(line, agent, steps, seed, options=options, periods=periods)
+    score = {key: value for key, value in vars(done.score).items() if key != "line"}
+    facts = {"agent": done.policy.name, "seed": seed, "steps": done.steps, "seconds": done.seconds}
+    return facts | {"curve": list(map(list, done.curve)), "score": score}
 
 
-def _standing(policy: str, scored: Score, **more: Any) -> Standing:
-    return Standing(policy=policy, **vars(scored), **more)
-
-
-def _median(line: Line, runs: list[Run]) -> Standing:
-    gains = [run.gain for run in runs]
-    more: dict[str, Any] = {
-        "seeds": len(runs),
-        "steps": statistics.median_low(run.steps for run in runs),
-        "seconds": statistics.median(run.seconds for run in runs),
-    }
-    if len(runs) > 1:
-        low, high, more["confidence"] = median_interval(gains)
-        more["gain_low"], more["gap_percent_high"] = low, Score.of_gain(line, low).gap_percent
-        more["gain_high"], more["gap_percent_low"] = high, Score.of_gain(line, high).gap_percent
-    return _standing(runs[0].agent, Score.of_gain(line, statistics.median(gains)), **more)
+def _trained(line: Line, run: dict[str, Any]) -> Trained:
+    facts = {key: value for key, value in run.items() if key != "score"}
+    if "by_copy" in run["score"]:
+        return facts, SimulatedScore(**run["score"], line=line)
+    return facts, Score(**run["score"])

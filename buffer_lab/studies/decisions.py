@@ -70,7 +70,9 @@ class Decisions:
     def check_level(self, level: Level) -> int:
         """The first index for these items, refused if the buffers have no such levels."""
         layout = self.layout
-        return layout.index(layout.encode_state(level=level)) // (layout.states // layout.levels)
+        return int(layout.index(layout.encode_state(level=level))) // (
+            layout.states // layout.levels
+        )
 
     def others_after(self, level: int | slice) -> Ints:
         """The others' states after the decision, by configuration."""

@@ -1,11 +1,15 @@
 """A rule of thumb as it goes on the wall: a table for each buffer, and the order for crews."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from agents.rules import ThresholdRule
 from agents.rules.thresholds import Levels
+from agents.rules.timed import StageTimesRule
+from buffer_env.policies import Policy
+from buffer_lab.text import running_time
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,9 @@ class RuleCard:
     """`tables` holds the bands of the stages that watch each buffer. A lone stage's key is None."""
 
     def __init__(self, rule: ThresholdRule) -> None:
-        self._layout, self._described = rule.layout, rule.describe()
-        watched = dict.fromkeys(own.buffer for own in self._described.thresholds)
+        self._layout = rule.layout
+        self._described = rule.describe()
+        watched = dict.fromkeys(run.buffer for run in self._described.thresholds)
         self.tables = {buffer: self._bands(buffer) for buffer in watched}
 
     @property
@@ -54,28 +59,67 @@ class RuleCard:
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
         rows = [
-            {"buffer": buffer, "first_level": own.first_level, "last_level": own.last_level}
-            | own.pm_from
-            | {"paused": own.paused}
+            {"buffer": buffer, "first_level": band.first_level, "last_level": band.last_level}
+            | band.pm_from
+            | {"paused": band.paused}
             for buffer, bands in self.tables.items()
-            for own in bands
+            for band in bands
         ]
         return {"rule": rows, "crew_order": [vars(turn) for turn in self._described.crew_order]}
 
     def _bands(self, buffer: str | None) -> list[Band]:
-        thresholds = [own for own in self._described.thresholds if own.buffer == buffer]
-        pauses = [own for own in self._described.pauses if own.buffer == buffer]
+        thresholds = [run for run in self._described.thresholds if run.buffer == buffer]
+        pauses = [run for run in self._described.pauses if run.buffer == buffer]
 
         def rule_at(items: float) -> tuple[dict[str, str], tuple[str, ...]]:
-            def holds(own: Levels) -> bool:
-                return own.first_level <= items <= own.last_level
+            def holds(run: Levels) -> bool:
+                return run.first_level <= items <= run.last_level
 
-            pm_from = {own.stage: own.pm_from for own in thresholds if holds(own)}
-            return pm_from, tuple(own.stage for own in pauses if holds(own))
+            pm_from = {run.stage: run.pm_from for run in thresholds if holds(run)}
+            return pm_from, tuple(run.stage for run in pauses if holds(run))
 
         lots = range(self._layout.line.lots(thresholds[-1].last_level) + 1)
         runs = (
-            (own, list(run))
-            for own, run in itertools.groupby(map(self._layout.items, lots), rule_at)
+            (rule, list(run))
+            for rule, run in itertools.groupby(map(self._layout.items, lots), rule_at)
         )
-        return [Band(levels[0], levels[-1], *own) for own, levels in runs]
+        return [Band(levels[0], levels[-1], *rule) for rule, levels in runs]
+
+
+class TimesCard:
+    """A rule by running time: `rows` under a `header`, with only the columns that it uses."""
+
+    def __init__(self, rule: StageTimesRule) -> None:
+        self._times = rule.times
+        period = rule.line.period
+        times = rule.times.values()
+        columns = {
+            "stage": list(rule.times),
+            "inspect every": [running_time(each.inspect_every, period) for each in times],
+            "PM from grade": [f"{each.pm_from:g}".replace("inf", "never") for each in times],
+            "PM after running": [running_time(each.pm_age, period) for each in times],
+        }
+        used = {
+            key: cells
+            for key, cells in columns.items()
+            if set(cells) != {"never"} or key == "stage"
+        }
+        used = used if len(used) > 1 else used | {"PM after running": columns["PM after running"]}
+        self.header = list(used)
+        self.rows = list(zip(*used.values(), strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data. Times are periods at load 1, and null means never."""
+        rows = [
+            {"stage": stage}
+            | {key: None if math.isinf(time) else time for key, time in times._asdict().items()}
+            for stage, times in self._times.items()
+        ]
+        return {"rule": rows}
+
+
+def card_of(policy: Policy) -> RuleCard | TimesCard | None:
+    """The card of a rule of thumb. Other policies have none."""
+    if isinstance(policy, StageTimesRule):
+        return TimesCard(policy)
+    return RuleCard(policy) if isinstance(policy, ThresholdRule) else None

@@ -1,4 +1,4 @@
-"""Which improvement pays most: the change in g* when one cost, chance or time improves."""
+"""Which improvement pays most: the change in the gain when one cost, chance or time improves."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,25 +6,33 @@ from typing import Any
 from buffer_env import InputError, Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
-from buffer_env.line.spelling import JOBS
 from buffer_env.line.units import format_duration, read_duration
+from buffer_env.policies import Policy
 from buffer_lab.keys import value_at
+from buffer_lab.plans import kept_plan
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
-from buffer_lab.studies.sweeps import Row, solve_all
+from buffer_lab.studies.gains import Row, lead, policy_gains, solve_all
 from buffer_lab.studies.values import scaled
+from buffer_lab.text import JOB_NAMES
+from exact_solver.model import is_solvable
 
-_JOB_LABELS = dict(zip(JOBS, ("PM", "repair"), strict=True))
+_PERIODS = 2000  # Of a simulated change, whose two runs share their random numbers.
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Rows from the largest `change` in g* down, with `key`, `value`, `improved` and `gain`."""
+    """Rows from the largest `change` down, with `key`, `value`, `improved` and `gain`.
+
+    Where `scores` are simulated, a row's `half_width` is that of its change.
+    """
 
     line: Line = field(repr=False)
     percent: float
     gain: float
     rows: tuple[Row, ...]
+    half_width: float = 0.0
+    scores: str = "exact"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
@@ -37,26 +45,46 @@ class Sensitivity:
 
 
 def sensitivity(
-    line: LineLike = "paper", percent: float = 10, *, runner: Runner | None = None
+    line: LineLike = "paper",
+    percent: float = 10,
+    *,
+    runner: Runner | None = None,
+    policy: Policy | None = None,
 ) -> Sensitivity:
     """Solve again with one key at a time `percent` better, in the spelling that the line has.
 
     Costs fall, and durations fall as far as a period. Chances of success rise as far as 1, and
     times between failures rise.
+
+    A line that cannot be solved keeps one `policy`, by default that of `agents.plan`, and is
+    simulated. For a small change that is nearly as good as planning again.
     """
     line = load_line(line)
-    if not 0 < percent <= 100:
-        raise InputError(f"percent must be above 0 and at most 100, not {percent}.")
+    check_percent(percent)
     rows = [
         {"key": key, "value": value_at(line, key), "improved": _improved(line, key, percent / 100)}
         for key in improvable(line)
     ]
     lines = [load_line(line, {row["key"]: row["improved"]}) for row in rows]
-    base, *optima = solve_all([line, *lines], runner)
-    for row, optimum in zip(rows, optima, strict=True):
-        row |= {"gain": optimum["gain"], "change": optimum["gain"] - base["gain"]}
+    if policy is None and is_solvable(line):
+        base, *gains = solve_all([line, *lines], runner)
+    else:
+        policy = policy or kept_plan(line, runner.store if runner else None).policy
+        # A longer Weibull life may have other phases, which a policy on beliefs does not know.
+        policies = [policy if _fits(policy, each) else "plan" for each in (line, *lines)]
+        base, *gains = policy_gains([line, *lines], policies, runner, _PERIODS)
+    for row, gain in zip(rows, gains, strict=True):
+        change = lead(gain, base)
+        row |= {"gain": gain["gain"], "change": change.mean}
+        row["half_width"] = change.half_width * (gain["scores"] == "simulated")
     rows.sort(key=lambda row: -row["change"])
-    return Sensitivity(line, percent, base["gain"], tuple(rows))
+    return Sensitivity(line, percent, base["gain"], tuple(rows), base["half_width"], base["scores"])
+
+
+def check_percent(percent: float) -> None:
+    """Refuse a size of improvement that makes no sense."""
+    if not 0 < percent <= 100:
+        raise InputError(f"percent must be above 0 and at most 100, not {percent}.")
 
 
 def improvable(line: Line) -> dict[str, str]:
@@ -71,22 +99,34 @@ def improvable(line: Line) -> dict[str, str]:
     return labels | ({"callout_cost": "call-out cost"} if line.callout_cost else {})
 
 
+def _fits(policy: Policy, line: Line) -> bool:
+    pairs = zip(policy.line.groups.values(), line.groups.values(), strict=True)
+    return all(ours.conditions == theirs.conditions for ours, theirs in pairs)
+
+
 def _of_a_group(group: Group) -> dict[str, str]:
-    speeds, costs = {}, {}
-    for kind, label in _JOB_LABELS.items():
-        job = getattr(group, kind)
+    speeds = {}
+    costs = {}
+    for kind, job in group.jobs.items():
+        label = JOB_NAMES[kind]
         speed = "duration" if job.duration else "success"
         speeds[f"{kind}.{speed}"] = f"{label} {speed}"
         costs[f"{kind}.{'cost' if job.job_cost is None else 'job_cost'}"] = f"{label} cost"
-    wear = {"wear.mtbf": "time to failure"} if group.wear else {}
-    return speeds | costs | {"operating_cost": "operating cost"} | wear
+    others = {"operating_cost": "operating cost"}
+    if group.wear:
+        others["wear.mtbf" if group.wear.mtbf else "wear.scale"] = "time to failure"
+    if group.inspection_cost:
+        others["inspection.cost"] = "inspection cost"
+    return speeds | costs | others
 
 
 def _improved(line: Line, key: str, share: float) -> Any:
     value = value_at(line, key)
     if key.endswith(".success"):
         return min(1, scaled(value, 1 + share))
+    if key.endswith(".inspection.cost"):  # At no cost it would be a sensor, with other actions.
+        return scaled(value, max(1 - share, 1e-6))
     if key.endswith(".duration") and line.period:
         time = read_duration(value)
         return format_duration(max(time * (1 - share), min(time, line.period)))
-    return scaled(value, 1 + share if key.endswith(".mtbf") else 1 - share)
+    return scaled(value, 1 + share if key.endswith((".mtbf", ".scale")) else 1 - share)

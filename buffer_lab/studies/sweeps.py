@@ -1,36 +1,31 @@
-"""g* over a grid of lines, and the best buffer capacity in it."""
+"""The gain over a grid of lines, and the best buffer capacity in it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from buffer_env import Line, load_line
+from agents.lookup import get_policy, is_a_name
+from agents.simulated_scoring import check_periods
+from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
+from buffer_env.policies import PolicyLike, adopt
 from buffer_lab import notes
 from buffer_lab.keys import is_capacity
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
+from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, shown
 from buffer_lab.studies.grids import grid
-from exact_solver import solve
-from exact_solver.model import check_size
-
-Row = dict[str, Any]
-
-# A series is short, to leave work for many workers and to lose little if one dies.
-_SERIES_LINES = 5
-_SERIES_STATES = 5_000_000
-# Up to here, threads finish about as soon as processes would have started.
-_LIGHT_LINES = 200
-_LIGHT_STATES = 1_000_000
+from exact_solver.bounding import check_effort
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A row for each point: the varied and tied keys, then `gain`, `lower` and `upper`.
+    """A row for each point: the varied and tied keys, then `gain`, `lower`, `upper`,
+    `half_width` and `scores`. The bounds are on g*, and None where a policy was given.
 
     If capacities are varied, `best_capacity` is true in the best row for each setting of the other
-    keys. Of rows whose gains the bounds cannot tell apart, the one with the least room is the best.
+    keys. Of rows whose gains cannot be told apart, the one with the least room is the best.
     If some point counts stock in other lots than the line does, each row has its `lot` too.
     """
 
@@ -38,12 +33,20 @@ class Sweep:
     varied: tuple[str, ...]
     rows: tuple[Row, ...]
     warnings: tuple[str, ...]
+    policy: str | None = None
 
     @classmethod
     def of(cls, line: Line, varied: Sequence[str], rows: Sequence[Row]) -> Self:
         """The sweep of solved rows, with the best capacities marked."""
         warnings = _mark_best(line, rows, varied) if any(map(is_capacity, varied)) else ()
-        return cls(line, tuple(varied), tuple(rows), warnings)
+        return cls(line, tuple(varied), tuple(map(shown, rows)), warnings)
+
+    @property
+    def subject(self) -> str:
+        """What the gains are, such as 'g*' or 'simulated gain'."""
+        if any(row.get("scores") == "simulated" for row in self.rows):
+            return "simulated gain"
+        return "gain" if self.policy else "g*"
 
     @property
     def capacities(self) -> list[str]:
@@ -66,33 +69,45 @@ def sweep(
     tie: Mapping[str, str] | None = None,
     *,
     runner: Runner | None = None,
+    policy: PolicyLike | str | None = None,
+    effort: float = 1,
+    periods: int | None = None,
 ) -> Sweep:
     """Solve the line for every combination of the values in `vary`.
 
     `vary` maps dotted keys to values, or to text such as "2:18:2" or "8d,12d". `tie` makes a key
     follow another one, as in `{"saw.corrective.cost": "2 * saw.preventive.cost"}`.
+
+    A point that cannot be solved gets `agents.plan` with this `effort`. With a `policy`, that is
+    scored instead: a name stands for each point's own, and `periods` is as in `simulated_score`.
+    Simulated gains share their random numbers.
     """
     line = load_line(line)
     changes, lines = zip(*grid(line, vary, tie or {}), strict=True)
-    optima = solve_all(lines, runner)
-    rows = [own | optimum for own, optimum in zip(changes, optima, strict=True)]
-    if any(own.lot != line.lot for own in lines):
-        rows = [row | {"lot": own.lot} for row, own in zip(rows, lines, strict=True)]
+    if policy is None:
+        if periods is not None:
+            raise InputError("periods is for a policy's gain. Give a policy, or give more effort.")
+        gains = best_gains(lines, runner, check_effort(effort))
+    else:
+        check_periods(line, periods, is_simulated=True)
+        if not (isinstance(policy, str) and is_a_name(policy)):
+            policy = get_policy(line, policy) if isinstance(policy, str) else policy
+            for point in lines:  # Refused now, if it does not fit one.
+                adopt(Layout(point), policy)
+        gains = policy_gains(lines, [policy] * len(lines), runner, periods)
+    rows = [keys | gain for keys, gain in zip(changes, gains, strict=True)]
+    if any(point.lot != line.lot for point in lines):
+        rows = [row | {"lot": point.lot} for row, point in zip(rows, lines, strict=True)]
     found = Sweep.of(line, list(vary), rows)
     doubts = *notes.new_period(changes[0]), *_new_notes(line, lines)
-    return replace(found, warnings=(*found.warnings, *doubts))
-
-
-def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:
-    """Each line's `gain`, `lower` and `upper`. A line that is too large is refused first.
-
-    Each line starts from the one before it, in short series. Those depend on the list alone, so
-    every runner gives the same digits.
-    """
-    for line in lines:
-        check_size(line)
-    light = len(lines) <= _LIGHT_LINES and all(line.states <= _LIGHT_STATES for line in lines)
-    return (runner or Runner()).map_series(_solve, _in_series(lines), light)
+    name = (
+        None
+        if policy is None
+        else policy
+        if isinstance(policy, str)
+        else getattr(policy, "name", "policy")
+    )
+    return replace(found, warnings=(*found.warnings, *doubts), policy=name)
 
 
 def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
@@ -103,30 +118,12 @@ def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
     return groups
 
 
-def _in_series(lines: Sequence[Line]) -> list[list[Row]]:
-    series: list[list[Row]] = []
-    states = 0
-    for line in lines:
-        states += line.states
-        if not series or len(series[-1]) == _SERIES_LINES or states > _SERIES_STATES:
-            series.append([])
-            states = line.states
-        series[-1].append({"line": line})
-    return series
-
-
-def _solve(series: Sequence[Row]) -> Iterator[Row]:
-    solution = None
-    for given in series:
-        solution = solve(given["line"], start=solution)
-        yield {"gain": solution.gain, "lower": solution.lower, "upper": solution.upper}
-
-
 def _new_notes(line: Line, lines: Sequence[Line]) -> Iterator[str]:
     """Any rounding or lengthened job that some points have, and the line itself has not."""
     for find in notes.roundings, notes.short_jobs:
         known = set(find(line))
-        if new := [own for point in lines if (own := [n for n in find(point) if n not in known])]:
+        by_point = ([note for note in find(point) if note not in known] for point in lines)
+        if new := list(filter(None, by_point)):
             yield f"{new[0][0]} The like holds at {len(new):,} of {len(lines):,} points."
 
 
@@ -137,16 +134,19 @@ def _mark_best(line: Line, rows: Sequence[Row], varied: Sequence[str]) -> tuple[
     groups = grouped(rows, other_keys)
     at_edge: dict[tuple[str, str, Any], list[str]] = {}
     for label, group in groups.items():
-        proven = max(row["lower"] for row in group)
-        unbeaten = (row for row in group if row["upper"] >= proven)
+        highest = max(group, key=lambda row: row["gain"])
+        unbeaten = (
+            row for row in group if lead(highest, row).mean <= lead(highest, row).half_width
+        )
         best = min(unbeaten, key=lambda row: sum(float(row[key]) for key in capacities))
         for row in group:
             row["best_capacity"] = row is best
         least = 0 if best.get("flow", line.flow) == "through" else line.lot
         for key in capacities:
-            own, tried = float(best[key]), [float(row[key]) for row in group]
-            if own == max(tried) or least < own == min(tried):
-                edge = "largest" if own == max(tried) else "smallest"
+            size = float(best[key])
+            tried = [float(row[key]) for row in group]
+            if size == max(tried) or least < size == min(tried):
+                edge = "largest" if size == max(tried) else "smallest"
                 at_edge.setdefault((key, edge, best[key]), []).append(label)
     return tuple(
         f"The best {key if len(line.buffers) > 1 else 'capacity'}, {capacity}, is the {edge} that "

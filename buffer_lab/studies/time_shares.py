@@ -15,6 +15,6 @@ def time_shares(line: Line, figures: Figures) -> dict[str, dict[str, str]]:
     if line.buffers:
         fields |= {"starved": "starved", "blocked": "blocked"}
     return {
-        stage: {heading: percent(100 * getattr(own, key), 1) for heading, key in fields.items()}
-        for stage, own in figures.stages.items()
+        stage: {heading: percent(100 * getattr(times, key), 1) for heading, key in fields.items()}
+        for stage, times in figures.stages.items()
     }

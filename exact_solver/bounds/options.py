@@ -12,7 +12,7 @@ be starved or blocked:
 So the paths are the pairs of a state and a legal decision, each with its true flows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class LineOptions:
 
     def paths(self, window: range) -> float:
         """How many ways the options of these sites join up."""
-        ways = np.ones(len(self.options[window.start].entry))
+        ways: Any = np.ones(len(self.options[window.start].entry))
         for site in window[1:]:
             ways = np.bincount(self.options[site - 1].exit, ways)[self.options[site].entry]
         return float(ways.sum())

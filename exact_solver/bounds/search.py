@@ -13,7 +13,7 @@ from exact_solver.bounds.residual import Residual
 
 # Work counts the arcs of the dynamic programme. It does not depend on the machine.
 SECONDS_PER_WORK = 1.2e-8  # Roughly, for an estimate of the time.
-_MOST_WORK = 1.2e10
+_MOST_WORK = 8e9
 _EVALUATIONS = 2000  # With the widest windows,
 _LEAST_EVALUATIONS = 500  # whose work must allow this many.
 _CHEAP_PATHS = 2e5  # Of the whole line: windows this small are widened whatever they span.

@@ -143,7 +143,7 @@ def _build(
     port = np.zeros(1, np.int64)
     used = 0
     for site, here in enumerate(options):
-        needed = min([site, *(window.start for window in now.windows if window.stop > site + 1)])
+        needed = min([site, *(window[0] for window in now.windows if window[-1] > site)])
         kept = [earlier for earlier in paths if earlier >= needed]
         key = port
         for earlier in kept:  # Numbered anew each time, so that it cannot overflow.

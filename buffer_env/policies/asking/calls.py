@@ -84,9 +84,9 @@ class FirstThatWorks:
             else:
                 self.ways = [way]
                 return result
-        for error in errors:
-            if isinstance(error, InputError):
-                raise error
+        for raised in errors:
+            if isinstance(raised, InputError):
+                raise raised
         if is_module(self._function):
             raise InputError(
                 f"The module {name_of(self._function)} fails on the observations ({errors[0]}). If "

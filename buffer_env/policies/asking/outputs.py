@@ -46,13 +46,14 @@ class Reader:
         if self.kind == ACTION:
             return outputs.size == copies and outputs.dtype != bool
         actions, bits = self.seat.actions, self.seat.bits
-        shapes = {
+        shapes_of: dict[str, list[tuple[int, ...]]] = {
             VALUES: [(actions,)],
             PROBABILITIES: [(actions,)],
             BITS: [(bits,)],
             BIT_VALUES: [(2 * bits,), (bits, 2)],
             BIT_PROBABILITIES: [(bits,), (2 * bits,), (bits, 2)],
-        }[self.kind]
+        }
+        shapes = shapes_of[self.kind]
         return any(_squeezed(outputs.shape) == _squeezed((copies, *shape)) for shape in shapes)
 
     def read(self, outputs: NDArray[Any], copies: int, masks: Bools | None = None) -> NDArray[Any]:
@@ -140,7 +141,7 @@ class Reader:
                 "mask within it, before the softmax."
             )
         chances = chances / totals
-        return chances[:, :, 1] if self.per_bit else chances[:, 0]
+        return np.asarray(chances[:, :, 1] if self.per_bit else chances[:, 0])
 
     def _require(self, valid: Bools, numbers: NDArray[Any]) -> None:
         if not valid.all():

@@ -95,7 +95,7 @@ class Station:
     def from_bits(self, bits: Ints) -> Ints:
         return bits
 
-    def part(self, actions: Ints) -> Ints:
+    def part(self, actions: Ints | int) -> Ints:
         layout = self.layout
         bits = actions % (1 << self.stage.machines) << self._first
         if self.stage.can_pause:

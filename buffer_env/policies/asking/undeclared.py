@@ -138,7 +138,7 @@ class Undeclared(Member):
         layout, states = copies.layout, copies.group_states
         masked = self._values.read(values, len(values), self._view.seat.masks(copies))
         applied = [layout.legal_action(states, layout.to_bits(each)) for each in (actions, masked)]
-        self._unmasked += np.count_nonzero(applied[0] != applied[1])
+        self._unmasked += int(np.count_nonzero(applied[0] != applied[1]))
         self._watched += len(actions)
         if self._watched >= _LEAST_WATCHED and self._unmasked > _MANY * self._watched:
             self._warn_once(

@@ -62,7 +62,7 @@ class View:
         valid = np.zeros(len(given), bool)
         if given.shape[1] == choices * options:
             some_allowed = masks.reshape(-1, choices, options).any(axis=2).all(axis=1)
-            valid = some_allowed & (masks == given).all(axis=1)
+            valid = some_allowed & np.equal(masks, given).all(axis=1)
         if not valid.all():
             row = valid.argmin()
             raise InputError(
@@ -133,4 +133,4 @@ def frozen(observe: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _is_learning(wrapper: object) -> bool:
-    return hasattr(type(wrapper), "update_running_mean") and wrapper.update_running_mean  # type: ignore[attr-defined,no-any-return]
+    return hasattr(type(wrapper), "update_running_mean") and wrapper.update_running_mean  # type: ignore[attr-defined]

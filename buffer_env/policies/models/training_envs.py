@@ -14,6 +14,7 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.env import BufferLineEnv
 from buffer_env.errors import InputError
 from buffer_env.policies.models.trials import Trial, passes_through
+from buffer_env.sources import PACKAGES
 from buffer_env.vector_env import BufferLineVectorEnv
 
 _LIBRARIES = {"gymnasium", "sb3_contrib", "stable_baselines3", "supersuit"}
@@ -28,7 +29,7 @@ _HARMLESS = {
     *("Autoreset", "OrderEnforcing", "PassiveEnvChecker", "TimeLimit"),
     *("CentreReward", "ClipReward", "NormalizeReward", "TransformReward"),
     *("HumanRendering", "Monitor", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection"),
-    "SB3VecEnvWrapper",
+    *("SB3VecEnvWrapper", "VecCentreAndScale", "VecCentreReward"),
     *("VecCheckNan", "VecMonitor", "VecNormalize", "VecVideoRecorder"),
 }
 
@@ -134,7 +135,9 @@ class TrainingEnv:
 
 
 def _is_harmless(wrapper: Any) -> bool:
-    return is_from_library(type(wrapper)) and type(wrapper).__name__ in _HARMLESS
+    kind = type(wrapper)
+    is_ours = kind.__module__.partition(".")[0] in PACKAGES
+    return (is_ours or is_from_library(kind)) and kind.__name__ in _HARMLESS
 
 
 def _changed_actions(names: str) -> InputError:

@@ -24,7 +24,7 @@ class _Witness(gym.Wrapper[Any, Any, Any, Any]):
         super().__init__(line)
         self.start = line.plain_observation()
         self.applied: list[int] = []
-        self.shown = None
+        self.shown: Any = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self)["env"], name)  # The wrappers take it for the line itself.

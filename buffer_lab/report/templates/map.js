@@ -13,7 +13,7 @@ function paint(cell, content, machines) {
   if (!content) return Object.assign(cell, { className: "impossible", textContent: "·" });
   const [starting, waits, pauses] = content;
   const share = starting.length / machines;
-  const marks = [...starting.map((own) => (own === "D" ? "R" : own)), waits && "W", pauses && "S"];
+  const marks = [...starting.map((label) => (label === "D" ? "R" : label)), waits && "W", pauses && "S"];
   cell.textContent = marks.filter(Boolean).join(",");
   const kinds = { repair: starting.includes("D"), most: share > 0.5, some: share, waits, pauses };
   cell.className = Object.keys(kinds).find((kind) => kinds[kind]) ?? "";

@@ -1,0 +1,136 @@
+"""The gains of many variants of a line: exact where all can be solved, and otherwise simulated."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from agents import get_policy, plan, simulated_score
+from agents.lookup import is_a_name
+from buffer_env import Layout, Line
+from buffer_env.estimate import Difference, Estimate, half_width
+from buffer_env.policies import Policy, PolicyLike, adopt
+from buffer_env.policies.asking_twice import NoTableError
+from buffer_lab.runner import Runner
+from exact_solver import evaluate, solve
+from exact_solver.model import check_size, is_solvable
+
+# `gain`, `half_width`, `scores`, `lower` and `upper`. A simulated one has each copy's mean too.
+Row = dict[str, Any]
+BY_COPY = "by_copy"
+
+# A series is short, to leave work for many workers and to lose little if one dies.
+_SERIES_LINES = 5
+_SERIES_STATES = 5_000_000
+# Up to here, threads finish about as soon as processes would have started.
+_LIGHT_LINES = 200
+_LIGHT_STATES = 1_000_000
+
+
+def best_gains(lines: Sequence[Line], runner: Runner | None, effort: float = 1) -> list[Row]:
+    """Each line's g*, or where that is out of reach the gain of its plan, with a loose bound."""
+    runner = runner or Runner()
+    exact = iter(solve_all([line for line in lines if is_solvable(line)], runner))
+    tasks = [{"line": line, "effort": effort} for line in lines if not is_solvable(line)]
+    planned = iter(runner.map(_plan, tasks))
+    return [next(exact if is_solvable(line) else planned) for line in lines]
+
+
+def policy_gains(
+    lines: Sequence[Line],
+    policies: Sequence[PolicyLike | str],
+    runner: Runner | None,
+    periods: int | None = None,
+    seed: int = 0,
+    exact: bool = True,
+) -> list[Row]:
+    """Each line's gain under its policy, or the one of that name. Simulations share their draws."""
+    runner = runner or Runner()
+    if not all(isinstance(policy, str) and is_a_name(policy) for policy in policies):
+        runner = dataclasses.replace(runner, store=None)
+    tasks = [
+        {"line": line, "policy": policy, "periods": periods, "seed": seed, "exact": exact}
+        for line, policy in zip(lines, policies, strict=True)
+    ]
+    return runner.map(_score, tasks)
+
+
+def lead(row: Row, other: Row) -> Difference:
+    """How much more one earns. For exact gains the half-width is the solver's tolerance."""
+    if BY_COPY in row and BY_COPY in other:
+        differences = np.subtract(row[BY_COPY], other[BY_COPY])
+        return Difference(row["gain"] - other["gain"], half_width(differences))
+    return Difference(row["gain"] - other["gain"], _noise(row) + _noise(other))
+
+
+def shown(row: Row) -> Row:
+    """Without what only `lead` needs."""
+    return {key: value for key, value in row.items() if key != BY_COPY}
+
+
+def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:
+    """Each line's `gain`, `lower` and `upper`. A line that is too large is refused first.
+
+    Each line starts from the one before it, in short series. Those depend on the list alone, so
+    every runner gives the same digits.
+    """
+    for line in lines:
+        check_size(line)
+    light = len(lines) <= _LIGHT_LINES and all(line.states <= _LIGHT_STATES for line in lines)
+    return (runner or Runner()).map_series(_solve, _in_series(lines), light)
+
+
+def _in_series(lines: Sequence[Line]) -> list[list[Row]]:
+    series: list[list[Row]] = []
+    states = 0
+    for line in lines:
+        states += line.states
+        if not series or len(series[-1]) == _SERIES_LINES or states > _SERIES_STATES:
+            series.append([])
+            states = line.states
+        series[-1].append({"line": line})
+    return series
+
+
+def _solve(series: Sequence[Row]) -> Iterator[Row]:
+    solution = None
+    for given in series:
+        solution = solve(given["line"], start=solution)
+        yield exact_row(solution.gain, solution.lower, solution.upper)
+
+
+def _noise(row: Row) -> float:
+    if row["lower"] is None:
+        return float(row["half_width"] or 1e-9 * abs(row["gain"]))
+    return float(row["upper"] - row["lower"]) / 2
+
+
+def exact_row(gain: float, lower: float | None = None, upper: float | None = None) -> Row:
+    """Of a gain that is not simulated."""
+    return {"gain": gain, "lower": lower, "upper": upper, "half_width": 0.0, "scores": "exact"}
+
+
+def simulated_row(estimate: Estimate, upper: float | None = None) -> Row:
+    """Of one that is."""
+    figures = {"half_width": estimate.half_width, "scores": estimate.scores}
+    return exact_row(estimate.gain, None, upper) | figures | {BY_COPY: list(estimate.by_copy)}
+
+
+def _plan(line: Line, effort: float) -> Row:
+    found = plan(line, effort=effort, tighten=False)
+    assert found.estimate
+    return simulated_row(found.estimate, found.upper)
+
+
+def _score(
+    line: Line, policy: PolicyLike | str, periods: int | None, seed: int, exact: bool
+) -> Row:
+    chosen: Policy = (
+        get_policy(line, policy) if isinstance(policy, str) else adopt(Layout(line), policy)
+    )
+    if exact and is_solvable(line):
+        with contextlib.suppress(NoTableError):
+            return exact_row(evaluate(line, chosen).gain)
+    return simulated_row(simulated_score(line, chosen, periods=periods, seed=seed, progress=False))

@@ -1,0 +1,187 @@
+"""What a policy does where it has no table: read from a long simulation."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from buffer_env.arrays import Bools, Ints
+from buffer_env.dynamics.packing import ACTION, REWARD
+from buffer_env.dynamics.physics import Physics
+from buffer_env.estimate import horizon_of
+from buffer_env.policies import Policy
+from buffer_env.rollout import Record, Rollout
+from buffer_lab.studies.choices import felt_pauses
+from exact_solver.assembly import RewardParts
+from exact_solver.figures import Figures, Periods, figures_of
+
+_COPIES = 64
+_LEAST_PERIODS = 4000
+_MOST_BANDS = 12
+_LEAST_CASES = 20
+
+
+@dataclass(frozen=True)
+class Habit:
+    """At these levels of the buffer that a group watches: what it does when it has the choice.
+
+    `pm_chances` is by condition, or for a hidden group by the grade just read: the share of periods
+    with a free crew in which such a machine starts PM. None marks a case that is too rare to tell.
+    `pauses` is the share of periods in which its stage pauses.
+    """
+
+    subsystem: str
+    buffer: str | None
+    first_level: float
+    last_level: float
+    pm_chances: tuple[float | None, ...]
+    pauses: float
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A hidden group's life from job to job. Running times are periods at load 1.
+
+    `pm_ages` are the 10th, 50th and 90th percentiles of the running time at PM, if there is any.
+    """
+
+    subsystem: str
+    ended_by_pm: float | None
+    pm_ages: tuple[float, ...]
+    running_between_inspections: float | None
+
+
+class ObservedPolicy:
+    """All its figures are simulated, over `periods` periods in all."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+        self.line = line = policy.line
+        self._physics = Physics(line)
+        self._layout = layout = self._physics.layout
+        periods = round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
+        *streams, coins = np.random.default_rng(0).spawn(_COPIES + 1)
+        rollout = Rollout(self._physics, policy, streams, coins)
+        rollout.play(periods // 4)
+        record = Record.for_people(layout, periods, _COPIES, with_ages=line.hidden)
+        rollout.play(periods, record)
+        self.periods = periods * _COPIES
+
+        def flat(by_period: np.ndarray) -> np.ndarray:
+            return np.moveaxis(by_period, 1, 0).reshape(by_period.shape[1], self.periods)
+
+        self._levels, self._states = np.split(
+            flat(record.states[:-1]).astype(int), [layout.buffers]
+        )
+        self._actions = flat(record.counts)[ACTION]
+        self._posts = np.array(layout.after(self._states, self._actions))
+        self._money = flat(record.money)
+        self._ages = flat(record.ages[:-1])
+        self._running = np.maximum(flat(record.ages[1:]) - self._ages, 0)
+
+    @functools.cached_property
+    def figures(self) -> Figures:
+        """Where the money and the time go."""
+        layout = self._layout
+        levels = list(self._levels[..., None])
+        posts = list(self._posts[..., None])
+        pattern = layout.pattern(self._actions)[:, None]
+        running = [group.running[post] for group, post in zip(layout.groups, posts, strict=True)]
+        made = self._physics.produce(levels, running, pattern)
+        money = RewardParts(*self._money[:REWARD, :, None])
+        mass = np.full((self.periods, 1), 1 / self.periods)
+        flows = list(made.capacity), list(made.flow)
+        return figures_of(Periods(self._physics, mass, levels, posts, pattern, *flows, money))
+
+    @functools.cached_property
+    def habits(self) -> tuple[Habit, ...]:
+        """For each group whose conditions show at times, and each band of levels."""
+        layout = self._layout
+        has_crew = layout.jobs(self._states) < (self.line.crews or np.inf)
+        pauses = felt_pauses(
+            self._physics, self._levels, self._posts, layout.pattern(self._actions)
+        )
+        habits = []
+        for name, groups in layout.named_groups().items():
+            keys = layout.parameters[groups[0]]
+            stage = layout.stage_of[groups[0]]
+            if keys.inspection == "never" and stage not in layout.pausable:
+                continue
+            before, after = (self._counts(groups, states) for states in (self._states, self._posts))
+            paused = (
+                pauses >> layout.pausable.index(stage) & 1
+                if stage in layout.pausable
+                else 0 * pauses
+            )
+            for buffer, first, last, within in self._bands(stage):
+                cases = before[:, within & has_crew].sum(axis=1)
+                starts = cases - after[:, within & has_crew].sum(axis=1)
+                chances = tuple(
+                    float(started / count) if count >= _LEAST_CASES else None
+                    for started, count in zip(starts, cases, strict=True)
+                )
+                if within.sum() >= _LEAST_CASES:
+                    habits.append(
+                        Habit(name, buffer, first, last, chances, float(paused[within].mean()))
+                    )
+        return tuple(habits)
+
+    @functools.cached_property
+    def cycles(self) -> tuple[Cycle, ...]:
+        """For each hidden group."""
+        hidden = self._layout.named_groups().items()
+        return tuple(
+            self._cycle(*pair) for pair in hidden if self._layout.groups[pair[1][0]].hidden
+        )
+
+    def _cycle(self, name: str, groups: list[int]) -> Cycle:
+        layout = self._layout
+        group = layout.groups[groups[0]]
+        machines = [layout.first[g] for g in groups]
+        ages = self._ages[machines]
+        starts_pm = group.in_pm[self._posts[groups]] > group.in_pm[self._states[groups]]
+        failures = np.count_nonzero((group.failed[self._states[groups]] > 0) & (ages > 0))
+        ends = starts_pm.sum() + failures
+        bits = (
+            layout.first_inspection + i for i, g in enumerate(layout.inspectable) if g in groups
+        )
+        inspections = sum(np.count_nonzero(self._actions >> bit & 1) for bit in bits)
+        is_usual = starts_pm.sum() >= _LEAST_CASES
+        return Cycle(
+            name,
+            ended_by_pm=float(starts_pm.sum() / ends) if ends else None,
+            pm_ages=tuple(np.percentile(ages[starts_pm], [10, 50, 90]).tolist())
+            if is_usual
+            else (),
+            running_between_inspections=(
+                float(self._running[machines].sum() / inspections)
+                if inspections >= _LEAST_CASES
+                else None
+            ),
+        )
+
+    def _counts(self, groups: list[int], states: Ints) -> Ints:
+        """The machines (grades, periods) that show each grade."""
+        group = self._layout.groups[groups[0]]
+        by_state = (group.conditions[..., None] == np.arange(group.failed_condition)).sum(axis=1)
+        return np.asarray(by_state[states[groups]].sum(axis=0).T)
+
+    def _bands(self, stage: int) -> list[tuple[str | None, float, float, Bools]]:
+        """Empty and full are bands of their own, since a policy changes most there."""
+        layout = self._layout
+        if not layout.buffers:
+            return [(None, 0, 0, np.ones(self.periods, bool))]
+        b = min(stage, layout.buffers - 1)
+        size = layout.shape[b]
+        inner = np.linspace(1, size - 1, min(size - 1, _MOST_BANDS - 1)).round().astype(int)
+        level = self._levels[b]
+        return [
+            (
+                list(self.line.buffers)[b],
+                layout.items(first),
+                layout.items(end - 1),
+                (first <= level) & (level < end),
+            )
+            for first, end in itertools.pairwise(np.unique([0, *inner, size]).tolist())
+        ]

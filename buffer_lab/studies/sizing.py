@@ -1,0 +1,364 @@
+"""`size`: the capacities of all buffers, chosen together.
+
+It is a local search. From the best choice so far it tries each buffer larger and smaller, and then
+the exchanges between two buffers that those promise, by long strides first. On a line that can be
+solved, each choice has its own optimal policy. On another, all are simulated under the line's best
+rule, stretched to fit, on the same random numbers.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from agents.rules import ThresholdRule
+from agents.rules.best import best_rule
+from agents.rules.timed import StageTimesRule
+from buffer_env import InputError, Line, MachineRule, load_line
+from buffer_env.errors import whole_number
+from buffer_env.estimate import Difference
+from buffer_env.line import LineLike
+from buffer_lab.runner import Runner
+from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, solve_all
+from buffer_lab.studies.sweeps import Sweep
+from exact_solver.bounding import check_effort
+from exact_solver.hidden.solving import SELECTION
+from exact_solver.model import is_solvable
+
+Choice = tuple[int, ...]  # Each buffer's capacity, in steps of whole lots and whole items.
+
+_MOST_EXACT_STATES = 1_500_000  # Of one choice.
+_EXACT_BUDGET = 4e7  # States of all choices.
+_SIMULATED_BUDGET = 16  # Choices for each buffer.
+_PERIODS = 4000
+_SMALL = 20_000  # States. A small line is tried with each capacity up to _EVERY_CAPACITY.
+_EVERY_CAPACITY = 20
+_EVERY_CHOICE = 2e6  # Under a total, all choices are tried if they have no more states than this.
+_LEVEL = 2e-5  # A smaller relative rise is not worth more room.
+_EXCHANGES = 3
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """The best capacities that were found: items, by the name of the stage before each buffer.
+
+    Attributes:
+        line: the line with those capacities.
+        gain, half_width, scores: of its best policy.
+        change: the gain over today's capacities, under the policies that the search compared.
+        within_noise: neighbouring choices that cannot be told from this one.
+        at_edge: stages whose buffer is the largest that was tried, so a larger may be better.
+        tried: how many choices were.
+    """
+
+    line: Line = field(repr=False)
+    capacities: dict[str, int]
+    gain: float
+    half_width: float
+    scores: str
+    change: Difference
+    within_noise: tuple[dict[str, int], ...]
+    at_edge: tuple[str, ...]
+    tried: int
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data."""
+        change = {"change": self.change.mean, "change_half_width": self.change.half_width}
+        return {key: value for key, value in vars(self).items() if key != "line"} | change
+
+
+def size(
+    line: LineLike = "paper",
+    total: int | None = None,
+    *,
+    effort: float = 1,
+    runner: Runner | None = None,
+) -> Sizing:
+    """The capacities with the best gain, within a `total` of items or by holding costs alone."""
+    search = SizeSearch(load_line(line), total, check_effort(effort), runner or Runner())
+    found = search.sizing()
+    if search.is_exact:
+        return found
+    [planned] = best_gains([found.line], runner, effort)
+    return Sizing(**vars(found) | {key: planned[key] for key in ("gain", "half_width", "scores")})
+
+
+class SizeSearch:
+    """It runs when it is made. All choices keep the line's lot, and so have the same model.
+
+    `most_states` limits the states of all the choices that it solves.
+    """
+
+    def __init__(
+        self,
+        line: Line,
+        total: int | None,
+        effort: float,
+        runner: Runner,
+        most_states: float = _EXACT_BUDGET,
+    ) -> None:
+        if not line.buffers:
+            raise InputError(f"The line '{line.name}' has one stage, and so no buffer to size.")
+        self._line = line
+        self._runner = runner
+        self._names = [stage.name for stage in line.stages[:-1]]
+        # A capacity is whole, so with lots of 12.5 it goes in steps of 25.
+        lot = Fraction(line.lot).limit_denominator(1000)
+        self._step = float(lot.numerator if lot.denominator <= 4 else max(lot, Fraction(1)))
+        self._least = int(line.flow == "buffered")
+        self._today = tuple(round(each.capacity / self._step) for each in line.buffers.values())
+        self._total = math.inf
+        if total is not None:
+            least = sum(self._items([self._least] * len(self._today)))
+            self._total = whole_number("total", total, least)
+        self._most = 12 * max(*self._today, 4)
+        self._gains: dict[Choice, Row] = {}
+
+        self.best = self._start()
+        start = self._variant(self.best)
+        if start is None:
+            raise InputError(
+                f"The line cannot have capacities of {self._items(self.best)} in its lots."
+            )
+        self.is_exact = is_solvable(start) and start.states <= _MOST_EXACT_STATES * effort
+        self._most_states = 3 * _MOST_EXACT_STATES * effort
+        self._budget = effort * (
+            most_states if self.is_exact else _SIMULATED_BUDGET * len(self._today)
+        )
+        self._rule = None if self.is_exact else best_rule(line)
+        self._try([self.best])
+        if self.is_exact:
+            self._offer(self._every_choice(start))
+        self._climb()
+
+    def sizing(self) -> Sizing:
+        """The result. A simulated gain is that of the rule, on fresh random numbers."""
+        best = self._variant(self.best)
+        assert best
+        compared = [best] if best == self._line else [best, self._line]
+        if self._rule:
+            rules = [_stretched(self._rule, each) for each in compared]
+            rows = policy_gains(compared, rules, self._runner, exact=False)
+        else:
+            rows = [self._gains[self.best], *best_gains(compared[1:], self._runner)]
+        change = lead(rows[0], rows[-1])
+        alike = [
+            c
+            for c in self._gains
+            if c != self.best and self._is_allowed(c) and not self._beats(self.best, c)
+        ]
+        alike.sort(key=lambda choice: np.abs(np.subtract(choice, self.best)).sum())
+        return Sizing(
+            line=best,
+            capacities=self._by_name(self.best),
+            gain=rows[0]["gain"],
+            half_width=rows[0]["half_width"],
+            scores=rows[0]["scores"],
+            change=Difference(change.mean, change.half_width * (rows[-1]["scores"] != "exact")),
+            within_noise=tuple(map(self._by_name, alike[:8])),
+            at_edge=tuple(name for b, name in enumerate(self._names) if self._is_at_edge(b)),
+            tried=len(self._gains),
+        )
+
+    def curves(self) -> list[Sweep]:
+        """For each buffer, the gain against its capacity with the others at their best."""
+        buffers = range(len(self.best))
+        if self._offer(choice for b in buffers for choice in self._along(b)):
+            self._climb()
+            self._try(choice for b in buffers for choice in self._along(b))
+        return list(map(self._curve, buffers))
+
+    def _curve(self, buffer: int) -> Sweep:
+        key = f"{list(self._line.buffers)[buffer]}.capacity"
+        others = self._moved(self.best, buffer, 0)
+        in_line = [
+            choice for choice in sorted(self._gains) if self._moved(choice, buffer, 0) == others
+        ]
+        rows = [{key: self._items(choice)[buffer]} | self._gains[choice] for choice in in_line]
+        found = Sweep.of(self._line, [key], rows)
+        for row, choice in zip(found.rows, in_line, strict=True):
+            row["best_capacity"] = choice == self.best and not self._is_at_edge(buffer)
+        return found
+
+    def _start(self) -> Choice:
+        """Today's capacities, scaled down to the total if they exceed it."""
+        choice = list(self._today)
+        if (excess := sum(self._items(choice)) / max(self._total, 1e-9)) > 1:
+            choice = [max(self._least, math.floor(steps / excess)) for steps in choice]
+        while not self._is_allowed(choice):
+            choice[choice.index(max(choice))] -= 1
+        return tuple(choice)
+
+    def _every_choice(self, start: Line) -> list[Choice]:
+        """All that a total allows, if they are few. Without one, a scan of a lone buffer."""
+        if math.isinf(self._total):
+            return self._along(0) if len(self._today) == 1 else []
+        steps = range(self._least, int(self._total / self._step) + 2)
+        if len(steps) ** len(self._today) > 1e5:
+            return []
+        choices = list(filter(self._is_allowed, itertools.product(steps, repeat=len(self._today))))
+        per_level = start.states / math.prod(steps + 1 for steps in self.best)
+        states = per_level * sum(math.prod(steps + 1 for steps in choice) for choice in choices)
+        return choices if states + 2000 * len(choices) <= _EVERY_CHOICE else []
+
+    def _along(self, buffer: int) -> list[Choice]:
+        now = self.best[buffer]
+        is_small = self._line.states <= _SMALL and now <= _EVERY_CAPACITY and len(self.best) == 1
+        top = (
+            max(2 * self._today[buffer], _EVERY_CAPACITY)
+            if is_small
+            else max(now * 3 // 2, now + 2)
+        )
+        steps = np.linspace(self._least, top, _EVERY_CAPACITY + 1 if is_small else 5).round()
+        return [self._moved(self.best, buffer, int(each)) for each in steps]
+
+    def _climb(self) -> None:
+        stride = max(1, max(self.best) // 3)
+        while self._budget > 0:
+            if self._improve(stride):
+                stride = max(stride, max(self.best) // 4)
+            elif stride > 1:
+                stride //= 2
+            elif not (self.is_exact and self._offer(self._neighbours())):
+                return
+
+    def _improve(self, stride: int) -> bool:
+        best = self.best
+        buffers = range(len(best))
+        singles = {
+            (b, change): self._moved(best, b, max(self._least, best[b] + change))
+            for b in buffers
+            for change in (stride, -stride)
+        }
+        self._try(singles.values())
+        rise = {
+            key: self._gains[choice]["gain"] - self._gains[best]["gain"]
+            for key, choice in singles.items()
+            if choice in self._gains and choice != best
+        }
+        pairs = [
+            (a, b) for a, b in itertools.permutations(rise, 2) if a[0] != b[0] and a[1] > 0 > b[1]
+        ]
+        pairs.sort(key=lambda pair: -rise[pair[0]] - rise[pair[1]])
+        promising = [pair for pair in pairs[:_EXCHANGES] if rise[pair[0]] + rise[pair[1]] > 0]
+        together = [key for key in sorted(rise, key=rise.__getitem__) if rise[key] > 0]
+        joint = [self._joined(singles, keys) for keys in (*promising, together)]
+        return self._offer([*singles.values(), *joint])
+
+    def _neighbours(self) -> Iterator[Choice]:
+        """All exchanges of a step or two. Flows of several lots make the gain uneven in capacity."""
+        units = np.eye(len(self.best), dtype=int)
+        moves = [*units, *-units, *(a - b for a, b in itertools.permutations(units, 2))]
+        for move, stride in itertools.product(moves, (1, 2)):
+            if stride == 1 or self._total < math.inf or abs(move).sum() == 1:
+                yield tuple((self.best + stride * move).tolist())
+
+    def _offer(self, choices: Iterable[Choice]) -> bool:
+        """Try those that are allowed, and tell whether one is the new best."""
+        allowed = list(filter(self._is_allowed, choices))
+        self._try(allowed)
+        better = [choice for choice in allowed if choice in self._gains and self._is_better(choice)]
+        if better:
+            self.best = max(better, key=lambda c: (round(self._gains[c]["gain"], 7), -sum(c)))
+        return bool(better)
+
+    def _is_better(self, choice: Choice) -> bool:
+        """More room must earn clearly more. Of exact equals, the one with less room is better."""
+        rise = lead(self._gains[choice], self._gains[self.best])
+        if sum(choice) > sum(self.best):
+            return rise.mean > max(rise.half_width, _LEVEL * abs(self._gains[choice]["gain"]))
+        if self.is_exact and sum(choice) < sum(self.best):
+            return rise.mean >= -rise.half_width
+        return rise.mean > rise.half_width
+
+    def _beats(self, choice: Choice, other: Choice) -> bool:
+        rise = lead(self._gains[choice], self._gains[other])
+        return rise.mean > max(rise.half_width, _LEVEL * abs(self._gains[choice]["gain"]))
+
+    def _try(self, choices: Iterable[Choice]) -> None:
+        untried = (choice for choice in dict.fromkeys(choices) if choice not in self._gains)
+        lines = {choice: line for choice in sorted(untried) if (line := self._variant(choice))}
+        if self._rule is None:
+            lines = {
+                c: v for c, v in lines.items() if is_solvable(v) and v.states <= self._most_states
+            }
+            rows = solve_all(list(lines.values()), self._runner)
+            self._budget -= sum(line.states + 20_000 for line in lines.values())
+        else:
+            rules = [_stretched(self._rule, line) for line in lines.values()]
+            rows = policy_gains(
+                list(lines.values()), rules, self._runner, _PERIODS, SELECTION, exact=False
+            )
+            self._budget -= len(lines)
+        self._gains |= zip(lines, rows, strict=True)
+
+    def _is_at_edge(self, buffer: int) -> bool:
+        """Whether no larger size was tried and found no better, though the total allows one."""
+        now = self.best[buffer]
+        if not self._is_allowed(self._moved(self.best, buffer, now + 1)):
+            return False
+        others = self._moved(self.best, buffer, 0)
+        return not any(c[buffer] > now and self._moved(c, buffer, 0) == others for c in self._gains)
+
+    def _is_allowed(self, choice: Iterable[int]) -> bool:
+        return sum(self._items(choice)) <= self._total
+
+    def _variant(self, choice: Choice) -> Line | None:
+        if min(choice) < self._least or (max(choice) > self._most and math.isinf(self._total)):
+            return None
+        sizes = {f"{name}.buffer.capacity": items for name, items in self._by_name(choice).items()}
+        try:
+            return load_line(
+                self._line, sizes | ({"lot_size": self._line.lot} if self._line.lot != 1 else {})
+            )
+        except InputError:
+            return None
+
+    def _joined(
+        self, singles: dict[tuple[int, int], Choice], keys: Iterable[tuple[int, int]]
+    ) -> Choice:
+        choice = self.best
+        for key in keys:
+            choice = self._moved(choice, key[0], singles[key][key[0]])
+        return choice
+
+    @staticmethod
+    def _moved(choice: Choice, buffer: int, steps: int) -> Choice:
+        return *choice[:buffer], steps, *choice[buffer + 1 :]
+
+    def _items(self, choice: Iterable[int]) -> list[int]:
+        """Today's capacity stays as it was written, even if that is no whole step."""
+        triples = zip(choice, self._today, self._line.buffers.values(), strict=True)
+        return [
+            each.capacity if steps == now else round(steps * self._step)
+            for steps, now, each in triples
+        ]
+
+    def _by_name(self, choice: Choice) -> dict[str, int]:
+        return dict(zip(self._names, self._items(choice), strict=True))
+
+
+def _stretched(rule: MachineRule, line: Line) -> MachineRule:
+    """The rule on a line with other capacities, where a level goes by its share of the buffer."""
+    if isinstance(rule, StageTimesRule):
+        return StageTimesRule(line, list(rule.times.values()), rule.name)
+    assert isinstance(rule, ThresholdRule)
+    levels = MachineRule(line).levels
+    sources = [
+        np.linspace(0, old - 1, new).round().astype(int)
+        for old, new in zip(rule.levels, levels, strict=True)
+    ]
+    rows = [
+        np.resize(row[source], max(levels))
+        for row, source in zip(rule.thresholds, sources, strict=True)
+    ]
+    pauses = {
+        # With no room there is one level, and a pause at it would be for ever.
+        line.stages[i].name: by_level[sources[i]] * (levels[i] > 1)
+        for by_level, i in zip(rule.pauses, rule.layout.pausable, strict=True)
+    }
+    return ThresholdRule(line, rows, rule.name, pauses=pauses, queue=rule.queue)
