@@ -181,7 +181,8 @@ def _translated(group: Group, period: timedelta | None) -> list[str]:
     ]
     if phases := group.phases:
         parts.append(
-            f"{counted(phases.count, 'hidden phase')} stand for its Weibull life, with the same mean "
+            f"{counted(phases.count, 'hidden phase')} stand for its Weibull life, with the same "
+            "mean "
             f"and a chance of survival within {phases.error:.2%} at every age"
         )
     elif group.wear:

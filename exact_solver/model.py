@@ -63,7 +63,8 @@ def check_size(line: Line) -> None:
     if line.hidden:
         raise InputError(
             f"The line '{line.name}' has hidden conditions, so its states are beliefs, which have "
-            "no finite table. Exact values, totals and exports need one. solve, evaluate and compare "
+            "no finite table. Exact values, totals and exports need one. solve, evaluate and "
+            "compare "
             'give long-run gains there by simulation. Or set inspection = "always".'
         )
     if not is_solvable(line):

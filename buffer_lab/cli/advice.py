@@ -60,7 +60,8 @@ def advise(
         show_json(asdict(found))
         return
     say(
-        f"{printable(found.state)}\n\n{heading}: action {found.action}. Each machine by its condition:"
+        f"{printable(found.state)}\n\n{heading}: action {found.action}. Each machine by its "
+        "condition:"
     )
     for part in found.description.split(" | "):
         say(f"  {printable(part)}")

@@ -83,7 +83,8 @@ def read_policy(
 
 def _showing(show: Callable[[str, float | None], None]) -> Callable[[PlanProgress], None]:
     def report(state: PlanProgress) -> None:
-        gain = "" if state.gain is None else f", gain about {amount(state.gain, state.upper)}"
-        show(f"{state.activity}{gain}, bound {amount(state.upper, state.upper)}", state.share)
+        scale = state.gain or state.upper
+        gain = "" if state.gain is None else f", gain about {amount(state.gain, scale)}"
+        show(f"{state.activity}{gain}, bound {amount(state.upper, scale)}", state.share)
 
     return report

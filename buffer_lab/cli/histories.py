@@ -91,7 +91,8 @@ def _by_machine(layout: Layout, option: str, given: list[str] | None) -> Iterato
             )
         if len(words) != len(hidden):
             raise InputError(
-                f"{option}: {name} has {counted(len(hidden), 'hidden machine')}, but '{text}' gives "
+                f"{option}: {name} has {counted(len(hidden), 'hidden machine')}, but '{text}' "
+                "gives "
                 f"{len(words)}. Give one for each, with commas, and 0 for one that is not working."
             )
         yield from zip(hidden, words, strict=True)
@@ -113,7 +114,8 @@ def _with_reading(layout: Layout, g: int, history: History, text: str) -> Histor
     age = read_running_time(layout.line, found[2].strip(), f"The age of a reading of {name}")
     if age > history.age:
         raise InputError(
-            f"The reading {text} of {name} is from before its last job, and so tells nothing. Write "
+            f"The reading {text} of {name} is from before its last job, and so tells nothing. "
+            "Write "
             "none, or check --age."
         )
     return history._replace(reading=int(found[1]) - 1, reading_age=age)
@@ -126,7 +128,8 @@ def _last_job(layout: Layout, g: int, word: str | None) -> str:
     if (word or "").lower() not in _JOBS:
         example = ",".join(["pm"] * keys.machines)
         raise InputError(
-            f"PM and repair leave {layout.names[g]} in different conditions. Say which each machine "
+            f"PM and repair leave {layout.names[g]} in different conditions. Say which each "
+            "machine "
             f"had last, pm or repair, as in --last-job {layout.names[g]}={example}."
         )
     return _JOBS[str(word).lower()]

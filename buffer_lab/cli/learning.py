@@ -176,7 +176,8 @@ def _saved(policy: Policy, path: Path) -> bool:
         save_policy(policy, path)
     except NoTableError:
         tell(
-            f"Warning: {path} was not written, since no table holds this policy. Let the learner save it."
+            f"Warning: {path} was not written, since no table holds this policy. Let the learner "
+            "save it."
         )
         return False
     return True

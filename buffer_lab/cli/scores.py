@@ -42,7 +42,11 @@ def bound_rows(line: Line, gain: float, upper: float | None, bound: Bound | None
     """What no policy can beat, and how far that is from a gain."""
     if upper is None:
         return [("bound", "not known yet: 'buffer-line solve' finds one")]
-    share = f" ({percent(100 * (upper - gain) / abs(gain), 1)})" if abs(gain) > 1e-9 else ""
+    share = (
+        f" ({percent(100 * (upper - gain) / abs(gain), 1)})"
+        if abs(upper - gain) < abs(gain)
+        else ""
+    )
     rows = [
         (
             "proven bound",
@@ -80,14 +84,16 @@ def show_leaderboard(board: Leaderboard) -> None:
     show_table(header, [[cells.get(key, "") for key in header] for cells in rows])
     if board.scores == "simulated":
         say(
-            f"\nIntervals are 95%, from {_effort(board)}, with the same random numbers for every policy."
+            f"\nIntervals are 95%, from {_effort(board)}, with the same random numbers for every "
+            "policy."
         )
         if board.upper is None:
             say("No bound is known yet: 'buffer-line solve' finds one.")
         else:
             upper = amount(board.upper, board.rows[0].gain)
             say(
-                f"No policy earns more than {upper}. A share is 0 for run-to-failure and 1 at that bound."
+                f"No policy earns more than {upper}. A share is 0 for run-to-failure and 1 at that "
+                "bound."
             )
     elif simulated := [row.policy for row in board.rows if row.scores == "simulated"]:
         say(f"\nSimulated, with 95% intervals, since no table holds them: {', '.join(simulated)}.")

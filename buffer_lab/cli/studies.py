@@ -185,7 +185,8 @@ def sensitivity(
         gain = rate(result.gain, line.period, result.gain, 3, result.half_width)
         subject = "g*" if result.scores == "exact" else "the plan's simulated gain"
         say(
-            f"{subject.capitalize() if policy else subject} is {gain}. With one key {percent:g}% better:"
+            f"{subject.capitalize() if policy else subject} is {gain}. With one key {percent:g}% "
+            "better:"
         )
         rows = [
             [
@@ -276,7 +277,8 @@ def _show_sizing(line: Line, found: Sizing) -> None:
         else "under the best simple rule"
     )
     say(
-        f"Against today: {change(*found.change, found.gain, 3)}. Tried: {found.tried:,} choices, {basis}."
+        f"Against today: {change(*found.change, found.gain, 3)}. Tried: {found.tried:,} choices, "
+        f"{basis}."
     )
     if found.within_noise:
         alike = "; ".join(

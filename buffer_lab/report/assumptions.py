@@ -33,7 +33,10 @@ def _of_the_model(line: Line) -> list[str]:
     hidden = [name for name, group in line.groups.items() if group.hidden]
     sight = "Every machine's condition is known, at no cost, in every period."
     if hidden:
-        sight = f"The wear of {joined(hidden)} is known only from readings, if any. Failures show at once."
+        sight = (
+            f"The wear of {joined(hidden)} is known only from readings, if any. Failures show at "
+            "once."
+        )
     return [
         sight,
         "Machines fail independently, and a job ends with the same chance in each of its periods.",
@@ -46,7 +49,10 @@ def _origin(line: Line) -> str:
     files = [path.name for path in line.sources if not is_shipped(path)]
     named = [f"the built-in line '{path.stem}'" for path in line.sources if is_shipped(path)]
     source = joined(files + named) if line.sources else "the program that made this page"
-    return f"The numbers are from {source}, with any changes that were asked for. They count as certain."
+    return (
+        f"The numbers are from {source}, with any changes that were asked for. They count as "
+        "certain."
+    )
 
 
 def _of_a_group(line: Line, name: str, group: Group) -> str:
@@ -58,11 +64,15 @@ def _of_a_group(line: Line, name: str, group: Group) -> str:
     if group.wear and (phases := group.phases):
         return (
             f"{life}. It is a Weibull life of shape {group.wear.shape:.3g}, for which "
-            f"{phases.count} hidden phases stand to within {phases.error:.2%}. The bound is of those."
+            f"{phases.count} hidden phases stand to within {phases.error:.2%}. The bound is of "
+            "those."
         )
     if group.grades == 1:
         return f"{life}. Its failures give no warning."
-    return f"{life}. {sudden_share(group):.0%} of its failures are sudden: they skip the last condition."
+    return (
+        f"{life}. {sudden_share(group):.0%} of its failures are sudden: they skip the last "
+        "condition."
+    )
 
 
 def _of_the_methods(found: Findings) -> list[str]:
@@ -75,10 +85,12 @@ def _of_the_methods(found: Findings) -> list[str]:
             + "."
         ]
     return [
-        f"Gains are simulated, from {estimate.copies} runs of {estimate.periods:,} periods, on random "
+        f"Gains are simulated, from {estimate.copies} runs of {estimate.periods:,} periods, on "
+        "random "
         "numbers that had no part in choosing the policy. ± gives the 95% interval.",
         f"The bound is proven, by {found.plan.bound.describe()}.",
-        f"Money, shares of time and the policy's habits are from {found.policy.periods:,} simulated periods.",
+        f"Money, shares of time and the policy's habits are from {found.policy.periods:,} "
+        "simulated periods.",
         "Each number of crews and each kind of monitoring has a plan of its own. Buffer sizes are "
         "compared under the best simple rule, and improvements under today's plan.",
     ]

@@ -48,7 +48,7 @@ class Watch:
     Attributes:
         belief: the chance of each working condition, or of each phase of a Weibull life.
         look_again: the further running time, in periods at load 1, after which the policy would do
-            `then` if all else stayed as it is. Both are None if it would run the machine to failure.
+            `then` if all else stayed as it is. Both are None if it would wait for a failure.
     """
 
     group: str
@@ -95,7 +95,7 @@ def advise(solution: Solution, observation: Ints) -> Advice:
 
 
 def advise_by_policy(policy: Policy, observation: Ints, histories: Mapping[int, History]) -> Advice:
-    """A plan's action. `histories` has each hidden machine that works, as `copies_ahead` takes them."""
+    """A plan's action. `histories` has each hidden machine that works. See `copies_ahead`."""
     physics = Physics(policy.line)
     layout = physics.layout
     longest = max((min(layout.parameters[g].life, 1e9) for g in histories), default=0)

@@ -250,7 +250,7 @@ class SizeSearch:
         return self._offer([*singles.values(), *joint])
 
     def _neighbours(self) -> Iterator[Choice]:
-        """All exchanges of a step or two. Flows of several lots make the gain uneven in capacity."""
+        """All exchanges of a step or two. Flows of several lots make the gain uneven."""
         units = np.eye(len(self.best), dtype=int)
         moves = [*units, *-units, *(a - b for a, b in itertools.permutations(units, 2))]
         for move, stride in itertools.product(moves, (1, 2)):

@@ -70,7 +70,8 @@ def _belief(physics: Physics, g: int, history: History, wear: Floats, load: floa
     belief = belief * readings[:, history.reading]
     if not belief.any():
         raise InputError(
-            f"{physics.layout.names[g]} cannot be read as {history.reading + 1} so soon after a job, "
+            f"{physics.layout.names[g]} cannot be read as {history.reading + 1} so soon after a "
+            "job, "
             "by the line's wear. Check its age, and the reading's."
         )
     return _after(belief / belief.sum(), wear, history.reading_age / load)

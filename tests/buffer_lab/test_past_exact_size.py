@@ -7,8 +7,8 @@ import pytest
 
 import agents.rules.simulated
 import agents.rules.tuning
-import agents.simulated_scoring
 import agents.training
+import buffer_env.estimate
 from buffer_env import InputError
 from buffer_lab import Comparison, SimulatedComparison
 
@@ -18,7 +18,7 @@ EXACT_WORDS = re.compile(r"gap|exact|optimal|normalised")
 @pytest.fixture(autouse=True)
 def _short_simulations(monkeypatch):
     for module, values in {
-        agents.simulated_scoring: {"COPIES": 20, "PERIODS": 200},
+        buffer_env.estimate: {"COPIES": 20, "PERIODS": 200},
         agents.rules.simulated: {"COPIES": 10, "WARM_UP": 50, "PERIODS": 500},
         agents.rules.tuning: {"_CONSTANT_TRIALS": 2, "_BUFFER_AWARE_TRIALS": 3},
         agents.training: {"_CURVE_POINTS": 2, "_GLANCE": {"periods": 100}},
@@ -70,7 +70,7 @@ def test_a_comparison_is_simulated_in_every_form(run):
         assert own.simulated_difference == pytest.approx(lead)
     with pytest.raises(InputError, match="holds simulated scores"):
         Comparison.load("b.json")
-    assert "holds simulated scores" in run("report factory --comparison b.json", code=2).err
+    assert "another line" in run("report paper --comparison b.json", code=2).err
 
 
 @pytest.mark.parametrize(

@@ -61,8 +61,8 @@ class View:
         masks = given.astype(bool)
         valid = np.zeros(len(given), bool)
         if given.shape[1] == choices * options:
-            some_allowed = masks.reshape(-1, choices, options).any(axis=2).all(axis=1)
-            valid = some_allowed & np.equal(masks, given).all(axis=1)
+            some_allowed = np.all(masks.reshape(-1, choices, options).any(axis=2), axis=1)
+            valid = some_allowed & np.all(masks == given, axis=1)
         if not valid.all():
             row = valid.argmin()
             raise InputError(
