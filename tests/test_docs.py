@@ -8,6 +8,7 @@ import doctest
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -36,6 +37,7 @@ def squeezed(text):
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.name)
 def test_a_pages_examples(page, run, capsys):
     names = {}
+    shutil.copytree(ROOT / "examples", "examples")
     for kind, text in blocks(page):
         if kind == "toml":
             Path(text.splitlines()[0].removeprefix("# ")).write_text(text)

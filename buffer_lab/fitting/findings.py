@@ -100,7 +100,7 @@ def _add_inspections(
     log_end: float | None,
     given: Assumptions,
 ) -> None:
-    has_work = "maintenance" in log.headings
+    has_work = log.inspections_show_work
     steps = {}
     unused = []
     for number, group in groups.items():
@@ -132,7 +132,7 @@ def _add_inspections(
         )
     found.unused += unused
     found.skipped += [each.skipped for each in steps.values()]
-    found.notes += notes.on_inspections(steps, given.load, has_work)
+    found.notes += notes.on_inspections(steps, given.load, has_work or groups.keys() <= jobs.keys())
     for number, group in groups.items():
         fit = fit_inspections(group, steps[group.name], given.method.min_count, jobs.get(number))
         found.fits[group.name] = fit

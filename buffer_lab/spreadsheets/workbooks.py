@@ -1,6 +1,7 @@
 """The records of a workbook's sheets, as they look on the screen."""
 
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 MAX_UNPACKED_BYTES = 2**30
 
+# Calamine leaves these as text. LibreOffice may round 2 hours to 'PT2H0-1M59.999999999S'.
+_ODS_DURATION = re.compile(r"PT(\d{1,9})H0?(-?\d\d?)M(\d\d(?:\.\d+)?)S")
 _BROKEN_ARCHIVE = zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, KeyError
 _BROKEN_XML = ElementTree.ParseError, expat.ExpatError, ValueError
 
@@ -72,6 +75,8 @@ def _values(cells: "CalamineSheet", found: Survey) -> list[list[Any]]:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, str) and value[:2] == "PT" and (parts := _ODS_DURATION.fullmatch(value)):
+        value = timedelta(hours=int(parts[1]), minutes=int(parts[2]), seconds=float(parts[3]))
     if not isinstance(value, timedelta):
         return str(value)
     minutes, seconds = divmod(round(abs(value).total_seconds()), 60)

@@ -50,7 +50,8 @@ def test_wrong_grades_do_not_shorten_the_life(true_life, periods, options):
 
 
 def test_full_load_is_doubted_where_a_slower_stage_rules_it_out():
-    log, form = plant.write(ORDERS, header=plant.JOB_HEADER), LogFormat(events=True)
+    log = plant.write(ORDERS, header=plant.JOB_HEADER)
+    form = LogFormat(events=True)
     even, fast = (
         load_line("paper", {"upstream.nominal_rate": rate, "upstream.max_rate": rate})
         for rate in (2, 4)
@@ -62,11 +63,15 @@ def test_full_load_is_doubted_where_a_slower_stage_rules_it_out():
 
 def test_the_hidden_likelihood_is_the_sum_over_all_paths():
     theta = np.random.default_rng(0).dirichlet(np.ones(5), (3, 5))
-    theta[2, 2:4], theta[2, :2, 2:], theta[2, 4, 2:] = np.eye(5)[2:4], 0, 0
-    grades, batches = [1, 0, 1, 1], Batches(np.array([0.3]), np.array([1]), False)
+    theta[2, 2:4] = np.eye(5)[2:4]
+    theta[2, :2, 2:] = 0
+    theta[2, 4, 2:] = 0
+    grades = [1, 0, 1, 1]
+    batches = Batches(np.array([0.3]), np.array([1]), False)
     arrays = [0, 0, 0], grades[1:], [0, 3], grades[:1], [1.0]
     histories = Histories(batches, *map(np.array, arrays))
-    moves, grading = 0.3 * theta[0] + 0.7 * theta[1], theta[2]
+    moves = 0.3 * theta[0] + 0.7 * theta[1]
+    grading = theta[2]
     total = sum(
         grading[4, path[0]] * moves[path[:-1], path[1:]].prod() * grading[path, grades].prod()
         for path in itertools.product((0, 1), repeat=4)
@@ -81,7 +86,9 @@ def test_the_hidden_likelihood_is_the_sum_over_all_paths():
 
 
 def test_a_noisy_sensor_on_machines_that_wear_steadily():
-    rng, rows, lives = random.Random(0), [], range(80, 120)
+    rng = random.Random(0)
+    rows = []
+    lives = range(80, 120)
     for machine, last in enumerate(lives):
         grades = [min(max(int(4 * (t / last) ** 2 + rng.gauss(1, 0.7)), 1), 4) for t in range(last)]
         rows += [[t, "upstream", machine, grade, "", 1] for t, grade in enumerate(grades)]
@@ -93,7 +100,8 @@ def test_a_noisy_sensor_on_machines_that_wear_steadily():
 
 def test_a_failure_that_was_none():
     rows = plant.graded(plant.in_a_row(40), 1500, misgrading=0.05)
-    true_life, rng = life(fit(plant.write(rows))).value, random.Random(0)
+    true_life = life(fit(plant.write(rows))).value
+    rng = random.Random(0)
     for row in rows:
         row[3] = "D" if row[3] == "4" and rng.random() < 0.1 else row[3]
     fitted = fit(plant.write(rows))
@@ -217,7 +225,9 @@ def test_work_orders_that_cannot_carry_a_fit(paper):
 @pytest.mark.parametrize("kind", ["true grades", "misgraded", "work orders"])
 def test_the_margins_of_the_means_cover_the_truth(kind):
     # benchmarks/fit_margins.py measures this closely. Here a margin half as wide would fail.
-    wear, covered, widths = plant.in_a_row(12), [], []
+    wear = plant.in_a_row(12)
+    covered = []
+    widths = []
     for seed in range({"true grades": 120, "misgraded": 40, "work orders": 20}[kind]):
         if kind == "work orders":
             fitted = fit_orders(plant.work_orders(wear, 200, seed, pm_age=15))
@@ -281,7 +291,8 @@ def test_pm_on_worn_machines_is_no_disagreement():
 
 def test_lives_that_no_chain_of_four_conditions_fits(run):
     fitted = fit_orders(plant.work_orders(lambda rng: rng.randint(90, 110), 3000))
-    ax, curves = plots.survival_curves(fitted, new_axes()), fitted.survival["upstream"]
+    ax = plots.survival_curves(fitted, new_axes())
+    curves = fitted.survival["upstream"]
     observed, model, bar = (line.get_ydata() for line in ax.lines)
     assert (list(observed), list(model)) == (list(curves.observed), list(curves.fitted))
     assert bar[0] - bar[1] > 0.3

@@ -18,7 +18,8 @@ JOBS = {"preventive": {"success": 0.4}, "corrective": {"success": 0.6}}
 @pytest.fixture(scope="module")
 def workshop(tmp_path_factory):
     """The line with one crew, so that machines often wait, and a simulated log of it."""
-    line, log = load_line("workshop", {"crews": 1}), tmp_path_factory.mktemp("log") / "log.csv"
+    line = load_line("workshop", {"crews": 1})
+    log = tmp_path_factory.mktemp("log") / "log.csv"
     simulate(line, get_policy(line, "threshold:3,4,3"), 8000, seed=0).trajectory.to_log(log)
     return line, log
 
@@ -92,7 +93,10 @@ def test_jobs_that_do_not_renew_need_a_base_that_says_so(workshop):
 def test_work_orders_after_imperfect_pm():
     # PM leaves the machine in its third condition, so the life after it is half as long.
     base = load_line("paper", {"upstream.preventive.restores": [0, 0, 1, 0]})
-    rng, rows, end, conditions = np.random.default_rng(0), [], 0, 4
+    rng = np.random.default_rng(0)
+    rows = []
+    end = 0
+    conditions = 4
     for _ in range(400):
         age = rng.geometric(4 / 60, conditions).sum()
         work, conditions = ("corrective", 4) if age <= 50 else ("preventive", 2)
@@ -116,7 +120,8 @@ def test_a_base_in_a_plants_units(run):
     )
     result = run("fit log.csv --base plant --events --graded --out a.toml --json").json
     assert result["summary"]["press"]["mean_life"]["hours"]["value"] == pytest.approx(200, rel=0.1)
-    base, fitted = load_line("plant"), load_line("a.toml")
+    base = load_line("plant")
+    fitted = load_line("a.toml")
     press = fitted.groups["press"]
     assert plant.mean_life(press.wear_loaded) == pytest.approx(200, rel=0.1)
     assert press.corrective.success == pytest.approx(plant.CORRECTIVE, rel=0.2)

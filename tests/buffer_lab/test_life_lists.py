@@ -230,6 +230,7 @@ def test_what_the_headings_leave_open(clean):
     as_in_r = [[age, event + 1, entry] for age, event, entry in ROWS]
     form = {"columns": {"time": "x", "event": "y"}, "statuses": {1: "suspended", 2: "failed"}}
     assert figures(fit_list(as_in_r, ["x", "y", "entry"], **form)) == clean
+    assert "had no age" in fit_list([*ROWS, ["", 0, 0]]).warnings[0]
     at_once = fit_list([*ROWS, [0, 1, 0]])
     assert (figures(at_once), at_once.rows_left_out) == (clean, {"failed at age 0": [302]})
     assert "age 0" in at_once.warnings[0]

@@ -10,7 +10,8 @@ from buffer_env import InputError
 from buffer_lab import LogFormat, fit
 
 ROWS = plant.inspections(200, loads=(1,))
-MONDAY, SHIFT = datetime(2025, 1, 6, 6), timedelta(hours=8)
+MONDAY = datetime(2025, 1, 6, 6)
+SHIFT = timedelta(hours=8)
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +63,8 @@ def test_a_shifts_end_is_no_time_zone(clean, spelling):
 )
 def test_time_zones(clean, offsets, spelling):
     def when(period):
-        ahead, moment = offsets[period % len(offsets)], MONDAY + timedelta(hours=period)
+        ahead = offsets[period % len(offsets)]
+        moment = MONDAY + timedelta(hours=period)
         local = moment.replace(tzinfo=UTC).astimezone(timezone(timedelta(hours=ahead)))
         return spelling.format(local, ahead)
 
@@ -105,7 +107,8 @@ def test_a_shift_lasts_as_long_where_periods_are_shorter(length, a_day, hours):
     def day(period):
         return MONDAY + timedelta(period // a_day)
 
-    names, form = ("early", "late", "night"), {"length": length, "working_hours": hours}
+    names = ("early", "late", "night")
+    form = {"length": length, "working_hours": hours}
     by_name = fit_with(lambda p: f"{day(p):%Y-%m-%d} {names[p % a_day]}", **form)
     assert by_name.line == fit_with(lambda p: day(p) + p % a_day * SHIFT, **form).line
     assert "Each shift was taken to last 8h" in str(by_name.notes)

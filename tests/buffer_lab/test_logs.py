@@ -55,7 +55,8 @@ def test_an_untidy_european_sheet(clean):
     rows = [[], header]
     for period, side, machine, condition, work, load in ROWS:
         condition = f"{condition},0" if condition.isdigit() else condition.lower()
-        work, load = work.replace("none", "").title(), str(load).replace(".", ",")
+        work = work.replace("none", "").title()
+        load = str(load).replace(".", ",")
         rows += [
             ["oiled; ok", f"{period},0", side.upper(), machine, condition, work, load],
             [""] * 7,
@@ -282,7 +283,8 @@ def test_a_column_for_each_machine(run, clean):
 
 
 def test_all_missing_columns_and_all_unknown_words_are_named_at_once():
-    header, jobs = ["No", "Area", "Asset", "Type", "Start"], ["Planned", "Stoppage", "Oiling"]
+    header = ["No", "Area", "Asset", "Type", "Start"]
+    jobs = ["Planned", "Stoppage", "Oiling"]
     rows = [[i, "up", "P-1", job, 10 * i] for i, job in enumerate(jobs)]
     plant.write([[], header, *rows], header=["Maintenance history", "", "", "", ""])
     remedy = "No, Area, Asset, Type, Start.*period=NAME,subsystem=NAME,machine=NAME,maintenance="

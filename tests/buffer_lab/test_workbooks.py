@@ -41,7 +41,7 @@ def test_a_formula_with_no_value_is_never_0():
     life = fit(calculated, log_format=UPSTREAM).summary["upstream"].mean_life
     assert life.value == pytest.approx(8.45, abs=0.005)
     true_zeros = edited(source, lambda xml: xml.replace(' fullCalcOnLoad="1"', ""))
-    assert fit(true_zeros, log_format=UPSTREAM).rows_used
+    assert "every load is 0" in fit(true_zeros, log_format=UPSTREAM).warnings[0]
 
 
 def test_a_last_row_of_formulas_is_not_lost():
@@ -101,3 +101,33 @@ for log in "XFD1800.xlsx", "XFD1000000.xlsx":
         print(error)
 """
     assert re.findall(r"reaches to cell (\w+)", python(program).stdout) == ["XFD1800", "XFD1000000"]
+
+
+def test_an_ods_file_has_the_same_durations_and_limits():
+    def write(*more):
+        def cell(value, column):
+            if column == 0 and not isinstance(value, str):
+                return f'office:value-type="time" office:time-value="PT{8 * value}H00M00S"/>'
+            return f'office:value-type="string"><text:p>{value}</text:p></table:table-cell>'
+
+        rows = [
+            "".join(f"<table:table-cell {cell(value, i)}" for i, value in enumerate(row))
+            for row in (plant.HEADER, *ROWS)
+        ]
+        body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows) + "".join(more)
+        spaces = " ".join(f'xmlns:{name}="urn:{name}"' for name in ("office", "table", "text"))
+        with zipfile.ZipFile("log.ods", "w") as file:
+            file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+            file.writestr("META-INF/manifest.xml", "<manifest/>")
+            table = f'<table:table table:name="Log">{body}</table:table>'
+            file.writestr("content.xml", f"<office:body {spaces}>{table}</office:body>")
+        return "log.ods"
+
+    form = LogFormat(period_length="8h")
+    assert fit(write(), log_format=form).line == fit(plant.write(ROWS)).line
+    repeated = (
+        '<table:table-row table:number-rows-repeated="9000"><table:table-cell office:value="1" '
+        'office:value-type="float" table:number-columns-repeated="9000"/></table:table-row>'
+    )
+    with pytest.raises(InputError, match="past the limit"):
+        fit(write(repeated), log_format=form)

@@ -15,7 +15,8 @@ SMALL = {"upstream.machines": 1, "downstream.machines": 1, "buffer.capacity": 1}
 
 def test_the_papers_counts_and_the_labels():
     export("paper", "paper.npz")
-    matrix, arrays = sparse.load_npz("paper.npz"), np.load("paper.npz")
+    matrix = sparse.load_npz("paper.npz")
+    arrays = np.load("paper.npz")
     assert (matrix.shape, matrix.nnz) == ((31_329, 3969), 1_121_481)
     assert arrays["state_labels"][-1] == "uPM_PM_dPM_PM_k8"
     assert (arrays["action"][2], arrays["action_labels"][2]) == (2, "NN_PN")
@@ -26,11 +27,13 @@ def test_both_formats_hold_the_oracles_numbers(seed):
     line = any_line(seed)
     oracle = Oracle(line)
     export(line, "a.npz"), export(line, "a.drn")
-    arrays, matrix = dict(np.load("a.npz")), sparse.load_npz("a.npz").toarray()
+    arrays = dict(np.load("a.npz"))
+    matrix = sparse.load_npz("a.npz").toarray()
     blocks = Path("a.drn").read_text().split("\taction a")[1:]
     assert len(blocks) == len(matrix)
     for pair, block in enumerate(blocks):
-        state, action = tuple(arrays["observations"][arrays["state"][pair]]), arrays["action"][pair]
+        state = tuple(arrays["observations"][arrays["state"][pair]])
+        action = arrays["action"][pair]
         reward, following = oracle.period(oracle.decide(state, action))
         chances = {oracle.number[other]: chance for other, chance in following.items()}
         assert {i: p for i, p in enumerate(matrix[pair]) if p} == pytest.approx(chances)

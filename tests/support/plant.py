@@ -20,7 +20,8 @@ IDLE = [
     [0, 0, 0.85, 0.1, 0.05],
     [0, 0, 0, 0.9, 0.1],
 ]
-PREVENTIVE, CORRECTIVE = 0.6, 0.3
+PREVENTIVE = 0.6
+CORRECTIVE = 0.3
 
 
 def inspections(periods, seed=0, loads=(0, 0.25, 0.5, 1), gaps=(1,), log_stops=False):
@@ -28,14 +29,19 @@ def inspections(periods, seed=0, loads=(0, 0.25, 0.5, 1), gaps=(1,), log_stops=F
 
     Work starts only at an inspection. With `log_stops`, each period of a stop has one.
     """
-    rng, rows = random.Random(seed), []
+    rng = random.Random(seed)
+    rows = []
     for machine in "A", "B":
-        condition, due, work, load = "1", 0, "none", 1
+        condition = "1"
+        due = 0
+        work = "none"
+        load = 1
         for period in range(periods):
             if period >= due or (log_stops and condition in ("D", "PM")):
                 wants_pm = condition == "PM" or (condition in ("3", "4") and rng.random() < 0.2)
                 work = "corrective" if condition == "D" else "preventive" if wants_pm else "none"
-                load, due = rng.choice(loads), period + rng.choice(gaps)
+                load = rng.choice(loads)
+                due = period + rng.choice(gaps)
                 rows.append([period, "upstream", machine, condition, work, load])
             if work != "none":
                 success, stays = (CORRECTIVE, "D") if work == "corrective" else (PREVENTIVE, "PM")
@@ -56,9 +62,12 @@ def graded(wear, periods, seed=0, machines=4, misgrading=0, gap=1, pm_grade=None
 
     PM starts on reading `pm_grade`, or after `pm_age` running periods.
     """
-    rng, rows = random.Random(seed), []
+    rng = random.Random(seed)
+    rows = []
     for machine in range(machines):
-        condition, age, work = "1", 0, "none"
+        condition = "1"
+        age = 0
+        work = "none"
         for period in range(periods):
             if not period % gap:
                 grade = condition
@@ -72,13 +81,15 @@ def graded(wear, periods, seed=0, machines=4, misgrading=0, gap=1, pm_grade=None
                 condition, work = ("1", "none") if rng.random() < success else (stays, work)
                 age = 0
             elif condition != "D":
-                [condition], age = rng.choices("1234D", wear[int(condition) - 1]), age + 1
+                [condition] = rng.choices("1234D", wear[int(condition) - 1])
+                age = age + 1
     return rows
 
 
 def work_orders(life, periods, seed=0, machines=4, pm_age=math.inf):
     """A row for each job, under JOB_HEADER. `life` is a wear matrix, or draws a life from `rng`."""
-    rng, rows = random.Random(seed), []
+    rng = random.Random(seed)
+    rows = []
 
     def until(success):
         return 1 + int(math.log(1 - rng.random()) / math.log(1 - success))

@@ -70,6 +70,7 @@ class _Fit:
         counts = steps.counts()
         self._group = group
         self._misgraded = steps.misgraded
+        self._gap = steps.usual_gap
         self._starts = counts.counts.sum(axis=(0, 2))
         self._idled = counts.counts.sum(axis=2).T @ (1 - counts.batches.load) > self._starts / 100
         self._effective = _effective_counts(counts, min_count, not steps.has_load)
@@ -167,7 +168,8 @@ class _Fit:
         # Observed information holds only at the maximum, so there the padding is added afterwards.
         if isinstance(self.evidence, Histories):
             possible = pick(self.free[matrix, row] * 1.0) > 0
-            return np.asarray(np.sqrt(error**2 + 2 * possible / self._effective[matrix, row] ** 2))
+            periods = self._effective[matrix, row] * (self._gap if row < self._group.working else 1)
+            return np.asarray(np.sqrt(error**2 + 2 * possible / periods**2))
         return error
 
     def _estimate(self, key: str, matrix: int, row: int, pick: Any) -> Estimate:

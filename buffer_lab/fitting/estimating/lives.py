@@ -43,7 +43,7 @@ def lives_in(steps: Steps, grading: Floats) -> Lives:
         return np.where(counts > 0, sums / np.maximum(counts, 1), overall) @ grading.T
 
     loads = steps.batches.load[steps.batch]
-    usual = gap[running].mean() if running.any() else 1
+    usual = steps.usual_gap
     share = by_age(steps.serviced, age, steps.end, inspected, 0)
     return Lives(
         data=LifeData.from_new(age[last][is_life], (steps.end == w)[last][is_life]),

@@ -110,6 +110,7 @@ class Steps:
         self.start = decided[usable]
         self.end = following[usable]
         self.gap = gap[usable]
+        self.usual_gap = float(gap[usable & running].mean()) if len(seen) else 1.0
         self.ends_ungraded = np.roll(ungraded, -1)[usable]
         self.opens = (stopped | ~np.roll(usable, 1))[usable]
         self.serviced = np.roll(decided > failed, -1)[usable]

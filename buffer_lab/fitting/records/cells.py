@@ -106,16 +106,16 @@ class Cells:
             texts = self.first_rows(name)
             if not (errors := sorted(filter(is_error, texts), key=texts.__getitem__)):
                 continue
-            found = f"row {texts[errors[0]]}: the {name} column has cells with errors: "
-            found += f"{listed(errors)}."
+            row = f"row {texts[errors[0]]}"
+            found = f"the {name} column has cells with errors: {listed(errors, 5)}."
             if any(error.startswith(UNCALCULATED) for error in errors):
                 raise InputError(
-                    f"{found} Such a formula has no calculated value. Open the file in a "
+                    f"{row}: {found} Such a formula has no calculated value. Open the file in a "
                     "spreadsheet, recalculate it (Ctrl+Shift+F9 in LibreOffice), and save it."
                 )
             if name not in ("condition", "load"):
-                raise InputError(f"{found} Mend them in the spreadsheet, and save it again.")
-            self.notes.append(f"Warning: from {found} Their {name} counts as not known.")
+                raise InputError(f"{row}: {found} Mend them in the spreadsheet, and save it again.")
+            self.notes.append(f"Warning: from {row} on, {found} Their {name} counts as not known.")
 
     def where(self, name: str, test: Callable[[str], object]) -> Bools:
         """The rows whose text in this column passes the test."""
@@ -132,6 +132,13 @@ class Cells:
         if which.any():
             self.left_out[reason] += np.sort(self.rows["row"][which]).tolist()
             self.rows = self.rows[~which]
+
+    def check_any(self, records: str) -> None:
+        """Refuse a table that has no rows, or of which all were left out."""
+        if len(self.rows):
+            return
+        why = "".join(f" Its row {rows[0]} {reason}." for reason, rows in self.left_out.items())
+        raise InputError(f"has no {records} below its header.{why} Check the file and --subsystem.")
 
     def first_rows(self, name: str, which: Bools | slice = slice(None)) -> FirstRows:
         """The texts that a column still has."""

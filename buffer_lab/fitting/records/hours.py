@@ -8,7 +8,9 @@ from dateutil import parser
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 
-HOUR, DAY, WEEK = 3600, 86_400, 604_800
+HOUR = 3600
+DAY = 86_400
+WEEK = 604_800
 
 _DAY_NAMES = parser.parserinfo()
 _CLOCK = r"(\d\d?)(?:[:.]([0-5]\d))?"

@@ -139,7 +139,8 @@ def _languages(shortened: bool) -> list[_Language]:
         for context in "format", "stand-alone":
             for width in "wide", "abbreviated":
                 names |= {_key(name): n for n, name in locale.months[context][width].items()}
-            for width in "wide", "abbreviated", "short", "narrow":
+            # A lone letter is more often a shift, but Romanian spreadsheets write weekdays so.
+            for width in "wide", "abbreviated", "narrow" if code == "ro" else "short":
                 days |= {_key(name) for name in locale.days[context][width].values()}
         names |= {without_accents(name): number for name, number in names.items()}
         days |= set(map(without_accents, days))

@@ -93,8 +93,7 @@ class _File(Cells):
         self._translate_statuses()
         self._translate_ages()
         self._leave_out_what_tells_nothing()
-        if not len(self.rows):
-            raise InputError("has no lives below its header. Check the file and --subsystem.")
+        self.check_any("lives")
         roles = (f"the {name} from '{text}'" for name, text in self.headings.items() if text)
         self.notes.insert(0, f"Each row was read as a life: {', '.join(roles) or 'its age'}.")
         self.notes += doubts_about(self.headings, self.unused)
@@ -109,6 +108,11 @@ class _File(Cells):
             ("is a total", set(filter(SUMMARY.search, worded))),
         ):
             self.leave_out(self.among("age", texts), reason)
+        if ageless := self.left_out.get("has no age"):
+            self.notes.append(
+                f"Warning: {counted(len(ageless), 'row')} had no age, such as row {ageless[0]}. A "
+                "unit that has not failed needs its age so far, or the life comes out too short."
+            )
         for name in "subsystem", "event", "censored":
             self.leave_out(self.where(name, SUMMARY.fullmatch), "is a total")
         if "subsystem" in self.headings:

@@ -44,6 +44,7 @@ class LogTable:
 
     table: Table
     of_jobs: list[bool]
+    inspections_show_work: bool
     notes: list[str]
 
 
@@ -83,7 +84,8 @@ def read_log_table(
         orders = listed([str(path) for path in itertools.compress(sources.paths, of_jobs)])
         notes.append(f"With no column of conditions, {orders} gave work orders.")
     _check_alike(sources.paths, tables, of_jobs)
-    return LogTable(_joined(tables, constants), of_jobs, list(dict.fromkeys(notes)))
+    show_work = any({"condition", "maintenance"} <= table.headings.keys() for table in tables)
+    return LogTable(_joined(tables, constants), of_jobs, show_work, list(dict.fromkeys(notes)))
 
 
 def _read(path: Path, form: LogFormat, needs_subsystem: bool, one_of_several: bool) -> Table:

@@ -56,6 +56,7 @@ class Log(Cells):
             self.hours = self.clock.hours
             super().__init__(read.table)
             self.notes += read.notes
+            self.inspections_show_work = read.inspections_show_work
             self.tidy(form.columns.get("period", "period"))
             self._translate_all()
             self._check_files_follow()
@@ -76,9 +77,7 @@ class Log(Cells):
     def _translate_all(self) -> None:
         form = self._form
         translate_subsystems(self, list(self._groups), self._chosen, form.sides)
-        if not len(self.rows):
-            what = "jobs" if form.events else "inspections"
-            raise InputError(f"has no {what} below its header. Check the file and --subsystem.")
+        self.check_any("jobs" if form.events else "inspections")
 
         self.check_errors("period", "end", "machine", "maintenance")
         machines: dict[str, int] = {}
@@ -141,6 +140,11 @@ class Log(Cells):
             self.notes.append(
                 f"A load above the nominal rate counts as 1 ({counted(len(above), 'row')}, such as "
                 f"row {above[0]})."
+            )
+        if self.rows["load"].max() == 0:
+            self.notes.append(
+                "Warning: every load is 0. If they are formulas, recalculate the spreadsheet "
+                "(Ctrl+Shift+F9 in LibreOffice), and save it again."
             )
         self.rows["load"] = np.minimum(self.rows["load"], 1)
 
