@@ -102,7 +102,7 @@ class LineModel:
                 post = self.assembly.posts[g].take(within_level)
                 local_actions.append(table.take(layout.configurations[g] * len(table) + post))
             pattern = self.assembly.pattern.take(within_level)
-            return np.ravel(layout.join_action(*local_actions, pattern=pattern))
+            return np.ravel(layout.join_action(*local_actions, pattern=pattern)).astype(np.int32)
 
         return np.concatenate(in_pieces(at, layout.levels, len(self.assembly.pattern)))
 

@@ -139,7 +139,7 @@ class GroupLayout:
         labels = [str(grade + 1) for grade in range(self.failed_condition)]
         labels += ["D", "PM", "CM", UNREAD]
         self.labels = tuple(labels[: self.occurring.max() + 1])
-        self.works = np.isin(np.arange(len(self.labels)), working)
+        self.works = np.array([condition in working for condition in range(len(self.labels))])
         self.started = np.arange(len(self.labels))
         self.started[self.failed_condition] = self.repair_condition
         if self.has_pm:

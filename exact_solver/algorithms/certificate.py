@@ -37,8 +37,11 @@ class Certificate(NamedTuple):
             part = np.subtract(best[piece], bias[piece], out=best[piece])
             return part.min(), part.max()
 
-        found = np.array(in_pieces(extremes, len(bias)))  # Unlike Python's, its extremes keep NaN.
-        return cls(float(found.min()), float(found.max()), bias, choice, best, iterations)
+        (lower, upper), *others = in_pieces(extremes, len(bias))
+        for least, most in others:  # Unlike Python's, NumPy's extremes keep a NaN.
+            lower = np.minimum(lower, least)
+            upper = np.maximum(upper, most)
+        return cls(float(lower), float(upper), bias, choice, best, iterations)
 
     @property
     def width(self) -> float:

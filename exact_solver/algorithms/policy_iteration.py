@@ -4,6 +4,8 @@ A policy with transitions P = S E is evaluated as a correction to the last bias:
 
     (I - (1 - leak) P) step = T h - h,        h <- h + step
 
+It is solved on the decisions, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E.
+
 With no leak that is exact. `step_control` chooses the leak, and how exactly to solve. Neither can
 affect the result, because the iteration ends on the certificate.
 """
@@ -79,6 +81,9 @@ def policy_iteration(
         if changes or not chain:
             choice = improved
             chain = process.chain(choice)
-        step = control.solve(chain, residual)
-        bias = plus(step, bias, out=step)
+        minus(residual, control.gain, out=residual)
+        expected = chain.expect(residual)
+        bias = plus(residual, bias, out=residual)
         del residual
+        plus(bias, chain.select(control.solve(chain, expected)), out=bias)
+        minus(bias, float(bias[0]), out=bias)

@@ -34,7 +34,8 @@ class Hints:
     An algorithm makes one for its run, and each preconditioner updates it.
     """
 
-    mass: Floats | None = None  # Roughly the long-run distribution, by state.
+    # Gives roughly the long-run distribution, by state. A large line need not store that.
+    mass: Callable[[], Floats] | None = None
     sweeps_stalled: bool = False  # Whether sweeps alone have proved too slow.
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.krylov import gmres, norm
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints, Operator
-from exact_solver.numerics import Floats, minus, plus
+from exact_solver.numerics import Floats
 
 LEAST_LEAK = 1e-9
 _NEAR = 0.01  # A factor for the first leak, if the first bias is that of a similar process.
@@ -66,19 +66,20 @@ class StepControl:
         error = max(share * self._narrowest, self._least_error)
         self._reduction = max(error / width, 1e-10)
 
-    def solve(self, chain: Chain, residual: Floats) -> Floats:
-        """The step in the bias (states,), which is 0 at the start. It uses up `residual`."""
-        minus(residual, (self._best_lower + self._best_upper) / 2, out=residual)
-        while (step := self._attempt(chain, residual)) is None:
+    @property
+    def gain(self) -> float:
+        """The best estimate of g so far."""
+        return (self._best_lower + self._best_upper) / 2
+
+    def solve(self, chain: Chain, expected: Floats) -> Floats:
+        """c x on the decisions, up to a constant, where (I - c E S) x = `expected`."""
+        while (solution := self._attempt(chain, expected)) is None:
             self._spare = None
             self._leak = 30 * max(self._leak, 1 - self._discount)
-        return step
+        return solution
 
-    def _attempt(self, chain: Chain, residual: Floats) -> Floats | None:
-        """Solved on the decisions, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E.
-
-        None if the leak is too small for a solution, as it can be with several recurrent classes.
-        """
+    def _attempt(self, chain: Chain, expected: Floats) -> Floats | None:
+        """None if the leak is too small for a solution, as with several recurrent classes."""
         discount = min(self._discount, 1 - self._leak)
 
         def apply(values: Floats) -> Floats:
@@ -87,15 +88,12 @@ class StepControl:
             result += values
             return result
 
-        expected = chain.expect(residual)
         solution = gmres(apply, self._preconditioner(chain, discount), expected, self._reduction)
         if discount > 1 - _SAFE_LEAK:
             allowed = max(10 * self._reduction, _SPOILT) * norm(expected)
             if not norm(apply(solution) - expected) <= allowed:
                 return None
-        step = chain.select(discount * (solution - solution[0]))
-        plus(step, residual, out=step)
-        return minus(step, float(step[0]), out=step)
+        return discount * (solution - float(solution[0]))
 
     def _preconditioner(self, chain: Chain, discount: float) -> Operator:
         """It serves twice for one policy, unless the line is slow. Then a new one is better."""

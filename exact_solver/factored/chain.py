@@ -16,6 +16,7 @@ from exact_solver.factored.slow_moves import SlowMoves
 from exact_solver.numerics import Floats, Ints, each, kernel, pieces
 
 _MOST_SWEEPS = 50  # For one system. After that, the coarse correction joins in.
+_MOST_KEPT = 2**22  # States. A longer distribution is computed again when it is needed.
 
 
 class Structure:
@@ -104,14 +105,15 @@ class FactoredChain:
         It refines `hints.mass`, so a solve that needs more rounds gets better weights.
         """
         periods = 4 if hints.mass is None else 1
-        mass = self.decide(np.ones(self.states) if hints.mass is None else hints.mass)
+        mass = self.decide(np.ones(self.states) if hints.mass is None else hints.mass())
         for _ in range(periods):
             if sweep_back:
                 mass = np.abs(mass + sweep_back(self.decide(self.move(mass)) - mass))
                 mass = mass / max(mass.mean(), 1e-300) + 1e-3
-            hints.mass = None  # So that two are never held at once.
-            hints.mass = self.move(mass)
-            mass = self.decide(hints.mass)
+            hints.mass = functools.partial(self.move, mass)
+            if self.states <= _MOST_KEPT:
+                hints.mass = functools.partial(np.asarray, hints.mass())
+            mass = self.decide(hints.mass())
         return mass
 
 

@@ -37,7 +37,7 @@ class _Members(NamedTuple):
 class Lumps(NamedTuple):
     """The lumps of a process, which serve for all of its policies."""
 
-    lump: Ints  # (decisions,)
+    within_cell: Ints  # (the decisions of a level,) each one's lump among those of its cell.
     first_lump: Ints  # (levels,) the first lump of each level's cell.
     classes: Ints  # (G,) how many counts of failed machines are told apart.
     following: Floats  # (G, R, classes) the next count of failed machines, by row.
@@ -68,15 +68,17 @@ class Lumps(NamedTuple):
             within_cell = within_cell[..., None] * count + failed
         within_cell = within_cell.take(factors.combination).repeat(factors.patterns)
         size = math.prod(cells) * math.prod(classes)
-        kind = np.min_scalar_type(size)
-        lump = first_lump.astype(kind)[:, None] + within_cell.astype(kind)
-        return cls(lump.ravel(), first_lump, np.array(classes), following, size, reach)
+        return cls(within_cell, first_lump, np.array(classes), following, size, reach)
 
     def precondition(
         self, factors: Factors, chosen: Ints | slice, mass: Floats, discount: Floats
     ) -> Preconditioner:
         """For I - diag(discount) P, given a rough long-run `mass` to weigh the decisions with."""
-        lump = self.lump[chosen].astype(np.intp)
+        numbers = np.arange(factors.decisions) if isinstance(chosen, slice) else chosen
+        level = numbers // len(self.within_cell)
+        lump = self.first_lump.take(level)
+        lump += self.within_cell.take(numbers - level * len(self.within_cell))
+        del numbers, level
         included = np.sign(discount)
         weight = np.maximum(mass, 1e-100) * included
         totals = np.zeros(self.size)
