@@ -20,7 +20,7 @@ def commands() -> Iterator[Result]:
         5, partial(command, ROOT, "solve"), partial(subprocess.run, imports, check=True)
     )
     yield ratio("`buffer-line solve` / bare imports", *times, "<=", 3)
-    times = today_and_before(2, "solve", NUMBA_CACHE_DIR="empty")
+    times = today_and_before(3, "solve", NUMBA_CACHE_DIR="empty")
     yield ratio(f"the first `buffer-line solve`, today / {SECOND}", *times, "<=", 1)
     for name, grid in SWEEPS.items():
         today, before = today_and_before(1, "sweep", "three-stage", "--vary", grid)

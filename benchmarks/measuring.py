@@ -48,15 +48,17 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def alternating(rounds: int, *works: Callable[[], Any], own_clock: bool = False) -> list[float]:
+def alternating(
+    rounds: int, *works: Callable[[], Any], own_clock: bool = False, warm_up: bool = True
+) -> list[float]:
     """Each work's median seconds. They take turns, so that a slow spell hits all alike.
 
-    With `own_clock`, a work returns its seconds.
+    With `own_clock`, a work returns its seconds. With `warm_up`, a first round does not count.
     """
     times: list[list[float]] = [[] for _ in works]
-    for _ in range(1 + rounds):
-        for own, work in zip(times, works, strict=True):
+    for _ in range(warm_up + rounds):
+        for taken, work in zip(times, works, strict=True):
             started = time.perf_counter()
             result = work()
-            own.append(result if own_clock else time.perf_counter() - started)
-    return [statistics.median(own[1:]) for own in times]  # The first round warms up.
+            taken.append(result if own_clock else time.perf_counter() - started)
+    return [statistics.median(taken[warm_up:]) for taken in times]

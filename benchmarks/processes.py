@@ -25,4 +25,7 @@ def command(tree: Path, *arguments: str, **variables: str) -> None:
 def today_and_before(rounds: int, *arguments: str, **variables: str) -> list[float]:
     """A command's median seconds today, and in the last release."""
     trees = ROOT, released(SECOND)
-    return alternating(rounds, *(partial(command, tree, *arguments, **variables) for tree in trees))
+    for tree in trees:  # This writes bytecode, and compiles the solver.
+        command(tree, "solve", "workshop")
+    works = (partial(command, tree, *arguments, **variables) for tree in trees)
+    return alternating(rounds, *works, warm_up=False)

@@ -31,8 +31,10 @@ def count() -> int:
     """
     if _alone.get():
         return 1
-    limits = [_cores(), *(library.num_threads for library in _blas_libraries())]
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if outermost == "1":
+        return 1
+    limits = [_cores(), *(library.num_threads for library in _blas_libraries())]
     if outermost.isdecimal():
         limits.append(int(outermost))
     return min(limit for limit in limits if limit)

@@ -83,11 +83,12 @@ def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:
 
 
 def _in_series(lines: Sequence[Line]) -> list[list[Row]]:
+    longest = min(_SERIES_LINES, (len(lines) + 1) // 2)  # A few lines still keep two cores busy.
     series: list[list[Row]] = []
     states = 0
     for line in lines:
         states += line.states
-        if not series or len(series[-1]) == _SERIES_LINES or states > _SERIES_STATES:
+        if not series or len(series[-1]) == longest or states > _SERIES_STATES:
             series.append([])
             states = line.states
         series[-1].append({"line": line})

@@ -37,7 +37,8 @@ def _in_threads(streams: Sequence[Stream], source: str | None) -> Finished:
 
     def work() -> None:
         try:
-            threads.each(drain, streams)
+            # Studies list their lines from small to large, and the largest should not start last.
+            threads.each(drain, reversed(streams))
             news.put(None)
         except BaseException as error:
             news.put(error)

@@ -35,8 +35,10 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, matrix: Floats) -> Self:
         """From a dense matrix."""
-        row, target = np.nonzero(matrix)
-        return cls(np.searchsorted(row, np.arange(len(matrix) + 1)), target, matrix[row, target])
+        height, width = matrix.shape
+        entries = (matrix != 0).ravel().nonzero()[0]  # Far quicker than in two dimensions.
+        start = entries.searchsorted(np.arange(height + 1) * width)
+        return cls(start, entries - entries // width * width, matrix.take(entries))
 
 
 class _Axis(NamedTuple):

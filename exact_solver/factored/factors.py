@@ -73,18 +73,21 @@ class Factors:
     def upgrades(self) -> Ints:
         """For each configuration from the highest down: those with one more job, and then a 0."""
         sizes = self.configuration.shape
-        every_state = np.unravel_index(self.combination, sizes)
+        combination = self.combination[::-1]
+        every_state = np.unravel_index(combination, sizes)
         columns = []
         for g, (group, state) in enumerate(zip(self.groups, every_state, strict=True)):
             more = group.one_more
             states = np.arange(len(more))[:, None]
             is_new = more != np.hstack([states, more[:, :-1]])
             leaps = is_new * (more - states) * math.prod(sizes[g + 1 :])
-            columns += [self.configuration.take(self.combination + leap[state]) for leap in leaps.T]
-        found = np.stack([*columns, np.zeros_like(self.combination)], axis=1, dtype=np.int32)
-        listed = found > np.arange(len(found))[:, None]
+            columns += [self.configuration.take(combination + leap[state]) for leap in leaps.T]
+        found = np.zeros((len(combination), len(columns) + 1), np.int32)
+        for i, column in enumerate(columns):
+            found[:, i] = column
+        listed = found > np.arange(len(found), dtype=np.int32)[::-1, None]
         listed[:, -1] = True
-        return found[::-1][listed[::-1]].astype(np.uint32)
+        return found.take(listed.ravel().nonzero()[0]).view(np.uint32)
 
 
 def distinct(keys: Ints, size: int) -> tuple[Ints, Ints]:
