@@ -56,7 +56,8 @@ class Certificate(NamedTuple):
         )
 
 
-Observer = Callable[[Certificate], None]  # It is shown each iteration's certificate.
+# It is shown each iteration's certificate. It may keep all but `residual`, which is then used up.
+Observer = Callable[[Certificate], None]
 Algorithm = Callable[[DecisionProcess, Observer], Certificate]
 
 

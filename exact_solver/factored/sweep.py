@@ -150,7 +150,9 @@ def _sweep(steps: _Steps, matrix: _Matrix, rhs: Floats, x: Floats) -> None:
     for step in range(len(steps.order)):
         i = steps.order[step]
         total = rhs[i]
-        for e in range(start[i], start[i + np.uint32(1)]):
+        e = np.uint64(start[i + np.uint32(1)])
+        while e != start[i]:  # Staying comes last, because it waits for the step before.
+            e -= np.uint64(1)
             total += chance[e] * x[target[e]]
         x[i] = total * steps.scale[step]
 
