@@ -22,7 +22,7 @@ def _reading(flag: str, metavar: str | None, text: str) -> Any:
 
 def fit(
     log: Annotated[
-        list[Path], Argument(metavar="LOG...", help="CSV, TSV or xlsx files. Several are one log.")
+        list[Path], Argument(metavar="LOG", help="CSV, TSV or xlsx files. Several are one log.")
     ],
     base: Annotated[
         str, Option(metavar="LINE", help="The line that gives costs, rates and the buffer.")

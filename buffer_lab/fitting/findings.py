@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from buffer_env import InputError
-from buffer_lab.fitting.estimating.combining import combined
+from buffer_lab.fitting.estimating.combining import Combined
 from buffer_lab.fitting.estimating.groups import GroupFit, LifeData, Lives, NamedGroup
 from buffer_lab.fitting.estimating.inspections import fit_inspections
 from buffer_lab.fitting.estimating.jobs import Jobs
@@ -111,17 +111,18 @@ def _add_inspections(
             steps[group.name] = Steps(rows, group, given.load, given.stops_logged, has_work)
             unused.append(steps[group.name].unused)
             continue
-        both, gave_way = combined(
-            rows, jobs[number].rows, group.working, None if given.scrapped else log_end
-        )
-        steps[group.name] = Steps(both, group, given.load, True, True)
+        both = Combined(rows, jobs[number].rows, group)
+        if log_end is not None:
+            both.run_until(log_end, given.scrapped)
+        found.notes += both.notes
+        steps[group.name] = Steps(both.rows, group, given.load, stops_logged=True, has_work=True)
         # A job's row stands in each of its periods, and is accounted for with the jobs.
         inspections = set(rows["row"].tolist())
         for reason, numbers in steps[group.name].unused.items():
             if left := sorted(inspections.intersection(numbers)):
                 unused.append({reason: left})
-        if gave_way.any():
-            unused.append({"falls within a work order": rows["row"][gave_way].tolist()})
+        if both.gave_way:
+            unused.append({"falls within a work order": both.gave_way})
     if not any(len(each.gap) for each in steps.values()):
         reason, numbers = max(
             merged([log.left_out, *unused]).items(), key=lambda pair: len(pair[1])

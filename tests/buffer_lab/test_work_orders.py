@@ -276,3 +276,21 @@ def test_overlapping_rows_are_one_job_in_any_order():
     rng.shuffle(pieces)
     expected = fit(write_orders(ORDERS), log_format=EVENTS).line
     assert fit(write_orders(pieces), log_format=EVENTS).line == expected
+
+
+def test_inspected_units_that_are_scrapped_or_retired():
+    rows = plant.graded(plant.in_a_row(60), 100, machines=300)
+    ends = {row[2]: row[0] for row in reversed(rows) if row[3] == "D"}
+    rows = [row for row in rows if row[0] <= ends.get(row[2], 100)]
+    files = plant.write_apart(rows, 30)
+    scrapped = fit(files, log_format=LogFormat(events=True, scrapped=True))
+    inspected_daily = fit(plant.write(rows))
+    assert life(scrapped).value == pytest.approx(life(inspected_daily).value, rel=0.01)
+    assert scrapped.warnings == ()
+    assert "pass --scrapped" in str(fit(files).warnings)
+
+    rows = plant.graded(plant.in_a_row(60), 3000)
+    retired = [row for row in rows if row[2] != "M0" or row[0] < 100]
+    fitted = fit(plant.write_apart(retired, 10))
+    assert life(fitted).low < 60 < life(fitted).high
+    assert "out of service" in fitted.warnings[0]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from buffer_env.arrays import Bools, Floats
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.fitting.estimating.groups import JOBS, LifeData, Lives, NamedGroup
 from buffer_lab.fitting.records.words import CORRECTIVE, MAINTENANCE, NONE
 from buffer_lab.text import counted, listed
@@ -55,12 +55,7 @@ class Jobs:
         closed = length[kept & ~last]
         if len(closed) >= 20 and (gone := last & kept & (length > 3 * closed.max())).any():
             kept &= ~gone
-            places = listed([f"row {number}" for number in rows["row"][gone]])
-            self.notes.append(
-                f"Warning: {counted(int(gone.sum()), 'machine')} of {self._group.name} had no job "
-                "for over three times the longest life, up to the log's end. That time was left "
-                f"out, as if out of service (after {places})."
-            )
+            self.notes.append(out_of_service(self._group.name, rows["row"][gone], "life"))
         length = np.where(length > 1e-9, length, failed * _SHORTEST_LIFE)
         data = LifeData.from_new(length[kept], failed[kept])
         return Lives.at_one_load(data, kind[kept], load, self._group.working)
@@ -75,11 +70,7 @@ class Jobs:
                 "used. If failed units are repaired or replaced at once, leave the option out."
             ]
         if not scrapped and repair.any() and last[repair].all():
-            return [
-                f"Warning: no unit of {name} appears again after a failure. Each was taken to be "
-                "repaired and to run until the log ends, so the life may be far too long. If a "
-                "unit ends at its failure, pass --scrapped."
-            ]
+            return [never_again(name)]
         return []
 
     def _without(self, rows: NDArray[Any], which: Bools, reason: str) -> NDArray[Any]:
@@ -103,3 +94,21 @@ class Jobs:
         firsts = np.flatnonzero(~joins)
         rows["end"][firsts] = np.fmax.reduceat(rows["end"], firsts)
         return self._without(rows, joins, "is part of the job before it")
+
+
+def never_again(group: str) -> str:
+    """The warning for a log that looks like one of scrapped units."""
+    return (
+        f"Warning: no unit of {group} appears again after a failure. Each was taken to be repaired "
+        "and to run until the log ends, so the life may be far too long. If a unit ends at its "
+        "failure, pass --scrapped."
+    )
+
+
+def out_of_service(group: str, last_rows: Ints, longest: str) -> str:
+    """The warning for machines that fall silent for over three times the `longest` of something."""
+    return (
+        f"Warning: {counted(len(last_rows), 'machine')} of {group} had no row for over three times "
+        f"the longest {longest}, up to the log's end. That time was left out, as if out of service "
+        f"(after {listed([f'row {number}' for number in last_rows])})."
+    )
