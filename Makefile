@@ -4,7 +4,7 @@ OLDEST := .venv-oldest
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 INSTALL := $(BIN)/python $(PIP_INSTALL) -e
 
-.PHONY: run test test-oldest lint benchmark benchmark-quick
+.PHONY: run test test-oldest lint docs benchmark benchmark-quick
 
 run: .venv/installed
 	$(BIN)/buffer-line solve
@@ -21,6 +21,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build/html
+
 benchmark: .venv/installed-peers
 	$(BIN)/python benchmarks/run.py
 
@@ -36,6 +39,10 @@ $(BIN)/python:
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[rl,multi-agent,render,dask,dev]"
+	@touch $@
+
+.venv/installed-docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[docs]"
 	@touch $@
 
 .venv/installed-peers: pyproject.toml | $(BIN)/python

@@ -22,7 +22,10 @@ SUM_TOLERANCE = 5e-7
 
 
 class Frozen(BaseModel):
-    """A table of keys. A key that is left out does not show."""
+    """A table of keys. A key that is left out does not show.
+
+    The manual's page of keys is made from the fields' descriptions.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
@@ -36,9 +39,9 @@ class Frozen(BaseModel):
         return iter(self)
 
 
-def optional(default: Any = None) -> Any:
+def optional(description: str, default: Any = None) -> Any:
     """A field that is written only where it differs from its default."""
-    return Field(default, exclude_if=lambda value: value == default)
+    return Field(default, description=description, exclude_if=lambda value: value == default)
 
 
 def _number(value: object) -> object:

@@ -47,14 +47,33 @@ class Line(Frozen):
     numbers and their groups' names are: the line's own name is only a label.
     """
 
-    name: Annotated[str, Field(max_length=300)] = "line"
-    period: f.Duration | None = optional()
-    flow: Literal["buffered", "through"] = optional("buffered")
-    lot_size: f.Items | Literal["auto"] | None = optional()
-    revenue_per_item: f.Money
-    crews: _Crews = optional()
-    callout_cost: Annotated[f.Money, f.CLEAR] = optional(0.0)
-    stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_DECISIONS)]
+    name: Annotated[str, Field(max_length=300)] = Field(
+        "line", description="A label. A file's line is named after the file."
+    )
+    period: f.Duration | None = optional(
+        "How long a period is. Every other time needs it. It rescales no rate or running cost."
+    )
+    flow: Literal["buffered", "through"] = optional(
+        'With "through", items pass straight on. With "buffered", each rests a period in each '
+        "buffer.",
+        "buffered",
+    )
+    lot_size: f.Items | Literal["auto"] | None = optional(
+        'The items in a lot, or "auto". Left out, it is 1, or "auto" if a rate is a fraction.'
+    )
+    revenue_per_item: f.Money = Field(
+        description="Earned for each item that leaves the last stage."
+    )
+    crews: _Crews = optional(
+        'How many jobs can go on at once. Left out it is "unlimited", which also lifts the limit '
+        "of a base."
+    )
+    callout_cost: Annotated[f.Money, f.CLEAR] = optional(
+        "The cost of a period with any job in it. Results count it as maintenance.", 0.0
+    )
+    stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_DECISIONS)] = Field(
+        description="Tables `[[stages]]`, in the order of flow."
+    )
     _sources: tuple[Path, ...] = ()
 
     def model_post_init(self, context: Any) -> None:

@@ -49,14 +49,20 @@ class Maintenance(Frozen):
     """
 
     period: SkipJsonSchema[timedelta | None] = _period()
-    duration: f.Duration | None = optional()
-    job_cost: Annotated[f.Money, f.CLEAR] | None = optional()
-    success: Annotated[float, Field(gt=0, le=1, allow_inf_nan=False), f.SHARE] = Field(
-        default_factory=_success
+    duration: f.Duration | None = optional(
+        "The job's mean length, in place of `success`. A job shorter than a period takes one."
     )
-    cost: f.Money = Field(default_factory=_cost)
+    job_cost: Annotated[f.Money, f.CLEAR] | None = optional(
+        "The whole job's mean cost, in place of `cost`."
+    )
+    success: Annotated[float, Field(gt=0, le=1, allow_inf_nan=False), f.SHARE] = Field(
+        default_factory=_success, description="The chance, above 0, that a period ends the job."
+    )
+    cost: f.Money = Field(default_factory=_cost, description="The cost of a period of the job.")
     restores: tuple[f.Probability, ...] | None = Field(
-        None, exclude_if=lambda chances: chances is None or not any(chances[1:])
+        None,
+        description="The chance of each working condition after the job. Left out, it is new.",
+        exclude_if=lambda chances: chances is None or not any(chances[1:]),
     )
 
     @model_validator(mode="after")
@@ -80,10 +86,17 @@ class Wear(Frozen):
     the machine wears through grades, and the share `sudden` of failures come before the last.
     """
 
-    mtbf: f.Duration | None = optional()
-    scale: f.Duration | None = optional()
-    shape: Annotated[float, Field(allow_inf_nan=False), f.CLEAR] | None = optional()
-    sudden: Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), f.SHARE] = 0
+    mtbf: f.Duration | None = optional(
+        'The mean life of a new machine with no PM. It is running time: "1d" is 24 hours of work.'
+    )
+    scale: f.Duration | None = optional("The scale of a Weibull life, in place of `mtbf`.")
+    shape: Annotated[float, Field(allow_inf_nan=False), f.CLEAR] | None = optional(
+        f"The shape of a Weibull life, from {LEAST_SHAPE} to {MOST_SHAPE}. Left out, the machine "
+        "wears through grades."
+    )
+    sudden: Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), f.SHARE] = Field(
+        0, description="The share of failures that strike before the last grade has worn through."
+    )
 
     @property
     def mean_life(self) -> timedelta:
@@ -126,8 +139,12 @@ class Inspection(Frozen):
     With chance `misgrading` it is one grade off: either way alike, or the only way that there is.
     """
 
-    cost: Annotated[f.Money, f.CLEAR]
-    misgrading: Annotated[float, Field(ge=0, allow_inf_nan=False), f.SHARE] = 0
+    cost: Annotated[f.Money, f.CLEAR] = Field(
+        description="The cost of a reading. At 0 it is a sensor, which reads in every period."
+    )
+    misgrading: Annotated[float, Field(ge=0, allow_inf_nan=False), f.SHARE] = Field(
+        0, description="The chance, below 1, that a reading is one grade off."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -200,20 +217,43 @@ class Group(Frozen):
     """
 
     period: SkipJsonSchema[timedelta | None] = _period()
-    name: f.Name | None = optional()
-    machines: Annotated[int, Field(ge=1, le=1000), f.WHOLE]
-    nominal_rate: f.Items
-    max_rate: f.Items = Field(default_factory=lambda given: given.get("nominal_rate"))
+    name: f.Name | None = optional(
+        "As for a stage. Left out, it is the group's position: 1, 2, ..."
+    )
+    machines: Annotated[int, Field(ge=1, le=1000), f.WHOLE] = Field(
+        description="How many there are."
+    )
+    nominal_rate: f.Items = Field(
+        description="The items that a machine moves in a period at load 1."
+    )
+    max_rate: f.Items = Field(
+        default_factory=lambda given: given.get("nominal_rate"),
+        description="The most that it moves: `nominal_rate`, unless you give less.",
+    )
     operating_cost: Annotated[
         tuple[f.Money, ...], Field(max_length=99), BeforeValidator(_one_or_several)
-    ]
-    preventive: Annotated[Maintenance | None, BeforeValidator(_none_for_no_pm)] = None
-    corrective: Maintenance
-    wear: Wear | None = optional()
-    wear_loaded: f.WearMatrix = Field(default_factory=_wear_loaded)
-    wear_idle: f.WearMatrix = Field(default_factory=_no_wear)
+    ] = Field(
+        description="The cost of a period at load 1 in each working condition, from new on. A "
+        "Weibull life has one number."
+    )
+    preventive: Annotated[Maintenance | None, BeforeValidator(_none_for_no_pm)] = Field(
+        None, description='PM, as a job. With "none", or left out, the machines have no PM.'
+    )
+    corrective: Maintenance = Field(description="The repair of a failed machine, as a job.")
+    wear: Wear | None = optional("The life in a plant's units, in place of `wear_loaded`.")
+    wear_loaded: f.WearMatrix = Field(
+        default_factory=_wear_loaded,
+        description="The chances of going from a row's condition to a column's in a period at load "
+        "1. The last condition is failed, and its row is 0, ..., 0, 1.",
+    )
+    wear_idle: f.WearMatrix = Field(
+        default_factory=_no_wear, description="The same at load 0. Left out, nothing wears at rest."
+    )
     inspection: _Sight = Field(
-        default_factory=_inspection, exclude_if=lambda inspection: inspection == "always"
+        default_factory=_inspection,
+        description='How conditions are seen: "always", "never", or by an inspection. Left out, it '
+        'is "always", or "never" for a Weibull life.',
+        exclude_if=lambda inspection: inspection == "always",
     )
 
     @property
@@ -319,17 +359,25 @@ class Group(Frozen):
 class Buffer(Frozen):
     """The store after a stage: items that it holds, and cost per item and period."""
 
-    capacity: Annotated[int, Field(ge=0, le=10**12), f.WHOLE]
-    holding_cost: f.Money
+    capacity: Annotated[int, Field(ge=0, le=10**12), f.WHOLE] = Field(
+        description='The most items that it holds. 0 needs the flow "through".'
+    )
+    holding_cost: f.Money = Field(description="The cost of an item in it for a period.")
 
 
 class Stage(Frozen):
     """Groups of machines side by side, and the buffer that they fill."""
 
-    name: f.Name
-    can_pause: bool = optional(False)
-    buffer: Buffer | None = optional()
-    groups: Annotated[tuple[Group, ...], Field(min_length=1)]
+    name: f.Name = Field(
+        description="Up to 40 characters, without a point, a comma or an equals sign. It may not "
+        "be another stage's, or a key such as `buffer`."
+    )
+    can_pause: bool = optional("Whether the policy may stop the stage for a period.", False)
+    buffer: Buffer | None = optional("The buffer after the stage. All but the last have one.")
+    groups: Annotated[tuple[Group, ...], Field(min_length=1)] = Field(
+        description="Tables `[[stages.groups]]`, for unlike machines. A stage with one group may "
+        "hold that group's keys itself."
+    )
 
     @property
     def named_groups(self) -> dict[str, Group]:
