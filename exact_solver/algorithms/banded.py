@@ -15,14 +15,15 @@ def factorise(band: Floats, leak: Floats) -> None:
     size = len(band)
     reach = band.shape[1] // 2
     for i in range(size):
-        ahead = min(reach, size - 1 - i)
+        within = reach if i + reach < size else size - 1 - i
+        ahead = within
         while ahead and band[i, reach + ahead] == 0:
             ahead -= 1
         pivot = leak[i]
         for j in range(ahead):
             pivot += band[i, np.uint64(reach + 1 + j)]
         band[i, reach] = pivot
-        for below in range(1, min(reach + 1, size - i)):
+        for below in range(1, within + 1):
             if band[i + below, reach - below] > 0:
                 band[i + below, reach - below] = factor = band[i + below, reach - below] / pivot
                 leak[i + below] += factor * leak[i]

@@ -158,7 +158,9 @@ def certain_chain(structure: Structure, choice: Ints) -> FactoredChain:
 
     def select(values: Floats) -> Floats:
         by_state = np.empty(len(decision_of))
-        each(lambda states: _select(decision_of[states], values, by_state[states]), stretches)
+        each(
+            lambda part: values.take(decision_of[part], out=by_state[part], mode="clip"), stretches
+        )
         return by_state
 
     def decide(mass: Floats) -> Floats:
@@ -202,12 +204,6 @@ def independent_chain(
         return (along_each_axis(matrices, mass) * pauses[:, None]).ravel()
 
     return FactoredChain(structure, slice(None), select, decide)
-
-
-@kernel(lean=True)
-def _select(decision_of: Ints, by_decision: Floats, by_state: Floats) -> None:
-    for state in range(len(decision_of)):
-        by_state[state] = by_decision[decision_of[state]]
 
 
 @kernel(lean=True)

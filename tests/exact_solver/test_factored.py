@@ -8,6 +8,7 @@ from small_lines import general_line
 
 from buffer_env import threads
 from exact_solver import evaluate, numerics, solve
+from exact_solver.algorithms import krylov
 from exact_solver.factored import axes
 from exact_solver.factored.expectation import Expectation
 from exact_solver.model import LineModel
@@ -45,6 +46,7 @@ def test_every_choice_of_axes_gives_the_joint_matrix(seed, monkeypatch):
 def test_no_digit_depends_on_the_number_of_threads(line, monkeypatch):
     whole = solve(line)
     monkeypatch.setattr(numerics, "PIECE", 512)
+    monkeypatch.setattr(krylov, "LONG", 100)
     found = []
     for count in 1, 3:
         monkeypatch.setattr(threads, "count", lambda count=count: count)
@@ -53,3 +55,14 @@ def test_no_digit_depends_on_the_number_of_threads(line, monkeypatch):
         found.append([optimum.gain, optimum.bias, optimum.policy.table, distribution])
     np.testing.assert_equal(*found)
     assert found[0][0] == pytest.approx(whole.gain, rel=1e-8)
+
+
+@pytest.mark.parametrize("long", [1, 10**6])
+def test_gmres_stays_accurate_through_a_deep_and_ill_conditioned_solve(long, monkeypatch):
+    monkeypatch.setattr(krylov, "LONG", long)
+    monkeypatch.setattr(krylov, "_FIRST_BYTES", 0)
+    monkeypatch.setattr(numerics, "PIECE", 512)
+    diagonal = np.repeat(np.logspace(-6, 0, 60), 50)
+    rhs = np.random.default_rng(0).normal(size=len(diagonal))
+    found = krylov.gmres(lambda x: diagonal * x, np.copy, rhs, 1e-9)
+    assert np.linalg.norm(diagonal * found - rhs) < 1e-8 * np.linalg.norm(rhs)

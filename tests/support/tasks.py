@@ -53,7 +53,7 @@ def compile_something():
     """Compile one of the product's kernels for types that no cache has."""
     import numpy as np
 
-    from exact_solver.factored.chain import _select
+    from exact_solver.factored.chain import _decide
 
-    _select(np.zeros(1, np.int8), np.zeros(1, np.int8), np.zeros(1, np.int8))
+    _decide(np.zeros(1, np.int8), np.zeros(1, np.int8), np.zeros(1, np.int8))
     time.sleep(0.5)  # So that the other worker gets a task too.
