@@ -41,12 +41,12 @@ def _count(name: str) -> tuple[float, float]:
 
     line = line_of(name)
 
-    def count_tree(rows: Any, _grid: Any, tree: Any, *_: Any) -> None:
-        lengths = np.diff(rows.start)
-        for first, last, vectors, *_ in tree.layers:
-            operations.append(2 * LANES * int(vectors) * int(lengths[tree.row[first:last]].sum()))
-        states = line.states * tree.levels / (line.buffer.capacity + 1)
-        traffic.append(8 * states + 16 * len(tree.decision))
+    def count_tree(tables: Any, tree: Any, *_: Any) -> None:
+        _, levels, _, layers, _, row, decision, _ = tree
+        lengths = np.diff(tables[0])
+        for first, last, vectors, *_ in layers:
+            operations.append(2 * LANES * int(vectors) * int(lengths[row[first:last]].sum()))
+        traffic.append(8 * line.states * levels / (line.buffer.capacity + 1) + 16 * len(decision))
 
     with (
         watched(expectation, "_apply", count_tree),

@@ -137,7 +137,7 @@ class Physics:
 
 def _extremes(group: Group, layout: GroupLayout) -> Floats:
     failed = layout.failed_condition
-    extremes = np.tile(np.eye(len(layout.labels)), (2, 1, 1))
+    extremes = np.eye(len(layout.labels))[None].repeat(2, axis=0)
     extremes[:, : failed + 1, : failed + 1] = group.wear_loaded, group.wear_idle
     during = {"preventive": layout.pm_condition, "corrective": layout.repair_condition}
     for key, job in group.jobs.items():

@@ -118,10 +118,9 @@ def _longest_jump(level: Ints, targets: Ints) -> int:
     """Of one buffer, given its `level` (levels,) and the next levels (levels, decisions of one)."""
 
     def longest(piece: slice) -> int:
-        following = level.take(targets[piece])
-        rise = following.max(axis=1) - level[piece]
-        fall = level[piece] - following.min(axis=1)
-        return int(max(rise.max(), fall.max()))
+        jumps = level.take(targets[piece])
+        jumps -= level[piece, None]
+        return int(max(jumps.max(), -jumps.min()))
 
     return max(in_pieces(longest, *targets.shape))
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from exact_solver.factored.axes import Axes, Rows, whole_vectors
+from exact_solver.factored.axes import Axes, whole_vectors
 from exact_solver.factored.factors import distinct
 from exact_solver.factored.lanes import LANES, combine, spread, transpose
 from exact_solver.numerics import Floats, Ints, each, kernel, pieces
@@ -23,6 +23,8 @@ _WEIGHT = 4  # The work for a place in the grid, against that for an entry in a 
 _TILE = 32  # Steps that use a stretch of their parents while it is in the cache.
 _SQUARE = LANES * LANES
 _BY_STATE = np.empty(0, np.uint32)
+
+_Ends = tuple[Floats, Ints, Floats]  # The states' numbers, where they are, and the decisions'.
 
 
 class _Tree(NamedTuple):
@@ -42,24 +44,12 @@ class _Tree(NamedTuple):
     position: Ints  # and where each one's result is.
 
 
-class _Grid(NamedTuple):
-    """Where the states' numbers are: by state, or by decision if `decision_of` is not empty."""
-
-    place: Ints
-    occupant: Ints
-    decision_of: Ints
-
-
-class _Ends(NamedTuple):
-    by_state: Floats
-    by_decision: Floats
-
-
 class Expectation:
     """For some `decisions` of a process, which it numbers from 0 in their order."""
 
     def __init__(self, axes: Axes, decisions: Ints | slice) -> None:
         self._axes = axes
+        self._tables = *axes.rows, axes.place, axes.occupant
         next_level = axes.next_level[decisions]
         self.count = len(next_level)
         ranges = pieces(axes.levels, _WEIGHT * len(axes.occupant))
@@ -77,22 +67,22 @@ class Expectation:
 
     def of_values(self, values: Floats, decision_of: Ints = _BY_STATE) -> Floats:
         """E h, from (states,) to (decisions,). With `decision_of`, h is values[decision_of]."""
-        ends = _Ends(_writable(values), np.empty(self.count))
-        self._run(ends, decision_of, is_transposed=False)
-        return ends.by_decision
+        result = np.empty(self.count)
+        self._run((_writable(values), decision_of, result), is_transposed=False)
+        return result
 
     def of_mass(self, mass: Floats) -> Floats:
         """nu E, from (decisions,) to (states,)."""
-        ends = _Ends(np.empty(self._axes.levels * len(self._axes.place)), _writable(mass))
-        self._run(ends, _BY_STATE, is_transposed=True)
-        return ends.by_state
+        result = np.empty(self._axes.levels * len(self._axes.place))
+        self._run((result, _BY_STATE, _writable(mass)), is_transposed=True)
+        return result
 
-    def _run(self, ends: _Ends, decision_of: Ints, is_transposed: bool) -> None:
-        grid = _Grid(self._axes.place, self._axes.occupant, decision_of)
+    def _run(self, ends: _Ends, is_transposed: bool) -> None:
         allocate = np.zeros if is_transposed else np.empty
 
         def apply(tree: _Tree) -> None:
-            _apply(self._axes.rows, grid, tree, allocate(tree.size), ends, is_transposed)
+            # Numba takes plain tuples in half the time, which a small line notices.
+            _apply(self._tables, tree[:], ends, allocate(tree.size), is_transposed)
 
         each(apply, self._trees)
 
@@ -150,13 +140,12 @@ def _grow(axes: Axes, levels: slice, decisions: Ints, numbers: Ints) -> _Tree:
 
 @kernel(lean=True)
 def _apply(
-    rows: Rows, grid: _Grid, tree: _Tree, memory: Floats, ends: _Ends, is_transposed: bool
+    tables: tuple[Any, ...], tree: tuple[Any, ...], ends: _Ends, memory: Floats, is_transposed: bool
 ) -> None:
     """From states to decisions. Transposed, it takes the same steps backward on a zeroed memory."""
-    start, target, chance = rows
-    place, occupant, decision_of = grid
+    start, target, chance, place, occupant = tables
     first_level, levels, _, layers, parent, row, decision, position = tree
-    by_state, by_decision = ends
+    by_state, decision_of, by_decision = ends
     origin: Any = -np.int64(memory.ctypes.data // 8) & LANES - 1  # Where a cache line begins.
 
     if is_transposed:

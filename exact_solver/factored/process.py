@@ -28,14 +28,14 @@ class FactoredProcess:
 
     def decision_values(self, bias: Floats) -> Floats:
         """r + E h for every decision."""
-        values = self._expectation.of_values(bias)
+        values = self._expected(bias)
         return plus(values, self.factors.reward, out=values)
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         """The Bellman update. Without a current choice, a tie starts no job and no pause."""
         if self.holding_time > 1:  # Only `foresee` needs the decisions' values afterwards.
             return self.best_of(self.decision_values(bias), current, tie)
-        return self.best_of(self._expectation.of_values(bias), current, tie, self.factors.reward)
+        return self.best_of(self._expected(bias), current, tie, self.factors.reward)
 
     def best_of(
         self, values: Floats, current: Ints | None, tie: float, reward: Floats | None = None
@@ -76,6 +76,11 @@ class FactoredProcess:
         after_decisions = states.reshape(self.factors.levels, -1).copy()
         _follow_upgrades(self.factors.upgrades, after_decisions)
         return self._expectation.of_mass(after_decisions.repeat(self.factors.patterns) * 1.0) > 0
+
+    def _expected(self, bias: Floats) -> Floats:
+        if bias[-1] == 0 and not bias.any():  # As in the first update of any method.
+            return np.zeros(self.factors.decisions)
+        return self._expectation.of_values(bias)
 
     @functools.cached_property
     def _expectation(self) -> Expectation:
