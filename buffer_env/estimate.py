@@ -31,7 +31,8 @@ from buffer_env.rollout import Record, Rollout, periods_in_a_chunk
 
 Progress = Callable[[int, int], None]  # The periods done and due, over all copies.
 
-COPIES, PERIODS = 250, 8000
+COPIES = 250
+PERIODS = 8000
 _DRIFT = 1.75  # In half-widths. A steady run drifts this far about once in 1,500.
 _LEAST_STEPS = 100_000  # Periods of all copies. A shorter simulation has no pilot.
 _WORTH_THREADS = 50_000

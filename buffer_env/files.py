@@ -61,7 +61,8 @@ def _detect_encoding(content: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    even, odd = content[:2000:2], content[1:2000:2]
+    even = content[:2000:2]
+    odd = content[1:2000:2]
     if odd.count(0) > len(odd) / 2:
         return "utf-16-le"
     if even.count(0) > len(even) / 2:

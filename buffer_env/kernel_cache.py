@@ -65,7 +65,8 @@ class _Files:
             content = self._path(digest, key).read_bytes()
         except OSError:
             return None
-        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        checksum = content[:_CHECKSUM_BYTES]
+        payload = content[_CHECKSUM_BYTES:]
         if checksum != hashlib.sha256(payload).digest():
             return None
         saved_key, compiled = pickle.loads(payload)

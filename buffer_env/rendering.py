@@ -15,7 +15,12 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import true_conditions
 from buffer_env.line.units import legible
 
-_MARGIN, _BOX, _GAP, _ROW, _TOP, _TITLE = 24, 176, 240, 64, 48, 22
+_MARGIN = 24
+_BOX = 176
+_GAP = 240
+_ROW = 64
+_TOP = 48
+_TITLE = 22
 _NARROW_GAP = 152  # Between the stages of a line that has more than two.
 _INK, _WORKING, _FAILED, _PM, _STOCK = "#1c2430", "#e9edf2", "#f3b48c", "#a9d3ef", "#0072b2"
 _WAITING, _PAUSED, _QUIET = "#d55e00", "#f7edb0", "#6b7685"

@@ -42,7 +42,9 @@ def _stamp(file: Path) -> Stamp | None:
 
 
 def _read_sources() -> tuple[dict[str, str], dict[str, Stamp | None]]:
-    digests, stamps, running = {}, {}, hashlib.sha256()
+    digests = {}
+    stamps = {}
+    running = hashlib.sha256()
     for package in PACKAGES:
         for file in sorted((_ROOT / package).rglob("*.py"), key=Path.as_posix):
             stamp = _stamp(file)

@@ -35,7 +35,8 @@ _NOISELESS_WEIGHT = 16  # In the loss, beside 1 for the noisy output.
 _MOST_REPLAY_BYTES = 2**29
 _FOLLOW = 0.05  # How fast the weights that act follow those that learn.
 _RECENCY = 5  # The result weighs update t as t ** (_RECENCY - 1).
-_WHIM, _WHIM_PERIODS = 0.3, 8
+_WHIM = 0.3
+_WHIM_PERIODS = 8
 
 
 class DeepAfterstate:

@@ -49,14 +49,17 @@ class DifferentialQ:
         self._settings = epsilon, patience, eta
         physics = Physics(line)
         self._layout = layout = physics.layout
-        self._world, self._options = packing.pack(physics), _options(layout)
+        self._world = packing.pack(physics)
+        self._options = _options(layout)
         self._rng = np.random.default_rng(seed)
         self._values, self._visits = np.zeros((2, layout.states * layout.patterns))
         self.steps = 0
 
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
-        layout, gain = self._layout, 0.0
-        copies, report = packing.new_copies(layout, _COPIES), packing.new_report(layout, _COPIES)
+        layout = self._layout
+        gain = 0.0
+        copies = packing.new_copies(layout, _COPIES)
+        report = packing.new_report(layout, _COPIES)
         actions, made = np.zeros((2, _COPIES), np.int64)  # Action 0 makes decision 0 at the start.
         line = self._world, layout.compiled_numbering(), copies, actions, report
         tables = self._options, self._values, self._visits
@@ -68,7 +71,8 @@ class DifferentialQ:
             pause()
 
     def policy(self) -> PolicyTable:
-        layout, actions = self._layout, np.empty(self._layout.states, np.int32)
+        layout = self._layout
+        actions = np.empty(self._layout.states, np.int32)
         doubted = np.tile(_idles(layout), layout.levels) & (self._visits < _TRUSTED)
         _fill_greedy(self._options, np.where(doubted, -np.inf, self._values), actions)
         return PolicyTable(layout, actions)
@@ -82,13 +86,14 @@ def _idles(layout: Layout) -> Bools:
 
 
 def _options(layout: Layout) -> _Options:
-    every, found = np.arange(layout.configurations.shape[1]), []
-    for own in np.array_split(every, 1 + len(every) * layout.actions // _MASK_ENTRIES_AT_ONCE):
-        which, action = np.nonzero(layout.masks(*layout.configurations[:, own]))
-        states = layout.configurations[:, own[which]]
+    every = np.arange(layout.configurations.shape[1])
+    found = []
+    for part in np.array_split(every, 1 + len(every) * layout.actions // _MASK_ENTRIES_AT_ONCE):
+        which, action = np.nonzero(layout.masks(*layout.configurations[:, part]))
+        states = layout.configurations[:, part[which]]
         distinct = layout.legal_action(states, layout.to_bits(action)) == action
         decision = layout.decision((*[0] * layout.buffers, *states), action)
-        found.append(np.array([own[which], decision, action], np.uint32)[:, distinct])
+        found.append(np.array([part[which], decision, action], np.uint32)[:, distinct])
     configuration, decision, action = np.hstack(found).copy()
     first = np.searchsorted(configuration, np.arange(len(every) + 1)).astype(np.uint32)
     return _Options(first, decision, action, len(every) * layout.patterns)
@@ -97,13 +102,15 @@ def _options(layout: Layout) -> _Options:
 @kernel(lean=True)
 def _greedy(options: _Options, values: Floats, state: int) -> tuple[float, int, int, int]:
     """A state's best value and its option, its level's first decision, and its configuration."""
-    level, own = divmod(np.uint32(state), np.uint32(len(options.first) - 1))
-    base, best, chosen = np.uint64(level * options.per_level), -np.inf, options.first[own]
-    for option in range(options.first[own], options.first[own + 1]):
+    level, configuration = divmod(np.uint32(state), np.uint32(len(options.first) - 1))
+    base = np.uint64(level * options.per_level)
+    best = -np.inf
+    chosen = options.first[configuration]
+    for option in range(options.first[configuration], options.first[configuration + 1]):
         value = values[base + options.decision[option]]
         chosen = option if value > best else chosen
         best = max(best, value)
-    return best, int(np.int64(chosen)), int(np.int64(base)), int(own)
+    return best, int(np.int64(chosen)), int(np.int64(base)), int(configuration)
 
 
 @kernel(lean=True)
@@ -118,13 +125,14 @@ def _learn(
     draws: Floats,
 ) -> float:
     """A step for each row of `draws`. `made` holds the decision of each copy's next action."""
-    (epsilon, patience, eta), (world, numbering, copies, actions, report) = settings, line
+    epsilon, patience, eta = settings
+    world, numbering, copies, actions, report = line
     for start in range(0, len(draws), len(made)):
         own_draws = draws[start : start + len(made)]
         sampling.advance(world, copies, None, actions, own_draws, report)
         for i in range(len(own_draws)):
             state = sampling.state_number(numbering, copies, i)
-            best, option, base, own = _greedy(options, values, state)
+            best, option, base, configuration = _greedy(options, values, state)
             p = np.uint64(made[i])
             delta = report[1][packing.REWARD, i] - gain + best - values[p]
             change = delta * (patience / (patience + visits[p]))
@@ -133,8 +141,8 @@ def _learn(
             gain += eta * change
             coin = own_draws[i, -1] / epsilon  # One draw decides whether to explore, and how.
             if coin < 1:
-                first = options.first[own]
-                option = first + int(coin * (options.first[own + 1] - first))
+                first = options.first[configuration]
+                option = first + int(coin * (options.first[configuration + 1] - first))
             made[i], actions[i] = base + options.decision[option], options.action[option]
     return gain
 

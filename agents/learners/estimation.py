@@ -46,20 +46,23 @@ class LineEstimator:
 
     def estimate(self) -> Line:
         """The fitted line, whose states and actions are numbered as the true line's."""
-        layout, seen = self._layout, self._periods()
+        layout = self._layout
+        seen = self._periods()
         running = np.array(
-            [g.running[own] for g, own in zip(layout.groups, seen.posts, strict=True)]
+            [g.running[post] for g, post in zip(layout.groups, seen.posts, strict=True)]
         )
         stages: list[dict[str, Any]] = []
         loads = np.zeros(running.shape)
         for i, stage in enumerate(layout.line.stages):
-            own = layout.find(stage.name)
-            rates = _rates(running[own] * ~seen.paused[i], seen.flows[i], self._unhindered(seen, i))
-            loads[own] = seen.flows[i] / np.maximum(rates @ running[own], 1)
+            members = layout.find(stage.name)
+            rates = _rates(
+                running[members] * ~seen.paused[i], seen.flows[i], self._unhindered(seen, i)
+            )
+            loads[members] = seen.flows[i] / np.maximum(rates @ running[members], 1)
             groups = [
                 {"machines": layout.groups[g].machines, "nominal_rate": int(rate)}
                 | fit_wear(layout.groups[g], seen.posts[g], loads[g], seen.next_states[g])
-                for g, rate in zip(own, rates, strict=True)
+                for g, rate in zip(members, rates, strict=True)
             ]
             stages.append({"name": stage.name, "can_pause": stage.can_pause, "groups": groups})
 
@@ -89,8 +92,10 @@ class LineEstimator:
 
     def _unhindered(self, seen: _Periods, stage: int) -> Bools:
         """The periods in which a stage had stock and room to spare, and so moved all it could."""
-        layout, flow = self._layout, seen.flows[stage]
-        through, free = layout.line.flow == "through", np.ones(len(flow), bool)
+        layout = self._layout
+        flow = seen.flows[stage]
+        through = layout.line.flow == "through"
+        free = np.ones(len(flow), bool)
         if stage > 0:
             free &= flow < seen.levels[stage - 1] + through * seen.flows[stage - 1]
         if stage < layout.buffers:
@@ -103,7 +108,8 @@ def _rates(running: Ints, flow: Ints, unhindered: Bools) -> Ints:
     """The least whole rates r (groups,) with r @ running >= flow, and = where nothing hindered."""
     keys = np.ravel_multi_index(tuple(running), running.max(axis=1) + 1)
     _, firsts, kind = np.unique(keys, return_index=True, return_inverse=True)
-    least, most = np.zeros(len(firsts)), np.full(len(firsts), np.inf)
+    least = np.zeros(len(firsts))
+    most = np.full(len(firsts), np.inf)
     np.maximum.at(least, kind, flow)
     most[kind[unhindered]] = flow[unhindered]
     ones = np.ones(len(running))

@@ -49,7 +49,8 @@ class ModelBased:
             observations = following
             self.steps += taken
             if self.steps >= max(_FIRST_PLAN, _GROWTH * self._planned_at):
-                self._plan, self._planned_at = self.policy().table, self.steps
+                self._plan = self.policy().table
+                self._planned_at = self.steps
             pause()
 
     def policy(self) -> PolicyTable:

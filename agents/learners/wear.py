@@ -25,7 +25,8 @@ def fit_wear(group: GroupLayout, post: Ints, load: Floats, following: Ints) -> d
     )
     which, post, following = np.unravel_index(moves, shape)
     shares = np.stack([loads[which], 1 - loads[which]])[:, :, None, None]
-    size, failed = len(group.labels), group.failed_condition
+    size = len(group.labels)
+    failed = group.failed_condition
     # Cell (t, i, j) is the move from machine i's condition to the j-th condition seen next.
     cells = group.conditions[post][:, :, None] * size + group.conditions[following][:, None, :]
 
@@ -40,7 +41,8 @@ def fit_wear(group: GroupLayout, post: Ints, load: Floats, following: Ints) -> d
         tallies = tallies.reshape(2, size, size)
         tallies[:, failed:] = tallies[:, failed:].sum(axis=0)  # Maintenance ignores the load.
         tallies = tallies + _PRIOR * possible
-        previous, wear = wear, tallies / tallies.sum(axis=2, keepdims=True)
+        previous = wear
+        wear = tallies / tallies.sum(axis=2, keepdims=True)
         if np.abs(wear - previous).max() < 1e-5:
             break
 

@@ -23,7 +23,8 @@ from buffer_env.rollout import Rollout
 
 _STEPS = 2**16  # Periods of all copies, for each of the two fits in a round.
 _RESTARTED = 0.2  # The share of copies that begin a round in a random state.
-_FIRST_FITS, _FITS = 10, 4
+_FIRST_FITS = 10
+_FITS = 4
 _EXPLORED = 2.0  # Other decisions in a horizon.
 _LATE_STEP = 0.5
 _TRIAL_COPIES = 64

@@ -12,7 +12,7 @@ def tuned_rules(line: Line) -> dict[str, Callable[[Line], MachineRule]]:
     """By name, from the most elaborate down. Thresholds need conditions that show by themselves."""
     groups = line.groups.values()
     found: dict[str, Callable[[Line], MachineRule]] = {}
-    if line.hidden and any(group.inspection != "never" for group in groups):
+    if any(group.hidden and group.inspection != "never" for group in groups):
         found["best-inspection"] = best_inspection
     if any(not group.hidden or group.sensor for group in groups):
         found |= {"buffer-aware": buffer_aware, "best-threshold": best_threshold}

@@ -16,12 +16,14 @@ _MOST_STATES = 20_000  # The likeliest ones stand for all.
 
 def least_regret(space: Space, optimum: Solution, mu: Floats, settings: Settings) -> Settings:
     """Better settings under the distribution `mu` (states,), one part of the rule at a time."""
-    layout, rng = space.layout, np.random.default_rng(0)
+    layout = space.layout
+    rng = np.random.default_rng(0)
     mass = mu.reshape(layout.levels, -1)
     # A trace of the other levels' conditions gives a sensible threshold where none ever applies.
     mass = np.ravel(mass + 1e-8 * mass.sum(axis=0))
     states = np.argsort(-mass, kind="stable")[:_MOST_STATES]
-    mass, coordinates = mass[states], layout.coordinates(states)
+    mass = mass[states]
+    coordinates = layout.coordinates(states)
 
     def values(rule: ThresholdRule) -> Floats:
         return mass * optimum.values_of(coordinates, rule.act(coordinates, rng))
@@ -30,9 +32,12 @@ def least_regret(space: Space, optimum: Solution, mu: Floats, settings: Settings
     search.climb(space.orders(), space.pauses())
     settings = search.best
     for i in space.stages:
-        rule, count = space.rule(settings), space.levels[i]
+        rule = space.rule(settings)
+        count = space.levels[i]
         level = coordinates[rule.watched[i]] if layout.buffers else np.zeros_like(states)
-        present, row, most = values(rule), np.array(settings.thresholds[i]), np.zeros(count)
+        present = values(rule)
+        row = np.array(settings.thresholds[i])
+        most = np.zeros(count)
         for limit in range(space.never[i], 0, -1):
             trial = space.rule(settings.with_thresholds(i, [limit] * count))
             gained = np.bincount(level, values(trial) - present, count)

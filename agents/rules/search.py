@@ -43,8 +43,10 @@ class Space:
     """The threshold rules of a line, and the moves from one to another."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.line = layout, layout.line
-        self.never, self.levels = never(self.line), watched_levels(layout)
+        self.layout = layout
+        self.line = layout.line
+        self.never = never(self.line)
+        self.levels = watched_levels(layout)
         self.stages = range(len(self.levels))
 
     def constant(self, limits: Sequence[int]) -> Settings:
@@ -112,7 +114,7 @@ class Space:
             return
         names = [stage.name for stage in self.line.stages]
         for jobs, stages in itertools.product((JOB_KINDS[::-1], JOB_KINDS), (names[::-1], names)):
-            yield functools.partial(_queue, tuple((own, job) for job in jobs for own in stages))
+            yield functools.partial(_queue, tuple((stage, job) for job in jobs for stage in stages))
         for name, job in repairs_first(self.line):
             yield functools.partial(_ahead_of_its_kind, (name, job))
         for place in range(2 * len(names) - 1):
@@ -133,21 +135,25 @@ class Search:
     """The best settings so far. No settings are measured twice, and the earlier ones win a tie."""
 
     def __init__(self, space: Space, measure: Measure, start: Settings) -> None:
-        self.space, self._measure = space, measure
-        self.best, self.measured = start, {start: measure(space.rule(start))}
+        self.space = space
+        self._measure = measure
+        self.best = start
+        self.measured = {start: measure(space.rule(start))}
 
     def offer(self, settings: Settings) -> bool:
         """Measure these settings, and tell whether they are the new best."""
         if settings not in self.measured:
             self.measured[settings] = self._measure(self.space.rule(settings))
-        own, best = self.measured[settings], self.measured[self.best]
-        if better := own > best and not math.isclose(own, best, rel_tol=_NOISE):
+        gain = self.measured[settings]
+        best = self.measured[self.best]
+        if better := gain > best and not math.isclose(gain, best, rel_tol=_NOISE):
             self.best = settings
         return better
 
     def climb(self, *kinds: Iterator[Move], trials: float = math.inf) -> None:
         """Cycle through moves until none helps, or `trials` rules have been measured in all."""
-        moves, failures = list(itertools.chain(*kinds)), 0
+        moves = list(itertools.chain(*kinds))
+        failures = 0
         for move in itertools.cycle(moves):
             if failures == len(moves) or len(self.measured) >= trials:
                 return
@@ -168,7 +174,7 @@ def _queue(queue: tuple[tuple[str, str], ...], settings: Settings) -> Settings:
 
 def _ahead_of_its_kind(turn: tuple[str, str], settings: Settings) -> Settings:
     first = [job for _, job in settings.queue].index(turn[1])
-    rest = [own for own in settings.queue if own != turn]
+    rest = [other for other in settings.queue if other != turn]
     return _queue((*rest[:first], turn, *rest[first:]), settings)
 
 

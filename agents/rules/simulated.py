@@ -10,7 +10,9 @@ from buffer_env import Line, MachineRule
 from buffer_env.dynamics.physics import Physics
 from buffer_env.estimate import Runs, fit_to_pilots
 
-COPIES, WARM_UP, PERIODS = 64, 1000, 10_000
+COPIES = 64
+WARM_UP = 1000
+PERIODS = 10_000
 _WITH_VALUES = 0.2  # The share of the periods that is enough when values take out the noise.
 _LONG_LINE = 6  # Stages. A longer one has more to tune, and so has shorter trials.
 # No score uses these streams, so a rule that was lucky in the search gains nothing by it.

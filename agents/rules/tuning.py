@@ -22,10 +22,12 @@ from exact_solver import NotConverged, evaluate, solve
 from exact_solver.model import is_solvable
 
 # Budgets for exact gains, in the units of `_effort`. A million take under a second.
-_CONSTANT_WORK, _BUFFER_AWARE_WORK = 2_500_000, 6_000_000
+_CONSTANT_WORK = 2_500_000
+_BUFFER_AWARE_WORK = 6_000_000
 _LEAST_TRIALS = 8
 # Budgets for any other measure, in trials for each stage.
-_CONSTANT_TRIALS, _BUFFER_AWARE_TRIALS = 8, 40
+_CONSTANT_TRIALS = 8
+_BUFFER_AWARE_TRIALS = 40
 _MAX_REFITS = 8
 
 
@@ -38,7 +40,8 @@ def best_threshold(
     step in one stage's threshold helps.
     """
     line = load_line(line)
-    space, measure = Space(Layout(line)), measure or _default_measure(line)
+    space = Space(Layout(line))
+    measure = measure or _default_measure(line)
     if measure is None:
         best = _exactly_best_constant(line, trials)
     else:
@@ -56,7 +59,8 @@ def buffer_aware(
     no solver, and tunes only a stage's low, middle and high levels.
     """
     line = load_line(line)
-    space, measure = Space(Layout(line)), measure or _default_measure(line)
+    space = Space(Layout(line))
+    measure = measure or _default_measure(line)
     if measure is None:
         return space.rule(_exactly_buffer_aware(line, trials), "buffer-aware")
     search = _constant(space, measure, _CONSTANT_TRIALS * len(line.stages))
@@ -94,7 +98,8 @@ def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
     trials = trials or max(_LEAST_TRIALS, _BUFFER_AWARE_WORK // _effort(line))
     space = Space(Layout(line))
     search = Search(space, _gain, _exactly_best_constant(line, None))
-    optimum, settings = solve(line), search.best
+    optimum = solve(line)
+    settings = search.best
     policy: Policy = optimum.policy
     for _ in range(min(_MAX_REFITS, trials // 6)):
         try:

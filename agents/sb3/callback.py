@@ -29,7 +29,8 @@ class ExactScoreCallback(BaseCallback):
         self.line = load_line(line)
         self.every = whole_number("every", every, 1)
         self.curve: list[tuple[int, float]] = []
-        self._observe, self._mask = observe, mask
+        self._observe = observe
+        self._mask = mask
         self._scored: object = None
 
     def _on_training_start(self) -> None:
@@ -47,7 +48,8 @@ class ExactScoreCallback(BaseCallback):
 
     def _record(self) -> None:
         result = score(self.line, self.model, observe=self._observe, mask=self._mask)
-        self._scored, steps = self.model, self.model.num_timesteps
+        self._scored = self.model
+        steps = self.model.num_timesteps
         self.curve = [point for point in self.curve if point[0] != steps] + [(steps, result.gain)]
         for name in ("gain", "gap", "gap_percent", "normalised"):
             if (value := getattr(result, name)) is not None:

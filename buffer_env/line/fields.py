@@ -13,6 +13,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    ValidationInfo,
     WithJsonSchema,
 )
 
@@ -69,9 +70,10 @@ def _name(name: str) -> str:
     return name
 
 
-def _wear(matrix: "Matrix") -> "Matrix":
+def _wear(matrix: "Matrix", info: ValidationInfo) -> "Matrix":
     size = len(matrix)
-    if not 2 <= size <= 100:
+    is_derived = isinstance(info.context, dict) and info.context.get("derived")
+    if not (2 <= size <= 100 or is_derived):
         raise ValueError(f"has {size} rows. Give 2 to 100: the working conditions, then failed.")
     for number, row in enumerate(matrix, start=1):
         if len(row) != size:

@@ -130,7 +130,7 @@ class Line(Frozen):
                 for key in "wear", "wear_idle", "inspection":
                     table.pop(key, None)
                 table |= spelling.plain(keys[name])
-        return self.model_validate(data, context={"sources": self.sources})
+        return self.model_validate(data, context={"sources": self.sources, "derived": True})
 
     @functools.cached_property
     def lot(self) -> float:

@@ -231,7 +231,7 @@ class Group(Frozen):
         description="The most that it moves: `nominal_rate`, unless you give less.",
     )
     operating_cost: Annotated[
-        tuple[f.Money, ...], Field(max_length=99), BeforeValidator(_one_or_several)
+        tuple[f.Money, ...], Field(max_length=999), BeforeValidator(_one_or_several)
     ] = Field(
         description="The cost of a period at load 1 in each working condition, from new on. A "
         "Weibull life has one number."

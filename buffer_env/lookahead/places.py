@@ -47,7 +47,10 @@ class Places:
         self.smoothing: list[Floats | None] = []
         self.stage_sites: list[int] = []
         self.buffer_sites: list[int] = []
-        groups, ages, lives, buffers = [], [], [], []
+        groups = []
+        ages = []
+        lives = []
+        buffers = []
         for i, stage in enumerate(sites.stages):
             for g in stage.groups:
                 if layout.groups[g].hidden:

@@ -28,7 +28,8 @@ _FOR_DRAWS = (
 )
 
 _QUESTIONS = 20_000
-_SHUFFLED, _ALONE = 4096, 32
+_SHUFFLED = 4096
+_ALONE = 32
 _BATCH_ENTRIES = 2**20
 _ROUNDING = 1e-2  # Of a probability, which a network may compute in 16 bits.
 

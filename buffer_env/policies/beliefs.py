@@ -24,7 +24,8 @@ _MACHINES, _FIRST, _STATES, _GRADES, _POINTS, _CONDITIONS, _FIRST_BELIEF, _INSPE
 class _Lookup(NamedTuple):
     groups: Ints
     place: Ints  # As `GroupLayout.place`, with points for conditions.
-    # A belief b is nearest to the point with the greatest b @ slopes - offsets.
+    # A belief b is nearest to the point with the greatest slopes @ (b @ embedding) - offsets.
+    embedding: Floats
     slopes: Floats
     offsets: Floats
     levels: Ints
@@ -65,7 +66,11 @@ class BeliefPolicy(SearchingPolicy):
         ):
             raise InputError("The table of this policy does not fit its points and its line.")
 
-        groups, places, slopes, offsets = [], [], [], []
+        groups = []
+        places = []
+        embeddings = []
+        slopes = []
+        offsets = []
         remaining = iter(points)
         for g, *_ in layout.named_groups().values():
             keys = layout.parameters[g]
@@ -80,10 +85,11 @@ class BeliefPolicy(SearchingPolicy):
             sizes = states.states, keys.grades, len(beliefs), len(embedding) * keys.hidden
             groups.append((keys.machines, layout.first[g], *sizes, first_belief, inspection))
             places.append(states.place)
-            slopes.append(2 * beliefs @ embedding @ embedding.T)
+            embeddings.append(embedding)
+            slopes.append(2 * beliefs @ embedding)
             offsets.append(((beliefs @ embedding) ** 2).sum(axis=1))
         levels = np.array(layout.shape[: layout.buffers], np.int64)
-        stacked = stack_padded(places), stack_padded(slopes), stack_padded(offsets)
+        stacked = stack_padded(places), *map(stack_padded, (embeddings, slopes, offsets))
         self._lookup = (np.array(groups, np.int64), *stacked, levels, self.table)
 
     def best_bits(self, copies: Copies) -> Ints:
@@ -98,7 +104,7 @@ def _look_up(fields: tuple[Any, ...], observations: Ints, beliefs: Floats, bits:
     lookup = _Lookup(*fields)
     machines = observations.shape[1] - len(lookup.levels)
     conditions = np.empty((machines, len(bits)), np.int64)
-    scratch = np.empty((2, len(bits)))
+    scratch = np.empty((2 + lookup.embedding.shape[2], len(bits)))
     for g, group in enumerate(lookup.groups):
         for m in range(group[_MACHINES]):
             position = group[_FIRST] + m
@@ -126,13 +132,21 @@ def _look_up(fields: tuple[Any, ...], observations: Ints, beliefs: Floats, bits:
 def _nearest(lookup: _Lookup, g: int, belief: Floats, scratch: Floats, nearest: Ints) -> None:
     score = scratch[0]
     best = scratch[1]
+    embedded = scratch[2:]
+    for axis in range(len(embedded)):
+        for i in range(len(nearest)):
+            embedded[axis, i] = 0
+        for condition in range(lookup.groups[g, _CONDITIONS]):
+            weight = lookup.embedding[g, condition, axis]
+            for i in range(len(nearest)):
+                embedded[axis, i] += weight * belief[condition, i]
     for point in range(lookup.groups[g, _POINTS]):
         for i in range(len(nearest)):
             score[i] = -lookup.offsets[g, point]
-        for condition in range(lookup.groups[g, _CONDITIONS]):
-            slope = lookup.slopes[g, point, condition]
+        for axis in range(len(embedded)):
+            slope = lookup.slopes[g, point, axis]
             for i in range(len(nearest)):
-                score[i] += slope * belief[condition, i]
+                score[i] += slope * embedded[axis, i]
         for i in range(len(nearest)):
             if point == 0 or score[i] > best[i]:
                 best[i] = score[i]

@@ -152,14 +152,14 @@ def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -
 
 def _belief_policy(line: Line, name: str, counts: list[int], read: Read) -> Policy:
     def check(conditions: int, shape: Shape, dtype: np.dtype[Any]) -> None:
-        if dtype.kind != "f" or shape[1:] != (conditions,) or shape[0] > 1000:
+        if dtype.kind != "f" or shape[1:] != (conditions,) or shape[0] > 2000:
             raise ValueError("not points")
 
     hidden = [group for group in line.groups.values() if group.hidden]
     points = []
     for i, (group, count) in enumerate(zip(hidden, counts, strict=True)):
         both = read(f"points{i}", partial(check, group.conditions - 1)).astype(float)
-        if not (0 < count < min(len(both), 100) and np.isfinite(both).all()):
+        if not (0 < count < min(len(both), 1000) and np.isfinite(both).all()):
             raise ValueError("not points")
         points.append((both[:count], both[count:].T))
     size = table_size(line, counts)

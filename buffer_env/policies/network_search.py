@@ -29,7 +29,8 @@ from buffer_env.line import Group, Line
 
 Singles = NDArray[np.float32]
 
-LISTED, _KEPT = 32, 4
+LISTED = 32
+_KEPT = 4
 _WIDE, _NARROW = 128, 16  # The hidden layers. As constants, they let the compiler unroll the loops.
 _MOST_RAMPS = 16
 _NO_BELIEFS = np.empty((0, 0))

@@ -21,7 +21,8 @@ from buffer_env.policies.copies import Copies
 from buffer_env.policies.searching import SearchingPolicy
 
 ANYTHING, KEEP_GOING, CONVENTIONAL = range(3)
-LISTED, _KEPT = 16, 3
+LISTED = 16
+_KEPT = 3
 _RULED_OUT = 1e100
 _TIE = 1e-9  # Of the values' size. Within it the decision with fewer jobs stays.
 

@@ -25,8 +25,10 @@ class Schedule(Policy):
     ) -> None:
         super().__init__(line, name)
         check_table_size(self.layout, stochastic=False)
-        self.horizon, self.changes = whole_number("horizon", horizon, 1), np.array(changes)
-        least, most = [1, 0, 0], [self.horizon, self.layout.states - 1, self.layout.actions - 1]
+        self.horizon = whole_number("horizon", horizon, 1)
+        self.changes = np.array(changes)
+        least = [1, 0, 0]
+        most = [self.horizon, self.layout.states - 1, self.layout.actions - 1]
         if (
             self.changes.dtype.kind not in "iu"
             or self.changes.shape[:-1] != (3,)

@@ -118,7 +118,8 @@ def table_of_actions(policy: Policy) -> PolicyTable:
 
 def check_same_shape(name: str, made_for: Line, line: Line) -> None:
     """Refuse the policy `name` on a line of another shape, without building either one's tables."""
-    theirs, ours = _shape(line), _shape(made_for)
+    theirs = _shape(line)
+    ours = _shape(made_for)
     if list(theirs) != list(ours):
         theirs, ours = ({"the groups": ", ".join(each.groups)} for each in (line, made_for))
     if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
@@ -160,7 +161,8 @@ def check_table_size(layout: Layout, stochastic: bool) -> None:
 
 def _checked_table(layout: Layout, given: Any) -> NDArray[Any]:
     table = as_array(given)
-    states, actions = layout.states, layout.actions
+    states = layout.states
+    actions = layout.actions
     if table.shape not in ((states,), (states, actions)) or table.dtype.kind not in "biuf":
         raise InputError(
             f"A policy table for this line holds {states:,} actions, or probabilities of shape "

@@ -86,7 +86,8 @@ def train(
         )
         tell(f"Wrote {curve}.")
     if isinstance(score, Score):
-        rows, data = score_rows(line, name, score), score.to_dict()
+        rows = score_rows(line, name, score)
+        data = score.to_dict()
     else:
         rows, data = simulated_results(line, name, score, store)
     if as_json:

@@ -19,7 +19,8 @@ from buffer_lab.studies.values import parse_value
 from buffer_lab.text import printable
 
 DEFAULT_STORE = Path(".buffer-line")
-_LINE, _PARALLEL = "The line", "Long work"
+_LINE = "The line"
+_PARALLEL = "Long work"
 
 LineName = Annotated[
     str, Argument(metavar="LINE", help=f"A TOML or JSON file, or: {', '.join(NAMED_LINES)}.")

@@ -14,10 +14,16 @@ from buffer_lab.plots.style import GREY, INK, PALE, SKY, plain, prepare
 from buffer_lab.text import JOB_NAMES, counted, quantity
 
 # Inches.
-_STAGE, _BUFFER, _ARROW = 1.55, 0.45, 0.16
-_TITLE, _TEXT, _PADDING, _GAP = 0.26, 0.165, 0.07, 0.08
+_STAGE = 1.55
+_BUFFER = 0.45
+_ARROW = 0.16
+_TITLE = 0.26
+_TEXT = 0.165
+_PADDING = 0.07
+_GAP = 0.08
 _BUFFER_HEIGHT = 1.0
-_MOST_MARKS, _MOST_SHELVES = 6, 12
+_MOST_MARKS = 6
+_MOST_SHELVES = 12
 _SMALL: dict[str, Any] = {"fontsize": 8, "va": "center", "color": INK}
 
 
@@ -29,15 +35,19 @@ class _Part(NamedTuple):
 
 def line_diagram(line: LineLike, ax: Axes | None = None) -> Axes:
     """Every stage, group and buffer, with its main numbers."""
-    line, ax = load_line(line), prepare(ax)
+    line = load_line(line)
+    ax = prepare(ax)
     inches = ax.figure.bbox.width / ax.figure.dpi
-    rows, top = _rows(line, inches), 0.0
+    rows = _rows(line, inches)
+    top = 0.0
     widest = max(sum(part.width for part in row) + _ARROW * (len(row) - 1) for row in rows)
     # With room to spare, the arrows grow.
     arrow = _ARROW + np.clip((inches - 0.5 - widest) / (max(map(len, rows)) + 1), 0, 0.4)
-    right, margin = 0.0, _ARROW * (len(rows) > 1)
+    right = 0.0
+    margin = _ARROW * (len(rows) > 1)
     for number, row in enumerate(rows):
-        left, height = 0.0, max(part.height for part in row)
+        left = 0.0
+        height = max(part.height for part in row)
         middle = top + _TITLE + height / 2
         for position, part in enumerate(row):
             if position or number:
@@ -46,7 +56,8 @@ def line_diagram(line: LineLike, ax: Axes | None = None) -> Axes:
                 _draw_stage(ax, part.subject, left, middle - part.height / 2)
             else:
                 _draw_buffer(ax, line, part.subject, left, middle)
-            right, left = max(right, left + part.width), left + part.width + arrow
+            right = max(right, left + part.width)
+            left = left + part.width + arrow
         if number < len(rows) - 1:
             _draw_arrow(ax, left - arrow, left - arrow + margin, middle)
         top += _TITLE + height + _GAP
@@ -71,7 +82,10 @@ def _rows(line: Line, inches: float) -> list[list[_Part]]:
         parts += [_Part(stage.buffer, _BUFFER, _BUFFER_HEIGHT)] if stage.buffer else []
     rows: list[list[_Part]] = [[]]
     for part in parts:
-        if rows[-1] and sum(own.width + _ARROW for own in rows[-1]) + part.width > inches + 0.2:
+        if (
+            rows[-1]
+            and sum(placed.width + _ARROW for placed in rows[-1]) + part.width > inches + 0.2
+        ):
             rows.append([])
         rows[-1].append(part)
     return rows
@@ -101,9 +115,11 @@ def _draw_stage(ax: Axes, stage: Stage, left: float, top: float) -> None:
     title = plain(stage.name, 18 - 8 * stage.can_pause) + " (can pause)" * stage.can_pause
     ax.text(left + _STAGE / 2, top - 0.07, title, ha="center", fontweight="bold", fontsize=9)
     for number, group in enumerate(stage.groups, start=1):
-        height, box = _card_height(group), "round,pad=0,rounding_size=0.04"
+        height = _card_height(group)
+        box = "round,pad=0,rounding_size=0.04"
         ax.add_patch(FancyBboxPatch((left, top), _STAGE, height, box, fc=PALE, ec=INK, lw=0.8))
-        x, y = left + _PADDING, top + _PADDING + _TEXT / 2
+        x = left + _PADDING
+        y = top + _PADDING + _TEXT / 2
         heading = counted(group.machines, "machine")
         if stage.groups[1:]:
             name = plain(group.name or f"group {number}", 12)
@@ -118,7 +134,9 @@ def _draw_stage(ax: Axes, stage: Stage, left: float, top: float) -> None:
 
 
 def _draw_buffer(ax: Axes, line: Line, buffer: Buffer, left: float, middle: float) -> None:
-    top, height, centre = middle - 0.2, 0.4, left + _BUFFER / 2
+    top = middle - 0.2
+    height = 0.4
+    centre = left + _BUFFER / 2
     style: Any = {"fc": SKY} if buffer.capacity else {"fc": "none", "ls": ":"}
     ax.add_patch(Rectangle((left, top), _BUFFER, height, ec=INK, lw=0.8, **style))
     shelves = np.linspace(top, top + height, min(line.lots(buffer.capacity), _MOST_SHELVES) + 1)

@@ -45,28 +45,31 @@ def policy_map(
     """
     names = list(structure.line.groups)
     group = structure.decisions(names[0] if subsystem == UPSTREAM not in names else subsystem)
-    ax, own, k = prepare(ax), group.own, group.check_level(level)
+    ax = prepare(ax)
+    local = group.local
+    k = group.check_level(level)
     rows, columns = structure.frequent_states(group.name, _MOST_STATES)
     shown = np.ix_(rows, columns)
-    after, exists = group.after[k][shown], group.exists[shown]
-    starts = own.in_pm[after] - own.in_pm[rows, None]
+    after = group.after[k][shown]
+    exists = group.exists[shown]
+    starts = local.in_pm[after] - local.in_pm[rows, None]
     ax.pcolormesh(
         np.ma.masked_where(~exists, starts),
         cmap="Blues",
         vmin=-0.15,
-        vmax=own.machines * 1.15,
+        vmax=local.machines * 1.15,
         ec="white",
         lw=0.3,
     )
     marks = {
-        "R": own.waiting[after] < own.waiting[rows, None],
-        "W": own.waiting[after] > 0,
+        "R": local.waiting[after] < local.waiting[rows, None],
+        "W": local.waiting[after] > 0,
         "S": group.paused[k][shown],
     }
     for (row, column), count in np.ndenumerate(starts):
         text = str(count or "") + "".join(key for key, at in marks.items() if at[row, column])
         if text := text if exists[row, column] else "\N{MIDDLE DOT}":
-            colour = "white" if count > own.machines / 2 else INK
+            colour = "white" if count > local.machines / 2 else INK
             size = "x-small" if len(text) == 1 else "xx-small"
             ax.text(column + 0.5, row + 0.5, text, c=colour, size=size, ha="center", va="center")
     labels = [
@@ -74,7 +77,7 @@ def policy_map(
         for column in columns
     ]
     ax.set_xticks(np.arange(len(columns)) + 0.5, labels, rotation=90)
-    ax.set_yticks(np.arange(len(rows)) + 0.5, [own.describe(state) for state in rows])
+    ax.set_yticks(np.arange(len(rows)) + 0.5, [local.describe(state) for state in rows])
     ax.tick_params(length=0, labelsize="x-small")
     ax.spines[:].set_visible(False)
     others = " | ".join(plain(name, 20) for name in names if name != group.name)

@@ -12,8 +12,10 @@ from buffer_env.trajectory import Trajectory
 from buffer_lab.plots.style import BLUE, GREEN, INK, ORANGE, SKY, YELLOW, is_narrow, plain, prepare
 from buffer_lab.text import quantity
 
-_FEWEST_PERIODS, _JOBS_SHOWN = 60, 10
-_BUFFER_ROWS, _PAUSE_ROWS = 2.6, 0.6
+_FEWEST_PERIODS = 60
+_JOBS_SHOWN = 10
+_BUFFER_ROWS = 2.6
+_PAUSE_ROWS = 0.6
 _MARKS = {"P": ("under PM", BLUE), "C": ("under repair", ORANGE), "W": ("waits for a crew", YELLOW)}
 
 

@@ -20,7 +20,9 @@ from exact_solver import Plan, evaluate
 from exact_solver.model import is_solvable
 
 # The most states for which each part of an exact report is computed.
-_BUFFER_AWARE, _UNASKED_CREWS, _STUDIES = 100_000, 250_000, 1_000_000
+_BUFFER_AWARE = 100_000
+_UNASKED_CREWS = 250_000
+_STUDIES = 1_000_000
 _MOST_CREWS_SHOWN = 4
 _SIZING_STATES = 8e6  # Solved in all, while looking for the best capacities.
 

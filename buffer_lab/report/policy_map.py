@@ -10,7 +10,8 @@ from buffer_env.line.units import legible
 from buffer_lab.studies.decisions import Decisions, table_order
 from buffer_lab.studies.structure import PolicyStructure, most_frequent
 
-_MOST_STATES, _MOST_LEVELS = 28, 101
+_MOST_STATES = 28
+_MOST_LEVELS = 101
 _MOST_COLUMNS = 100_000  # Of all groups, at all levels.
 
 
@@ -22,33 +23,36 @@ def map_data(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
     other groups' states, the last changing fastest. A cell is a number into the group's `cells`.
     The map opens at each buffer's `usual` level, the most frequent of those that it has.
     """
-    layout, line = structure.policy.layout, structure.line
+    layout = structure.policy.layout
+    line = structure.line
     groups = [structure.decisions(name) for name in layout.names]
     possible = [np.flatnonzero(group.exists[:, 0]) for group in groups]
     counts = _counts(layout.shape[: layout.buffers], list(map(len, possible)))
     levels = list(map(_levels, layout.shape[: layout.buffers], counts))
     states = [
-        table_order(own.own, most_frequent(every, structure.shares(own.name).sum(axis=1), most))
-        for own, every, most in zip(groups, possible, counts[layout.buffers :], strict=True)
+        table_order(
+            group.local, most_frequent(every, structure.shares(group.name).sum(axis=1), most)
+        )
+        for group, every, most in zip(groups, possible, counts[layout.buffers :], strict=True)
     ]
     left_out = [
-        f"The policy map shows {len(own)} of the {size:,} levels of {key}."
-        for key, own, size in zip(line.buffers, levels, layout.shape, strict=False)
-        if len(own) < size
+        f"The policy map shows {len(shown)} of the {size:,} levels of {key}."
+        for key, shown, size in zip(line.buffers, levels, layout.shape, strict=False)
+        if len(shown) < size
     ] + [
-        f"The policy map shows the {len(own)} most frequent of the {len(every):,} {name} states. "
+        f"The policy map shows the {len(shown)} most frequent of the {len(every):,} {name} states. "
         "The command advise answers for any state."
-        for name, own, every in zip(layout.names, states, possible, strict=True)
-        if len(own) < len(every)
+        for name, shown, every in zip(layout.names, states, possible, strict=True)
+        if len(shown) < len(every)
     ]
     stock = structure.evaluation.figures.buffers
     buffers = [
         {
             "name": "Buffer level" if key == "buffer" else f"Level after {stage.name}",
-            "levels": [legible(layout.items(lots)) for lots in own.tolist()],
-            "usual": int(np.take(stock[key].distribution, own).argmax()),
+            "levels": [legible(layout.items(lots)) for lots in shown.tolist()],
+            "usual": int(np.take(stock[key].distribution, shown).argmax()),
         }
-        for stage, key, own in zip(line.stages, line.buffers, levels, strict=False)
+        for stage, key, shown in zip(line.stages, line.buffers, levels, strict=False)
     ]
     data = [_of_a_group(group, levels, states, g) for g, group in enumerate(groups)]
     return {"buffers": buffers, "groups": data}, left_out
@@ -56,10 +60,11 @@ def map_data(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
 
 def _counts(levels: tuple[int, ...], states: list[int]) -> list[int]:
     """How many levels of each buffer and states of each group to show."""
-    counts = [min(own, _MOST_LEVELS) for own in levels] + [min(own, _MOST_STATES) for own in states]
-    while sum(math.prod(counts) // own for own in counts[len(levels) :]) > _MOST_COLUMNS:
+    counts = [min(count, _MOST_LEVELS) for count in levels]
+    counts += [min(count, _MOST_STATES) for count in states]
+    while sum(math.prod(counts) // count for count in counts[len(levels) :]) > _MOST_COLUMNS:
         # A level tells less than a state does, so levels are thinned further.
-        weights = [own * (3 if i < len(levels) else 1) for i, own in enumerate(counts)]
+        weights = [count * (3 if i < len(levels) else 1) for i, count in enumerate(counts)]
         counts[max(range(len(counts)), key=lambda i: (counts[i] > 2, weights[i]))] -= 1
     return counts
 
@@ -74,19 +79,20 @@ def _levels(size: int, count: int) -> Ints:
 def _of_a_group(
     group: Decisions, levels: list[Ints], states: list[list[int]], g: int
 ) -> dict[str, Any]:
-    layout, own = group.layout, group.own
+    layout = group.layout
+    local = group.local
     rows = np.array([state for state in states[g] if state in group.deciding] or [0])
     level = _combinations(levels, layout.shape[: layout.buffers])
     other = _combinations([states[i] for i in group.others], group.other_shape)
     shown = level[:, None, None], rows, other[:, None]
-    moves = (rows * own.states + group.after[shown]) * 2 + group.paused[shown]
+    moves = (rows * local.states + group.after[shown]) * 2 + group.paused[shown]
     distinct, numbers = np.unique(np.where(group.exists[shown[1:]], moves, -1), return_inverse=True)
     columns, which = np.unique(numbers.reshape(-1, len(rows)), axis=0, return_inverse=True)
     return {
         "name": group.name,
-        "machines": own.machines,
-        "states": [own.describe(state) for state in states[g]],
-        "rows": [own.describe(state) for state in rows],
+        "machines": local.machines,
+        "states": [local.describe(state) for state in states[g]],
+        "rows": [local.describe(state) for state in rows],
         "cells": [_cell(group, move) for move in distinct.tolist()],
         "columns": columns.tolist(),
         "which": which.ravel().tolist(),
@@ -95,8 +101,8 @@ def _of_a_group(
 
 def _combinations(chosen: list[Any], sizes: Any) -> Ints:
     numbers = np.zeros(1, int)
-    for own, size in zip(chosen, sizes, strict=True):
-        numbers = np.add.outer(numbers * size, own).ravel()
+    for indices, size in zip(chosen, sizes, strict=True):
+        numbers = np.add.outer(numbers * size, indices).ravel()
     return numbers
 
 
@@ -104,5 +110,5 @@ def _cell(group: Decisions, move: int) -> list[Any] | None:
     """The conditions of the machines that start a job, whether any waits, and any pause."""
     if move < 0:
         return None
-    state, after = divmod(move // 2, group.own.states)
-    return [group.starting(state, after), int(group.own.waiting[after] > 0), move % 2]
+    state, after = divmod(move // 2, group.local.states)
+    return [group.starting(state, after), int(group.local.waiting[after] > 0), move % 2]

@@ -30,13 +30,16 @@ class Choices:
     def pauses(self) -> Ints:
         """The pattern of the pauses that hold something back."""
         layout = self.layout
-        physics, pattern = Physics(layout.line), layout.pattern(self._actions)
+        physics = Physics(layout.line)
+        pattern = layout.pattern(self._actions)
         return felt_pauses(physics, layout.every_level(), self.posts, pattern)
 
     def moves(self, stage: int) -> Bools:
         """Whether a stage that can pause would move items, if it did not."""
         layout = self.layout
-        running = [own.running[post] for own, post in zip(layout.groups, self.posts, strict=True)]
+        running = [
+            group.running[post] for group, post in zip(layout.groups, self.posts, strict=True)
+        ]
         pattern = self.pauses & ~(1 << layout.pausable.index(stage))
         made = Physics(layout.line).produce(list(layout.every_level()), running, pattern)
         return np.asarray(made.flow[stage] > 0)
@@ -44,7 +47,7 @@ class Choices:
     def count(self, kind: str, after: bool = True) -> Ints:
         """Each group's machines (groups, levels, configurations) of a kind, such as 'waiting'."""
         pairs = zip(self.layout.groups, self.posts if after else self.states[:, None], strict=True)
-        return np.array([getattr(group, kind).astype(np.int8)[own] for group, own in pairs])
+        return np.array([getattr(group, kind).astype(np.int8)[post] for group, post in pairs])
 
     def describe(self, level: int, configuration: int) -> str:
         """One state and its action in words."""
@@ -71,10 +74,10 @@ def felt_pauses(physics: Physics, levels: Rows, posts: Rows, pattern: Ints) -> I
 def level_items(layout: Layout, level: int) -> list[float]:
     """The items in each buffer, for the number of a combination of levels."""
     lots = layout.every_level()[:, level, 0]
-    return [layout.items(own) for own in lots.tolist()]
+    return [layout.items(count) for count in lots.tolist()]
 
 
 def at_levels(layout: Layout, level: int) -> str:
     """Such as 'at level 4 ' or 'at levels 4 and 2 ', and nothing without a buffer."""
-    items = [quantity(own) for own in level_items(layout, level)]
+    items = [quantity(count) for count in level_items(layout, level)]
     return f"at level{'s' * (len(items) > 1)} {joined(items)} " if items else ""

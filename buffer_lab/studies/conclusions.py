@@ -28,7 +28,7 @@ class Conclusion:
 
 def papers_findings(groups: list[Decisions]) -> dict[str, Finding]:
     """The six claims, in the paper's order."""
-    with_siblings = [group for group in groups if group.own.machines > 1]
+    with_siblings = [group for group in groups if group.local.machines > 1]
     others = "other subsystems' states" if groups[2:] else "other subsystem's state"
     return {
         "A subsystem's action depends on the buffer level.": (
@@ -88,8 +88,8 @@ def _depends(groups: list[Decisions], axis: int) -> Finding:
 
 def _second_leads(up: Decisions, down: Decisions) -> Finding:
     up_share, down_share = (
-        _varies(own.after, _OTHERS, own.free)[:, own.deciding].any(axis=_OTHERS).mean()
-        for own in (up, down)
+        _varies(group.after, _OTHERS, group.free)[:, group.deciding].any(axis=_OTHERS).mean()
+        for group in (up, down)
     )
     evidence = (
         f"the other subsystem's state changes the {up.name} action in {up_share:.1%} of its "
@@ -134,7 +134,8 @@ def _control_limit(groups: list[Decisions]) -> Finding:
 
 def _worst_first(groups: list[Decisions]) -> Finding:
     for group in groups:
-        failed, conditions = group.own.failed_condition, group.own.conditions
+        failed = group.local.failed_condition
+        conditions = group.local.conditions
         worst_running = np.where(conditions < failed, conditions, 0).max(axis=1)[group.after]
         for condition in range(failed):
             if (skipped := (group.started(condition) > 0) & (worst_running > condition)).any():

@@ -41,23 +41,27 @@ class Decisions:
     """
 
     def __init__(self, choices: Choices, g: int) -> None:
-        self._choices, self.layout = choices, (layout := choices.layout)
-        self.name, self.own, self.stage = layout.names[g], layout.groups[g], layout.stage_of[g]
+        self._choices = choices
+        self.layout = (layout := choices.layout)
+        self.name = layout.names[g]
+        self.local = layout.groups[g]
+        self.stage = layout.stage_of[g]
         self.others = [other for other in range(len(layout.groups)) if other != g]
         self.other_shape = [layout.groups[other].states for other in self.others]
         grid = np.indices(layout.shape[layout.buffers :], sparse=True)
         self.configuration, jobs = (
-            np.moveaxis(own, g, 0).reshape(self.own.states, -1)
-            for own in (layout.configuration(grid), layout.jobs(grid))
+            np.moveaxis(table, g, 0).reshape(self.local.states, -1)
+            for table in (layout.configuration(grid), layout.jobs(grid))
         )
-        self.exists, self.free = self.configuration >= 0, jobs < (layout.line.crews or np.inf)
-        unchanged = np.arange(self.own.states, dtype=np.int32)[:, None]
+        self.exists = self.configuration >= 0
+        self.free = jobs < (layout.line.crews or np.inf)
+        unchanged = np.arange(self.local.states, dtype=np.int32)[:, None]
         self.after: Ints = np.where(self.exists, choices.posts[g][:, self.configuration], unchanged)
 
     @property
     def deciding(self) -> Ints:
         """The group's states in which one of its machines works or waits."""
-        return np.flatnonzero((self.own.jobs < self.own.machines) & self.exists[:, 0])
+        return np.flatnonzero((self.local.jobs < self.local.machines) & self.exists[:, 0])
 
     @functools.cached_property
     def paused(self) -> Bools:
@@ -88,13 +92,13 @@ class Decisions:
         met = self.in_table_order(np.unique(facing[self.exists]))
         columns = {other: self.column_label(other) for other in met}
         cells = {}
-        for state in table_order(self.own, self.deciding):
+        for state in table_order(self.local, self.deciding):
             outcomes: dict[int, list[str]] = {}
             rows = np.unique([facing[state], self.after[k, state], self.paused[k, state]], axis=1)
             for other, post, paused in rows.T.tolist():
-                letters = self.own.letters(post).replace("N", "S" if paused else "N")
+                letters = self.local.letters(post).replace("N", "S" if paused else "N")
                 outcomes.setdefault(other, []).append(letters)
-            cells[table_label(self.own, state)] = {
+            cells[table_label(self.local, state)] = {
                 label: "/".join(dict.fromkeys(outcomes.get(other, "-")))
                 for other, label in columns.items()
             }
@@ -117,18 +121,18 @@ class Decisions:
         """Last indices in the order of `table_order`, one group after the other."""
         return sorted(
             others.tolist(),
-            key=lambda other: [_rank(group, own) for _, group, own in self.other_states(other)],
+            key=lambda other: [_rank(group, state) for _, group, state in self.other_states(other)],
         )
 
     def started(self, condition: int, states: Ints | slice = slice(None)) -> Ints:
         """How many machines in this condition start a job."""
-        count = (self.own.conditions == condition).sum(axis=1, dtype=np.int8)
+        count = (self.local.conditions == condition).sum(axis=1, dtype=np.int8)
         return np.asarray(count[states, None] - count[self.after[:, states]])
 
     @functools.cached_property
     def with_siblings(self) -> Ints:
         """The state (siblings, condition) of a working machine and the rest of its group."""
-        return self.own.place[self.own.conditions[:, -1] == 0, : self.own.failed_condition]
+        return self.local.place[self.local.conditions[:, -1] == 0, : self.local.failed_condition]
 
     @property
     def cases(self) -> Bools:
@@ -147,22 +151,22 @@ class Decisions:
         Where no working condition does, it is the failed one.
         """
         first = self.maintained.argmax(axis=0)
-        return np.where(self.maintained.any(axis=0), first, self.own.failed_condition)
+        return np.where(self.maintained.any(axis=0), first, self.local.failed_condition)
 
     def starting(self, state: int, after: int) -> list[str]:
         """The conditions of the machines that start a job, if `state` becomes `after`."""
-        before, left = (Counter(self.own.conditions[own].tolist()) for own in (state, after))
-        return [self.own.labels[condition] for condition in (before - left).elements()]
+        before, left = (Counter(self.local.conditions[each].tolist()) for each in (state, after))
+        return [self.local.labels[condition] for condition in (before - left).elements()]
 
-    def describe(self, level: int, own: int, other: int) -> str:
+    def describe(self, level: int, state: int, other: int) -> str:
         """One decision in words."""
-        starting = self.starting(own, self.after[level, own, other])
+        starting = self.starting(state, self.after[level, state, other])
         worn = [label for label in starting if label != "D"]
         jobs = ["a repair"] * (len(worn) < len(starting))
         jobs.append(f"PM on {' and '.join(worn)}" if worn else "no PM")
         others = [f"{name} {group.describe(s)}" for name, group, s in self.other_states(other)]
         place = at_levels(self.layout, level) + (f"with {joined(others)}" if others else "")
-        subject = f"{self.name} {self.own.describe(own)} starts {joined(jobs)}"
+        subject = f"{self.name} {self.local.describe(state)} starts {joined(jobs)}"
         return f"{place.strip()}, {subject}" if place else subject
 
 

@@ -29,7 +29,8 @@ def by_level_of(choices: Choices, buffer: int, values: Ints | Bools) -> Ints | B
 
 def _of_crews(choices: Choices) -> dict[str, Finding]:
     crews = choices.layout.line.crews
-    waited, waits = choices.count("waiting", after=False), choices.count("waiting")
+    waited = choices.count("waiting", after=False)
+    waits = choices.count("waiting")
     could_start = waited.any(axis=0) & (choices.count("jobs", after=False).sum(axis=0) < crews)
     idle = choices.count("jobs").sum(axis=0) < crews
     starts_pm = (choices.count("in_pm") > choices.count("in_pm", after=False)).any(axis=0)
@@ -57,14 +58,16 @@ def _never(choices: Choices, lapses: Any, cases: Any, among: str) -> Finding:
 
 def _order_of_repairs(choices: Choices, served: Bools, failed: Bools) -> Finding:
     """Both arguments are by group, then state."""
-    names, sentences, fixed = choices.layout.names, [], True
+    names = choices.layout.names
+    sentences = []
+    fixed = True
     for pair in itertools.combinations(range(len(names)), 2):
         wins = {
             (a, b): np.count_nonzero(served[a] & failed[b] & ~served[b])
             for a, b in (pair, pair[::-1])
         }
         if contests := sum(wins.values()):
-            (a, b), most = max(wins.items(), key=lambda own: own[1])
+            (a, b), most = max(wins.items(), key=lambda pair: pair[1])
             fixed &= bool(most == contests)
             sentences.append(f"{names[a]} before {names[b]} in {most:,} of {contests:,} states")
     if not sentences:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -29,13 +30,19 @@ _LIGHT_LINES = 200
 _LIGHT_STATES = 1_000_000
 
 
-def best_gains(lines: Sequence[Line], runner: Runner | None, effort: float = 1) -> list[Row]:
-    """Each line's g*, or where that is out of reach the gain of its plan, with a loose bound."""
+def best_gains(
+    lines: Sequence[Line], runner: Runner | None, effort: float = 1, most_states: float = math.inf
+) -> list[Row]:
+    """Each line's g*. Past `most_states` or the solver's reach: a plan's gain, loosely bounded."""
+
+    def is_exact(line: Line) -> bool:
+        return is_solvable(line) and line.states <= most_states
+
     runner = runner or Runner()
-    exact = iter(solve_all([line for line in lines if is_solvable(line)], runner))
-    tasks = [{"line": line, "effort": effort} for line in lines if not is_solvable(line)]
+    exact = iter(solve_all(list(filter(is_exact, lines)), runner))
+    tasks = [{"line": line, "effort": effort} for line in lines if not is_exact(line)]
     planned = iter(runner.map(_plan, tasks))
-    return [next(exact if is_solvable(line) else planned) for line in lines]
+    return [next(exact if is_exact(line) else planned) for line in lines]
 
 
 def policy_gains(
@@ -120,7 +127,7 @@ def simulated_row(estimate: Estimate, upper: float | None = None) -> Row:
 
 
 def _plan(line: Line, effort: float) -> Row:
-    found = plan(line, effort=effort, tighten=False)
+    found = plan(line, effort=effort, method="plan", tighten=False)
     assert found.estimate
     return simulated_row(found.estimate, found.upper)
 

@@ -114,9 +114,9 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
     structure = PolicyStructure(line, solution.policy)
     tables = {n: structure.table(side, k) for n, (side, k) in places.items()}
     wrong_cells = [
-        f"Table {number}, row {own}, column {other}: computed {ours}, published {action}"
-        for number, _, _, own, other, action in cells
-        if (ours := tables[int(number)].cells.get(own, {}).get(other, "-")) != action
+        f"Table {number}, row {row}, column {other}: computed {ours}, published {action}"
+        for number, _, _, row, other, action in cells
+        if (ours := tables[int(number)].cells.get(row, {}).get(other, "-")) != action
     ]
 
     keys = list(_TABLE_7_KEYS.values())

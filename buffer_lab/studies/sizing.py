@@ -83,7 +83,7 @@ def size(
     found = search.sizing()
     if search.is_exact:
         return found
-    [planned] = best_gains([found.line], runner, effort)
+    [planned] = best_gains([found.line], runner, effort, _MOST_EXACT_STATES * effort)
     return Sizing(**vars(found) | {key: planned[key] for key in ("gain", "half_width", "scores")})
 
 

@@ -67,7 +67,8 @@ class PolicyStructure:
         self.line = load_line(line)
         check_size(self.line)
         self.policy = solve(self.line).policy if policy is None else tabulate(self.line, policy)
-        self._choices, self._layout = Choices(self.policy), self.policy.layout
+        self._choices = Choices(self.policy)
+        self._layout = self.policy.layout
         self._groups = [Decisions(self._choices, g) for g in range(len(self.line.groups))]
 
     def table(self, subsystem: str, level: Level) -> ActionTable:
@@ -84,13 +85,13 @@ class PolicyStructure:
     def frequent_states(self, subsystem: str, most: int) -> tuple[list[int], list[int]]:
         """Up to `most` of the subsystem's states that leave a choice, and of the others' states."""
         group = self.decisions(subsystem)
-        own = group.deciding
+        states = group.deciding
         others: Ints = np.flatnonzero(group.exists[0])
-        if max(len(own), len(others)) > most:
+        if max(len(states), len(others)) > most:
             shares = self.shares(subsystem)
-            own = most_frequent(own, shares.sum(axis=1), most)
+            states = most_frequent(states, shares.sum(axis=1), most)
             others = most_frequent(others, shares.sum(axis=0), most)
-        return table_order(group.own, own), group.in_table_order(others)
+        return table_order(group.local, states), group.in_table_order(others)
 
     def frequent_columns(self, subsystem: str, level: Level, most: int) -> list[str]:
         """Up to `most` columns of a `table`: those that the line is in most often, at any level."""
@@ -116,9 +117,11 @@ class PolicyStructure:
         """The PM thresholds of every subsystem."""
         bands = []
         for group in self._groups:
-            labels, rows = group.own.labels, []
-            for own in self._by_level(group.stage, group.thresholds):
-                new, every = own[:, 0, 0], own[:, group.cases]
+            labels = group.local.labels
+            rows = []
+            for thresholds in self._by_level(group.stage, group.thresholds):
+                new = thresholds[:, 0, 0]
+                every = thresholds[:, group.cases]
                 others_new = " to ".join(dict.fromkeys([labels[new.min()], labels[new.max()]]))
                 rows.append((others_new, labels[every.min()], labels[every.max()]))
             bands += [Thresholds(group.name, *band) for band in self._bands(group.stage, rows)]
@@ -132,8 +135,8 @@ class PolicyStructure:
             paused = self._by_level(stage, self._choices.pauses >> bit & 1 > 0)
             moves = self._by_level(stage, self._choices.moves(stage))
             rows = [
-                (_how_often(own[:, 0][could[:, 0]]), _how_often(own[could]))
-                for own, could in zip(paused, moves, strict=True)
+                (_how_often(pauses[:, 0][could[:, 0]]), _how_often(pauses[could]))
+                for pauses, could in zip(paused, moves, strict=True)
             ]
             name = self.line.stages[stage].name
             bands += [Pauses(name, *band) for band in self._bands(stage, rows)]
@@ -165,7 +168,8 @@ class PolicyStructure:
 
     def _bands(self, stage: int, rows: Iterable[tuple[str, ...]]) -> Iterator[tuple[Any, ...]]:
         """Runs of equal rows: the first and the last level in items, the row and the buffer."""
-        buffer, first = [*self.line.buffers, None][self._watched(stage)], 0
+        buffer = [*self.line.buffers, None][self._watched(stage)]
+        first = 0
         for row, run in itertools.groupby(rows):
             end = first + len(list(run))
             yield self._layout.items(first), self._layout.items(end - 1), *row, buffer

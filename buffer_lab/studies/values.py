@@ -49,9 +49,9 @@ def parse_values(text: str) -> list[Any]:
 def untyped(value: Any) -> Any:
     """The value for a result, in which a number forgets how it was typed."""
     if isinstance(value, list):
-        return [untyped(own) for own in value]
+        return [untyped(item) for item in value]
     if isinstance(value, dict):
-        return {key: untyped(own) for key, own in value.items()}
+        return {key: untyped(item) for key, item in value.items()}
     return float(value) if isinstance(value, Typed) else value
 
 
@@ -115,9 +115,9 @@ def _range(text: str) -> list[Any]:
 
 def _in_one_unit(parts: list[str]) -> tuple[list[Decimal], str | None]:
     """The numbers and their common unit. Times in several units are in seconds, with None."""
-    found = [own for own in map(_WITH_UNIT.fullmatch, parts) if own]
-    if len(found) == len(parts) and len({own[2] for own in found}) == 1:
-        return [Decimal(own[1]) for own in found], found[0][2]
+    found = [match for match in map(_WITH_UNIT.fullmatch, parts) if match]
+    if len(found) == len(parts) and len({match[2] for match in found}) == 1:
+        return [Decimal(match[1]) for match in found], found[0][2]
     first, last, step = (Decimal(str(read_duration(part).total_seconds())) for part in parts)
     return [first, last, step], None
 

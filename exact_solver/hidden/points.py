@@ -20,6 +20,7 @@ from exact_solver.numerics import Floats, Ints
 _HORIZONS = (0.1, 0.25, 0.5, 1)  # In mean lives.
 _COVERED = 1.1  # The mean lives of running that the points should reach across.
 _LEAST_TICK = 1.5  # Periods. A shorter tick would only reveal more.
+_MOST_PARTS = 5  # More conditions than this share the embedding's columns.
 _CANDIDATES = 24
 _USUAL_INSPECTING = 0.7
 
@@ -183,4 +184,7 @@ def _embedding(wear: Floats, life: float, running_costs: Floats) -> Floats:
     periods = (max(1, round(share * life)) for share in _HORIZONS)
     failing = [1 - np.linalg.matrix_power(wear, count).sum(axis=1) for count in periods]
     cost = 0.2 * running_costs / max(running_costs.max(), 1e-300)
-    return np.column_stack([*failing, cost, 0.03 * np.eye(len(wear))])
+    conditions = len(wear)
+    parts = min(conditions, _MOST_PARTS)
+    part_of = np.eye(parts)[np.arange(conditions) * parts // conditions]
+    return np.column_stack([*failing, cost, 0.03 * part_of])

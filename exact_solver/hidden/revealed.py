@@ -6,18 +6,20 @@ joins the pauses as a pattern, since like them it changes no state.
 
 import dataclasses
 import math
+import sys
 from typing import Any
 
 import numpy as np
 
-from exact_solver.adapter import BeliefPolicy, Line, Physics, convolve_machines
+from exact_solver.adapter import BeliefPolicy, Group, Line, Physics, convolve_machines
 from exact_solver.assembly import Assembly
 from exact_solver.factored.factors import Factor, Factors
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.hidden.points import PointMachine
 from exact_solver.numerics import Floats, Ints
 
-MOST_POINTS = 99  # A line's limit on conditions.
+_MOST_POINTS = 99
+_POINTS_PER_CONDITION = 7  # A steep Weibull life has many phases, and needs several ticks in each.
 _MOST_DECISIONS = 4.5e6
 _MOST_STATES = 6e5
 _MOST_CHANCES = 2.5e7  # In a group's rows.
@@ -35,14 +37,22 @@ def extra_points(line: Line, effort: float = 1) -> int | None:
         states = levels
         for i, stage in enumerate(line.stages):
             for group in stage.groups:
-                labels = min(group.conditions + extra * group.hidden, MOST_POINTS + 1)
-                labels += group.has_pm + bool(line.crews)
+                working = _count(group, extra) if group.hidden else group.conditions - 1
+                labels = working + 1 + group.has_pm + bool(line.crews)
                 size = math.comb(labels + group.machines - 1, group.machines)
                 rows = 2 * (line.most_flow(i) + 1) * size << group.machines * bool(inspections)
                 states *= size if rows * size <= _MOST_CHANCES * effort else 2**64
         return states <= _MOST_STATES * effort and states * patterns <= _MOST_DECISIONS * effort
 
-    return max(filter(fits, range(_LEAST_EXTRA, MOST_POINTS)), default=None)
+    most = max(_count(group, sys.maxsize) for group in hidden)
+    return max(filter(fits, range(_LEAST_EXTRA, most)), default=None)
+
+
+def _count(group: Group, extra: int) -> int:
+    """The points of a hidden machine. Those of a Weibull life lie on a path, and cost little."""
+    working = group.conditions - 1
+    on_a_path = _POINTS_PER_CONDITION * working if group.phases else 0
+    return min(working + extra, max(_MOST_POINTS, on_a_path))
 
 
 class RevealedModel:
@@ -53,9 +63,7 @@ class RevealedModel:
         self._keys = list(line.groups.values())
         named = physics.layout.named_groups()
         self.machines = {
-            name: PointMachine(
-                keys, physics.groups[named[name][0]], min(keys.conditions - 1 + extra, MOST_POINTS)
-            )
+            name: PointMachine(keys, physics.groups[named[name][0]], _count(keys, extra))
             for name, keys in line.groups.items()
             if keys.hidden
         }

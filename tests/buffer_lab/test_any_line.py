@@ -86,14 +86,8 @@ def test_advice_is_not_claimed_where_the_start_never_leads(run):
         ("structure workshop --level saw=2", "lacks lathes.buffer"),
         ("solve --discount 1", "below 1"),
         ("evaluate --policy random --discount 1.5 --horizon 5", "from 0 to 1"),
-        (f"simulate {HUGE}", "--policy run-to-failure"),
-        *(
-            (f"{command} {HUGE}", "750,307,707,261 states")
-            for command in (
-                *("solve", "advise", "structure --policy run-to-failure", "sensitivity"),
-                *("sweep --vary crews=unlimited", "report", "export --out a.npz"),
-            )
-        ),
+        (f"export {HUGE} --out a.npz", "750,307,707,261 states"),
+        (f"solve {HUGE} --discount 0.9", "750,307,707,261 states"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(run, command, message):

@@ -64,7 +64,8 @@ class Declared(Member):
 
     def start(self) -> Ask:
         call = Caller(self._function, self._batched, bool(self.memory))
-        view, reader = self._view, self.reader
+        view = self._view
+        reader = self.reader
 
         def ask(copies: Copies) -> NDArray[Any]:
             masks = view.masks(copies, reader.per_bit) if view.has_mask else None

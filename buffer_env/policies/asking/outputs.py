@@ -45,7 +45,8 @@ class Reader:
             return False
         if self.kind == ACTION:
             return outputs.size == copies and outputs.dtype != bool
-        actions, bits = self.seat.actions, self.seat.bits
+        actions = self.seat.actions
+        bits = self.seat.bits
         shapes_of: dict[str, list[tuple[int, ...]]] = {
             VALUES: [(actions,)],
             PROBABILITIES: [(actions,)],
@@ -104,7 +105,8 @@ class Reader:
 
     def wanted(self) -> str:
         """What this kind is, in words."""
-        actions, bits = self.seat.actions, self.seat.bits
+        actions = self.seat.actions
+        bits = self.seat.bits
         return {
             ACTION: f"an action, which is a whole number from 0 to {actions - 1}",
             VALUES: f"{actions} values, one for each action",

@@ -47,7 +47,8 @@ class Undeclared(Member):
         return lambda copies: call(self._view.seen(copies), copies)
 
     def choices(self, states: Ints) -> Ints:
-        call, view = self._new_call(), self._view
+        call = self._new_call()
+        view = self._view
 
         def ask(copies: Copies) -> Any:
             return call(view.seen(copies), copies)
@@ -85,7 +86,8 @@ class Undeclared(Member):
         return self._read(together, copies, entries)
 
     def _read(self, outputs: NDArray[Any], copies: Copies, entries: Any = None) -> Ints:
-        count, view = copies.coordinates.shape[1], self._view
+        count = copies.coordinates.shape[1]
+        view = self._view
         reader = self._reader_of(outputs, count, entries)
         if view.has_mask:
             reader.check_takes_mask()
@@ -115,7 +117,8 @@ class Undeclared(Member):
         )
 
     def _check_values(self, values: NDArray[Any], copies: Copies, actions: Ints) -> None:
-        seat, name = self._view.seat, self.reader.name
+        seat = self._view.seat
+        name = self.reader.name
         sum_to_one = values.min(axis=1) >= 0
         sum_to_one &= np.abs(values.sum(axis=1) - 1) <= 4e-3  # As near as 16 bits come.
         if sum_to_one.all() and values.max(axis=1).min() < 1:
@@ -135,7 +138,8 @@ class Undeclared(Member):
 
     def _watch_for_a_lost_mask(self, values: NDArray[Any], copies: Copies, actions: Ints) -> None:
         """An illegal action that means the same as the best legal one is harmless."""
-        layout, states = copies.layout, copies.group_states
+        layout = copies.layout
+        states = copies.group_states
         masked = self._values.read(values, len(values), self._view.seat.masks(copies))
         applied = [layout.legal_action(states, layout.to_bits(each)) for each in (actions, masked)]
         self._unmasked += int(np.count_nonzero(applied[0] != applied[1]))

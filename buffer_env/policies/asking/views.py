@@ -17,7 +17,8 @@ from buffer_env.policies.copies import Copies
 # A function of the observation, or the environment's own: "features" to observe, "legal" to mask.
 OfObservation = Callable[[Ints], Any] | str
 
-FEATURES, LEGAL = "features", "legal"
+FEATURES = "features"
+LEGAL = "legal"
 _TRIED_ROWS = 7
 
 

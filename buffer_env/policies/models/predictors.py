@@ -135,7 +135,8 @@ class _Episode:
         self.state: Any = None
 
     def __call__(self, copies: Copies) -> NDArray[Any]:
-        reader, count = self._predictor.reader, copies.coordinates.shape[1]
+        reader = self._predictor.reader
+        count = copies.coordinates.shape[1]
         seen = self._predictor.seen(copies)
         options = self._predictor.options(copies, self.state, self._first)
         self._first = False

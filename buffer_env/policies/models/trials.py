@@ -14,7 +14,8 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.env import BufferLineEnv
 from buffer_env.forms import MachineActions
 
-_EPISODES, _STEPS = 64, 12
+_EPISODES = 64
+_STEPS = 12
 
 
 class _Witness(gym.Wrapper[Any, Any, Any, Any]):

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from oracle import Oracle
+from small_lines import any_line
+
+from buffer_env import InputError, Layout, load_line
+from buffer_env.dynamics.physics import Physics
+from buffer_env.lookahead.sites import sites_of, weights_of_knots
+from buffer_env.lookahead.tables import widest_windows
+from exact_solver import bound, solve
+from exact_solver.bounds import trellis
+from exact_solver.bounds.machines import machine_bound
+from exact_solver.bounds.options import options_of
+from exact_solver.bounds.residual import Residual
+
+
+def residual_of(line, width):
+    sites = sites_of(Physics(load_line(line)))
+    windows = widest_windows(len(sites.sizes), lambda window: len(window) <= width, whole=True)
+    return sites, Residual(options_of(sites), windows)
+
+
+def by_state(sites, tables, h, states):
+    """The sum of the tables in each of the oracle's states."""
+    layout = sites.layout
+    coordinates = layout.split(np.array(states))
+    weights = []
+    for i, stage in enumerate(sites.stages):
+        number = stage.number[tuple(coordinates[layout.buffers + g] for g in stage.groups)]
+        weights.append(np.eye(stage.states)[number])
+        if i < layout.buffers:
+            weights.append(weights_of_knots(sites.buffers[i].knots, coordinates[i]))
+    total = np.zeros(len(states))
+    for window, table in zip(tables.windows, tables.split(h), strict=True):
+        operands = [x for axis, site in enumerate(window) for x in (weights[site], [9, axis])]
+        total += np.einsum(table, range(len(window)), *operands, [9], optimize=True)
+    return total
+
+
+def long_buffered(seed):
+    line = any_line(seed, 40)
+    for stage in line.get("stages", [line])[:1]:
+        stage.get("buffer", {})["capacity"] = 23
+    return line
+
+
+@pytest.mark.parametrize("line", [*map(any_line, range(36)), *map(long_buffered, range(8))])
+def test_the_programmes_maximum_is_that_of_enumeration(line):
+    oracle, rng = Oracle(line), np.random.default_rng(0)
+    state, rewards, moves = oracle.pairs
+    for width in 1, 2, 3, 4:
+        sites, residual = residual_of(line, width)
+        for scale in 1, 300:
+            h = scale * rng.standard_normal(residual.tables.size)
+            values = by_state(sites, residual.tables, h, oracle.states)
+            largest = np.max(rewards + moves @ values - values[state])
+            assert largest <= residual.upper(h) <= largest + 1e-4
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_bound_is_never_below_the_optimum(seed):
+    line = load_line(any_line(seed, 3000))
+    lower = solve(line).lower
+    found = bound(line, effort=0.02, exact=False)
+    assert lower <= found.upper <= machine_bound(Physics(line)).upper
+
+
+def test_the_bound_falls_to_the_optimum_where_one_window_is_the_line():
+    uppers = []
+    found = bound("one-crew", effort=0.1, exact=False, progress=lambda _, b: uppers.append(b.upper))
+    assert uppers == sorted(uppers, reverse=True)
+    assert 88.4677 < found.upper < 1.02 * 88.4677
+    assert (found.method, bound("one-crew").method) == ("windows", "optimum")
+
+
+def test_the_gradient_is_right_also_in_two_pieces(monkeypatch):
+    monkeypatch.setattr(trellis, "_WORTH_HALVING", 1)
+    _, residual = residual_of("workshop", 3)
+    h, direction = np.random.default_rng(0).standard_normal((2, residual.tables.size))
+    up, down = (residual.smoothed(h + step * direction, 40) for step in (0.01, -0.01))
+    residual.smoothed(h, 40)
+    inflow, outflow = residual.balance()
+    assert (inflow - outflow) @ direction == pytest.approx((up - down) / 0.02, rel=1e-3)
+
+
+def test_a_large_hidden_line_gets_the_bound_of_known_conditions():
+    line = load_line("six-stages", {f"s{i}.inspection": "never" for i in range(1, 7)})
+    found = bound(line, effort=0.01)
+    assert found.assumes_known
+    assert "every condition in sight" in found.describe()
+    assert found.upper == bound("six-stages", effort=0.01).upper
+    assert Layout(line).bits == 6
+
+
+@pytest.mark.parametrize("effort", [0, -1, 1000, float("nan"), "much"])
+def test_a_bad_effort_is_refused(effort):
+    with pytest.raises(InputError, match="effort must be"):
+        bound("factory", effort=effort)

@@ -1,0 +1,23 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("score_your_policy", "network: gain 199.624, 0.65% below"),
+        ("score_a_team", "% below the central optimum"),
+        ("simulate_a_policy", "exact 200.93"),
+        ("train_with_sb3", "4,096 steps: gain"),
+        ("train_a_team", "% below the central optimum"),
+    ],
+)
+def test_an_example_script(name, expected, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "4096"])
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert expected in capsys.readouterr().out
