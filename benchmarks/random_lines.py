@@ -51,6 +51,28 @@ def random_line(seed: int) -> buffer_env.Line:
             return line
 
 
+def four_stages(seed: int) -> buffer_env.Line:
+    """An ordinary line that earns money: four single machines that last 10 to 100 periods."""
+    rng = np.random.default_rng([4, seed])
+    stages = []
+    for i in range(4):
+        pace = 3 / _spread(rng, 10, 100)
+        sudden = rng.uniform(0, 0.1)
+        onward = (1 - sudden) * np.eye(4, k=1) + sudden * np.eye(4)[-1]
+        onward[-1, -1] = 1
+        stage = {"name": f"s{i}", "machines": 1, "nominal_rate": 1}
+        stage["operating_cost"] = np.sort(rng.uniform(1, 6, 3))
+        stage["wear_loaded"] = (1 - pace) * np.eye(4) + pace * onward
+        stage["preventive"] = {"success": rng.uniform(0.5, 1), "cost": rng.uniform(10, 30)}
+        stage["corrective"] = {"success": rng.uniform(0.15, 0.4), "cost": rng.uniform(30, 80)}
+        if i < 3:
+            holding_cost = _spread(rng, 0.1, 1)
+            stage["buffer"] = {"capacity": int(rng.integers(2, 5)), "holding_cost": holding_cost}
+        stages.append(stage)
+    keys = {"flow": str(rng.choice(["buffered", "through"])), "crews": [None, 1, 2][seed % 3]}
+    return buffer_env.load_line(keys | {"revenue_per_item": 100, "stages": stages})
+
+
 def _stage(rng: np.random.Generator, name: str, stiff: bool, general: bool) -> dict[str, Any]:
     groups = [_group(rng, stiff, general) for _ in range(1 + (general and rng.random() < 0.25))]
     return {"name": name, "can_pause": general and rng.random() < 0.3, "groups": groups}

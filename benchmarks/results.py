@@ -20,8 +20,9 @@ class Result(NamedTuple):
         )
 
     def __str__(self) -> str:
-        verdict = f"{self.relation} {self.target:.3g} | {'met' if self.met else '**missed**'}"
-        return f"| {self.work} | {self.figures} | {self.measured:.3g} | {verdict} |"
+        verdict = f"{self.relation} {self.target:g} | {'met' if self.met else '**missed**'}"
+        digits = 3 if self.target < 100 else 5
+        return f"| {self.work} | {self.figures} | {self.measured:.{digits}g} | {verdict} |"
 
 
 def ratio(work: str, top: float, bottom: float, relation: str, target: float) -> Result:
