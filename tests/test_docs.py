@@ -1,60 +1,48 @@
-"""Each page's examples run in order, in one folder.
-
-A `console` block holds commands after `$`, with output that must appear. A `python` block runs,
-and a comment after `print(...)` is what it must print. Other blocks are not run.
-"""
+"""Each page's examples run in order, in one folder. See `manual`."""
 
 import doctest
 import re
 import runpy
-import shlex
-import shutil
-import sys
-from pathlib import Path
 
 import pytest
+import typer
+from manual import PAGES, ROOT, blocks, follow
 
 import buffer_env.dynamics.layout
 import buffer_env.features
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+from buffer_lab import cli
 
 
-def blocks(page):
-    return BLOCK.findall(page.read_text(encoding="utf-8"))
-
-
-def has_examples(page):
-    return any(kind in ("console", "python") for kind, _ in blocks(page))
+def pages_with(*kinds):
+    found = [page for page in PAGES if any(kind in kinds for kind, _ in blocks(page))]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
 
 
 def squeezed(text):
     return " ".join(text.split())
 
 
-@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.name)
-def test_a_pages_examples(page, run, capsys):
-    names = {}
-    shutil.copytree(ROOT / "examples", "examples")
-    for kind, text in blocks(page):
-        if kind == "toml":
-            Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
-        elif kind == "python":
-            capsys.readouterr()
-            exec(text, names)
-            printed = capsys.readouterr().out.splitlines()
-            for expected in re.findall(r"print\(.*\)  # (.*)", text):
-                assert expected in printed
-        elif kind == "console":
-            for example in text.replace("\\\n", "").split("$ buffer-line ")[1:]:
-                command, *lines = example.splitlines()
-                result = run("", *shlex.split(command))
-                for expected in lines:
-                    assert squeezed(expected.removesuffix("...")) in squeezed(
-                        result.out + result.err
-                    )
+def command(*arguments):
+    with pytest.raises(SystemExit) as exited:
+        cli.main(arguments)
+    assert not exited.value.code, arguments
+
+
+@pages_with("console", "python")
+def test_a_pages_examples(page, capsys):
+    for expected in follow(page, command):
+        printed = f" {squeezed(' '.join(capsys.readouterr()))} "
+        for line in expected:
+            assert f" {squeezed(line)} ".removesuffix("... ") in printed
+
+
+@pages_with("sh")
+def test_commands_that_are_too_slow_to_run_have_valid_options(page):
+    commands = typer.main.get_command(cli.app).commands
+    script = "".join(text for kind, text in blocks(page) if kind == "sh")
+    for name, arguments in re.findall(r"buffer-line (\w+)(.*)", script):
+        known = {option for parameter in commands[name].params for option in parameter.opts}
+        assert set(re.findall(r"--[\w-]+", arguments)) <= known
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -63,19 +51,10 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [
-        ("score_your_policy", "threshold:3,3: gain 199.624, 0.65% below"),
-        ("score_a_team", "% below the central optimum"),
-        ("simulate_a_policy", "exact 200.93"),
-        ("train_with_sb3", "4,096 steps: gain"),
-    ],
-)
-def test_an_example_script(name, expected, capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [name, "4096"])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-    assert expected in capsys.readouterr().out
+def test_the_page_of_keys_is_up_to_date():
+    script = ROOT / "docs" / "reference" / "keys.py"
+    written = script.with_suffix(".md").read_text(encoding="utf-8")
+    assert written == runpy.run_path(str(script))["page"](), f"Run: python {script}"
 
 
 def test_the_layouts_docstring():
