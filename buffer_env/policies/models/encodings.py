@@ -171,7 +171,12 @@ class _Kept(NamedTuple):
         twin.verbose = 0
         twin.set_env(stand_in)
         after = _batches(twin, space)
-        return cls([before[key] for key in before.keys() - after.keys()], list(after.values()))
+        shown = [before[key] for key in before.keys() - after.keys()]
+        # A VecNormalize of rewards alone hands on the observations as they went in.
+        changed = [
+            batch for batch in after.values() if not any(np.array_equal(batch, x) for x in shown)
+        ]
+        return cls(shown, changed)
 
 
 def _batches(model: Any, space: spaces.Space[Any]) -> dict[str, NDArray[Any]]:
