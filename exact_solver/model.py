@@ -95,16 +95,19 @@ class LineModel:
         for table, group in zip(leading_to, layout.groups, strict=True):
             table[np.arange(group.states)[:, None], group.after] = group.applied
 
-        def at(levels: slice) -> Ints:
+        actions = np.empty((layout.levels, layout.states // layout.levels), np.int32)
+
+        def fill(levels: slice) -> None:
             within_level = choice.reshape(layout.levels, -1)[levels] - first_decisions[levels]
             local_actions = []
             for g, table in enumerate(leading_to):
                 post = self.assembly.posts[g].take(within_level)
                 local_actions.append(table.take(layout.configurations[g] * len(table) + post))
             pattern = self.assembly.pattern.take(within_level)
-            return np.ravel(layout.join_action(*local_actions, pattern=pattern)).astype(np.int32)
+            actions[levels] = layout.join_action(*local_actions, pattern=pattern)
 
-        return np.concatenate(in_pieces(at, layout.levels, len(self.assembly.pattern)))
+        in_pieces(fill, layout.levels, len(self.assembly.pattern))
+        return actions.ravel()
 
     def policy(self, choice: Ints, name: str) -> PolicyTable:
         """The policy that takes each state to its decision in `choice`."""
