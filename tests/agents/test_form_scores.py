@@ -130,6 +130,14 @@ def test_normalised_features_are_applied_if_held_and_missed_if_lost(line):
             simulate(line, MaskablePPO.load("model.zip"), 5, observe=observe)
 
 
+def test_a_vec_normalize_of_rewards_alone_needs_no_statistics():
+    model = trained(VecNormalize(BufferLineVecEnv(LINE, **BOTH), norm_obs=False))
+    model.save("model.zip")
+    true = simulate(LINE, model, 30, 0, observe=Features(LINE)).mean_reward
+    for each in model, MaskablePPO.load("model.zip"):
+        assert simulate(LINE, each, 30, 0).mean_reward == true
+
+
 def test_an_observe_that_cannot_be_placed_on_a_huge_line_is_refused():
     model = trained(VecNormalize(BufferLineVecEnv(HUGE, **BOTH)))
     with pytest.raises(InputError, match="unclear whether observe= includes it"):

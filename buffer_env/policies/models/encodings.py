@@ -171,12 +171,7 @@ class _Kept(NamedTuple):
         twin.verbose = 0
         twin.set_env(stand_in)
         after = _batches(twin, space)
-        shown = [before[key] for key in before.keys() - after.keys()]
-        # A VecNormalize of rewards alone hands on the observations as they went in.
-        changed = [
-            batch for batch in after.values() if not any(np.array_equal(batch, x) for x in shown)
-        ]
-        return cls(shown, changed)
+        return cls([before[key] for key in before.keys() - after.keys()], list(after.values()))
 
 
 def _batches(model: Any, space: spaces.Space[Any]) -> dict[str, NDArray[Any]]:
@@ -198,7 +193,7 @@ def _certain_encoding(
     fitting = [encoding for encoding in known if encoding.declares(space)]
     if isinstance(space, spaces.Box) and env.trial:  # It may be one of them in another Box.
         fitting += [encoding for encoding in known if encoding.space.shape == space.shape]
-    doubts = [_LOST_STATISTICS] if kept.unnormalised and not env.normalisers else []
+    doubts = [_LOST_STATISTICS] if _lost_statistics(fitting, space, kept, env) else []
     for encoding in fitting:
         if encoding.suits(layout):
             doubt = _doubt(encoding, model, kept, env)
@@ -217,7 +212,7 @@ def _certain_encoding(
 
 def _doubt(encoding: Plain, model: Any, kept: _Kept, env: TrainingEnv) -> str:
     """Why the model may have seen something else than this encoding."""
-    if kept.unnormalised and not env.normalisers:
+    if _lost_statistics([encoding], model.observation_space, kept, env):
         return _LOST_STATISTICS
     is_believed = isinstance(encoding, AsFeatures) and encoding.layout.line.hidden
     if env.opaque or (env.trial and not env.trial.shows(None if is_believed else encoding.encode)):
@@ -230,12 +225,23 @@ def _doubt(encoding: Plain, model: Any, kept: _Kept, env: TrainingEnv) -> str:
     return ""
 
 
+def _lost_statistics(
+    encodings: list[Plain], space: spaces.Space[Any], kept: _Kept, env: TrainingEnv
+) -> bool:
+    """Whether a VecNormalize that is gone changed the observations, and not only the rewards."""
+    if not kept.unnormalised or env.normalisers or not isinstance(space, spaces.Box):
+        return False
+    if not kept.shown:
+        return not env.has_vec_normalize
+    return not any(all(map(encoding.gives, kept.shown)) for encoding in encodings)
+
+
 def _check_agents_features(
     station: Station, space: spaces.Space[Any], kept: _Kept, env: TrainingEnv
 ) -> None:
     if space != station.feature_space:
         doubt = f"The model observes {space}, not the features that the agents share."
-    elif kept.unnormalised and not env.normalisers:
+    elif kept.unnormalised and not env.has_vec_normalize:
         doubt = _LOST_STATISTICS
     elif env.opaque:
         doubt = f"The model's environment may change observations, in {env.opaque}."

@@ -50,6 +50,7 @@ class TrainingEnv:
 
     def __init__(self, model: Any, takes_masks: bool) -> None:
         self.normalisers: list[Any] = []
+        self.has_vec_normalize = False  # Even one of rewards alone.
         self.memory = self.custom = self.opaque = self._masker = ""
         self.trial: Trial | None = None
         self.layout: Layout | None = None
@@ -82,6 +83,7 @@ class TrainingEnv:
     def _read_vector_wrapper(self, wrapper: Any) -> None:
         kinds = {kind.__name__ for kind in type(wrapper).__mro__}
         self.memory = self.memory or ", ".join(kinds & _REMEMBERING)
+        self.has_vec_normalize |= "VecNormalize" in kinds
         if "VecNormalize" in kinds and wrapper.norm_obs:
             self.normalisers.insert(0, wrapper)
         elif not _is_harmless(wrapper) and not self.memory:
