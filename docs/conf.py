@@ -9,14 +9,7 @@ sys.path.insert(0, str(Path(__file__).with_name("_tools")))
 project = "buffer-line"
 release = version = metadata.version(project)
 
-extensions = [
-    "myst_parser",
-    "sphinx.ext.autodoc",
-    "sphinx.ext.napoleon",
-    "command_help",
-    "docstrings",
-    "mathml",
-]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "command_help", "docstrings", "mathml"]
 exclude_patterns = ["_build"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -29,7 +22,6 @@ autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_mock_imports = ["pettingzoo", "sb3_contrib", "stable_baselines3", "torch"]
 autodoc_typehints = "none"
-napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -14,8 +14,9 @@ OPENING = """\
 # Keys of a line file
 
 Money is in any one unit, and no number may be negative. A key that stands in place of another
-excludes it. [Line files](../line-files.md) has a whole file, the spelling of times and shares, and
-the keys [`base`](../line-files.md#change-a-line) and [`format_version`](files.md#line-files).
+excludes it. [Describe your line](../line-files.md) has a whole file, and the spelling of times
+and shares. There are also the keys [`base`](../line-files.md#change-a-line) and
+[`format_version`](files.md#line-files).
 """
 TABLES = {
     "The line": Line,
