@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 from agents.lookup import get_policy, is_a_name
@@ -44,7 +45,7 @@ class Sweep:
     @property
     def subject(self) -> str:
         """What the gains are, such as 'g*' or 'simulated gain'."""
-        if any(row.get("scores") == "simulated" for row in self.rows):
+        if self._is_simulated:
             return "simulated gain"
         return "gain" if self.policy else "g*"
 
@@ -59,8 +60,21 @@ class Sweep:
         return vars(self) | line
 
     def save(self, path: PathLike) -> None:
-        """Write the rows as .csv, or everything as .json."""
-        save_result(self.to_dict(), path)
+        """Write the rows as .csv, or everything as .json.
+
+        Where every gain is exact, the .csv has no `half_width` or `scores`.
+        """
+        content = self.to_dict()
+        if Path(path).suffix.lower() == ".csv" and not self._is_simulated:
+            content["rows"] = [
+                {key: value for key, value in row.items() if key not in ("half_width", "scores")}
+                for row in self.rows
+            ]
+        save_result(content, path)
+
+    @property
+    def _is_simulated(self) -> bool:
+        return any(row.get("scores") == "simulated" for row in self.rows)
 
 
 def sweep(
@@ -100,13 +114,7 @@ def sweep(
         rows = [row | {"lot": point.lot} for row, point in zip(rows, lines, strict=True)]
     found = Sweep.of(line, list(vary), rows)
     doubts = *notes.new_period(changes[0]), *_new_notes(line, lines)
-    name = (
-        None
-        if policy is None
-        else policy
-        if isinstance(policy, str)
-        else getattr(policy, "name", "policy")
-    )
+    name = policy if isinstance(policy, str | None) else getattr(policy, "name", "policy")
     return replace(found, warnings=(*found.warnings, *doubts), policy=name)
 
 
