@@ -112,8 +112,7 @@ def sweep(
         list[str] | None,
         Option(
             metavar="KEY=RULE",
-            help="Make a key follow another, as in "
-            "`'saw.corrective.cost=2*saw.preventive.cost'`. Repeatable.",
+            help="Make a key follow another, as in `'saw.wear.mtbf=2*mill.wear.mtbf'`. Repeatable.",
         ),
     ] = None,
     policy_name: o.PolicyName = None,
@@ -193,7 +192,7 @@ def sensitivity(
                 row["key"],
                 _short(row["value"]),
                 _short(row["improved"]),
-                change(row["change"], row["half_width"], result.gain, 3),
+                change(row["change"], row.get("half_width", 0), result.gain, 3),
             ]
             for row in result.rows
         ]

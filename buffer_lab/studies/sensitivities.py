@@ -24,7 +24,7 @@ _PERIODS = 2000  # Of a simulated change, whose two runs share their random numb
 class Sensitivity:
     """Rows from the largest `change` down, with `key`, `value`, `improved` and `gain`.
 
-    Where `scores` are simulated, a row's `half_width` is that of its change.
+    Where `scores` are simulated, each row has its change's `half_width` too.
     """
 
     line: Line = field(repr=False)
@@ -76,7 +76,8 @@ def sensitivity(
     for row, gain in zip(rows, gains, strict=True):
         change = lead(gain, base)
         row |= {"gain": gain["gain"], "change": change.mean}
-        row["half_width"] = change.half_width * (gain["scores"] == "simulated")
+        if base["scores"] == "simulated":
+            row["half_width"] = change.half_width
     rows.sort(key=lambda row: -row["change"])
     return Sensitivity(line, percent, base["gain"], tuple(rows), base["half_width"], base["scores"])
 

@@ -68,7 +68,7 @@ def test_a_bonus_sways_the_choice_and_not_the_best_value():
     policy = network("workshop")
     search, new = DecisionSearch(policy.layout), np.zeros((1, 6), int)
     bonus = np.array([[-100, 100, 90, 80, 100]], np.float32)
-    swayed = search(policy.weights, new, bonus)
+    swayed = search(policy.weights, new, bonus=bonus)
     assert swayed.bits.tolist() == [0b10110]  # There are two crews.
     assert swayed.best == search(policy.weights, new).best
     assert np.flatnonzero(swayed.inputs).tolist() == [0, 7 + 5, 14 + 5, 21, 29]

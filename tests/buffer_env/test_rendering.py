@@ -9,7 +9,7 @@ from serial_lines import serial
 
 from buffer_env import InputError, load_line
 from buffer_env.env import METADATA, BufferLineEnv
-from buffer_env.rendering import render
+from buffer_env.rendering import Scene, render
 
 
 def picture(line, state=None, action=None):
@@ -28,7 +28,7 @@ def test_every_entry_of_the_state_shows_in_frames_of_one_even_size(line):
     sizes = layout.observation_sizes
     states = {tuple(row) for step in (0, 1, sizes) for row in np.eye(len(sizes), dtype=int) * step}
     states = {layout.locate(np.minimum(state, np.array(sizes) - 1)) for state in states}
-    frames = [render(layout, state, None, 0, "rgb_array") for state in states]
+    frames = [render(Scene(layout, state, {}), None, 0, "rgb_array") for state in states]
     assert len({frame.tobytes() for frame in frames}) == len(states)
     [(height, width, _)] = {frame.shape for frame in frames}
     assert height % 2 == width % 2 == 0

@@ -35,7 +35,7 @@ def _short_simulations(monkeypatch):
             "_TRIAL_COPIES": 4,
         },
         buffer_lab.studies.sizing: {"_PERIODS": 300, "_SIMULATED_BUDGET": 3},
-        buffer_lab.studies.sensitivities: {"_PERIODS": 200},
+        buffer_lab.studies.sensitivities: {"_PERIODS": 600},
     }.items():
         for name, value in values.items():
             monkeypatch.setattr(module, name, value)
@@ -131,7 +131,7 @@ def test_size_writes_the_line_and_warns_at_the_edge(run):
     )
     assert "edge of what was searched" in run(f"size paper {free} --jobs 1").err
     assert "no buffer to size" in run("size pump", code=2).err
-    assert "total must be" in run("size three-stage --total 1", code=2).err
+    assert "total must be" in run("size paper --total 0", code=2).err
 
 
 def test_a_large_line_is_sized_by_simulation(run):
@@ -172,7 +172,7 @@ def test_a_hidden_leaderboard_shows_the_distance_from_the_bound(run):
     rows = {row.policy: row for row in board.rows}
     assert set(rows) == {"best-age", "age:300h", "run-to-failure", "random"}
     assert rows["best-age"].distance == board.upper - rows["best-age"].gain
-    assert rows["run-to-failure"].share == 0
+    assert rows["random"].distance > rows["best-age"].distance
 
 
 def test_a_policy_with_no_table_is_simulated_beside_exact_ones(run):

@@ -136,7 +136,7 @@ def test_export(run):
         ("solve --set buffer.capacty=3", "Did you mean 'capacity'"),
         ("solve --set buffer.capacity", "takes KEY=VALUE"),
         ("solve --set buffer.holding_cost=nan", "buffer.holding_cost must be a finite"),
-        ("solve --set upstream.machines=9 --set downstream.machines=12", "states"),
+        ("solve --set upstream.machines=9 --set downstream.machines=12 --horizon 2", "states"),
         ("solve --method magic", "no method 'magic'"),
         ("solve --out missing/p.npz", "folder does not exist"),
         ("solve keep.toml --out keep.toml", "also reads"),

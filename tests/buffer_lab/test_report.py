@@ -11,6 +11,8 @@ from buffer_env import InputError, Layout, load_line, simulate
 from buffer_lab import PolicyStructure, Runner, compare, fit, plots, sensitivity, sweep
 from buffer_lab.plots.style import GREEN, YELLOW
 from buffer_lab.report import findings, write_report
+from buffer_lab.studies.monitoring import age_costs
+from buffer_lab.studies.observed import ObservedPolicy
 from exact_solver import evaluate, solve
 
 HERE = Runner(jobs=1)
@@ -124,6 +126,9 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison
     run = simulate(paper, optimum.policy, 300, seed=0).trajectory
     run.to_log("log.csv")
     subjects = {
+        "age_costs": age_costs(load_line("pump"), HERE)[0],
+        "habit_map": ObservedPolicy(optimum.policy),
+        "probability_plot": fit(lives=Path(__file__).parents[2] / "examples" / "pump-lives.csv"),
         "gain_contours": grid,
         "gain_curves": grid,
         "improvements": sensitivity(runner=HERE),
@@ -137,7 +142,8 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison
     }
     drawn = {name: Figure().add_subplot() for name in plots.__all__}
     for name, ax in drawn.items():
-        assert getattr(plots, name)(subjects[name], ax) is ax
+        options = {"subsystem": "upstream"} if name == "habit_map" else {}
+        assert getattr(plots, name)(subjects[name], ax, **options) is ax
         ax.figure.draw_without_rendering()
         assert ax.has_data()
     widths = [bar.get_width() for bar in drawn["money"].patches]
