@@ -3,6 +3,8 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 INSTALL := $(BIN)/python $(PIP_INSTALL) -e
+# MKL_NUM_THREADS keeps PyTorch in each of these processes to one core.
+IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: run test test-oldest lint docs benchmark benchmark-quick
 
@@ -11,10 +13,10 @@ run: .venv/installed
 	$(BIN)/buffer-line compare
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	MKL_NUM_THREADS=1 $(BIN)/pytest $(IN_PARALLEL)
 
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/pytest
+	MKL_NUM_THREADS=1 $(OLDEST)/bin/pytest $(IN_PARALLEL)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

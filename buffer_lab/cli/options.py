@@ -1,7 +1,7 @@
 """The arguments that several commands share, and what they are turned into."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -143,6 +143,19 @@ def read_line(
     return line
 
 
+class _Batches:
+    """A study's tasks come in batches. Each has a number, so that no count seems to fall."""
+
+    def __init__(self, show: Callable[[str, float | None], None]) -> None:
+        self._show = show
+        self._number = 1
+
+    def report(self, done: int, total: int) -> None:
+        batch = f"batch {self._number}, " * (self._number > 1)
+        self._show(f"{batch}{done:,} of {total:,}", done / total)
+        self._number += done == total
+
+
 @contextmanager
 def running(
     activity: str, jobs: int | None, scheduler: str | None = None, store: Path | None = None
@@ -152,7 +165,7 @@ def running(
         logging.disable(logging.ERROR)  # Dask logs pages of tracebacks for what we say in a line.
     try:
         with progress(activity) as show:
-            yield Runner(jobs, scheduler, store, lambda i, n: show(f"{i:,} of {n:,}", i / n))
+            yield Runner(jobs, scheduler, store, _Batches(show).report)
     except KeyboardInterrupt:
         if store:
             tell(f"Finished results are kept in {store}. The same command resumes.")

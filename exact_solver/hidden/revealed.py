@@ -98,7 +98,7 @@ class RevealedModel:
             post = self._assembly.posts[g][decision]
             starting = np.zeros((group.states, group.states), np.int32)
             starting[np.arange(group.states)[:, None], group.after] = group.asks[group.applied]
-            starts = starting[state, post]
+            starts = starting[state, post] & (group.serviceable | group.repairable)[state]
             bits |= starts << layout.first[g]
             if keys.inspection_cost:
                 runs_on = group.bits(group.works[group.conditions])[state] & ~starts

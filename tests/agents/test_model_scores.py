@@ -226,7 +226,7 @@ def test_a_recurrent_model_is_refused_and_is_simulated_with_its_state():
         with pytest.raises(InputError, match="recurrent.*buffer_env.simulate"):
             use(LINE, model)
     with pytest.raises(InputError, match="recurrent.*buffer_env.simulate"):
-        get_policy(LINE, "model.zip", trust_pickle=True)
+        score(LINE, get_policy(LINE, "model.zip", trust_pickle=True))
     state = None
 
     def act(seen):

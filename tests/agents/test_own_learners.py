@@ -96,9 +96,8 @@ def test_a_model_on_beliefs_is_trained_saved_and_scored(run, monkeypatch):
 
 def test_a_recurrent_model_is_simulated_with_its_state():
     small = {"lstm_hidden_size": 4, "net_arch": []}
-    model = RecurrentPPO(
-        "MlpLstmPolicy", BufferLineVecEnv("inspected"), policy_kwargs=small, seed=0
-    )
+    env = BufferLineVecEnv("inspected", observations="features")
+    model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=small, seed=0)
     found = simulated_score("inspected", model, periods=100, copies=20)
     assert found.gain < 186
     assert found == simulated_score("inspected", model, periods=100, copies=20)

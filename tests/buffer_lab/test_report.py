@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 
 from agents import score
 from buffer_env import InputError, Layout, load_line, simulate
-from buffer_lab import PolicyStructure, Runner, compare, fit, plots, sensitivity, sweep
+from buffer_lab import LogFormat, PolicyStructure, Runner, compare, fit, plots, sensitivity, sweep
 from buffer_lab.plots.style import GREEN, YELLOW
 from buffer_lab.report import findings, write_report
 from buffer_lab.studies.monitoring import age_costs
@@ -125,10 +125,11 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison
     grid = sweep(paper, {"buffer.capacity": "2,3", "revenue_per_item": "99,150"}, runner=HERE)
     run = simulate(paper, optimum.policy, 300, seed=0).trajectory
     run.to_log("log.csv")
+    lives = Path(__file__).parents[2] / "examples" / "pump-lives.csv"
     subjects = {
         "age_costs": age_costs(load_line("pump"), HERE)[0],
         "habit_map": ObservedPolicy(optimum.policy),
-        "probability_plot": fit(lives=Path(__file__).parents[2] / "examples" / "pump-lives.csv"),
+        "probability_plot": fit(lives, "pump", LogFormat(lives=True)),
         "gain_contours": grid,
         "gain_curves": grid,
         "improvements": sensitivity(runner=HERE),
