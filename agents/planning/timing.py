@@ -14,9 +14,9 @@ def expected_seconds(line: Line, method: str = "auto", effort: float = 1) -> flo
     if method == "auto" and is_solvable(line):
         return _solving(line)
     machines = sum(stage.machines for stage in line.stages)
-    tuning = 0.25 * min(len(line.stages), 6) * machines
+    tuning = (1.5 if line.hidden else 0.25) * min(len(line.stages), 6) * machines
     if line.hidden and extra_points(line, effort):
-        return 2 * (machines - 1) * effort + (machines > 1) * tuning + 1
+        return 3 * (machines - 1) * effort + (machines > 1) * tuning + 2
     known = line.with_known_conditions()
     improving = 0 if line.hidden else 1.5 * machines * effort
     if method == "auto" and is_solvable(known):

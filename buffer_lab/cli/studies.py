@@ -53,10 +53,10 @@ def report(
     from buffer_lab.report import check_comparison, write_report
 
     check_comparison(line, leaderboard)
-    announce(line, "The report", _studying(line, 40 if is_solvable(line) else 3))
+    announce(line, "The report", _studying(line, 40 if is_solvable(line) else 8))
     plan = None if is_solvable(line) else plan_showing_progress(line, store, effort)
     with o.running("Writing the report", jobs, scheduler, store if plan else None) as runner:
-        write_report(line, out, comparison=leaderboard, runner=runner, plan=plan)
+        write_report(line, out, comparison=leaderboard, runner=runner, plan=plan, effort=effort)
     tell(f"Wrote {out}. Open it in a browser.")
 
 
@@ -81,7 +81,7 @@ def size(
     line = o.read_line(line_name, changes, rescale_rows)
     if out:
         check_line_output(out, force, line.sources)
-    announce(line, "Sizing", _studying(line, 15 * len(line.buffers) if is_solvable(line) else 1.5))
+    announce(line, "Sizing", _studying(line, 15 * len(line.buffers) if is_solvable(line) else 4))
     with o.running("Sizing", jobs, scheduler, store) as runner:
         found = buffer_lab.size(line, total, effort=effort, runner=runner)
     if as_json:

@@ -69,6 +69,11 @@ def _of_a_group(line: Line, name: str, group: Group) -> str:
         )
     if group.grades == 1:
         return f"{life}. Its failures give no warning."
+    if group.wear:
+        return (
+            f"{life}. {group.wear.sudden:.0%} of its failures are sudden: they strike before the "
+            "last condition has worn through."
+        )
     return (
         f"{life}. {sudden_share(group):.0%} of its failures are sudden: they skip the last "
         "condition."

@@ -46,11 +46,14 @@ class Findings:
         monitoring: the gain with no inspection, today's, and conditions known.
     """
 
-    def __init__(self, line: Line, runner: Runner, plan: Plan | None = None) -> None:
+    def __init__(
+        self, line: Line, runner: Runner, plan: Plan | None = None, effort: float = 1
+    ) -> None:
         self.line = line
-        self.plan = plan = plan or kept_plan(line, runner.store)
+        self.plan = plan = plan or kept_plan(line, runner.store, effort)
         self._runner = runner
         self.is_exact = plan.estimate is None
+        self._effort = 1 if self.is_exact else effort
         self.policy: PolicyStructure | ObservedPolicy
         if plan.estimate:
             self.best = simulated_row(plan.estimate, plan.upper)
@@ -68,9 +71,9 @@ class Findings:
         self.sensitivity: Sensitivity | None = None
         self.crews = self._gains_by_crews()
         has_grades = not all(group.phases for group in line.groups.values())
-        self.monitoring = (
-            gains_by_monitoring(line, self.best, runner) if line.hidden and has_grades else {}
-        )
+        self.monitoring: dict[str, Row] = {}
+        if line.hidden and has_grades:
+            self.monitoring = gains_by_monitoring(line, self.best, runner, effort)
         self.age_costs: list[AgeCosts] = age_costs(line, runner)
         if self.is_exact and line.states > _STUDIES:
             self.left_out.append(
@@ -80,7 +83,7 @@ class Findings:
             return
         self.rules = sorted(map(self._rule, self._tuned_rules()), key=lambda rule: rule.row["gain"])
         if line.buffers:
-            search = SizeSearch(line, None, 1, runner, _SIZING_STATES)
+            search = SizeSearch(line, None, self._effort, runner, _SIZING_STATES)
             self.curves = dict(zip(line.buffers, search.curves(), strict=True))
             self.sizing = search.sizing()
         self.sensitivity = sensitivity(
@@ -146,5 +149,6 @@ class Findings:
         ]
         lines = {count: load_line(line, {"crews": count}) for count in counts}
         lines = {count: each for count, each in lines.items() if is_solvable(each) == self.is_exact}
-        gains = dict(zip(lines, best_gains(list(lines.values()), self._runner), strict=True))
+        rows = best_gains(list(lines.values()), self._runner, self._effort)
+        gains = dict(zip(lines, rows, strict=True))
         return dict(sorted((gains | ({line.crews: self.best} if line.crews else {})).items()))

@@ -27,6 +27,7 @@ from buffer_lab.studies.sensitivities import improvable
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.time_shares import time_shares
 from exact_solver import Plan
+from exact_solver.bounding import check_effort
 
 _RUN = 3000  # Periods. The picture shows as many as it takes to see some maintenance.
 _MOST_RULE_ROWS = 30
@@ -40,17 +41,19 @@ def write_report(
     comparison: Leaderboard | None = None,
     runner: Runner | None = None,
     plan: Plan | None = None,
+    effort: float = 1,
 ) -> None:
     """Write the page. With a `comparison` of this line, it has the leaderboard too.
 
-    `plan` spares the time of `agents.plan`, if that has been called already.
+    `plan` spares the time of `agents.plan`, if that has been called already. Give the same
+    `effort` here, since the line's variants are planned with it and compared with that plan.
     """
     line = load_line(line)
     check_outputs([path], line.sources)
     check_comparison(line, comparison)
     if plan and plan.line != line:
         raise InputError(f"The plan is of another line ('{plan.line.name}'). Leave it out.")
-    found = Findings(line, runner or Runner(), plan)
+    found = Findings(line, runner or Runner(), plan, check_effort(effort))
     figures = found.figures
     run = simulate(line, found.plan.policy, _RUN, seed=0).trajectory
     ranked = len(found.sensitivity.rows) if found.sensitivity else 0

@@ -31,7 +31,7 @@ class AgeCosts(NamedTuple):
     best_age: float | None
 
 
-def gains_by_monitoring(line: Line, today: Row, runner: Runner) -> dict[str, Row]:
+def gains_by_monitoring(line: Line, today: Row, runner: Runner, effort: float) -> dict[str, Row]:
     """With no inspection, with the line's own, and with conditions known. A row's line may repeat.
 
     A Weibull life has no conditions to know, so it stays as it is.
@@ -42,7 +42,7 @@ def gains_by_monitoring(line: Line, today: Row, runner: Runner) -> dict[str, Row
         for word in ("never", "always")
     }
     others = {word: variant for word, variant in variants.items() if variant != line}
-    gains = dict(zip(others, best_gains(list(others.values()), runner), strict=True))
+    gains = dict(zip(others, best_gains(list(others.values()), runner, effort), strict=True))
     return {
         "never": gains.get("never", today),
         "today": today,
