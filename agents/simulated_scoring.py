@@ -67,7 +67,8 @@ def simulated_score(
     """Estimate the gain of a policy, or of its name or path, on a line of any size.
 
     Each of `copies` (250) runs from the start state, or from the observation `start`, for `periods`
-    (8,000) after a warm-up of a quarter as many. `observe` and `mask` are as in `score`.
+    (8,000) after a warm-up of a quarter as many. Where machines last for thousands of periods,
+    the default runs are longer and fewer. `observe` and `mask` are as in `score`.
 
     In a terminal, a long simulation shows a bar, unless `progress` is False. If it is a function,
     that receives the periods done and due, over all copies.

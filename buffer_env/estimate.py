@@ -33,6 +33,8 @@ Progress = Callable[[int, int], None]  # The periods done and due, over all copi
 
 COPIES = 250
 PERIODS = 8000
+_USUAL_LIFE = 1000  # Periods. Longer lives get longer runs, and fewer.
+_MOST_SLOWNESS = 100
 _DRIFT = 1.75  # In half-widths. A steady run drifts this far about once in 1,500.
 _LEAST_STEPS = 100_000  # Periods of all copies. A shorter simulation has no pilot.
 _WORTH_THREADS = 50_000
@@ -94,8 +96,9 @@ def estimate_gain(
     progress: Progress | None = None,
 ) -> Estimate:
     """Run each copy from the coordinates `start`, after a warm-up of a quarter of `periods`."""
-    periods = periods or PERIODS
-    copies = copies or COPIES
+    line = physics.layout.line
+    copies = copies or (COPIES if periods else max(COPIES // slowness(line), COPIES // 8))
+    periods = periods or PERIODS * slowness(line)
     quarter = periods // 4
     runs = Runs(np.random.SeedSequence(seed), copies, (quarter, quarter, periods - quarter), start)
     values = fit_to_pilots(physics, policy, runs)
@@ -106,6 +109,7 @@ def estimate_gain(
     gain, width = _mean(by_copy)
     drift = _mean(late - early)
     settled = abs(drift.mean) <= _DRIFT * drift.half_width or math.isclose(gain, late.mean())
+    settled &= periods >= _longest_life(line)  # Or else wear has hardly begun, however steadily.
     return Estimate(
         gain, width, bool(settled), copies, periods, quarter, seed, tuple(by_copy.tolist())
     )
@@ -177,12 +181,20 @@ def samples_of(rollout: Rollout, periods: int, places: Places) -> Samples:
     return Samples(now, after, reward)
 
 
+def slowness(line: Line) -> int:
+    """A factor on the usual periods of a simulation, so that it covers several lives."""
+    return min(max(1, round(_longest_life(line) / _USUAL_LIFE)), _MOST_SLOWNESS)
+
+
+def _longest_life(line: Line) -> float:
+    return max((group.life for group in line.groups.values() if group.life < 1e9), default=0)
+
+
 def horizon_of(line: Line) -> float:
     """Roughly the periods for which a state matters: a machine's life, or a buffer's filling."""
-    lives = [group.life / 2 for group in line.groups.values() if group.life < 1e9]
     rate = min(line.most_flow(stage) for stage in range(len(line.stages)))
     fillings = [2 * line.lots(buffer.capacity) / max(rate, 1) for buffer in line.buffers.values()]
-    return float(np.clip(max([0, *lives, *fillings]), 16, 1000))
+    return float(np.clip(max([_longest_life(line) / 2, *fillings]), 16, 1000))
 
 
 def _sums(periods: int, values: Values | None, rollout: Rollout) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from agents.rules.thresholds import ThresholdRule, never
 from buffer_env import Line, MachineRule
 from buffer_env.dynamics.physics import Physics
-from buffer_env.estimate import Runs, fit_to_pilots
+from buffer_env.estimate import Runs, fit_to_pilots, slowness
 
 COPIES = 64
 WARM_UP = 1000
@@ -31,7 +31,9 @@ def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
         middling = ThresholdRule(line, [[last // 2 + 1] for last in never(line)], "middling")
         values = fit_to_pilots(physics, middling, Runs(_SEED, 4 * COPIES, [PERIODS]))
     share = min(1, _LONG_LINE / len(line.stages)) * (_WITH_VALUES if values else 1)
-    runs = Runs(_SEED, COPIES, (round(WARM_UP * max(share, 0.3)), max(1, round(PERIODS * share))))
+    stretches = round(WARM_UP * max(share, 0.3)), max(1, round(PERIODS * share))
+    slow = slowness(line)
+    runs = Runs(_SEED, max(COPIES // slow, COPIES // 8), [slow * periods for periods in stretches])
     known: dict[tuple[bytes, ...], float] = {}
 
     def measure(rule: MachineRule) -> float:

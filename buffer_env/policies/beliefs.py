@@ -89,7 +89,8 @@ class BeliefPolicy(SearchingPolicy):
             slopes.append(2 * beliefs @ embedding)
             offsets.append(((beliefs @ embedding) ** 2).sum(axis=1))
         levels = np.array(layout.shape[: layout.buffers], np.int64)
-        stacked = stack_padded(places), *map(stack_padded, (embeddings, slopes, offsets))
+        stacked = [stack_padded(places), stack_padded(embeddings)]
+        stacked += [stack_padded(slopes), stack_padded(offsets)]
         self._lookup = (np.array(groups, np.int64), *stacked, levels, self.table)
 
     def best_bits(self, copies: Copies) -> Ints:

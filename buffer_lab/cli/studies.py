@@ -166,6 +166,7 @@ def sensitivity(
     rescale_rows: o.Rescale = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
+    effort: o.Effort = 1,
     store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Rank what the line gains from improving each cost, chance of success and time."""
@@ -175,9 +176,9 @@ def sensitivity(
     announce(
         line, "The ranking", _studying(line, 4 * len(line.groups) if is_solvable(line) else 1.4)
     )
-    policy = None if is_solvable(line) else plan_showing_progress(line, store).policy
+    policy = None if is_solvable(line) else plan_showing_progress(line, store, effort).policy
     with o.running("Solving", jobs, scheduler) as runner:
-        result = buffer_lab.sensitivity(line, percent, runner=runner, policy=policy)
+        result = buffer_lab.sensitivity(line, percent, runner=runner, policy=policy, effort=effort)
     if as_json:
         show_json(result.to_dict())
     else:

@@ -86,9 +86,8 @@ class Findings:
             search = SizeSearch(line, None, self._effort, runner, _SIZING_STATES)
             self.curves = dict(zip(line.buffers, search.curves(), strict=True))
             self.sizing = search.sizing()
-        self.sensitivity = sensitivity(
-            line, runner=runner, policy=None if self.is_exact else plan.policy
-        )
+        kept = None if self.is_exact else plan.policy
+        self.sensitivity = sensitivity(line, runner=runner, policy=kept, effort=self._effort)
 
     def over(self, row: Row) -> Difference:
         """What the best policy earns more. Between exact gains the half-width is 0."""

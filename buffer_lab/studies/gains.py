@@ -66,7 +66,7 @@ def policy_gains(
 
 def lead(row: Row, other: Row) -> Difference:
     """How much more one earns. For exact gains the half-width is the solver's tolerance."""
-    if BY_COPY in row and BY_COPY in other:
+    if BY_COPY in row and len(row[BY_COPY]) == len(other.get(BY_COPY, ())):
         differences = np.subtract(row[BY_COPY], other[BY_COPY])
         return Difference(row["gain"] - other["gain"], half_width(differences))
     return Difference(row["gain"] - other["gain"], _noise(row) + _noise(other))

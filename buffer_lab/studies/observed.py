@@ -9,7 +9,7 @@ import numpy as np
 from buffer_env.arrays import Bools, Ints
 from buffer_env.dynamics.packing import ACTION, REWARD
 from buffer_env.dynamics.physics import Physics
-from buffer_env.estimate import horizon_of
+from buffer_env.estimate import horizon_of, slowness
 from buffer_env.policies import Policy
 from buffer_env.rollout import Record, Rollout
 from buffer_lab.studies.choices import felt_pauses
@@ -60,13 +60,15 @@ class ObservedPolicy:
         self.line = line = policy.line
         self._physics = Physics(line)
         self._layout = layout = self._physics.layout
-        periods = round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
-        *streams, coins = np.random.default_rng(0).spawn(_COPIES + 1)
+        slow = slowness(line)
+        periods = slow * round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
+        copies = max(_COPIES // slow, 2)
+        *streams, coins = np.random.default_rng(0).spawn(copies + 1)
         rollout = Rollout(self._physics, policy, streams, coins)
         rollout.play(periods // 4)
-        record = Record.for_people(layout, periods, _COPIES, with_ages=line.hidden)
+        record = Record.for_people(layout, periods, copies, with_ages=line.hidden)
         rollout.play(periods, record)
-        self.periods = periods * _COPIES
+        self.periods = periods * copies
 
         def flat(by_period: np.ndarray) -> np.ndarray:
             return np.moveaxis(by_period, 1, 0).reshape(by_period.shape[1], self.periods)

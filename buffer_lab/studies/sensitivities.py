@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from buffer_env import InputError, Line, load_line
+from buffer_env.estimate import slowness
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.units import format_duration, read_duration
@@ -15,9 +16,11 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Row, lead, policy_gains, solve_all
 from buffer_lab.studies.values import scaled
 from buffer_lab.text import JOB_NAMES
+from exact_solver.bounding import check_effort
 from exact_solver.model import is_solvable
 
 _PERIODS = 2000  # Of a simulated change, whose two runs share their random numbers.
+_LEAST_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ def sensitivity(
     *,
     runner: Runner | None = None,
     policy: Policy | None = None,
+    effort: float = 1,
 ) -> Sensitivity:
     """Solve again with one key at a time `percent` better, in the spelling that the line has.
 
@@ -57,10 +61,12 @@ def sensitivity(
     times between failures rise.
 
     A line that cannot be solved keeps one `policy`, by default that of `agents.plan`, and is
-    simulated. For a small change that is nearly as good as planning again.
+    simulated. For a small change that is nearly as good as planning again. `effort` is a factor
+    on that plan's work, and on the periods.
     """
     line = load_line(line)
     check_percent(percent)
+    check_effort(effort)
     rows = [
         {"key": key, "value": value_at(line, key), "improved": _improved(line, key, percent / 100)}
         for key in improvable(line)
@@ -69,10 +75,11 @@ def sensitivity(
     if policy is None and is_solvable(line):
         base, *gains = solve_all([line, *lines], runner)
     else:
-        policy = policy or kept_plan(line, runner.store if runner else None).policy
+        policy = policy or kept_plan(line, runner.store if runner else None, effort).policy
         # A longer Weibull life may have other phases, which a policy on beliefs does not know.
         policies = [policy if _fits(policy, each) else "plan" for each in (line, *lines)]
-        base, *gains = policy_gains([line, *lines], policies, runner, _PERIODS)
+        periods = round(_PERIODS * slowness(line) * max(effort, _LEAST_SHARE))
+        base, *gains = policy_gains([line, *lines], policies, runner, periods)
     for row, gain in zip(rows, gains, strict=True):
         change = lead(gain, base)
         row |= {"gain": gain["gain"], "change": change.mean}

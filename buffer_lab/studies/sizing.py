@@ -20,7 +20,7 @@ from agents.rules.best import best_rule
 from agents.rules.timed import StageTimesRule
 from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.errors import whole_number
-from buffer_env.estimate import Difference
+from buffer_env.estimate import Difference, slowness
 from buffer_env.line import LineLike
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, solve_all
@@ -291,7 +291,12 @@ class SizeSearch:
         else:
             rules = [_stretched(self._rule, line) for line in lines.values()]
             rows = policy_gains(
-                list(lines.values()), rules, self._runner, _PERIODS, SELECTION, exact=False
+                list(lines.values()),
+                rules,
+                self._runner,
+                _PERIODS * slowness(self._line),
+                SELECTION,
+                exact=False,
             )
             self._budget -= len(lines)
         self._gains |= zip(lines, rows, strict=True)

@@ -121,3 +121,12 @@ def test_gershwins_line_has_no_pm():
     assert solve(line).gain == pytest.approx(0.8705407225, abs=1e-9)
     with pytest.raises(InputError, match="m1 has no PM.*Write D"):
         get_policy(line, "age:5,D")
+
+
+def test_a_life_far_longer_than_the_usual_run_is_simulated_through():
+    line = load_line("pump", {"pump.wear.scale": "20000h"})
+    rule = rules.best_age(line)
+    score = simulated_score(line, rule)
+    assert -score.gain == pytest.approx(3.4547 / 20, abs=2 * score.half_width)
+    assert score.half_width < 0.1 * 3.4547 / 20
+    assert not simulated_score(line, rule, periods=500).settled
