@@ -8,7 +8,7 @@ import agents
 import buffer_env
 
 LINE = "factory"
-COPIES = 250
+COPIES = 250  # As many as `simulated_score` runs.
 PERIODS = 2000
 
 
@@ -27,7 +27,7 @@ def scoring() -> Work:
     policy = buffer_env.as_policy(LINE, _network(), returns="bit-values", batched=True)
 
     def work() -> int:
-        score = agents.simulated_score(LINE, policy, periods=PERIODS, copies=COPIES)
+        score = agents.simulated_score(LINE, policy)
         return score.periods + score.warm_up
 
     return work

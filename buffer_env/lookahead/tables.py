@@ -84,12 +84,31 @@ def along_axes(table: Floats, shape: Sequence[int], matrices: Matrices) -> Float
         if matrix is None:
             faster *= length
             continue
-        if faster == 1:  # One large product, in place of many with a single column.
-            table = table.reshape(-1, length) @ matrix.T
-        else:
-            table = matrix @ table.reshape(-1, length, faster)
+        slices = np.ascontiguousarray(table).reshape(-1, length, faster)
+        table = _multiply(np.ascontiguousarray(matrix), slices)
         faster *= len(matrix)
     return table.ravel()
+
+
+@kernel
+def _multiply(matrix: Floats, slices: Floats) -> Floats:
+    """matrix @ slices. The matrices are sparse, and BLAS's own threads would crowd out ours."""
+    products = np.zeros((len(slices), len(matrix), slices.shape[2]))
+    rows, columns = np.nonzero(matrix)
+    weights = np.array([matrix[rows[e], columns[e]] for e in range(len(rows))])
+    for s in range(len(slices)):
+        if slices.shape[2] == 1:
+            for e in range(len(rows)):
+                products[s, np.uint32(rows[e]), 0] += (
+                    weights[e] * slices[s, np.uint32(columns[e]), 0]
+                )
+            continue
+        for e in range(len(rows)):
+            row = np.uint32(rows[e])
+            column = np.uint32(columns[e])
+            for i in range(slices.shape[2]):
+                products[s, row, i] += weights[e] * slices[s, column, i]
+    return products
 
 
 @kernel(lean=True)

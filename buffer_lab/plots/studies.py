@@ -107,9 +107,9 @@ def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
 
 
 def _gain_label(sweep: Sweep) -> str:
-    return f"{sweep.subject}, net earnings " + a_period(
-        None if "period" in sweep.varied else sweep.line.period
-    )
+    period = a_period(None if "period" in sweep.varied else sweep.line.period)
+    space = "\n" if " " in sweep.subject else " "  # A long label would be cut off.
+    return f"{sweep.subject},{space}net earnings {period}"
 
 
 def _as_numbers(values: list[Any]) -> tuple[list[Any], str]:
