@@ -67,9 +67,9 @@ def test_a_bound_is_never_below_the_optimum(seed):
 
 def test_the_bound_falls_to_the_optimum_where_one_window_is_the_line():
     uppers = []
-    found = bound("one-crew", effort=0.1, exact=False, progress=lambda _, b: uppers.append(b.upper))
+    found = bound("one-crew", effort=1, exact=False, progress=lambda _, b: uppers.append(b.upper))
     assert uppers == sorted(uppers, reverse=True)
-    assert 88.4677 < found.upper < 1.02 * 88.4677
+    assert 88.4677 < found.upper < 1.01 * 88.4677
     assert (found.method, bound("one-crew").method) == ("windows", "optimum")
 
 
