@@ -32,7 +32,7 @@ from exact_solver.exports import explicit_process
 from exact_solver.hidden.solving import solve_hidden
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats, Ints
-from exact_solver.warm_start import carried_over
+from exact_solver.warm_start import carried_over, with_shorter_buffers
 
 METHODS = ("policy-iteration", "value-iteration", "paper")
 MAX_PAPER_PROBABILITIES = 20_000_000
@@ -171,7 +171,8 @@ def solve(
     if horizon:
         return _solve_backward(model, horizon, 1 if discount is None else discount, progress)
 
-    optimum = _iterate(model, method, discount, progress, _guess(start, model))
+    guess = _guess(start, model, discount) if method == METHODS[0] else None
+    optimum = _iterate(model, method, discount, progress, guess)
     policy = model.policy(optimum.choice, "optimal")
     lower, upper = _bounds(optimum, discount)
     if discount is not None:
@@ -192,7 +193,12 @@ def _bounds(certificate: Certificate, discount: float | None) -> tuple[float, fl
     return periods * certificate.lower, periods * certificate.upper
 
 
-def _guess(start: Solution | ValueSolution | None, model: LineModel) -> Floats | None:
+def _guess(
+    start: Solution | ValueSolution | None, model: LineModel, discount: float | None
+) -> Floats | None:
+    if start is None and (shorter := with_shorter_buffers(model.line)):
+        with contextlib.suppress(NotConverged):
+            start = solve(shorter, discount=discount)
     if start is None:
         return None
     bias = start.bias if isinstance(start, Solution) else start.values

@@ -2,8 +2,29 @@
 
 import numpy as np
 
-from exact_solver.adapter import Layout
+from exact_solver.adapter import InputError, Layout, Line, load_line
 from exact_solver.numerics import Floats
+
+_LONG = 512  # Lots.
+_SHORTENING = 8
+
+
+def with_shorter_buffers(line: Line) -> Line | None:
+    """A quicker line to start from, if a buffer is long.
+
+    A policy depends on the level mostly near a buffer's ends, and a short buffer has those too.
+    """
+    shorter = {
+        f"{key}.capacity": max(1, round(buffer.capacity / _SHORTENING))
+        for key, buffer in line.buffers.items()
+        if line.lots(buffer.capacity) > _LONG
+    }
+    if not shorter:
+        return None
+    try:
+        return load_line(line, shorter | ({"lot_size": line.lot} if line.lot != 1 else {}))
+    except InputError:
+        return None
 
 
 def carried_over(bias: Floats, source: Layout, target: Layout) -> Floats | None:

@@ -37,10 +37,11 @@ def norm(vector: Floats) -> float:
 
 def gmres(
     apply: Operator, precondition: Operator, rhs: Floats, reduction: float, depth: int = MAX_DEPTH
-) -> Floats:
+) -> tuple[Floats, float]:
     """An x with |rhs - apply(x)| <= reduction * |rhs|, or else the best one after `depth` steps.
 
-    There is no restart: callers iterate on their own true residual.
+    It comes with the reduction that it reaches. There is no restart: callers iterate on their own
+    true residual.
     """
     depth = min(depth, len(rhs), max(8, BASIS_BYTES // rhs.nbytes))
     basis = np.empty((min(depth, max(8, _FIRST_BYTES // rhs.nbytes)) + 1, len(rhs)))
@@ -63,7 +64,8 @@ def gmres(
         if not _extend(basis, problem, steps, lower is not None):
             break
         steps += 1
-    return precondition(np.einsum("j,ji", problem.weights[:steps], basis[:steps]))
+    solution = precondition(np.einsum("j,ji", problem.weights[:steps], basis[:steps]))
+    return solution, abs(problem.residual[steps]) / (length or 1)
 
 
 @kernel(lean=True, reorder=True)

@@ -19,7 +19,8 @@ import numpy as np
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.classes import backward, forward, reachable, recurrent_classes
-from exact_solver.algorithms.krylov import MAX_DEPTH, gmres
+from exact_solver.algorithms.krylov import MAX_DEPTH
+from exact_solver.algorithms.linear import solve_linear
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged
 from exact_solver.algorithms.step_control import LEAST_LEAK
 from exact_solver.numerics import Bools, Floats, only
@@ -94,11 +95,13 @@ class LongRun:
                 return [float(arrivals[members].sum()) for members in classes]
             errors.append(error)
             _check_narrowing(errors)
-            visits += gmres(
+            visits += solve_linear(
                 lambda mass: mass - forward(chain, mass) * transient,
-                chain.preconditioner(staying, hints).row,
+                functools.partial(chain.preconditioner, staying),
+                hints,
                 residual,
                 1e-6,
+                is_row=True,
             )
 
 
@@ -136,12 +139,13 @@ def relative_values(
             return lower, upper, values
         widths.append(upper - lower)
         _check_narrowing(widths)
-        step = gmres(
+        step = solve_linear(
             lambda step: step - discounts * backward(chain, step),
-            chain.preconditioner(discounts, hints).column,
+            functools.partial(chain.preconditioner, discounts),
+            hints,
             (residual - (lower + upper) / 2) * members,
             max(1e-6, 0.1 * tolerance.tie / (upper - lower)),
-            depth,
+            depth=depth,
         )
         values += (step - step[members.argmax()]) * members
 
@@ -158,11 +162,13 @@ def _stationary(chain: Chain, members: Bools) -> Floats:
             return mass
         errors.append(error)
         _check_narrowing(errors)
-        step = gmres(
+        step = solve_linear(
             lambda step: step - _DISCOUNT * forward(chain, step),
-            chain.preconditioner(_DISCOUNT * members, hints).row,
+            functools.partial(chain.preconditioner, _DISCOUNT * members),
+            hints,
             residual,
             max(1e-6, 0.01 * _MASS_TOLERANCE / error),
+            is_row=True,
         )
         mass = np.maximum(mass + step, 0)
         mass /= mass.sum()

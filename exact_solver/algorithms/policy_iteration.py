@@ -24,8 +24,8 @@ from exact_solver.algorithms.step_control import StepControl
 from exact_solver.numerics import Floats, Ints, minus, plus
 
 MAX_ITERATIONS = 200
-_LOOKAHEAD = 8  # The first policy looks this many periods ahead. A myopic one never maintains.
-_LOOKAHEAD_OF_A_GUESS = 3
+_LOOKAHEAD = 4  # The first policy looks this many periods ahead. A myopic one never maintains.
+_LOOKAHEAD_OF_A_GUESS = 2
 
 
 def policy_iteration(

@@ -25,6 +25,7 @@ class Preconditioner(NamedTuple):
 
     column: Operator
     row: Operator
+    patience: int | None = None  # The steps that a light one gets, before a strong one takes over.
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Hints:
 
     # Gives roughly the long-run distribution, by state. A large line need not store that.
     mass: Callable[[], Floats] | None = None
-    sweeps_stalled: bool = False  # Whether sweeps alone have proved too slow.
+    is_stubborn: bool = False  # Whether a light preconditioner has proved too weak.
 
 
 class Greedy(NamedTuple):

@@ -4,28 +4,32 @@ The leak keeps the system regular when an intermediate policy has several recurr
 (lambda-policy iteration, Bertsekas and Ioffe, 1996). It shrinks whenever the bounds are the
 narrowest so far, the policy stays, or the bias only creeps.
 
-The system is solved loosely while the policy still changes. One poor policy can widen the bounds by
-1 / leak, so the error allowed, and the estimate of g that is taken off the right side, come from
-the best bounds so far.
+The fewer states change their action, the more exactly the system is solved. One poor policy can
+widen the bounds by 1 / leak, so the error allowed, and the estimate of g that is taken off the
+right side, come from the best bounds so far.
 """
+
+import functools
 
 import numpy as np
 
 from exact_solver.algorithms.certificate import Certificate, Tolerance
-from exact_solver.algorithms.krylov import gmres, norm
-from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints, Operator
+from exact_solver.algorithms.krylov import norm
+from exact_solver.algorithms.linear import solve_linear
+from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints, Preconditioner
 from exact_solver.numerics import Floats
 
 LEAST_LEAK = 1e-9
+_MOST_LEAK = 0.5
 _NEAR = 0.01  # A factor for the first leak, if the first bias is that of a similar process.
 _SLIGHT_LEAK = 2e-4  # A preconditioner for less than this serves for a smaller leak too.
 _SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
 _SPOILT = 1e-3  # With more than this relative error, it is redone with a larger leak.
 _CREEP = 0.2  # The bias creeps if the bounds are this narrow beside it, and yet not the narrowest,
 _PATIENCE = 3  # this many times in a row.
-_SETTLED = 0.005  # The share of states whose action may change in a policy that is nearly final.
-_TIGHT = 1e-4  # A solve's error relative to the bounds, for such a policy,
-_LOOSE = 0.03  # and for any other.
+_LOOSE = 0.03  # A solve's error relative to the bounds: at most this,
+_TIGHT = 1e-6  # at least this,
+_PER_CHANGE = 0.3  # and otherwise this times the share of the states whose action changed.
 
 
 class StepControl:
@@ -36,10 +40,10 @@ class StepControl:
     ) -> None:
         self._process = process
         self._discount = discount
-        self._least_error = 0.1 * tolerance.tie
+        self._least_error = tolerance.tie
         self._hints = Hints()
-        self._spare: Operator | None = None  # The last preconditioner, while it may serve again.
-        self._leak = min(0.1, 4 / process.holding_time) * (_NEAR if is_near else 1)
+        self._spare: Preconditioner | None = None  # The last one, while it may serve again.
+        self._leak = min(_MOST_LEAK, 4 / process.holding_time) * (_NEAR if is_near else 1)
         self._reduction = _LOOSE
         self._creeping = 0
         self._narrowest = np.inf
@@ -61,7 +65,11 @@ class StepControl:
         self._best_lower = max(self._best_lower, certificate.lower)
         self._best_upper = min(self._best_upper, certificate.upper)
 
-        share = _TIGHT if changes <= _SETTLED * self._process.states else _LOOSE
+        share = max(_PER_CHANGE * changes / self._process.states, _TIGHT)
+        if certificate.iterations == 1:  # Few changes mean little before a policy was evaluated.
+            share = _LOOSE
+        elif share < _LOOSE:  # The leak is an error too.
+            self._leak = min(self._leak, share / 10)
         share = min(share, _LOOSE / self._process.holding_time)
         error = max(share * self._narrowest, self._least_error)
         self._reduction = max(error / width, 1e-10)
@@ -88,19 +96,20 @@ class StepControl:
             result += values
             return result
 
-        solution = gmres(apply, self._preconditioner(chain, discount), expected, self._reduction)
+        prepare = functools.partial(self._preconditioner, chain, discount)
+        solution = solve_linear(apply, prepare, self._hints, expected, self._reduction)
         if discount > 1 - _SAFE_LEAK:
             allowed = max(10 * self._reduction, _SPOILT) * norm(expected)
             if not norm(apply(solution) - expected) <= allowed:
                 return None
         return discount * (solution - float(solution[0]))
 
-    def _preconditioner(self, chain: Chain, discount: float) -> Operator:
-        """It serves twice for one policy, unless the line is slow. Then a new one is better."""
+    def _preconditioner(self, chain: Chain, discount: float, hints: Hints) -> Preconditioner:
+        """A strong one serves twice for one policy, but on a slow line a new one is better."""
         if spare := self._spare:
             self._spare = None
             return spare
-        column = chain.preconditioner(discount, self._hints).column
-        if self._process.holding_time == 1 and self._leak < _SLIGHT_LEAK:
-            self._spare = column
-        return column
+        new = chain.preconditioner(discount, hints)
+        if not new.patience and self._process.holding_time == 1 and self._leak < _SLIGHT_LEAK:
+            self._spare = new
+        return new

@@ -1,7 +1,6 @@
 """The factored process under a fixed policy, for each form that a policy takes."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +14,10 @@ from exact_solver.factored.factors import Factors, distinct
 from exact_solver.factored.slow_moves import SlowMoves
 from exact_solver.numerics import Floats, Ints, each, kernel, pieces
 
-_MOST_SWEEPS = 50  # For one system. After that, the coarse correction joins in.
+_PATIENCE = 50  # Steps for one system. After that, the coarse correction joins in.
+# A chain is expected to forget its start quickly if no buffer has more levels than this,
+_SHORT_BUFFER = 64
+_SHORT_HOLDING = 12  # and no machine stays new for more periods than this.
 _MOST_KEPT = 2**22  # States. A longer distribution is computed again when it is needed.
 
 
@@ -25,6 +27,8 @@ class Structure:
     def __init__(self, factors: Factors) -> None:
         self.factors = factors
         self.holding_times = [group.holding_time for group in factors.groups]
+        is_short = all(levels <= _SHORT_BUFFER for levels in factors.level_shape)
+        self.mixes_quickly = is_short and max(self.holding_times) <= _SHORT_HOLDING
 
     @functools.cached_property
     def axes(self) -> Axes:
@@ -71,9 +75,11 @@ class FactoredChain:
         return self._expectation.of_values(values, self._decision_of)
 
     def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
-        """The coarse correction, and on a slow line a sweep over what that leaves."""
+        """Next to none, or the coarse correction. On a slow line, a sweep over what that leaves."""
         structure = self._structure
         discounts = np.full(self._expectation.count, discount)
+        if structure.mixes_quickly and not hints.is_stubborn:
+            return _light(Preconditioner(np.asarray, np.asarray), discounts)
         if self._decision_of is None or structure.slow_moves is None:
             return structure.lumps.precondition(
                 structure.factors, self.decisions, self._mass(hints, None), discounts
@@ -82,8 +88,8 @@ class FactoredChain:
             structure.slow_moves, self.decisions, self._decision_of, discounts
         )
         # Where all groups are slow, a sweep alone is faster, unless the level only diffuses.
-        if min(structure.holding_times) > 1 and not hints.sweeps_stalled:
-            return _sweep_alone(fine, discounts, hints)
+        if min(structure.holding_times) > 1 and not hints.is_stubborn:
+            return _light(fine, discounts)
         coarse = structure.lumps.precondition(
             structure.factors, self.decisions, self._mass(hints, fine.row), discounts
         )
@@ -117,22 +123,16 @@ class FactoredChain:
         return mass
 
 
-def _sweep_alone(fine: Preconditioner, discounts: Floats, hints: Hints) -> Preconditioner:
+def _light(fine: Preconditioner, discounts: Floats) -> Preconditioner:
     """With a correction for the constant vector, which is nearly a null vector."""
     included = np.sign(discounts)
     weight = included / float(np.sum(included - discounts))
-    uses = itertools.count()
 
     def column(vector: Floats) -> Floats:
-        hints.sweeps_stalled |= next(uses) >= _MOST_SWEEPS
         constant = float(np.einsum("i,i", weight, vector))
         return fine.column(vector) + constant * included
 
-    def row(vector: Floats) -> Floats:
-        hints.sweeps_stalled |= next(uses) >= _MOST_SWEEPS
-        return fine.row(vector)
-
-    return Preconditioner(column, row)
+    return Preconditioner(column, fine.row, _PATIENCE)
 
 
 def certain_chain(structure: Structure, choice: Ints) -> FactoredChain:

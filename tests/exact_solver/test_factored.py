@@ -64,5 +64,5 @@ def test_gmres_stays_accurate_through_a_deep_and_ill_conditioned_solve(long, mon
     monkeypatch.setattr(numerics, "PIECE", 512)
     diagonal = np.repeat(np.logspace(-6, 0, 60), 50)
     rhs = np.random.default_rng(0).normal(size=len(diagonal))
-    found = krylov.gmres(lambda x: diagonal * x, np.copy, rhs, 1e-9)
+    found, _ = krylov.gmres(lambda x: diagonal * x, np.copy, rhs, 1e-9)
     assert np.linalg.norm(diagonal * found - rhs) < 1e-8 * np.linalg.norm(rhs)

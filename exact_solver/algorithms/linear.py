@@ -1,0 +1,38 @@
+"""Solving a chain's linear systems, with no more of a preconditioner than they need.
+
+Most chains forget their start within some dozens of periods. Then a strong preconditioner takes
+longer to build than the steps that it saves. So a chain may offer a light one first, and only when
+that runs out of patience does the run go over to the strong one, for good.
+"""
+
+from collections.abc import Callable
+
+from exact_solver.algorithms.krylov import MAX_DEPTH, gmres
+from exact_solver.algorithms.protocols import Hints, Operator, Preconditioner
+from exact_solver.numerics import Floats
+
+
+def solve_linear(
+    apply: Operator,
+    prepare: Callable[[Hints], Preconditioner],
+    hints: Hints,
+    rhs: Floats,
+    reduction: float,
+    *,
+    is_row: bool = False,
+    depth: int = MAX_DEPTH,
+) -> Floats:
+    """As `gmres`, with the preconditioner that `prepare` gives for the `hints`."""
+
+    def attempt(rhs: Floats, reduction: float) -> tuple[Floats, float]:
+        """A solution, and how much further the strong preconditioner has to reduce its error."""
+        column, row, patience = prepare(hints)
+        steps = min(depth, patience or depth)
+        solution, reached = gmres(apply, row if is_row else column, rhs, reduction, steps)
+        return solution, reduction / reached if patience and reached > reduction else 1
+
+    solution, further = attempt(rhs, reduction)
+    if further < 1:
+        hints.is_stubborn = True
+        solution += attempt(rhs - apply(solution), further)[0]
+    return solution
