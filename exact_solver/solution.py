@@ -196,7 +196,8 @@ def _bounds(certificate: Certificate, discount: float | None) -> tuple[float, fl
 def _guess(
     start: Solution | ValueSolution | None, model: LineModel, discount: float | None
 ) -> Floats | None:
-    if start is None and (shorter := with_shorter_buffers(model.line)):
+    is_slow = model.process.holding_time > 1  # Or else the first iterations are cheap.
+    if start is None and is_slow and (shorter := with_shorter_buffers(model.line)):
         with contextlib.suppress(NotConverged):
             start = solve(shorter, discount=discount)
     if start is None:

@@ -27,9 +27,11 @@ _SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
 _SPOILT = 1e-3  # With more than this relative error, it is redone with a larger leak.
 _CREEP = 0.2  # The bias creeps if the bounds are this narrow beside it, and yet not the narrowest,
 _PATIENCE = 3  # this many times in a row.
-_LOOSE = 0.03  # A solve's error relative to the bounds: at most this,
-_TIGHT = 1e-6  # at least this,
-_PER_CHANGE = 0.3  # and otherwise this times the share of the states whose action changed.
+# A solve's error relative to the bounds lies between these two. It is in proportion to the bounds'
+# width, or to the share of the states whose action changed, whichever gives more.
+_LOOSE = 0.03
+_TIGHT = 1e-6
+_PER_CHANGE = 0.3
 
 
 class StepControl:
@@ -65,7 +67,8 @@ class StepControl:
         self._best_lower = max(self._best_lower, certificate.lower)
         self._best_upper = min(self._best_upper, certificate.upper)
 
-        share = max(_PER_CHANGE * changes / self._process.states, _TIGHT)
+        changed = changes / self._process.states
+        share = max(_PER_CHANGE * changed, _LOOSE * width / self._process.reward_scale, _TIGHT)
         if certificate.iterations == 1:  # Few changes mean little before a policy was evaluated.
             share = _LOOSE
         elif share < _LOOSE:  # The leak is an error too.

@@ -1,6 +1,7 @@
 """The factored products against the joint matrix, however they are joined, cut and threaded."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,8 +9,8 @@ from small_lines import general_line
 
 from buffer_env import threads
 from exact_solver import evaluate, numerics, solve
-from exact_solver.algorithms import krylov
-from exact_solver.factored import axes
+from exact_solver.algorithms import banded, krylov
+from exact_solver.factored import axes, chain
 from exact_solver.factored.expectation import Expectation
 from exact_solver.model import LineModel
 
@@ -66,3 +67,15 @@ def test_gmres_stays_accurate_through_a_deep_and_ill_conditioned_solve(long, mon
     rhs = np.random.default_rng(0).normal(size=len(diagonal))
     found, _ = krylov.gmres(lambda x: diagonal * x, np.copy, rhs, 1e-9)
     assert np.linalg.norm(diagonal * found - rhs) < 1e-8 * np.linalg.norm(rhs)
+
+
+@pytest.mark.parametrize("line", ["paper", "one-crew", "plant"])
+def test_the_coarse_correction_is_built_only_when_patience_runs_out(line, monkeypatch):
+    with mock.patch.object(banded, "factorise", wraps=banded.factorise) as factorise:
+        light = solve(line)
+        shares = evaluate(line, light.policy).distribution
+        assert not factorise.called
+        monkeypatch.setattr(chain, "_PATIENCE", 2)
+        assert solve(line).gain == pytest.approx(light.gain, rel=1e-8)
+        np.testing.assert_allclose(evaluate(line, light.policy).distribution, shares, atol=1e-11)
+        assert factorise.called

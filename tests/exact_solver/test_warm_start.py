@@ -5,7 +5,7 @@ import pytest
 from small_lines import any_line
 
 from buffer_env import InputError, load_line
-from exact_solver import evaluate, solution, solve
+from exact_solver import evaluate, solution, solve, warm_start
 
 
 def agree(one, other):
@@ -62,3 +62,16 @@ def test_a_start_that_cannot_be_used_is_refused(optimum):
     for options in {"horizon": 3}, {"method": "value-iteration"}:
         with pytest.raises(InputError, match="Only policy iteration"):
             solve(start=optimum, **options)
+
+
+@pytest.mark.parametrize("discount", [None, 0.999])
+def test_a_long_buffer_starts_from_a_short_one_and_proves_the_same(discount, monkeypatch):
+    line = load_line(
+        "plant", {"press.machines": 1, "press.buffer.capacity": 16_000, "lot_size": 20}
+    )
+    assert warm_start.with_shorter_buffers(line).buffer.capacity == 2000
+    warm = solve(line, discount=discount)
+    monkeypatch.setattr(warm_start, "_LONG", 800)
+    cold = solve(line, discount=discount)
+    assert agree(cold, warm)
+    assert warm.iterations < cold.iterations
