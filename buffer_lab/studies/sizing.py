@@ -217,21 +217,35 @@ class SizeSearch:
         return [self._moved(self.best, buffer, int(each)) for each in steps]
 
     def _climb(self) -> None:
-        stride = max(1, max(self.best) // 3)
+        strides = [max(1, max(self.best) // 3)] * len(self.best)
         while self._budget > 0:
-            if self._improve(stride):
-                stride = max(stride, max(self.best) // 4)
-            elif stride > 1:
-                stride //= 2
-            elif not (self.is_exact and self._offer(self._neighbours())):
+            before = self.best
+            if any(strides):
+                self._improve(strides)
+                strides = self._next_strides(strides, before)
+            elif self.is_exact and self._offer(self._neighbours()):
+                strides = [1] * len(strides)
+            else:
                 return
 
-    def _improve(self, stride: int) -> bool:
+    def _next_strides(self, strides: list[int], before: Choice) -> list[int]:
+        """Longer after a move, and otherwise shorter. At 0, a buffer rests.
+
+        Exchanges under a total need one stride for all, and so does a search with few tries.
+        """
+        if self.is_exact and math.isinf(self._total):
+            return [
+                stride // 2 if now == was else max(stride, min(now // 2, 2 * (now - was)))
+                for stride, now, was in zip(strides, self.best, before, strict=True)
+            ]
+        stride = strides[0] // 2 if self.best == before else max(strides[0], max(self.best) // 4)
+        return [stride] * len(strides)
+
+    def _improve(self, strides: list[int]) -> None:
         best = self.best
-        buffers = range(len(best))
         singles = {
             (b, change): self._moved(best, b, max(self._least, best[b] + change))
-            for b in buffers
+            for b, stride in enumerate(strides)
             for change in (stride, -stride)
         }
         self._try(singles.values())
@@ -247,7 +261,7 @@ class SizeSearch:
         promising = [pair for pair in pairs[:_EXCHANGES] if rise[pair[0]] + rise[pair[1]] > 0]
         together = [key for key in sorted(rise, key=rise.__getitem__) if rise[key] > 0]
         joint = [self._joined(singles, keys) for keys in (*promising, together)]
-        return self._offer([*singles.values(), *joint])
+        self._offer([*singles.values(), *joint])
 
     def _neighbours(self) -> Iterator[Choice]:
         """All exchanges of a step or two. Flows of several lots make the gain uneven."""

@@ -67,9 +67,9 @@ def test_a_start_that_cannot_be_used_is_refused(optimum):
 @pytest.mark.parametrize("discount", [None, 0.999])
 def test_a_long_buffer_starts_from_a_short_one_and_proves_the_same(discount, monkeypatch):
     line = load_line(
-        "plant", {"press.machines": 1, "press.buffer.capacity": 16_000, "lot_size": 20}
+        "plant", {"press.machines": 1, "press.buffer.capacity": 8000, "lot_size": 12.5}
     )
-    assert warm_start.with_shorter_buffers(line).buffer.capacity == 2000
+    assert warm_start.with_shorter_buffers(line).buffer.capacity == 1000
     warm = solve(line, discount=discount)
     monkeypatch.setattr(warm_start, "_LONG", 800)
     cold = solve(line, discount=discount)
