@@ -1,4 +1,4 @@
-"""Copies of a line under a policy, period after period. Every simulation is a `Rollout`."""
+"""Copies of a line under a policy, period after period. Every simulation rests on this."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self

@@ -20,6 +20,7 @@ from buffer_env.policies import OfObservation, Policy, PolicyLike, Schedule, ado
 from buffer_env.policies.asking.members import AskedPolicy
 from buffer_env.rollout import LOTS_OUT, Record, Rollout
 from buffer_env.trajectory import Trajectory
+from buffer_env.walk import Walk
 
 MAX_TRAJECTORY_PERIODS = 10_000_000
 
@@ -72,19 +73,25 @@ def simulate(
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
     changes = _changes(_quickest(adopt(layout, policy, observe, mask), periods), periods)
     coordinates = () if start is None else layout.locate(start)
-    rollout = Rollout(physics, changes[0](), [rng], rng.spawn(1)[0], coordinates)
+    opening = changes[0]()
+    run: Rollout | Walk
+    if len(changes) == 1 and Walk.pays(opening, periods):
+        run = Walk(physics, opening, rng, coordinates)
+    else:
+        run = Rollout(physics, opening, [rng], rng.spawn(1)[0], coordinates)
     record = Record.for_people(layout, periods * keep_trajectory, 1)
 
     # Batches of at least 100 periods outlast the autocorrelation of a line with a short buffer.
     batches = min(periods, max(5, min(30, periods // 100)))
     edges = [periods * batch // batches for batch in range(batches + 1)]
     sums = np.zeros((batches, LOTS_OUT + 1))
-    stops = heapq.merge(edges, changes, range(0, periods, rollout.chunk))
+    stops = heapq.merge(edges, changes, range(0, periods, run.chunk))
     for first, end in itertools.pairwise(stop for stop, _ in itertools.groupby(stops)):
         if first and first in changes:
-            rollout.follow(changes[first]())
+            assert isinstance(run, Rollout)
+            run.follow(changes[first]())
         batch = bisect.bisect(edges, first) - 1
-        sums[batch] += rollout.play(end - first, record.part(first, end))[:, 0]
+        sums[batch] += run.play(end - first, record.part(first, end))[:, 0]
         if progress:
             progress(end)
 

@@ -156,7 +156,13 @@ def _charge(tables: Sampler, period: _Period, g: int) -> None:
 
 
 @kernel(lean=True)
-def _draw(wear: Ints, regime: int, condition: int, bits: int) -> Any:
+def bits_of(uniform: float, machine: int) -> int:
+    """The 26 bits that a group's machine reads of the number that it shares."""
+    return int(uniform * 4**p.DRAW_BITS) >> (0 if machine % 2 else p.DRAW_BITS) & _LOW_BITS
+
+
+@kernel(lean=True)
+def draw(wear: Ints, regime: int, condition: int, bits: int) -> Any:
     """The next condition, from alias tables and 26 random bits."""
     x = bits * wear.shape[2]
     column = np.uint32(x >> p.DRAW_BITS)
@@ -177,11 +183,10 @@ def _move_machines(tables: Sampler, period: _Period, g: int) -> None:
     for m in range(machines):
         position = np.uint32(tables.groups[g, p.FIRST] + m)
         column = np.uint32(tables.groups[g, p.FIRST_DRAW] + m // 2)
-        shift = 0 if m % 2 else p.DRAW_BITS
         target = period.states[g] if m == machines - 1 else period.partial
         for i in range(period.copies):
-            bits = int(period.draws[i, column] * 4**p.DRAW_BITS) >> shift & _LOW_BITS
-            outcome = _draw(wear, period.regime[i], conditions[post[i], m], bits)
+            bits = bits_of(period.draws[i, column], m)
+            outcome = draw(wear, period.regime[i], conditions[post[i], m], bits)
             period.outcomes[i, position] = outcome
             target[i] = place[period.partial[i] if m else np.uint32(0), outcome]
 
@@ -210,7 +215,7 @@ def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: 
 
     for i in range(period.copies):
         bits = int(period.draws[i, column] * 4**p.DRAW_BITS)
-        truth[i] = _draw(tables.wear[g], period.regime[i], post[i], bits >> p.DRAW_BITS)
+        truth[i] = draw(tables.wear[g], period.regime[i], post[i], bits >> p.DRAW_BITS)
         paid = (period.asked[i] & inspection) * (post[i] < working)
         period.counts[p.ACTION, i] |= paid
         period.money[p.MAINTENANCE, i] += tracker.costs[g, -1] * (paid > 0)

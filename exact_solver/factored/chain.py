@@ -12,7 +12,7 @@ from exact_solver.factored.coarse import Lumps
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors, distinct
 from exact_solver.factored.slow_moves import SlowMoves
-from exact_solver.numerics import Floats, Ints, each, kernel, pieces
+from exact_solver.numerics import Floats, Ints, each, in_pieces, kernel, pieces, plus
 
 _PATIENCE = 50  # Steps for one system. After that, the coarse correction joins in.
 # A chain is expected to forget its start quickly if no buffer has more levels than this,
@@ -124,13 +124,16 @@ class FactoredChain:
 
 
 def _light(fine: Preconditioner, discounts: Floats) -> Preconditioner:
-    """With a correction for the constant vector, which is nearly a null vector."""
-    included = np.sign(discounts)
-    weight = included / float(np.sum(included - discounts))
+    """With a correction for the constant vector, which is nearly a null vector.
+
+    Vectors are 0 on the decisions that are left out.
+    """
+    included = 1.0 if discounts.all() else np.sign(discounts)
+    leak = float(np.sum(included - discounts))
 
     def column(vector: Floats) -> Floats:
-        constant = float(np.einsum("i,i", weight, vector))
-        return fine.column(vector) + constant * included
+        constant = sum(in_pieces(lambda part: float(vector[part].sum()), len(vector))) / leak
+        return plus(fine.column(vector), constant * included)
 
     return Preconditioner(column, fine.row, _PATIENCE)
 

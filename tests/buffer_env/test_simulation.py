@@ -1,11 +1,23 @@
 import csv
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from small_lines import any_line
 
-from buffer_env import InputError, MachineRule, load_line, simulate, tabulate
+from agents.rules import run_to_failure
+from buffer_env import (
+    InputError,
+    Layout,
+    MachineRule,
+    PolicyTable,
+    load_line,
+    simulate,
+    tabulate,
+    walk,
+)
 from exact_solver import evaluate
 
 
@@ -45,7 +57,7 @@ def test_the_summary_is_that_of_the_trajectory(optimum):
 
 
 def test_a_run_without_a_trajectory_takes_constant_memory(paper, optimum):
-    simulate("paper", optimum.policy, 10, keep_trajectory=False)
+    simulate("paper", optimum.policy, 100_000, keep_trajectory=False)  # It loads the kernels.
     tracemalloc.start()
     simulate(paper, optimum.policy, 3_000_000, keep_trajectory=False)
     peak = tracemalloc.get_traced_memory()[1]
@@ -87,3 +99,22 @@ def test_a_machine_keeps_its_identity():
 def test_bad_arguments_are_refused(optimum, options, message):
     with pytest.raises(InputError, match=message):
         simulate("paper", optimum.policy, **options)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_walk_is_the_rollout_to_the_last_digit(seed, monkeypatch):
+    line = load_line(any_line(seed))
+    layout = Layout(line)
+    rng = np.random.default_rng(seed)
+    table = PolicyTable(layout, rng.integers(layout.actions, size=layout.states))
+    policy = table if seed % 2 else run_to_failure(line)
+    start = layout.observe(*layout.coordinates(rng.integers(layout.states)))
+    runs = []
+    for visits in 1e-9, 1e9:
+        monkeypatch.setattr(walk, "_LEAST_VISITS", visits)
+        assert walk.Walk.pays(policy, 500) == (visits < 1)
+        run = simulate(line, policy, 500, seed, start=start)
+        summary = simulate(line, policy, 500, seed, start=start, keep_trajectory=False)
+        assert summary == replace(run, trajectory=None)
+        runs.append([vars(summary), vars(run.trajectory) | {"layout": None}])
+    np.testing.assert_equal(*runs)
