@@ -32,6 +32,7 @@ _PATIENCE = 3  # this many times in a row.
 _LOOSE = 0.03
 _TIGHT = 1e-6
 _PER_CHANGE = 0.3
+_NEARLY = 1000  # A solve that would end within this factor of the tolerance goes all the way.
 
 
 class StepControl:
@@ -67,15 +68,20 @@ class StepControl:
         self._best_lower = max(self._best_lower, certificate.lower)
         self._best_upper = min(self._best_upper, certificate.upper)
 
-        changed = changes / self._process.states
-        share = max(_PER_CHANGE * changed, _LOOSE * width / self._process.reward_scale, _TIGHT)
-        if certificate.iterations == 1:  # Few changes mean little before a policy was evaluated.
-            share = _LOOSE
-        elif share < _LOOSE:  # The leak is an error too.
-            self._leak = min(self._leak, share / 10)
+        # Few changes mean little before a policy was evaluated.
+        share = _LOOSE if certificate.iterations == 1 else self._share(width, changes)
+        if share < _LOOSE:  # The leak is an error too.
+            self._leak = max(min(self._leak, share / 10), LEAST_LEAK)
         share = min(share, _LOOSE / self._process.holding_time)
         error = max(share * self._narrowest, self._least_error)
         self._reduction = max(error / width, 1e-10)
+
+    def _share(self, width: float, changes: int) -> float:
+        """The error that is worth reaching, relative to the bounds."""
+        changed = changes / self._process.states
+        share = max(_PER_CHANGE * changed, _LOOSE * width / self._process.reward_scale, _TIGHT)
+        enough = self._least_error / width
+        return enough if share < min(_LOOSE, _NEARLY * enough) else share
 
     @property
     def gain(self) -> float:
