@@ -20,7 +20,8 @@ Result = TypeVar("Result")
 
 _LINGER_SECONDS = 0.1
 
-_alone = contextvars.ContextVar("alone", default=False)
+# Inside `each` or `alone`: a permit for each core that has run out of items.
+_idle_cores = contextvars.ContextVar[threading.Semaphore | None]("idle_cores", default=None)
 
 
 def count() -> int:
@@ -29,7 +30,7 @@ def count() -> int:
     That is the cores of the process, within OMP_NUM_THREADS and threadpoolctl's limit on BLAS. It
     is 1 inside `alone`, and so in a study's workers and in the tasks of `each`.
     """
-    if _alone.get():
+    if _idle_cores.get() is not None:
         return 1
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if outermost == "1":
@@ -43,11 +44,8 @@ def count() -> int:
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
     """Start no threads from this one, because the other cores have work of their own."""
-    token = _alone.set(True)
-    try:
+    with _sharing(threading.Semaphore(0)):
         yield
-    finally:
-        _alone.reset(token)
 
 
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -55,11 +53,15 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
 
     After an error or Ctrl-C no further item begins, and those under way finish first. So an item
     should take well under a second. Of several errors, the earliest item's is raised.
+
+    An `each` within an item gets the cores that have run out of items, and no others.
     """
     items = list(items)
-    helpers = min(count(), len(items)) - 1 if len(items) > 1 else 0
+    enclosing = _idle_cores.get()
+    idle = enclosing or threading.Semaphore(count() - 1 if len(items) > 1 else 0)
+    helpers = sum(idle.acquire(blocking=False) for _ in items[1:])
     if not helpers:
-        with alone():
+        with _sharing(idle):
             return [function(item) for item in items]
 
     results: list[Any] = [None] * len(items)
@@ -81,21 +83,33 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     def assist(busy: Any) -> None:
         with busy:
             work()
+            idle.release()
 
     locks = [threading.Lock() for _ in range(helpers)]
     try:
-        with alone():
-            for busy in locks:  # The context holds `alone`, and NumPy's handling of errors.
+        with _sharing(idle):
+            for busy in locks:  # The context holds the idle cores, and NumPy's handling of errors.
                 _helpers.ask(functools.partial(contextvars.copy_context().run, assist, busy))
             work()
     finally:
         waiting.clear()
+        if enclosing is None:  # This thread only waits from here on.
+            idle.release()
         for busy in locks:
             with busy:
                 pass
     if errors:
         raise errors[min(errors)]
     return results
+
+
+@contextlib.contextmanager
+def _sharing(idle_cores: threading.Semaphore) -> Iterator[None]:
+    token = _idle_cores.set(idle_cores)
+    try:
+        yield
+    finally:
+        _idle_cores.reset(token)
 
 
 class _Helpers:

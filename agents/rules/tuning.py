@@ -19,7 +19,8 @@ from buffer_env import Layout, Line, load_line
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy
 from exact_solver import NotConverged, evaluate, solve
-from exact_solver.model import is_solvable
+from exact_solver.evaluation import Evaluation
+from exact_solver.model import LineModel, is_solvable
 
 # Budgets for exact gains, in the units of `_effort`. A million take under a second.
 _CONSTANT_WORK = 2_500_000
@@ -90,14 +91,15 @@ def _constant(space: Space, measure: Measure, trials: int) -> Search:
 
 @functools.lru_cache(maxsize=16)
 def _exactly_best_constant(line: Line, trials: int | None) -> Settings:
-    return _constant(Space(Layout(line)), _gain, trials or _CONSTANT_WORK // _effort(line)).best
+    trials = trials or _CONSTANT_WORK // _effort(line)
+    return _constant(Space(Layout(line)), _exact_measure(line), trials).best
 
 
 @functools.lru_cache(maxsize=16)
 def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
     trials = trials or max(_LEAST_TRIALS, _BUFFER_AWARE_WORK // _effort(line))
     space = Space(Layout(line))
-    search = Search(space, _gain, _exactly_best_constant(line, None))
+    search = Search(space, _exact_measure(line), _exactly_best_constant(line, None))
     optimum = solve(line)
     settings = search.best
     policy: Policy = optimum.policy
@@ -116,11 +118,16 @@ def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
     return search.best
 
 
-def _gain(rule: ThresholdRule) -> float:
-    try:
-        return evaluate(rule.line, rule).gain
-    except NotConverged:  # A rule whose gain cannot be proven is no candidate.
-        return -math.inf
+def _exact_measure(line: Line) -> Measure:
+    model = LineModel(line)
+
+    def gain(rule: ThresholdRule) -> float:
+        try:
+            return Evaluation(model, rule, start=0).gain
+        except NotConverged:  # A rule whose gain cannot be proven is no candidate.
+            return -math.inf
+
+    return gain
 
 
 def _effort(line: Line) -> int:

@@ -18,6 +18,7 @@ _PATIENCE = 50  # Steps for one system. After that, the coarse correction joins 
 # A chain is expected to forget its start quickly if no buffer has more levels than this,
 _SHORT_BUFFER = 64
 _SHORT_HOLDING = 12  # and no machine stays new for more periods than this.
+_WIDE = 0.2  # Decisions in use, for each state.
 _MOST_KEPT = 2**22  # States. A longer distribution is computed again when it is needed.
 
 
@@ -79,7 +80,7 @@ class FactoredChain:
         structure = self._structure
         discounts = np.full(self._expectation.count, discount)
         if structure.mixes_quickly and not hints.is_stubborn:
-            return _light(Preconditioner(np.asarray, np.asarray), discounts)
+            return _light(self._next_to_none(discounts), discounts)
         if self._decision_of is None or structure.slow_moves is None:
             return structure.lumps.precondition(
                 structure.factors, self.decisions, self._mass(hints, None), discounts
@@ -104,6 +105,17 @@ class FactoredChain:
             return x + coarse.row(left) - left
 
         return Preconditioner(column, row)
+
+    def _next_to_none(self, discounts: Floats) -> Preconditioner:
+        """I + c P halves the Krylov basis. That pays where the basis is much of a step's work."""
+
+        def column(vector: Floats) -> Floats:
+            result = self.expect_next(vector)
+            result *= discounts
+            return plus(result, vector, out=result)
+
+        is_wide = len(discounts) > _WIDE * self.states
+        return Preconditioner(column if is_wide else np.asarray, row=np.asarray)
 
     def _mass(self, hints: Hints, sweep_back: Operator | None) -> Floats:
         """Weights that are roughly right within each lump, which takes a few periods or sweeps.

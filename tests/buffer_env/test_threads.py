@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -71,3 +72,17 @@ def test_an_error_stops_the_rest_and_the_earliest_is_raised(last, raised):
     with pytest.raises(raised):
         threads.each(fail, [ValueError, TypeError, last, *[OSError] * 50])
     assert len(begun) == 3
+
+
+def test_the_last_item_gets_the_cores_of_the_others_but_not_when_alone():
+    def threads_of_an_inner_loop():
+        return len(set(threads.each(lambda _: time.sleep(0.01) or threading.get_ident(), range(9))))
+
+    def item(is_long):
+        if is_long:
+            until(lambda: threads_of_an_inner_loop() == 3)
+            assert max(threads_of_an_inner_loop() for _ in range(3)) <= 3
+            with threads.alone():
+                assert threads_of_an_inner_loop() == 1
+
+    threads.each(item, [False, True, False])
