@@ -22,7 +22,7 @@ from exact_solver.adapter import (
 )
 from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
-from exact_solver.algorithms.policy_iteration import policy_iteration
+from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS, policy_iteration
 from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Progress
 from exact_solver.algorithms.start_state import from_the_start
 from exact_solver.algorithms.value_iteration import value_iteration
@@ -227,7 +227,9 @@ def _iterate(
         with contextlib.suppress(NotConverged):  # A poor guess may cost time, but not the answer.
             return run(warm, model.process)
     if method == "policy-iteration":
-        return run(policy_iteration, model.process)
+        # Where a poor policy never lowers a level, the better one spreads by a level at a time.
+        most = MAX_ITERATIONS + 2 * sum(model.process.factors.level_shape)
+        return run(functools.partial(policy_iteration, max_iterations=most), model.process)
     if method == "value-iteration":
         return run(value_iteration, model.process)
     from exact_solver.algorithms.explicit import papers_method  # SciPy is slow to import.

@@ -18,7 +18,8 @@ from buffer_env.dynamics.crews import REPAIRS_FIRST, allot
 from buffer_env.dynamics.packing import REWARD, Report, Sampler
 from buffer_env.dynamics.physics import limit_flows
 
-_LOW_BITS = 2**p.DRAW_BITS - 1
+_LOW_BITS = (1 << p.DRAW_BITS) - 1
+_TWO_DRAWS = 1 << 2 * p.DRAW_BITS
 
 
 class _Period(NamedTuple):
@@ -158,7 +159,8 @@ def _charge(tables: Sampler, period: _Period, g: int) -> None:
 @kernel(lean=True)
 def bits_of(uniform: float, machine: int) -> int:
     """The 26 bits that a group's machine reads of the number that it shares."""
-    return int(uniform * 4**p.DRAW_BITS) >> (0 if machine % 2 else p.DRAW_BITS) & _LOW_BITS
+    shift = 0 if machine % 2 else p.DRAW_BITS
+    return int(uniform * _TWO_DRAWS) >> shift & _LOW_BITS
 
 
 @kernel(lean=True)
@@ -214,7 +216,7 @@ def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: 
     beliefs.wear_on(tracker, g, period.copies, period.money[p.OPERATING])
 
     for i in range(period.copies):
-        bits = int(period.draws[i, column] * 4**p.DRAW_BITS)
+        bits = int(period.draws[i, column] * _TWO_DRAWS)
         truth[i] = draw(tables.wear[g], period.regime[i], post[i], bits >> p.DRAW_BITS)
         paid = (period.asked[i] & inspection) * (post[i] < working)
         period.counts[p.ACTION, i] |= paid

@@ -27,6 +27,7 @@ from buffer_lab.studies.sensitivities import Sensitivity, check_percent
 from buffer_lab.studies.sizing import Sizing
 from buffer_lab.studies.sweeps import Sweep, grouped
 from buffer_lab.text import change, give_or_take, joined, quantity, rate
+from exact_solver.bounding import check_effort
 from exact_solver.model import is_solvable
 
 _MOST_COLUMNS = 10
@@ -53,7 +54,8 @@ def report(
     from buffer_lab.report import check_comparison, write_report
 
     check_comparison(line, leaderboard)
-    announce(line, "The report", _studying(line, 40 if is_solvable(line) else 8))
+    answers = 40 + _sizing_answers(line) if is_solvable(line) else 8
+    announce(line, "The report", _studying(line, answers, effort))
     plan = None if is_solvable(line) else plan_showing_progress(line, store, effort)
     with o.running("Writing the report", jobs, scheduler, store if plan else None) as runner:
         write_report(line, out, comparison=leaderboard, runner=runner, plan=plan, effort=effort)
@@ -81,7 +83,9 @@ def size(
     line = o.read_line(line_name, changes, rescale_rows)
     if out:
         check_line_output(out, force, line.sources)
-    announce(line, "Sizing", _studying(line, 15 * len(line.buffers) if is_solvable(line) else 4))
+    announce(
+        line, "Sizing", _studying(line, _sizing_answers(line) if is_solvable(line) else 4, effort)
+    )
     with o.running("Sizing", jobs, scheduler, store) as runner:
         found = buffer_lab.size(line, total, effort=effort, runner=runner)
     if as_json:
@@ -141,7 +145,7 @@ def sweep(
     announce(
         line,
         f"A sweep of {points:,} points",
-        2 * points if is_quick else _studying(line, points / 2),
+        2 * points if is_quick else _studying(line, points / 2, effort),
     )
     with o.running("Sweeping", jobs, scheduler, store) as runner:
         result = buffer_lab.sweep(
@@ -174,7 +178,9 @@ def sensitivity(
     check_study_outputs(out, plot, line)
     check_percent(percent)
     announce(
-        line, "The ranking", _studying(line, 4 * len(line.groups) if is_solvable(line) else 1.4)
+        line,
+        "The ranking",
+        _studying(line, 4 * len(line.groups) if is_solvable(line) else 1.4, effort),
     )
     policy = None if is_solvable(line) else plan_showing_progress(line, store, effort).policy
     with o.running("Solving", jobs, scheduler) as runner:
@@ -256,9 +262,14 @@ def save_all(
         tell(f"Wrote {plot}.")
 
 
-def _studying(line: Line, answers: float) -> float:
+def _studying(line: Line, answers: float, effort: float) -> float:
     """Roughly the seconds of a study that is worth this many answers."""
-    return answers * expected_seconds(line)
+    return answers * expected_seconds(line, effort=check_effort(effort))
+
+
+def _sizing_answers(line: Line) -> int:
+    """Each further buffer brings more choices, and larger ones."""
+    return 15 * len(line.buffers) ** 2
 
 
 def _show_sizing(line: Line, found: Sizing) -> None:

@@ -115,7 +115,7 @@ class SizeSearch:
         if total is not None:
             least = sum(self._items([self._least] * len(self._today)))
             self._total = whole_number("total", total, least)
-        self._most = 12 * max(*self._today, 4)
+        self._most = 12 * max(*self._today, 4) if total is None else math.inf
         self._gains: dict[Choice, Row] = {}
 
         self.best = self._start()
@@ -244,7 +244,9 @@ class SizeSearch:
     def _improve(self, strides: list[int]) -> None:
         best = self.best
         singles = {
-            (b, change): self._moved(best, b, max(self._least, best[b] + change))
+            (b, change): self._moved(
+                best, b, int(np.clip(best[b] + change, self._least, self._most))
+            )
             for b, stride in enumerate(strides)
             for change in (stride, -stride)
         }
@@ -327,7 +329,7 @@ class SizeSearch:
         return sum(self._items(choice)) <= self._total
 
     def _variant(self, choice: Choice) -> Line | None:
-        if min(choice) < self._least or (max(choice) > self._most and math.isinf(self._total)):
+        if min(choice) < self._least or max(choice) > self._most:
             return None
         sizes = {f"{name}.buffer.capacity": items for name, items in self._by_name(choice).items()}
         try:

@@ -184,6 +184,28 @@ def test_a_line_that_is_best_left_to_stop_takes_few_iterations():
     assert solution.iterations <= 25
 
 
+def test_a_better_policy_may_take_an_iteration_for_each_level():
+    def stage(name, machines, rate, staying, cost, pm, repair):
+        return {
+            "name": name,
+            "machines": machines,
+            "nominal_rate": rate,
+            "operating_cost": [cost],
+            "preventive": dict(zip(("success", "cost"), pm, strict=True)),
+            "corrective": dict(zip(("success", "cost"), repair, strict=True)),
+            "wear_loaded": [[staying, 1 - staying], [0, 1]],
+            "wear_idle": [[1, 0], [0, 1]],
+        }
+
+    first = stage("first", 1, 1, 0.12, 1, (1, 120), (0.39, 178))
+    first["buffer"] = {"capacity": 300, "holding_cost": 0.009}
+    second = stage("second", 3, 2, 0.26, 6, (0.6, 5), (0.39, 200))
+    line = load_line({"revenue_per_item": 90, "stages": [first, second]})
+    solution = solve(line)
+    assert solution.iterations > 200
+    assert evaluate(line, solution.policy).gain == pytest.approx(solution.gain, abs=1e-6)
+
+
 def test_a_line_too_large_to_solve_is_refused_with_what_still_works():
     line = load_line("three-stage", {"first.buffer.capacity": 900, "second.buffer.capacity": 900})
     with pytest.raises(InputError, match="7,518,089,061 states.*environment and the simulator"):
