@@ -26,6 +26,6 @@ def today_and_before(rounds: int, *arguments: str, **variables: str) -> list[flo
     """A command's median seconds today, and in the last release."""
     trees = ROOT, released(SECOND)
     for tree in trees:  # This writes bytecode, and compiles the solver.
-        command(tree, "solve", "workshop")
+        command(tree, "solve", "three-stage")
     works = (partial(command, tree, *arguments, **variables) for tree in trees)
     return alternating(rounds, *works, warm_up=False)

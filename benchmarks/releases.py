@@ -71,7 +71,7 @@ def in_turns(rounds: int, *asked: tuple[Worker, str]) -> list[float]:
     return alternating(rounds, *timers, own_clock=True)
 
 
-def two_cores(name: str, work: str, rounds: int = 3) -> Result:
+def two_cores(name: str, work: str, rounds: int = 5) -> Result:
     """How much faster a work is on two threads than on one."""
     with worker(OMP_NUM_THREADS="1") as one, worker(OMP_NUM_THREADS="2") as two:
         times = in_turns(rounds, (one, work), (two, work))
