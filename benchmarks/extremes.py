@@ -23,3 +23,6 @@ def extremes() -> Iterator[Result]:
     yield Result(
         "1,000 random lines, without a certificate", figures, len(found["failures"]), "<=", 0
     )
+    yield ratio(
+        "1,000 random lines, slowest / median", found["seconds"], found["median"], "<=", 500
+    )

@@ -46,6 +46,7 @@ class StepControl:
         self._leak = min(_MOST_LEAK, 4 / process.holding_time)
         self._reduction = _LOOSE
         self._creeping = 0
+        self._is_tame = process.holding_time == 1  # A slight leak is safe, until one fails.
         self._narrowest = np.inf
         self._best_lower = -np.inf
         self._best_upper = np.inf
@@ -67,7 +68,7 @@ class StepControl:
 
         # Few changes mean little before a policy was evaluated.
         share = _LOOSE if certificate.iterations == 1 else self._share(width, changes)
-        if share < _LOOSE:  # The leak is an error too.
+        if share < _LOOSE and self._is_tame:  # The leak is an error too.
             self._leak = max(min(self._leak, share / 10), LEAST_LEAK)
         share = min(share, _LOOSE / self._process.holding_time)
         error = max(share * self._narrowest, self._least_error)
@@ -89,6 +90,7 @@ class StepControl:
         """c x on the decisions, up to a constant, where (I - c E S) x = `expected`."""
         while (solution := self._attempt(chain, expected)) is None:
             self._spare = None
+            self._is_tame = False
             self._leak = 30 * max(self._leak, 1 - self._discount)
         return solution
 
