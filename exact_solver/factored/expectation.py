@@ -21,6 +21,7 @@ from exact_solver.numerics import Floats, Ints, each, kernel, pieces
 
 _WEIGHT = 4  # The work for a place in the grid, against that for an entry in a sum of vectors.
 _TILE = 32  # Steps that use a stretch of their parents while it is in the cache.
+_CACHED = 256  # Vectors in such a stretch.
 _SQUARE = LANES * LANES
 _BY_STATE = np.empty(0, np.uint32)
 
@@ -174,18 +175,24 @@ def _apply(
         if turn == 1 if is_transposed else turn == last_axis:  # The lanes change their axis.
             for square in range(layers[last_axis, 4], layers[last_axis, 5], _SQUARE):
                 transpose(memory, origin + square)
+        stretch = max(1, _CACHED // size)
         for tile in range(first, last, _TILE):
-            for v in range(vectors):
+            for first_v in range(0, vectors, stretch):
                 for step in range(tile, tile + _TILE if tile + _TILE < last else last):
                     r = row[np.uint64(step)]
+                    begin = start[r]
                     end = start[r + np.uint32(1)]
                     lane = step - first & in_panel
-                    read = reads + (parent[np.uint64(step)] * vectors + v) * size * LANES
-                    slot = (step - first - lane) * vectors + v * (in_panel + 1) + lane
-                    if is_transposed:
-                        spread(memory, target, chance, start[r], end, read, writes + slot * LANES)
-                    else:
-                        combine(memory, target, chance, start[r], end, read, writes + slot * LANES)
+                    read = reads + (parent[np.uint64(step)] * vectors + first_v) * size * LANES
+                    slot = (step - first - lane) * vectors + first_v * (in_panel + 1) + lane
+                    write = writes + slot * LANES
+                    for _ in range(min(stretch, vectors - first_v)):
+                        if is_transposed:
+                            spread(memory, target, chance, begin, end, read, write)
+                        else:
+                            combine(memory, target, chance, begin, end, read, write)
+                        read += size * LANES
+                        write += (in_panel + 1) * LANES
 
     if is_transposed:
         for k in range(levels):
