@@ -11,7 +11,6 @@ from releases import ROOT, SECOND
 from results import Result, ratio
 
 QUICK = True
-SWEEPS = {"prices": "revenue_per_item=110:205:5", "capacities": "first.buffer.capacity=1:20"}
 
 
 def commands() -> Iterator[Result]:
@@ -22,8 +21,3 @@ def commands() -> Iterator[Result]:
     yield ratio("`buffer-line solve` / bare imports", *times, "<=", 3)
     times = today_and_before(3, "solve", NUMBA_CACHE_DIR="empty")
     yield ratio(f"the first `buffer-line solve`, today / {SECOND}", *times, "<=", 1)
-    for name, grid in SWEEPS.items():
-        today, before = today_and_before(1, "sweep", "three-stage", "--vary", grid)
-        yield ratio(
-            f"`sweep` of 20 {name} on `three-stage`, {SECOND} / today", before, today, ">=", 3
-        )

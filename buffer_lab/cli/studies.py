@@ -291,6 +291,8 @@ def _show_sizing(line: Line, found: Sizing) -> None:
         f"Against today: {change(*found.change, found.gain, 3)}. Tried: {found.tried:,} choices, "
         f"{basis}."
     )
+    if not found.settled:
+        say("The search ran out of tries, so a better choice may exist. --effort buys more.")
     if found.within_noise:
         alike = "; ".join(
             ", ".join(map(quantity, each.values())) for each in found.within_noise[:4]

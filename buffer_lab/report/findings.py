@@ -86,6 +86,11 @@ class Findings:
             search = SizeSearch(line, None, self._effort, runner, _SIZING_STATES)
             self.curves = dict(zip(line.buffers, search.curves(), strict=True))
             self.sizing = search.sizing()
+            if not self.sizing.settled:
+                self.left_out.append(
+                    f"The search for buffer sizes stopped after {self.sizing.tried:,} choices, so "
+                    "a better one may exist. The command size tries more, with a higher --effort."
+                )
         kept = None if self.is_exact else plan.policy
         self.sensitivity = sensitivity(line, runner=runner, policy=kept, effort=self._effort)
 

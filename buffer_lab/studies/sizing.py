@@ -53,6 +53,7 @@ class Sizing:
         within_noise: neighbouring choices that cannot be told from this one.
         at_edge: stages whose buffer is the largest that was tried, so a larger may be better.
         tried: how many choices were.
+        settled: whether the search ended by itself, and not for want of tries.
     """
 
     line: Line = field(repr=False)
@@ -64,6 +65,7 @@ class Sizing:
     within_noise: tuple[dict[str, int], ...]
     at_edge: tuple[str, ...]
     tried: int
+    settled: bool
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
@@ -133,7 +135,7 @@ class SizeSearch:
         self._try([self.best])
         if self.is_exact:
             self._offer(self._every_choice(start))
-        self._climb()
+        self._is_settled = self._climb()
 
     def sizing(self) -> Sizing:
         """The result. A simulated gain is that of the rule, on fresh random numbers."""
@@ -162,13 +164,14 @@ class SizeSearch:
             within_noise=tuple(map(self._by_name, alike[:8])),
             at_edge=tuple(name for b, name in enumerate(self._names) if self._is_at_edge(b)),
             tried=len(self._gains),
+            settled=self._is_settled,
         )
 
     def curves(self) -> list[Sweep]:
         """For each buffer, the gain against its capacity with the others at their best."""
         buffers = range(len(self.best))
         if self._offer(choice for b in buffers for choice in self._along(b)):
-            self._climb()
+            self._is_settled = self._climb()
             self._try(choice for b in buffers for choice in self._along(b))
         return list(map(self._curve, buffers))
 
@@ -216,7 +219,8 @@ class SizeSearch:
         steps = np.linspace(self._least, top, _EVERY_CAPACITY + 1 if is_small else 5).round()
         return [self._moved(self.best, buffer, int(each)) for each in steps]
 
-    def _climb(self) -> None:
+    def _climb(self) -> bool:
+        """Go on to a choice that no neighbour beats. False if the budget ends first."""
         strides = [max(1, max(self.best) // 3)] * len(self.best)
         while self._budget > 0:
             before = self.best
@@ -226,7 +230,8 @@ class SizeSearch:
             elif self.is_exact and self._offer(self._neighbours()):
                 strides = [1] * len(strides)
             else:
-                return
+                return True
+        return not self.is_exact and not any(strides)  # An exact search ends with a look around.
 
     def _next_strides(self, strides: list[int], before: Choice) -> list[int]:
         """Longer after a move, and otherwise shorter. At 0, a buffer rests.

@@ -134,6 +134,12 @@ def test_size_writes_the_line_and_warns_at_the_edge(run):
     assert "total must be" in run("size paper --total 0", code=2).err
 
 
+def test_a_search_that_runs_out_of_tries_says_so(run):
+    command = "size paper --set buffer.holding_cost=0.05 --jobs 1"
+    assert run(f"{command} --json").json["settled"]
+    assert "ran out of tries" in run(f"{command} --effort 0.01").out
+
+
 def test_a_large_line_is_sized_by_simulation(run):
     found = run(f"size six-stages --total 900 {QUICK} --jobs 1 --json").json
     assert list(found["capacities"]) == ["s1", "s2", "s3", "s4", "s5"]
