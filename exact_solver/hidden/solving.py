@@ -12,7 +12,7 @@ from exact_solver.answers import Bound, Plan
 from exact_solver.bounds.rounding import rounded_up
 from exact_solver.hidden.revealed import RevealedModel, extra_points
 
-_TOLERANCE = 1e-6  # Of the largest reward. The points leave far more than that.
+_TOLERANCE = 1e-8  # Of the largest reward. The printed digits of the bound are then steady.
 _PRICE_SHARES = (1, 0.55)
 SELECTION = 2**32  # Added to the seed, for the trials that choose the policy.
 
