@@ -4,12 +4,14 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 from common_works import cold_solve, line_of
 from measuring import Timing, alternating, peak_bytes
 
 import buffer_env
 import exact_solver
+from exact_solver.factored import chain
 
 
 def export(name: str, folder: str) -> Path:
@@ -35,7 +37,8 @@ def solve(name: str) -> Timing:
 def added_memory(name: str, stretch: int) -> int:
     """What a solve adds to the peak of a process that has loaded all compiled code."""
     line = line_of(name, stretch)
-    exact_solver.solve(buffer_env.load_line(line, {"buffer.capacity": 4}))
+    with mock.patch.object(chain, "_PATIENCE", 1):  # So that it needs the coarse correction too.
+        exact_solver.solve(buffer_env.load_line(line, {"buffer.capacity": 4}))
     before = peak_bytes()
     exact_solver.solve(line)
     return peak_bytes() - before
