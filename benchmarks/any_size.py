@@ -38,7 +38,7 @@ def any_size() -> Iterator[Result]:
     figures = f"gain {long['gain']:.5g}, bound {long['upper']:.5g}"
     yield Result("peak memory, 24 stages / 6", figures, memory, "<=", 8)
     yield two_cores("the planner on `factory`", "plans.planning factory 0.2", rounds=1)
-    yield two_cores("the bound on `factory`", "plans.bounding factory 0.1", rounds=1)
+    yield two_cores("the bound on `factory`", "plans.bounding factory 1", rounds=1)
 
 
 def _seconds_to_compare(name: str) -> float:

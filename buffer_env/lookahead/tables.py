@@ -1,10 +1,12 @@
 """One table for each window, end to end in one flat vector."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from buffer_env import threads
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
 
@@ -12,6 +14,7 @@ Window = Sequence[int]  # Sites, in order.
 Matrices = Sequence[Floats | None]  # For each site: (new length, length), or None for no change.
 
 _BLOCK = 1024
+_WORTH_THREADS = 2**17  # Entries, before and after a transform.
 
 
 def widest_windows(sites: int, affordable: Callable[[range], bool], whole: bool) -> list[range]:
@@ -59,12 +62,22 @@ class Tables:
 
     def transform(self, vector: Floats, matrices: Matrices, out: Floats) -> None:
         """Apply each site's matrix along its axis of every table, and write the new tables."""
-        written = 0
-        for w, window in enumerate(self.windows):
+        pairs = zip(self.sizes, matrices, strict=True)
+        lengths = [size if matrix is None else len(matrix) for size, matrix in pairs]
+        sizes = [math.prod(lengths[site] for site in window) for window in self.windows]
+        ends = list(itertools.accumulate(sizes))
+
+        def write(w: int) -> None:
             table = vector[self.offsets[w] : self.offsets[w + 1]]
-            table = along_axes(table, self.shapes[w], [matrices[site] for site in window])
-            out[written : written + table.size] = table
-            written += table.size
+            own = [matrices[site] for site in self.windows[w]]
+            out[ends[w] - sizes[w] : ends[w]] = along_axes(table, self.shapes[w], own)
+
+        largest_first = sorted(range(len(sizes)), key=lambda w: -sizes[w])
+        if self.size + sum(sizes) < _WORTH_THREADS:
+            for w in largest_first:
+                write(w)
+        else:
+            threads.each(write, largest_first)
 
     def add_entries(self, vector: Floats, places: Ints, sums: Floats, sign: float = 1) -> None:
         """Add to `sums` (n,) every table's entry at the places (sites, n)."""
