@@ -49,7 +49,7 @@ class Walk:
         unused = np.random.default_rng(0)
         streams = [unused] * layout.states
         amounts = Rollout(physics, policy, streams, unused, self._coordinates).play(1, record)
-        self._counts = record.counts[0].T
+        self._counts = record.counts[0].T.copy()  # Or else each `take` would copy it all.
         self._periods = self._tabulate(record.states[1], amounts)
 
     @staticmethod

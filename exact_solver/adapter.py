@@ -17,6 +17,7 @@ from buffer_env.errors import check_choice, format_bytes, whole_number
 from buffer_env.estimate import Estimate, estimate_gain
 from buffer_env.files import PathLike, check_outputs, replacing
 from buffer_env.line import Group, LineLike
+from buffer_env.line.reading import resized
 from buffer_env.lookahead.sites import (
     BufferSite,
     Sites,
@@ -64,6 +65,7 @@ __all__ = [
     "limit_flows",
     "load_line",
     "replacing",
+    "resized",
     "sites_of",
     "tabulate",
     "threads",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exact_solver.adapter import InputError, Layout, Line, load_line
+from exact_solver.adapter import Layout, Line, resized
 from exact_solver.numerics import Floats
 
 _LONG = 512  # Lots.
@@ -19,12 +19,7 @@ def with_shorter_buffers(line: Line) -> Line | None:
         for key, buffer in line.buffers.items()
         if line.lots(buffer.capacity) > _LONG
     }
-    if not shorter:
-        return None
-    try:
-        return load_line(line, shorter | ({"lot_size": line.lot} if line.lot != 1 else {}))
-    except InputError:
-        return None
+    return resized(line, shorter) if shorter else None
 
 
 def carried_over(bias: Floats, source: Layout, target: Layout) -> Floats | None:

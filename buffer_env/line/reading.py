@@ -116,6 +116,15 @@ def _layer(source: LineLike, folder: Path, pipes: bool) -> tuple[Path | None, Ta
     raise InputError(f"A line is a name, a path, a dict or a Line, not {source!r:.60}.")
 
 
+def resized(line: Line, capacities: dict[str, int]) -> Line | None:
+    """The line with other capacities, by dotted key, in the same lots. None if it cannot be."""
+    same_lot = {"lot_size": line.lot} if line.lot != 1 else {}
+    try:
+        return load_line(line, capacities | same_lot)
+    except InputError:
+        return None
+
+
 @contextlib.contextmanager
 def _blaming(origin: object) -> Iterator[None]:
     try:

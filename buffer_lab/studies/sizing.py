@@ -22,6 +22,7 @@ from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.errors import whole_number
 from buffer_env.estimate import Difference, slowness
 from buffer_env.line import LineLike
+from buffer_env.line.reading import resized
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, solve_all
 from buffer_lab.studies.sweeps import Sweep
@@ -337,12 +338,7 @@ class SizeSearch:
         if min(choice) < self._least or max(choice) > self._most:
             return None
         sizes = {f"{name}.buffer.capacity": items for name, items in self._by_name(choice).items()}
-        try:
-            return load_line(
-                self._line, sizes | ({"lot_size": self._line.lot} if self._line.lot != 1 else {})
-            )
-        except InputError:
-            return None
+        return resized(self._line, sizes)
 
     def _joined(
         self, singles: dict[tuple[int, int], Choice], keys: Iterable[tuple[int, int]]

@@ -23,16 +23,12 @@ def solve_linear(
     depth: int = MAX_DEPTH,
 ) -> Floats:
     """As `gmres`, with the preconditioner that `prepare` gives for the `hints`."""
-
-    def attempt(rhs: Floats, reduction: float) -> tuple[Floats, float]:
-        """A solution, and how much further the strong preconditioner has to reduce its error."""
-        column, row, patience = prepare(hints)
-        steps = min(depth, patience or depth)
-        solution, reached = gmres(apply, row if is_row else column, rhs, reduction, steps)
-        return solution, reduction / reached if patience and reached > reduction else 1
-
-    solution, further = attempt(rhs, reduction)
-    if further < 1:
+    column, row, patience = prepare(hints)
+    steps = min(depth, patience or depth)
+    solution, reached = gmres(apply, row if is_row else column, rhs, reduction, steps)
+    if patience and reached > reduction:
         hints.is_stubborn = True
-        solution += attempt(rhs - apply(solution), further)[0]
+        left = rhs - apply(solution)
+        column, row, _ = prepare(hints)
+        solution += gmres(apply, row if is_row else column, left, reduction / reached, depth)[0]
     return solution

@@ -31,7 +31,7 @@ _PATIENCE = 3  # this many times in a row.
 _LOOSE = 0.03
 _TIGHT = 1e-6
 _PER_CHANGE = 0.3
-_NEARLY = 1000  # A solve that would end within this factor of the tolerance goes all the way.
+_NEARLY = 1000  # But one that would end within this factor of the tolerance goes all the way.
 
 
 class StepControl:

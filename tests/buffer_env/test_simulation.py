@@ -56,7 +56,9 @@ def test_the_summary_is_that_of_the_trajectory(optimum):
     assert kept.operating == pytest.approx(kept.trajectory.operating.mean())
 
 
-def test_a_run_without_a_trajectory_takes_constant_memory(paper, optimum):
+@pytest.mark.parametrize("visits", [20, 10**9], ids=["walk", "rollout"])
+def test_a_run_without_a_trajectory_takes_constant_memory(paper, optimum, visits, monkeypatch):
+    monkeypatch.setattr(walk, "_LEAST_VISITS", visits)
     simulate("paper", optimum.policy, 100_000, keep_trajectory=False)  # It loads the kernels.
     tracemalloc.start()
     simulate(paper, optimum.policy, 3_000_000, keep_trajectory=False)
