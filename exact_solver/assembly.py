@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from exact_solver.adapter import Physics
-from exact_solver.factored.factors import Factor, Factors, distinct
+from exact_solver.factored.distinct import distinct_pairs
+from exact_solver.factored.factors import Factor, Factors
 from exact_solver.numerics import Floats, Ints, in_pieces
 
 
@@ -54,9 +55,8 @@ class Assembly:
         self._cases = []  # The outputs and post-decision states that meet in each group.
         self._maintenance = physics.callout * (layout.jobs(self.posts) > 0)
         for group, post in zip(physics.groups, self.posts, strict=True):
-            size = group.layout.states
-            pairs, case = distinct(self._output * size + post, len(every_pattern) * size)
-            self._cases.append((*np.divmod(pairs, size), case))
+            shape = len(every_pattern), group.layout.states
+            self._cases.append(distinct_pairs(self._output, post, shape))
             self._maintenance = self._maintenance + group.maintenance[post]
 
     def by_decision(self, by_output: np.ndarray) -> np.ndarray:
@@ -125,6 +125,5 @@ class Assembly:
         """Each row's regime and post-decision state, and the row of each level and case."""
         group = self.physics.groups[g]
         output, post, _ = self._cases[g]
-        keys = self._regime(g).take(output, axis=1) * group.layout.states + post
-        pairs, row = distinct(keys.ravel(), len(group.load) * group.layout.states)
-        return *np.divmod(pairs, group.layout.states), row.reshape(keys.shape)
+        regime = self._regime(g).take(output, axis=1)
+        return distinct_pairs(regime, post, (len(group.load), group.layout.states))

@@ -13,7 +13,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from exact_solver.factored.factors import Factors, distinct
+from exact_solver.factored.distinct import distinct_pairs
+from exact_solver.factored.factors import Factors
 from exact_solver.factored.lanes import LANES, QUAD
 from exact_solver.numerics import Floats, Ints
 
@@ -131,27 +132,27 @@ def _count_steps(factors: Factors) -> list[float]:
     for level in levels:
         sampled |= factors.next_level == int(level)
     sample = sampled.nonzero()[0]
-    parent: Ints = factors.next_level[sample].astype(np.intp)
+    parent = factors.next_level.take(sample)
     parents = factors.levels
     counts = []
     for group, row in zip(factors.groups, factors.row, strict=True):
-        keys, parent = distinct(parent * len(group.post) + row[sample], parents * len(group.post))
-        parents = len(keys)
+        above, _, parent = distinct_pairs(parent, row.take(sample), (parents, len(group.post)))
+        parents = len(above)
         counts.append(parents * factors.decisions / max(len(sample), 1))
     return counts
 
 
 def _join(left: _Axis, right: _Axis) -> _Axis:
     """The Kronecker product, with only the states and the rows that occur together."""
-    pairs, state = distinct(left.state * right.size + right.state, left.size * right.size)
+    sizes = left.size, right.size
+    left_state, right_state, state = distinct_pairs(left.state, right.state, sizes)
     number = np.zeros(left.size * right.size, np.intp)
-    number[pairs] = np.arange(len(pairs))
+    number[left_state * right.size + right_state] = np.arange(len(left_state))
 
     left_lengths = np.diff(left.rows.start)
     right_lengths = np.diff(right.rows.start)
-    keys = left.row.astype(np.intp) * len(right_lengths) + right.row
-    row_pairs, row = distinct(keys, len(left_lengths) * len(right_lengths))
-    left_row, right_row = np.divmod(row_pairs, len(right_lengths))
+    heights = len(left_lengths), len(right_lengths)
+    left_row, right_row, row = distinct_pairs(left.row, right.row, heights)
 
     lengths = left_lengths[left_row] * right_lengths[right_row]
     start = np.append(0, lengths.cumsum())
@@ -161,8 +162,8 @@ def _join(left: _Axis, right: _Axis) -> _Axis:
     right_entry += right.rows.start[right_row].repeat(lengths)
     target = number[left.rows.target[left_entry] * right.size + right.rows.target[right_entry]]
     chance = left.rows.chance[left_entry] * right.rows.chance[right_entry]
-    row = row.astype(np.min_scalar_type(len(row_pairs)))
-    return _Axis(len(pairs), Rows(start, target, chance), row, state.astype(np.intp))
+    row = row.astype(np.min_scalar_type(len(left_row)))
+    return _Axis(len(left_state), Rows(start, target, chance), row, state.astype(np.intp))
 
 
 def _stacked(matrices: list[Rows]) -> Rows:

@@ -9,8 +9,9 @@ from exact_solver.algorithms.protocols import Hints, Operator, Preconditioner
 from exact_solver.factored import sweep
 from exact_solver.factored.axes import Axes
 from exact_solver.factored.coarse import Lumps
+from exact_solver.factored.distinct import renumber
 from exact_solver.factored.expectation import Expectation
-from exact_solver.factored.factors import Factors, distinct
+from exact_solver.factored.factors import Factors
 from exact_solver.factored.slow_moves import SlowMoves
 from exact_solver.numerics import Floats, Ints, each, in_pieces, kernel, pieces, plus
 
@@ -160,9 +161,8 @@ def certain_chain(structure: Structure, choice: Ints) -> FactoredChain:
 
     def used(states: slice) -> Ints:
         first = states.start * factors.patterns
-        keys = np.subtract(choice[states], first, dtype=np.intp)
-        found, decision_of[states] = distinct(keys, len(keys) * factors.patterns)
-        return np.asarray(found + first)
+        keys = np.subtract(choice[states], first, out=decision_of[states], casting="unsafe")
+        return np.asarray(renumber(keys, len(keys) * factors.patterns) + first)
 
     found = each(used, stretches)
     if len(found) > 1:
@@ -190,7 +190,8 @@ def mixed_chain(structure: Structure, state: Ints, decision: Ints, chance: Float
     """The chain of a stochastic policy, as entries: `state` leads to `decision` with `chance`."""
     from scipy import sparse
 
-    decisions, position = distinct(decision, structure.factors.decisions)
+    position = decision.astype(np.uint32)
+    decisions = renumber(position, structure.factors.decisions)
     shape = structure.factors.states, len(decisions)
     matrix = sparse.csr_array((chance, (state, position)), shape)
     return FactoredChain(structure, decisions, select=matrix.dot, decide=matrix.T.dot)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exact_solver.factored.axes import Axes, whole_vectors
-from exact_solver.factored.factors import distinct
+from exact_solver.factored.distinct import distinct_pairs
 from exact_solver.factored.lanes import LANES, combine, spread, transpose
 from exact_solver.numerics import Floats, Ints, each, kernel, pieces
 
@@ -96,7 +96,7 @@ def _writable(vector: Floats) -> Floats:
 def _grow(axes: Axes, levels: slice, decisions: Ints, numbers: Ints) -> _Tree:
     """The tree for the `decisions` of the process that lead to these levels."""
     last = len(axes.sizes) - 1
-    parent = np.subtract(axes.next_level.take(decisions), levels.start, dtype=np.intp)
+    parent = axes.next_level.take(decisions) - levels.start
     parents = level_count = levels.stop - levels.start
     layers = []
     steps = []
@@ -108,13 +108,11 @@ def _grow(axes: Axes, levels: slice, decisions: Ints, numbers: Ints) -> _Tree:
             parent //= LANES
             parents //= LANES
         rows = axes.first_row[a + 1] - axes.first_row[a]
-        parent *= rows
-        parent += axes.row[a].take(decisions)
-        keys, parent = distinct(parent, parents * rows)
-        parents = whole_vectors(len(keys)) if a == last - 1 else len(keys)
+        above, row, parent = distinct_pairs(parent, axes.row[a].take(decisions), (parents, rows))
+        parents = whole_vectors(len(row)) if a == last - 1 else len(row)
         layer = np.zeros((2, parents), np.uint32)
-        layer[0, : len(keys)] = above = keys // rows  # Far quicker than divmod.
-        layer[1, : len(keys)] = keys - above * rows
+        layer[0, : len(row)] = above
+        layer[1, : len(row)] = row
         layer[1] += axes.first_row[a]
         steps.append(layer)
 
@@ -135,7 +133,7 @@ def _grow(axes: Axes, levels: slice, decisions: Ints, numbers: Ints) -> _Tree:
         parent=parents_and_rows[0],
         row=parents_and_rows[1],
         decision=numbers.astype(np.uint32),
-        position=parent.astype(np.uint32),
+        position=parent.astype(np.uint32, copy=False),
     )
 
 

@@ -88,16 +88,3 @@ class Factors:
         listed = found > np.arange(len(found), dtype=np.int32)[::-1, None]
         listed[:, -1] = True
         return found.take(listed.ravel().nonzero()[0]).view(np.uint32)
-
-
-def distinct(keys: Ints, size: int) -> tuple[Ints, Ints]:
-    """The distinct keys in order, and each key's position among them. All are below `size`."""
-    if size > 64 * keys.size + 2**20:
-        return np.unique(keys, return_inverse=True)
-    keys = np.asarray(keys, np.intp)  # NumPy would convert them twice.
-    seen = np.zeros(size, bool)
-    seen[keys] = True
-    kept = seen.nonzero()[0]
-    position = np.empty(size, np.intp)
-    position[kept] = np.arange(len(kept))
-    return kept, position.take(keys)
