@@ -38,14 +38,19 @@ def carried_over(bias: Floats, source: Layout, target: Layout) -> Floats | None:
 
 
 def _resized(values: Floats, axis: int, levels: int) -> Floats:
-    """Keep the slopes near an empty and a full buffer, and stretch or shorten the middle."""
+    """Cut off the highest levels, or go on with the last slope.
+
+    A buffer that more than doubles keeps the slopes at both its ends, and stretches its middle.
+    """
     known = values.shape[axis]
-    if levels == known:
-        return values
     if known == 1:
         return values.repeat(levels, axis)
-    step = np.arange(levels - 1)
-    middle = (min(known, levels) - 1) // 2
-    like = np.where(step < middle, step, np.maximum(step + known - levels, middle))
-    slopes = np.diff(values, axis=axis).take(like, axis)
-    return np.concatenate([values.take([0], axis), slopes], axis).cumsum(axis)
+    if levels <= known:
+        return np.split(values, [levels], axis)[0]
+    seam = (known - 1) // 2 if levels > 2 * known else known - 2
+    below, above = np.split(values, [seam + 1], axis)
+    last = below.take([-1], axis)
+    slope = above.take([0], axis) - last
+    added = levels - known
+    steps = np.arange(1, added + 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    return np.concatenate([below, last + steps * slope, above + added * slope], axis)

@@ -4,20 +4,25 @@ A rule loses sum_s mu(s) * regret(s, rule(s)) against the optimum, where mu is t
 long-run distribution. With mu held fixed, that sum needs no solve, and falls apart by level.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from agents.rules.search import Search, Settings, Space
 from agents.rules.thresholds import ThresholdRule
-from buffer_env.arrays import Floats
-from exact_solver.solution import Solution
+from buffer_env.arrays import Floats, Ints
 
 _MOST_STATES = 20_000  # The likeliest ones stand for all.
 
 
-def least_regret(space: Space, optimum: Solution, mu: Floats, settings: Settings) -> Settings:
-    """Better settings under the distribution `mu` (states,), one part of the rule at a time."""
+def least_regret(
+    space: Space, values_of: Callable[[ThresholdRule, Ints], Floats], mu: Floats, settings: Settings
+) -> Settings:
+    """Better settings under the distribution `mu` (states,), one part of the rule at a time.
+
+    `values_of` gives the optimum's Q for what a rule does in some states.
+    """
     layout = space.layout
-    rng = np.random.default_rng(0)
     mass = mu.reshape(layout.levels, -1)
     # A trace of the other levels' conditions gives a sensible threshold where none ever applies.
     mass = np.ravel(mass + 1e-8 * mass.sum(axis=0))
@@ -26,7 +31,7 @@ def least_regret(space: Space, optimum: Solution, mu: Floats, settings: Settings
     coordinates = layout.coordinates(states)
 
     def values(rule: ThresholdRule) -> Floats:
-        return mass * optimum.values_of(coordinates, rule.act(coordinates, rng))
+        return mass * values_of(rule, states)
 
     search = Search(space, lambda rule: float(values(rule).sum()), settings)
     search.climb(space.orders(), space.pauses())

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from buffer_env import Layout, Line, MachineRule
+from buffer_env.arrays import Ints
 from buffer_env.line import LineLike
 from buffer_env.policies.rules import JOB_KINDS
 
@@ -74,6 +75,13 @@ class ThresholdRule(MachineRule):
             for key, group in stage.named_groups.items()
         }
         super().__init__(layout, name=name, pauses=pauses, queue=queue, **chances)
+
+    def by_level(self) -> Ints:
+        """For each combination of levels: each stage's threshold, and then the pauses."""
+        limits = [row[self._every_level(i)] for i, row in enumerate(self.thresholds)]
+        pausing = zip(self.pauses, self.layout.pausable, strict=True)
+        pauses = [row[self._every_level(i)] > 0 for row, i in pausing]
+        return np.column_stack([*limits, *pauses])
 
     def bands(self) -> list[tuple[int, ...]]:
         """Runs of levels with one rule: (first level, last level, each stage's threshold)."""

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from agents.rules.exact import ExactMeasure
 from agents.rules.regret import least_regret
 from agents.rules.search import Measure, Search, Settings, Space
 from agents.rules.simulated import simulated_measure
@@ -18,9 +19,8 @@ from agents.rules.thresholds import ThresholdRule
 from buffer_env import Layout, Line, load_line
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy
-from exact_solver import NotConverged, evaluate, solve
-from exact_solver.evaluation import Evaluation
-from exact_solver.model import LineModel, is_solvable
+from exact_solver import NotConverged
+from exact_solver.model import is_solvable
 
 # Budgets for exact gains, in the units of `_effort`. A million take under a second.
 _CONSTANT_WORK = 2_500_000
@@ -92,22 +92,23 @@ def _constant(space: Space, measure: Measure, trials: int) -> Search:
 @functools.lru_cache(maxsize=16)
 def _exactly_best_constant(line: Line, trials: int | None) -> Settings:
     trials = trials or _CONSTANT_WORK // _effort(line)
-    return _constant(Space(Layout(line)), _exact_measure(line), trials).best
+    return _constant(Space(Layout(line)), ExactMeasure(line), trials).best
 
 
 @functools.lru_cache(maxsize=16)
 def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
     trials = trials or max(_LEAST_TRIALS, _BUFFER_AWARE_WORK // _effort(line))
     space = Space(Layout(line))
-    search = Search(space, _exact_measure(line), _exactly_best_constant(line, None))
-    optimum = solve(line)
+    measure = ExactMeasure(line)
+    search = Search(space, measure, _exactly_best_constant(line, None))
     settings = search.best
-    policy: Policy = optimum.policy
+    policy: Policy = measure.optimum.policy
     for _ in range(min(_MAX_REFITS, trials // 6)):
         try:
-            settings = least_regret(space, optimum, evaluate(line, policy).distribution, settings)
+            mu = measure.distribution(policy)
         except NotConverged:
             break
+        settings = least_regret(space, measure.action_values, mu, settings)
         if settings in search.measured:
             break
         search.offer(settings)
@@ -116,18 +117,6 @@ def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
         coarse = space.orders(), space.pauses(), space.shifts()
         search.climb(*coarse, space.single_levels(steps), trials=trials)
     return search.best
-
-
-def _exact_measure(line: Line) -> Measure:
-    model = LineModel(line)
-
-    def gain(rule: ThresholdRule) -> float:
-        try:
-            return Evaluation(model, rule, start=0).gain
-        except NotConverged:  # A rule whose gain cannot be proven is no candidate.
-            return -math.inf
-
-    return gain
 
 
 def _effort(line: Line) -> int:

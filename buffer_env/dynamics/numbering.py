@@ -151,8 +151,9 @@ class Numbering:
 
     def split_action(self, action: Any) -> tuple[Any, ...]:
         """Each group's local action: the paper's theta, or its bits."""
-        strides = self._with(self.action_strides)
-        return tuple(action // stride % group.actions for group, stride in strides)
+        if self.thetas:
+            return action // 7 % 7, action % 7
+        return tuple(action >> first & group.actions - 1 for group, first in self._with(self.first))
 
     @two_stage.keywords("up", "down")
     def join_action(self, *local: Any, pattern: Any = 0) -> Any:
@@ -182,7 +183,7 @@ class Numbering:
         """The legal action that does what `bits` ask, as far as machines and crews allow."""
         served = self._served(states, bits, queue) if self.line.crews else bits
         triples = zip(self.groups, states, self.split_action(self.from_bits(served)), strict=True)
-        local = [group.applied[state, asked] for group, state, asked in triples]
+        local = [_at(group.applied, state, asked) for group, state, asked in triples]
         action = self.join_action(*local, pattern=bits >> self.machines & self.patterns - 1)
         if self.inspectable:
             action = action + (bits & self.open_to_inspection(states, action))
@@ -206,9 +207,9 @@ class Numbering:
 
     def after(self, states: Rows, action: Any) -> tuple[Ints, ...]:
         """The groups' post-decision states under any action."""
-        local = self.split_action(self.legal_action(states, action) if self.line.crews else action)
-        triples = zip(self.groups, states, local, strict=True)
-        return tuple(group.after[state, asked] for group, state, asked in triples)
+        served = self._served(states, action, REPAIRS_FIRST) if self.line.crews else action
+        triples = zip(self.groups, states, self.split_action(served), strict=True)
+        return tuple(_at(group.after, state, asked) for group, state, asked in triples)
 
     def decision(self, coordinates: Rows, action: Any) -> Ints:
         """The number of the decision that an action makes."""
@@ -302,10 +303,15 @@ def _groups(line: Line) -> Iterator[tuple[int, str, Group]]:
             yield from [(number, name, group)] * (group.machines if group.hidden else 1)
 
 
+def _at(table: Ints, row: Any, column: Any) -> Any:
+    """table[row, column], which NumPy finds several times sooner by one index."""
+    return table.ravel()[_ravel((row, column), table.shape)]
+
+
 def _ravel(indices: Rows, sizes: Sequence[int]) -> Any:
     """As NumPy's ravel_multi_index, but exact for Python's own integers of any size."""
     number = 0
     for index, size in zip(indices, sizes, strict=False):
-        digit = index.astype(int) if isinstance(index, np.ndarray) else int(index)
+        digit = np.asarray(index, int) if isinstance(index, np.ndarray) else int(index)
         number = number * size + digit
     return number

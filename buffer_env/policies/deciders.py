@@ -51,7 +51,7 @@ def decide(
     elif decider.cumulative.size:
         for copy in range(len(actions)):
             row = decider.cumulative[sampling.state_number(numbering, state, copy)]
-            actions[copy] = np.searchsorted(row, coins[copy, 0], side="right")
+            actions[copy] = _count_up_to(row, coins[copy, 0])
     elif decider.chances.size:
         _ask_for_jobs(tables, decider, state, tracker, coins, actions)
         _ask_for_pauses(tables, decider, state, coins, actions)
@@ -60,6 +60,20 @@ def decide(
             if tables.crews:
                 bits = sampling.serve(tables, state, copy, bits, decider.turns)
             actions[copy] = decider.action_of[bits] if len(decider.action_of) else bits
+
+
+@kernel(lean=True)
+def _count_up_to(ascending: Floats, limit: float) -> int:
+    """By bisection. With `np.searchsorted`, loading the kernel would import much of SciPy."""
+    low = 0
+    high = len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        if ascending[middle] <= limit:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @kernel(lean=True)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,13 @@ from buffer_env.estimate import Difference, Estimate, half_width
 from buffer_env.policies import Policy, PolicyLike, adopt
 from buffer_env.policies.asking_twice import NoTableError
 from buffer_lab.runner import Runner
-from exact_solver import evaluate, solve
-from exact_solver.model import check_size, is_solvable
+from buffer_lab.studies.series import Solver
+from exact_solver import evaluate
+from exact_solver.model import is_solvable
 
 # `gain`, `half_width`, `scores`, `lower` and `upper`. A simulated one has each copy's mean too.
 Row = dict[str, Any]
 BY_COPY = "by_copy"
-
-# A series is short, to leave work for many workers and to lose little if one dies.
-_SERIES_LINES = 5
-_SERIES_STATES = 5_000_000
-# Up to here, threads finish about as soon as processes would have started.
-_LIGHT_LINES = 200
-_LIGHT_STATES = 1_000_000
 
 
 def best_gains(
@@ -39,7 +33,7 @@ def best_gains(
         return is_solvable(line) and line.states <= most_states
 
     runner = runner or Runner()
-    exact = iter(solve_all(list(filter(is_exact, lines)), runner))
+    exact = iter(solve_all(list(filter(is_exact, lines)), Solver(runner)))
     tasks = [{"line": line, "effort": effort} for line in lines if not is_exact(line)]
     planned = iter(runner.map(_plan, tasks))
     return [next(exact if is_exact(line) else planned) for line in lines]
@@ -77,36 +71,9 @@ def shown(row: Row) -> Row:
     return {key: value for key, value in row.items() if key != BY_COPY}
 
 
-def solve_all(lines: Sequence[Line], runner: Runner | None) -> list[Row]:
-    """Each line's `gain`, `lower` and `upper`. A line that is too large is refused first.
-
-    Each line starts from the one before it, in short series. Those depend on the list alone, so
-    every runner gives the same digits.
-    """
-    for line in lines:
-        check_size(line)
-    light = len(lines) <= _LIGHT_LINES and all(line.states <= _LIGHT_STATES for line in lines)
-    return (runner or Runner()).map_series(_solve, _in_series(lines), light)
-
-
-def _in_series(lines: Sequence[Line]) -> list[list[Row]]:
-    longest = min(_SERIES_LINES, (len(lines) + 1) // 2)  # A few lines still keep two cores busy.
-    series: list[list[Row]] = []
-    states = 0
-    for line in lines:
-        states += line.states
-        if not series or len(series[-1]) == longest or states > _SERIES_STATES:
-            series.append([])
-            states = line.states
-        series[-1].append({"line": line})
-    return series
-
-
-def _solve(series: Sequence[Row]) -> Iterator[Row]:
-    solution = None
-    for given in series:
-        solution = solve(given["line"], start=solution)
-        yield exact_row(solution.gain, solution.lower, solution.upper)
+def solve_all(lines: Sequence[Line], solver: Solver) -> list[Row]:
+    """Each line's g*. A line that is too large is refused first."""
+    return [exact_row(**found) for found in solver.solve_all(lines)]
 
 
 def _noise(row: Row) -> float:

@@ -13,7 +13,7 @@ from buffer_lab.keys import value_at
 from buffer_lab.plans import kept_plan
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Row, lead, policy_gains, solve_all
+from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains
 from buffer_lab.studies.values import scaled
 from buffer_lab.text import JOB_NAMES
 from exact_solver.bounding import check_effort
@@ -73,7 +73,7 @@ def sensitivity(
     ]
     lines = [load_line(line, {row["key"]: row["improved"]}) for row in rows]
     if policy is None and is_solvable(line):
-        base, *gains = solve_all([line, *lines], runner)
+        base, *gains = best_gains([line, *lines], runner)
     else:
         policy = policy or kept_plan(line, runner.store if runner else None, effort).policy
         # A longer Weibull life may have other phases, which a policy on beliefs does not know.

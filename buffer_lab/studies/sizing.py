@@ -25,6 +25,7 @@ from buffer_env.line import LineLike
 from buffer_env.line.reading import resized
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, solve_all
+from buffer_lab.studies.series import Solver
 from buffer_lab.studies.sweeps import Sweep
 from exact_solver.bounding import check_effort
 from exact_solver.hidden.solving import SELECTION
@@ -108,6 +109,7 @@ class SizeSearch:
             raise InputError(f"The line '{line.name}' has one stage, and so no buffer to size.")
         self._line = line
         self._runner = runner
+        self._solver = Solver(runner)
         self._names = [stage.name for stage in line.stages[:-1]]
         # A capacity is whole, so with lots of 12.5 it goes in steps of 25.
         lot = Fraction(line.lot).limit_denominator(1000)
@@ -178,10 +180,7 @@ class SizeSearch:
 
     def _curve(self, buffer: int) -> Sweep:
         key = f"{list(self._line.buffers)[buffer]}.capacity"
-        others = self._moved(self.best, buffer, 0)
-        in_line = [
-            choice for choice in sorted(self._gains) if self._moved(choice, buffer, 0) == others
-        ]
+        in_line = self._tried_along(buffer)
         rows = [{key: self._items(choice)[buffer]} | self._gains[choice] for choice in in_line]
         found = Sweep.of(self._line, [key], rows)
         for row, choice in zip(found.rows, in_line, strict=True):
@@ -210,6 +209,7 @@ class SizeSearch:
         return choices if states + 2000 * len(choices) <= _EVERY_CHOICE else []
 
     def _along(self, buffer: int) -> list[Choice]:
+        """Evenly spread capacities of one buffer, but for those with a tried one close by."""
         now = self.best[buffer]
         is_small = self._line.states <= _SMALL and now <= _EVERY_CAPACITY and len(self.best) == 1
         top = (
@@ -217,8 +217,16 @@ class SizeSearch:
             if is_small
             else max(now * 3 // 2, now + 2)
         )
-        steps = np.linspace(self._least, top, _EVERY_CAPACITY + 1 if is_small else 5).round()
-        return [self._moved(self.best, buffer, int(each)) for each in steps]
+        steps = np.linspace(self._least, top, _EVERY_CAPACITY + 1 if is_small else 5)
+        tried = np.array([choice[buffer] for choice in self._tried_along(buffer)])
+        close = 0 if is_small else (steps[1] - steps[0]) / 2
+        wanted = (round(each) for each in steps if np.abs(tried - round(each)).min() >= close)
+        return [self._moved(self.best, buffer, each) for each in wanted]
+
+    def _tried_along(self, buffer: int) -> list[Choice]:
+        """The best choice and those that differ from it only in this buffer, in order."""
+        others = self._moved(self.best, buffer, 0)
+        return sorted(c for c in self._gains if self._moved(c, buffer, 0) == others)
 
     def _climb(self) -> bool:
         """Go on to a choice that no neighbour beats. False if the budget ends first."""
@@ -308,7 +316,7 @@ class SizeSearch:
             lines = {
                 c: v for c, v in lines.items() if is_solvable(v) and v.states <= self._most_states
             }
-            rows = solve_all(list(lines.values()), self._runner)
+            rows = solve_all(list(lines.values()), self._solver)
             self._budget -= sum(line.states + 20_000 for line in lines.values())
         else:
             rules = [_stretched(self._rule, line) for line in lines.values()]
@@ -328,8 +336,7 @@ class SizeSearch:
         now = self.best[buffer]
         if not self._is_allowed(self._moved(self.best, buffer, now + 1)):
             return False
-        others = self._moved(self.best, buffer, 0)
-        return not any(c[buffer] > now and self._moved(c, buffer, 0) == others for c in self._gains)
+        return self._tried_along(buffer)[-1] == self.best
 
     def _is_allowed(self, choice: Iterable[int]) -> bool:
         return sum(self._items(choice)) <= self._total

@@ -13,6 +13,7 @@ classes. A chain too ill-conditioned for Krylov methods is solved by elimination
 import contextlib
 import functools
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -29,6 +30,8 @@ MAX_ELIMINATED_DECISIONS = 20_000
 _DISCOUNT = 1 - LEAST_LEAK
 _MASS_TOLERANCE = 1e-13
 _SHALLOW = 40  # GMRES steps. Most chains with one class need fewer.
+_FINE = 1e-6  # How much one linear solve reduces an error,
+_ROUGH = 1e-3  # and how much where rough bounds may do.
 
 
 class LongRun:
@@ -100,7 +103,7 @@ class LongRun:
                 functools.partial(chain.preconditioner, staying),
                 hints,
                 residual,
-                1e-6,
+                _FINE,
                 is_row=True,
             )
 
@@ -126,6 +129,24 @@ def relative_values(
     chain: Chain, members: Bools, discount: float = 1, depth: int = MAX_DEPTH
 ) -> tuple[float, float, Floats]:
     """Closed bounds on r + c P w - w over a closed set of decisions, and the w that gives them."""
+    *_, closed = _narrowing(chain, members, discount, depth, _FINE)
+    return closed
+
+
+def earns_less(chain: Chain, gain: float) -> bool:
+    """Whether bounds prove a lower gain from every start. That is quicker than closing them."""
+    decisions = np.ones(len(chain.reward), bool)
+    with contextlib.suppress(NotConverged):
+        for lower, upper, _ in _narrowing(chain, decisions, 1, _SHALLOW, _ROUGH):
+            if not lower < gain <= upper:
+                return upper < gain
+    return False
+
+
+def _narrowing(
+    chain: Chain, members: Bools, discount: float, depth: int, reduction: float
+) -> Iterator[tuple[float, float, Floats]]:
+    """As `relative_values`, after each linear solve until the bounds close. All share one w."""
     tolerance = Tolerance(chain.reward_scale, discount)
     discounts = min(discount, _DISCOUNT) * members
     values = np.zeros(len(members))
@@ -135,8 +156,9 @@ def relative_values(
         residual = chain.reward + discount * backward(chain, values) - values
         lower = float(residual[members].min())
         upper = float(residual[members].max())
+        yield lower, upper, values
         if tolerance.accepts(upper - lower, values):
-            return lower, upper, values
+            return
         widths.append(upper - lower)
         _check_narrowing(widths)
         step = solve_linear(
@@ -144,7 +166,7 @@ def relative_values(
             functools.partial(chain.preconditioner, discounts),
             hints,
             (residual - (lower + upper) / 2) * members,
-            max(1e-6, 0.1 * tolerance.tie / (upper - lower)),
+            max(reduction, 0.1 * tolerance.tie / (upper - lower)),
             depth=depth,
         )
         values += (step - step[members.argmax()]) * members
@@ -167,7 +189,7 @@ def _stationary(chain: Chain, members: Bools) -> Floats:
             functools.partial(chain.preconditioner, _DISCOUNT * members),
             hints,
             residual,
-            max(1e-6, 0.01 * _MASS_TOLERANCE / error),
+            max(_FINE, 0.01 * _MASS_TOLERANCE / error),
             is_row=True,
         )
         mass = np.maximum(mass + step, 0)

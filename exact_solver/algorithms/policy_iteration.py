@@ -41,7 +41,7 @@ def policy_iteration(
     A good `guess` at the bias (states,) saves iterations.
     """
     tolerance = Tolerance(process.reward_scale, discount, relative_tolerance)
-    control = StepControl(process, discount, tolerance)
+    control = StepControl(process, discount, tolerance, is_warm=guess is not None)
 
     def update(bias: Floats, choice: Ints | None) -> Greedy:
         return process.greedy(bias if discount == 1 else discount * bias, choice, tolerance.tie)

@@ -21,6 +21,7 @@ from exact_solver.numerics import Floats
 
 LEAST_LEAK = 1e-9
 _MOST_LEAK = 0.5
+_MOST_WARM_LEAK = 0.02  # The policy of a guess is good enough to be followed further.
 _SLIGHT_LEAK = 2e-4  # A preconditioner for less than this serves for a smaller leak too.
 _SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
 _SPOILT = 1e-3  # With more than this relative error, it is redone with a larger leak.
@@ -37,13 +38,15 @@ _NEARLY = 1000  # But one that would end within this factor of the tolerance goe
 class StepControl:
     """For one run of policy iteration. Each iteration calls `adapt`, and then `solve`."""
 
-    def __init__(self, process: DecisionProcess, discount: float, tolerance: Tolerance) -> None:
+    def __init__(
+        self, process: DecisionProcess, discount: float, tolerance: Tolerance, is_warm: bool
+    ) -> None:
         self._process = process
         self._discount = discount
         self._least_error = tolerance.tie
         self._hints = Hints()
         self._spare: Preconditioner | None = None  # The last one, while it may serve again.
-        self._leak = min(_MOST_LEAK, 4 / process.holding_time)
+        self._leak = min(_MOST_WARM_LEAK if is_warm else _MOST_LEAK, 4 / process.holding_time)
         self._reduction = _LOOSE
         self._creeping = 0
         self._is_tame = process.holding_time == 1  # A slight leak is safe, until one fails.
