@@ -91,20 +91,21 @@ class LineModel:
         """The action that takes each state to its decision in `choice`."""
         layout = self.layout
         first_decisions = np.arange(layout.levels)[:, None] * len(self.assembly.pattern)
-        leading_to = [np.zeros((group.states, group.states), np.int32) for group in layout.groups]
-        for table, group in zip(leading_to, layout.groups, strict=True):
-            table[np.arange(group.states)[:, None], group.after] = group.applied
+        pauses = (self.assembly.pattern << layout.machines).astype(np.int32)
+        # Each group's part of an action, by its state and its post-decision state.
+        parts = [np.zeros((group.states, group.states), np.int32) for group in layout.groups]
+        for part, group, stride in zip(parts, layout.groups, layout.action_strides, strict=True):
+            part[np.arange(group.states)[:, None], group.after] = group.applied * stride
 
         actions = np.empty((layout.levels, layout.states // layout.levels), np.int32)
 
         def fill(levels: slice) -> None:
             within_level = choice.reshape(layout.levels, -1)[levels] - first_decisions[levels]
-            local_actions = []
-            for g, table in enumerate(leading_to):
-                post = self.assembly.posts[g].take(within_level)
-                local_actions.append(table.take(layout.configurations[g] * len(table) + post))
-            pattern = self.assembly.pattern.take(within_level)
-            actions[levels] = layout.join_action(*local_actions, pattern=pattern)
+            actions[levels] = pauses.take(within_level)
+            for g, part in enumerate(parts):
+                entry = self.assembly.posts[g].take(within_level)
+                entry += layout.configurations[g] * len(part)
+                actions[levels] += part.take(entry)
 
         in_pieces(fill, layout.levels, len(self.assembly.pattern))
         return actions.ravel()

@@ -136,7 +136,10 @@ def _sigterm_as_ctrl_c() -> Iterator[None]:
 @any_encoding()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and turn the errors that a user can act on into a message and a code."""
-    atexit.register(gc.freeze)  # Else the last collection walks all of Numba, for 0.4 s.
+    # Or else each full collection walks all of Numba, and the last one takes 0.4 s.
+    atexit.register(gc.freeze)
+    if arguments is None:  # The process is the command's own.
+        gc.freeze()
     try:
         with _sigterm_as_ctrl_c():
             app(arguments, prog_name="buffer-line")

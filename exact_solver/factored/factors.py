@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact_solver.numerics import Floats, Ints
+from exact_solver.numerics import Floats, Ints, in_pieces
 
 _SLOW = 0.85  # The chance that a machine keeps its condition for a period at full load.
 
@@ -72,8 +72,12 @@ class Factors:
     @functools.cached_property
     def upgrades(self) -> Ints:
         """For each configuration from the highest down: those with one more job, and then a 0."""
+        machines = sum(group.one_more.shape[1] for group in self.groups)
+        return np.concatenate(in_pieces(self._upgrades, len(self.combination), 4 * machines)[::-1])
+
+    def _upgrades(self, configurations: slice) -> Ints:
         sizes = self.configuration.shape
-        combination = self.combination[::-1]
+        combination = self.combination[configurations][::-1]
         every_state = np.unravel_index(combination, sizes)
         columns = []
         for g, (group, state) in enumerate(zip(self.groups, every_state, strict=True)):
@@ -85,6 +89,6 @@ class Factors:
         found = np.zeros((len(combination), len(columns) + 1), np.int32)
         for i, column in enumerate(columns):
             found[:, i] = column
-        listed = found > np.arange(len(found), dtype=np.int32)[::-1, None]
+        listed = found > self.configuration.take(combination)[:, None].astype(np.int32)
         listed[:, -1] = True
         return found.take(listed.ravel().nonzero()[0]).view(np.uint32)
