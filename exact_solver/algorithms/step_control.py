@@ -21,7 +21,7 @@ from exact_solver.numerics import Floats
 
 LEAST_LEAK = 1e-9
 _MOST_LEAK = 0.5
-_MOST_WARM_LEAK = 0.02  # The policy of a guess is good enough to be followed further.
+_MOST_WARM_LEAK = 0.005  # The policy of a guess is good enough to be followed further.
 _SLIGHT_LEAK = 2e-4  # A preconditioner for less than this serves for a smaller leak too.
 _SAFE_LEAK = 3e-6  # Below this leak, a solve is checked.
 _SPOILT = 1e-3  # With more than this relative error, it is redone with a larger leak.
@@ -32,7 +32,7 @@ _PATIENCE = 3  # this many times in a row.
 _LOOSE = 0.03
 _TIGHT = 1e-6
 _PER_CHANGE = 0.3
-_NEARLY = 1000  # But one that would end within this factor of the tolerance goes all the way.
+_NEARLY = 10_000  # But one that would end within this factor of the tolerance goes all the way.
 
 
 class StepControl:

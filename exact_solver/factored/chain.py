@@ -108,12 +108,15 @@ class FactoredChain:
         return Preconditioner(column, row)
 
     def _next_to_none(self, discounts: Floats) -> Preconditioner:
-        """I + c P halves the Krylov basis. That pays where the basis is much of a step's work."""
+        """I + c P + (c P)^2 shortens the Krylov basis. That pays where it is much of the work."""
 
         def column(vector: Floats) -> Floats:
-            result = self.expect_next(vector)
-            result *= discounts
-            return plus(result, vector, out=result)
+            result = vector
+            for _ in range(2):
+                result = self.expect_next(result)
+                result *= discounts
+                plus(result, vector, out=result)
+            return result
 
         is_wide = len(discounts) > _WIDE * self.states
         return Preconditioner(column if is_wide else np.asarray, row=np.asarray)
