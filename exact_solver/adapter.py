@@ -27,6 +27,7 @@ from buffer_env.lookahead.sites import (
     weights_of_knots,
 )
 from buffer_env.lookahead.tables import Tables, widest_windows
+from buffer_env.lookahead.transforms import Transform
 from buffer_env.policies import MAX_TABLE_ENTRIES, OfObservation, Policy, PolicyLike, adopt
 from buffer_env.policies.beliefs import BeliefPolicy
 from buffer_env.two_stage import SIDES
@@ -54,6 +55,7 @@ __all__ = [
     "Sites",
     "StageSite",
     "Tables",
+    "Transform",
     "adopt",
     "check_choice",
     "check_outputs",

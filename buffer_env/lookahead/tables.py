@@ -1,20 +1,16 @@
 """One table for each window, end to end in one flat vector."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from buffer_env import threads
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
 
 Window = Sequence[int]  # Sites, in order.
-Matrices = Sequence[Floats | None]  # For each site: (new length, length), or None for no change.
 
 _BLOCK = 1024
-_WORTH_THREADS = 2**17  # Entries, before and after a transform.
 
 
 def widest_windows(sites: int, affordable: Callable[[range], bool], whole: bool) -> list[range]:
@@ -60,25 +56,6 @@ class Tables:
         pairs = zip(pieces, self.shapes, strict=True)
         return [piece.reshape(shape, order="F") for piece, shape in pairs]
 
-    def transform(self, vector: Floats, matrices: Matrices, out: Floats) -> None:
-        """Apply each site's matrix along its axis of every table, and write the new tables."""
-        pairs = zip(self.sizes, matrices, strict=True)
-        lengths = [size if matrix is None else len(matrix) for size, matrix in pairs]
-        sizes = [math.prod(lengths[site] for site in window) for window in self.windows]
-        ends = list(itertools.accumulate(sizes))
-
-        def write(w: int) -> None:
-            table = vector[self.offsets[w] : self.offsets[w + 1]]
-            own = [matrices[site] for site in self.windows[w]]
-            out[ends[w] - sizes[w] : ends[w]] = along_axes(table, self.shapes[w], own)
-
-        largest_first = sorted(range(len(sizes)), key=lambda w: -sizes[w])
-        if self.size + sum(sizes) < _WORTH_THREADS:
-            for w in largest_first:
-                write(w)
-        else:
-            threads.each(write, largest_first)
-
     def add_entries(self, vector: Floats, places: Ints, sums: Floats, sign: float = 1) -> None:
         """Add to `sums` (n,) every table's entry at the places (sites, n)."""
         _add_entries(self.offsets, self.strides, vector, places, float(sign), sums)
@@ -88,40 +65,6 @@ class Tables:
         vector = np.zeros(self.size)
         _tally(self.offsets, self.strides, places, amounts, vector)
         return vector
-
-
-def along_axes(table: Floats, shape: Sequence[int], matrices: Matrices) -> Floats:
-    """A flat table with a matrix applied along each axis."""
-    faster = 1  # The entries of the axes that vary faster than this one.
-    for length, matrix in zip(shape, matrices, strict=True):
-        if matrix is None:
-            faster *= length
-            continue
-        slices = np.ascontiguousarray(table).reshape(-1, length, faster)
-        table = _multiply(np.ascontiguousarray(matrix), slices)
-        faster *= len(matrix)
-    return table.ravel()
-
-
-@kernel
-def _multiply(matrix: Floats, slices: Floats) -> Floats:
-    """matrix @ slices. The matrices are sparse, and BLAS's own threads would crowd out ours."""
-    products = np.zeros((len(slices), len(matrix), slices.shape[2]))
-    rows, columns = np.nonzero(matrix)
-    weights = np.array([matrix[rows[e], columns[e]] for e in range(len(rows))])
-    for s in range(len(slices)):
-        if slices.shape[2] == 1:
-            for e in range(len(rows)):
-                products[s, np.uint32(rows[e]), 0] += (
-                    weights[e] * slices[s, np.uint32(columns[e]), 0]
-                )
-            continue
-        for e in range(len(rows)):
-            row = np.uint32(rows[e])
-            column = np.uint32(columns[e])
-            for i in range(slices.shape[2]):
-                products[s, row, i] += weights[e] * slices[s, column, i]
-    return products
 
 
 @kernel(lean=True)

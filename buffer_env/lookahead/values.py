@@ -21,7 +21,8 @@ import numpy as np
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.lookahead.places import Places
-from buffer_env.lookahead.tables import Tables, Window, along_axes, widest_windows
+from buffer_env.lookahead.tables import Tables, Window, widest_windows
+from buffer_env.lookahead.transforms import Transform
 
 _MOST_ENTRIES = 2**16  # Of a window's table, as it is fitted,
 _MOST_NEXT_ENTRIES = 2**21  # and of its table of E h(next).
@@ -91,10 +92,11 @@ class Values:
         self.next_tables = Tables(self.tables.windows, places.next_sizes)
         self.h = np.zeros(self.tables.size)
         self.expected = np.zeros(self.next_tables.size)
+        self._to_expected = Transform(self.tables, self.next_tables, places.transitions)
 
     def look_ahead(self) -> None:
         """Find the tables of E h(next)."""
-        self.tables.transform(self.h, self.places.transitions, self.expected)
+        self._to_expected(self.h, out=self.expected)
 
     def copy(self) -> "Values":
         """The same values, which can be changed apart."""
@@ -146,22 +148,23 @@ class _Part:
         self._host = values.tables.split(values.h)[host]
         sizes = values.places.sizes
         self._shape = [sizes[site] if site in sites else 1 for site in values.tables.windows[host]]
-        self._from_knots = [values.places.smoothing[site] for site in sites]
-        self._knots = [
-            sizes[site] if weights is None else weights.shape[1]
-            for site, weights in zip(sites, self._from_knots, strict=True)
+        smoothing = values.places.smoothing
+        knots = [
+            size if weights is None else weights.shape[1]
+            for size, weights in zip(sizes, smoothing, strict=True)
         ]
+        self._from_knots = Transform(Tables([sites], knots), self._tables, smoothing)
+        self._to_knots = self._from_knots.transposed()
         self._counts = self._at_knots(np.ones(now.shape[1])) + _PRIOR
 
     def take_up(self, unexplained: Floats) -> None:
         means = self._at_knots(unexplained) / self._counts
-        change = along_axes(means, self._knots, self._from_knots)
+        change = self._from_knots(means)
         self._tables.add_entries(change, self._now, unexplained, -1)
         self._host += change.reshape(self._shape, order="F")
 
     def _at_knots(self, amounts: Floats) -> Floats:
-        to_knots = [None if weights is None else weights.T for weights in self._from_knots]
-        return along_axes(self._tables.tally(self._now, amounts), self._tables.shapes[0], to_knots)
+        return self._to_knots(self._tables.tally(self._now, amounts))
 
 
 @kernel(lean=True)

@@ -266,7 +266,7 @@ class SizeSearch:
         }
         self._try(singles.values())
         rise = {
-            key: self._gains[choice]["gain"] - self._gains[best]["gain"]
+            key: self._rise(choice, best)
             for key, choice in singles.items()
             if choice in self._gains and choice != best
         }
@@ -293,8 +293,14 @@ class SizeSearch:
         self._try(allowed)
         better = [choice for choice in allowed if choice in self._gains and self._is_better(choice)]
         if better:
-            self.best = max(better, key=lambda c: (round(self._gains[c]["gain"], 7), -sum(c)))
+            top = max(better, key=lambda choice: self._gains[choice]["gain"])
+            self.best = min((choice for choice in better if not self._rise(top, choice)), key=sum)
         return bool(better)
+
+    def _rise(self, choice: Choice, other: Choice) -> float:
+        """Exact gains within the solver's tolerance are equal, or its rounding would steer."""
+        rise = lead(self._gains[choice], self._gains[other])
+        return 0 if self.is_exact and abs(rise.mean) <= rise.half_width else rise.mean
 
     def _is_better(self, choice: Choice) -> bool:
         """More room must earn clearly more. Of exact equals, the one with less room is better."""

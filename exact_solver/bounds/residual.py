@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import Tables, interleave, weights_of_knots
+from exact_solver.adapter import Tables, Transform, interleave, weights_of_knots
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
 from exact_solver.bounds.rounding import rounded_up
-from exact_solver.bounds.trellis import Trellis
+from exact_solver.bounds.softening import SoftMaximum
+from exact_solver.bounds.trellis import trellis_of
 from exact_solver.numerics import Floats
-
-Matrices = list[Floats | None]
 
 
 class Balance(NamedTuple):
@@ -27,20 +26,24 @@ class Residual:
     def __init__(self, options: LineOptions, windows: list[range]) -> None:
         self._sites = sites = options.sites
         self.tables = Tables(windows, sites.sizes)
-        self._now_tables = Tables(windows, options.sizes)
-        self._after_tables = Tables(windows, options.next_sizes)
-        self._trellis = Trellis(options.options, self._now_tables, self._after_tables)
-        self.work = self._trellis.arcs + self._after_tables.size  # Of one evaluation.
-        self._now = np.zeros(self._now_tables.size + 1)
-        self._after = np.zeros(self._after_tables.size + 1)
+        now = Tables(windows, options.sizes)
+        after = Tables(windows, options.next_sizes)
+        self._trellis = trellis_of(options.options, now, after)
+        self._soft_maximum = SoftMaximum(self._trellis)
+        self._now = np.zeros(now.size + self._trellis.padding)
+        self._after = np.zeros(after.size + self._trellis.padding)
         self._largest_reward = sum(np.abs(site.reward).max() for site in options.options)
 
-        between_knots: Matrices = [
+        between_knots = [
             weights_of_knots(buffer.knots, levels) if buffer.is_long else None
             for buffer, levels in zip(sites.buffers, options.levels, strict=True)
         ]
-        self._to_now = interleave([None] * len(sites.stages), between_knots)
-        self._to_after = interleave([stage.transitions for stage in sites.stages], between_knots)
+        unchanged = [None] * len(sites.stages)
+        transitions = [stage.transitions for stage in sites.stages]
+        self._to_now = Transform(self.tables, now, interleave(unchanged, between_knots))
+        self._to_after = Transform(self.tables, after, interleave(transitions, between_knots))
+        self._from_now = self._to_now.transposed()
+        self._from_after = self._to_after.transposed()
 
     def upper(self, h: Floats) -> float:
         """A proven bound on every policy's gain, whatever h is."""
@@ -54,14 +57,14 @@ class Residual:
     def smoothed(self, h: Floats, temperature: float) -> float:
         """The log-sum-exp of the residual, which is convex in h."""
         self._look_ahead(h)
-        return self._trellis.soft_maximum(self._now, self._after, temperature)
+        return self._soft_maximum.value(self._now, self._after, temperature)
 
     def balance(self) -> Balance:
         """That of the latest `smoothed`, whose gradient is inflow - outflow."""
-        self._trellis.chances(self._now, self._after)
+        self._soft_maximum.chances(self._now, self._after)
         balance = Balance(np.empty(self.tables.size), np.empty(self.tables.size))
-        self._after_tables.transform(self._after, _transposed(self._to_after), balance.inflow)
-        self._now_tables.transform(self._now, _transposed(self._to_now), balance.outflow)
+        self._from_after(self._after, out=balance.inflow)
+        self._from_now(self._now, out=balance.outflow)
         return balance
 
     def from_machines(self, values: MachineValues) -> Floats:
@@ -93,10 +96,6 @@ class Residual:
         return wider
 
     def _look_ahead(self, h: Floats) -> None:
-        self.tables.transform(h, self._to_now, self._now)
-        self.tables.transform(h, self._to_after, self._after)
-        self._now[-1] = self._after[-1] = 0
-
-
-def _transposed(matrices: Matrices) -> Matrices:
-    return [None if matrix is None else matrix.T for matrix in matrices]
+        self._to_now(h, out=self._now)
+        self._to_after(h, out=self._after)
+        self._now[-self._trellis.padding :] = self._after[-self._trellis.padding :] = 0

@@ -7,7 +7,9 @@ from odd_lines import ODD_LINES
 
 from agents import get_policy, score
 from agents.rules import ThresholdRule, best_threshold, buffer_aware, threshold, tuning
-from buffer_env import load_line, simulate
+from agents.rules.exact import ExactMeasure
+from agents.rules.search import Space
+from buffer_env import Layout, load_line, simulate
 from exact_solver import evaluate
 
 
@@ -56,6 +58,19 @@ def test_the_rules_work_on_any_line(line):
     assert score(line, "random").gain < best
 
 
+@pytest.mark.parametrize("line", ["workshop", "pausable", *ODD_LINES.values()])
+def test_the_exact_measure_is_the_gain_of_every_rule_that_could_be_the_best(line):
+    line, rng = load_line(line), np.random.default_rng(0)
+    space, measure, best = Space(Layout(line)), ExactMeasure(line), -np.inf
+    moves = [*space.orders(), *space.pauses(), *space.shifts(), *space.single_levels((-1, 1))]
+    settings = space.constant(space.never)
+    for move in rng.choice(moves, 15):
+        rule = space.rule(settings := move(settings))
+        gain, measured = evaluate(line, rule).gain, measure(rule)
+        assert measured == gain or (measured == -np.inf and gain < best)
+        best = max(best, gain)
+
+
 def test_a_search_with_its_own_measure_needs_no_solver(monkeypatch):
     line, measured = load_line("one-crew"), []
 
@@ -63,8 +78,7 @@ def test_a_search_with_its_own_measure_needs_no_solver(monkeypatch):
         measured.append(rule)
         return simulate(line, rule, periods=20_000, seed=0).mean_reward
 
-    for name in "solve", "evaluate":
-        monkeypatch.delattr(tuning, name)
+    monkeypatch.delattr(tuning, "ExactMeasure")
     rule = buffer_aware(line, simulated, trials=10)
     assert len(measured) <= 2 * 8 + 10
     assert score(line, rule).gap_percent < 15

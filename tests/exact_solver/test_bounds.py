@@ -8,7 +8,7 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.lookahead.sites import sites_of, weights_of_knots
 from buffer_env.lookahead.tables import widest_windows
 from exact_solver import bound, solve
-from exact_solver.bounds import trellis
+from exact_solver.bounds import softening
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import options_of
 from exact_solver.bounds.residual import Residual
@@ -73,14 +73,18 @@ def test_the_bound_falls_to_the_optimum_where_one_window_is_the_line():
     assert (found.method, bound("one-crew").method) == ("windows", "optimum")
 
 
-def test_the_gradient_is_right_also_in_two_pieces(monkeypatch):
-    monkeypatch.setattr(trellis, "_WORTH_HALVING", 1)
-    _, residual = residual_of("workshop", 3)
+@pytest.mark.parametrize("line", ["workshop", *map(any_line, range(12)), long_buffered(0)])
+def test_the_halves_meet_at_the_maximum_and_its_gradient(line, monkeypatch):
+    monkeypatch.setattr(softening, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(softening, "_PIECE_WORK", 200)
+    _, residual = residual_of(line, 3)
     h, direction = np.random.default_rng(0).standard_normal((2, residual.tables.size))
+    assert residual.smoothed(300 * h, 1e-6) == pytest.approx(residual.upper(300 * h), abs=2e-4)
     up, down = (residual.smoothed(h + step * direction, 40) for step in (0.01, -0.01))
     residual.smoothed(h, 40)
     inflow, outflow = residual.balance()
     assert (inflow - outflow) @ direction == pytest.approx((up - down) / 0.02, rel=1e-3)
+    assert inflow.sum() == pytest.approx(len(residual.tables.windows), rel=1e-5)
 
 
 def test_a_large_hidden_line_gets_the_bound_of_known_conditions():
