@@ -122,6 +122,12 @@ def simulating(name: str) -> Work:
     return lambda: buffer_env.simulate(name, policy, 10**6, 0, keep_trajectory=False).periods
 
 
+def recording(name: str) -> Work:
+    """Periods under a rule that draws, with their trajectory."""
+    rule = buffer_env.MachineRule(name, [0, 0.1, 0.3, 0.5], [0, 0.1, 0.3, 0.5])
+    return lambda: buffer_env.simulate(name, rule, 10**6, 0).periods
+
+
 def _forget_tables() -> None:
     """The one cache of tables has another name in the first release."""
     if today := sys.modules.get("buffer_env.dynamics.group_layout"):

@@ -20,8 +20,9 @@ def small_work() -> Iterator[Result]:
         ):
             times = in_turns(31, (today, work), (second, work))
             yield ratio(f"{name} on `paper`, today / {SECOND}", *times, "<=", 1.1)
-        times = in_turns(15, (today, "simulating paper"), (first, "simulating paper"))
-        yield ratio(f"a period of `simulate`, today / {FIRST}", *times, "<=", 1.1)
+        for work, how in ("simulating paper", ""), ("recording paper", " that draws and is kept"):
+            times = in_turns(15, (today, work), (first, work))
+            yield ratio(f"a period of `simulate`{how}, today / {FIRST}", *times, "<=", 1.1)
 
         for name, ours, theirs, target in (
             ("step", STEP, "stepping Taxi-v4", 2),

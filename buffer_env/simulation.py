@@ -4,13 +4,14 @@ import bisect
 import functools
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from buffer_env.arrays import Floats
 from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, whole_number
@@ -18,11 +19,13 @@ from buffer_env.estimate import half_width
 from buffer_env.line import LineLike, load_line
 from buffer_env.policies import OfObservation, Policy, PolicyLike, Schedule, adopt
 from buffer_env.policies.asking.members import AskedPolicy
-from buffer_env.rollout import LOTS_OUT, Record, Rollout
+from buffer_env.rollout import LOTS_OUT, Record, Rollout, periods_in_a_chunk
 from buffer_env.trajectory import Trajectory
 from buffer_env.walk import Walk
 
 MAX_TRAJECTORY_PERIODS = 10_000_000
+
+_Changes = dict[int, Callable[[], Policy]]  # By period, the policy that holds from then on.
 
 
 @dataclass(frozen=True)
@@ -73,25 +76,20 @@ def simulate(
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
     changes = _changes(_quickest(adopt(layout, policy, observe, mask), periods), periods)
     coordinates = () if start is None else layout.locate(start)
-    opening = changes[0]()
-    run: Rollout | Walk
-    if len(changes) == 1 and Walk.pays(opening, periods):
-        run = Walk(physics, opening, rng, coordinates)
+    kept = periods * keep_trajectory
+    run: _Run | Walk
+    if len(changes) == 1 and Walk.pays(only := changes[0](), periods):
+        run = Walk(physics, only, rng, coordinates, kept)
     else:
-        run = Rollout(physics, opening, [rng], rng.spawn(1)[0], coordinates)
-    record = Record.for_people(layout, periods * keep_trajectory, 1)
+        run = _Run(physics, changes, rng, coordinates, kept)
 
     # Batches of at least 100 periods outlast the autocorrelation of a line with a short buffer.
     batches = min(periods, max(5, min(30, periods // 100)))
     edges = [periods * batch // batches for batch in range(batches + 1)]
     sums = np.zeros((batches, LOTS_OUT + 1))
-    stops = heapq.merge(edges, changes, range(0, periods, run.chunk))
+    stops = heapq.merge(edges, changes, range(0, periods, periods_in_a_chunk(1)))
     for first, end in itertools.pairwise(stop for stop, _ in itertools.groupby(stops)):
-        if first and first in changes:
-            assert isinstance(run, Rollout)
-            run.follow(changes[first]())
-        batch = bisect.bisect(edges, first) - 1
-        sums[batch] += run.play(end - first, record.part(first, end))[:, 0]
+        sums[bisect.bisect(edges, first) - 1] += run.play(first, end)
         if progress:
             progress(end)
 
@@ -105,8 +103,39 @@ def simulate(
         operating=operating,
         holding=holding,
         throughput=lots * layout.line.lot,
-        trajectory=Trajectory.of(layout, record) if keep_trajectory else None,
+        trajectory=run.trajectory() if keep_trajectory else None,
     )
+
+
+class _Run:
+    """What a `Walk` does, on any line and under any policy."""
+
+    def __init__(
+        self,
+        physics: Physics,
+        changes: _Changes,
+        stream: np.random.Generator,
+        start: Sequence[int],
+        kept: int,
+    ) -> None:
+        self._changes = changes
+        self._rollout = Rollout(physics, changes[0](), [stream], stream.spawn(1)[0], start)
+        self._record = Record.for_people(physics.layout, kept, 1)
+
+    def play(self, first: int, end: int) -> Floats:
+        if first and first in self._changes:
+            self._rollout.follow(self._changes[first]())
+        return self._rollout.play(end - first, self._record.part(first, end))[:, 0]
+
+    def trajectory(self) -> Trajectory:
+        layout = self._rollout.layout
+        record = self._record
+        actions, *lots = record.counts[..., 0].T
+        observations = layout.observe(*record.states[:-1, :, 0].T)
+        money = list(record.money[..., 0].T.copy())
+        return Trajectory.of(
+            layout, observations, actions.copy(), lots, money, record.outcomes[:, 0]
+        )
 
 
 def _quickest(policy: Policy, periods: int) -> Policy:
@@ -119,8 +148,8 @@ def _quickest(policy: Policy, periods: int) -> Policy:
     return policy
 
 
-def _changes(policy: Policy, periods: int) -> dict[int, Callable[[], Policy]]:
-    """By period, how to get the policy that holds from then on. A schedule's tables are many."""
+def _changes(policy: Policy, periods: int) -> _Changes:
+    """A schedule's tables are many, so each is made when its turn comes."""
     if not isinstance(policy, Schedule):
         return {0: lambda: policy}
     lengths, periods_left = zip(*policy.phases(periods), strict=True)

@@ -1,7 +1,7 @@
 """A simulated run, period by period, and the two tables that it can be written as."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -14,7 +14,6 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import REWARD, REWARD_PARTS
 from buffer_env.dynamics.physics import Physics
 from buffer_env.files import PathLike, write_csv
-from buffer_env.rollout import Record
 
 _ROWS_AT_ONCE = 65536
 
@@ -39,19 +38,25 @@ class Trajectory:
     _outcomes: Ints = field(repr=False)  # As `sampling.advance` writes them.
 
     @classmethod
-    def of(cls, layout: Layout, record: Record) -> Self:
-        """From the record of one copy."""
-        actions, lots_in, lots_out = record.counts[..., 0].T
-        money = record.money[..., 0].T.copy()
+    def of(
+        cls,
+        layout: Layout,
+        observations: Ints,
+        actions: Ints,
+        lots: Sequence[Ints],
+        money: Sequence[Floats],
+        outcomes: Ints,
+    ) -> Self:
+        """From the lots in and out, and from the reward's parts and the reward."""
         return cls(
             layout=layout,
-            observations=layout.observe(*record.states[:-1, :, 0].T),
-            actions=actions.copy(),
-            items_in=lots_in * layout.line.lot,
-            items_out=lots_out * layout.line.lot,
+            observations=observations,
+            actions=actions,
+            items_in=lots[0] * layout.line.lot,
+            items_out=lots[1] * layout.line.lot,
             rewards=money[REWARD],
             **dict(zip(REWARD_PARTS, money, strict=False)),
-            _outcomes=record.outcomes[:, 0],
+            _outcomes=outcomes,
         )
 
     def machine_histories(self, side: int) -> tuple[Ints, Ints]:

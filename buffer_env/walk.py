@@ -1,11 +1,14 @@
 """One long run on a small line, which comes to each state many times.
 
-If a policy neither draws nor remembers, the state fixes all of a period but the machines' draws.
-So a `Rollout` plays one period from every state, and the run looks that up and only draws.
+A decision fixes all of a period but the machines' draws. So the sampler plays one period from every
+decision, and the run looks that up and only draws.
+
+A policy's *choice* in a state is what its coins give: a rule's bits, or a table's action. Without
+coins there is one choice. A *case* is state * choices + choice.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,116 +16,205 @@ from buffer_env.arrays import Floats, Ints
 from buffer_env.compiled import kernel
 from buffer_env.dynamics import packing as p
 from buffer_env.dynamics import sampling
+from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
+from buffer_env.policies.deciders import Decider, count_up_to
 from buffer_env.policies.tables import Policy
-from buffer_env.rollout import LOTS_OUT, Record, Rollout, periods_in_a_chunk
+from buffer_env.rollout import LOTS_OUT
+from buffer_env.trajectory import Trajectory
 
-_LEAST_VISITS = 20  # To the average state. With fewer, the tables take longer than they save.
-_MOST_STATES = 2**19
+# The tables take about as long as this many periods save,
+_PERIODS_TO_BEGIN = 3000
+_PERIODS_PER_DECISION = 2
+_PERIODS_PER_CASE = 0.25
+_MOST_DECISIONS = 2**19  # and larger ones do not fit the cache.
+_MOST_CASES = 2**22
+
+
+class _Choices(NamedTuple):
+    """How a policy's coins lead to a decision. `chances` or `cumulative` is empty, or both are."""
+
+    chances: Floats  # (states, coins) of each bit of a rule.
+    cumulative: Floats  # (states, actions) of a table.
+    decision: Ints  # (cases,)
+    per_state: int
 
 
 class _Periods(NamedTuple):
-    """The period that starts in each state."""
+    """The period that follows each decision."""
 
-    regime: Ints  # (states, groups)
-    conditions: Ints  # (states, machines) after the decision.
-    next_level: Ints  # (states,) one number for all buffers.
-    amounts: Floats  # (states, 6) what `play` sums.
+    regime: Ints  # (decisions, groups)
+    conditions: Ints  # (decisions, machines)
+    next_level: Ints  # (decisions,) one number for all buffers.
+    amounts: Floats  # (decisions, 6) what `play` sums.
 
 
 class Walk:
-    """Like a `Rollout` with one copy, and with the same results to the last digit."""
+    """A run with the same results as a `Rollout`, to the last digit. It keeps `kept` periods."""
 
     def __init__(
-        self, physics: Physics, policy: Policy, stream: np.random.Generator, start: Sequence[int]
+        self,
+        physics: Physics,
+        policy: Policy,
+        stream: np.random.Generator,
+        start: Sequence[int],
+        kept: int,
     ) -> None:
         self._layout = layout = physics.layout
         self._stream = stream
+        self._coins = stream.spawn(1)[0]
         self._sampler = p.pack(physics)
         self._numbering = layout.compiled_numbering()
         self._state = int(layout.number(start)) if len(start) else 0
-        self._coordinates = np.array(layout.coordinates(np.arange(layout.states)), np.uint32)
-        self.chunk = periods_in_a_chunk(1)
-
-        record = Record.for_values(layout, 1, layout.states)
-        record = record._replace(counts=np.empty((1, len(p.COUNTS), layout.states), np.int64))
-        unused = np.random.default_rng(0)
-        streams = [unused] * layout.states
-        amounts = Rollout(physics, policy, streams, unused, self._coordinates).play(1, record)
-        self._counts = record.counts[0].T.copy()  # Or else each `take` would copy it all.
-        self._periods = self._tabulate(record.states[1], amounts)
+        self._coordinates = np.array(layout.coordinates(np.arange(layout.states)))
+        decider = policy.decider()
+        assert decider
+        self._coin_count = decider.coins
+        self._actions, self._choices = _choices(layout, self._coordinates, policy, decider)
+        self._lots_in, self._periods = self._play_every_decision()
+        self._cases = np.empty(kept, np.uint32)
+        self._outcomes = np.empty((kept, layout.machines), np.int8)
 
     @staticmethod
     def pays(policy: Policy, periods: int) -> bool:
         """Whether a run of this length can be a walk, and is quicker as one."""
         layout = policy.layout
-        is_small = layout.states <= min(periods // _LEAST_VISITS, _MOST_STATES)
-        if not is_small or layout.line.hidden or policy.has_memory:
+        decisions = layout.states * layout.patterns
+        if decisions > _MOST_DECISIONS or layout.line.hidden or policy.has_memory:
             return False
-        decider = policy.decider()
-        return decider is not None and not decider.coins
+        if (decider := policy.decider()) is None:
+            return False
+        cases = layout.states * _choice_count(decider)
+        least = _PERIODS_TO_BEGIN + _PERIODS_PER_DECISION * decisions + _PERIODS_PER_CASE * cases
+        return cases <= _MOST_CASES and periods >= least
 
-    def play(self, periods: int, record: Record) -> Floats:
-        """As `Rollout.play`, with a record that is `for_people`."""
-        draws = self._stream.random((periods, p.draws_per_period(self._layout)))
-        path = np.full(periods + 1, self._state, np.uint32)
+    def play(self, first: int, end: int) -> Floats:
+        """The sums (6,) over the next periods, as in `Rollout.play`."""
+        draws = self._stream.random((end - first, p.draws_per_period(self._layout)))
+        coins = self._coins.random((end - first, self._coin_count))
+        tables = self._sampler[:], self._numbering, self._choices[:], self._periods[:]
+        kept = self._cases[first:end], self._outcomes[first:end]
         sums = np.zeros(LOTS_OUT + 1)
-        _walk(self._sampler, self._numbering, self._periods, draws, path, record.outcomes, sums)
-        self._state = int(path[-1])
-        if len(record.money):
-            record.states[..., 0] = self._coordinates.take(path, axis=1).T
-            record.counts[..., 0] = self._counts.take(path[:-1], axis=0)
-            record.money[..., 0] = self._periods.amounts.take(path[:-1], axis=0)[:, :LOTS_OUT]
-        return sums[:, None]
+        self._state = _walk(tables, self._state, (draws, coins), kept, sums)
+        return sums
 
-    def _tabulate(self, after: Ints, amounts: Floats) -> _Periods:
-        """From the `CopyRows` of every state after its period."""
+    def trajectory(self) -> Trajectory:
+        """Of the periods that it keeps."""
+        cases = self._cases.astype(np.intp)
+        states = cases // self._choices.per_state
+        decisions = self._choices.decision.astype(np.intp).take(cases)
+        *money, lots_out = self._periods.amounts.T
+        return Trajectory.of(
+            self._layout,
+            observations=self._layout.observe(*self._coordinates).take(states, axis=0),
+            actions=self._actions.take(cases),
+            lots=(self._lots_in.take(decisions), lots_out.astype(int).take(decisions)),
+            money=[part.take(decisions) for part in money],
+            outcomes=self._outcomes,
+        )
+
+    def _play_every_decision(self) -> tuple[Ints, _Periods]:
+        """From its post-decision state, with its pauses and no job. It gives the lots in too."""
         layout = self._layout
+        count = layout.states * layout.patterns
+        copies = p.new_copies(layout, count)
+        p.restart(layout, copies, None, self._coordinates.repeat(layout.patterns, axis=1))
+        pauses = layout.from_bits(np.arange(count) % layout.patterns << layout.machines)
+        counts, money, _ = report = p.new_report(layout, count)
+        draws = np.zeros((count, p.draws_per_period(layout)))
+        sampling.advance(self._sampler, copies, None, pauses, draws, report)
+
         rows = p.CopyRows.of(layout)
         regimes = []
         conditions = []
         for g, (group, stage) in enumerate(zip(layout.groups, layout.stage_of, strict=True)):
-            first = self._sampler.first_regime[stage, after[rows.capacity + stage]]
-            regimes.append(first + after[rows.flow + stage])
-            conditions.append(group.conditions[after[rows.posts + g]])
-        next_level = np.zeros(layout.states, np.uint32)
-        for b in range(layout.buffers):
-            next_level = next_level * layout.shape[b] + after[b]
-        return _Periods(
+            first = self._sampler.first_regime[stage, copies[rows.capacity + stage]]
+            regimes.append(first + copies[rows.flow + stage])
+            conditions.append(group.conditions[copies[rows.posts + g]])
+        next_level = layout.level_number(copies[: layout.buffers])
+        return counts[p.LOTS_IN], _Periods(
             regime=np.stack(regimes, axis=1).astype(np.uint32),
             conditions=np.hstack(conditions).astype(np.uint8),
-            next_level=next_level.astype(np.uint32),
-            amounts=amounts.T.copy(),
+            next_level=np.full(count, next_level, np.uint32),
+            amounts=np.column_stack([*money, counts[p.LOTS_OUT]]),
         )
+
+
+def _choice_count(decider: Decider) -> int:
+    return decider.cumulative.shape[1] or 1 << decider.coins
+
+
+def _choices(
+    layout: Layout, coordinates: Ints, policy: Policy, decider: Decider
+) -> tuple[Ints, _Choices]:
+    """The legal action (cases,) that is applied, and the tables that lead there."""
+    count = _choice_count(decider)
+    each_state = coordinates[..., None]
+    groups = each_state[layout.buffers :]
+    chances: Floats = np.empty((0, 0))
+    if not decider.coins:
+        actions = layout.legal_action(groups, layout.to_bits(policy.to_table().table[:, None]))
+    elif decider.cumulative.size:
+        actions = layout.legal_action(groups, layout.to_bits(np.arange(count)))
+    else:
+        actions = layout.legal_action(groups, np.arange(count), decider.turns)
+        chances = _chances_of_bits(layout, coordinates, decider)
+    decision = layout.decision(each_state, actions).ravel().astype(np.uint32)
+    return actions.ravel().astype(np.int64), _Choices(chances, decider.cumulative, decision, count)
+
+
+def _chances_of_bits(layout: Layout, coordinates: Ints, rule: Decider) -> Floats:
+    levels = coordinates[rule.watched] if layout.buffers else np.zeros_like(coordinates[:1])
+    jobs = [
+        rule.chances[g, levels[stage, :, None], group.conditions[coordinates[layout.buffers + g]]]
+        for g, (group, stage) in enumerate(zip(layout.groups, layout.stage_of, strict=True))
+    ]
+    pauses = [rule.pauses[bit, levels[stage]] for bit, stage in enumerate(layout.pausable)]
+    return np.ascontiguousarray(np.column_stack([*jobs, *pauses]))
 
 
 @kernel(lean=True)
 def _walk(
-    tables: p.Sampler,
-    numbering: tuple[Ints, Ints],
-    periods: _Periods,
-    draws: Floats,
-    path: Ints,
-    outcomes: Ints,
+    tables: tuple[Any, ...],
+    start: int,
+    chance: tuple[Floats, Floats],
+    kept: tuple[Ints, Ints],
     sums: Floats,
-) -> None:
-    """Fill in the states of `path` after its first, and the `outcomes` if they have room."""
-    shape, listed = numbering
-    state = path[0]
+) -> int:
+    """Give the state at the end. Fill in the `kept` cases and outcomes, if they have room."""
+    sampler = p.Sampler(*tables[0])
+    shape, listed = tables[1]
+    choices = _Choices(*tables[2])
+    periods = _Periods(*tables[3])
+    draws, coins = chance
+    cases, outcomes = kept
+    state = np.uint32(start)
     for period in range(len(draws)):
+        choice = 0
+        for bit in range(choices.chances.shape[1]):
+            choice |= int(coins[period, bit] < choices.chances[state, bit]) << bit
+        if len(choices.cumulative):
+            choice = count_up_to(choices.cumulative[state], coins[period, 0])
+        case = np.uint32(state * choices.per_state + choice)
+        decision = choices.decision[case]
+        if len(cases):
+            cases[period] = case
         for part in range(LOTS_OUT + 1):
-            sums[part] += periods.amounts[state, part]
-        number = periods.next_level[state]
-        for g in range(len(tables.groups)):
+            sums[part] += periods.amounts[decision, part]
+
+        number = periods.next_level[decision]
+        for g in range(len(sampler.groups)):
             partial = np.uint32(0)
-            for m in range(tables.groups[g, p.MACHINES]):
-                position = np.uint32(tables.groups[g, p.FIRST] + m)
-                uniform = draws[period, np.uint32(tables.groups[g, p.FIRST_DRAW] + m // 2)]
+            regime = periods.regime[decision, g]
+            for m in range(sampler.groups[g, p.MACHINES]):
+                position = np.uint32(sampler.groups[g, p.FIRST] + m)
+                uniform = draws[period, np.uint32(sampler.groups[g, p.FIRST_DRAW] + m // 2)]
                 bits = sampling.bits_of(uniform, m)
-                condition = periods.conditions[state, position]
-                outcome = sampling.draw(tables.wear[g], periods.regime[state, g], condition, bits)
-                partial = tables.place[g, partial, outcome]
+                condition = periods.conditions[decision, position]
+                outcome = sampling.draw(sampler.wear[g], regime, condition, bits)
+                partial = sampler.place[g, partial, outcome]
                 if len(outcomes):
-                    outcomes[period, 0, position] = outcome
-            number = np.uint32(number * shape[len(tables.room) + g] + partial)
-        state = path[period + 1] = np.uint32(listed[number]) if len(listed) else number
+                    outcomes[period, position] = outcome
+            number = np.uint32(number * shape[len(sampler.room) + g] + partial)
+        state = np.uint32(listed[number]) if len(listed) else number
+    return int(state)

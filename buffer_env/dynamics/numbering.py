@@ -99,9 +99,13 @@ class Numbering:
         number = _ravel(states, self.shape[self.buffers :])
         return self._configuration_of[number] if self.line.crews else number
 
+    def level_number(self, levels: Rows) -> Any:
+        """One number for the levels of all buffers."""
+        return _ravel(levels, self.shape)
+
     def number(self, coordinates: Rows) -> Any:
         """The state numbers of coordinates."""
-        level = _ravel(coordinates[: self.buffers], self.shape)
+        level = self.level_number(coordinates[: self.buffers])
         per_level = self.states // self.levels
         return level * per_level + self.configuration(coordinates[self.buffers :])
 
@@ -140,7 +144,8 @@ class Numbering:
     def observe(self, *coordinates: Any) -> Ints:
         """Fresh observations (..., machines + buffers)."""
         parts = [
-            group.conditions[state] for group, state in self._with(coordinates[self.buffers :])
+            group.conditions.take(state, axis=0)
+            for group, state in self._with(coordinates[self.buffers :])
         ]
         parts += [np.asarray(level)[..., None] for level in coordinates[: self.buffers]]
         return np.concatenate(parts, axis=-1, dtype=np.int64)

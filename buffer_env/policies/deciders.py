@@ -51,7 +51,7 @@ def decide(
     elif decider.cumulative.size:
         for copy in range(len(actions)):
             row = decider.cumulative[sampling.state_number(numbering, state, copy)]
-            actions[copy] = _count_up_to(row, coins[copy, 0])
+            actions[copy] = count_up_to(row, coins[copy, 0])
     elif decider.chances.size:
         _ask_for_jobs(tables, decider, state, tracker, coins, actions)
         _ask_for_pauses(tables, decider, state, coins, actions)
@@ -63,7 +63,7 @@ def decide(
 
 
 @kernel(lean=True)
-def _count_up_to(ascending: Floats, limit: float) -> int:
+def count_up_to(ascending: Floats, limit: float) -> int:
     """By bisection. With `np.searchsorted`, loading the kernel would import much of SciPy."""
     low = 0
     high = len(ascending)

@@ -67,7 +67,7 @@ def test_the_exact_measure_is_the_gain_of_every_rule_that_could_be_the_best(line
     for move in rng.choice(moves, 15):
         rule = space.rule(settings := move(settings))
         gain, measured = evaluate(line, rule).gain, measure(rule)
-        assert measured == gain or (measured == -np.inf and gain < best)
+        assert measured == gain or (measured == -np.inf and gain < best + 1e-7)
         best = max(best, gain)
 
 

@@ -56,9 +56,9 @@ def test_the_summary_is_that_of_the_trajectory(optimum):
     assert kept.operating == pytest.approx(kept.trajectory.operating.mean())
 
 
-@pytest.mark.parametrize("visits", [20, 10**9], ids=["walk", "rollout"])
-def test_a_run_without_a_trajectory_takes_constant_memory(paper, optimum, visits, monkeypatch):
-    monkeypatch.setattr(walk, "_LEAST_VISITS", visits)
+@pytest.mark.parametrize("least", [0, 10**9], ids=["walk", "rollout"])
+def test_a_run_without_a_trajectory_takes_constant_memory(paper, optimum, least, monkeypatch):
+    monkeypatch.setattr(walk, "_PERIODS_TO_BEGIN", least)
     simulate("paper", optimum.policy, 100_000, keep_trajectory=False)  # It loads the kernels.
     tracemalloc.start()
     simulate(paper, optimum.policy, 3_000_000, keep_trajectory=False)
@@ -103,20 +103,44 @@ def test_bad_arguments_are_refused(optimum, options, message):
         simulate("paper", optimum.policy, **options)
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_a_walk_is_the_rollout_to_the_last_digit(seed, monkeypatch):
-    line = load_line(any_line(seed))
-    layout = Layout(line)
+def any_table(layout, rng):
+    return PolicyTable(layout, rng.integers(layout.actions, size=layout.states))
+
+
+def any_chances(layout, rng):
+    return PolicyTable(layout, rng.dirichlet(np.ones(layout.actions), layout.states))
+
+
+def any_rule(layout, rng):
+    stages, levels = layout.line.stages, MachineRule(layout).levels
+    chances = {
+        name: rng.random((levels[i], group.grades))
+        for i, stage in enumerate(stages)
+        for name, group in stage.named_groups.items()
+    }
+    pauses = {stages[i].name: rng.random(levels[i]) for i in layout.pausable}
+    queue = [(stages[-1].name, "pm")] if layout.line.crews else []
+    return MachineRule(layout, pauses=pauses, queue=queue, **chances)
+
+
+@pytest.mark.parametrize("line", ["paper", "workshop", *range(16)])
+@pytest.mark.parametrize(
+    "make", [any_table, any_chances, any_rule, lambda layout, _: run_to_failure(layout.line)]
+)
+def test_a_walk_is_the_rollout_to_the_last_digit(line, make, monkeypatch):
+    seed = 0 if isinstance(line, str) else line
+    layout = Layout(line := load_line(line if isinstance(line, str) else any_line(seed)))
     rng = np.random.default_rng(seed)
-    table = PolicyTable(layout, rng.integers(layout.actions, size=layout.states))
-    policy = table if seed % 2 else run_to_failure(line)
+    policy = make(layout, rng)
     start = layout.observe(*layout.coordinates(rng.integers(layout.states)))
     runs = []
-    for visits in 1e-9, 1e9:
-        monkeypatch.setattr(walk, "_LEAST_VISITS", visits)
-        assert walk.Walk.pays(policy, 500) == (visits < 1)
+    for least in -1e9, 1e9:
+        monkeypatch.setattr(walk, "_PERIODS_TO_BEGIN", least)
+        assert walk.Walk.pays(policy, 500) == (least < 0)
         run = simulate(line, policy, 500, seed, start=start)
         summary = simulate(line, policy, 500, seed, start=start, keep_trajectory=False)
         assert summary == replace(run, trajectory=None)
         runs.append([vars(summary), vars(run.trajectory) | {"layout": None}])
     np.testing.assert_equal(*runs)
+    kinds = [[np.asarray(part).dtype for part in run[1].values()] for run in runs]
+    assert kinds[0] == kinds[1]

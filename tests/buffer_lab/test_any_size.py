@@ -206,3 +206,31 @@ def test_the_report_says_what_monitoring_is_worth(run):
     )
     assert "<th>No inspection</th>" in page
     assert "17% of its failures are sudden" in page
+
+
+def dear_stock():
+    single = {f"{name}.machines": 1 for name in ("first", "second", "third")}
+    holding = {f"{name}.buffer.holding_cost": 3 for name in ("first", "second")}
+    return load_line("three-stage", single | holding)
+
+
+def test_sizes_do_not_depend_on_threads_or_workers(monkeypatch):
+    line = dear_stock()
+    alone = size(line, runner=HERE)
+    monkeypatch.setattr("buffer_env.threads.count", lambda: 3)
+    assert size(line) == alone
+    in_workers = size(line, runner=Runner(jobs=2))
+    assert (in_workers.capacities, in_workers.tried) == (alone.capacities, alone.tried)
+    assert in_workers.gain == pytest.approx(alone.gain, abs=1e-7)
+
+
+def test_a_search_for_sizes_solves_only_todays_line_from_nothing(monkeypatch):
+    cold = set()
+
+    def noting(line, start):
+        cold.update([] if start else [line])
+        return solve(line, start=start)
+
+    monkeypatch.setattr("buffer_lab.studies.series.solve", noting)
+    assert size(dear_stock(), runner=HERE).tried > 10
+    assert [line.buffers for line in cold] == [dear_stock().buffers]
