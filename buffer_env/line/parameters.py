@@ -18,12 +18,12 @@ from pydantic import (
 )
 
 from buffer_env import two_stage
-from buffer_env.errors import InputError
+from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import dumping, sizes, spelling, units
 from buffer_env.line import fields as f
 from buffer_env.line.fields import Frozen, optional
 from buffer_env.line.parts import Buffer, Group, Stage
-from buffer_env.line.sizes import MAX_DECISIONS
+from buffer_env.line.sizes import MAX_DECISIONS, MAX_TABLE_BYTES
 
 MAX_LOTS = 1_000_000
 NO_LAST_BUFFER = (
@@ -280,7 +280,7 @@ class Line(Frozen):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for check in _check_names, _check_buffers, _check_crews, _check_lots, sizes.check_size:
+        for check in _check_names, _check_buffers, _check_crews, _check_lots, _check_size:
             check(self)
         return self
 
@@ -343,3 +343,30 @@ def _check_lots(line: Line) -> None:
                 f"{key} of {items:,} is more than the limit of {MAX_LOTS:,} lots of {line.lot:g}. "
                 "Lower it, or set a larger lot_size."
             )
+
+
+def _check_size(line: Line) -> None:
+    """Refuse a line whose actions have too many bits, or whose tables take too much memory."""
+    groups = line.groups.values()
+    machines = sum(group.machines for group in groups)
+    inspections = sum(group.machines for group in groups if group.inspection_cost)
+    decisions = machines + inspections + sum(stage.can_pause for stage in line.stages)
+    regimes = _most_regimes(line) if decisions <= MAX_DECISIONS else 0  # Slow to count otherwise.
+    need = sizes.table_bytes(groups, bool(line.crews), regimes)
+    if need > MAX_TABLE_BYTES or decisions > MAX_DECISIONS:
+        states = f"{line.states:,}" if machines <= 1000 and line.states < 10**100 else "too many"
+        twice = ", where a machine with paid inspections counts twice" * bool(inspections)
+        raise ValueError(
+            f"the line has {states} states and {machines} machines, and its tables would need "
+            f"{format_bytes(need)} of memory. The limits are {format_bytes(MAX_TABLE_BYTES)}, and "
+            f"{MAX_DECISIONS} machines and stages that can pause{twice}. Use fewer machines or "
+            "conditions, or a larger lot_size."
+        )
+
+
+def _most_regimes(line: Line) -> int:
+    def regimes(stage: int) -> int:
+        most = line.most_flow(stage)
+        return sum(min(capacity, most) + 1 for capacity in line.capacities(stage))
+
+    return max(map(regimes, range(len(line.stages))))

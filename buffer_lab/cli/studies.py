@@ -297,7 +297,8 @@ def _show_sizing(line: Line, found: Sizing) -> None:
         alike = "; ".join(
             ", ".join(map(quantity, each.values())) for each in found.within_noise[:4]
         )
-        say(f"These are within the noise of that choice: {alike}.")
+        close = "earn almost the same as" if found.scores == "exact" else "are within the noise of"
+        say(f"These {close} that choice: {alike}.")
 
 
 def _show_sweep(result: Sweep, tied: list[str]) -> None:
