@@ -13,6 +13,7 @@ __all__ = [
     "Bools",
     "Floats",
     "Ints",
+    "Result",
     "each",
     "in_pieces",
     "kernel",

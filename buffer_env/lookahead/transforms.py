@@ -23,40 +23,53 @@ class _Sparse(NamedTuple):
 
 
 class Transform:
-    """From `source` to `target`, which have the same windows."""
+    """From `source` to `target`, which have the same windows. It may do only a range of those.
 
-    def __init__(self, source: Tables, target: Tables, matrices: Matrices) -> None:
-        self._source = source
-        self._target = target
+    Attributes:
+        written: the entries of the target that it fills.
+    """
+
+    def __init__(
+        self, source: Tables, target: Tables, matrices: Matrices, windows: range | None = None
+    ) -> None:
+        self.source = source
+        self.target = target
         self._matrices = matrices
         sites = {site for window in source.windows for site in window}
         self._sparse = {site: _sparse(m) for site in sites if (m := matrices[site]) is not None}
         sizes = np.diff(source.offsets) + np.diff(target.offsets)
-        self._largest_first = np.argsort(-sizes).tolist()
+        self._windows = windows = range(len(sizes)) if windows is None else windows
+        self._largest_first = sorted(windows, key=lambda w: -sizes[w])
+        self._is_large = sizes[self._largest_first].sum() >= _WORTH_THREADS
+        self.written = slice(target.offsets[windows.start], target.offsets[windows.stop])
+
+    def within(self, windows: range) -> "Transform":
+        """The same for these windows alone."""
+        return Transform(self.source, self.target, self._matrices, windows)
 
     def transposed(self) -> "Transform":
         """The map from `target` to `source` that has each matrix's transpose."""
         matrices = [None if matrix is None else matrix.T for matrix in self._matrices]
-        return Transform(self._target, self._source, matrices)
+        return Transform(self.target, self.source, matrices, self._windows)
 
     def __call__(self, vector: Floats, out: Floats | None = None) -> Floats:
         """The new tables. With `out`, they are at the start of that."""
-        result = np.empty(self._target.size) if out is None else out
+        result = np.empty(self.target.size) if out is None else out
 
         def write(w: int) -> None:
-            table = vector[self._source.offsets[w] : self._source.offsets[w + 1]]
-            self._write(w, table, result[self._target.offsets[w] : self._target.offsets[w + 1]])
+            table = vector[self.source.offsets[w] : self.source.offsets[w + 1]]
+            self._write(w, table, result[self.target.offsets[w] : self.target.offsets[w + 1]])
 
-        if self._source.size + self._target.size < _WORTH_THREADS:
+        if self._is_large:
+            threads.each(write, self._largest_first)
+        else:
             for w in self._largest_first:
                 write(w)
-        else:
-            threads.each(write, self._largest_first)
         return result
 
     def _write(self, w: int, table: Floats, out: Floats) -> None:
-        shape = list(self._source.shapes[w])
-        window = enumerate(self._source.windows[w])
+        shape = list(self.source.shapes[w])
+        window = enumerate(self.source.windows[w])
         steps = [(axis, self._sparse[site]) for axis, site in window if site in self._sparse]
         if len(out) < len(table):  # The first axis is the slow one, so it gets the smallest table.
             steps.reverse()
@@ -65,7 +78,7 @@ class Transform:
         for done, (axis, matrix) in enumerate(steps, start=1):
             faster = math.prod(shape[:axis])
             slices = table.reshape(-1, shape[axis], faster)
-            shape[axis] = self._target.shapes[w][axis]
+            shape[axis] = self.target.shapes[w][axis]
             table = out if done == len(steps) else np.empty(math.prod(shape))
             _multiply(matrix, slices, table.reshape(-1, shape[axis], faster))
 

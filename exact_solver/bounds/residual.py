@@ -1,23 +1,14 @@
 """The Bellman residual reward + E h(next) - h of a sum of tables, as a function of the tables."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from exact_solver.adapter import Tables, Transform, interleave, weights_of_knots
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
 from exact_solver.bounds.rounding import rounded_up
-from exact_solver.bounds.softening import SoftMaximum
+from exact_solver.bounds.softening import Balance, SoftMaximum
 from exact_solver.bounds.trellis import trellis_of
 from exact_solver.numerics import Floats
-
-
-class Balance(NamedTuple):
-    """For each entry of h, the chance that a period ends there and that it begins there."""
-
-    inflow: Floats
-    outflow: Floats
 
 
 class Residual:
@@ -29,9 +20,6 @@ class Residual:
         now = Tables(windows, options.sizes)
         after = Tables(windows, options.next_sizes)
         self._trellis = trellis_of(options.options, now, after)
-        self._soft_maximum = SoftMaximum(self._trellis)
-        self._now = np.zeros(now.size + self._trellis.padding)
-        self._after = np.zeros(after.size + self._trellis.padding)
         self._largest_reward = sum(np.abs(site.reward).max() for site in options.options)
 
         between_knots = [
@@ -42,30 +30,24 @@ class Residual:
         transitions = [stage.transitions for stage in sites.stages]
         self._to_now = Transform(self.tables, now, interleave(unchanged, between_knots))
         self._to_after = Transform(self.tables, after, interleave(transitions, between_knots))
-        self._from_now = self._to_now.transposed()
-        self._from_after = self._to_after.transposed()
+        self._soft_maximum = SoftMaximum(self._trellis, self._to_now, self._to_after)
 
     def upper(self, h: Floats) -> float:
         """A proven bound on every policy's gain, whatever h is."""
         if not np.isfinite(h).all():
             return np.inf
-        self._look_ahead(h)
         largest_h = sum(np.abs(table).max() for table in self.tables.split(h))
-        maximum = self._trellis.maximum(self._now, self._after)
+        tables = (to(h, out=np.zeros(to.target.size + 1)) for to in (self._to_now, self._to_after))
+        maximum = self._trellis.maximum(*tables)
         return rounded_up(maximum, self._largest_reward + 2 * largest_h)
 
     def smoothed(self, h: Floats, temperature: float) -> float:
         """The log-sum-exp of the residual, which is convex in h."""
-        self._look_ahead(h)
-        return self._soft_maximum.value(self._now, self._after, temperature)
+        return self._soft_maximum.value(h, temperature)
 
     def balance(self) -> Balance:
         """That of the latest `smoothed`, whose gradient is inflow - outflow."""
-        self._soft_maximum.chances(self._now, self._after)
-        balance = Balance(np.empty(self.tables.size), np.empty(self.tables.size))
-        self._from_after(self._after, out=balance.inflow)
-        self._from_now(self._now, out=balance.outflow)
-        return balance
+        return self._soft_maximum.balance()
 
     def from_machines(self, values: MachineValues) -> Floats:
         """The tables of the h that values each machine and each lot on its own."""
@@ -94,8 +76,3 @@ class Residual:
             sites, host = next(pair for pair in hosts if set(window) <= set(pair[0]))
             host += table.reshape([tables.sizes[s] if s in window else 1 for s in sites], order="F")
         return wider
-
-    def _look_ahead(self, h: Floats) -> None:
-        self._to_now(h, out=self._now)
-        self._to_after(h, out=self._after)
-        self._now[-self._trellis.padding :] = self._after[-self._trellis.padding :] = 0

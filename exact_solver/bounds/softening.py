@@ -4,6 +4,7 @@ One half of the paths' sites is worked from the beginning, and the other from th
 share nothing until they meet at a site, so each has a core and its cache to itself.
 """
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable
@@ -11,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import kernel
+from exact_solver.adapter import Transform, kernel
 from exact_solver.bounds.trellis import Sources, Trellis, Vertices
-from exact_solver.numerics import Floats, Ints, each
+from exact_solver.numerics import Floats, Ints, Result, each
 
 _NEGLIGIBLE = 1e-22  # A vertex with a smaller chance passes none on.
 _FAINTEST = -48.0  # A smaller exponent counts as this one.
@@ -39,28 +40,43 @@ class _Latest(NamedTuple):
     totals: Floats  # By vertex.
 
 
-class SoftMaximum:
-    """Its methods take the tables that the trellis does."""
+class Balance(NamedTuple):
+    """For each entry of h, the chance that a period ends there and that it begins there."""
 
-    def __init__(self, trellis: Trellis) -> None:
+    inflow: Floats
+    outflow: Floats
+
+
+class SoftMaximum:
+    """`to_now` and `to_after` lead from the tables of h to the two that the trellis reads."""
+
+    def __init__(self, trellis: Trellis, to_now: Transform, to_after: Transform) -> None:
         backward = trellis.backward()
         sites = len(trellis.ends) - 1
-        up_to = _work(trellis)[trellis.ends[:sites]]
-        back_to = _work(backward)[backward.ends[:sites]][::-1]
-        times = np.maximum(up_to, back_to) + _VERTEX_WORK * np.diff([0, *trellis.ends[:sites]])
-        site = int(times.argmin())
-        self._halves = _Half(trellis, site + 1), _Half(backward, sites - site)
+        last_sites = [window[-1] for window in to_after.target.windows]
+        entries = np.bincount(last_sites, np.diff(to_after.target.offsets), sites).cumsum()
+        up_to = _work(trellis)[trellis.ends[:sites]] + entries
+        back_to = _work(backward)[backward.ends[:sites]][::-1] + entries[-1] - entries
+        meeting = _VERTEX_WORK * np.diff([0, *trellis.ends[:sites]])
+        site = int(np.argmin(np.maximum(up_to, back_to) + meeting))
         self._is_large = up_to[-1] >= _WORTH_THREADS
+        self._size = to_now.source.size
 
         met = np.arange(*[0, *trellis.ends][site : site + 2])
-        self._slots = trellis.vertices.slot[met], met  # Of the vertices where the halves meet.
         self._reward = trellis.vertices.reward[met]  # Both halves count it.
         self._shares = np.empty(len(met))
+        cut = bisect.bisect(last_sites, site)
+        left = to_now.within(range(cut)), to_after.within(range(cut))
+        rest = range(cut, len(last_sites))
+        right = to_now.within(rest), to_after.within(rest)
+        self._halves = (
+            _Half(trellis, site + 1, trellis.vertices.slot[met], left),
+            _Half(backward, sites - site, met, right),
+        )
 
-    def value(self, now: Floats, after: Floats, temperature: float) -> float:
+    def value(self, h: Floats, temperature: float) -> float:
         """Over all paths, of reward + E h - h."""
-        self._in_each_half(lambda i: self._halves[i].soften((now, after), temperature))
-        left, right = (half.best[at] for half, at in zip(self._halves, self._slots, strict=True))
+        left, right = self._of_halves(lambda half: half.soften(h, temperature))
         through = left + right - self._reward
         largest = through.max()
         weights = np.exp(np.maximum((through - largest) / temperature, 2 * _FAINTEST))
@@ -68,62 +84,79 @@ class SoftMaximum:
         self._shares = weights / total
         return float(largest + temperature * math.log(total))
 
-    def chances(self, now: Floats, after: Floats) -> None:
-        """Write each entry's chance, where a path's is its share of the latest `value`."""
-        now[:] = after[:] = 0
-        tables = now, after
-        self._in_each_half(lambda i: self._halves[i].spread(tables, self._slots[i], self._shares))
+    def balance(self) -> Balance:
+        """Where a path's chance is its share of the latest `value`."""
+        balance = Balance(np.empty(self._size), np.empty(self._size))
+        self._of_halves(lambda half: half.spread(self._shares, balance))
+        return balance
 
-    def _in_each_half(self, work: Callable[[int], None]) -> None:
-        if self._is_large:
-            each(work, range(2))
-        else:
-            work(0)
-            work(1)
+    def _of_halves(self, work: Callable[["_Half"], Result]) -> list[Result]:
+        return each(work, self._halves) if self._is_large else list(map(work, self._halves))
 
 
 class _Half:
-    """The first `sites` sites of a trellis."""
+    """The first `sites` sites of a trellis, the `slots` of the last one, and their windows."""
 
-    def __init__(self, trellis: Trellis, sites: int) -> None:
-        self._graph = vertices, sources = trellis.vertices, trellis.sources
-        first_arcs = _first_arcs(vertices)
-        work = _work(trellis)
-
-        def piece(first: int, stop: int) -> _Piece:
-            return _Piece(int(first), int(stop), int(first_arcs[first]), int(first_arcs[stop]))
-
-        self._whole = whole = piece(0, trellis.ends[sites - 1])
-        self._steps: list[list[_Piece]] = []  # Idle cores share the pieces of a large site.
-        for first, stop in itertools.pairwise([0, *trellis.ends[:sites]]):
-            if (count := (work[stop] - work[first]) // _PIECE_WORK) > 1:
-                cuts = work.searchsorted(np.linspace(work[first], work[stop], count + 1))
-                self._steps.append([piece(*edges) for edges in itertools.pairwise(cuts)])
-            elif self._steps and len(self._steps[-1]) == 1:
-                self._steps[-1] = [piece(self._steps[-1][0].first, stop)]
-            else:
-                self._steps.append([piece(first, stop)])
+    def __init__(
+        self, trellis: Trellis, sites: int, slots: Ints, transforms: tuple[Transform, Transform]
+    ) -> None:
+        self._graph = trellis.vertices, trellis.sources
+        self._slots = slots
+        self._transforms = to_now, to_after = transforms
+        self._transposes = to_now.transposed(), to_after.transposed()
+        self._tables = np.zeros(to_now.target.size + 1), np.zeros(to_after.target.size + 1)
+        first_arcs = _first_arcs(trellis.vertices)
         self._most_sources = int(np.diff(first_arcs).max())
-        self.best = np.zeros(len(sources.now))
-        self._latest = _Latest(
-            self.best, np.empty(whole.stop_arc, np.float32), np.empty(whole.stop)
-        )
+        self._steps = _steps(trellis, sites)
+        stop = trellis.ends[sites - 1]
+        self._whole = _Piece(0, stop, 0, int(first_arcs[stop]))
+        weights = np.empty(self._whole.stop_arc, np.float32)
+        self._latest = _Latest(np.zeros(len(trellis.sources.now)), weights, np.empty(stop))
 
-    def soften(self, tables: tuple[Floats, Floats], temperature: float) -> None:
-        """Fill in `best`."""
+    def soften(self, h: Floats, temperature: float) -> Floats:
+        """The soft maximum over the paths to each of the slots."""
+        for transform, table in zip(self._transforms, self._tables, strict=True):
+            transform(h, out=table)
+            table[-1] = 0
 
         def soften(piece: _Piece) -> None:
             scratch = np.empty(self._most_sources)
-            _soften(self._graph, piece, tables, temperature, self._latest, scratch)
+            _soften(self._graph, piece, self._tables, temperature, self._latest, scratch)
 
         for pieces in self._steps:
             each(soften, pieces)
+        return self._latest.best.take(self._slots)
 
-    def spread(self, tables: tuple[Floats, Floats], slots: Ints, chances: Floats) -> None:
-        """Add the entries' chances to the tables, given those of the last site's slots."""
-        by_slot = np.zeros(len(self.best))
-        by_slot[slots] = chances
-        _spread(self._graph, self._whole, tables, self._latest, by_slot)
+    def spread(self, chances: Floats, balance: Balance) -> None:
+        """Write its windows' part of the balance, given the chances of the slots."""
+        for transform, table in zip(self._transforms, self._tables, strict=True):
+            table[transform.written] = 0
+        by_slot = np.zeros(len(self._latest.best))
+        by_slot[self._slots] = chances
+        _spread(self._graph, self._whole, self._tables, self._latest, by_slot)
+        flows = balance.outflow, balance.inflow
+        for transpose, table, flow in zip(self._transposes, self._tables, flows, strict=True):
+            transpose(table, out=flow)
+
+
+def _steps(trellis: Trellis, sites: int) -> list[list[_Piece]]:
+    """The first sites' vertices in steps. Idle cores share the pieces of a large site."""
+    first_arcs = _first_arcs(trellis.vertices)
+    work = _work(trellis)
+
+    def piece(first: int, stop: int) -> _Piece:
+        return _Piece(int(first), int(stop), int(first_arcs[first]), int(first_arcs[stop]))
+
+    steps: list[list[_Piece]] = []
+    for first, stop in itertools.pairwise([0, *trellis.ends[:sites]]):
+        if (count := (work[stop] - work[first]) // _PIECE_WORK) > 1:
+            cuts = work.searchsorted(np.linspace(work[first], work[stop], count + 1))
+            steps.append([piece(*edges) for edges in itertools.pairwise(cuts)])
+        elif steps and len(steps[-1]) == 1:
+            steps[-1] = [piece(steps[-1][0].first, stop)]
+        else:
+            steps.append([piece(first, stop)])
+    return steps
 
 
 def _first_arcs(vertices: Vertices) -> Ints:

@@ -14,8 +14,6 @@ from exact_solver.adapter import Tables, kernel
 from exact_solver.bounds.options import Options
 from exact_solver.numerics import Floats, Ints
 
-_CACHE_LINE = 8  # Entries.
-
 
 class Vertices(NamedTuple):
     """The vertices (n,) in an order in which sources come first. The last ends every path.
@@ -41,17 +39,13 @@ class Sources(NamedTuple):
 class Trellis(NamedTuple):
     """The programme for some options and windows.
 
-    It reads the tables of h and of E h, each followed by `padding` zeros. A site at which no window
-    ends has its entry among those, in a cache line of its own.
+    It reads the tables of h and of E h, each with one more entry that is 0: that of a site at which
+    no window ends.
     """
 
     vertices: Vertices
     sources: Sources
     ends: list[int]  # Where each site's vertices end, and then the last vertex.
-
-    @property
-    def padding(self) -> int:
-        return _CACHE_LINE * (len(self.ends) + 1)
 
     def maximum(self, now: Floats, after: Floats) -> float:
         """The largest reward + E h - h."""
@@ -140,7 +134,7 @@ def _entries(
             for earlier in window[:-1]:
                 of_sources += tables.strides[w, earlier] * places[earlier][paths[earlier]]
             return of_sources, tables.offsets[w] + tables.strides[w, site] * places[site][option]
-    return of_sources, np.full(len(option), tables.size + _CACHE_LINE * (site + 1))
+    return of_sources, np.full(len(option), tables.size)
 
 
 @kernel(lean=True)
