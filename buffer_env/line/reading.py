@@ -136,6 +136,8 @@ def _blaming(origin: object) -> Iterator[None]:
 def _locate(source: PathLike, folder: Path) -> Path:
     if source in NAMED_LINES:
         return _NAMED_FOLDER / f"{source}.toml"
+    if not str(source).strip():  # As from a shell's variable that is not set.
+        raise InputError(f"The line's name is empty. {suggest('', NAMED_LINES)}")
     path = folder / source
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long.)
         hint = "Check the path." if path.suffix else suggest(str(source), NAMED_LINES)

@@ -70,6 +70,7 @@ def test_a_base_is_found_beside_the_file_that_names_it():
     [
         ("a.toml", 'base = "a.toml"', "circle"),
         ("a.toml", 'base = "papr"', "Did you mean 'paper'"),
+        ("a.toml", 'base = ""', "name is empty. Choose from: paper"),
         ("a.toml", "capacity = = 3", "a.toml: is not valid TOML.*line 1"),
         ("a.toml", "", "revenue_per_item is missing"),
         ("a.toml", 'format_version = 4\nbase = "paper"', "Upgrade"),
@@ -77,7 +78,7 @@ def test_a_base_is_found_beside_the_file_that_names_it():
         ("a.json", "[1]", "one object"),
         ("a.toml", "#" * 2**22, "larger than the limit"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_bad_file_is_named(name, text, message):
     Path(name).write_text(text)
