@@ -23,6 +23,10 @@ from exact_solver.model import is_solvable
 Row = dict[str, Any]
 BY_COPY = "by_copy"
 
+# Relative to an exact gain. How far its bounds closed depends on where the solve started, so they
+# alone must not decide which gains are equal.
+_ROUNDING = 1e-9
+
 
 def best_gains(
     lines: Sequence[Line], runner: Runner | None, effort: float = 1, most_states: float = math.inf
@@ -77,9 +81,10 @@ def solve_all(lines: Sequence[Line], solver: Solver) -> list[Row]:
 
 
 def _noise(row: Row) -> float:
+    rounding = _ROUNDING * abs(row["gain"])
     if row["lower"] is None:
-        return float(row["half_width"] or 1e-9 * abs(row["gain"]))
-    return float(row["upper"] - row["lower"]) / 2
+        return float(row["half_width"] or rounding)
+    return float(max((row["upper"] - row["lower"]) / 2, rounding))
 
 
 def exact_row(gain: float, lower: float | None = None, upper: float | None = None) -> Row:

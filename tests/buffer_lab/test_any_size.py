@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from odd_lines import WEARS
+from small_lines import any_line
 
 import agents.planning.improvement
 import agents.rules.simulated
@@ -222,6 +223,13 @@ def test_sizes_do_not_depend_on_threads_or_workers(monkeypatch):
     in_workers = size(line, runner=Runner(jobs=2))
     assert (in_workers.capacities, in_workers.tried) == (alone.capacities, alone.tried)
     assert in_workers.gain == pytest.approx(alone.gain, abs=1e-7)
+
+
+def test_where_more_room_adds_only_rounding_every_runner_takes_the_same_size():
+    # Capacity 4 earns 1.5e-8 of the gain less than 5, and all larger ones under 5e-10 more.
+    for jobs in 1, 2:
+        found = size(any_line(82), runner=Runner(jobs=jobs))
+        assert list(found.capacities.values()) == [5]
 
 
 def test_a_search_for_sizes_solves_only_todays_line_from_nothing(monkeypatch):
