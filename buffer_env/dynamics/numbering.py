@@ -317,6 +317,6 @@ def _ravel(indices: Rows, sizes: Sequence[int]) -> Any:
     """As NumPy's ravel_multi_index, but exact for Python's own integers of any size."""
     number = 0
     for index, size in zip(indices, sizes, strict=False):
-        digit = np.asarray(index, int) if isinstance(index, np.ndarray) else int(index)
+        digit = int(index) if isinstance(index, int | np.integer) else np.asarray(index, int)
         number = number * size + digit
     return number

@@ -44,6 +44,11 @@ def test_actions_are_encoded_decoded_and_described():
     )
 
 
+def test_lists_of_states_do_as_well_as_arrays():
+    states = [[0, 1], [0, 5]]
+    np.testing.assert_equal(layout.after(states, 8), layout.after(np.array(states), 8))
+
+
 def test_of_two_equal_machines_the_first_is_reported():
     assert layout.encode_action([1], [], layout.encode_state("3,3", "1,1", 0)) == 7 * 2
 
