@@ -19,14 +19,14 @@ from buffer_env.dynamics import sampling
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies.deciders import Decider, count_up_to
-from buffer_env.policies.tables import Policy
+from buffer_env.policies.tables import Policy, table_of_actions
 from buffer_env.rollout import LOTS_OUT
 from buffer_env.trajectory import Trajectory
 
 # The tables take about as long as this many periods save,
 _PERIODS_TO_BEGIN = 3000
 _PERIODS_PER_DECISION = 2
-_PERIODS_PER_CASE = 0.25
+_PERIODS_PER_CASE = 0.5
 _MOST_DECISIONS = 2**19  # and larger ones do not fit the cache.
 _MOST_CASES = 2**22
 
@@ -153,7 +153,8 @@ def _choices(
     groups = each_state[layout.buffers :]
     chances: Floats = np.empty((0, 0))
     if not decider.coins:
-        actions = layout.legal_action(groups, layout.to_bits(policy.to_table().table[:, None]))
+        asked = table_of_actions(policy).table
+        actions = layout.legal_action(groups, layout.to_bits(asked[:, None]))
     elif decider.cumulative.size:
         actions = layout.legal_action(groups, layout.to_bits(np.arange(count)))
     else:

@@ -144,3 +144,15 @@ def test_a_walk_is_the_rollout_to_the_last_digit(line, make, monkeypatch):
     np.testing.assert_equal(*runs)
     kinds = [[np.asarray(part).dtype for part in run[1].values()] for run in runs]
     assert kinds[0] == kinds[1]
+
+
+def test_a_walk_follows_the_rule_and_not_a_subclasss_table(paper):
+    class WithAnotherTable(MachineRule):
+        def to_table(self):
+            return run_to_failure(self.line).to_table()
+
+    chances = [0, 0, 1, 1], [0, 1, 1, 1]
+    policies = MachineRule(paper, *chances), WithAnotherTable(paper, *chances)
+    assert all(walk.Walk.pays(policy, 20_000) for policy in policies)
+    plain, subclassed = (simulate(paper, policy, 20_000, 0) for policy in policies)
+    assert subclassed.mean_reward == plain.mean_reward
