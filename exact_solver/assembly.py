@@ -1,5 +1,6 @@
 """From the tables of a line's stages and groups to a factored process, its reward included."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -84,8 +85,12 @@ class Assembly:
         def fill(levels: slice) -> None:
             reward[levels].reshape(-1)[:] = self.reward_parts(levels).reward()
 
+        def factors_of(groups: slice) -> list[tuple[Factor, Ints]]:
+            return [self._factor(g) for g in range(groups.start, groups.stop)]
+
         in_pieces(fill, *reward.shape)
-        groups, rows = zip(*map(self._factor, range(len(layout.groups))), strict=True)
+        found = in_pieces(factors_of, len(layout.groups), reward.size)
+        groups, rows = zip(*itertools.chain(*found), strict=True)
 
         level_shape = layout.shape[: layout.buffers]
         next_level = np.zeros(self.production.flow.shape[1:], np.intp)

@@ -62,7 +62,8 @@ class Expectation:
             return _grow(axes, levels, chosen, numbers)
 
         if len(ranges) > 1 or isinstance(decisions, slice):
-            self._trees = each(grow, ranges)
+            # The largest go first, so that no core waits long for another at the end.
+            self._trees = sorted(each(grow, ranges), key=lambda tree: -tree.size)
         else:
             self._trees = [_grow(axes, ranges[0], decisions, np.arange(self.count))]
 
