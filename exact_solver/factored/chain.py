@@ -74,7 +74,12 @@ class FactoredChain:
     def expect_next(self, values: Floats) -> Floats:
         if self._decision_of is None:
             return self.expect(self.select(values))
-        return self._expectation.of_values(values, self._decision_of)
+        return self._expect_selected(values)
+
+    @functools.cached_property
+    def _expect_selected(self) -> Operator:
+        assert self._decision_of is not None
+        return self._expectation.of_selected(self._decision_of)
 
     def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """Next to none, or the coarse correction. On a slow line, a sweep over what that leaves."""

@@ -1,4 +1,4 @@
-"""Three operations on *vectors* of eight neighbouring numbers, in a flat array called `memory`.
+"""Operations on *vectors* of eight neighbouring numbers, in a flat array called `memory`.
 
 Numba vectorises only a loop over an array, and keeps no such array in registers. So each operation
 is given twice: in Python, which defines it and runs with NUMBA_DISABLE_JIT=1, and in LLVM's own
@@ -19,6 +19,7 @@ from exact_solver.numerics import Floats, Ints
 
 LANES = 8
 QUAD = 4  # A row's entries come in fours, so that its loop unrolls.
+BLOCK = 3  # Vectors that share the loading of a row. More are no quicker.
 
 
 def combine(
@@ -27,6 +28,23 @@ def combine(
     """vector(result) = the sum over entries first:last of chance * vector(source + target)."""
     vectors = memory[source + target[first:last, None].astype(int) + np.arange(LANES)]
     memory[result : result + LANES] = chance[first:last] @ vectors
+
+
+def combine_block(
+    memory: Floats,
+    target: Ints,
+    chance: Floats,
+    first: int,
+    last: int,
+    source: int,
+    result: int,
+    source_stride: int,
+    result_stride: int,
+) -> None:
+    """`combine` for BLOCK sources and their results, which lie a stride apart."""
+    for i in range(BLOCK):
+        ends = source + i * source_stride, result + i * result_stride
+        combine(memory, target, chance, first, last, *ends)
 
 
 def spread(
@@ -81,17 +99,21 @@ def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, mask)
 
 
-def _quad(builder: Any, source: Any, target: Any, chance: Any, first: Any) -> list[Any]:
-    """For four entries: the address of the target's vector, and the chance in every lane."""
+def _quad(builder: Any, target: Any, chance: Any, first: Any) -> list[Any]:
+    """For four entries: the target, and the chance in every lane."""
     entries = []
     for i in range(QUAD):
         entry = builder.add(first, _INDEX(i))
         position = builder.zext(builder.load(builder.gep(target, [entry])), _INDEX)
         number = builder.load(builder.gep(chance, [entry]))
         in_one_lane = builder.insert_element(_VECTOR(None), number, _INDEX(0))
-        in_all = _shuffled(builder, in_one_lane, [0] * LANES)
-        entries.append((_address(builder, source, position), in_all))
+        entries.append((position, _shuffled(builder, in_one_lane, [0] * LANES)))
     return entries
+
+
+def _product(builder: Any, source: Any, position: Any, weight: Any) -> Any:
+    vector = builder.load(_address(builder, source, position), align=8)
+    return builder.fmul(weight, vector, flags=_FUSED)
 
 
 @_compiles(combine)
@@ -100,15 +122,29 @@ def _emit_combine(builder: Any, *arguments: Any) -> None:
     source = builder.gep(memory, [source])
     total = cgutils.alloca_once_value(builder, _VECTOR(None))
     with cgutils.for_range_slice(builder, first, last, _INDEX(QUAD)) as (entry, _):
-        terms = [
-            builder.fmul(weight, builder.load(address, align=8), flags=_FUSED)
-            for address, weight in _quad(builder, source, target, chance, entry)
-        ]
+        terms = [_product(builder, source, *each) for each in _quad(builder, target, chance, entry)]
         subtotal = terms[0]  # Apart from the total, so that one quad need not wait for the last.
         for term in terms[1:]:
             subtotal = builder.fadd(subtotal, term, flags=_FUSED)
         builder.store(builder.fadd(builder.load(total), subtotal), total)
     builder.store(builder.load(total), _address(builder, memory, result), align=8)
+
+
+@_compiles(combine_block)
+def _emit_combine_block(builder: Any, *arguments: Any) -> None:
+    memory, target, chance, first, last, source, result, source_stride, result_stride = arguments
+    sources = [builder.gep(memory, [source])]
+    while len(sources) < BLOCK:
+        sources.append(builder.gep(sources[-1], [source_stride]))
+    totals = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in sources]
+    with cgutils.for_range_slice(builder, first, last, _INDEX(QUAD)) as (entry, _):
+        for position, weight in _quad(builder, target, chance, entry):
+            for source, total in zip(sources, totals, strict=True):
+                term = _product(builder, source, position, weight)
+                builder.store(builder.fadd(builder.load(total), term, flags=_FUSED), total)
+    for total in totals:
+        builder.store(builder.load(total), _address(builder, memory, result), align=8)
+        result = builder.add(result, result_stride)
 
 
 @_compiles(spread)
@@ -117,7 +153,8 @@ def _emit_spread(builder: Any, *arguments: Any) -> None:
     source = builder.gep(memory, [source])
     vector = builder.load(_address(builder, memory, result), align=8)
     with cgutils.for_range_slice(builder, first, last, _INDEX(QUAD)) as (entry, _):
-        for address, weight in _quad(builder, source, target, chance, entry):
+        for position, weight in _quad(builder, target, chance, entry):
+            address = _address(builder, source, position)
             term = builder.fmul(weight, vector, flags=_FUSED)
             total = builder.fadd(builder.load(address, align=8), term, flags=_FUSED)
             builder.store(total, address, align=8)
