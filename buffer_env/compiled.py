@@ -6,6 +6,7 @@ bounds its version, and without those names a kernel is compiled plainly, in eac
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
@@ -57,6 +58,22 @@ def kernel(
 
             compiled._cache = KernelCache(function)
     return compiled
+
+
+def _fork_between_compilations() -> None:
+    """Or else the child of a fork would wait for ever for a thread that it does not have.
+
+    Numba holds its lock while it loads a cached kernel, too.
+    """
+    with contextlib.suppress(ImportError, AttributeError):  # Windows has no fork.
+        from numba.core.compiler_lock import global_compiler_lock as lock
+
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+
+
+_fork_between_compilations()
 
 
 def _is_option(name: str) -> bool:

@@ -1,6 +1,5 @@
 """The forms in which an agent may act and observe. They translate, and add no physics."""
 
-import functools
 import math
 from typing import Any
 
@@ -9,6 +8,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from buffer_env.arrays import Bools, Rows
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, format_bytes
 from buffer_env.features import Features
@@ -99,7 +99,7 @@ class MachineActions:
         """As `Layout.masks_of_kind`."""
         return self._build(kind) if self._table is None else self._table.take(kind, 0)
 
-    @functools.cached_property
+    @cached_property
     def _table(self) -> NDArray[np.int8] | None:
         kinds = math.prod(self.layout.kinds)
         return self._build(np.arange(kinds)) if kinds * self.mask_size <= _MAX_MASK_TABLE else None

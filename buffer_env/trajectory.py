@@ -1,6 +1,5 @@
 """A simulated run, period by period, and the two tables that it can be written as."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -8,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
+from buffer_env.caching import cached_property
 from buffer_env.compiled import kernel
 from buffer_env.dynamics.group_layout import UNREAD
 from buffer_env.dynamics.layout import Layout
@@ -73,7 +73,7 @@ class Trajectory:
         positions = _follow(decided, np.ascontiguousarray(self._outcomes[:, machines]))
         return np.take_along_axis(found, positions, 1), np.take_along_axis(decided, positions, 1)
 
-    @functools.cached_property
+    @cached_property
     def loads(self) -> Floats:
         """The load (periods, groups) of each group's running machines."""
         layout = self.layout

@@ -11,6 +11,7 @@ from buffer_env import (
     tabulate,
     threads,
 )
+from buffer_env.caching import cached_property
 from buffer_env.compiled import kernel
 from buffer_env.dynamics.physics import GroupPhysics, Physics, convolve_machines, limit_flows
 from buffer_env.errors import check_choice, format_bytes, whole_number
@@ -57,6 +58,7 @@ __all__ = [
     "Tables",
     "Transform",
     "adopt",
+    "cached_property",
     "check_choice",
     "check_outputs",
     "convolve_machines",

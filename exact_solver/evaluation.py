@@ -8,7 +8,14 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import LineLike, OfObservation, PolicyLike, Schedule, tabulate
+from exact_solver.adapter import (
+    LineLike,
+    OfObservation,
+    PolicyLike,
+    Schedule,
+    cached_property,
+    tabulate,
+)
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.long_run import LongRun, relative_values
 from exact_solver.algorithms.protocols import Chain
@@ -35,12 +42,12 @@ class Evaluation:
     def __repr__(self) -> str:
         return f"Evaluation(gain={self.gain!r})"
 
-    @functools.cached_property
+    @cached_property
     def distribution(self) -> Floats:
         """The long-run share of periods that start in each state, by state number."""
         return self._chain.move(self._long_run.distribution)
 
-    @functools.cached_property
+    @cached_property
     def figures(self) -> Figures:
         """Where the money and the time go."""
         mass = np.zeros(self._model.process.factors.decisions)

@@ -1,4 +1,4 @@
-"""Array types, compilation and threads: all that the algorithms need from outside."""
+"""Array types, caching, compilation and threads: all that the algorithms need from outside."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from exact_solver.adapter import kernel, threads
+from exact_solver.adapter import cached_property, kernel, threads
 
 __all__ = [
     "Bools",
     "Floats",
     "Ints",
     "Result",
+    "cached_property",
     "each",
     "in_pieces",
     "kernel",

@@ -16,6 +16,7 @@ from exact_solver.adapter import (
     LineLike,
     PolicyTable,
     Schedule,
+    cached_property,
     check_choice,
     format_bytes,
     load_line,
@@ -56,7 +57,7 @@ class Solution:
     half_width: ClassVar[float] = 0.0
     scores: ClassVar[str] = "exact"
 
-    @functools.cached_property
+    @cached_property
     def post_decision_values(self) -> Floats:
         """r - g* + E h by the coordinates of a post-decision state, such as (level, group, group).
 
@@ -91,7 +92,7 @@ class Solution:
         """Q for the coordinates of states and for actions, which broadcast."""
         return self._by_decision[self.policy.layout.decision(coordinates, actions)]
 
-    @functools.cached_property
+    @cached_property
     def _by_decision(self) -> Floats:
         return LineModel(self.line).process.decision_values(self.bias) - self.gain
 

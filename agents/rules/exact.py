@@ -1,12 +1,12 @@
 """The measure of a rule on a line that has exact gains."""
 
-import functools
 import math
 
 from agents.rules.decisions import Decisions
 from agents.rules.thresholds import ThresholdRule
 from buffer_env import Line
 from buffer_env.arrays import Floats, Ints
+from buffer_env.caching import cached_property
 from buffer_env.policies import Policy
 from exact_solver import NotConverged, solve
 from exact_solver.algorithms.long_run import LongRun, earns_less
@@ -34,7 +34,7 @@ class ExactMeasure:
         self._best = max(self._best, gain)
         return gain
 
-    @functools.cached_property
+    @cached_property
     def optimum(self) -> Solution:
         return solve(self._model.line)
 
@@ -46,6 +46,6 @@ class ExactMeasure:
         """The optimum's Q for what the rule does in these states."""
         return self._by_decision.take(self._decisions(rule).take(states))
 
-    @functools.cached_property
+    @cached_property
     def _by_decision(self) -> Floats:
         return self._model.process.decision_values(self.optimum.bias) - self.optimum.gain

@@ -12,7 +12,6 @@ The *bits* of an action are one for each machine's job, one for each stage that 
 for each machine whose inspection has a cost.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -23,6 +22,7 @@ from numpy.typing import NDArray
 
 from buffer_env import two_stage
 from buffer_env.arrays import Bools, Ints, Rows
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.crews import REPAIRS_FIRST, allot_each
 from buffer_env.dynamics.group_layout import GroupLayout, Sight, group_layout
 from buffer_env.errors import InputError
@@ -80,7 +80,7 @@ class Numbering:
         sizes = [len(group.labels) for group in self.groups for _ in range(group.machines)]
         return [*sizes, *self.shape[: self.buffers]]
 
-    @functools.cached_property
+    @cached_property
     def configurations(self) -> Ints:
         """The groups' states (groups, configurations), in the order of their numbers."""
         grid = self.shape[self.buffers :]
@@ -268,7 +268,7 @@ class Numbering:
         allot_each(asked, waiting, working, free, queue)
         return given[0]
 
-    @functools.cached_property
+    @cached_property
     def _mask_table(self) -> NDArray[np.int8] | None:
         kinds = math.prod(self.kinds)
         if kinds * self.actions > _MAX_MASK_TABLE:
@@ -293,7 +293,7 @@ class Numbering:
             masks = np.concatenate([masks, masks & works[..., None] & starts_no_job], axis=-1)
         return masks.view(np.int8)
 
-    @functools.cached_property
+    @cached_property
     def _configuration_of(self) -> Ints:
         listed = self.configurations
         numbers = np.full(math.prod(self.shape[self.buffers :]), -1)

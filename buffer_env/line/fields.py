@@ -17,6 +17,7 @@ from pydantic import (
     WithJsonSchema,
 )
 
+from buffer_env.caching import cached_property
 from buffer_env.line.units import check_unambiguous, format_duration, read_duration, read_share
 
 SUM_TOLERANCE = 5e-7
@@ -28,7 +29,7 @@ class Frozen(BaseModel):
     The manual's page of keys is made from the fields' descriptions.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", ignored_types=(cached_property,))
 
     def __iter__(self) -> Generator[tuple[str, Any], None, None]:
         for key, field in type(self).model_fields.items():

@@ -1,7 +1,6 @@
 """A whole line: frozen, and validated when it is made."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Generator, Mapping
 from pathlib import Path
@@ -18,6 +17,7 @@ from pydantic import (
 )
 
 from buffer_env import two_stage
+from buffer_env.caching import cached_property
 from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import dumping, sizes, spelling, units
 from buffer_env.line import fields as f
@@ -86,18 +86,18 @@ class Line(Frozen):
         """The files that the line was read from: its own, then its bases in order."""
         return self._sources
 
-    @functools.cached_property
+    @cached_property
     def groups(self) -> dict[str, Group]:
         """Every group in the order of flow, by the name that its keys start with."""
         return {name: group for stage in self.stages for name, group in stage.named_groups.items()}
 
-    @functools.cached_property
+    @cached_property
     def buffers(self) -> dict[str, Buffer]:
         """Every buffer by its key: 'buffer' if it is the only one, or else as in 'saw.buffer'."""
         found = {f"{stage.name}.buffer": stage.buffer for stage in self.stages if stage.buffer}
         return {"buffer": found.popitem()[1]} if len(found) == 1 else found
 
-    @functools.cached_property
+    @cached_property
     def hidden(self) -> bool:
         """Whether any machine's condition is hidden."""
         return any(group.hidden for group in self.groups.values())
@@ -132,7 +132,7 @@ class Line(Frozen):
                 table |= spelling.plain(keys[name])
         return self.model_validate(data, context={"sources": self.sources, "derived": True})
 
-    @functools.cached_property
+    @cached_property
     def lot(self) -> float:
         """The items in a lot."""
         rates = [items for key, items in self.amounts.items() if key.endswith("_rate")]
@@ -155,7 +155,7 @@ class Line(Frozen):
         """The nearest whole number of lots."""
         return units.to_lots(items, self.lot)
 
-    @functools.cached_property
+    @cached_property
     def states(self) -> int:
         """The number of states, which leaves out those with more jobs than crews.
 

@@ -1,6 +1,5 @@
 """The sites of a line: each stage and each buffer, with the axis that it gives to a table."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import TypeVar
@@ -8,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.physics import Physics
 
 MAX_CHANCES = 2**25  # In the stages' transition matrices together.
@@ -62,7 +62,7 @@ class StageSite:
 
         self._revenue = physics.revenue if stage == layout.buffers else 0.0
 
-    @functools.cached_property
+    @cached_property
     def reward(self) -> Floats:
         """Of each move (A,), without holding and the call-out. It needs known conditions."""
         reward: Floats = self._revenue * self.flow.astype(float)
@@ -70,7 +70,7 @@ class StageSite:
             reward -= part.maintenance[post] + part.operating[post] * part.load[self._regime]
         return reward
 
-    @functools.cached_property
+    @cached_property
     def transitions(self) -> Floats:
         """The chance (A, S) of each next state."""
         chances = np.ones((self.moves, self.states))

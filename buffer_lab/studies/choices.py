@@ -1,11 +1,10 @@
 """What a deterministic policy does in every state, as arrays by (levels, configurations)."""
 
-import functools
-
 import numpy as np
 
 from buffer_env import InputError, Layout, PolicyTable
 from buffer_env.arrays import Bools, Ints, Rows
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.physics import Physics
 from buffer_lab.text import joined, quantity
 
@@ -26,7 +25,7 @@ class Choices:
         self._actions = policy.table.reshape(layout.levels, -1)
         self.posts = layout.after(self.states, self._actions)
 
-    @functools.cached_property
+    @cached_property
     def pauses(self) -> Ints:
         """The pattern of the pauses that hold something back."""
         layout = self.layout

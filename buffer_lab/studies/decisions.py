@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from buffer_env.arrays import Bools, Ints
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.group_layout import GroupLayout
 from buffer_lab.studies.choices import Choices, at_levels, level_items
 from buffer_lab.text import joined
@@ -63,7 +64,7 @@ class Decisions:
         """The group's states in which one of its machines works or waits."""
         return np.flatnonzero((self.local.jobs < self.local.machines) & self.exists[:, 0])
 
-    @functools.cached_property
+    @cached_property
     def paused(self) -> Bools:
         """Whether the group's stage pauses."""
         if self.stage not in self.layout.pausable:
@@ -129,7 +130,7 @@ class Decisions:
         count = (self.local.conditions == condition).sum(axis=1, dtype=np.int8)
         return np.asarray(count[states, None] - count[self.after[:, states]])
 
-    @functools.cached_property
+    @cached_property
     def with_siblings(self) -> Ints:
         """The state (siblings, condition) of a working machine and the rest of its group."""
         return self.local.place[self.local.conditions[:, -1] == 0, : self.local.failed_condition]
@@ -139,12 +140,12 @@ class Decisions:
         """Whether a crew is free for such a machine, by siblings and others."""
         return np.asarray(self.free[self.with_siblings[:, 0]])
 
-    @functools.cached_property
+    @cached_property
     def maintained(self) -> Bools:
         """Whether a machine starts PM, by its condition, levels, siblings and others."""
         return np.array([self.started(*pair) > 0 for pair in enumerate(self.with_siblings.T)])
 
-    @functools.cached_property
+    @cached_property
     def thresholds(self) -> Ints:
         """The first condition (from 0) that starts PM, by levels, siblings and others.
 

@@ -1,12 +1,12 @@
 """What a policy does where it has no table: read from a long simulation."""
 
-import functools
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from buffer_env.arrays import Bools, Ints
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.packing import ACTION, REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.estimate import horizon_of, slowness
@@ -82,7 +82,7 @@ class ObservedPolicy:
         self._ages = flat(record.ages[:-1])
         self._running = np.maximum(flat(record.ages[1:]) - self._ages, 0)
 
-    @functools.cached_property
+    @cached_property
     def figures(self) -> Figures:
         """Where the money and the time go."""
         layout = self._layout
@@ -96,7 +96,7 @@ class ObservedPolicy:
         flows = list(made.capacity), list(made.flow)
         return figures_of(Periods(self._physics, mass, levels, posts, pattern, *flows, money))
 
-    @functools.cached_property
+    @cached_property
     def habits(self) -> tuple[Habit, ...]:
         """For each group whose conditions show at times, and each band of levels."""
         layout = self._layout
@@ -129,7 +129,7 @@ class ObservedPolicy:
                     )
         return tuple(habits)
 
-    @functools.cached_property
+    @cached_property
     def cycles(self) -> tuple[Cycle, ...]:
         """For each hidden group."""
         hidden = self._layout.named_groups().items()

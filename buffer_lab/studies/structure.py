@@ -1,6 +1,5 @@
 """What a policy looks like: its tables, its PM thresholds, its pauses and the claims it meets."""
 
-import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from buffer_env import InputError, load_line, tabulate
 from buffer_env.arrays import Bools, Floats, Ints
+from buffer_env.caching import cached_property
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike
 from buffer_lab.studies import conclusions
@@ -107,12 +107,12 @@ class PolicyStructure:
         shares = self.evaluation.distribution.reshape(self._layout.levels, -1).sum(axis=0)
         return np.asarray(shares[group.configuration] * group.exists)
 
-    @functools.cached_property
+    @cached_property
     def evaluation(self) -> Evaluation:
         """The policy's exact gain and long-run figures."""
         return evaluate(self.line, self.policy)
 
-    @functools.cached_property
+    @cached_property
     def thresholds(self) -> tuple[Thresholds, ...]:
         """The PM thresholds of every subsystem."""
         bands = []
@@ -127,7 +127,7 @@ class PolicyStructure:
             bands += [Thresholds(group.name, *band) for band in self._bands(group.stage, rows)]
         return tuple(bands)
 
-    @functools.cached_property
+    @cached_property
     def pauses(self) -> tuple[Pauses, ...]:
         """The pauses of every stage that can pause."""
         bands = []
@@ -142,7 +142,7 @@ class PolicyStructure:
             bands += [Pauses(name, *band) for band in self._bands(stage, rows)]
         return tuple(bands)
 
-    @functools.cached_property
+    @cached_property
     def conclusions(self) -> tuple[Conclusion, ...]:
         """The paper's six conclusions, then claims on any crews and pauses, each checked."""
         findings = conclusions.papers_findings(self._groups) | dispatch_findings(self._choices)

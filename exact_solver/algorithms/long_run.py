@@ -24,7 +24,7 @@ from exact_solver.algorithms.krylov import MAX_DEPTH
 from exact_solver.algorithms.linear import solve_linear
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged
 from exact_solver.algorithms.step_control import LEAST_LEAK
-from exact_solver.numerics import Bools, Floats, only
+from exact_solver.numerics import Bools, Floats, cached_property, only
 
 MAX_ELIMINATED_DECISIONS = 20_000
 _DISCOUNT = 1 - LEAST_LEAK
@@ -41,14 +41,14 @@ class LongRun:
         self._chain = chain
         self._source = chain.decide(only(start, chain.states) * 1.0)
 
-    @functools.cached_property
+    @cached_property
     def gain(self) -> float:
         """The long-run average reward."""
         if self._common_gain is not None:
             return self._common_gain
         return float(np.sum(self.distribution * self._chain.reward))
 
-    @functools.cached_property
+    @cached_property
     def distribution(self) -> Floats:
         """The long-run share of time at each decision."""
         chain = self._chain
@@ -67,7 +67,7 @@ class LongRun:
             return _eliminate(chain, decisions, self._source)
         return distribution
 
-    @functools.cached_property
+    @cached_property
     def _common_gain(self) -> float | None:
         """The gain, if it is the same from every decision."""
         chain = self._chain

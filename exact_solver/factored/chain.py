@@ -13,7 +13,16 @@ from exact_solver.factored.distinct import renumber
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.slow_moves import SlowMoves
-from exact_solver.numerics import Floats, Ints, each, in_pieces, kernel, pieces, plus
+from exact_solver.numerics import (
+    Floats,
+    Ints,
+    cached_property,
+    each,
+    in_pieces,
+    kernel,
+    pieces,
+    plus,
+)
 
 _PATIENCE = 50  # Steps for one system. After that, the coarse correction joins in.
 # A chain is expected to forget its start quickly if no buffer has more levels than this,
@@ -32,15 +41,15 @@ class Structure:
         is_short = all(levels <= _SHORT_BUFFER for levels in factors.level_shape)
         self.mixes_quickly = is_short and max(self.holding_times) <= _SHORT_HOLDING
 
-    @functools.cached_property
+    @cached_property
     def axes(self) -> Axes:
         return Axes(self.factors)
 
-    @functools.cached_property
+    @cached_property
     def lumps(self) -> Lumps:
         return Lumps.of(self.factors)
 
-    @functools.cached_property
+    @cached_property
     def slow_moves(self) -> SlowMoves | None:
         return SlowMoves.of(self.factors) if max(self.holding_times) > 1 else None
 
@@ -67,7 +76,7 @@ class FactoredChain:
         self.select = select
         self.decide = decide
 
-    @functools.cached_property
+    @cached_property
     def reward(self) -> Floats:
         return self._structure.factors.reward[self.decisions]
 
@@ -76,7 +85,7 @@ class FactoredChain:
             return self.expect(self.select(values))
         return self._expect_selected(values)
 
-    @functools.cached_property
+    @cached_property
     def _expect_selected(self) -> Operator:
         assert self._decision_of is not None
         return self._expectation.of_selected(self._decision_of)

@@ -18,7 +18,7 @@ _WEIGHT = 4  # The work for a place in the grid, against that for an entry in a 
 _TILE = 32  # Steps that use a stretch of their parents while it is in the cache.
 _CACHED = 256  # Vectors in such a stretch.
 _SQUARE = LANES * LANES
-_BY_STATE = np.empty(0, np.uint32)
+_BY_STATE: Ints = np.empty(0, np.uint32)
 
 # The states' numbers; where each place of the grid finds its own, unless they are by state; and
 # the decisions' numbers.

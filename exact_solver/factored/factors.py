@@ -7,13 +7,12 @@ decision, the next level is fixed and each group moves by one row of its own sma
     P(next_level, s_1, ..., s_G | decision) = T_1[row_1, s_1] * ... * T_G[row_G, s_G]
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from exact_solver.numerics import Floats, Ints, in_pieces
+from exact_solver.numerics import Floats, Ints, cached_property, in_pieces
 
 _SLOW = 0.85  # The chance that a machine keeps its condition for a period at full load.
 
@@ -47,7 +46,7 @@ class Factors:
     next_level: Ints  # (decisions,) of any integer type, as `row` is.
     row: Ints  # (G, decisions)
 
-    @functools.cached_property
+    @cached_property
     def levels(self) -> int:
         return math.prod(self.level_shape)
 
@@ -55,21 +54,21 @@ class Factors:
     def decisions(self) -> int:
         return len(self.reward)
 
-    @functools.cached_property
+    @cached_property
     def states(self) -> int:
         return self.decisions // self.patterns
 
-    @functools.cached_property
+    @cached_property
     def reward_scale(self) -> float:
         """The largest absolute reward of any decision."""
         return float(max(-self.reward.min(), self.reward.max()))
 
-    @functools.cached_property
+    @cached_property
     def combination(self) -> Ints:
         """The inverse of `configuration`, by flat index."""
         return np.flatnonzero(self.configuration >= 0)
 
-    @functools.cached_property
+    @cached_property
     def upgrades(self) -> Ints:
         """For each configuration from the highest down: those with one more job, and then a 0."""
         machines = sum(group.one_more.shape[1] for group in self.groups)

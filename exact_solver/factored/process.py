@@ -1,7 +1,5 @@
 """The factored process with its decisions open: the Bellman update, one axis after the other."""
 
-import functools
-
 import numpy as np
 
 from exact_solver.algorithms.protocols import Greedy
@@ -9,7 +7,7 @@ from exact_solver.factored.chain import FactoredChain, Structure, certain_chain
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.foresight import look_ahead
-from exact_solver.numerics import Bools, Floats, Ints, in_pieces, kernel, plus
+from exact_solver.numerics import Bools, Floats, Ints, cached_property, in_pieces, kernel, plus
 
 _NO_CHOICE = np.empty(0, np.int32)
 _NO_VALUES = np.empty(0)
@@ -82,7 +80,7 @@ class FactoredProcess:
             return np.zeros(self.factors.decisions)
         return self._expectation.of_values(bias)
 
-    @functools.cached_property
+    @cached_property
     def _expectation(self) -> Expectation:
         return Expectation(self.structure.axes, slice(None))
 

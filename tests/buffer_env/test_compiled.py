@@ -1,6 +1,7 @@
 """The cache of compiled code, on a copy of the package with two small kernels added."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -52,6 +53,27 @@ def test_an_edit_while_a_process_runs_leaves_nothing_wrong_behind(site, python):
     edit = f"import buffer_env; open('buffer_env/inner.py', 'w').write({INNER.format(50)!r});"
     assert python(edit + CALL).stdout == "100 0\n"
     assert entries(site) == set()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_can_compile_while_a_thread_does(site, python):
+    program = """
+import os, signal, threading
+from numba.core import event
+from buffer_env.outer import scaled
+has_begun = threading.Event()
+class Watch(event.Listener):
+    on_start = on_end = lambda *_: has_begun.set()
+event.register("numba:compile", Watch())
+threading.Thread(target=scaled, args=(2,)).start()
+has_begun.wait()
+if not os.fork():
+    signal.alarm(20)
+    print(scaled(0.5), flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert python(program).stdout == "1.5\n"
 
 
 def test_processes_compile_at_once_and_damage_only_recompiles(site, python):

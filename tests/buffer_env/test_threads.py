@@ -9,6 +9,8 @@ from tasks import until
 from threadpoolctl import threadpool_limits
 
 from buffer_env import threads
+from exact_solver import solve
+from exact_solver.factored import process
 
 
 @pytest.fixture
@@ -55,6 +57,32 @@ def test_threads_work_after_a_fork():
     expected = three_at_once()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(three_at_once).get(60) == expected
+
+
+def gain_of_the_paper():
+    return solve("paper").gain
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_can_solve_while_a_thread_is_in_the_middle_of_a_solve(optimum, monkeypatch):
+    is_inside = threading.Event()
+    is_forked = threading.Event()
+    build = process.Expectation
+
+    def held_up(*arguments):
+        if not is_inside.is_set():
+            is_inside.set()
+            is_forked.wait(60)
+        return build(*arguments)
+
+    monkeypatch.setattr(process, "Expectation", held_up)
+    thread = threading.Thread(target=solve)
+    thread.start()
+    assert is_inside.wait(60)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        is_forked.set()
+        assert pool.apply_async(gain_of_the_paper).get(20) == optimum.gain
+    thread.join()
 
 
 @pytest.mark.parametrize(

@@ -146,7 +146,7 @@ class Oracle:
             limit /= limit.sum(axis=1, keepdims=True)
         return limit[start] @ rewards, limit[start]
 
-    @functools.cached_property
+    @functools.cached_property  # noqa: TID251 (It shares no code with the product.)
     def pairs(self):
         """For each distinct decision in each state: the state, the reward and the row of P."""
         found = [(i, self.period(a)) for i, s in enumerate(self.states) for a in self.choices(s)]

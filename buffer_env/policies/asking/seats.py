@@ -1,12 +1,12 @@
 """What the one who decides can see and choose."""
 
-import functools
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Ints, Rows
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
 from buffer_env.features import Features
 from buffer_env.forms import MachineActions
@@ -71,10 +71,10 @@ class WholeLine:
     def view_number(self, coordinates: Rows) -> Ints:
         return np.asarray(self.layout.number(coordinates))
 
-    @functools.cached_property
+    @cached_property
     def _features(self) -> Features:
         return Features(self.layout)
 
-    @functools.cached_property
+    @cached_property
     def _machines(self) -> MachineActions:
         return MachineActions(self.layout)

@@ -1,6 +1,5 @@
 """What the agent of a stage sees and decides. The environment and the scores both read it here."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Ints, Rows
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, whole_number
 from buffer_env.features import Features
@@ -131,11 +131,11 @@ class Station:
         crews = self.layout.line.crews or self.layout.machines
         return np.asarray(crews - self.layout.jobs(copies.group_states))
 
-    @functools.cached_property
+    @cached_property
     def _line_features(self) -> Features:
         return Features(self.layout)
 
-    @functools.cached_property
+    @cached_property
     def _columns(self) -> Ints:
         """Those of the line's features that it sees, each kind padded to its widest in the line."""
         stages = range(len(self.layout.line.stages))
