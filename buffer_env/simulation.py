@@ -61,9 +61,9 @@ def simulate(
     """Run a policy from the start state, or from the observation `start`.
 
     With the same seed and actions, the environment passes through the same states. Without a
-    trajectory, memory is constant. `progress` receives the periods done so far. A function is
-    asked once a period, in order, so it may draw at random or have memory. `observe` and `mask` are
-    as in `tabulate`.
+    trajectory, memory does not grow with the periods. `progress` receives the periods done so far.
+    A function is asked once a period, in order, so it may draw at random or have memory. `observe`
+    and `mask` are as in `tabulate`.
     """
     periods = whole_number("periods", periods, 1)
     if keep_trajectory and periods > MAX_TRAJECTORY_PERIODS:

@@ -14,7 +14,7 @@ from buffer_lab.cli.answers import announce, plan_showing_progress
 from buffer_lab.cli.outputs import check_line_output, check_outputs, check_study_outputs
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
 from buffer_lab.studies.gains import Row
-from buffer_lab.studies.grids import grid
+from buffer_lab.studies.grids import count_points
 from buffer_lab.studies.leaderboards import Leaderboard
 from buffer_lab.studies.reproduction import (
     PUBLISHED,
@@ -140,7 +140,7 @@ def sweep(
     check_study_outputs(out, plot, line, policy_name, store=store)
     ties = o.pairs("--tie", tie)
     varied = o.pairs("--vary", vary)
-    points = len(list(grid(line, varied, ties)))
+    points = count_points(varied)
     is_quick = policy_name and not is_solvable(line)
     announce(
         line,

@@ -20,10 +20,7 @@ def grid(
     line: Line, vary: Mapping[str, Iterable[Any] | str], tie: Mapping[str, str]
 ) -> list[tuple[dict[str, Any], Line]]:
     """The changed keys and the line of each point. The last key of `vary` changes fastest."""
-    axes = {key: _axis(key, values) for key, values in vary.items()}
-    if not axes:
-        raise InputError("Nothing is varied. Give a key and its values, as in buffer.capacity=2:8.")
-    check_points(math.prod(map(len, axes.values())))
+    axes = _axes(vary)
     check_distinct(line, [*axes, *tie])
     spelt = {standard_key(line, key): key for key in (*axes, *tie)}
     ties = {}
@@ -45,6 +42,19 @@ def grid(
             place = ", ".join(f"{key}={value}" for key, value in changes.items())
             raise InputError(f"At {place}: {error}") from None
     return points
+
+
+def count_points(vary: Mapping[str, str]) -> int:
+    """Those of the `grid`, without making its lines."""
+    return math.prod(map(len, _axes(vary).values()))
+
+
+def _axes(vary: Mapping[str, Iterable[Any] | str]) -> dict[str, list[Any]]:
+    axes = {key: _axis(key, values) for key, values in vary.items()}
+    if not axes:
+        raise InputError("Nothing is varied. Give a key and its values, as in buffer.capacity=2:8.")
+    check_points(math.prod(map(len, axes.values())))
+    return axes
 
 
 def _followed(line: Line, changes: dict[str, Any], key: str) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 from buffer_env import Line
 from buffer_lab.runner import Arguments, Runner
+from buffer_lab.studies.trends import continued
 from exact_solver import solve
 from exact_solver.model import check_size
 from exact_solver.solution import Solution
@@ -20,7 +21,7 @@ _LIGHT_STATES = 1_000_000
 
 
 class Solver:
-    """It solves batches of lines in short series, where each line starts from the one before.
+    """It solves batches of lines in short series, where each line starts from those before.
 
     Or from the best line of the earlier batches, if that is nearer, as it is in a search. That
     start stays in this process, so a worker does without it.
@@ -52,10 +53,12 @@ class _Batch:
         return _Batch, ()
 
     def solve(self, series: Sequence[Arguments]) -> Iterator[dict[str, float]]:
-        solution = None
+        before = solution = None
         for given in series:
             line = given["line"]
-            solution = solve(line, start=_nearest(line, solution, self._earlier))
+            trend = continued(before, solution, line) if before and solution else None
+            before = solution
+            solution = solve(line, start=trend or _nearest(line, before, self._earlier))
             with self._lock:
                 if self.best is None or _merit(solution) > _merit(self.best):
                     self.best = solution

@@ -41,6 +41,9 @@ def test_every_choice_of_axes_gives_the_joint_matrix(seed, monkeypatch):
             mass = rng.random(len(rows))
             np.testing.assert_allclose(expectation.of_values(values), rows @ values, atol=1e-13)
             np.testing.assert_allclose(expectation.of_mass(mass), mass @ rows, rtol=1e-13)
+            selection = rng.integers(factors.states, size=factors.states, dtype=np.uint32)
+            selected = expectation.of_selected(selection)(values)
+            np.testing.assert_allclose(selected, rows @ values[selection], atol=1e-13)
 
 
 @pytest.mark.parametrize("line", ["plant", "one-crew", "pausable"])
