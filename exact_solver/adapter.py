@@ -14,7 +14,7 @@ from buffer_env import (
 from buffer_env.caching import cached_property
 from buffer_env.compiled import kernel
 from buffer_env.dynamics.physics import GroupPhysics, Physics, convolve_machines, limit_flows
-from buffer_env.errors import check_choice, format_bytes, whole_number
+from buffer_env.errors import check_choice, format_bytes, warn, whole_number
 from buffer_env.estimate import Estimate, estimate_gain
 from buffer_env.files import PathLike, check_outputs, replacing
 from buffer_env.line import Group, LineLike
@@ -73,6 +73,7 @@ __all__ = [
     "sites_of",
     "tabulate",
     "threads",
+    "warn",
     "weights_of_knots",
     "whole_number",
     "widest_windows",

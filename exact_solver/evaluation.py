@@ -16,6 +16,7 @@ from exact_solver.adapter import (
     cached_property,
     tabulate,
 )
+from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.long_run import LongRun, relative_values
 from exact_solver.algorithms.protocols import Chain
@@ -23,6 +24,7 @@ from exact_solver.criteria import check_criterion
 from exact_solver.figures import Figures, Periods, figures_of
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats
+from exact_solver.precision import warn_if_blurred
 
 __all__ = ["Evaluation", "Figures", "Valuation", "evaluate"]
 
@@ -38,6 +40,8 @@ class Evaluation:
         self._chain = model.chain(policy)
         self._long_run = LongRun(self._chain, start)
         self.gain = self._long_run.gain
+        error = Tolerance(self._chain.reward_scale).width / 2
+        warn_if_blurred(model.line, self.gain - error, self.gain + error)
 
     def __repr__(self) -> str:
         return f"Evaluation(gain={self.gain!r})"
@@ -117,8 +121,11 @@ def evaluate(
     else:
         return Evaluation(model, policy, state)
     relative = float(total.relative[state])
+    lower = relative + total.lower
+    upper = relative + total.upper
+    warn_if_blurred(model.line, lower, upper)
     values = total.values
-    return Valuation(float(values[state]), relative + total.lower, relative + total.upper, values)
+    return Valuation(float(values[state]), lower, upper, values)
 
 
 def _discounted(chain: Chain, discount: float) -> Total:

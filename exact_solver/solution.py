@@ -1,8 +1,6 @@
 """`solve`: the optimal policy of a line, with its gain or value and a certificate."""
 
 import contextlib
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, overload
 
@@ -21,23 +19,17 @@ from exact_solver.adapter import (
     format_bytes,
     load_line,
 )
-from exact_solver.algorithms.certificate import Certificate, Tolerance
+from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
-from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS, policy_iteration
-from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Progress
-from exact_solver.algorithms.start_state import from_the_start
-from exact_solver.algorithms.value_iteration import value_iteration
+from exact_solver.algorithms.protocols import NotConverged, Progress
 from exact_solver.answers import Plan
-from exact_solver.criteria import check_criterion, periods_counted
-from exact_solver.exports import explicit_process
+from exact_solver.criteria import check_criterion
 from exact_solver.hidden.solving import solve_hidden
+from exact_solver.methods import METHODS, bounds_of, certify
 from exact_solver.model import LineModel
 from exact_solver.numerics import Floats, Ints
+from exact_solver.precision import warn_if_blurred
 from exact_solver.warm_start import carried_over, with_shorter_buffers
-
-METHODS = ("policy-iteration", "value-iteration", "paper")
-MAX_PAPER_PROBABILITIES = 20_000_000
-_WARM_ITERATIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,9 +165,10 @@ def solve(
         return _solve_backward(model, horizon, 1 if discount is None else discount, progress)
 
     guess = _guess(start, model, discount) if method == METHODS[0] else None
-    optimum = _iterate(model, method, discount, progress, guess)
+    optimum = certify(model, method, discount, progress, guess)
     policy = model.policy(optimum.choice, "optimal")
-    lower, upper = _bounds(optimum, discount)
+    lower, upper = bounds_of(optimum, discount)
+    warn_if_blurred(line, lower, upper)
     if discount is not None:
         return _value_solution(Total(lower, upper, optimum.bias, optimum.iterations), policy)
     optimum.bias.flags.writeable = False
@@ -186,12 +179,6 @@ def solve(
 def gain_tolerance(line: LineLike) -> float:
     """How far apart the bounds on a gain of this line may be."""
     return Tolerance(LineModel(line).process.reward_scale).width
-
-
-def _bounds(certificate: Certificate, discount: float | None) -> tuple[float, float]:
-    """On the gain, or under a discount on the start's value."""
-    periods = 1 if discount is None else periods_counted(discount, None)
-    return periods * certificate.lower, periods * certificate.upper
 
 
 def _guess(
@@ -205,39 +192,6 @@ def _guess(
         return None
     bias = start.bias if isinstance(start, Solution) else start.values
     return carried_over(bias, start.policy.layout, model.layout)
-
-
-def _iterate(
-    model: LineModel,
-    method: str,
-    discount: float | None,
-    progress: Progress | None,
-    guess: Floats | None,
-) -> Certificate:
-    def observe(certificate: Certificate) -> None:
-        if progress:
-            progress(certificate.iterations, *_bounds(certificate, discount))
-
-    def run(algorithm: Callable[..., Certificate], process: DecisionProcess) -> Certificate:
-        if discount is None:
-            return from_the_start(algorithm, process, observe)
-        return algorithm(process, observe, discount)
-
-    if guess is not None:
-        warm = functools.partial(policy_iteration, guess=guess, max_iterations=_WARM_ITERATIONS)
-        with contextlib.suppress(NotConverged):  # A poor guess may cost time, but not the answer.
-            return run(warm, model.process)
-    if method == "policy-iteration":
-        # Where a poor policy never lowers a level, the better one spreads by a level at a time.
-        most = MAX_ITERATIONS + 2 * sum(model.process.factors.level_shape)
-        return run(functools.partial(policy_iteration, max_iterations=most), model.process)
-    if method == "value-iteration":
-        return run(value_iteration, model.process)
-    from exact_solver.algorithms.explicit import papers_method  # SciPy is slow to import.
-
-    process, pairs = explicit_process(model, MAX_PAPER_PROBABILITIES)
-    optimum = run(papers_method, process)
-    return optimum._replace(choice=pairs.decision[optimum.choice])
 
 
 def _solve_backward(
@@ -264,6 +218,7 @@ def _solve_backward(
 
     nothing = Total.nothing(process.states)
     total = induce(update, nothing, horizon, discount, process.reward_scale, progress)
+    warn_if_blurred(model.line, total.lower, total.upper)
     return _value_solution(total, Schedule(model.layout, horizon, np.hstack(changes), "optimal"))
 
 

@@ -32,7 +32,7 @@ from buffer_lab.cli import (
     structure,
     studies,
 )
-from buffer_lab.cli.terminal import any_encoding, say, tell
+from buffer_lab.cli.terminal import any_encoding, plain_warnings, say, tell
 from buffer_lab.runner import WorkersLost
 from exact_solver import NotConverged
 
@@ -141,7 +141,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # The process is the command's own.
         gc.freeze()
     try:
-        with _sigterm_as_ctrl_c():
+        with _sigterm_as_ctrl_c(), plain_warnings():
             app(arguments, prog_name="buffer-line")
     except InputError as error:
         tell(f"Error: {error}")

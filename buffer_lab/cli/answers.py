@@ -13,8 +13,8 @@ from buffer_lab.plans import kept_plan, stored_plan
 from buffer_lab.text import amount, counted, waiting_time
 from exact_solver import Plan, solve
 from exact_solver.bounding import check_effort
+from exact_solver.methods import METHODS
 from exact_solver.model import is_solvable
-from exact_solver.solution import METHODS
 
 _WORTH_SAYING = 3  # Seconds.
 

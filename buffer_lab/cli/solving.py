@@ -19,8 +19,9 @@ from buffer_lab.studies.rule_cards import card_of
 from buffer_lab.text import amount, counted, criterion, rate
 from exact_solver import Plan
 from exact_solver.bounding import check_effort
+from exact_solver.methods import METHODS
 from exact_solver.model import is_solvable
-from exact_solver.solution import METHODS, Solution, ValueSolution
+from exact_solver.solution import Solution, ValueSolution
 
 
 def solve(

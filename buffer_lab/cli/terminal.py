@@ -5,6 +5,7 @@ import io
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, TextIO
@@ -53,6 +54,25 @@ def any_encoding() -> Iterator[None]:
                 restoring.callback(stream.reconfigure, errors=stream.errors)
                 stream.reconfigure(errors=_STAND_IN)
         yield
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each warning once, and without the place in the code, which is not the user's."""
+    shown: set[str] = set()
+
+    def plainly(message: Warning | str, *_: object, **__: object) -> str:
+        text = f"Warning: {printable(str(message))}\n"
+        is_new = text not in shown
+        shown.add(text)
+        return text if is_new else ""
+
+    usual = warnings.formatwarning
+    warnings.formatwarning = plainly
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
 
 
 def say(text: str = "") -> None:

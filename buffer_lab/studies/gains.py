@@ -18,6 +18,7 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.series import Solver
 from exact_solver import evaluate
 from exact_solver.model import is_solvable
+from exact_solver.precision import warn_if_blurred
 
 # `gain`, `half_width`, `scores`, `lower` and `upper`. A simulated one has each copy's mean too.
 Row = dict[str, Any]
@@ -77,7 +78,10 @@ def shown(row: Row) -> Row:
 
 def solve_all(lines: Sequence[Line], solver: Solver) -> list[Row]:
     """Each line's g*. A line that is too large is refused first."""
-    return [exact_row(**found) for found in solver.solve_all(lines)]
+    rows = [exact_row(**found) for found in solver.solve_all(lines)]
+    for line, row in zip(lines, rows, strict=True):  # The warning of a worker or a store is lost.
+        warn_if_blurred(line, row["lower"], row["upper"])
+    return rows
 
 
 def _noise(row: Row) -> float:

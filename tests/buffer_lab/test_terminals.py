@@ -2,6 +2,7 @@
 
 import io
 import re
+import subprocess
 import sys
 
 import pytest
@@ -84,3 +85,14 @@ def test_the_package_runs_without_resource(python):
         "buffer_lab.cli.main(['sweep', '--vary', 'buffer.capacity=7,8', '--jobs', '1'])"
     )
     assert "200.92" in python(program).stdout
+
+
+def test_a_warning_is_shown_once_and_plainly_also_for_stored_results():
+    sweep = "sweep --set upstream.preventive.cost=1e15 --vary revenue_per_item=150,151 --store kept"
+    for _ in range(2):
+        command = [sys.executable, "-m", "buffer_lab", *sweep.split()]
+        told = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        warned = [row for row in told.splitlines() if "dwarfs" in row]
+        assert warned
+        assert len(set(warned)) == len(warned)
+        assert all(row.startswith("Warning: A price") for row in warned)

@@ -15,7 +15,7 @@ from buffer_env import (
     simulate,
 )
 from exact_solver import evaluate, solve
-from exact_solver.solution import METHODS
+from exact_solver.methods import METHODS
 
 seeds = st.integers(0, 10**6)
 

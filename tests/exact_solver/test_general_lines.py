@@ -12,7 +12,7 @@ from small_lines import general_line, tiny
 from agents import get_policy
 from buffer_env import InputError, MachineRule, load_line, simulate
 from exact_solver import NotConverged, evaluate, solve
-from exact_solver.solution import METHODS
+from exact_solver.methods import METHODS
 
 seeds = st.integers(0, 10**6)
 IMPERFECT = {f"{side}.preventive.restores": [0.7, 0.3, 0, 0] for side in ("upstream", "downstream")}

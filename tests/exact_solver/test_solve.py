@@ -10,8 +10,8 @@ from small_lines import clockwork, random_line, tiny
 from buffer_env import InputError, Layout, load_line
 from exact_solver import NotConverged, evaluate, solve
 from exact_solver.algorithms.policy_iteration import policy_iteration
+from exact_solver.methods import METHODS
 from exact_solver.model import LineModel
-from exact_solver.solution import METHODS
 
 SIDES = "upstream", "downstream"
 

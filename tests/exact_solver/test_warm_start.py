@@ -5,7 +5,7 @@ import pytest
 from small_lines import any_line
 
 from buffer_env import InputError, load_line
-from exact_solver import evaluate, solution, solve, warm_start
+from exact_solver import evaluate, methods, solution, solve, warm_start
 
 
 def agree(one, other):
@@ -46,7 +46,7 @@ def test_any_start_ends_on_the_optimum(seed):
 
 def test_a_start_that_leads_nowhere_is_dropped(optimum, monkeypatch):
     assert solve(start=replace(optimum, bias=optimum.bias * np.nan)).gain == optimum.gain
-    monkeypatch.setattr(solution, "_WARM_ITERATIONS", 1)
+    monkeypatch.setattr(methods, "_WARM_ITERATIONS", 1)
     assert solve(start=replace(optimum, bias=-optimum.bias)).gain == optimum.gain
 
 

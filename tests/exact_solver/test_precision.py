@@ -1,0 +1,39 @@
+"""A price that stands for "never", against the line that has no such job."""
+
+import pytest
+
+from agents.rules import run_to_failure
+from buffer_env import load_line
+from exact_solver import evaluate, solve
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def priced(cost):
+    return load_line("paper", {"upstream.preventive.cost": cost})
+
+
+@pytest.mark.parametrize("cost", [1e6, 1e9, 1e11])
+def test_a_huge_price_gives_the_optimum_without_that_job(cost):
+    without = load_line("paper", {"upstream.preventive": "none"})
+    gain = solve(without).gain
+    for found in solve(priced(cost)), solve(priced(cost), start=solve("paper")):
+        assert found.gain == pytest.approx(gain, rel=2e-6)
+    value = solve(without, discount=0.99).value
+    assert solve(priced(cost), discount=0.99).value == pytest.approx(value, rel=2e-6)
+
+
+@pytest.mark.parametrize("criterion", [{}, {"discount": 0.99}, {"horizon": 500}])
+def test_what_rounding_leaves_open_is_warned_of(criterion):
+    line = priced(1e15)
+    with pytest.warns(UserWarning, match="dwarfs the others.*off by up to.*none"):
+        solve(line, **criterion)
+    with pytest.warns(UserWarning, match="dwarfs the others"):
+        evaluate(line, run_to_failure(line), **criterion)
+
+
+def test_a_huge_gain_or_a_gain_of_zero_is_no_cause_to_warn():
+    assert solve(load_line("paper", {"revenue_per_item": 1e12})).gain > 1e12
+    today = evaluate("paper", run_to_failure("paper"))
+    even = load_line("paper", {"revenue_per_item": 150 - today.gain / today.figures.throughput})
+    assert evaluate(even, run_to_failure(even)).gain == pytest.approx(0, abs=1e-6)
