@@ -23,8 +23,8 @@ _LIGHT_STATES = 1_000_000
 class Solver:
     """It solves batches of lines in short series, where each line starts from those before.
 
-    Or from the best line of the earlier batches, if that is nearer, as it is in a search. That
-    start stays in this process, so a worker does without it.
+    In a search, the best line of the earlier batches is often nearer, and is then the start. It
+    stays in this process, so a worker does without it.
     """
 
     def __init__(self, runner: Runner) -> None:

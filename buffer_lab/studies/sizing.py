@@ -123,7 +123,7 @@ class SizeSearch:
         self._most = 12 * max(*self._today, 4) if total is None else math.inf
         self._gains: dict[Choice, Row] = {}
 
-        self.best = self._start()
+        self.best = self._peak = self._start()  # The peak has the highest gain of any best so far.
         start = self._variant(self.best)
         if start is None:
             raise InputError(
@@ -209,7 +209,7 @@ class SizeSearch:
         return choices if states + 2000 * len(choices) <= _EVERY_CHOICE else []
 
     def _along(self, buffer: int) -> list[Choice]:
-        """Evenly spread capacities of one buffer, but for those with a tried one close by."""
+        """Evenly spread capacities of one buffer, except those close to one already tried."""
         now = self.best[buffer]
         is_small = self._line.states <= _SMALL and now <= _EVERY_CAPACITY and len(self.best) == 1
         top = (
@@ -295,6 +295,7 @@ class SizeSearch:
         if better:
             top = max(better, key=lambda choice: self._gains[choice]["gain"])
             self.best = min((choice for choice in better if not self._rise(top, choice)), key=sum)
+            self._peak = max(self._peak, self.best, key=lambda choice: self._gains[choice]["gain"])
         return bool(better)
 
     def _rise(self, choice: Choice, other: Choice) -> float:
@@ -303,8 +304,11 @@ class SizeSearch:
         return 0 if self.is_exact and abs(rise.mean) <= rise.half_width else rise.mean
 
     def _is_better(self, choice: Choice) -> bool:
-        """More room must earn clearly more. Of exact equals, the one with less room is better."""
-        rise = lead(self._gains[choice], self._gains[self.best])
+        """More room must earn clearly more. Of exact equals, the one with less room is better.
+
+        All are held against the peak, or else steps between equals could lead downhill and round.
+        """
+        rise = lead(self._gains[choice], self._gains[self._peak])
         if sum(choice) > sum(self.best):
             return rise.mean > max(rise.half_width, _LEVEL * abs(self._gains[choice]["gain"]))
         if self.is_exact and sum(choice) < sum(self.best):

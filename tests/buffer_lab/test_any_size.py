@@ -232,6 +232,24 @@ def test_where_more_room_adds_only_rounding_every_runner_takes_the_same_size():
         assert list(found.capacities.values()) == [5]
 
 
+def test_a_price_that_forbids_pm_gives_the_size_of_a_line_without_it():
+    without = size(load_line("paper", {"upstream.preventive": "none"}), runner=HERE)
+    priced = size(load_line("paper", {"upstream.preventive.cost": 1e9}), runner=HERE)
+    assert priced.capacities == without.capacities
+
+
+def test_a_search_does_not_go_round_among_gains_that_are_nearly_equal(monkeypatch):
+    solves = itertools.count()
+
+    def roughly(_, lines):
+        assert next(solves) < 200
+        gains = [1e5 - abs(line.buffer.capacity - 28) for line in lines]
+        return [{"gain": gain, "lower": gain - 1.6, "upper": gain + 1.6} for gain in gains]
+
+    monkeypatch.setattr("buffer_lab.studies.series.Solver.solve_all", roughly)
+    assert size("paper", runner=HERE).gain >= 1e5 - 2 * 3.2  # Twice what counts as equal.
+
+
 def test_a_search_for_sizes_solves_only_todays_line_from_nothing(monkeypatch):
     cold = set()
 
