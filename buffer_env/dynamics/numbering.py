@@ -156,6 +156,7 @@ class Numbering:
 
     def split_action(self, action: Any) -> tuple[Any, ...]:
         """Each group's local action: the paper's theta, or its bits."""
+        action = _as_integers(action)
         if self.thetas:
             return action // 7 % 7, action % 7
         return tuple(action >> first & group.actions - 1 for group, first in self._with(self.first))
@@ -316,7 +317,16 @@ def _at(table: Ints, row: Any, column: Any) -> Any:
 def _ravel(indices: Rows, sizes: Sequence[int]) -> Any:
     """As NumPy's ravel_multi_index, but exact for Python's own integers of any size."""
     number = 0
-    for index, size in zip(indices, sizes, strict=False):
+    for index, size in zip(map(_as_integers, indices), sizes, strict=False):
         digit = int(index) if isinstance(index, int | np.integer) else np.asarray(index, int)
         number = number * size + digit
     return number
+
+
+def _as_integers(numbers: Any) -> Any:
+    """Whole floats as integers. All else stays as it is."""
+    if isinstance(numbers, int | np.integer) or (given := np.asarray(numbers)).dtype.kind != "f":
+        return numbers
+    if not np.array_equal(given, given.round()):
+        raise InputError("States and actions have whole numbers. Round these first.")
+    return given.astype(int)[()]

@@ -49,6 +49,13 @@ def test_lists_of_states_do_as_well_as_arrays():
     np.testing.assert_equal(layout.after(states, 8), layout.after(np.array(states), 8))
 
 
+def test_whole_floats_do_as_well_as_integers_and_fractions_are_refused():
+    assert Layout("workshop").split_action(3.0) == Layout("workshop").split_action(3)
+    assert layout.after([1.0, 5.0], 8.0) == layout.after([1, 5], 8)
+    with pytest.raises(InputError, match="whole numbers"):
+        layout.after([1.7, 1.7], 3)
+
+
 def test_of_two_equal_machines_the_first_is_reported():
     assert layout.encode_action([1], [], layout.encode_state("3,3", "1,1", 0)) == 7 * 2
 
