@@ -94,6 +94,7 @@ class StepControl:
         while (solution := self._attempt(chain, expected)) is None:
             self._spare = None
             self._is_tame = False
+            self._hints.is_stubborn = True  # Rounding may have spoilt a light preconditioner.
             self._leak = 30 * max(self._leak, 1 - self._discount)
         return solution
 

@@ -1,4 +1,4 @@
-"""A price that stands for "never", against the line that has no such job."""
+"""Prices and chances that stand for "never"."""
 
 import pytest
 
@@ -37,3 +37,13 @@ def test_a_huge_gain_or_a_gain_of_zero_is_no_cause_to_warn():
     today = evaluate("paper", run_to_failure("paper"))
     even = load_line("paper", {"revenue_per_item": 150 - today.gain / today.figures.throughput})
     assert evaluate(even, run_to_failure(even)).gain == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("stage", ["upstream", "downstream"])
+def test_a_repair_that_almost_never_ends_is_solved(stage):
+    slow, slower = (
+        solve(load_line("paper", {f"{stage}.corrective.success": chance}))
+        for chance in (1e-7, 3e-9)
+    )
+    assert slower.gain == pytest.approx(slow.gain, abs=1e-3)
+    assert slower.iterations < 50
