@@ -12,6 +12,7 @@ FINEST_TOLERANCE = 1e-14  # Of the largest reward. Rounding allows little less.
 # The widths of bounds, relative to an ordinary amount of money, from which
 _WORTH_NARROWING = 1e-6  # the solver goes on to the finest tolerance,
 _WORTH_A_WARNING = 1e-4  # and from which the user is told.
+_LEAST_AMOUNT = 1e-5  # Fitted prices that should be 0 can be dust, and are no measure.
 
 
 def is_blurred(line: Line, lower: float, upper: float) -> bool:
@@ -36,4 +37,4 @@ def _ordinary(line: Line, amount: float) -> float:
     for group in line.groups.values():
         prices += [*group.operating_cost, *(job.cost for job in group.jobs.values())]
     paid = [price for price in prices if price]
-    return max(abs(amount), statistics.median_low(paid or [0]))
+    return max(abs(amount), statistics.median_low(paid or [0]), _LEAST_AMOUNT)

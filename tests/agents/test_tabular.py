@@ -49,6 +49,7 @@ def test_the_tabular_agents_learn_any_line(agent, steps, line):
     assert score(line, learner.policy()).gap_percent < 4
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("agent", ["differential-q", "model-based"])
 def test_one_step_is_a_run(agent):
     assert train(ODD_LINES["lone stage"], agent, 1).steps == 1
