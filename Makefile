@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
-PIP_INSTALL := -m pip install --quiet --disable-pip-version-check -c constraints.txt
-INSTALL := $(BIN)/python $(PIP_INSTALL) -e
+PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python $(PIP_INSTALL) -c constraints.txt -e
 # MKL_NUM_THREADS keeps PyTorch in each of these processes to one core.
 IN_PARALLEL := --numprocesses auto --maxprocesses 4 --dist loadfile
 

@@ -1,6 +1,6 @@
 """Print the lower bounds in pyproject.toml as exact pins, for pip's -c.
 
-A package that constraints.txt pins keeps that version.
+PyTorch keeps its version in constraints.txt, which has a CPU build.
 """
 
 import re
@@ -9,8 +9,12 @@ from pathlib import Path
 
 root = Path(__file__).parents[1]
 project = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-pinned = re.findall(r"^([\w.-]+)==", (root / "constraints.txt").read_text(encoding="utf-8"), re.M)
+pins = {}
 for requirements in project["dependencies"], *project["optional-dependencies"].values():
     for requirement in requirements:
-        if (bound := re.match(r"([\w.-]+).*?>=([\w.]+)", requirement)) and bound[1] not in pinned:
-            print(f"{bound[1]}=={bound[2]}")
+        if bound := re.match(r"([\w.-]+).*?>=([\w.]+)", requirement):
+            pins[bound[1]] = bound[2]
+constraints = (root / "constraints.txt").read_text(encoding="utf-8")
+pins["torch"] = re.search(r"^torch==(.+)", constraints, re.MULTILINE)[1]
+for name, version in pins.items():
+    print(f"{name}=={version}")

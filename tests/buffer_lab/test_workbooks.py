@@ -8,6 +8,9 @@ from pathlib import Path
 import openpyxl
 import plant
 import pytest
+from odf.opendocument import OpenDocumentSpreadsheet
+from odf.table import Table, TableCell, TableRow
+from odf.text import P
 
 from buffer_env import InputError
 from buffer_lab import LogFormat, fit
@@ -104,30 +107,25 @@ for log in "XFD1800.xlsx", "XFD1000000.xlsx":
 
 
 def test_an_ods_file_has_the_same_durations_and_limits():
-    def write(*more):
-        def cell(value, column):
-            if column == 0 and not isinstance(value, str):
-                return f'office:value-type="time" office:time-value="PT{8 * value}H00M00S"/>'
-            return f'office:value-type="string"><text:p>{value}</text:p></table:table-cell>'
+    def cell(value, column):
+        if column == 0 and not isinstance(value, str):
+            return TableCell(valuetype="time", timevalue=f"PT{8 * value}H00M00S")
+        text = TableCell(valuetype="string")
+        text.addElement(P(text=str(value)))
+        return text
 
-        rows = [
-            "".join(f"<table:table-cell {cell(value, i)}" for i, value in enumerate(row))
-            for row in (plant.HEADER, *ROWS)
-        ]
-        body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows) + "".join(more)
-        spaces = " ".join(f'xmlns:{name}="urn:{name}"' for name in ("office", "table", "text"))
-        with zipfile.ZipFile("log.ods", "w") as file:
-            file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
-            file.writestr("META-INF/manifest.xml", "<manifest/>")
-            table = f'<table:table table:name="Log">{body}</table:table>'
-            file.writestr("content.xml", f"<office:body {spaces}>{table}</office:body>")
-        return "log.ods"
-
+    book, table = OpenDocumentSpreadsheet(), Table(name="Log")
+    book.spreadsheet.addElement(table)
+    for values in plant.HEADER, *ROWS:
+        table.addElement(row := TableRow())
+        for column, value in enumerate(values):
+            row.addElement(cell(value, column))
+    book.save("log.ods")
     form = LogFormat(period_length="8h")
-    assert fit(write(), log_format=form).line == fit(plant.write(ROWS)).line
-    repeated = (
-        '<table:table-row table:number-rows-repeated="9000"><table:table-cell office:value="1" '
-        'office:value-type="float" table:number-columns-repeated="9000"/></table:table-row>'
-    )
+    assert fit("log.ods", log_format=form).line == fit(plant.write(ROWS)).line
+
+    table.addElement(row := TableRow(numberrowsrepeated=9000))
+    row.addElement(TableCell(valuetype="float", value=1, numbercolumnsrepeated=9000))
+    book.save("log.ods")
     with pytest.raises(InputError, match="past the limit"):
-        fit(write(repeated), log_format=form)
+        fit("log.ods", log_format=form)
