@@ -38,7 +38,8 @@ def sheets(
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
         _check_size(archive)
-        if "content.xml" in archive.namelist():  # Opening an ods file loads every sheet.
+        is_ods = "content.xml" in archive.namelist()
+        if is_ods:  # Opening it loads every sheet.
             survey(archive, "")
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = workbook.sheet_names
@@ -46,7 +47,8 @@ def sheets(
             raise InputError(f"has no sheet '{sheet}'. {suggest(sheet, names)}")
         for name in names if sheet is None else [sheet]:
             found = survey(archive, name)
-            rows = _values(workbook.get_sheet_by_name(name), found)
+            cells = workbook.get_sheet_by_name(name, load_merged_cells=not is_ods)
+            rows = _values(cells, found, [] if is_ods else cells.merged_cell_ranges or [])
             yield name, (list(map(_text, row)) for row in rows)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -56,7 +58,7 @@ def sheets(
         ) from None
 
 
-def _values(cells: "CalamineSheet", found: Survey) -> list[list[Any]]:
+def _values(cells: "CalamineSheet", found: Survey, merges: list[Any]) -> list[list[Any]]:
     try:
         rows: list[list[Any]] = cells.to_python(skip_empty_area=False)
     except OverflowError:
@@ -67,7 +69,7 @@ def _values(cells: "CalamineSheet", found: Survey) -> list[list[Any]]:
             values += [""] * (found.columns - len(values))
     for (row, column), text in found.faults.items():
         rows[row][column] = text
-    for (top, left), (bottom, right) in cells.merged_cell_ranges or ():
+    for (top, left), (bottom, right) in merges:
         value = rows[top][left : left + 1] if top < len(rows) else []
         for merged in rows[top : bottom + 1] if value else ():
             merged[left : right + 1] = value * len(merged[left : right + 1])
