@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import os
 import secrets
 import shutil
@@ -9,10 +10,13 @@ import stat
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from buffer_env.errors import InputError, format_bytes
 
 PathLike = str | os.PathLike[str]
+
+_SCRATCH = ".buffer-line-{}.part"
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -99,6 +103,14 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
+def check_suffix(path: PathLike, what: str, suffixes: Sequence[str]) -> str:
+    """The ending of an output's name, in lower case, refused unless it is among `suffixes`."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes:
+        raise InputError(f"{path}: for {what}, name a file that ends in {' or '.join(suffixes)}.")
+    return suffix
+
+
 def check_outputs(outputs: Sequence[PathLike], inputs: Iterable[PathLike]) -> None:
     """Refuse an output that cannot be written, or would replace an input or another output.
 
@@ -144,14 +156,18 @@ def make_folder(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which replaces `path` only if the block finishes."""
     target = check_writable(path)
-    scratch = target.with_name(f".{secrets.token_hex(8)}.part")
+    _clear_abandoned(target.parent)
+    scratch = target.with_name(_SCRATCH.format(secrets.token_hex(8)))
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file)
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
+        with scratch.open("xb") as claim:
+            if not _lock(claim):
+                claim.close()  # Windows renames no open file.
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file)
+            if target.exists():
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Check the path and the free space."
@@ -159,6 +175,26 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+@functools.cache  # Once for each folder, since a store may hold very many files.
+def _clear_abandoned(folder: Path) -> None:
+    """Delete the scratch files of writers that were killed. A living writer holds a lock."""
+    for scratch in folder.glob(_SCRATCH.format("*")):
+        with suppress(OSError), scratch.open("rb+") as file:
+            if _lock(file):
+                scratch.unlink()
+
+
+def _lock(file: IO[bytes]) -> bool:
+    """Whether this process now holds the file's lock, which ends when the process does."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (ImportError, OSError):
+        return False
+    return True
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -2,11 +2,9 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-from buffer_env import InputError
-from buffer_env.files import PathLike, check_writable, write_csv, write_text
+from buffer_env.files import PathLike, check_suffix, write_csv, write_text
 
 FORMAT_VERSION = 1
 
@@ -16,17 +14,9 @@ def to_json(content: Mapping[str, Any]) -> str:
     return json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2, allow_nan=False)
 
 
-def check_result_path(path: PathLike) -> None:
-    """Refuse now a path that `save_result` would refuse after long work."""
-    if Path(path).suffix.lower() not in (".csv", ".json"):
-        raise InputError(f"{path}: name a file that ends in .csv or .json.")
-    check_writable(path)
-
-
 def save_result(content: Mapping[str, Any], path: PathLike) -> None:
     """All of `content` as JSON, or its `rows` as CSV, as the name's ending says."""
-    check_result_path(path)
-    if Path(path).suffix.lower() == ".json":
+    if check_suffix(path, "a result", (".csv", ".json")) == ".json":
         write_text(path, to_json(content) + "\n")
     else:
         save_rows(content["rows"], path, content.get("format_version", FORMAT_VERSION))

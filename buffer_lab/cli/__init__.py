@@ -1,7 +1,7 @@
 """The command `buffer-line`.
 
 Exit codes: 0 success, 1 a mismatch in `reproduce`, 2 bad input, 3 work that could not be finished,
-130 Ctrl-C or SIGTERM.
+130 Ctrl-C, SIGTERM or a closed terminal.
 """
 
 import atexit
@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Annotated, Any
 
@@ -32,10 +32,11 @@ from buffer_lab.cli import (
     structure,
     studies,
 )
-from buffer_lab.cli.terminal import any_encoding, plain_warnings, say, tell
+from buffer_lab.cli.terminal import plain_warnings, safe_streams, say, tell
 from buffer_lab.runner import WorkersLost
 from exact_solver import NotConverged
 
+_ENDING_SIGNALS = ("SIGTERM", "SIGHUP")
 _ECHO_SECONDS = 5
 _PANEL_COLUMNS = 80
 
@@ -113,7 +114,7 @@ def _root(
 
 
 @contextmanager
-def _sigterm_as_ctrl_c() -> Iterator[None]:
+def _signals_as_ctrl_c() -> Iterator[None]:
     last = -math.inf
 
     def interrupt(*_: object) -> None:
@@ -123,17 +124,16 @@ def _sigterm_as_ctrl_c() -> Iterator[None]:
             last = time.monotonic()
             raise KeyboardInterrupt
 
-    if threading.current_thread() is not threading.main_thread():
+    with ExitStack() as restoring:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.Signals:
+                # `nohup` has chosen to ignore a closed terminal. Windows has no such signal.
+                if number.name in _ENDING_SIGNALS and signal.getsignal(number) != signal.SIG_IGN:
+                    restoring.callback(signal.signal, number, signal.signal(number, interrupt))
         yield
-        return
-    before = signal.signal(signal.SIGTERM, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
-@any_encoding()
+@safe_streams()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and turn the errors that a user can act on into a message and a code."""
     # Or else each full collection walks all of Numba, and the last one takes 0.4 s.
@@ -141,7 +141,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # The process is the command's own.
         gc.freeze()
     try:
-        with _sigterm_as_ctrl_c(), plain_warnings():
+        with _signals_as_ctrl_c(), plain_warnings():
             app(arguments, prog_name="buffer-line")
     except InputError as error:
         tell(f"Error: {error}")

@@ -10,7 +10,7 @@ import buffer_lab
 from buffer_env.line import NAMED_LINES
 from buffer_lab.cli import options as o
 from buffer_lab.cli.fit_results import show_fit
-from buffer_lab.cli.outputs import check_line_output, check_study_outputs
+from buffer_lab.cli.outputs import LINE, PICTURE, check_outputs
 from buffer_lab.cli.terminal import progress, show_json, tell
 from buffer_lab.fitting.fits import MIN_COUNT
 from buffer_lab.fitting.reporting.bootstrap import MAX_RESAMPLES
@@ -125,12 +125,10 @@ def fit(
     load (0 to 1). --plot draws the fitted life over the Kaplan-Meier estimate.
     """
     line = o.read_line(base, changes, rescale_rows, quiet=True)
-    inputs = [*log, holidays] if holidays else log
-    if out:
-        # With --force, the file of --base may be updated, though none of its own bases.
-        bases = line.sources if base in NAMED_LINES else line.sources[1:]
-        check_line_output(out, force, [*bases, *inputs])
-    check_study_outputs(None, plot, line, *inputs, out)
+    # With --force, the file of --base may be updated, though none of its own bases.
+    bases = line.sources if base in NAMED_LINES else line.sources[1:]
+    check_outputs({LINE: out}, *bases, *log, holidays, force=force)
+    check_outputs({PICTURE: plot}, line, *log, holidays, out, force=force)
     log_format = buffer_lab.LogFormat(
         events=events,
         scrapped=scrapped,

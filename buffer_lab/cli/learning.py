@@ -11,13 +11,22 @@ from agents.planning import expected_seconds
 from agents.registry import AGENTS, find_agent, settle
 from agents.scoring import Score
 from agents.simulated_scoring import SimulatedScore, check_periods
-from buffer_env import InputError, save_policy
+from buffer_env import InputError, Line, save_policy
 from buffer_env.policies import Policy
 from buffer_env.policies.asking_twice import NoTableError
 from buffer_lab.cli import options as o
 from buffer_lab.cli.answers import announce, read_policy
 from buffer_lab.cli.evaluation import simulated_results
-from buffer_lab.cli.outputs import check_outputs, check_study_outputs, unused_name
+from buffer_lab.cli.outputs import (
+    MODEL,
+    PICTURE,
+    POLICY,
+    RESULT,
+    TABLE,
+    Kind,
+    check_outputs,
+    unused_name,
+)
 from buffer_lab.cli.scores import score_rows, show_leaderboard, warn_of_drift
 from buffer_lab.cli.studies import save_all
 from buffer_lab.cli.terminal import progress, show_json, show_table, tell
@@ -50,6 +59,7 @@ def train(
     curve: Annotated[Path | None, Option(metavar="CSV", help="Write the learning curve.")] = None,
     agent_options: AgentOptions = None,
     periods: o.Periods = None,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -57,7 +67,7 @@ def train(
 ) -> None:
     """Train an agent, and score it: exactly, or else by simulation."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out, curve], line, store=store)
+    check_outputs({_file_kind(line, agent): out, TABLE: curve}, line, force=force, store=store)
     check_periods(line, periods)
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
     name = find_agent(agent).name
@@ -75,7 +85,11 @@ def train(
         training = interruption.training
         interrupted = True
         tell(f"Interrupted after {training.steps:,} steps.")
-        out = out or unused_name(f"{name if agent in AGENTS else 'agent'}-interrupted")
+    [suffix] = (MODEL if hasattr(training.policy, "save") else POLICY).suffixes
+    if interrupted and not out:
+        out = unused_name(f"{name if agent in AGENTS else 'agent'}-interrupted", suffix)
+    if out and out.suffix.lower() != suffix:
+        out = unused_name(str(out.with_suffix("")), suffix)
     if out and _saved(training.policy, out):
         tell(f"Wrote {out}.")
     score = training.score
@@ -118,6 +132,7 @@ def compare(
     out: o.Results = None,
     plot: o.Plot = None,
     trust_pickle: o.TrustPickle = False,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -133,7 +148,8 @@ def compare(
     if line_name in AGENTS:
         raise InputError(f"{line_name} is an agent. List agents with commas: --agents ppo,dqn")
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(out, plot, line, *(policy_names or ()), store=store)
+    read = policy_names or ()
+    check_outputs({RESULT: out, PICTURE: plot}, line, *read, force=force, store=store)
     names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
     for name in names:
         find_agent(name).check_line(line)
@@ -165,6 +181,13 @@ def compare(
     drifting = [row.policy for row in comparison.rows if not row.settled]
     warn_of_drift(drifting + [run.agent for run in comparison.runs if not run.settled])
     save_all(comparison, out, plot)
+
+
+def _file_kind(line: Line, agent: str) -> Kind:
+    """What `train --out` writes. A user's learner shows that only by the policy it returns."""
+    if agent not in AGENTS:
+        return Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
+    return MODEL if AGENTS[agent].needs_rl and line.hidden else POLICY
 
 
 def _saved(policy: Policy, path: Path) -> bool:

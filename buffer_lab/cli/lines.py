@@ -8,7 +8,7 @@ from typer import Argument, Option
 import exact_solver
 from buffer_env import save_line
 from buffer_lab.cli import options as o
-from buffer_lab.cli.outputs import check_line_output, check_outputs
+from buffer_lab.cli.outputs import EXPORT, LINE, check_outputs
 from buffer_lab.cli.terminal import progress, tell
 
 
@@ -21,7 +21,7 @@ def init(
 ) -> None:
     """Write a commented line file to edit."""
     line = o.read_line(base, changes, rescale_rows)
-    check_line_output(file, force, line.sources)
+    check_outputs({LINE: file}, line, force=force)
     save_line(line, file)
     tell(f"Wrote {file}. Edit it, then run: buffer-line solve {file}")
 
@@ -32,12 +32,13 @@ def export(
     shift: Annotated[
         bool, Option("--shift", help="Raise all rewards above 0, as Storm's LRA query needs.")
     ] = False,
+    force: o.Force = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
 ) -> None:
     """Write the line as an explicit MDP for other solvers."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out], line)
+    check_outputs({EXPORT: out}, line, force=force)
     with progress("Exporting"):
         added = exact_solver.export(line, out, shift=shift)
     tell(f"Wrote {out}.")

@@ -43,7 +43,10 @@ Rescale = Annotated[
     ),
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON for programs.")]
-Force = Annotated[bool, Option("--force", help="Replace the line file if it exists.")]
+Force = Annotated[
+    bool,
+    Option("--force", help="Replace even a line file, a log, a read-only file or your own data."),
+]
 PolicyName = Annotated[
     str | None,
     Option(

@@ -11,7 +11,7 @@ from buffer_env.policies import Schedule
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
 from buffer_lab.cli.answers import read_policy
-from buffer_lab.cli.outputs import check_outputs
+from buffer_lab.cli.outputs import LOG, TABLE, check_outputs
 from buffer_lab.cli.terminal import progress, show_json, show_table, tell
 from buffer_lab.text import amount, counted, rate
 
@@ -35,6 +35,7 @@ def simulate(
     upstream: s.Upstream = None,
     downstream: s.Downstream = None,
     trust_pickle: o.TrustPickle = False,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -45,7 +46,7 @@ def simulate(
     It starts with new machines and empty buffers, unless you give another state.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out, log], line, policy_name)
+    check_outputs({TABLE: out, LOG: log}, line, policy_name, force=force, store=store)
     start = s.read_start(line, states, upstream, downstream, levels)
     policy = read_policy(line, policy_name, trust_pickle, store)
     if periods is None:

@@ -11,7 +11,7 @@ from buffer_env import InputError, Line, save_policy
 from buffer_env.errors import check_choice
 from buffer_lab.cli import options as o
 from buffer_lab.cli.answers import plan_showing_progress, solve_showing_progress
-from buffer_lab.cli.outputs import check_outputs, unused_name
+from buffer_lab.cli.outputs import POLICY, check_outputs, unused_name
 from buffer_lab.cli.scores import bound_rows, show_rule, warn_of_drift
 from buffer_lab.cli.terminal import show_json, show_table, tell
 from buffer_lab.notes import units_of
@@ -40,6 +40,7 @@ def solve(
     ] = METHODS[0],
     effort: o.Effort = 1,
     seed: o.Seed = 0,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -52,7 +53,7 @@ def solve(
     empty buffers.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out], line, store=store)
+    check_outputs({POLICY: out}, line, force=force, store=store)
     check_choice("method", method, [*METHODS, "plan"])
     check_effort(effort)
     total = criterion(discount, horizon)

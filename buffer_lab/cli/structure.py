@@ -11,7 +11,7 @@ from buffer_env import InputError, Layout
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
 from buffer_lab.cli.answers import read_policy
-from buffer_lab.cli.outputs import check_study_outputs
+from buffer_lab.cli.outputs import PICTURE, check_outputs
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
 from buffer_lab.studies.choices import at_levels
 from buffer_lab.studies.decisions import ActionTable
@@ -36,6 +36,7 @@ def structure(
     policy_name: o.PolicyName = None,
     plot: o.Plot = None,
     trust_pickle: o.TrustPickle = False,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -47,7 +48,7 @@ def structure(
     that is too large or hides conditions, show what the policy does in a long simulation.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(None, plot, line, policy_name)
+    check_outputs({PICTURE: plot}, line, policy_name, force=force, store=store)
     layout = Layout(line)
     level = s.read_levels(line, levels)
     names = [layout.names[g] for g in layout.find(subsystem)] if subsystem else layout.names

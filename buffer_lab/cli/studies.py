@@ -11,7 +11,7 @@ from buffer_env import Line, save_line
 from buffer_env.files import make_folder
 from buffer_lab.cli import options as o
 from buffer_lab.cli.answers import announce, plan_showing_progress
-from buffer_lab.cli.outputs import check_line_output, check_outputs, check_study_outputs
+from buffer_lab.cli.outputs import LINE, PAGE, PICTURE, RESULT, TABLE, check_outputs
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
 from buffer_lab.studies.gains import Row
 from buffer_lab.studies.grids import count_points
@@ -40,6 +40,7 @@ def report(
     comparison: Annotated[
         Path | None, Option(metavar="JSON", help="Add a leaderboard from compare --out FILE.json.")
     ] = None,
+    force: o.Force = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
     jobs: o.Jobs = None,
@@ -49,7 +50,7 @@ def report(
 ) -> None:
     """Write one offline page: the policy, a simple rule, buffers, crews and what to improve."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs([out], line, comparison, store=store)
+    check_outputs({PAGE: out}, line, comparison, force=force, store=store)
     leaderboard = Leaderboard.load(comparison) if comparison else None
     from buffer_lab.report import check_comparison, write_report
 
@@ -81,8 +82,7 @@ def size(
 ) -> None:
     """Choose all buffers' capacities together: within a total, or by their holding costs alone."""
     line = o.read_line(line_name, changes, rescale_rows)
-    if out:
-        check_line_output(out, force, line.sources)
+    check_outputs({LINE: out}, line, force=force, store=store)
     announce(
         line, "Sizing", _studying(line, _sizing_answers(line) if is_solvable(line) else 4, effort)
     )
@@ -123,6 +123,7 @@ def sweep(
     periods: o.Periods = None,
     out: o.Results = None,
     plot: o.Plot = None,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -137,7 +138,7 @@ def sweep(
     scored at each point instead, which on a large line is much quicker.
     """
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(out, plot, line, policy_name, store=store)
+    check_outputs({RESULT: out, PICTURE: plot}, line, policy_name, force=force, store=store)
     ties = o.pairs("--tie", tie)
     varied = o.pairs("--vary", vary)
     points = count_points(varied)
@@ -165,6 +166,7 @@ def sensitivity(
     percent: Annotated[float, Option(metavar="P", help="The size of each improvement.")] = 10,
     out: o.Results = None,
     plot: o.Plot = None,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -175,7 +177,7 @@ def sensitivity(
 ) -> None:
     """Rank what the line gains from improving each cost, chance of success and time."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_study_outputs(out, plot, line)
+    check_outputs({RESULT: out, PICTURE: plot}, line, force=force, store=store)
     check_percent(percent)
     announce(
         line,
@@ -212,6 +214,7 @@ def reproduce(
     out: Annotated[
         Path | None, Option(metavar="FOLDER", help="Also write Tables 3 to 7 and Figures 2 and 3.")
     ] = None,
+    force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -221,7 +224,11 @@ def reproduce(
     line = o.read_line(line_name, changes, rescale_rows)
     folder = out and make_folder(out)
     if folder:
-        check_outputs([folder / name for name in SAVED_FILES], line, *PUBLISHED.glob("*.csv"))
+        saved = {
+            kind: [folder / name for name in SAVED_FILES if name.endswith(kind.suffixes)]
+            for kind in (TABLE, PICTURE)
+        }
+        check_outputs(saved, line, *PUBLISHED.glob("*.csv"), force=force)
     with o.running("Reproducing", jobs) as runner:
         result = buffer_lab.reproduce(line, runner=runner)
         if folder:

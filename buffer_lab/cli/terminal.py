@@ -1,13 +1,14 @@
 """Results on standard output; messages and progress on standard error. No text is markup."""
 
-import codecs
 import io
+import os
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
 from typing import Any, TextIO
 
 from rich import box
@@ -23,7 +24,6 @@ Show = Callable[[str, float | None], None]  # A status, and the share done if it
 _BAR_AFTER = 0.5  # Seconds.
 _LINE_EVERY = 10  # Seconds.
 
-_STAND_IN = "buffer-line-stand-in"
 _ASCII_SIGNS = {
     "±": "+/-",
     "≤": "<=",
@@ -34,26 +34,60 @@ _ASCII_SIGNS = {
 }
 
 
-def _stand_in(error: UnicodeError) -> tuple[str, int]:
-    """For a character that an encoding lacks: its ASCII spelling, or else its escape."""
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    character = error.object[error.start]
-    return _ASCII_SIGNS.get(character, ascii(character)[1:-1]), error.start + 1
+class _Stream:
+    """A standard stream that never raises, so that printing cannot keep a file from being written.
+
+    Its reader may be gone, its terminal closed, its disk full or its encoding too small.
+    """
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream or io.StringIO()  # None if it was closed before the start.
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._attempt(self._stream.write, _encodable(text, self._stream))
+        return len(text)
+
+    def flush(self) -> None:
+        self._attempt(self._stream.flush)
+
+    def _attempt(self, act: Callable[..., object], *text: str) -> None:
+        try:
+            act(*text)
+        except OSError as error:
+            self.error = error
+            with Path(os.devnull).open("wb") as nowhere:  # Python flushes once more at its exit.
+                os.dup2(nowhere.fileno(), self._stream.fileno())
 
 
-codecs.register_error(_STAND_IN, _stand_in)
+def _encodable(text: str, stream: TextIO) -> str:
+    """With each character that the stream's encoding lacks spelt in ASCII, or else escaped."""
+    encoding = stream.encoding or "utf-8"
+    for sign, spelling in _ASCII_SIGNS.items():
+        if not sign.encode(encoding, "ignore"):
+            text = text.replace(sign, spelling)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 @contextmanager
-def any_encoding() -> Iterator[None]:
-    """Let whatever is printed meanwhile, by us or a library, print in the terminal's encoding."""
-    with ExitStack() as restoring:
-        for stream in sys.stdout, sys.stderr:
-            if isinstance(stream, io.TextIOWrapper):
-                restoring.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors=_STAND_IN)
-        yield
+def safe_streams() -> Iterator[None]:
+    """Whatever we or a library print meanwhile cannot fail. Lost results are reported last."""
+    results = _Stream(sys.stdout)
+    with redirect_stdout(results), redirect_stderr(_Stream(sys.stderr)):
+        try:
+            yield
+        finally:
+            results.flush()
+            # A reader that has left, such as `head`, wanted no more.
+            if results.error and not isinstance(results.error, BrokenPipeError):
+                tell(
+                    f"Error: standard output cannot be written ({results.error.strerror}). "
+                    "Check where it goes, and the free space."
+                )
+                sys.exit(3)
 
 
 @contextmanager
@@ -112,9 +146,7 @@ def show_table(
 
 def _cell(value: object) -> str:
     """The text as it will be printed, so that its width is known."""
-    text = printable("" if value is None else str(value))
-    encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, _STAND_IN).decode(encoding)
+    return _encodable(printable("" if value is None else str(value)), sys.stdout)
 
 
 @contextmanager

@@ -2,15 +2,13 @@
 
 import math
 import warnings
-from pathlib import Path
 from typing import IO
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from buffer_env import InputError
-from buffer_env.files import PathLike, check_writable, replacing
+from buffer_env.files import PathLike, check_suffix, replacing
 from buffer_lab.fitting.fits import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
@@ -85,18 +83,11 @@ def _comparison_axes(comparison: Leaderboard) -> Axes:
     return learning_curves(comparison, bottom)
 
 
-def check_figure_path(path: PathLike) -> None:
-    """Refuse now a path that `save_figure` would refuse after long work."""
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise InputError(f"{path}: name a picture that ends in {', '.join(_FORMATS)}.")
-    check_writable(path)
-
-
 def save_figure(ax: Axes, path: PathLike) -> None:
     """Write the figure that holds these axes, atomically."""
-    check_figure_path(path)
+    suffix = check_suffix(path, "a picture", _FORMATS)
     with replacing(path) as scratch, scratch.open("wb") as file:
-        write_figure(ax, file, Path(path).suffix.lower()[1:])
+        write_figure(ax, file, suffix[1:])
 
 
 def write_figure(ax: Axes, file: IO[bytes], kind: str) -> None:

@@ -1,12 +1,16 @@
-"""No command destroys a file that it reads, and no file name ends in a traceback."""
+"""No command destroys a user's file or loses its own, and no file name ends in a traceback."""
 
 import os
 import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from buffer_env import InputError, Line, load_line
+from buffer_env import InputError, Line, load_line, load_policy
+from buffer_env.files import write_text
 from buffer_lab.report import write_report
 
 RELEASED = Path(__file__).parents[1] / "released/d41273e"
@@ -26,6 +30,7 @@ WRITERS = [
     f"{SWEEP} LINE --out OUT.json",
     f"{SWEEP} LINE --plot OUT.png",
     "sensitivity LINE --out OUT.json",
+    "size LINE --out OUT.toml --force",
     "export LINE --out OUT.npz",
     "init OUT.toml --base LINE --force",
     "fit log.csv --base LINE --out OUT.toml --force",
@@ -118,7 +123,7 @@ def test_no_output_replaces_an_input(refused, command):
 def test_a_file_is_guarded_by_what_it_is_read_as(run, refused):
     Path("paper.npz").rename("paper")
     assert "also reads" in refused("simulate --policy paper --out paper")
-    run("simulate paper --policy random --periods 9 --out random --log paper")
+    assert "ends in .csv" in refused("simulate paper --policy random --out random --log paper")
 
 
 def test_two_outputs_cannot_be_one_file(refused):
@@ -175,3 +180,78 @@ def test_the_longest_name_is_written_and_a_circle_of_links_is_refused(run, refus
     run("init", "x" * 250 + ".toml")
     Path("loop").symlink_to("loop")
     assert "loop: cannot be written" in refused("solve --out loop")
+
+
+@pytest.mark.parametrize("command", WRITERS)
+def test_an_output_needs_its_own_suffix_even_with_force(refused, command):
+    command = command.replace("LINE", "paper").replace("OUT", "a").replace(" --force", "")
+    name = next(word for word in command.split() if word.startswith("a."))
+    assert "name a file that ends in" in refused(command.replace(name, "a.xlsx"), "--force")
+    Path(name).touch(0o444)
+    assert "read-only" in refused(command)
+
+
+def test_a_policy_replaces_no_line_file_even_through_a_link(refused):
+    assert "ends in .npz" in refused("solve --out child.toml")
+    Path("best.npz").symlink_to("child.toml")
+    assert "ends in .npz" in refused("solve --out best.npz")
+    assert "ends in .zip" in refused("train pump --agent ppo --out a.npz")
+
+
+def test_only_our_own_results_are_replaced_without_force(run, refused):
+    Path("orders.csv").write_text("machine,start\nP1,2024-01-05\n")
+    Path("utf16.csv").write_text("machine,start", encoding="utf-16")
+    Path("notes.json").write_text('["format_version", "rows"]')
+    run("init line.json")
+    simulate = "simulate --policy random --periods 9"
+    for command in (
+        f"{simulate} --log orders.csv",
+        f"{simulate} --log log.csv",
+        *(f"{SWEEP} --out {name}" for name in ("orders.csv", "utf16.csv", "log.csv")),
+        *(f"{SWEEP} --out {name}" for name in ("notes.json", "line.json")),
+    ):
+        assert "--force" in refused(command)
+    run(f"{SWEEP} --out orders.csv --out notes.json --force")
+    run(f"{SWEEP} --out orders.csv --out notes.json")
+    assert Path("orders.csv").read_text().startswith("buffer.capacity,")
+
+
+def started(*arguments, **streams):
+    return subprocess.Popen([sys.executable, *arguments], text=True, **streams)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a full device")
+@pytest.mark.parametrize("is_full", [False, True])
+def test_files_are_written_though_results_cannot_be_printed(run, monkeypatch, is_full):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open("/dev/full" if is_full else writing, "w", buffering=1) as stream:  # noqa: PTH123
+        monkeypatch.setattr(sys, "stdout", stream)
+        told = run(f"{SWEEP} --out a.csv", code=3 * is_full).err
+    assert ("No space left" in told) == is_full
+    assert len(Path("a.csv").read_text().splitlines()) == 3
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="needs terminals that hang up")
+def test_a_training_is_saved_when_its_terminal_closes(run, monkeypatch):
+    monkeypatch.setattr(
+        "buffer_lab.cli.learning._briefly",
+        lambda score: calls.pop() or signal.raise_signal(signal.SIGHUP),
+    )
+    calls = [None, "learning"]
+    run("train --agent differential-q --out p.npz", code=130)
+    assert load_policy("p.npz").name == "differential-q"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file locks")
+def test_the_scratch_file_of_a_killed_writer_is_cleared_and_a_living_one_is_not():
+    program = (
+        "from buffer_env.files import replacing\n"
+        "with replacing('a.csv'), replacing('lines/a.csv'): print(flush=True); input()"
+    )
+    with started("-c", program, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        write_text("b.csv", "")
+        writer.kill()
+    write_text("lines/b.csv", "")
+    assert [path.parent for path in Path().rglob("*.part")] == [Path()]
