@@ -5,8 +5,9 @@ The parts that need Stable-Baselines3 are in `agents.sb3`.
 
 import buffer_env  # noqa: F401 (First, so that the source's digest is taken first.)
 from agents.centring import CentreReward
+from agents.dispatch import plan
 from agents.lookup import get_policy
-from agents.planning import PlanningInterrupted, plan
+from agents.planning.planner import PlanningInterrupted
 from agents.scoring import score
 from agents.simulated_scoring import simulated_score
 from agents.training import TrainingInterrupted, train

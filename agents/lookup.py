@@ -4,25 +4,22 @@ import os
 import re
 from collections.abc import Callable
 
-from agents import rules
+from agents import dispatch, rules
 from agents.extras import require_rl
-from agents.planning import plan
 from buffer_env import InputError, Line, load_line, load_policy
 from buffer_env.errors import suggest
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, Policy
 from buffer_env.policies.files import is_sb3_model
-from exact_solver import solve
-from exact_solver.model import is_solvable, why_not_exact
 
 NAMED_POLICIES: dict[str, Callable[[Line], Policy]] = {
-    "optimal": lambda line: _optimal(line, None, None),
-    "plan": lambda line: plan(line).policy,
+    "optimal": dispatch.optimal,
+    "plan": lambda line: dispatch.plan(line).policy,
     "best-inspection": rules.best_inspection,
     "best-age": rules.best_age,
-    "buffer-aware": rules.buffer_aware,
-    "best-threshold": rules.best_threshold,
+    "buffer-aware": dispatch.buffer_aware,
+    "best-threshold": dispatch.best_threshold,
     "run-to-failure": rules.run_to_failure,
     "random": rules.random,
 }
@@ -54,27 +51,16 @@ def get_policy(
         from agents.sb3.models import load_model_policy
 
         return load_model_policy(line, source, observe, mask)
-    policy: Policy = (
-        _optimal(line, discount, horizon) if source == "optimal" else _named_or_saved(line, source)
-    )
     if observe is not None or mask is not None:
         raise InputError(f"'{source}' is no model. Leave out observe= and mask=.")
-    return policy
+    if source == "optimal":
+        return dispatch.optimal(line, discount, horizon)
+    return _named_or_saved(line, source)
 
 
 def is_a_name(source: str) -> bool:
     """Whether it stands for a policy by itself, rather than for a file."""
     return source in NAMED_POLICIES or re.match("(threshold|age)(:|$)", source) is not None
-
-
-def _optimal(line: Line, discount: float | None, horizon: int | None) -> Policy:
-    if not is_solvable(line) and discount is None and horizon is None:
-        raise InputError(
-            f"The optimal policy of the line '{line.name}' is out of reach: it has "
-            f"{why_not_exact(line)}. The policy 'plan' is the best that can be found."
-        )
-    policy: Policy = solve(line, discount=discount, horizon=horizon).policy
-    return policy
 
 
 def _named_or_saved(line: Line, source: PathLike) -> Policy:

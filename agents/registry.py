@@ -17,9 +17,8 @@ import numpy as np
 
 from agents.extras import require_rl
 from agents.learners.protocol import Learner
-from buffer_env import InputError, Layout, Line
+from buffer_env import InputError, Line
 from buffer_env.errors import check_choice, whole_number
-from exact_solver.model import is_solvable, why_not_exact
 
 Check = Callable[[str, Any], Any]  # From an option's name and value to the value to use.
 
@@ -28,7 +27,6 @@ Factory = Callable[[Line, np.random.SeedSequence, Mapping[str, Any]], Learner]
 AgentLike = str | Factory | Learner
 
 _OWN_STEPS = 100_000
-_MOST_FLAT_ACTIONS = 2**12
 
 
 @dataclass(frozen=True)
@@ -64,26 +62,6 @@ class Agent:
                 "steps, and the methods learn(steps, pause) and policy()."
             )
         return learner
-
-    def works_on(self, line: Line) -> bool:
-        """Whether it can learn on the line."""
-        if self.lines == "any" or is_solvable(line):
-            return True
-        return self.lines == "hidden" and line.hidden and Layout(line).actions <= _MOST_FLAT_ACTIONS
-
-    def check_line(self, line: Line) -> None:
-        """Refuse a line that it cannot learn on."""
-        if not self.works_on(line):
-            able = " or ".join(name for name, entry in AGENTS.items() if entry.works_on(line))
-            needs = "a table of all states"
-            has = why_not_exact(line)
-            if self.lines == "hidden" and line.hidden:
-                needs = "an output for each flat action"
-                has = f"{Layout(line).actions:,} of them"
-            raise InputError(
-                f"The agent '{self.name}' needs {needs}, and the line '{line.name}' has {has}. "
-                f"Use {able}, or a learner of your own."
-            )
 
 
 def _up_to(most: float) -> Check:

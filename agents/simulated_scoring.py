@@ -1,11 +1,11 @@
 """A policy's gain by simulation, for lines and policies that have no exact score."""
 
-import functools
 import os
 from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
+from agents.dispatch import bound_of
 from agents.lookup import get_policy
 from agents.progress import reporting
 from buffer_env import InputError, Line, load_line
@@ -15,7 +15,6 @@ from buffer_env.estimate import Difference, Estimate, Progress, estimate_gain
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike, adopt
-from exact_solver import Bound, bound
 from exact_solver.model import is_solvable
 
 __all__ = ["Difference", "SimulatedScore", "check_periods", "simulated_score"]
@@ -44,12 +43,6 @@ class SimulatedScore(Estimate):
     def distance(self) -> float:
         """upper - gain: to within the interval, the most that any policy could earn more."""
         return self.upper - self.gain
-
-
-@functools.lru_cache(maxsize=64)
-def bound_of(line: Line) -> Bound:
-    """`exact_solver.bound`, once for each line."""
-    return bound(line)
 
 
 def simulated_score(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.dispatch import check_agent
 from agents.registry import AgentLike, find_agent, settle
 from agents.scoring import Score, any_score
 from agents.simulated_scoring import SimulatedScore, check_periods
@@ -65,7 +66,7 @@ def train(
     line = load_line(line)
     entry = find_agent(agent)
     budget, settings = settle(agent, steps, options or {})
-    entry.check_line(line)
+    check_agent(entry, line)
     check_periods(line, periods)
     # Seeds 0 and 1 must not give the environments overlapping streams.
     learner = entry.make(line, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)

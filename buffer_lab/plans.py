@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from agents import plan
-from agents.planning import PlanProgress, expected_seconds
-from agents.simulated_scoring import bound_of
+from agents.dispatch import bound_of, expected_seconds
+from agents.planning.planner import PlanProgress
 from buffer_env import InputError, Line, load_policy, save_policy
 from buffer_env.estimate import Estimate
 from buffer_env.files import PathLike

@@ -15,7 +15,7 @@ from buffer_env.caching import cached_property
 from buffer_env.compiled import kernel
 from buffer_env.dynamics.physics import GroupPhysics, Physics, convolve_machines, limit_flows
 from buffer_env.errors import check_choice, format_bytes, warn, whole_number
-from buffer_env.estimate import Estimate, estimate_gain
+from buffer_env.estimate import Difference, Estimate, estimate_gain
 from buffer_env.files import PathLike, check_outputs, replacing
 from buffer_env.line import Group, LineLike
 from buffer_env.line.reading import resized
@@ -38,6 +38,7 @@ __all__ = [
     "SIDES",
     "BeliefPolicy",
     "BufferSite",
+    "Difference",
     "Estimate",
     "Group",
     "GroupPhysics",

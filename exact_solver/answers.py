@@ -1,9 +1,12 @@
 """The one shape of an answer: a policy, what it earns, and what no policy can beat."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from exact_solver.adapter import Estimate, Line, Policy
+from exact_solver.adapter import Difference, Estimate, Line, Policy
+
+if TYPE_CHECKING:
+    from exact_solver.solution import Solution
 
 _PROOFS = {
     "optimum": "the exact optimum",
@@ -35,44 +38,82 @@ class Bound:
         return _PROOFS[self.method] + ", with every condition in sight" * self.assumes_known
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A policy for a line of any size.
+@dataclass(frozen=True)
+class Gain:
+    """What a policy earns in a period in the long run: the part that plans and scores share.
 
-    Attributes:
-        gain: its long-run average reward.
-        half_width: of the gain's 95% interval, and 0 where that is exact.
-        lower: a proven lower bound on the best gain, or None.
-        bound: what proves `upper`.
-        estimate: the simulation behind the gain, or None where that is exact.
+    `estimate` is the simulation behind the gain, and None where that is exact.
     """
 
-    line: Line = field(repr=False)
-    policy: Policy
+    line: Line = field(repr=False, compare=False)
     gain: float
-    half_width: float
-    lower: float | None
+    estimate: Estimate | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def half_width(self) -> float:
+        """That of the gain's 95% interval, and 0 where it is exact."""
+        return self.estimate.half_width if self.estimate else 0.0
+
+    @property
+    def scores(self) -> str:
+        """Either "exact" or "simulated"."""
+        return "simulated" if self.estimate else "exact"
+
+    @property
+    def settled(self) -> bool:
+        """False if the simulation was too short to tell the long-run gain."""
+        return self.estimate.settled if self.estimate else True
+
+    def minus(self, other: "Gain") -> Difference:
+        """How much more this earns. Two simulations are paired, and must share their draws."""
+        if self.estimate and other.estimate:
+            return self.estimate.minus(other.estimate)
+        return Difference(self.gain - other.gain, self.half_width + other.half_width)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data."""
+        shown = {key: getattr(self, key) for key in ("gain", "half_width", "scores", "settled")}
+        return shown | (self.estimate.to_dict() if self.estimate else {})
+
+
+@dataclass(frozen=True)
+class Plan(Gain):
+    """A policy for a line of any size, its `gain`, and the `bound` that proves `upper`.
+
+    Attributes:
+        method: how it was found.
+        optimum: the solver's solution, with its bias and action values, or None without one.
+    """
+
+    policy: Policy
     bound: Bound
-    estimate: Estimate | None = field(default=None, repr=False)
+    method: str = "plan"
+    optimum: "Solution | None" = field(default=None, repr=False)
+
+    @classmethod
+    def exact(cls, optimum: "Solution", method: str) -> Self:
+        """From the solver."""
+        bound = Bound(optimum.upper, "optimum")
+        return cls(optimum.line, optimum.gain, optimum.policy, bound, method, optimum)
 
     @classmethod
     def simulated(cls, policy: Policy, estimate: Estimate, bound: Bound) -> Self:
         """From a simulation on random numbers that had no part in choosing the policy."""
-        return cls(policy.line, policy, estimate.gain, estimate.half_width, None, bound, estimate)
+        return cls(policy.line, estimate.gain, policy, bound, estimate=estimate)
+
+    @property
+    def lower(self) -> float | None:
+        """A proven lower bound on g*, or None."""
+        return self.optimum.lower if self.optimum else None
 
     @property
     def upper(self) -> float:
         """A proven bound on every policy's gain."""
         return self.bound.upper
 
-    @property
-    def scores(self) -> str:
-        """ "exact" or "simulated"."""
-        return "simulated" if self.estimate else "exact"
-
     def to_dict(self) -> dict[str, Any]:
         """Plain data, without the policy."""
-        shown = "gain", "half_width", "scores", "lower", "upper"
+        bounds = {"lower": self.lower, "upper": self.upper, "method": self.method}
         proof = {"bound": self.bound.method, "bound_assumes_known": self.bound.assumes_known}
-        simulation = self.estimate.to_dict() if self.estimate else {}
-        return {key: getattr(self, key) for key in shown} | proof | simulation
+        work = {"iterations": self.optimum.iterations} if self.optimum else {}
+        return super().to_dict() | bounds | proof | work

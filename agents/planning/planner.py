@@ -1,4 +1,4 @@
-"""`plan`: a policy, its gain with an interval, and a proven bound, for a line of any size."""
+"""A policy, its gain with an interval, and a proven bound, without the optimum."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,21 +9,17 @@ from agents import rules
 from agents.planning.improvement import improvements
 from agents.rules.best import best_rule
 from agents.rules.simulated import simulated_measure
-from buffer_env import Line, MachineRule, load_line
+from buffer_env import Line, MachineRule
 from buffer_env.dynamics.physics import Physics
-from buffer_env.errors import check_choice, whole_number
 from buffer_env.estimate import Estimate, estimate_gain
-from buffer_env.line import LineLike
 from buffer_env.lookahead.places import Places
 from buffer_env.lookahead.sites import sites_of
 from buffer_env.policies import Policy
-from exact_solver import Bound, Plan, bound, solve
-from exact_solver.bounding import bound_by_machines, check_effort
+from exact_solver import Bound, Plan, bound
+from exact_solver.bounding import bound_by_machines
 from exact_solver.hidden.revealed import extra_points
 from exact_solver.hidden.solving import SELECTION, solve_hidden
-from exact_solver.model import is_solvable
 
-METHODS = ("auto", "plan")
 _ROUNDS = 18
 _TRIAL_PERIODS = 2000
 
@@ -48,34 +44,18 @@ class PlanningInterrupted(KeyboardInterrupt):
         self.plan = plan
 
 
-def plan(
-    line: LineLike = "paper",
-    *,
-    method: str = METHODS[0],
-    effort: float = 1,
-    seed: int = 0,
-    tighten: bool = True,
-    progress: Callable[[PlanProgress], None] | None = None,
+def approximate(
+    line: Line,
+    effort: float,
+    seed: int,
+    tighten: bool,
+    may_solve: bool,
+    progress: Callable[[PlanProgress], None] | None,
 ) -> Plan:
-    """The exact optimum where that is in reach, and otherwise a good policy and a proven bound.
-
-    The policy is then never worse than the best tuned rule, and its gain is simulated on random
-    numbers that had no part in choosing it. The same seed gives the same answer.
-
-    Args:
-        method: "plan" treats a small line as a large one, so that it can be checked against g*.
-        effort: a factor on the work.
-        tighten: if False, the bound is one that takes no extra time, and may be loose.
-        progress: receives a `PlanProgress` now and then.
-    """
-    line = load_line(line)
-    check_choice("method", method, METHODS)
-    planner = _Planner(line, check_effort(effort), whole_number("seed", seed, 0), progress)
-    if method == "auto" and is_solvable(line):
-        best = solve(line, progress=planner.report_iteration)
-        return Plan(line, best.policy, best.gain, 0.0, best.lower, Bound(best.upper, "optimum"))
+    """`agents.plan` by simulation. With `may_solve`, the exact solver may give the bound."""
+    planner = _Planner(line, effort, seed, progress)
     try:
-        planner.run(tighten, may_solve=method == "auto")
+        planner.run(tighten, may_solve)
     except KeyboardInterrupt:
         raise PlanningInterrupted(planner.result()) from None
     return planner.result()
@@ -103,7 +83,7 @@ class _Planner:
         if not line.hidden:
             self._improve()
         if line.hidden and extra_points(line, self._effort):
-            found = solve_hidden(line, self._effort, self._seed, self.report_iteration)
+            found = solve_hidden(line, self._effort, self._seed, self._report_iteration)
             self._bound = found.bound
             if self._is_better(found.policy):
                 self._policy = found.policy
@@ -120,10 +100,9 @@ class _Planner:
         assert self._policy
         return Plan.simulated(self._policy, estimate, self._bound or bound_by_machines(self._line))
 
-    def report_iteration(self, iteration: int, lower: float, upper: float) -> None:
-        gain = self._gain if self._line.hidden else lower
+    def _report_iteration(self, iteration: int, _: float, upper: float) -> None:
         if self._progress:
-            self._progress(PlanProgress(f"iteration {iteration}", None, gain, upper))
+            self._progress(PlanProgress(f"iteration {iteration}", None, self._gain, upper))
 
     def _measure(self, rule: MachineRule) -> float:
         gain = simulated_measure(self._line)(rule)

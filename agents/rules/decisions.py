@@ -13,7 +13,7 @@ from buffer_env import Layout
 from buffer_env.arrays import Ints
 
 
-class Decisions:
+class RuleDecisions:
     """Call it with a rule of the layout, for the number of the decision (states,) in each state."""
 
     def __init__(self, layout: Layout) -> None:

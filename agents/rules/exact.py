@@ -2,7 +2,7 @@
 
 import math
 
-from agents.rules.decisions import Decisions
+from agents.rules.decisions import RuleDecisions
 from agents.rules.thresholds import ThresholdRule
 from buffer_env import Line
 from buffer_env.arrays import Floats, Ints
@@ -20,7 +20,7 @@ class ExactMeasure:
 
     def __init__(self, line: Line) -> None:
         self._model = LineModel(line)
-        self._decisions = Decisions(self._model.layout)
+        self._decisions = RuleDecisions(self._model.layout)
         self._best = -math.inf
 
     def __call__(self, rule: ThresholdRule) -> float:

@@ -34,10 +34,10 @@ def run_to_failure(line: LineLike) -> ThresholdRule:
 
 
 def random(line: LineLike) -> MachineRule | UniformPolicy:
-    """Uniform over the legal actions. Without crews, that is a coin for each machine and pause."""
+    """Uniform over the legal actions. Without crews, each job and pause has a chance of 1/2."""
     line = load_line(line)
     if line.crews or any(group.inspection_cost for group in line.groups.values()):
         return UniformPolicy(line, "random")
     pauses = {stage.name: 0.5 for stage in line.stages if stage.can_pause}
-    coins: dict[str, Any] = dict.fromkeys(line.groups, 0.5)
-    return MachineRule(line, name="random", pauses=pauses, **coins)
+    chances: dict[str, Any] = dict.fromkeys(line.groups, 0.5)
+    return MachineRule(line, name="random", pauses=pauses, **chances)

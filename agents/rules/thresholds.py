@@ -83,10 +83,6 @@ class ThresholdRule(MachineRule):
         pauses = [row[self._every_level(i)] > 0 for row, i in pausing]
         return np.column_stack([*limits, *pauses])
 
-    def bands(self) -> list[tuple[int, ...]]:
-        """Runs of levels with one rule: (first level, last level, each stage's threshold)."""
-        return [(first, last, *row) for first, last, row in _runs(self.thresholds.T.tolist())]
-
     def describe(self) -> Description:
         """All that the rule does, in the stages' names, the paper's labels and items."""
         line = self.line

@@ -1,8 +1,7 @@
 """Threshold rules tuned to a line. They know its numbers, so they are not learners.
 
-A search measures a rule by its exact gain, by a simulated one where the line is too large, or by
-any `measure` that is given. Its budget counts trials, not seconds, so every machine finds the same
-rule.
+A search measures a rule by its exact gain, or by a `measure` such as a simulation. Its budget
+counts trials, not seconds, so every machine finds the same rule.
 """
 
 import functools
@@ -14,13 +13,10 @@ import numpy as np
 from agents.rules.exact import ExactMeasure
 from agents.rules.regret import least_regret
 from agents.rules.search import Measure, Search, Settings, Space
-from agents.rules.simulated import simulated_measure
 from agents.rules.thresholds import ThresholdRule
-from buffer_env import Layout, Line, load_line
-from buffer_env.line import LineLike
+from buffer_env import Layout, Line
 from buffer_env.policies import Policy
 from exact_solver import NotConverged
-from exact_solver.model import is_solvable
 
 # Budgets for exact gains, in the units of `_effort`. A million take under a second.
 _CONSTANT_WORK = 2_500_000
@@ -32,46 +28,37 @@ _BUFFER_AWARE_TRIALS = 40
 _MAX_REFITS = 8
 
 
-def best_threshold(
-    line: LineLike, measure: Measure | None = None, trials: int | None = None
-) -> ThresholdRule:
+def best_threshold(line: Line, measure: Measure, trials: int | None = None) -> ThresholdRule:
     """The best constant threshold for each stage. It never pauses, and serves repairs first.
 
     If `trials` allows, every combination is tried. Otherwise the search goes on at least until no
     step in one stage's threshold helps.
     """
-    line = load_line(line)
     space = Space(Layout(line))
-    measure = measure or _default_measure(line)
-    if measure is None:
-        best = _exactly_best_constant(line, trials)
-    else:
-        best = _constant(space, measure, trials or _CONSTANT_TRIALS * len(line.stages)).best
+    best = _constant(space, measure, trials or _CONSTANT_TRIALS * len(line.stages)).best
     return space.rule(best, "best-threshold")
 
 
-def buffer_aware(
-    line: LineLike, measure: Measure | None = None, trials: int | None = None
-) -> ThresholdRule:
-    """Thresholds that depend on the level, pause levels, and an order for the crews.
+def buffer_aware(line: Line, measure: Measure, trials: int | None = None) -> ThresholdRule:
+    """Thresholds for a stage's low, middle and high levels, pauses, and an order for the crews.
 
     It is a local search of about `trials` rules from `best_threshold`, so never worse than that.
-    With exact gains it also fits each level's thresholds to the optimum. With a `measure` it needs
-    no solver, and tunes only a stage's low, middle and high levels.
     """
-    line = load_line(line)
     space = Space(Layout(line))
-    measure = measure or _default_measure(line)
-    if measure is None:
-        return space.rule(_exactly_buffer_aware(line, trials), "buffer-aware")
     search = _constant(space, measure, _CONSTANT_TRIALS * len(line.stages))
     trials = len(search.measured) + (trials or _BUFFER_AWARE_TRIALS * len(line.stages))
     search.climb(space.orders(), space.pauses(), space.shifts(), space.ends(), trials=trials)
     return space.rule(search.best, "buffer-aware")
 
 
-def _default_measure(line: Line) -> Measure | None:
-    return None if is_solvable(line) else simulated_measure(line)
+def exactly_best_threshold(line: Line, trials: int | None = None) -> ThresholdRule:
+    """`best_threshold` by exact gains."""
+    return Space(Layout(line)).rule(_exactly_best_constant(line, trials), "best-threshold")
+
+
+def exactly_buffer_aware(line: Line, trials: int | None = None) -> ThresholdRule:
+    """`buffer_aware` by exact gains, which also fits each level's thresholds to the optimum."""
+    return Space(Layout(line)).rule(_exactly_buffer_aware(line, trials), "buffer-aware")
 
 
 def _constant(space: Space, measure: Measure, trials: int) -> Search:

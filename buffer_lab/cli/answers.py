@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from agents import get_policy, plan
-from agents.planning import PlanProgress, expected_seconds
+from agents.dispatch import expected_seconds
+from agents.planning.planner import PlanProgress
 from buffer_env import Line
 from buffer_env.policies import Policy
 from buffer_lab.cli.terminal import progress, tell

@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 import agents
 import buffer_lab
-from agents.planning import expected_seconds
+from agents.dispatch import check_agent, expected_seconds
 from agents.registry import AGENTS, find_agent, settle
 from agents.scoring import Score
 from agents.simulated_scoring import SimulatedScore, check_periods
@@ -152,7 +152,7 @@ def compare(
     check_outputs({RESULT: out, PICTURE: plot}, line, *read, force=force, store=store)
     names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
     for name in names:
-        find_agent(name).check_line(line)
+        check_agent(find_agent(name), line)
     policies = {name: read_policy(line, name, trust_pickle, store) for name in policy_names or ()}
     plan = stored_plan(line, store)
     machines = sum(stage.machines for stage in line.stages)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 import buffer_lab
-from agents.planning import expected_seconds
+from agents.dispatch import expected_seconds
 from buffer_env import Line, save_line
 from buffer_env.files import make_folder
 from buffer_lab.cli import options as o

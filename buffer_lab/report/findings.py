@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
-from agents.rules import best_threshold, buffer_aware, run_to_failure
+from agents.dispatch import best_threshold, buffer_aware
+from agents.lookup import get_policy
+from agents.rules import run_to_failure
 from agents.rules.best import tuned_rules
-from buffer_env import Line, MachineRule, load_line
+from buffer_env import Line, load_line
 from buffer_env.estimate import Difference
+from buffer_env.policies import Policy
 from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Row, best_gains, exact_row, lead, policy_gains, simulated_row
@@ -118,15 +121,15 @@ class Findings:
             found._replace(half_width=0) if row["scores"] == other["scores"] == "exact" else found
         )
 
-    def _rule(self, rule: MachineRule) -> Rule:
+    def _rule(self, rule: Policy) -> Rule:
         if self.is_exact:
             return Rule(card_of(rule), exact_row(evaluate(self.line, rule).gain))
         [row] = policy_gains([self.line], [rule], Runner(jobs=1))
         return Rule(card_of(rule), row)
 
-    def _tuned_rules(self) -> list[MachineRule]:
+    def _tuned_rules(self) -> list[Policy]:
         if not self.is_exact:
-            return [tune(self.line) for tune in reversed(tuned_rules(self.line).values())]
+            return [get_policy(self.line, name) for name in reversed(tuned_rules(self.line))]
         if self.line.states <= _BUFFER_AWARE:
             return [best_threshold(self.line), buffer_aware(self.line)]
         self.left_out.append(

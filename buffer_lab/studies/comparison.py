@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from agents import get_policy, train
+from agents.dispatch import check_agent, reference_policies
 from agents.registry import AGENTS, AgentLike, find_agent, is_a_learner, settle
-from agents.rules.best import tuned_rules
 from agents.scoring import Score, any_score
 from agents.simulated_scoring import SimulatedScore, check_periods
 from buffer_env import InputError, Layout, Line, load_line
@@ -70,7 +70,7 @@ def compare(
         return any_score(layout, policy, periods=periods)[1]
 
     others = {name: scored(policy) for name, policy in (policies or {}).items()}
-    named = [*["optimal"] * is_exact, *tuned_rules(line), "run-to-failure", "random"]
+    named = reference_policies(line)
     rules = {name: scored(get_policy(line, name)) for name in named}
     if not all(
         agent in AGENTS for agent in agents
@@ -89,7 +89,7 @@ def _settled(
     if is_a_learner(agent) and seeds > 1:
         raise InputError("A learner that is already made is one run. Give its class, or seeds=1.")
     budget, settings = settle(agent, steps, options)
-    find_agent(agent).check_line(line)
+    check_agent(find_agent(agent), line)
     return {"steps": budget, "options": settings}
 
 

@@ -6,7 +6,7 @@ import pytest
 from odd_lines import ODD_LINES
 
 from agents import get_policy, score
-from agents.rules import ThresholdRule, best_threshold, buffer_aware, threshold, tuning
+from agents.rules import ThresholdRule, threshold, tuning
 from agents.rules.exact import ExactMeasure
 from agents.rules.search import Space
 from buffer_env import Layout, load_line, simulate
@@ -28,7 +28,7 @@ def test_one_crew_does_pm_before_repairs():
 
 
 def test_costly_stock_is_held_down_by_a_pause():
-    rule = buffer_aware("pausable", trials=30)
+    rule = tuning.exactly_buffer_aware(load_line("pausable"), 30)
     assert [*map(astuple, rule.describe().pauses)] == [("upstream", "buffer", 5, 18)]
     assert score("pausable", rule).gap_percent < 5
 
@@ -52,8 +52,10 @@ def test_the_rules_work_on_any_line(line):
     every = itertools.product((1, 2, "D"), repeat=len(line.stages))
     best = max(evaluate(line, threshold(line, *limits)).gain for limits in every)
     for trials in 1, None:  # The short search, and every combination.
-        assert evaluate(line, best_threshold(line, trials=trials)).gain == pytest.approx(best)
-    aware = score(line, buffer_aware(line, trials=30))
+        assert evaluate(line, tuning.exactly_best_threshold(line, trials)).gain == pytest.approx(
+            best
+        )
+    aware = score(line, tuning.exactly_buffer_aware(line, 30))
     assert best - 1e-6 <= aware.gain <= aware.optimal_gain + 1e-6
     assert score(line, "random").gain < best
 
@@ -79,7 +81,7 @@ def test_a_search_with_its_own_measure_needs_no_solver(monkeypatch):
         return simulate(line, rule, periods=20_000, seed=0).mean_reward
 
     monkeypatch.delattr(tuning, "ExactMeasure")
-    rule = buffer_aware(line, simulated, trials=10)
+    rule = tuning.buffer_aware(line, simulated, trials=10)
     assert len(measured) <= 2 * 8 + 10
     assert score(line, rule).gap_percent < 15
 
@@ -88,7 +90,9 @@ def test_a_line_too_large_to_solve_is_tuned_by_the_measure_given():
     huge = load_line("three-stage", {"crews": 3, "flow": "through"}).to_dict()
     for stage in huge["stages"]:
         stage["machines"] = 5
-    found = best_threshold(huge, lambda rule: -np.abs(rule.thresholds[:, 0] - [2, 5, 4]).sum())
+    found = tuning.best_threshold(
+        load_line(huge), lambda rule: -np.abs(rule.thresholds[:, 0] - [2, 5, 4]).sum()
+    )
     assert [own.pm_from for own in found.describe().thresholds] == ["2", "D", "4"]
 
 
@@ -96,7 +100,6 @@ def test_a_description_counts_items():
     rule = ThresholdRule(
         ODD_LINES["lots"], [[3, 3, 2, 2, 2], [2] * 5], "x", pauses={"b": [1, 0, 0, 0, 0]}
     )
-    assert rule.bands() == [(0, 1, 3, 2), (2, 4, 2, 2)]
     assert astuple(rule.describe()) == (
         (("a", "buffer", 0, 2.5, "D"), ("a", "buffer", 5, 10, "2"), ("b", "buffer", 0, 10, "2")),
         (("b", "buffer", 0, 0),),
