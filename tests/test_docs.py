@@ -6,7 +6,7 @@ import runpy
 
 import pytest
 import typer
-from manual import PAGES, ROOT, blocks, follow
+from manual import PAGES, ROOT, blocks, check
 
 import buffer_env.dynamics.layout
 import buffer_env.features
@@ -18,22 +18,9 @@ def pages_with(*kinds):
     return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
 
 
-def squeezed(text):
-    return " ".join(text.split())
-
-
-def command(*arguments):
-    with pytest.raises(SystemExit) as exited:
-        cli.main(arguments)
-    assert not exited.value.code, arguments
-
-
 @pages_with("console", "python")
 def test_a_pages_examples(page, capsys):
-    for expected in follow(page, command):
-        printed = f" {squeezed(' '.join(capsys.readouterr()))} "
-        for line in expected:
-            assert f" {squeezed(line)} ".removesuffix("... ") in printed
+    check(page, capsys)
 
 
 @pages_with("sh")

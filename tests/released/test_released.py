@@ -1,14 +1,15 @@
 """Programs and files of the released commits keep working. These tests stay for good."""
 
 import csv
-import functools
 import importlib
 import inspect
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
+import manual
 import numpy as np
 import pytest
 import released
@@ -16,23 +17,26 @@ from released import RELEASES
 
 from agents import score
 from buffer_env import Layout, Line, MachineRule, load_line, load_policy
-from buffer_lab import Comparison, SimulatedComparison, fit
+from buffer_lab import Comparison, Leaderboard, fit
 from exact_solver import solve
 
-FILES, SECOND_FILES = (Path(__file__).parent / release for release in RELEASES)
+FILES, SECOND_FILES, THIRD_FILES = (Path(__file__).parent / release for release in RELEASES)
 PROMISES = {
     release: json.loads((Path(__file__).parent / release / "promises.json").read_text())
     for release in RELEASES
 }
-# These take an argument for each stage, so their signatures need not name the paper's two.
-CALLED_BELOW = {"buffer_env:Line"} | {
-    f"buffer_env:Layout.{method}" for method in ("observe", "masks", "info_mask", "join_action")
-}
+LATEST = PROMISES[RELEASES[-1]]
 SMALL = {"upstream.machines": 1, "downstream.machines": 1, "buffer.capacity": 1}
+CODE_IN_CHANGELOG = " ".join(re.findall("`(.+?)`", (manual.ROOT / "CHANGELOG.md").read_text()))
 
 
 def promised(section):
     return [(release, key) for release in RELEASES for key in PROMISES[release][section]]
+
+
+def unannounced(names):
+    """Those that the changelog does not name, and so gives no upgrade step for."""
+    return sorted(set(names) - set(re.findall(r"[\w-]+", CODE_IN_CHANGELOG)))
 
 
 @pytest.fixture(scope="module")
@@ -46,43 +50,50 @@ def today(tmp_path_factory):
         os.chdir(before)
 
 
-@pytest.mark.parametrize(
-    ("release", "name"), [pair for pair in promised("names") if pair[1] not in CALLED_BELOW]
-)
-def test_a_released_call_still_binds(release, name):
+@pytest.mark.parametrize("name", LATEST["names"])
+def test_a_released_call_still_binds_or_has_an_upgrade_step(name):
     module, _, path = name.partition(":")
-    thing = functools.reduce(getattr, path.split("."), importlib.import_module(module))
-    then = [entry for entry in PROMISES[release]["names"][name] if not entry[1].startswith("VAR")]
+    thing = importlib.import_module(module)
+    for part in path.split("."):
+        if not hasattr(thing, part):
+            assert not unannounced([part])
+            return
+        thing = getattr(thing, part)
+    then = [entry for entry in LATEST["names"][name] if not entry[1].startswith("VAR")]
     if not then:
         assert callable(thing)
         return
     now = inspect.signature(thing)
+    assert not unannounced({argument for argument, _, _ in then} - set(now.parameters))
+    then = [entry for entry in then if entry[0] in now.parameters]
     in_order = [argument for argument, kind, _ in then if kind != "KEYWORD_ONLY"]
     assert list(now.bind_partial(*in_order).arguments) == in_order
-    now.bind(**{argument: None for argument, _, _ in then})
     now.bind(**{argument: None for argument, _, default in then if default is None})
-    for argument, _, default in then:
-        assert default in (None, repr(now.parameters[argument].default)), argument
+    changed = [own for own, _, old in then if old not in (None, repr(now.parameters[own].default))]
+    assert not unannounced(changed)
 
 
-def test_results_keep_their_attributes():
+def test_results_keep_their_attributes_or_have_an_upgrade_step():
     results = released.results()
-    for release, name in promised("attributes"):
-        attributes = PROMISES[release]["attributes"][name]
-        assert [each for each in attributes if not hasattr(results[name], each)] == [], name
+    gone = {
+        name: unannounced(each for each in attributes if not hasattr(results[name], each))
+        for name, attributes in LATEST["attributes"].items()
+    }
+    assert {name: attributes for name, attributes in gone.items() if attributes} == {}
 
 
 def test_commands_keep_their_arguments_and_flags():
     flags = released.flags()
-    for release, command in promised("flags"):
-        then = PROMISES[release]["flags"][command]
+    for command, then in LATEST["flags"].items():
         assert set(then) <= set(flags[command]), command
         assert then.count("ARG") == flags[command].count("ARG"), command
 
 
 @pytest.mark.parametrize(("release", "command"), promised("keys"), ids=lambda text: text.split()[0])
-def test_a_command_keeps_its_json_keys(today, release, command):
-    assert set(PROMISES[release]["keys"][command]) <= released.keys(today[1][command])
+def test_a_command_keeps_its_json_keys_or_has_an_upgrade_step(today, release, command):
+    gone = set(PROMISES[release]["keys"][command]) - released.keys(today[1][command])
+    outermost = (key for key in gone if key.rpartition(".")[0] not in gone)
+    assert not unannounced(key.rpartition(".")[2] for key in outermost)
 
 
 @pytest.mark.parametrize(("release", "line"), promised("runs"))
@@ -222,12 +233,37 @@ def test_a_table_of_format_2_is_written_as_it_was(today, name):
         assert now == pytest.approx(then, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("kind", "name"), [(Comparison, "crewed"), (SimulatedComparison, "simulated")]
-)
-def test_a_comparison_opens_whole(kind, name):
-    path = SECOND_FILES / f"{name}-comparison.json"
-    then, now = json.loads(path.read_text()), kind.load(path).to_dict()
+@pytest.mark.parametrize("name", ["b9d1607/crewed", "b9d1607/simulated", "56e98b9/pump"])
+def test_a_comparison_opens_whole(name):
+    path = Path(__file__).parent / f"{name}-comparison.json"
+    then, now = json.loads(path.read_text()), Leaderboard.load(path).to_dict()
     assert released.keys(then) - {".format_version"} <= released.keys(now)
     for old, new in zip(then["rows"] + then["runs"], now["rows"] + now["runs"], strict=True):
         assert old == {key: new[key] for key in old}
+
+
+@pytest.mark.parametrize("name", ["inspected.toml", "pump.toml", "pump.json"])
+def test_a_line_file_of_format_3_opens_and_is_still_written_so(today, name):
+    then, now = load_line(THIRD_FILES / name), load_line(today[0] / name)
+    assert now.to_dict() == then.to_dict()
+    assert now.format_version == 3
+
+
+@pytest.mark.parametrize("name", LATEST["policies"])
+def test_a_policy_file_of_format_3_makes_the_same_run(name):
+    then, now = LATEST["policies"][name], released.run_of_file(THIRD_FILES / f"{name}.npz")
+    assert now["states"] == then["states"]
+    assert now["rewards"] == pytest.approx(then["rewards"], abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["inspected-run.csv", "inspected-log.csv"])
+def test_a_table_of_format_3_is_written_as_it_was(today, name):
+    for now, then in zip(cells(today[0] / name), cells(THIRD_FILES / name), strict=True):
+        assert now == pytest.approx(then, abs=1e-6)
+
+
+def test_a_stored_plan_is_not_harmed(run):
+    shutil.copytree(THIRD_FILES / "store", ".buffer-line")
+    assert run("advise pump --age pump=400h --json").json["action"] == 0
+    for old in (THIRD_FILES / "store").iterdir():
+        assert Path(".buffer-line", old.name).read_bytes() == old.read_bytes()

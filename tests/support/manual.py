@@ -10,6 +10,10 @@ import shlex
 import shutil
 from pathlib import Path
 
+import pytest
+
+from buffer_lab import cli
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/*/*.md"))]
 
@@ -22,12 +26,36 @@ def blocks(page):
     return _BLOCK.findall(page.read_text(encoding="utf-8").replace("\\\n", ""))
 
 
+def programs(page):
+    """The blocks that `follow` uses."""
+    runs = "python", "console"
+    return [(kind, text) for kind, text in blocks(page) if kind in runs or _FILE_NAME.match(text)]
+
+
+def check(page, capsys):
+    """Follow the page, and compare what it prints."""
+
+    def command(*arguments):
+        with pytest.raises(SystemExit) as exited:
+            cli.main(arguments)
+        assert not exited.value.code, arguments
+
+    for expected in follow(page, command):
+        printed = f" {_squeezed(' '.join(capsys.readouterr()))} "
+        for line in expected:
+            assert f" {_squeezed(line)} ".removesuffix("... ") in printed
+
+
+def _squeezed(text):
+    return " ".join(text.split())
+
+
 def follow(page, command):
     """Run the examples in the current folder. After each, yield the lines that it should print."""
     shutil.copytree(ROOT / "examples", "examples", dirs_exist_ok=True)
     shutil.copy("examples/pump-lives.csv", ".")
     names = {}
-    for kind, text in blocks(page):
+    for kind, text in programs(page):
         if file_name := _FILE_NAME.match(text):
             Path(file_name[1]).write_text(text, encoding="utf-8")
         elif kind == "python":

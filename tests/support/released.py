@@ -25,7 +25,7 @@ import buffer_lab
 import exact_solver
 from buffer_lab.cli import app, main
 
-RELEASES = FIRST, SECOND = "d41273e", "b9d1607"
+RELEASES = FIRST, SECOND, THIRD = "d41273e", "b9d1607", "56e98b9"
 PACKAGES = [
     *("buffer_env", "buffer_env.multi_agent", "buffer_env.policies", "exact_solver"),
     *(
@@ -81,12 +81,27 @@ SECOND_COMMANDS = [
     "compare crewed.toml --out crewed-comparison.json --json",
     "sweep crewed.toml --vary crews=1,2 --jobs 1 --out crewed-sweep.csv --json",
 ]
-COMMANDS = {FIRST: FIRST_COMMANDS, SECOND: SECOND_COMMANDS}
-# Its rules take minutes to tune, so the tests check its file and do not run it again.
-SLOW_COMMAND = (
-    "compare factory --agents deep-afterstate --seeds 2 --steps 50 --periods 100 --jobs 1 "
-    "--out simulated-comparison.json --out simulated-comparison.csv --json"
-)
+INSPECTED = f"--base inspected {SMALL}"
+THIRD_COMMANDS = [
+    f"init inspected.toml {INSPECTED}",
+    "init pump.toml --base pump",
+    "init pump.json --base pump",
+    "simulate inspected --policy threshold:3,3 --periods 60 --seed 1 --out inspected-run.csv "
+    "--log inspected-log.csv --json",
+    "evaluate pump --policy age:490h --json",
+    "advise pump --age pump=400h --json",
+    f"size {SMALL} --jobs 1 --out sized.toml --json",
+]
+COMMANDS = {FIRST: FIRST_COMMANDS, SECOND: SECOND_COMMANDS, THIRD: THIRD_COMMANDS}
+# These take long, so the tests check their files and do not run them again.
+SLOW_COMMANDS = {
+    FIRST: [],
+    SECOND: [
+        "compare factory --agents deep-afterstate --seeds 2 --steps 50 --periods 100 --jobs 1 "
+        "--out simulated-comparison.json --out simulated-comparison.csv --json"
+    ],
+    THIRD: ["compare pump --jobs 1 --out pump-comparison.json --json"],
+}
 
 FIRST_LINES = {
     "paper": {},
@@ -106,7 +121,11 @@ FIRST_LINES = {
 SECOND_LINES = {
     name: {"base": name} for name in ("one-crew", "pausable", "workshop", "plant", "factory")
 }
-LINES = {FIRST: FIRST_LINES, SECOND: SECOND_LINES}
+THIRD_LINES = {name: {"base": name} for name in ("inspected", "pump", "six-stages")} | {
+    "sensor": {"base": "one-crew", "upstream": {"inspection": {"cost": 0, "misgrading": "20%"}}},
+    "call-out": {"callout_cost": 100, "flow": "through"},
+}
+LINES = {FIRST: FIRST_LINES, SECOND: SECOND_LINES, THIRD: THIRD_LINES}
 
 
 def arguments(function):
@@ -222,9 +241,9 @@ def seeded_runs(release, changes):
     runs = {"env": _stepped(gym.make("BufferLine-v0", line=line), actions[:, 0])}
     envs = gym.make_vec("BufferLine-v0", 4, line=line, max_episode_steps=70)
     runs["vector env"] = _stepped(envs, actions)
-    if release == SECOND:
+    if release != FIRST:
         runs |= _in_other_forms(line, actions[:, 0])
-    policies = _first_policies if release == FIRST else _second_policies
+    policies = {FIRST: _first_policies, SECOND: _second_policies, THIRD: _third_policies}[release]
     for name, policy in policies(layout, rng).items():
         run = buffer_env.simulate(line, policy, 500, seed=3).trajectory
         whole = run.observations, run.actions, run.items_in, run.items_out
@@ -259,6 +278,33 @@ def _second_policies(layout, rng):
         policies["table"] = _some_table(layout, rng)
         policies["probabilities"] = buffer_env.tabulate(line, policies["rule"])
     return policies
+
+
+def _third_policies(layout, rng):
+    stages = [stage.name for stage in layout.line.stages]
+    names = "random", "run-to-failure", "age:" + ",".join("4" * len(stages))
+    return {name: agents.get_policy(layout.line, name) for name in names}
+
+
+def write_third_policies():
+    """A file of each kind of policy that format 3 added."""
+    inspected = buffer_env.load_line("inspected.toml")
+    policies = {
+        "timed": agents.get_policy("pump", "age:490h"),
+        "rule": agents.get_policy("factory", "threshold:4,4,4,4,4,4"),
+        "beliefs": exact_solver.solve(inspected).policy,
+        "planned": agents.plan("one-crew", method="plan", effort=0.2, tighten=False).policy,
+    }
+    for name, policy in policies.items():
+        buffer_env.save_policy(policy, f"{name}.npz")
+    return {name: run_of_file(f"{name}.npz") for name in policies}
+
+
+def run_of_file(path):
+    """A seeded run of a saved policy, on the line that its file holds."""
+    policy = buffer_env.load_policy(path)
+    run = buffer_env.simulate(policy.line, policy, 2000, seed=3).trajectory
+    return _summary([run.observations, run.actions], run.rewards)
 
 
 def _some_table(layout, rng):
@@ -306,7 +352,10 @@ if __name__ == "__main__":
         "keys": {command: sorted(keys(printed(command))) for command in COMMANDS[release]},
         "runs": {name: seeded_runs(release, changes) for name, changes in LINES[release].items()},
     }
-    printed(SLOW_COMMAND)
+    for command in SLOW_COMMANDS[release]:
+        printed(command)
+    if release == THIRD:
+        promises["policies"] = write_third_policies()
     sections = (
         f'"{title}": {{\n'
         + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in section.items())
