@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from buffer_env.estimate import Progress
+from buffer_env.simulation.estimate import Progress
 
 _QUIET_SECONDS = 1
 

@@ -11,10 +11,10 @@ from agents.progress import reporting
 from buffer_env import InputError, Line, load_line
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import whole_number
-from buffer_env.estimate import Difference, Estimate, Progress, estimate_gain
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike, adopt
+from buffer_env.simulation.estimate import Difference, Estimate, Progress, estimate_gain
 from exact_solver.model import is_solvable
 
 __all__ = ["Difference", "SimulatedScore", "check_periods", "simulated_score"]

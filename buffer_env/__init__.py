@@ -11,11 +11,11 @@ from buffer_env import sources  # noqa: F401 (First, so that the source's digest
 from buffer_env import multi_agent
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.features import Features
+from buffer_env.interface.features import Features
 from buffer_env.line import Line, load_line, save_line
 from buffer_env.policies import MachineRule, PolicyTable, Schedule, as_policy, tabulate
 from buffer_env.policies.files import load_policy, save_policy
-from buffer_env.simulation import simulate
+from buffer_env.simulation.runs import simulate
 
 __all__ = [
     "Features",

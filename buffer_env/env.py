@@ -6,17 +6,17 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from buffer_env import window
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_env.compiled import kernel
-from buffer_env.contracts import PlainSpec
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Knowledge, Tracker, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import REWARD_PARTS, Sampler
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, check_choice, require_extra
-from buffer_env.forms import choose_forms, observation_space
+from buffer_env.interface import window
+from buffer_env.interface.contracts import PlainSpec
+from buffer_env.interface.forms import choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
 
 _RENDER_MODES = ["ansi", "rgb_array", "human"]
@@ -173,7 +173,7 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
 
     def render(self) -> Any:
         """The machines, the buffers and the last reward, as text, as a picture or in a window."""
-        from buffer_env.rendering import Scene, render
+        from buffer_env.interface.rendering import Scene, render
 
         action = self._scratch[0].item(0)
         frame = render(

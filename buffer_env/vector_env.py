@@ -7,17 +7,17 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from buffer_env import window
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_env.compiled import kernel
-from buffer_env.contracts import CopyAttributes, PlainSpec
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Knowledge, Tracker, forget
 from buffer_env.dynamics.packing import COUNTS, REWARD, REWARD_PARTS, Sampler
 from buffer_env.dynamics.physics import Physics
 from buffer_env.env import METADATA, checked_render_mode, chosen_state, illegal_action, reset_info
 from buffer_env.errors import InputError, whole_number
-from buffer_env.forms import MachineActions, choose_forms, observation_space
+from buffer_env.interface import window
+from buffer_env.interface.contracts import CopyAttributes, PlainSpec
+from buffer_env.interface.forms import MachineActions, choose_forms, observation_space
 from buffer_env.line import LineLike, load_line
 
 # Gymnasium's convention: `_key` tells which copies have `key`.
@@ -151,7 +151,7 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
 
     def render(self) -> tuple[Any, ...]:
         """One frame for each copy. The window of "human" shows the first copy."""
-        from buffer_env.rendering import Scene, render
+        from buffer_env.interface.rendering import Scene, render
 
         frames = (
             render(

@@ -8,8 +8,8 @@ from agents import plan
 from agents.dispatch import bound_of, expected_seconds
 from agents.planning.planner import PlanProgress
 from buffer_env import InputError, Line, load_policy, save_policy
-from buffer_env.estimate import Estimate
 from buffer_env.files import PathLike
+from buffer_env.simulation.estimate import Estimate
 from buffer_env.sources import source_digest
 from buffer_lab.store import Store
 from exact_solver import Bound, Plan

@@ -1,6 +1,6 @@
 """The optimal policy of a line or a proven bound on it, and the exact value of any other."""
 
-from exact_solver import adapter  # noqa: F401 (First, so that the source's digest is taken first.)
+import buffer_env  # noqa: F401 (First, so that the source's digest is taken first.)
 from exact_solver.algorithms.protocols import NotConverged
 from exact_solver.answers import Bound, Plan
 from exact_solver.bounding import bound

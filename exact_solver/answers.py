@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
-from exact_solver.adapter import Difference, Estimate, Line, Policy
+from buffer_env import Line
+from buffer_env.policies import Policy
+from buffer_env.simulation.estimate import Difference, Estimate
 
 if TYPE_CHECKING:
     from exact_solver.solution import Solution

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import Physics
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.physics import Physics
 from exact_solver.factored.distinct import distinct_pairs
 from exact_solver.factored.factors import Factor, Factors
-from exact_solver.numerics import Floats, Ints, in_pieces
+from exact_solver.numerics import in_pieces
 
 
 class RewardParts(NamedTuple):

@@ -5,7 +5,9 @@ import math
 from collections.abc import Callable
 from numbers import Real
 
-from exact_solver.adapter import InputError, Line, LineLike, Physics, load_line
+from buffer_env import InputError, Line, load_line
+from buffer_env.dynamics.physics import Physics
+from buffer_env.line import LineLike
 from exact_solver.answers import Bound
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.search import Search

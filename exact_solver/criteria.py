@@ -3,7 +3,8 @@
 import math
 from numbers import Real
 
-from exact_solver.adapter import InputError, whole_number
+from buffer_env import InputError
+from buffer_env.errors import whole_number
 from exact_solver.algorithms.finite_horizon import annuity
 
 MAX_DISCOUNT = 1 - 1e-8

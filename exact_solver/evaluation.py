@@ -8,14 +8,11 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import (
-    LineLike,
-    OfObservation,
-    PolicyLike,
-    Schedule,
-    cached_property,
-    tabulate,
-)
+from buffer_env import Schedule, tabulate
+from buffer_env.arrays import Floats
+from buffer_env.caching import cached_property
+from buffer_env.line import LineLike
+from buffer_env.policies import OfObservation, PolicyLike
 from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.long_run import LongRun, relative_values
@@ -23,7 +20,6 @@ from exact_solver.algorithms.protocols import Chain
 from exact_solver.criteria import check_criterion
 from exact_solver.figures import Figures, Periods, figures_of
 from exact_solver.model import LineModel
-from exact_solver.numerics import Floats
 from exact_solver.precision import warn_if_blurred
 
 __all__ = ["Evaluation", "Figures", "Valuation", "evaluate"]

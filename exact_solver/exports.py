@@ -9,17 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import (
-    SIDES,
-    InputError,
-    LineLike,
-    PathLike,
-    check_outputs,
-    format_bytes,
-    replacing,
-)
+from buffer_env import InputError
+from buffer_env.arrays import Ints
+from buffer_env.errors import format_bytes
+from buffer_env.files import PathLike, check_outputs, replacing
+from buffer_env.line import LineLike
+from buffer_env.two_stage import SIDES
 from exact_solver.model import LineModel
-from exact_solver.numerics import Ints
 
 if TYPE_CHECKING:
     from exact_solver.algorithms.explicit import ExplicitProcess

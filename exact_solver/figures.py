@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import SIDES, Physics
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.physics import Physics
+from buffer_env.two_stage import SIDES
 from exact_solver.assembly import Assembly, RewardParts
-from exact_solver.numerics import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable
 
+from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import Certificate, Observer, ignore
 from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS, policy_iteration
 from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Progress
@@ -12,7 +13,6 @@ from exact_solver.algorithms.value_iteration import value_iteration
 from exact_solver.criteria import periods_counted
 from exact_solver.exports import explicit_process
 from exact_solver.model import LineModel
-from exact_solver.numerics import Floats
 from exact_solver.precision import FINEST_TOLERANCE, is_blurred
 
 METHODS = ("policy-iteration", "value-iteration", "paper")

@@ -4,23 +4,17 @@ import math
 
 import numpy as np
 
-from exact_solver.adapter import (
-    InputError,
-    Line,
-    LineLike,
-    MachineRule,
-    Physics,
-    PolicyLike,
-    PolicyTable,
-    adopt,
-    format_bytes,
-    load_line,
-)
+from buffer_env import InputError, Line, MachineRule, PolicyTable, load_line
+from buffer_env.arrays import Ints
+from buffer_env.dynamics.physics import Physics
+from buffer_env.errors import format_bytes
+from buffer_env.line import LineLike
+from buffer_env.policies import PolicyLike, adopt
 from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
 from exact_solver.assembly import Assembly
 from exact_solver.factored.chain import FactoredChain, certain_chain, independent_chain, mixed_chain
 from exact_solver.factored.process import FactoredProcess
-from exact_solver.numerics import Ints, in_pieces
+from exact_solver.numerics import in_pieces
 
 MAX_MEMORY = 8 * 2**30
 _BYTES_PER_STATE = 50

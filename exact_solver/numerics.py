@@ -1,32 +1,14 @@
-"""Array types, caching, compilation and threads: all that the algorithms need from outside."""
+"""Work on long vectors, cut into pieces for threads."""
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from exact_solver.adapter import cached_property, kernel, threads
+from buffer_env.arrays import Bools, Floats
+from buffer_env.compiling import threads
 
-__all__ = [
-    "Bools",
-    "Floats",
-    "Ints",
-    "Result",
-    "cached_property",
-    "each",
-    "in_pieces",
-    "kernel",
-    "minus",
-    "only",
-    "pieces",
-    "plus",
-]
-
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
-Bools = NDArray[np.bool_]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

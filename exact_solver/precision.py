@@ -6,7 +6,8 @@ That happens where a price such as 1e9 stands for "never".
 import math
 import statistics
 
-from exact_solver.adapter import Line, warn
+from buffer_env import Line
+from buffer_env.errors import warn
 
 FINEST_TOLERANCE = 1e-14  # Of the largest reward. Rounding allows little less.
 # The widths of bounds, relative to an ordinary amount of money, from which

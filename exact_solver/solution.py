@@ -7,18 +7,12 @@ from typing import Any, ClassVar, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exact_solver.adapter import (
-    MAX_TABLE_ENTRIES,
-    InputError,
-    Line,
-    LineLike,
-    PolicyTable,
-    Schedule,
-    cached_property,
-    check_choice,
-    format_bytes,
-    load_line,
-)
+from buffer_env import InputError, Line, PolicyTable, Schedule, load_line
+from buffer_env.arrays import Floats, Ints
+from buffer_env.caching import cached_property
+from buffer_env.errors import check_choice, format_bytes
+from buffer_env.line import LineLike
+from buffer_env.policies import MAX_TABLE_ENTRIES
 from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.protocols import NotConverged, Progress
@@ -27,7 +21,6 @@ from exact_solver.criteria import check_criterion
 from exact_solver.hidden.solving import solve_hidden
 from exact_solver.methods import METHODS, bounds_of, certify
 from exact_solver.model import LineModel
-from exact_solver.numerics import Floats, Ints
 from exact_solver.precision import warn_if_blurred
 from exact_solver.warm_start import carried_over, with_shorter_buffers
 

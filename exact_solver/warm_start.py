@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from exact_solver.adapter import Layout, Line, resized
-from exact_solver.numerics import Floats
+from buffer_env import Layout, Line
+from buffer_env.arrays import Floats
+from buffer_env.line.reading import resized
 
 _LONG = 512  # Lots.
 _SHORTENING = 8

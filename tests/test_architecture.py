@@ -10,14 +10,18 @@ ROOT = Path(__file__).parents[1]
 BOTTOM_UP = ["buffer_env", "exact_solver", "agents", "buffer_lab"]
 
 
-def imported(path):
+def modules(path):
     names = set()
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
             names.add(node.module)
-    return {name.partition(".")[0] for name in names}
+    return names
+
+
+def imported(path):
+    return {name.partition(".")[0] for name in modules(path)}
 
 
 def importers(package, of):
@@ -29,8 +33,18 @@ def test_imports_run_downward(package):
     assert importers(package, of=BOTTOM_UP[BOTTOM_UP.index(package) + 1 :]) == set()
 
 
-def test_the_solver_knows_the_line_through_one_module():
-    assert importers("exact_solver", of=["buffer_env"]) == {"adapter.py"}
+def test_the_algorithms_know_no_factory():
+    plumbing = "buffer_env.arrays", "buffer_env.caching", "buffer_env.compiling"
+    for folder in "algorithms", "factored":
+        for path in (ROOT / "exact_solver" / folder).glob("*.py"):
+            ours = [name for name in modules(path) if name.startswith("buffer_env")]
+            assert [name for name in ours if not name.startswith(plumbing)] == [], path
+
+
+def test_rooms_are_small():
+    assert len(list((ROOT / "buffer_env").glob("*.py"))) <= 12
+    files = (path for package in BOTTOM_UP for path in (ROOT / package).rglob("*.py"))
+    assert [path for path in files if path.read_bytes().count(b"\n") > 500] == []
 
 
 def test_solving_and_scoring_load_nothing_heavy(python, run):
@@ -56,7 +70,7 @@ def test_the_wheel_works_by_itself_where_nothing_is_writable(python, monkeypatch
     assert [p for p in data if "__pycache__" not in p.parts and not ("site" / p).exists()] == []
 
     # A file where each cache folder would go. Unlike permissions, that also stops root.
-    for folder in Path("site/buffer_env"), Path("site/exact_solver"):
+    for folder in [*Path("site").rglob("*/")]:
         (folder / "__pycache__").touch()
     Path("home").touch()
     for name in "HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR":

@@ -9,7 +9,7 @@ import typer
 from manual import PAGES, ROOT, blocks, check
 
 import buffer_env.dynamics.layout
-import buffer_env.features
+import buffer_env.interface.features
 from buffer_lab import cli
 
 
@@ -46,4 +46,4 @@ def test_the_page_of_keys_is_up_to_date():
 
 def test_the_layouts_docstring():
     assert doctest.testmod(buffer_env.dynamics.layout) == (0, 7)
-    assert doctest.testmod(buffer_env.features) == (0, 1)
+    assert doctest.testmod(buffer_env.interface.features) == (0, 1)

@@ -20,7 +20,7 @@ import numpy as np
 
 from buffer_env import Layout, Line, PolicyTable
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.physics import Physics
 

@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from buffer_env import Layout, threads
+from buffer_env import Layout
+from buffer_env.approximation.places import Places
+from buffer_env.approximation.values import Samples, Values
 from buffer_env.arrays import Ints
-from buffer_env.estimate import Runs, horizon_of, samples_of
-from buffer_env.lookahead.places import Places
-from buffer_env.lookahead.values import Samples, Values
+from buffer_env.compiling import threads
 from buffer_env.policies import Policy
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, KEEP_GOING, Found, PlannedPolicy
-from buffer_env.rollout import Rollout
+from buffer_env.simulation.estimate import Runs, horizon_of, samples_of
+from buffer_env.simulation.rollout import Rollout
 
 _STEPS = 2**16  # Periods of all copies, for each of the two fits in a round.
 _RESTARTED = 0.2  # The share of copies that begin a round in a random state.

@@ -10,11 +10,11 @@ from agents.planning.improvement import improvements
 from agents.rules.best import best_rule
 from agents.rules.simulated import simulated_measure
 from buffer_env import Line, MachineRule
+from buffer_env.approximation.places import Places
+from buffer_env.approximation.sites import sites_of
 from buffer_env.dynamics.physics import Physics
-from buffer_env.estimate import Estimate, estimate_gain
-from buffer_env.lookahead.places import Places
-from buffer_env.lookahead.sites import sites_of
 from buffer_env.policies import Policy
+from buffer_env.simulation.estimate import Estimate, estimate_gain
 from exact_solver import Bound, Plan, bound
 from exact_solver.bounding import bound_by_machines
 from exact_solver.hidden.revealed import extra_points

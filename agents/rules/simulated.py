@@ -8,7 +8,7 @@ import numpy as np
 from agents.rules.thresholds import ThresholdRule, never
 from buffer_env import Line, MachineRule
 from buffer_env.dynamics.physics import Physics
-from buffer_env.estimate import Runs, fit_to_pilots, slowness
+from buffer_env.simulation.estimate import Runs, fit_to_pilots, slowness
 
 COPIES = 64
 WARM_UP = 1000

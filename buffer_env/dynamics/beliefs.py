@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints, stack_padded
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 

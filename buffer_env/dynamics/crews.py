@@ -8,7 +8,7 @@ those that work (0). Within a turn, the observation's order holds.
 import numpy as np
 
 from buffer_env.arrays import Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 
 REPAIRS_FIRST = np.array([[-1, 1], [-1, 0]])  # The environment's own queue.
 

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints, Rows
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.group_layout import GroupLayout, group_layout
 from buffer_env.dynamics.layout import Layout
 from buffer_env.line import Group, Line

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import beliefs
 from buffer_env.dynamics import packing as p
 from buffer_env.dynamics.beliefs import Tracker

@@ -10,7 +10,7 @@ from pettingzoo import ParallelEnv
 from buffer_env.arrays import Ints
 from buffer_env.env import METADATA, BufferLineEnv
 from buffer_env.errors import check_choice, whole_number
-from buffer_env.forms import MachineActions
+from buffer_env.interface.forms import MachineActions
 from buffer_env.line import LineLike
 from buffer_env.policies.asking.batches import rows_of
 from buffer_env.policies.asking.stations import check_agents, stations

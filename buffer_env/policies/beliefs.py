@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from buffer_env.arrays import Floats, Ints, stack_padded
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import UNREAD_AFTER_FAILED, belief_rows
 from buffer_env.dynamics.group_layout import group_layout
 from buffer_env.dynamics.layout import Layout

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.beliefs import GRADES, INSPECTION_BIT, UNREAD_AFTER_FAILED, Tracker
 from buffer_env.dynamics.packing import MACHINES, STAGE, Sampler

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from buffer_env.approximation.places import Places
+from buffer_env.approximation.sites import sites_of
+from buffer_env.approximation.values import Values, check_windows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, check_version, whole_number
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import Line, LineLike, load_line
 from buffer_env.line.reading import MAX_FILE_BYTES
-from buffer_env.lookahead.places import Places
-from buffer_env.lookahead.sites import sites_of
-from buffer_env.lookahead.values import Values, check_windows
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
 from buffer_env.policies.beliefs import BeliefPolicy, table_size
 from buffer_env.policies.network_search import weight_shapes

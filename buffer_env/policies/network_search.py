@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import Knowledge, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.line import Group, Line

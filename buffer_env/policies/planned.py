@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from buffer_env.approximation.places import bin_of
+from buffer_env.approximation.values import Values
 from buffer_env.arrays import Floats, Ints, stack_padded
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing
 from buffer_env.dynamics.packing import Sampler
 from buffer_env.dynamics.physics import limit_flows
-from buffer_env.lookahead.places import bin_of
-from buffer_env.lookahead.values import Values
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.searching import SearchingPolicy
 

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from buffer_env.arrays import Ints, Rows
 from buffer_env.dynamics.beliefs import Knowledge
 from buffer_env.errors import InputError
-from buffer_env.features import Features
+from buffer_env.interface.features import Features
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.tables import Policy, PolicyTable, table_of_actions
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from buffer_env import InputError, Line, load_line
-from buffer_env.estimate import PERIODS
 from buffer_env.line import NAMED_LINES
+from buffer_env.simulation.estimate import PERIODS
 from buffer_lab import notes
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.keys import check_distinct

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from buffer_env import Layout
 from buffer_env.arrays import Ints
 from buffer_env.line.units import format_duration
-from buffer_env.trajectory import Trajectory
+from buffer_env.simulation.trajectory import Trajectory
 from buffer_lab.plots.style import BLUE, GREEN, INK, ORANGE, SKY, YELLOW, is_narrow, plain, prepare
 from buffer_lab.text import quantity
 

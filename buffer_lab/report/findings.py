@@ -7,8 +7,8 @@ from agents.lookup import get_policy
 from agents.rules import run_to_failure
 from agents.rules.best import tuned_rules
 from buffer_env import Line, load_line
-from buffer_env.estimate import Difference
 from buffer_env.policies import Policy
+from buffer_env.simulation.estimate import Difference
 from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Row, best_gains, exact_row, lead, policy_gains, simulated_row

@@ -12,7 +12,7 @@ from buffer_env.arrays import Ints
 from buffer_env.dynamics.beliefs import belief_rows
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
-from buffer_env.rollout import actions_of
+from buffer_env.simulation.rollout import actions_of
 from buffer_lab.studies.choices import felt_pauses
 from buffer_lab.studies.watching import History, copies_ahead
 from exact_solver.solution import Solution, gain_tolerance

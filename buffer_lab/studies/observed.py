@@ -9,9 +9,9 @@ from buffer_env.arrays import Bools, Ints
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.packing import ACTION, REWARD
 from buffer_env.dynamics.physics import Physics
-from buffer_env.estimate import horizon_of, slowness
 from buffer_env.policies import Policy
-from buffer_env.rollout import Record, Rollout
+from buffer_env.simulation.estimate import horizon_of, slowness
+from buffer_env.simulation.rollout import Record, Rollout
 from buffer_lab.studies.choices import felt_pauses
 from exact_solver.assembly import RewardParts
 from exact_solver.figures import Figures, Periods, figures_of

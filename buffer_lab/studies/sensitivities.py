@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from buffer_env import InputError, Line, load_line
-from buffer_env.estimate import slowness
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.units import format_duration, read_duration
 from buffer_env.policies import Policy
+from buffer_env.simulation.estimate import slowness
 from buffer_lab.keys import value_at
 from buffer_lab.plans import kept_plan
 from buffer_lab.results import save_result

@@ -20,9 +20,9 @@ from agents.rules.best import best_rule
 from agents.rules.timed import StageTimesRule
 from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.errors import whole_number
-from buffer_env.estimate import Difference, slowness
 from buffer_env.line import LineLike
 from buffer_env.line.reading import resized
+from buffer_env.simulation.estimate import Difference, slowness
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, solve_all
 from buffer_lab.studies.series import Solver

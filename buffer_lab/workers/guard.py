@@ -21,7 +21,7 @@ def guarded(call: bytes, python: str, source: str | None) -> tuple[str | None, A
     if python_version() != python:
         return f"Python {python_version()}, and this program runs on Python {python}", None
     if _has_source(source):
-        from buffer_env import threads
+        from buffer_env.compiling import threads
 
         with threads.alone():
             result = pickle.loads(call)()

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from buffer_env import threads
+from buffer_env.compiling import threads
 from buffer_lab.workers import Finished, check_source
 
 Stream = Iterator[tuple[int, Any]]  # It computes each (number, result) when asked for it.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from buffer_env import compile_notice, threads
+from buffer_env.compiling import notice, threads
 from buffer_lab.workers import Calls, Finished, WorkersLost, check_source
 
 _FRUITLESS_ATTEMPTS = 3
@@ -44,7 +44,7 @@ def _attempt(
         "loky",
         n_jobs=max(2, at_once),
         initializer=_begin,
-        initargs=(os.getpid(), compile_notice.share()),
+        initargs=(os.getpid(), notice.share()),
     ):
         parallel = joblib.Parallel(
             return_as="generator_unordered",
@@ -71,8 +71,8 @@ def _in_worker(number: int, call: Callable[[], Any], source: str | None) -> tupl
     return number, result
 
 
-def _begin(parent: int, notice: str | None) -> None:
-    compile_notice.join(notice)
+def _begin(parent: int, shared: str | None) -> None:
+    notice.join(shared)
     _follow_parent(parent)
 
 

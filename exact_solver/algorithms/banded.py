@@ -6,7 +6,8 @@ Each pivot is computed as a sum of outflows, so nothing cancels however close I 
 
 import numpy as np
 
-from exact_solver.numerics import Floats, kernel
+from buffer_env.arrays import Floats
+from buffer_env.compiling.kernels import kernel
 
 
 @kernel(lean=True, reorder=True)

@@ -12,8 +12,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
 from exact_solver.algorithms.protocols import DecisionProcess, NotConverged
-from exact_solver.numerics import Floats, Ints, in_pieces
+from exact_solver.numerics import in_pieces
 
 RELATIVE_TOLERANCE = 1e-10
 _MOST_ROUNDING = 1000  # Times the tolerance.

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from buffer_env.arrays import Bools, Floats, Ints
 from exact_solver.algorithms.protocols import Chain, Operator
-from exact_solver.numerics import Bools, Floats, Ints, only
+from exact_solver.numerics import only
 
 
 def forward(chain: Chain, mass: Floats) -> Floats:

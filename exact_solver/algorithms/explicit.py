@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from buffer_env.arrays import Bools, Floats, Ints
 from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance, ignore
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy, Hints, Preconditioner
 from exact_solver.algorithms.step_control import LEAST_LEAK
-from exact_solver.numerics import Bools, Floats, Ints
 
 _MAX_ITERATIONS = 50
 

@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE
 from exact_solver.algorithms.protocols import Operator, Progress
-from exact_solver.numerics import Floats
 
 _ROUNDING = 2e-15
 

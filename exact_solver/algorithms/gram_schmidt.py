@@ -7,7 +7,9 @@ basis in all, and threads can share each.
 
 import numpy as np
 
-from exact_solver.numerics import Floats, in_pieces, kernel
+from buffer_env.arrays import Floats
+from buffer_env.compiling.kernels import kernel
+from exact_solver.numerics import in_pieces
 
 _BLOCK = 1024  # Entries of the newest vectors that stay in the cache while the basis passes by.
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from buffer_env.arrays import Floats
+from buffer_env.compiling.kernels import kernel
 from exact_solver.algorithms.gram_schmidt import orthogonalise
 from exact_solver.algorithms.protocols import Operator
-from exact_solver.numerics import Floats, kernel
 
 MAX_DEPTH = 500
 BASIS_BYTES = 2**30

@@ -7,9 +7,9 @@ that runs out of patience does the run go over to the strong one, for good.
 
 from collections.abc import Callable
 
+from buffer_env.arrays import Floats
 from exact_solver.algorithms.krylov import MAX_DEPTH, gmres
 from exact_solver.algorithms.protocols import Hints, Operator, Preconditioner
-from exact_solver.numerics import Floats
 
 
 def solve_linear(

@@ -17,6 +17,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from buffer_env.arrays import Bools, Floats
+from buffer_env.caching import cached_property
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.classes import backward, forward, reachable, recurrent_classes
@@ -24,7 +26,7 @@ from exact_solver.algorithms.krylov import MAX_DEPTH
 from exact_solver.algorithms.linear import solve_linear
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged
 from exact_solver.algorithms.step_control import LEAST_LEAK
-from exact_solver.numerics import Bools, Floats, cached_property, only
+from exact_solver.numerics import only
 
 MAX_ELIMINATED_DECISIONS = 20_000
 _DISCOUNT = 1 - LEAST_LEAK

@@ -12,6 +12,7 @@ affect the result, because the iteration ends on the certificate.
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
 from exact_solver.algorithms.certificate import (
     RELATIVE_TOLERANCE,
     Certificate,
@@ -21,7 +22,7 @@ from exact_solver.algorithms.certificate import (
 )
 from exact_solver.algorithms.protocols import DecisionProcess, Greedy
 from exact_solver.algorithms.step_control import StepControl
-from exact_solver.numerics import Floats, Ints, minus, plus
+from exact_solver.numerics import minus, plus
 
 MAX_ITERATIONS = 200
 _LOOKAHEAD = 4  # The first policy looks this many periods ahead. A myopic one never maintains.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from exact_solver.numerics import Bools, Floats, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 
 Operator = Callable[[Floats], Floats]
 Progress = Callable[[int, float, float], None]  # Iteration, lower bound, upper bound.

@@ -13,10 +13,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from buffer_env.arrays import Bools, Floats, Ints
 from exact_solver.algorithms.certificate import Algorithm, Certificate, Observer, Tolerance
 from exact_solver.algorithms.classes import closure
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy
-from exact_solver.numerics import Bools, Floats, Ints, only
+from exact_solver.numerics import only
 
 _FIRST_LOOK = 7  # Iterations. Each further look waits until there are an eighth more.
 _STALLED = 0.01  # The change in the bounds' width, relative to it.

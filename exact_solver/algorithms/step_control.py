@@ -13,11 +13,11 @@ import functools
 
 import numpy as np
 
+from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import Certificate, Tolerance
 from exact_solver.algorithms.krylov import norm
 from exact_solver.algorithms.linear import solve_linear
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints, Preconditioner
-from exact_solver.numerics import Floats
 
 LEAST_LEAK = 1e-9
 _MOST_LEAK = 0.5

@@ -8,9 +8,9 @@ import itertools
 
 import numpy as np
 
+from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance, ignore
 from exact_solver.algorithms.protocols import DecisionProcess
-from exact_solver.numerics import Floats
 
 _STEP = 0.9
 _PATIENCE = 10_000  # Iterations in which the bounds have to narrow by a hundredth.

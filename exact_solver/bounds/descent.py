@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from buffer_env.arrays import Floats
 from exact_solver.algorithms.krylov import norm
 from exact_solver.bounds.residual import Residual
-from exact_solver.numerics import Floats
 
 _MEMORY = 12
 _ENOUGH = 1e-4  # Armijo's share of the decrease that the slope promises.

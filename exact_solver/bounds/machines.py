@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import Physics
+from buffer_env.arrays import Floats
+from buffer_env.dynamics.physics import Physics
 from exact_solver.bounds.rounding import rounded_up
-from exact_solver.numerics import Floats
 
 
 class MachineValues(NamedTuple):

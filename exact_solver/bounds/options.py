@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import BufferSite, Sites, StageSite, interleave, limit_flows
-from exact_solver.numerics import Floats, Ints
+from buffer_env.approximation.sites import BufferSite, Sites, StageSite, interleave
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.physics import limit_flows
 
 MAX_OPTIONS = 2**22  # At one site.
 

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from exact_solver.adapter import Tables, Transform, interleave, weights_of_knots
+from buffer_env.approximation.sites import interleave, weights_of_knots
+from buffer_env.approximation.tables import Tables
+from buffer_env.approximation.transforms import Transform
+from buffer_env.arrays import Floats
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
 from exact_solver.bounds.rounding import rounded_up
 from exact_solver.bounds.softening import Balance, SoftMaximum
 from exact_solver.bounds.trellis import trellis_of
-from exact_solver.numerics import Floats
 
 
 class Residual:

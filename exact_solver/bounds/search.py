@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from exact_solver.adapter import Physics, sites_of, widest_windows
+from buffer_env.approximation.sites import sites_of
+from buffer_env.approximation.tables import widest_windows
+from buffer_env.dynamics.physics import Physics
 from exact_solver.bounds.descent import descend
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import LineOptions, options_of

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import Transform, kernel
+from buffer_env.approximation.transforms import Transform
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling.kernels import kernel
 from exact_solver.bounds.trellis import Sources, Trellis, Vertices
-from exact_solver.numerics import Floats, Ints, Result, each
+from exact_solver.numerics import Result, each
 
 _NEGLIGIBLE = 1e-22  # A vertex with a smaller chance passes none on.
 _FAINTEST = -48.0  # A smaller exponent counts as this one.

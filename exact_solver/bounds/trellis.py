@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import Tables, kernel
+from buffer_env.approximation.tables import Tables
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling.kernels import kernel
 from exact_solver.bounds.options import Options
-from exact_solver.numerics import Floats, Ints
 
 
 class Vertices(NamedTuple):

@@ -13,10 +13,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
 from exact_solver.factored.distinct import distinct_pairs
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.lanes import LANES, QUAD
-from exact_solver.numerics import Floats, Ints
 
 # Costs, in products of a chance and a value. They were fitted to timings of random lines.
 _STEP_COST = 12  # Of each result along an axis, besides its row.

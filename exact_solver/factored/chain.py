@@ -5,6 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
+from buffer_env.caching import cached_property
+from buffer_env.compiling.kernels import kernel
 from exact_solver.algorithms.protocols import Hints, Operator, Preconditioner
 from exact_solver.factored import sweep
 from exact_solver.factored.axes import Axes
@@ -13,16 +16,7 @@ from exact_solver.factored.distinct import renumber
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.slow_moves import SlowMoves
-from exact_solver.numerics import (
-    Floats,
-    Ints,
-    cached_property,
-    each,
-    in_pieces,
-    kernel,
-    pieces,
-    plus,
-)
+from exact_solver.numerics import each, in_pieces, pieces, plus
 
 _PATIENCE = 50  # Steps for one system. After that, the coarse correction joins in.
 # A chain is expected to forget its start quickly if no buffer has more levels than this,

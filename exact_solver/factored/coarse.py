@@ -14,10 +14,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling.kernels import kernel
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.protocols import Preconditioner
 from exact_solver.factored.factors import Factors
-from exact_solver.numerics import PIECE, Floats, Ints, in_pieces, kernel
+from exact_solver.numerics import PIECE, in_pieces
 
 # At high rates, neighbouring levels share a cell, so that a period crosses few cells.
 _MOST_CELLS_CROSSED = 8

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from exact_solver.numerics import Ints, kernel
+from buffer_env.arrays import Ints
+from buffer_env.compiling.kernels import kernel
 
 _SORTING_COST = 64  # Of a key, in entries of a table.
 _SHORT_TABLE = 2**15

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling.kernels import kernel
 from exact_solver.factored.axes import Axes
 from exact_solver.factored.lanes import BLOCK, LANES, combine, combine_block, spread, transpose
 from exact_solver.factored.trees import Tree, grow
-from exact_solver.numerics import Floats, Ints, each, kernel, pieces
+from exact_solver.numerics import each, pieces
 
 _WEIGHT = 4  # The work for a place in the grid, against that for an entry in a sum of vectors.
 _TILE = 32  # Steps that use a stretch of their parents while it is in the cache.

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exact_solver.numerics import Floats, Ints, cached_property, in_pieces
+from buffer_env.arrays import Floats, Ints
+from buffer_env.caching import cached_property
+from exact_solver.numerics import in_pieces
 
 _SLOW = 0.85  # The chance that a machine keeps its condition for a period at full load.
 

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling.kernels import kernel
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.slow_moves import SlowMoves, levels_last
-from exact_solver.numerics import Floats, Ints, kernel
 
 _DAMPING = 0.9999  # Or else waiting for ever would tie with whatever it waits for.
 

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
-from exact_solver.numerics import Floats, Ints
+from buffer_env.arrays import Floats, Ints
 
 LANES = 8
 QUAD = 4  # A row's entries come in fours, so that its loop unrolls.

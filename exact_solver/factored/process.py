@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from buffer_env.arrays import Bools, Floats, Ints
+from buffer_env.caching import cached_property
+from buffer_env.compiling.kernels import kernel
 from exact_solver.algorithms.protocols import Greedy
 from exact_solver.factored.chain import FactoredChain, Structure, certain_chain
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.foresight import look_ahead
-from exact_solver.numerics import Bools, Floats, Ints, cached_property, in_pieces, kernel, plus
+from exact_solver.numerics import in_pieces, plus
 
 _NO_CHOICE = np.empty(0, np.int32)
 _NO_VALUES = np.empty(0)

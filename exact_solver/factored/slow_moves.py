@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from buffer_env.arrays import Bools, Floats, Ints
 from exact_solver.factored.factors import Factor, Factors
-from exact_solver.numerics import Bools, Floats, Ints
 
 _NEGLIGIBLE = 0.003  # Of the chance that a group changes at all.
 

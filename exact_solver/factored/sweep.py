@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling.kernels import kernel
 from exact_solver.algorithms.protocols import Preconditioner
 from exact_solver.factored.slow_moves import SlowMoves
-from exact_solver.numerics import Floats, Ints, kernel
 
 
 class _Decisions(NamedTuple):

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from buffer_env.arrays import Ints
 from exact_solver.factored.axes import Axes, whole_vectors
 from exact_solver.factored.distinct import distinct_pairs
 from exact_solver.factored.lanes import LANES
-from exact_solver.numerics import Ints
 
 
 class Tree(NamedTuple):

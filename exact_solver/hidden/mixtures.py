@@ -8,7 +8,8 @@ among the points, so the simplex method starts from w = b.
 
 import numpy as np
 
-from exact_solver.numerics import Floats, Ints, kernel
+from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling.kernels import kernel
 
 _TINY = 1e-11
 

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exact_solver.adapter import Group, GroupPhysics
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.physics import GroupPhysics
+from buffer_env.line import Group
 from exact_solver.hidden.mixtures import mixtures
-from exact_solver.numerics import Floats, Ints
 
 _HORIZONS = (0.1, 0.25, 0.5, 1)  # In mean lives.
 _COVERED = 1.1  # The mean lives of running that the points should reach across.

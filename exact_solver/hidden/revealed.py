@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from exact_solver.adapter import BeliefPolicy, Group, Line, Physics, convolve_machines
+from buffer_env import Line
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.physics import Physics, convolve_machines
+from buffer_env.line import Group
+from buffer_env.policies.beliefs import BeliefPolicy
 from exact_solver.assembly import Assembly
 from exact_solver.factored.factors import Factor, Factors
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.hidden.points import PointMachine
-from exact_solver.numerics import Floats, Ints
 
 _MOST_POINTS = 99
 _POINTS_PER_CONDITION = 7  # A steep Weibull life has many phases, and needs several ticks in each.

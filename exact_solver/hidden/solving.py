@@ -3,7 +3,9 @@
 import contextlib
 import functools
 
-from exact_solver.adapter import InputError, Line, Physics, estimate_gain
+from buffer_env import InputError, Line
+from buffer_env.dynamics.physics import Physics
+from buffer_env.simulation.estimate import estimate_gain
 from exact_solver.algorithms.certificate import Certificate
 from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.algorithms.protocols import NotConverged, Progress

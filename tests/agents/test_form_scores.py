@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from agents import get_policy, score
 from agents.sb3 import BufferLineVecEnv, ExactScoreCallback, action_probabilities, make_training_env
 from buffer_env import Features, InputError, Layout, load_line, simulate, tabulate
-from buffer_env.forms import MachineActions
+from buffer_env.interface.forms import MachineActions
 
 BOTH = {"actions": "per-machine", "observations": "features"}
 LINE = serial(3, 1, 1, can_pause=True, crews=1)

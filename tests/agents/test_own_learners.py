@@ -83,7 +83,7 @@ def test_a_bad_option_gets_a_message(run, option, monkeypatch):
 def test_a_model_on_beliefs_is_trained_saved_and_scored(run, monkeypatch):
     monkeypatch.setattr(agents.training, "_CURVE_POINTS", 1)
     monkeypatch.setattr(agents.training, "_GLANCE", {"copies": 20, "periods": 100})
-    monkeypatch.setattr("buffer_env.estimate.COPIES", 20)
+    monkeypatch.setattr("buffer_env.simulation.estimate.COPIES", 20)
     options = "--option n_envs=4 --option batch_size=64 --option verbose=1"
     trained = run(
         f"train pump --agent maskable-ppo --steps 128 {options} --periods 100 --out m.zip --json"

@@ -3,30 +3,22 @@ import pytest
 from small_lines import any_line
 
 import agents.rules.simulated
-import buffer_env.estimate
+import buffer_env.simulation.estimate
 from agents import PlanningInterrupted, get_policy, plan, rules, score, simulated_score
-from buffer_env import (
-    InputError,
-    Layout,
-    load_line,
-    load_policy,
-    save_policy,
-    simulate,
-    tabulate,
-    threads,
-)
+from buffer_env import InputError, Layout, load_line, load_policy, save_policy, simulate, tabulate
+from buffer_env.approximation.places import Places
+from buffer_env.approximation.sites import sites_of
+from buffer_env.approximation.values import Values, windows_for
+from buffer_env.compiling import threads
 from buffer_env.dynamics.physics import Physics
 from buffer_env.env import BufferLineEnv
-from buffer_env.lookahead.places import Places
-from buffer_env.lookahead.sites import sites_of
-from buffer_env.lookahead.values import Values, windows_for
 from buffer_env.policies.planned import ANYTHING, PlannedPolicy
 from exact_solver import evaluate, solve
 
 
 @pytest.fixture
 def short(monkeypatch):
-    monkeypatch.setattr(buffer_env.estimate, "PERIODS", 400)
+    monkeypatch.setattr(buffer_env.simulation.estimate, "PERIODS", 400)
     monkeypatch.setattr(agents.rules.simulated, "PERIODS", 1000)
     yield
     agents.rules.simulated.simulated_measure.cache_clear()

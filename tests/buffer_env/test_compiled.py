@@ -12,9 +12,11 @@ import pytest
 import buffer_env
 from buffer_env.sources import PACKAGES
 
-INNER = "from buffer_env.compiled import kernel\n@kernel(lean=True)\ndef rate(): return {}\n"
+INNER = (
+    "from buffer_env.compiling.kernels import kernel\n@kernel(lean=True)\ndef rate(): return {}\n"
+)
 OUTER = """
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.inner import rate
 @kernel(reorder=True)
 def scaled(x): return rate() * x
@@ -27,8 +29,10 @@ def site(tmp_path, monkeypatch):
     """Only what compiling needs, which starts faster."""
     folder = tmp_path / "buffer_env"
     folder.mkdir()
-    for name in "compile_notice", "compiled", "errors", "files", "kernel_cache", "sources":
+    for name in "errors", "files", "sources":
         shutil.copy(Path(buffer_env.__file__).with_name(f"{name}.py"), folder)
+    compiling = Path(buffer_env.__file__).with_name("compiling")
+    shutil.copytree(compiling, folder / "compiling", ignore=shutil.ignore_patterns("__pycache__"))
     (folder / "__init__.py").write_text("from buffer_env import sources")
     (folder / "inner.py").write_text(INNER.format(3))
     (folder / "outer.py").write_text(OUTER)
@@ -108,7 +112,7 @@ def test_kernels_compile_plainly_if_numbas_inner_names_change(change, site, pyth
 
 def test_cached_code_that_allocates_runs_without_the_compiler(site, python):
     (site / "inner.py").write_text(
-        "import numpy as np\nfrom buffer_env.compiled import kernel\n"
+        "import numpy as np\nfrom buffer_env.compiling.kernels import kernel\n"
         "@kernel\ndef ones(count): return np.ones(count)"
     )
     program = "import sys; from buffer_env.inner import ones; print(ones(2), {} in sys.modules)"
@@ -135,7 +139,7 @@ sys.addaudithook(watch)
 import {package}
 """
     loaded = set(python(program).stdout.split())
-    assert loaded - {package, "buffer_env", "exact_solver.adapter"} == {"buffer_env.sources"}
+    assert loaded - {package, "buffer_env"} == {"buffer_env.sources"}
 
 
 EVERYTHING = """

@@ -15,8 +15,8 @@ from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from buffer_env import InputError, Layout, load_line
 from buffer_env.env import BufferLineEnv
-from buffer_env.features import Features
-from buffer_env.forms import MachineActions
+from buffer_env.interface.features import Features
+from buffer_env.interface.forms import MachineActions
 
 BOTH = {"actions": "per-machine", "observations": "features"}
 FORMS = [{"actions": "per-machine"}, {"observations": "features"}, BOTH]

@@ -9,7 +9,7 @@ from serial_lines import serial
 
 from buffer_env import InputError, load_line
 from buffer_env.env import METADATA, BufferLineEnv
-from buffer_env.rendering import Scene, render
+from buffer_env.interface.rendering import Scene, render
 
 
 def picture(line, state=None, action=None):

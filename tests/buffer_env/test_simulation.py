@@ -8,16 +8,8 @@ import pytest
 from small_lines import any_line
 
 from agents.rules import run_to_failure
-from buffer_env import (
-    InputError,
-    Layout,
-    MachineRule,
-    PolicyTable,
-    load_line,
-    simulate,
-    tabulate,
-    walk,
-)
+from buffer_env import InputError, Layout, MachineRule, PolicyTable, load_line, simulate, tabulate
+from buffer_env.simulation import walk
 from exact_solver import evaluate
 
 

@@ -8,7 +8,7 @@ import pytest
 from tasks import until
 from threadpoolctl import threadpool_limits
 
-from buffer_env import threads
+from buffer_env.compiling import threads
 from exact_solver import solve
 from exact_solver.factored import process
 

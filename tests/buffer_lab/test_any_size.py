@@ -11,7 +11,7 @@ import agents.planning.improvement
 import agents.rules.simulated
 import agents.rules.timed
 import agents.rules.tuning
-import buffer_env.estimate
+import buffer_env.simulation.estimate
 import buffer_lab.studies.sensitivities
 import buffer_lab.studies.sizing
 from buffer_env import load_line, save_line
@@ -25,7 +25,7 @@ QUICK = "--effort 0.01"
 @pytest.fixture(autouse=True)
 def _short_simulations(monkeypatch):
     for module, values in {
-        buffer_env.estimate: {"COPIES": 20, "PERIODS": 600},
+        buffer_env.simulation.estimate: {"COPIES": 20, "PERIODS": 600},
         agents.rules.simulated: {"COPIES": 10, "WARM_UP": 100, "PERIODS": 800},
         agents.rules.tuning: {"_CONSTANT_TRIALS": 1, "_BUFFER_AWARE_TRIALS": 1},
         agents.rules.timed: {"_TRIALS": 2},
@@ -218,7 +218,7 @@ def dear_stock():
 def test_sizes_do_not_depend_on_threads_or_workers(monkeypatch):
     line = dear_stock()
     alone = size(line, runner=HERE)
-    monkeypatch.setattr("buffer_env.threads.count", lambda: 3)
+    monkeypatch.setattr("buffer_env.compiling.threads.count", lambda: 3)
     assert size(line) == alone
     in_workers = size(line, runner=Runner(jobs=2))
     assert (in_workers.capacities, in_workers.tried) == (alone.capacities, alone.tried)

@@ -8,7 +8,7 @@ import pytest
 import agents.rules.simulated
 import agents.rules.tuning
 import agents.training
-import buffer_env.estimate
+import buffer_env.simulation.estimate
 from buffer_env import InputError
 from buffer_lab import Comparison, SimulatedComparison
 
@@ -18,7 +18,7 @@ EXACT_WORDS = re.compile(r"gap|exact|optimal|normalised")
 @pytest.fixture(autouse=True)
 def _short_simulations(monkeypatch):
     for module, values in {
-        buffer_env.estimate: {"COPIES": 20, "PERIODS": 200},
+        buffer_env.simulation.estimate: {"COPIES": 20, "PERIODS": 200},
         agents.rules.simulated: {"COPIES": 10, "WARM_UP": 50, "PERIODS": 500},
         agents.rules.tuning: {"_CONSTANT_TRIALS": 2, "_BUFFER_AWARE_TRIALS": 3},
         agents.training: {"_CURVE_POINTS": 2, "_GLANCE": {"periods": 100}},

@@ -48,7 +48,7 @@ PRICES = {"revenue_per_item": "100:210:10"}
 
 def test_a_light_sweep_runs_on_threads_with_the_digits_of_one(monkeypatch):
     alone = sweep("paper", PRICES, runner=Runner(jobs=1)).rows
-    monkeypatch.setattr("buffer_env.threads.count", lambda: 3)
+    monkeypatch.setattr("buffer_env.compiling.threads.count", lambda: 3)
     monkeypatch.delattr("buffer_lab.workers.local.run")
     callers = set()
     runner = Runner(progress=lambda *_: callers.add(threading.current_thread()))
@@ -61,7 +61,7 @@ def test_a_sweep_resumes_within_a_series_and_in_any_order(monkeypatch):
         if done == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("buffer_env.threads.count", lambda: 2)
+    monkeypatch.setattr("buffer_env.compiling.threads.count", lambda: 2)
     before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
         sweep("paper", PRICES, runner=Runner(store="kept", progress=interrupt))

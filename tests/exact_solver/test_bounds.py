@@ -4,9 +4,9 @@ from oracle import Oracle
 from small_lines import any_line
 
 from buffer_env import InputError, Layout, load_line
+from buffer_env.approximation.sites import sites_of, weights_of_knots
+from buffer_env.approximation.tables import widest_windows
 from buffer_env.dynamics.physics import Physics
-from buffer_env.lookahead.sites import sites_of, weights_of_knots
-from buffer_env.lookahead.tables import widest_windows
 from exact_solver import bound, solve
 from exact_solver.bounds import softening
 from exact_solver.bounds.machines import machine_bound

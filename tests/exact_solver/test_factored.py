@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from small_lines import general_line
 
-from buffer_env import threads
+from buffer_env.compiling import threads
 from exact_solver import evaluate, numerics, solve
 from exact_solver.algorithms import banded, krylov
 from exact_solver.factored import axes, chain

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
-from buffer_env.features import Features
-from buffer_env.forms import MachineActions
+from buffer_env.interface.features import Features
+from buffer_env.interface.forms import MachineActions
 from buffer_env.policies.copies import Copies
 
 

@@ -11,7 +11,7 @@ from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, whole_number
-from buffer_env.features import Features
+from buffer_env.interface.features import Features
 from buffer_env.line import Stage
 from buffer_env.policies.copies import Copies
 

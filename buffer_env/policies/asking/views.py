@@ -9,7 +9,7 @@ import numpy as np
 
 from buffer_env.arrays import Bools, Ints
 from buffer_env.errors import InputError
-from buffer_env.features import Features
+from buffer_env.interface.features import Features
 from buffer_env.policies.asking.batches import as_array, each_array, flattened, rows_of
 from buffer_env.policies.asking.seats import Seat
 from buffer_env.policies.copies import Copies

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.features import Features
+from buffer_env.interface.features import Features
 from buffer_env.policies.asking.batches import flattened
 from buffer_env.policies.asking.seats import Seat
 from buffer_env.policies.asking.stations import Station

@@ -12,7 +12,7 @@ import numpy as np
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.layout import Layout
 from buffer_env.env import BufferLineEnv
-from buffer_env.forms import MachineActions
+from buffer_env.interface.forms import MachineActions
 
 _EPISODES = 64
 _STEPS = 12

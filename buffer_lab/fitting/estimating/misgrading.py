@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.likelihood import Batches
 

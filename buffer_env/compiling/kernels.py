@@ -12,7 +12,7 @@ from typing import Any, TypeVar, overload
 
 import numba
 
-from buffer_env import compile_notice
+from buffer_env.compiling import notice
 from buffer_env.sources import PACKAGES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,9 +52,9 @@ def kernel(
         **{name: value for name, value in shortcuts.items() if _is_option(name)},
     )
     if compiled is not function and function.__module__.partition(".")[0] in PACKAGES:
-        compile_notice.watch(compiled)
+        notice.watch(compiled)
         with contextlib.suppress(Exception):  # No folder is writable, or Numba's cache has changed.
-            from buffer_env.kernel_cache import KernelCache
+            from buffer_env.compiling.kernel_cache import KernelCache
 
             compiled._cache = KernelCache(function)
     return compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.caching import cached_property
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.group_layout import UNREAD
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import REWARD, REWARD_PARTS

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Tracker
 from buffer_env.dynamics.layout import Layout

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import UNREAD_AFTER_FAILED, Knowledge, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from buffer_env import threads
+from buffer_env.approximation.tables import Tables
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
-from buffer_env.lookahead.tables import Tables
+from buffer_env.compiling import threads
+from buffer_env.compiling.kernels import kernel
 
 Matrices = Sequence[Floats | None]  # For each site: (new length, length), or None for no change.
 

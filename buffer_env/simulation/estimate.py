@@ -17,17 +17,17 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from buffer_env import threads
+from buffer_env.approximation.places import Places
+from buffer_env.approximation.sites import sites_of
+from buffer_env.approximation.values import Samples, Values
 from buffer_env.arrays import Floats, Ints
+from buffer_env.compiling import threads
 from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
 from buffer_env.line import Line
-from buffer_env.lookahead.places import Places
-from buffer_env.lookahead.sites import sites_of
-from buffer_env.lookahead.values import Samples, Values
 from buffer_env.policies.tables import Policy
-from buffer_env.rollout import Record, Rollout, periods_in_a_chunk
+from buffer_env.simulation.rollout import Record, Rollout, periods_in_a_chunk
 
 Progress = Callable[[int, int], None]  # The periods done and due, over all copies.
 

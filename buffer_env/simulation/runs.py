@@ -15,13 +15,13 @@ from buffer_env.arrays import Floats
 from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, whole_number
-from buffer_env.estimate import half_width
 from buffer_env.line import LineLike, load_line
 from buffer_env.policies import OfObservation, Policy, PolicyLike, Schedule, adopt
 from buffer_env.policies.asking.members import AskedPolicy
-from buffer_env.rollout import LOTS_OUT, Record, Rollout, periods_in_a_chunk
-from buffer_env.trajectory import Trajectory
-from buffer_env.walk import Walk
+from buffer_env.simulation.estimate import half_width
+from buffer_env.simulation.rollout import LOTS_OUT, Record, Rollout, periods_in_a_chunk
+from buffer_env.simulation.trajectory import Trajectory
+from buffer_env.simulation.walk import Walk
 
 MAX_TRAJECTORY_PERIODS = 10_000_000
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 
 Window = Sequence[int]  # Sites, in order.
 

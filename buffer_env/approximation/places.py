@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from buffer_env.approximation.sites import MAX_KNOTS, Sites, knots_of, weights_of_knots
 from buffer_env.arrays import Floats, Ints, stack_padded
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.packing import CopyRows
-from buffer_env.lookahead.sites import MAX_KNOTS, Sites, knots_of, weights_of_knots
 
 MOST_LEVEL_BINS = 256
 _AGE_BINS = 48

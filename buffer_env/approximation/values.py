@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from buffer_env.approximation.places import Places
+from buffer_env.approximation.tables import Tables, Window, widest_windows
+from buffer_env.approximation.transforms import Transform
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
-from buffer_env.lookahead.places import Places
-from buffer_env.lookahead.tables import Tables, Window, widest_windows
-from buffer_env.lookahead.transforms import Transform
+from buffer_env.compiling.kernels import kernel
 
 _MOST_ENTRIES = 2**16  # Of a window's table, as it is fitted,
 _MOST_NEXT_ENTRIES = 2**21  # and of its table of E h(next).

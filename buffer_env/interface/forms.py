@@ -11,7 +11,7 @@ from buffer_env.arrays import Bools, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, format_bytes
-from buffer_env.features import Features
+from buffer_env.interface.features import Features
 
 MAX_MASK_BYTES = 2**28  # Building a mask takes a few times as much.
 _MAX_MASK_TABLE = 2**22

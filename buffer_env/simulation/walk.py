@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
-from buffer_env.compiled import kernel
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing as p
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies.deciders import Decider, count_up_to
 from buffer_env.policies.tables import Policy, table_of_actions
-from buffer_env.rollout import LOTS_OUT
-from buffer_env.trajectory import Trajectory
+from buffer_env.simulation.rollout import LOTS_OUT
+from buffer_env.simulation.trajectory import Trajectory
 
 # The tables take about as long as this many periods save,
 _PERIODS_TO_BEGIN = 3000

@@ -1,0 +1,1 @@
+"""Kernels, their cache, and the threads that run them."""

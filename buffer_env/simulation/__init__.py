@@ -1,0 +1,1 @@
+"""Running policies on a line: rollouts, estimates of a gain, and trajectories."""
