@@ -5,7 +5,7 @@ Pictures are in `buffer_lab.plots` and the page is in `buffer_lab.report`. They 
 
 import buffer_env  # noqa: F401 (First, so that the source's digest is taken first.)
 from buffer_lab.fitting.fits import fit
-from buffer_lab.fitting.records.formats import LogFormat
+from buffer_lab.records.formats import LogFormat
 from buffer_lab.runner import Runner
 from buffer_lab.studies.comparison import compare
 from buffer_lab.studies.leaderboards import Comparison, Leaderboard, SimulatedComparison

@@ -12,11 +12,11 @@ from buffer_lab.fitting.estimating.inspections import fit_inspections
 from buffer_lab.fitting.estimating.jobs import Jobs
 from buffer_lab.fitting.estimating.steps import Steps
 from buffer_lab.fitting.estimating.work_orders import Method, fit_lives
-from buffer_lab.fitting.records.life_lists import LifeList
-from buffer_lab.fitting.records.logs import Log, no_grades
-from buffer_lab.fitting.records.sources import RowsByReason
-from buffer_lab.fitting.records.words import NONE
 from buffer_lab.fitting.reporting import notes
+from buffer_lab.records.life_lists import LifeList
+from buffer_lab.records.logs import Log, no_grades
+from buffer_lab.records.sources import RowsByReason
+from buffer_lab.records.words import NONE
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from buffer_env.line.units import format_duration
 from buffer_lab.fitting.estimating.groups import Changes, GroupFit, groups_of
 from buffer_lab.fitting.estimating.work_orders import Method
 from buffer_lab.fitting.findings import Assumptions, from_life_list, from_log, merged
-from buffer_lab.fitting.records.formats import LogFormat, check_kind
-from buffer_lab.fitting.records.life_lists import LifeList
-from buffer_lab.fitting.records.logs import Log
-from buffer_lab.fitting.records.sources import Sources
 from buffer_lab.fitting.reporting import notes
 from buffer_lab.fitting.reporting.survival import survival, weibull_survival
 from buffer_lab.fitting.results import Fit, weibull_of
+from buffer_lab.records.formats import LogFormat, check_kind
+from buffer_lab.records.life_lists import LifeList
+from buffer_lab.records.logs import Log
+from buffer_lab.records.sources import Sources
 from buffer_lab.text import HOUR, listed
 
 __all__ = ["MIN_COUNT", "Fit", "fit"]

@@ -8,9 +8,9 @@ from buffer_env import InputError, Line, save_line
 from buffer_env.files import PathLike, check_outputs
 from buffer_lab.fitting.estimating.groups import Estimate, Summary
 from buffer_lab.fitting.estimating.weibull import Weibull
-from buffer_lab.fitting.records.sources import RowsByReason
 from buffer_lab.fitting.reporting.bootstrap import Bootstrap, Refits, bootstrap
 from buffer_lab.fitting.reporting.survival import Survival
+from buffer_lab.records.sources import RowsByReason
 from buffer_lab.runner import Runner
 
 _TIMES = ("mean_life", "mean_repair_time", "mean_pm_time", "scale")

@@ -8,9 +8,9 @@ from buffer_env import Line, load_line
 from buffer_env.files import PathLike, make_folder
 from buffer_env.line import LineLike
 from buffer_env.two_stage import SIDES
+from buffer_lab.records.spreadsheets import Columns, read_table
 from buffer_lab.results import save_rows
 from buffer_lab.runner import Runner
-from buffer_lab.spreadsheets import Columns, read_table
 from buffer_lab.studies.decisions import ActionTable
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import Sweep, grouped, sweep

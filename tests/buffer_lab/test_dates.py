@@ -10,8 +10,8 @@ from babel.dates import format_date, format_time
 
 from buffer_env import InputError
 from buffer_lab import LogFormat, fit
-from buffer_lab.fitting.records.dates import read_dates
-from buffer_lab.fitting.records.languages import LANGUAGES
+from buffer_lab.records.dates import read_dates
+from buffer_lab.records.languages import LANGUAGES
 
 RECORDS = Path(__file__).parent / "records"
 DAYS = [datetime(2025, month, day) for month in range(1, 13) for day in (3, 25)]

@@ -8,7 +8,8 @@ import plant
 import pytest
 
 from buffer_env import InputError, load_line
-from buffer_lab import LogFormat, fit, spreadsheets
+from buffer_lab import LogFormat, fit
+from buffer_lab.records import spreadsheets
 
 ROWS = plant.inspections(400)
 START = datetime(2025, 11, 20, 6)

@@ -9,7 +9,7 @@ from buffer_env import InputError
 from buffer_lab.fitting.estimating.groups import NamedGroup
 from buffer_lab.fitting.estimating.jobs import never_again, out_of_service
 from buffer_lab.fitting.estimating.steps import NOT_GRADED
-from buffer_lab.fitting.records.words import CORRECTIVE, NONE, UNKNOWN
+from buffer_lab.records.words import CORRECTIVE, NONE, UNKNOWN
 
 MAX_JOB_PERIODS = 10_000_000
 

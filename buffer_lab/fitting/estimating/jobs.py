@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.fitting.estimating.groups import JOBS, LifeData, Lives, NamedGroup
-from buffer_lab.fitting.records.words import CORRECTIVE, MAINTENANCE, NONE
+from buffer_lab.records.words import CORRECTIVE, MAINTENANCE, NONE
 from buffer_lab.text import counted, listed
 
 _SHORTEST_LIFE = 0.5  # Periods, for a failure that the log puts at the very end of a job.

@@ -5,7 +5,7 @@ import numpy as np
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.fitting.estimating.groups import LifeData, Lives
 from buffer_lab.fitting.estimating.steps import Steps
-from buffer_lab.fitting.records.words import CORRECTIVE, NONE, PREVENTIVE
+from buffer_lab.records.words import CORRECTIVE, NONE, PREVENTIVE
 
 _AGE_QUANTILES = (*np.arange(0.1, 0.95, 0.1), 0.95, 0.98, 0.99)
 

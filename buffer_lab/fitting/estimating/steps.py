@@ -9,7 +9,7 @@ from buffer_env.arrays import Bools, Ints
 from buffer_lab.fitting.estimating.groups import NamedGroup
 from buffer_lab.fitting.estimating.likelihood import Batches, Counts
 from buffer_lab.fitting.estimating.misgrading import Histories
-from buffer_lab.fitting.records.words import CORRECTIVE, NONE, PREVENTIVE, UNKNOWN
+from buffer_lab.records.words import CORRECTIVE, NONE, PREVENTIVE, UNKNOWN
 
 MAX_GAP = 10_000
 NOT_GRADED = -2  # The condition of a machine that is only known to work.

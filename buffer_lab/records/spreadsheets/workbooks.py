@@ -13,7 +13,7 @@ from xml.parsers import expat
 
 from buffer_env import InputError
 from buffer_env.errors import format_bytes, suggest
-from buffer_lab.spreadsheets.surveys import Survey, survey
+from buffer_lab.records.spreadsheets.surveys import Survey, survey
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet

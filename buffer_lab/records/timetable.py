@@ -8,14 +8,14 @@ import numpy as np
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.line.units import format_duration
-from buffer_lab.fitting.records.cells import Cells, FirstRows
-from buffer_lab.fitting.records.cutting import period_start
-from buffer_lab.fitting.records.dates import read_dates
-from buffer_lab.fitting.records.formats import LogFormat
-from buffer_lab.fitting.records.holidays import Holidays
-from buffer_lab.fitting.records.hours import DAY, HOUR, WEEK, WorkingHours, closed_hours_warning
-from buffer_lab.fitting.records.numerals import MONTH
-from buffer_lab.fitting.records.shifts import split_shifts
+from buffer_lab.records.cells import Cells, FirstRows
+from buffer_lab.records.cutting import period_start
+from buffer_lab.records.dates import read_dates
+from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.holidays import Holidays
+from buffer_lab.records.hours import DAY, HOUR, WEEK, WorkingHours, closed_hours_warning
+from buffer_lab.records.numerals import MONTH
+from buffer_lab.records.shifts import split_shifts
 from buffer_lab.text import counted
 
 _SHORTEST_SHIFT = 6 * HOUR  # A shorter period is part of a shift, and a longer one is a shift.

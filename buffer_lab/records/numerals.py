@@ -11,8 +11,8 @@ import numpy as np
 from buffer_env import InputError
 from buffer_env.arrays import Floats
 from buffer_env.line.units import read_duration
-from buffer_lab.fitting.records.cells import FirstRows
-from buffer_lab.spreadsheets import fold
+from buffer_lab.records.cells import FirstRows
+from buffer_lab.records.spreadsheets import fold
 
 DECIMAL_MARKS = (".", ",")
 MONTH = 2_629_800  # Seconds, on average. A period of so many is a calendar month.

@@ -11,10 +11,10 @@ import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_lab.fitting.records.formats import COLUMNS
-from buffer_lab.fitting.records.sources import ROWS_A_FILE
-from buffer_lab.fitting.records.words import is_blank
-from buffer_lab.spreadsheets import UNCALCULATED, Table, fold, is_error
+from buffer_lab.records.formats import COLUMNS
+from buffer_lab.records.sources import ROWS_A_FILE
+from buffer_lab.records.spreadsheets import UNCALCULATED, Table, fold, is_error
+from buffer_lab.records.words import is_blank
 from buffer_lab.text import listed
 
 FirstRows = dict[str, int]  # Each distinct text of a column, and the first row that has it.

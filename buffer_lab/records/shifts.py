@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from buffer_env import InputError
-from buffer_lab.fitting.records.cells import FirstRows
-from buffer_lab.fitting.records.dates import ANY_DATE
-from buffer_lab.fitting.records.languages import without_accents
+from buffer_lab.records.cells import FirstRows
+from buffer_lab.records.dates import ANY_DATE
+from buffer_lab.records.languages import without_accents
 
 _IN_ORDER = (
     "morning early first 1st fruh matin manana manha mattina mattino ochtend vroeg",

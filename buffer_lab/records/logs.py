@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.errors import check_choice
-from buffer_lab.fitting.records import words
-from buffer_lab.fitting.records.cells import Cells
-from buffer_lab.fitting.records.cutting import period_start
-from buffer_lab.fitting.records.formats import COLUMNS, CONFLICT_RULES, LogFormat
-from buffer_lab.fitting.records.log_tables import read_log_table
-from buffer_lab.fitting.records.periods import Clock
-from buffer_lab.fitting.records.sources import ROWS_A_FILE, Sources
-from buffer_lab.fitting.records.subsystems import chosen_groups, translate_subsystems
-from buffer_lab.spreadsheets import fold
-from buffer_lab.spreadsheets.headers import PERCENT
+from buffer_lab.records import words
+from buffer_lab.records.cells import Cells
+from buffer_lab.records.cutting import period_start
+from buffer_lab.records.formats import COLUMNS, CONFLICT_RULES, LogFormat
+from buffer_lab.records.log_tables import read_log_table
+from buffer_lab.records.periods import Clock
+from buffer_lab.records.sources import ROWS_A_FILE, Sources
+from buffer_lab.records.spreadsheets import fold
+from buffer_lab.records.spreadsheets.headers import PERCENT
+from buffer_lab.records.subsystems import chosen_groups, translate_subsystems
 from buffer_lab.text import counted
 
 _TICKS = 10**6  # To a period.

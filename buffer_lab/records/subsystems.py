@@ -6,8 +6,8 @@ import numpy as np
 
 from buffer_env import InputError
 from buffer_env.errors import check_choice
-from buffer_lab.fitting.records import words
-from buffer_lab.fitting.records.cells import Cells
+from buffer_lab.records import words
+from buffer_lab.records.cells import Cells
 
 
 def chosen_groups(names: Sequence[str], choice: str | None) -> list[int]:

@@ -8,9 +8,9 @@ from datetime import datetime, timedelta
 from dateutil import parser
 
 from buffer_env import InputError
-from buffer_lab.fitting.records.cells import FirstRows
-from buffer_lab.fitting.records.languages import in_english, with_am_or_pm
-from buffer_lab.fitting.records.numerals import readings
+from buffer_lab.records.cells import FirstRows
+from buffer_lab.records.languages import in_english, with_am_or_pm
+from buffer_lab.records.numerals import readings
 
 DATE_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 NUMERIC_DATE = re.compile(

@@ -9,11 +9,11 @@ import numpy as np
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.files import PathLike
-from buffer_lab.fitting.records.dates import ANY_DATE, read_dates
-from buffer_lab.fitting.records.formats import LogFormat
-from buffer_lab.fitting.records.hours import DAY, WorkingHours
-from buffer_lab.fitting.records.sources import Sources
-from buffer_lab.spreadsheets import read_lines
+from buffer_lab.records.dates import ANY_DATE, read_dates
+from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.hours import DAY, WorkingHours
+from buffer_lab.records.sources import Sources
+from buffer_lab.records.spreadsheets import read_lines
 
 Running = Callable[[Ints], Ints]  # The running seconds before each time, if there were no holidays.
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from buffer_lab.fitting.records.numerals import read_seconds
-from buffer_lab.spreadsheets import fold
+from buffer_lab.records.numerals import read_seconds
+from buffer_lab.records.spreadsheets import fold
 
 # What --column takes, and the column that each means.
 NAMES = {name: name for name in ("age", "event", "censored", "entry", "count", "subsystem")}

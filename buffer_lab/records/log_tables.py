@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from buffer_env import InputError
-from buffer_lab.fitting.records import words
-from buffer_lab.fitting.records.formats import LogFormat
-from buffer_lab.fitting.records.periods import HOURS_HEADING
-from buffer_lab.fitting.records.sources import Sources
-from buffer_lab.fitting.records.wide import lengthen
-from buffer_lab.spreadsheets import Columns, MissingColumn, Table, fold, read_table
-from buffer_lab.spreadsheets.headers import PERCENT
+from buffer_lab.records import words
+from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.periods import HOURS_HEADING
+from buffer_lab.records.sources import Sources
+from buffer_lab.records.spreadsheets import Columns, MissingColumn, Table, fold, read_table
+from buffer_lab.records.spreadsheets.headers import PERCENT
+from buffer_lab.records.wide import lengthen
 from buffer_lab.text import listed
 
 _ALIASES = {"period": ("date", "datetime", "date time", "timestamp", "failure date")}

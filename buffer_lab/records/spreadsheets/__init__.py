@@ -1,8 +1,8 @@
 """The one reader of tables: CSV, TSV and xlsx, as people and spreadsheets save them."""
 
-from buffer_lab.spreadsheets.headers import Columns, fold
-from buffer_lab.spreadsheets.surveys import UNCALCULATED
-from buffer_lab.spreadsheets.tables import (
+from buffer_lab.records.spreadsheets.headers import Columns, fold
+from buffer_lab.records.spreadsheets.surveys import UNCALCULATED
+from buffer_lab.records.spreadsheets.tables import (
     MAX_FILE_BYTES,
     MissingColumn,
     Table,

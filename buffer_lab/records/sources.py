@@ -10,7 +10,7 @@ from pathlib import Path
 
 from buffer_env import InputError
 from buffer_env.files import PathLike, same_file
-from buffer_lab.spreadsheets import Table
+from buffer_lab.records.spreadsheets import Table
 from buffer_lab.text import listed
 
 MAX_FILES = 200

@@ -8,10 +8,16 @@ from pathlib import Path
 
 from buffer_env import InputError
 from buffer_env.files import PathLike, decode, read_bytes
-from buffer_lab.spreadsheets.delimited import splits
-from buffer_lab.spreadsheets.headers import Columns, Header, continues_header, fold, is_title
-from buffer_lab.spreadsheets.surveys import cell_name
-from buffer_lab.spreadsheets.workbooks import sheets
+from buffer_lab.records.spreadsheets.delimited import splits
+from buffer_lab.records.spreadsheets.headers import (
+    Columns,
+    Header,
+    continues_header,
+    fold,
+    is_title,
+)
+from buffer_lab.records.spreadsheets.surveys import cell_name
+from buffer_lab.records.spreadsheets.workbooks import sheets
 
 MAX_FILE_BYTES = 2**28
 _MAX_LIST_BYTES = 2**22

@@ -8,13 +8,13 @@ import numpy as np
 from buffer_env import InputError
 from buffer_env.errors import check_choice
 from buffer_env.line.units import format_duration
-from buffer_lab.fitting.records.cells import Cells, FirstRows
-from buffer_lab.fitting.records.cutting import period_start
-from buffer_lab.fitting.records.dates import DATE_ORDERS
-from buffer_lab.fitting.records.formats import LogFormat
-from buffer_lab.fitting.records.holidays import Holidays
-from buffer_lab.fitting.records.hours import DAY, HOUR, WorkingHours
-from buffer_lab.fitting.records.numerals import (
+from buffer_lab.records.cells import Cells, FirstRows
+from buffer_lab.records.cutting import period_start
+from buffer_lab.records.dates import DATE_ORDERS
+from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.holidays import Holidays
+from buffer_lab.records.hours import DAY, HOUR, WorkingHours
+from buffer_lab.records.numerals import (
     DECIMAL_MARKS,
     DURATION,
     NotANumber,
@@ -25,9 +25,9 @@ from buffer_lab.fitting.records.numerals import (
     read_times,
     unit_in,
 )
-from buffer_lab.fitting.records.timetable import Timetable
-from buffer_lab.fitting.records.words import is_blank
-from buffer_lab.spreadsheets import fold
+from buffer_lab.records.spreadsheets import fold
+from buffer_lab.records.timetable import Timetable
+from buffer_lab.records.words import is_blank
 
 HOURS_HEADING = re.compile(r"hours?\b|\bhrs?\b|\bh\b|stunden|heures|horas")
 

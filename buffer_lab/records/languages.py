@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dateutil import parser
 
 from buffer_env import InputError
-from buffer_lab.fitting.records.cells import FirstRows
+from buffer_lab.records.cells import FirstRows
 
 LANGUAGES = "en de de_AT fr es it pt nl pl cs sv da nb fi ro hu el tr ru uk"
 

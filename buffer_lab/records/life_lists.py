@@ -14,11 +14,11 @@ from buffer_env import InputError
 from buffer_env.arrays import Bools
 from buffer_env.errors import check_choice
 from buffer_env.line.units import format_duration
-from buffer_lab.fitting.records import words
-from buffer_lab.fitting.records.cells import SUMMARY, Cells, FirstRows
-from buffer_lab.fitting.records.formats import LogFormat
-from buffer_lab.fitting.records.life_headings import ALIASES, NAMES, doubts_about, unit_of
-from buffer_lab.fitting.records.numerals import (
+from buffer_lab.records import words
+from buffer_lab.records.cells import SUMMARY, Cells, FirstRows
+from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.life_headings import ALIASES, NAMES, doubts_about, unit_of
+from buffer_lab.records.numerals import (
     NotANumber,
     plain_numbers,
     read_numbers,
@@ -26,10 +26,10 @@ from buffer_lab.fitting.records.numerals import (
     read_times,
     unit_in,
 )
-from buffer_lab.fitting.records.periods import period_seconds
-from buffer_lab.fitting.records.sources import RowsByReason, Sources
-from buffer_lab.fitting.records.subsystems import chosen_groups, translate_subsystems
-from buffer_lab.spreadsheets import Columns, MissingColumn, Table, fold, read_table
+from buffer_lab.records.periods import period_seconds
+from buffer_lab.records.sources import RowsByReason, Sources
+from buffer_lab.records.spreadsheets import Columns, MissingColumn, Table, fold, read_table
+from buffer_lab.records.subsystems import chosen_groups, translate_subsystems
 from buffer_lab.text import counted
 
 _ROW = np.dtype(

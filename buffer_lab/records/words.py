@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from buffer_env import InputError
-from buffer_lab.spreadsheets import fold, is_error
+from buffer_lab.records.spreadsheets import fold, is_error
 
 MAINTENANCE = ("none", "preventive", "corrective")
 NONE, PREVENTIVE, CORRECTIVE = range(3)
