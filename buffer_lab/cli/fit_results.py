@@ -2,9 +2,9 @@
 
 from buffer_lab.cli.terminal import say, show_table
 from buffer_lab.fitting.estimating.groups import Estimate, Interval
-from buffer_lab.fitting.fits import Fit
 from buffer_lab.fitting.reporting.bootstrap import Bootstrap
 from buffer_lab.fitting.reporting.notes import figure
+from buffer_lab.fitting.results import Fit
 from buffer_lab.text import amount, counted, time_unit
 
 _MOST_ROW_NUMBERS = 12

@@ -1,6 +1,6 @@
 """From records that were read to each group's fit, by the model that suits their kind."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,27 +11,12 @@ from buffer_lab.fitting.estimating.groups import GroupFit, LifeData, Lives, Name
 from buffer_lab.fitting.estimating.inspections import fit_inspections
 from buffer_lab.fitting.estimating.jobs import Jobs
 from buffer_lab.fitting.estimating.steps import Steps
-from buffer_lab.fitting.estimating.work_orders import Method, fit_lives
+from buffer_lab.fitting.estimating.work_orders import Assumptions, fit_lives
 from buffer_lab.fitting.reporting import notes
 from buffer_lab.records.life_lists import LifeList
 from buffer_lab.records.logs import Log, no_grades
-from buffer_lab.records.sources import RowsByReason
+from buffer_lab.records.sources import RowsByReason, merged
 from buffer_lab.records.words import NONE
-
-
-@dataclass(frozen=True)
-class Assumptions:
-    """What the user declared. `load` stands for one that the records do not give."""
-
-    method: Method
-    load: float | None
-    stops_logged: bool
-    scrapped: bool
-
-    @property
-    def steady_load(self) -> float:
-        """For records that give none."""
-        return 1 if self.load is None else self.load
 
 
 @dataclass
@@ -50,7 +35,7 @@ class Findings:
 
 def from_life_list(lives: LifeList, groups: Sequence[NamedGroup], given: Assumptions) -> Findings:
     """Each group that the list has."""
-    found = Findings(notes=notes.on_lives("Lives", given.method.graded, given.steady_load))
+    found = Findings(notes=notes.on_lives("Lives", given.graded, given.steady_load))
     for number in np.unique(lives.rows["subsystem"]):
         group = groups[number]
         rows = lives.rows[lives.rows["subsystem"] == number]
@@ -59,7 +44,7 @@ def from_life_list(lives: LifeList, groups: Sequence[NamedGroup], given: Assumpt
         after = np.full(len(rows), NONE)
         _check_suits(group, given)
         at_load = Lives.at_one_load(data, after, given.steady_load, group.working)
-        found.fits[group.name] = fit_lives(group, at_load, None, given.method)
+        found.fits[group.name] = fit_lives(group, at_load, None, given)
         found.unloaded.append(group.name)
     return found
 
@@ -68,7 +53,8 @@ def from_log(log: Log, groups: Sequence[NamedGroup], given: Assumptions) -> Find
     """A group with inspections is fitted by grades, and one with only work orders by its lives."""
     found = Findings()
     inspected = np.unique(log.rows["subsystem"]).tolist()
-    jobs = {n: Jobs(log.jobs_of(n), groups[n]) for n in np.unique(log.jobs["subsystem"]).tolist()}
+    of_job = log.jobs["subsystem"]
+    jobs = {n: Jobs(log.jobs[of_job == n], groups[n]) for n in np.unique(of_job).tolist()}
     found.unused += [each.unused for each in jobs.values()]
     times = np.concatenate([log.rows["period"], log.jobs["period"], log.jobs["end"]])
     log_end = None if log.clock.separate_meters else float(np.nanmax(times))
@@ -83,15 +69,6 @@ def from_log(log: Log, groups: Sequence[NamedGroup], given: Assumptions) -> Find
     return found
 
 
-def merged(accounts: Iterable[RowsByReason]) -> RowsByReason:
-    """One account of several."""
-    rows_by_reason: RowsByReason = {}
-    for account in accounts:
-        for reason, rows in account.items():
-            rows_by_reason[reason] = sorted([*rows_by_reason.get(reason, ()), *rows])
-    return rows_by_reason
-
-
 def _add_inspections(
     found: Findings,
     log: Log,
@@ -104,7 +81,7 @@ def _add_inspections(
     steps = {}
     unused = []
     for number, group in groups.items():
-        rows = log.rows_of(number)
+        rows = log.rows[log.rows["subsystem"] == number]
         if (rows["load"] < 0).all():
             found.unloaded.append(group.name)
         if number not in jobs:
@@ -135,7 +112,7 @@ def _add_inspections(
     found.skipped += [each.skipped for each in steps.values()]
     found.notes += notes.on_inspections(steps, given.load, has_work or groups.keys() <= jobs.keys())
     for number, group in groups.items():
-        fit = fit_inspections(group, steps[group.name], given.method.min_count, jobs.get(number))
+        fit = fit_inspections(group, steps[group.name], given.min_count, jobs.get(number))
         found.fits[group.name] = fit
         found.notes += notes.on_grades(group, steps[group.name], fit)
 
@@ -149,13 +126,13 @@ def _add_work_orders(
         raise InputError(f"no machine is seen to run after a job.{start} Check the log and --work.")
     for group in jobs:
         _check_suits(group, given)
-        found.fits[group.name] = fit_lives(group, lives[group], jobs[group].durations, given.method)
+        found.fits[group.name] = fit_lives(group, lives[group], jobs[group].durations, given)
         found.unloaded.append(group.name)
-    found.notes += notes.on_lives("Work orders", given.method.graded, given.steady_load)
+    found.notes += notes.on_lives("Work orders", given.graded, given.steady_load)
 
 
 def _check_suits(group: NamedGroup, given: Assumptions) -> None:
-    if given.method.graded and group.base.phases:
+    if given.graded and group.base.phases:
         raise InputError(no_grades(group.name))
-    if not (given.method.graded or given.steady_load):
+    if not (given.graded or given.steady_load):
         raise InputError("at an assumed load of 0, no machine ages. Pass --assume-load above 0.")

@@ -10,18 +10,16 @@ from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.units import format_duration
 from buffer_lab.fitting.estimating.groups import Changes, GroupFit, groups_of
-from buffer_lab.fitting.estimating.work_orders import Method
-from buffer_lab.fitting.findings import Assumptions, from_life_list, from_log, merged
+from buffer_lab.fitting.estimating.work_orders import Assumptions
+from buffer_lab.fitting.findings import from_life_list, from_log
 from buffer_lab.fitting.reporting import notes
 from buffer_lab.fitting.reporting.survival import survival, weibull_survival
 from buffer_lab.fitting.results import Fit, weibull_of
 from buffer_lab.records.formats import LogFormat, check_kind
 from buffer_lab.records.life_lists import LifeList
 from buffer_lab.records.logs import Log
-from buffer_lab.records.sources import Sources
+from buffer_lab.records.sources import Sources, merged
 from buffer_lab.text import HOUR, listed
-
-__all__ = ["MIN_COUNT", "Fit", "fit"]
 
 MIN_COUNT = 30
 
@@ -55,7 +53,7 @@ def fit(
     groups = groups_of(base)
     records = _read(sources, base, form)
     period = base.period or timedelta(seconds=records.seconds) or HOUR
-    given = Assumptions(Method(graded, min_count, period), assume_load, stops_logged, form.scrapped)
+    given = Assumptions(graded, min_count, period, assume_load, stops_logged, form.scrapped)
     with sources.blamed():
         if isinstance(records, LifeList):
             found = from_life_list(records, groups, given)
@@ -63,12 +61,11 @@ def fit(
             found = from_log(records, groups, given)
         line = _fitted_line(base, found.fits, period, sources.paths)
 
-    said = [
-        *records.notes,
-        *_on_unused(records.unused),
-        *notes.on_groups([*found.fits], len(groups)),
-    ]
-    said += found.notes
+    said = [*records.notes]
+    if records.unused:
+        unused = listed(records.unused, 40)
+        said.append(f"Columns that were not used: {unused}. To read one, use --column.")
+    said += [*notes.on_groups([*found.fits], len(groups)), *found.notes]
     if line.period and not records.seconds:
         said.append(
             "A Weibull life is written as a time, and the base has no period. So the line calls a "
@@ -99,7 +96,7 @@ def fit(
         notes=tuple(map(sources.spelt_out, dict.fromkeys(said))),
         survival=curves,
         _why_unchanged=_why_unchanged(found.fits),
-        _refits={name: result.refit for name, result in found.fits.items()},
+        _refits={name: result.refits for name, result in found.fits.items()},
         _inputs=tuple(Path(path).absolute() for path in (*sources.paths, form.holidays) if path),
     )
 
@@ -109,11 +106,6 @@ def _read(sources: Sources, base: Line, form: LogFormat) -> Log | LifeList:
         return LifeList(sources, list(base.groups), base.period, form)
     conditions = {name: 0 if g.phases else g.conditions for name, g in base.groups.items()}
     return Log(sources, conditions, base.period, form)
-
-
-def _on_unused(headings: Sequence[str]) -> list[str]:
-    note = f"Columns that were not used: {listed(headings, 40)}. To read one, use --column."
-    return [note] if headings else []
 
 
 def _fitted_line(

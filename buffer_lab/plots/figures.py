@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from buffer_env.files import PathLike, check_suffix, replacing
-from buffer_lab.fitting.fits import Fit
+from buffer_lab.fitting.results import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
 from buffer_lab.plots.style import plain

@@ -6,9 +6,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentF
 
 from buffer_env.arrays import Floats
 from buffer_env.errors import check_choice
-from buffer_lab.fitting.fits import Fit
 from buffer_lab.fitting.reporting.notes import figure
 from buffer_lab.fitting.reporting.survival import Survival
+from buffer_lab.fitting.results import Fit
 from buffer_lab.plots.style import BLUE, GREY, INK, ORANGE, PALE, SKY, plain, prepare
 from buffer_lab.text import counted, time_unit
 

@@ -1,1 +1,1 @@
-"""Reading a log: its cells, their words and their times."""
+"""All that reads a plant's files: rows of numbers, and a reason for each row that is left out."""

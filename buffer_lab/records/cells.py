@@ -4,17 +4,19 @@ import itertools
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats, Ints
+from buffer_lab.records import words
 from buffer_lab.records.formats import COLUMNS
 from buffer_lab.records.sources import ROWS_A_FILE
-from buffer_lab.records.spreadsheets import UNCALCULATED, Table, fold, is_error
-from buffer_lab.records.words import is_blank
+from buffer_lab.records.spreadsheets import Table, fold
+from buffer_lab.records.spreadsheets.surveys import UNCALCULATED
+from buffer_lab.records.spreadsheets.tables import is_error
 from buffer_lab.text import listed
 
 FirstRows = dict[str, int]  # Each distinct text of a column, and the first row that has it.
@@ -25,6 +27,7 @@ _LOG_ROW = np.dtype(
     [(name, "f8" if name in _FRACTIONAL else "i4") for name in ("row", "time", *COLUMNS)]
 )
 _TOTAL = r"(?:grand |sub-? ?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*)"
+_TOTAL_ALONE = re.compile(rf"(?:{_TOTAL}|average|mean):?", re.IGNORECASE)
 SUMMARY = re.compile(rf"\b(?:{_TOTAL}|average|mean|count)\b", re.IGNORECASE)
 
 
@@ -67,25 +70,38 @@ class Cells:
         """A number for each row's machine, across subsystems."""
         return np.asarray(self.rows["subsystem"].astype(int) << 32 | self.rows["machine"])
 
-    def tidy(self, period_name: str) -> None:
-        """Leave out a log's rows that are no records, and fill in what merged cells left empty."""
-        names = {fold(period_name), fold(self.headings["period"])}
-        worded = [text for text in self.texts["period"] if not text.isdigit()]
-        repeats = self.among(
-            "period", (t for t in worded if not t[:1].isdigit() and fold(t) in names)
-        )
-        self.leave_out(repeats, "repeats the header")
-        totals = self.among("period", filter(SUMMARY.search, worded))
-        for name in "subsystem", "machine":
-            totals |= self.where(name, is_total)
+    def leave_out_remarks(self, time: str, *labels: str) -> None:
+        """Leave out repeated headers, totals, and rows with nothing in the column `time`.
+
+        A total may also stand in one of the `labels`. Cells that were merged are filled first.
+        """
+        # In the order of characters, these are the texts that do not start with a digit.
+        worded = {text for text in self.texts[time] if not "0" <= text < ":"}
+        repeats = (text for text in worded if text and fold(text) == fold(self.headings[time]))
+        self.leave_out(self.among(time, repeats), "repeats the header")
+        totals = self.among(time, filter(SUMMARY.search, worded))
+        for name in labels:
+            totals |= self.where(name, _TOTAL_ALONE.fullmatch)
         self.leave_out(totals, "is a total")
         for name in filter(self.headings.__contains__, ("machine", "period", "subsystem")):
             self.fill_merged(name)
-        for name in filter(self.headings.__contains__, ("machine", "period", "subsystem")):
-            # A machine may be called anything.
-            says_nothing = (lambda text: not fold(text)) if name == "machine" else is_blank
-            texts = worded if name == "period" else self.texts[name]
-            self.leave_out(self.among(name, filter(says_nothing, texts)), f"has no {name}")
+        self.leave_out(self.among(time, filter(words.is_blank, worded)), f"has no {time}")
+
+    def translate_subsystems(
+        self, names: Sequence[str], chosen: Sequence[int], sides: Mapping[str, str]
+    ) -> None:
+        """Make `subsystem` a position among `names`, and leave out the groups not `chosen`."""
+        self.check_errors("subsystem")
+        if "subsystem" in self.headings:
+            self.translate("subsystem", words.subsystem_reader(names, sides))
+            self.leave_out(~np.isin(self.rows["subsystem"], chosen), "is about another subsystem")
+        elif len(chosen) == 1:
+            self.rows["subsystem"] = chosen[0]
+        else:
+            raise InputError(
+                "does not say which subsystem a machine is in. Pass --subsystem, or put the "
+                f"subsystem before each machine's name, as in '{names[0]} M1'."
+            )
 
     def fill_merged(self, name: str) -> None:
         """Where a file's column is often empty, an empty cell is the one above it."""
@@ -185,8 +201,3 @@ class Cells:
         self.texts[name] = [
             f"{left[pair // size]} {right[pair % size]}".strip() for pair in distinct
         ]
-
-
-def is_total(label: str) -> bool:
-    """Whether a label is that of a row of totals."""
-    return bool(re.fullmatch(f"{_TOTAL}:?", fold(label)))

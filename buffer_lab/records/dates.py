@@ -1,7 +1,6 @@
 """A column of dates and times, in whichever order and language reads all of it."""
 
 import contextlib
-import functools
 import re
 from datetime import datetime, timedelta
 
@@ -10,7 +9,6 @@ from dateutil import parser
 from buffer_env import InputError
 from buffer_lab.records.cells import FirstRows
 from buffer_lab.records.languages import in_english, with_am_or_pm
-from buffer_lab.records.numerals import readings
 
 DATE_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 NUMERIC_DATE = re.compile(
@@ -49,13 +47,10 @@ def read_dates(
     open_to_order = any((m := NUMERIC_DATE.search(text)) and len(m[1]) < 4 for text in texts)
     orders = [order] if order else list(DATE_ORDERS)[: None if open_to_order else 1]
 
-    def read(order: str, text: str) -> datetime | None:
-        with contextlib.suppress(ValueError, OverflowError):
-            return _moment(starts[text], order, monthly)
-        return None
-
-    found, failure = readings(texts, {name: functools.partial(read, name) for name in orders})
+    attempts = {name: _moments(starts, name, monthly) for name in orders}
+    found = {name: moments for name, moments in attempts.items() if len(moments) == len(texts)}
     if not found:
+        failure = list(texts)[max(map(len, attempts.values()))]
         raise InputError(
             f"row {texts[failure]}: '{failure:.60}' is not a date"
             + (" in the order of the other rows" if open_to_order else "")
@@ -78,6 +73,22 @@ def read_dates(
                 f"which with --date-order {chosen} or --date-order {rival}."
             )
     return found[chosen], f" {chosen.replace('-', ' ')}," if open_to_order else ""
+
+
+def seconds_of(moment: datetime) -> int:
+    """By the clock on the wall, from the midnight of a Monday long ago."""
+    return (moment.replace(tzinfo=None) - datetime.min) // timedelta(seconds=1)
+
+
+def _moments(starts: dict[str, str], order: str, monthly: bool) -> dict[str, datetime]:
+    """Up to the first text that cannot be read in this order."""
+    moments = {}
+    with contextlib.suppress(ValueError, OverflowError):
+        for text, start in starts.items():
+            if not (moment := _moment(start, order, monthly)):
+                break
+            moments[text] = moment
+    return moments
 
 
 def _starts_in_english(texts: FirstRows) -> dict[str, str]:

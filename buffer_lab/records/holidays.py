@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Callable
-from datetime import datetime, timedelta
 
 import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.files import PathLike
-from buffer_lab.records.dates import ANY_DATE, read_dates
+from buffer_lab.records.dates import ANY_DATE, read_dates, seconds_of
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.hours import DAY, WorkingHours
 from buffer_lab.records.sources import Sources
@@ -36,7 +35,7 @@ class Holidays:
             texts = {text: row for row, ends in ranges.items() for text in ends}
             moments, _ = read_dates(texts, form.date_order, monthly=False)
             self._times = np.array(
-                [[_seconds(moments[t]) for t in ends] for ends in ranges.values()]
+                [[seconds_of(moments[t]) for t in ends] for ends in ranges.values()]
             )
             self._whole = np.array([[":" not in text for text in ends] for ends in ranges.values()])
             self._times[:, 1] += DAY * self._whole[:, 1]
@@ -91,7 +90,3 @@ def _ranges(lines: list[str]) -> dict[int, tuple[str, str]]:
     if not ranges:
         raise InputError("has no holiday. Write a date such as 2026-12-24 on each line.")
     return ranges
-
-
-def _seconds(moment: datetime) -> int:
-    return (moment.replace(tzinfo=None) - datetime.min) // timedelta(seconds=1)

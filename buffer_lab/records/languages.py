@@ -4,7 +4,6 @@ import functools
 import re
 import unicodedata
 from collections import defaultdict
-from typing import NamedTuple
 
 from dateutil import parser
 
@@ -14,14 +13,15 @@ from buffer_lab.records.cells import FirstRows
 LANGUAGES = "en de de_AT fr es it pt nl pl cs sv da nb fi ro hu el tr ru uk"
 
 _MONTHS = [spellings[0] for spellings in parser.parserinfo.MONTHS]
-_ROMAN = "i ii iii iv v vi vii viii ix x xi xii"
+_WEEKDAY = 0
+_NUMERALS = "i ii iii iv v vi vii viii ix x xi xii"
+_ROMAN = {numeral: month for month, numeral in enumerate(_NUMERALS.split(), start=1)}
 # What spreadsheets write, beside the names in Babel's data.
 _MORE_MONTHS = {
-    "en": {"sept": 9},
     "de": {"mrz": 3},
     "de_AT": {"mrz": 3, "feber": 2},
-    "es": {"set": 9, "setiembre": 9},
-    "uk": {"квт": 4, "трв": 5, "чер": 6},
+    "es": {"setiembre": 9},
+    "uk": {"квт": 4, "трв": 5},
 }
 _FILLERS = (  # As in '6 de enero de 2025' and '3. januar 2025 kl. 14.30'.
     "de del den le er um uhr om uur kl klo a as las alle ore feira r roku "
@@ -30,22 +30,8 @@ _FILLERS = (  # As in '6 de enero de 2025' and '3. januar 2025 kl. 14.30'.
 _FOR_DATEUTIL = "at on and of st nd rd th t z h am pm utc gmt"
 _WORD = re.compile(r"([^\W\d_]+)\.?")
 _STRAY = re.compile(r"[\u0300-\u036f]|^H ")  # Loose accents, and the Hungarian Monday.
-_CLOCK = r"(?<![\d.:])\d\d?[:.]\d\d(?:[:.]\d\d)?"
-_HALVES = {
-    "AM": r"a\.?\s?m|f\.?m|vorm|dop|ap|de|\u03c0\.?\u03bc|\xf6\xf6|\u0434\u043f",
-    "PM": r"p\.?\s?m|e\.?m|nachm|odp|ip|du|\u03bc\.?\u03bc|\xf6s|\u043f\u043f",
-}
-_HALF = "|".join(f"(?P<{half}>{spellings})" for half, spellings in _HALVES.items())
-_HALF_AFTER = re.compile(rf"(?P<clock>{_CLOCK})\s*(?:{_HALF})\b\.?(?!\s+\d+\s)", re.IGNORECASE)
-_HALF_BEFORE = re.compile(
-    rf"\b(?:(?P<AM>de\.|\xf6\xf6)|(?P<PM>du\.|\xf6s))\s*(?P<clock>{_CLOCK})", re.IGNORECASE
-)
+_CLOCK = r"(?<![\d.:])(?P<hour>\d\d?)[:.](?P<minute>\d\d(?:[:.]\d\d)?)"
 _ZONE = re.compile(r"(?<=:\d\d)((?: ?[AP]M)? ?\(?)(?:[A-Z]{3,5}|[A-Z]T)\b")
-
-
-class _Language(NamedTuple):
-    months: dict[str, int]
-    weekdays: frozenset[str]
 
 
 def without_accents(text: str) -> str:
@@ -56,11 +42,28 @@ def without_accents(text: str) -> str:
 
 def with_am_or_pm(text: str) -> str:
     """The text with 'AM' or 'PM' after a time, for words such as the Swedish 'em'."""
+    for half, pattern in _halves_of_the_day():
+        text = pattern.sub(rf"\g<hour>:\g<minute> {half}", text)
+    return text
 
-    def spelt(found: re.Match[str]) -> str:
-        return f"{found['clock'].replace('.', ':')} {'AM' if found['AM'] else 'PM'}"
 
-    return _HALF_BEFORE.sub(spelt, _HALF_AFTER.sub(spelt, text))
+@functools.cache
+def _halves_of_the_day() -> list[tuple[str, re.Pattern[str]]]:
+    """A pattern for a time with its word, which Hungarian and Turkish put first."""
+    from babel import Locale
+
+    patterns = []
+    for half, by_spreadsheets in ("am", "vorm"), ("pm", "nachm"):
+        words = {
+            code: Locale.parse(code).day_periods["format"]["abbreviated"][half]
+            for code in LANGUAGES.split()
+        }
+        letters = (re.findall(r"\w", word) for word in (*words.values(), by_spreadsheets))
+        after = "|".join(r"\.?\s?".join(each) for each in letters)
+        before = "|".join(re.escape(words[code]) for code in ("hu", "tr"))
+        for pattern in rf"{_CLOCK}\s*(?:{after})\b\.?(?!\s+\d+\s)", rf"\b(?:{before})\s*{_CLOCK}":
+            patterns.append((half.upper(), re.compile(pattern, re.IGNORECASE)))
+    return patterns
 
 
 def in_english(texts: FirstRows) -> dict[str, str]:
@@ -98,61 +101,53 @@ def in_english(texts: FirstRows) -> dict[str, str]:
 def _months_of(words: dict[str, str], rows: FirstRows) -> dict[str, int]:
     """The months among the words, in the language that has them all. Each word has an example."""
     known = [word for word in words if _is_known(word)]
-    for languages in _languages(shortened=False), _languages(shortened=True):
-        fitting = [each for each in languages if all(_has(each, word) for word in known)]
-        readings = [{w: each.months[w] for w in known if w in each.months} for each in fitting]
+    for shortened in False, True:
+        readings = [{w: each[w] for w in known if w in each} for each in _languages(shortened)]
+        nearest = max(readings, key=lambda each: (len(each), sum(map(bool, each.values()))))
+        if len(nearest) < len(known):
+            continue
         for word in known:
-            if len(meanings := {months[word] for months in readings if word in months}) > 1:
+            months = {each[word] for each in readings if len(each) == len(known)} - {_WEEKDAY}
+            if len(months) > 1:
                 raise InputError(
                     f"row {rows[words[word]]}: in '{words[word]:.60}', '{word}' could be "
-                    f"{' or '.join(_MONTHS[month - 1] for month in sorted(meanings))}. Write the "
+                    f"{' or '.join(_MONTHS[month - 1] for month in sorted(months))}. Write the "
                     "dates as 2026-03-31."
                 )
-        if readings:
-            return max(readings, key=len)
-    nearest = max(_languages(shortened=True), key=lambda each: sum(_has(each, w) for w in known))
-    stray = next(word for word in known if not _has(nearest, word))
+        return {word: month for word, month in nearest.items() if month != _WEEKDAY}
+    stray = words[next(word for word in known if word not in nearest)]
     raise InputError(
-        f"row {rows[words[stray]]}: '{words[stray]:.60}' is not in the language of the other "
-        "dates. Write all in one language, or as 2026-03-31."
+        f"row {rows[stray]}: '{stray:.60}' is not in the language of the other dates. Write all in "
+        "one language, or as 2026-03-31."
     )
 
 
-def _has(language: _Language, word: str) -> bool:
-    return word in language.months or word in language.weekdays
-
-
 def _is_known(word: str) -> bool:
-    return any(_has(language, word) for language in _languages(shortened=True))
+    return any(word in language for language in _languages(shortened=True))
 
 
 @functools.cache
-def _languages(shortened: bool) -> list[_Language]:
-    """With `shortened`, names may be cut to three letters. A cut with two meanings is left out."""
+def _languages(shortened: bool) -> list[dict[str, int]]:
+    """Each one's words, with their month or _WEEKDAY. They may be `shortened`, if that is clear."""
     from babel import Locale
 
     languages = []
     for code in LANGUAGES.split():
         locale = Locale.parse(code)
-        names = dict(_MORE_MONTHS.get(code, {}))
-        days = set()
-        for context in "format", "stand-alone":
-            for width in "wide", "abbreviated":
-                names |= {_key(name): n for n, name in locale.months[context][width].items()}
-            # A lone letter is more often a shift, but Romanian spreadsheets write weekdays so.
-            for width in "wide", "abbreviated", "narrow" if code == "ro" else "short":
-                days |= {_key(name) for name in locale.days[context][width].values()}
-        names |= {without_accents(name): number for name, number in names.items()}
-        days |= set(map(without_accents, days))
+        # A lone letter is more often a shift, but Romanian spreadsheets write weekdays so.
+        widths = "wide", "abbreviated", "narrow" if code == "ro" else "short"
+        contexts = "format", "stand-alone"
+        days = [day for c in contexts for w in widths for day in locale.days[c][w].values()]
+        months = [locale.months[c][w] for c in contexts for w in widths[:2]]
+        words = dict.fromkeys(map(_key, days), _WEEKDAY) | _MORE_MONTHS.get(code, {})
+        words |= {_key(name): number for names in months for number, name in names.items()}
+        words = {without_accents(word): number for word, number in words.items()} | words
         cuts = defaultdict(set)
-        for name, number in names.items() if shortened else ():
-            for length in range(3, len(name)):
-                cuts[name[:length]].add(number)
-        months = {cut: min(numbers) for cut, numbers in cuts.items() if len(numbers) == 1} | names
-        if code in ("pl", "cs", "hu"):
-            months |= {numeral: n for n, numeral in enumerate(_ROMAN.split(), start=1)}
-        days |= {day[:length] for day in days for length in range(2, len(day)) if shortened}
-        languages.append(_Language(months, frozenset(days)))
+        for word, number in words.items() if shortened else ():
+            for length in range(3 if number else 2, len(word)):
+                cuts[word[:length]].add(number)
+        words = {cut: max(each) for cut, each in cuts.items() if len(each - {_WEEKDAY}) < 2} | words
+        languages.append(words | (_ROMAN if code in ("pl", "cs", "hu") else {}))
     return languages
 
 

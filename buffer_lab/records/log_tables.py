@@ -3,35 +3,18 @@
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from buffer_env import InputError
-from buffer_lab.records import words
+from buffer_lab.records import roles, words
 from buffer_lab.records.formats import LogFormat
-from buffer_lab.records.periods import HOURS_HEADING
+from buffer_lab.records.numerals import unit_of
 from buffer_lab.records.sources import Sources
-from buffer_lab.records.spreadsheets import Columns, MissingColumn, Table, fold, read_table
-from buffer_lab.records.spreadsheets.headers import PERCENT
+from buffer_lab.records.spreadsheets import PERCENT, Table, fold
 from buffer_lab.records.wide import lengthen
 from buffer_lab.text import listed
 
-_ALIASES = {"period": ("date", "datetime", "date time", "timestamp", "failure date")}
-_OTHER_REMEDIES = {
-    "subsystem": ", or say with --subsystem which one the whole log is about",
-    "condition": ", or pass --events if each row is a job, or --lives if each is a unit's age",
-}
-# Without these columns, all rows are of one machine, or all are failures. That is not assumed
-# beside a heading that may well be the column under another name.
-_LIKE = {
-    "machine": re.compile(
-        r"\b(?:machines?|asset|equipment|unit|tag|serial|device|component|maschine|anlage)\b"
-    ),
-    "maintenance": re.compile(
-        r"\b(?:maintenance|type|kind|category|action|activity|event|condition|failed|pm|planned)\b"
-        r"|^(?:work|job|status|art|typ)$"
-    ),
-}
 _PM_IN_A_NAME = re.compile(r"(?<![a-z])(?:pms?|planned)(?![a-z])|prevent|servic|wartung|overhaul")
 
 
@@ -66,7 +49,7 @@ def read_log_table(
     if form.events and not any(of_jobs):
         of_jobs = [True] * len(tables)
     elif not form.events and all(of_jobs):
-        raise InputError(f"has no column 'condition'. {_remedy(['condition'], form)}")
+        raise InputError(f"has no column 'condition'. {roles.remedy(['condition'])}")
     for name, heading in form.columns.items() if sources.paths[1:] else ():
         if not any(name in table.headings for table in tables):
             raise InputError(f"no file has a column '{heading}'. Check --column.")
@@ -90,62 +73,13 @@ def read_log_table(
 
 def _read(path: Path, form: LogFormat, needs_subsystem: bool, one_of_several: bool) -> Table:
     """One of several files may hold either inspections or jobs."""
-    needed = ["period", *["subsystem"] * (needs_subsystem and not form.wide)]
-    if form.wide:
-        optional = ["subsystem"]
-    elif one_of_several:
-        optional = ["subsystem", "machine", "condition", "maintenance", "load", "end"]
-    elif form.events:
-        optional = ["subsystem", "machine", "maintenance", "end"]
-    else:
-        needed.append("condition")
-        optional = ["subsystem", "machine", "maintenance", "load"]
-    optional += ["shift", "time"]
-    if not one_of_several:
-        needed += [name for name in optional if name in form.columns and name not in needed]
-    # A header that the user gave to one column cannot be another's by default.
-    taken = {*map(fold, form.columns.values())}
-    optional = [n for n in optional if n not in needed and (n in form.columns or n not in taken)]
-    ours = {form.columns.get(name, name): name for name in (*needed, *optional)}
-    if len(ours) < len(needed) + len(optional):
-        raise InputError("--column gives two columns the same header. Name each its own.")
-    headings = list(ours)
-    columns = Columns(headings[: len(needed)], headings[len(needed) :], [_ALIASES])
-    try:
-        table = read_table(
-            path, columns, with_others=form.wide, sheet=form.sheet, encoding=form.encoding
-        )
-    except MissingColumn as error:
-        missing = [ours[heading] for heading in error.columns]
-        present = {*map(fold, error.others)}
-        missing += _misnamed(error.others, [n for n in optional if n not in present], form)
-        raise InputError(f"{error} {_remedy(missing, form)}") from None
-    table = replace(table, headings={ours[name]: text for name, text in table.headings.items()})
-    is_of_jobs = "condition" not in table.headings
-    lacking = [name for name in optional if name not in table.headings]
-    if missing := _misnamed(table.others, lacking, replace(form, events=is_of_jobs)):
-        raise InputError(
-            f"{path}: has no column {' or '.join(map(repr, missing))}. Its other columns are: "
-            f"{listed(table.others, 20)}. {_remedy(missing, form)}"
-        )
-    return table
-
-
-def _misnamed(others: Sequence[str], lacking: Sequence[str], form: LogFormat) -> list[str]:
-    """The optional columns that are lacking, but seem to be among the other headings."""
-    return [
-        name
-        for name in ("machine", *["maintenance"] * form.events)
-        if name in lacking and any(_LIKE[name].search(fold(heading)) for heading in others)
-    ]
-
-
-def _remedy(missing: Sequence[str], form: LogFormat) -> str:
-    names = ",".join(f"{name}=NAME" for name in missing)
-    others = "".join(_OTHER_REMEDIES.get(name, "") for name in missing)
-    if "condition" in missing and not form.events:
-        others += ", or --wide if each machine has a column"
-    return f"Name your own with --column {names}{others}."
+    required = ["period", *["subsystem"] * (needs_subsystem and not form.wide)]
+    optional = ["subsystem", "shift", "time", *["machine", "maintenance"] * (not form.wide)]
+    if not form.wide and (one_of_several or not form.events):
+        optional += ["condition", "load"]
+        required += ["condition"] * (not one_of_several)
+    optional += ["end"] * (not form.wide and (one_of_several or form.events))
+    return roles.read_roles(path, form, roles.LOGS, required, optional, not one_of_several)
 
 
 def _kind_of_jobs(
@@ -185,9 +119,9 @@ def _check_alike(paths: Sequence[Path], tables: Sequence[Table], of_jobs: Sequen
         for name in shared:
             if name in other.headings and name not in table.headings:
                 raise InputError(f"{path}: has no column '{name}', and {other_path} has. Add it.")
-        for name, unit in ("period", HOURS_HEADING), ("load", re.compile(PERCENT)):
+        for name in "period", "load":
             headings = [each.headings[name] for each in (table, other) if name in each.headings]
-            if len({bool(unit.search(fold(heading))) for heading in headings}) > 1:
+            if len({(unit_of(text), not re.search(PERCENT, fold(text))) for text in headings}) > 1:
                 raise InputError(
                     f"{path}: has '{headings[0]}' where {other_path} has '{headings[1]}'. Give "
                     "both one unit and one heading."
@@ -203,12 +137,8 @@ def _joined(tables: Sequence[Table], constants: Sequence[Mapping[str, str]]) -> 
     def widened(table: Table, constant: Mapping[str, str]) -> Iterator[tuple[int, list[str]]]:
         if list(table.headings) == list(headings):
             return table.rows
-        added = [name for name in headings if name not in table.headings]
-        filling = [constant.get(name, "") for name in added]
-        order = [[*table.headings, *added].index(name) for name in headings]
-        return (
-            (number, [*map([*cells, *filling].__getitem__, order)]) for number, cells in table.rows
-        )
+        rows = ((n, dict(zip(table.headings, cells, strict=True))) for n, cells in table.rows)
+        return ((n, [row.get(k, constant.get(k, "")) for k in headings]) for n, row in rows)
 
     others = dict.fromkeys(heading for table in tables for heading in table.others)
     return Table(headings, list(others), itertools.chain(*map(widened, tables, constants)))

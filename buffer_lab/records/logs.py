@@ -4,24 +4,20 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.errors import check_choice
 from buffer_lab.records import words
 from buffer_lab.records.cells import Cells
-from buffer_lab.records.cutting import period_start
-from buffer_lab.records.formats import COLUMNS, CONFLICT_RULES, LogFormat
+from buffer_lab.records.formats import CONFLICT_RULES, LogFormat
 from buffer_lab.records.log_tables import read_log_table
 from buffer_lab.records.periods import Clock
 from buffer_lab.records.sources import ROWS_A_FILE, Sources
-from buffer_lab.records.spreadsheets import fold
-from buffer_lab.records.spreadsheets.headers import PERCENT
-from buffer_lab.records.subsystems import chosen_groups, translate_subsystems
+from buffer_lab.records.spreadsheets import PERCENT, fold
+from buffer_lab.records.timetable import period_start
 from buffer_lab.text import counted
 
 _TICKS = 10**6  # To a period.
@@ -41,42 +37,35 @@ class Log(Cells):
         self, sources: Sources, groups: Mapping[str, int], period: timedelta | None, form: LogFormat
     ) -> None:
         check_choice("conflict rule", form.on_conflict, CONFLICT_RULES)
-        for name in form.columns:
-            check_choice("column", name, COLUMNS)
         self._groups = groups
-        self._chosen = chosen_groups(list(groups), form.subsystem)
+        self._chosen = words.chosen_groups(list(groups), form.subsystem)
         only_group = None if self._chosen[1:] else list(groups)[self._chosen[0]]
-        clocks = [Clock(replace(form, events=jobs), period) for jobs in (False, True)]
+        self.clock = Clock(form, period)
+        self.seconds = self.clock.seconds
+        self.hours = self.clock.hours
         with sources.blamed():
             read = read_log_table(sources, form, groups, only_group)
             self._form = replace(form, events=any(read.of_jobs))
             self._of_jobs = np.array(read.of_jobs)
-            self.clock = clocks[self._form.events]
-            self.seconds = self.clock.seconds
-            self.hours = self.clock.hours
             super().__init__(read.table)
             self.notes += read.notes
             self.inspections_show_work = read.inspections_show_work
-            self.tidy(form.columns.get("period", "period"))
+            self.leave_out_remarks("period", "subsystem", "machine")
             self._translate_all()
             self._check_files_follow()
             self._set_jobs_apart()
             self._sort_and_settle_conflicts()
-
-    def rows_of(self, group: int) -> NDArray[Any]:
-        """The inspections of the group at this position."""
-        return _of_group(self.rows, group)
-
-    def jobs_of(self, group: int) -> NDArray[Any]:
-        """Its work orders."""
-        return _of_group(self.jobs, group)
 
     def _is_job(self) -> Bools:
         return np.asarray(self._of_jobs[np.maximum(self.rows["row"] // ROWS_A_FILE - 1, 0)])
 
     def _translate_all(self) -> None:
         form = self._form
-        translate_subsystems(self, list(self._groups), self._chosen, form.sides)
+        if "machine" in self.headings:  # A machine may be called anything, even '-'.
+            self.leave_out(self.among("machine", [""]), "has no machine")
+        if "subsystem" in self.headings:
+            self.leave_out(self.where("subsystem", words.is_blank), "has no subsystem")
+        self.translate_subsystems(list(self._groups), self._chosen, form.sides)
         self.check_any("jobs" if form.events else "inspections")
 
         self.check_errors("period", "end", "machine", "maintenance")
@@ -92,7 +81,7 @@ class Log(Cells):
             self.rows["end"] = 0
             self.texts["end"] = [""]
         ends_as_written = self._ends_at_start()
-        self.clock.place(self)
+        self.clock.place(self, form.events)
         if form.events:
             self._settle_ends(ends_as_written)
 
@@ -164,12 +153,13 @@ class Log(Cells):
 
     def _set_jobs_apart(self) -> None:
         is_job = self._is_job()
-        if is_job.any() and not is_job.all():
-            if np.mean(self.rows["maintenance"][is_job] == words.NONE) > 0.5:
-                raise InputError(
-                    f"row {self.rows['row'][is_job][0]}: its file has no column 'condition', and "
-                    "most of its rows are no jobs. Give the files the same headings."
-                )
+        beside_inspections = self.rows[is_job & ~is_job.all()]
+        if 2 * np.sum(beside_inspections["maintenance"] == words.NONE) > len(beside_inspections):
+            raise InputError(
+                f"row {beside_inspections['row'][0]}: its file has no column 'condition', and most "
+                "of its rows are no jobs. Give the files the same headings."
+            )
+        if not is_job.all() and (is_job.any() or self.clock.separate_meters):
             self._cut_into_periods(is_job)
         # Jobs may overlap, and a failure comes before what else was done.
         jobs = self.rows[is_job]
@@ -181,9 +171,9 @@ class Log(Cells):
         """Make all times whole, in the periods that the inspections show."""
         machines = self.machines
         clocks = machines if self.clock.separate_meters else np.zeros_like(machines)
-        for clock in np.unique(clocks):
-            rows = clocks == clock
-            guides = rows & ~is_job if (rows & ~is_job).any() else rows
+        order = np.argsort(clocks, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(clocks[order])) + 1):
+            guides = rows if is_job[rows].all() else rows[~is_job[rows]]
             ticks = np.round(self.rows["period"][guides] * _TICKS).astype(int)
             start = period_start(ticks, machines[guides], _TICKS, None)
             for name in "period", "end":
@@ -227,7 +217,3 @@ def no_grades(group: str) -> str:
         f"the base gives {group} a Weibull life, which has no grades. For a fit by grades, use a "
         "base with an operating_cost for each grade, and a wear without shape."
     )
-
-
-def _of_group(rows: NDArray[Any], group: int) -> NDArray[Any]:
-    return rows[slice(*np.searchsorted(rows["subsystem"], [group, group + 1]))]

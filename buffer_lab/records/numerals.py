@@ -2,22 +2,34 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Floats
 from buffer_env.line.units import read_duration
-from buffer_lab.records.cells import FirstRows
+from buffer_lab.records.cells import Cells, FirstRows
 from buffer_lab.records.spreadsheets import fold
+from buffer_lab.records.words import is_blank
 
 DECIMAL_MARKS = (".", ",")
 MONTH = 2_629_800  # Seconds, on average. A period of so many is a calendar month.
 DURATION = re.compile(r"(\d{1,12}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")  # As [h]:mm shows it.
 
+# The words by which a heading names a unit of time.
+UNITS = {
+    word: unit
+    for unit, words in {
+        "second": "s sec seconds",
+        "minute": "min mins minutes",
+        "hour": "h hr hrs hour hours stunden heures horas",
+        "day": "d day days tage jours",
+        "week": "wk weeks",
+        "month": "months",
+        "year": "y yr yrs year years jahre",
+    }.items()
+    for word in words.split()
+}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "yr": 12}
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]{1,8})\.?", re.IGNORECASE)
 _NOT_PLAIN = re.compile(r"[^0-9.\n]")
@@ -30,11 +42,9 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 
-Value = TypeVar("Value")
-
 
 class NotANumber(InputError):
-    """A cell is no number, or none as the column's others are written. Add the remedy."""
+    """A cell is no number. Add the remedy."""
 
 
 def is_number(text: str, whole: bool = False) -> bool:
@@ -42,50 +52,54 @@ def is_number(text: str, whole: bool = False) -> bool:
     return any(_number(mark, whole, text) is not None for mark in DECIMAL_MARKS)
 
 
-def read_numbers(
-    texts: FirstRows, column: str, decimal_mark: str | None, whole: bool = False
+def read_column(
+    cells: Cells, name: str, decimal_mark: str | None, unit: int = 0, whole: bool = False
+) -> Floats:
+    """Each row's number, or NaN for a blank.
+
+    With a `unit`, these are lengths of time in units of so many seconds, and a cell may name
+    another. If they are `whole`, '1.000' is 1 or 1000, whichever makes all so.
+    """
+    if (plain := _plain_numbers(cells.texts[name], decimal_mark, whole)) is not None:
+        return cells.by_code(name, plain)
+    texts = {text: row for text, row in cells.first_rows(name).items() if not is_blank(text)}
+    units = {text: named for text in texts if unit and (named := unit_in(text))}
+    numerals = {text: _numeral(text) if text in units else text for text in texts}
+    numbers = _numbers({numerals[t]: row for t, row in texts.items()}, name, decimal_mark, whole)
+    factors = {text: named / unit for text, named in units.items()}
+    return cells.look_up(name, {t: numbers[numerals[t]] * factors.get(t, 1) for t in texts})
+
+
+def _numeral(text: str) -> str:
+    """The number in a length of time. That of a duration is hours, and reads under either mark."""
+    if not (duration := DURATION.fullmatch(text)):
+        return _WITH_UNIT.sub(r"\1", text)
+    hours, minutes, seconds = (float(part.replace(",", ".")) for part in duration.groups("0"))
+    return f"{hours + minutes / 60 + seconds / 3600:.12f}"
+
+
+def _numbers(
+    texts: FirstRows, column: str, decimal_mark: str | None, whole: bool
 ) -> dict[str, float]:
-    """Each text's number. If they are `whole`, '1.000' is 1 or 1000, whichever makes all so."""
-    if "" not in texts and (plain := plain_numbers([*texts], decimal_mark, whole)) is not None:
-        return dict(zip(texts, plain.tolist(), strict=True))
-    marks = [decimal_mark] if decimal_mark else DECIMAL_MARKS
-    found, failure = readings(texts, {mark: partial(_number, mark, whole) for mark in marks})
-    if not found:
-        kind = "whole number" if whole else "number as the other rows write them"
-        raise NotANumber(f"row {texts[failure]}: the {column} '{failure:.60}' is not a {kind}.")
-    first, *others = found.values()
-    for other in others:
-        if text := next((text for text in texts if first[text] != other[text]), None):
+    """Under a mark that reads them all or, where a sheet mixes both, under each text's own."""
+    by_mark = {mark: {text: _number(mark, whole, text) for text in texts} for mark in DECIMAL_MARKS}
+    marks = [mark for mark in by_mark if None not in by_mark[mark].values()] or DECIMAL_MARKS
+    numbers = {}
+    for text, row in texts.items():
+        if decimal_mark and (declared := by_mark[decimal_mark][text]) is not None:
+            numbers[text] = declared
+            continue
+        meanings = sorted({value for mark in marks if (value := by_mark[mark][text]) is not None})
+        if not meanings:
+            kind = "whole number" if whole else "number"
+            raise NotANumber(f"row {row}: the {column} '{text:.60}' is not a {kind}.")
+        if meanings[1:]:
             raise InputError(
-                f"row {texts[text]}: the {column} '{text}' could be {first[text]:.15g} or "
-                f"{other[text]:.15g}. Say which with --decimal-mark . or --decimal-mark ,"
+                f"row {row}: the {column} '{text}' could be {meanings[0]:.15g} or "
+                f"{meanings[1]:.15g}. Say which with --decimal-mark . or --decimal-mark ,"
             )
-    return first
-
-
-def read_times(
-    texts: FirstRows, column: str, decimal_mark: str | None, unit: int
-) -> dict[str, float]:
-    """Each text's length of time in units of `unit` seconds, which a bare number counts."""
-    with_unit = {text: named for text in texts if (named := unit_in(text))}
-    if not with_unit:
-        return read_numbers(texts, column, decimal_mark)
-    times = {}
-    numerals = {}
-    for text in texts:
-        if duration := DURATION.fullmatch(text):
-            hours, minutes, seconds = (
-                float(part.replace(",", ".")) for part in duration.groups("0")
-            )
-            times[text] = (3600 * hours + 60 * minutes + seconds) / unit
-        else:
-            numerals[text] = _WITH_UNIT.sub(r"\1", text) if text in with_unit else text
-    rows = {numeral: texts[text] for text, numeral in numerals.items()}
-    numbers = read_numbers(rows, column, decimal_mark)
-    return times | {
-        text: numbers[numeral] * with_unit.get(text, unit) / unit
-        for text, numeral in numerals.items()
-    }
+        numbers[text] = meanings[0]
+    return numbers
 
 
 def unit_in(text: str) -> int | None:
@@ -96,6 +110,13 @@ def unit_in(text: str) -> int | None:
         with contextlib.suppress(InputError):
             return read_seconds(found[2])
     return None
+
+
+def unit_of(heading: str) -> int | None:
+    """The seconds of the unit that a heading names, as 'Age (h)' and 'life_days' do."""
+    words = re.findall(r"\w+", re.sub("(hours|stunden)", r" \1", fold(heading)))  # 'RunHours'
+    units = [UNITS[word] for word in words if word in UNITS]
+    return read_seconds(units[0]) if units and not re.search(r"\d", heading) else None
 
 
 def read_seconds(text: str) -> int:
@@ -111,28 +132,7 @@ def read_seconds(text: str) -> int:
     raise InputError(f"'{text}' is not a length of time. Write it as 30min, 8h, 1d, 2w or 1month.")
 
 
-def readings(
-    texts: FirstRows, readers: Mapping[str, Callable[[str], Value | None]]
-) -> tuple[dict[str, dict[str, Value]], str]:
-    """The values under each reader that reads all texts, and what stopped the best other."""
-    found = {}
-    failure = ""
-    furthest = -1
-    for name, read in readers.items():
-        values: dict[str, Value] = {}
-        for text in texts:
-            if (value := read(text)) is None:
-                if len(values) > furthest:
-                    failure = text
-                    furthest = len(values)
-                break
-            values[text] = value
-        else:
-            found[name] = values
-    return found, failure
-
-
-def plain_numbers(texts: list[str], decimal_mark: str | None, whole: bool) -> Floats | None:
+def _plain_numbers(texts: list[str], decimal_mark: str | None, whole: bool) -> Floats | None:
     """The quick way, if all are digits with a point that cannot mark thousands, or empty (NaN)."""
     column = "\n".join(texts)
     if decimal_mark == "," or _NOT_PLAIN.search(column):

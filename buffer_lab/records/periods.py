@@ -8,28 +8,21 @@ import numpy as np
 from buffer_env import InputError
 from buffer_env.errors import check_choice
 from buffer_env.line.units import format_duration
-from buffer_lab.records.cells import Cells, FirstRows
-from buffer_lab.records.cutting import period_start
+from buffer_lab.records.cells import Cells
 from buffer_lab.records.dates import DATE_ORDERS
 from buffer_lab.records.formats import LogFormat
-from buffer_lab.records.holidays import Holidays
-from buffer_lab.records.hours import DAY, HOUR, WorkingHours
+from buffer_lab.records.hours import DAY, HOUR
 from buffer_lab.records.numerals import (
     DECIMAL_MARKS,
     DURATION,
     NotANumber,
     is_number,
-    plain_numbers,
-    read_numbers,
+    read_column,
     read_seconds,
-    read_times,
     unit_in,
+    unit_of,
 )
-from buffer_lab.records.spreadsheets import fold
 from buffer_lab.records.timetable import Timetable
-from buffer_lab.records.words import is_blank
-
-HOURS_HEADING = re.compile(r"hours?\b|\bhrs?\b|\bh\b|stunden|heures|horas")
 
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # A spreadsheet's day numbers, 1954 to 2119.
 _PLAUSIBLE_DAYS = 32_874, 51_136  # 1990 to 2040.
@@ -63,14 +56,13 @@ class Clock:
         self._form = form
         self.separate_meters = False
         self.seconds = period_seconds(form, period)
+        self._timetable = Timetable(form, self.seconds)
         self._name = form.period_length or format_duration(period or timedelta())
-        self._week = None if form.working_hours is None else WorkingHours(form.working_hours)
-        self._holidays = None if form.holidays is None else Holidays(form.holidays, form)
-        running = self._week.within(self.seconds) if self._week else self.seconds
-        self.hours = running / HOUR or None
+        self.hours = self._timetable.working / HOUR or None
 
-    def place(self, cells: Cells) -> None:
+    def place(self, cells: Cells, of_jobs: bool) -> None:
         """Translate the columns `period` and `end`."""
+        self._of_jobs = of_jobs
         unit = self._unit(cells)
         for name in "time", "shift":
             if unit is None and self._completes_dates(cells, name):
@@ -80,12 +72,11 @@ class Clock:
             elif name in cells.headings:
                 cells.unused.append(cells.headings[name])
         if unit is None:
-            timetable = Timetable(self._form, self.seconds, self._week, self._holidays)
-            timetable.place(cells, _times_in(cells), self._name)
+            self._timetable.place(cells, self._name, of_jobs)
             return
         self._translate_numbers(cells, unit)
-        if self._week or self._holidays:
-            option = "--working-hours" if self._week else "--holidays"
+        if self._form.working_hours or self._form.holidays:
+            option = "--working-hours" if self._form.working_hours else "--holidays"
             raise InputError(
                 f"its periods are numbers, and {option} is for dates and times. Leave it out."
             )
@@ -93,21 +84,9 @@ class Clock:
             self._place_running_time(cells, unit)
 
     def _translate_numbers(self, cells: Cells, unit: int) -> None:
-        starts = cells.texts["period"]
-        plain = plain_numbers(starts + cells.texts["end"], self._form.decimal_mark, whole=not unit)
-        if plain is not None:
-            cells.rows["period"] = cells.by_code("period", plain)
-            cells.rows["end"] = cells.by_code("end", plain[len(starts) :])
-            return
-        numbers = self._numbers(_times_in(cells), unit)
-        for name in "period", "end":
-            cells.rows[name] = cells.look_up(name, numbers)
-
-    def _numbers(self, texts: FirstRows, unit: int) -> dict[str, float]:
         try:
-            if unit:
-                return read_times(texts, "period", self._form.decimal_mark, unit)
-            return read_numbers(texts, "period", self._form.decimal_mark, whole=True)
+            for name in "period", "end":
+                cells.rows[name] = read_column(cells, name, self._form.decimal_mark, unit, not unit)
         except NotANumber as error:
             remedy = (
                 "Correct it, or check --time-unit."
@@ -127,7 +106,7 @@ class Clock:
         if form.time_unit:
             return read_seconds(form.time_unit)
         texts = cells.first_rows("period")
-        in_hours = HOURS_HEADING.search(fold(cells.headings["period"]))
+        in_hours = unit_of(cells.headings["period"]) == HOUR
         units = {text: unit for text in texts if (unit := unit_in(text))}
         # Up to 24:00, a duration could as well be a time of day.
         hours = [int(found[1]) for text in units if (found := DURATION.fullmatch(text))]
@@ -145,7 +124,7 @@ class Clock:
             return HOUR
         if not form.period_length or self.seconds == HOUR:
             return 0
-        if not form.events and self.seconds > HOUR and _usual_step(cells, form.decimal_mark) == 1:
+        if not self._of_jobs and self.seconds > HOUR and _usual_step(cells, form.decimal_mark) == 1:
             return 0
         raise InputError(
             "its periods are plain numbers. Say what they count: --time-unit period, or "
@@ -162,7 +141,7 @@ class Clock:
                 else text
                 for text in cells.texts[name]
             ]
-        sparse = not self._form.events and np.ptp(days) * DAY > 4 * self.seconds * len(days)
+        sparse = not self._of_jobs and np.ptp(days) * DAY > 4 * self.seconds * len(days)
         doubtful = sparse or days[0] < _PLAUSIBLE_DAYS[0] or days[-1] > _PLAUSIBLE_DAYS[1]
         note = "periods were read as a spreadsheet's day numbers. For hours, pass --time-unit h."
         cells.notes.append(f"Warning: the {note}" if doubtful else f"The {note}")
@@ -178,38 +157,23 @@ class Clock:
         return not has_times and (name == "shift" or ":" in "".join(cells.first_rows(name)))
 
     def _place_running_time(self, cells: Cells, unit: int) -> None:
-        rows = cells.rows
         name = format_duration(timedelta(seconds=unit))
         self.separate_meters = True
         cells.notes.append(
             f"The periods were read as running time in units of {name} (see "
             f"--time-unit), and cut into periods of {self._name}."
         )
-        if self._form.events:
+        if self._of_jobs:
             cells.notes.append(
                 "Meters do not show where the log ends, so each machine's last life is not used. "
                 "With few lives on each machine, that makes the mean life too short."
             )
-            for column in "period", "end":
-                rows[column] *= unit / self.seconds
-            return
-        times = np.round(rows["period"] * unit).astype(int)
-        machines = cells.machines
-        order = np.argsort(machines, kind="stable")
-        for meter in np.split(order, np.flatnonzero(np.diff(machines[order])) + 1):
-            start = period_start(times[meter], machines[meter], self.seconds, None)
-            rows["period"][meter] = (times[meter] - start) // self.seconds
-
-
-def _times_in(cells: Cells) -> FirstRows:
-    """The texts of the columns `end` and `period`."""
-    ends = {text: row for text, row in cells.first_rows("end").items() if not is_blank(text)}
-    return ends | cells.first_rows("period")
+        for column in "period", "end":
+            cells.rows[column] *= unit / self.seconds
 
 
 def _usual_step(cells: Cells, decimal_mark: str | None) -> float:
     """The median step between the numbers of one machine's rows."""
-    machines = cells.machines
-    texts = cells.first_rows("period", machines == machines[0])
-    steps = np.diff(np.sort([*read_numbers(texts, "period", decimal_mark).values()]))
+    numbers = read_column(cells, "period", decimal_mark)
+    steps = np.diff(np.unique(numbers[cells.machines == cells.machines[0]]))
     return float(np.median(steps)) if len(steps) else 0

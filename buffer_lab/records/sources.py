@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -71,3 +71,12 @@ class Sources:
             if not (names_file or (names_row and self.paths[1:])):
                 message = f"{self.name}{', ' if names_row else ': '}{message}"
             raise InputError(message) from None
+
+
+def merged(accounts: Iterable[RowsByReason]) -> RowsByReason:
+    """One account of several."""
+    rows_by_reason: RowsByReason = {}
+    for account in accounts:
+        for reason, rows in account.items():
+            rows_by_reason[reason] = sorted([*rows_by_reason.get(reason, ()), *rows])
+    return rows_by_reason

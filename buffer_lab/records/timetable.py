@@ -1,6 +1,5 @@
 """Dates, times and shifts as periods, on the calendar or within working hours."""
 
-from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -9,29 +8,32 @@ from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.line.units import format_duration
 from buffer_lab.records.cells import Cells, FirstRows
-from buffer_lab.records.cutting import period_start
-from buffer_lab.records.dates import read_dates
+from buffer_lab.records.dates import read_dates, seconds_of
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.holidays import Holidays
 from buffer_lab.records.hours import DAY, HOUR, WEEK, WorkingHours, closed_hours_warning
 from buffer_lab.records.numerals import MONTH
 from buffer_lab.records.shifts import split_shifts
+from buffer_lab.records.words import is_blank
 from buffer_lab.text import counted
 
 _SHORTEST_SHIFT = 6 * HOUR  # A shorter period is part of a shift, and a longer one is a shift.
 
 
-@dataclass(frozen=True)
 class Timetable:
-    """Periods of `length` seconds. Times are seconds from a Monday's midnight."""
+    """Periods of `length` seconds, of which `working` run. Times count from a Monday's midnight."""
 
-    form: LogFormat
-    length: int
-    week: WorkingHours | None
-    holidays: Holidays | None
+    def __init__(self, form: LogFormat, length: int) -> None:
+        self.form = form
+        self.length = length
+        self.week = None if form.working_hours is None else WorkingHours(form.working_hours)
+        self.holidays = None if form.holidays is None else Holidays(form.holidays, form)
+        self.working = self.week.within(length) if self.week else length
 
-    def place(self, cells: Cells, texts: FirstRows, length_name: str) -> None:
-        """Translate the columns `period` and `end`, whose distinct texts are `texts`."""
+    def place(self, cells: Cells, length_name: str, of_jobs: bool) -> None:
+        """Translate the columns `period` and `end`."""
+        texts = {text: row for text, row in cells.first_rows("end").items() if not is_blank(text)}
+        texts |= cells.first_rows("period")
         form = self.form
         length = self.length
         week = self.week
@@ -64,7 +66,7 @@ class Timetable:
             )
         by_day = not (times % DAY).any()
         times = week.opening(times) if week and by_day else times
-        if form.events:
+        if of_jobs:
             self._place_jobs(cells, times, later, by_day)
             return
         if self.holidays and length <= DAY:
@@ -88,13 +90,12 @@ class Timetable:
         if not self.week:
             starts = np.unique(times[cells.rows["period"].astype(int)] // length) * length
             cells.notes += closed_hours_warning(starts, length, length < DAY and not by_day)
-        working = self.week.within(length) if self.week else length
         elapsed = self._running(times) + later
         if self.holidays:
             lost = self.holidays.lost(times + later, self.week, self._running)
             elapsed -= lost
-            cells.notes.append(_holiday_note(np.ptp(lost) / working))
-        periods = (elapsed - elapsed.min()) / working
+            cells.notes.append(_holiday_note(np.ptp(lost) / self.working))
+        periods = (elapsed - elapsed.min()) / self.working
         for name in "period", "end":
             cells.rows[name] = np.append(periods, np.nan)[cells.rows[name].astype(int)]
 
@@ -119,8 +120,7 @@ class Timetable:
             days = holidays.lost(times[firsts], week, week.working_days_before)
             lost = days * DAY / self.length
         else:
-            working = week.within(self.length) if week else self.length
-            lost = holidays.lost(times[firsts], week, self._running) / working
+            lost = holidays.lost(times[firsts], week, self._running) / self.working
         gaps = np.maximum(np.diff(periods) - np.diff(np.floor(lost - lost[0] + 0.5)), 1)
         cells.rows["period"] = np.append(0, np.cumsum(gaps))[of_row]
         cells.notes.append(_holiday_note(np.ptp(periods) - gaps.sum()))
@@ -134,10 +134,7 @@ class Timetable:
                 f"row {rows[text]}: '{text}' has a time zone, and other rows have none. "
                 "Give all of them one, or none."
             )
-        times = {
-            text: (moment.replace(tzinfo=None) - datetime.min) // timedelta(seconds=1)
-            for text, moment in moments.items()
-        }
+        times = {text: seconds_of(moment) for text, moment in moments.items()}
         # Shifts follow the clock on the wall, also when summer time moves it.
         allowed = HOUR if self.length >= 4 * HOUR or self.week else 0
         if self.length < DAY and ahead and np.ptp([*ahead.values()]) > allowed:
@@ -185,3 +182,30 @@ def _holiday_note(periods: float) -> str:
     if not periods:
         return "Warning: the holidays take no period out of the log. Check their dates."
     return f"The holidays take {counted(round(periods, 1), 'period')} out of the log."
+
+
+def period_start(times: Ints, machines: Ints, length: int, usual: int | None) -> int:
+    """The time, modulo `length`, at which periods begin.
+
+    It is the `usual` one or, without one, such that each time counts for the nearest period from
+    the earliest. If that puts inspections of a machine together which another start would part,
+    it is that other start.
+    """
+    default = (int(times.min()) - length // 2 if usual is None else usual) % length
+    marks, mark = np.unique(times % length, return_inverse=True)
+    widths = np.diff(marks, prepend=marks[-1] - length)
+    if usual is None and 2 * widths.max() > length:
+        return default
+
+    # A start at marks[k] parts two close inspections if k is in (one's mark, the other's mark].
+    order = np.lexsort([times, machines])
+    apart = np.diff(times[order])
+    close = (np.diff(machines[order]) == 0) & (apart > 0) & (apart < length)
+    one = mark[order][:-1][close]
+    other = mark[order][1:][close]
+    entered, left = (np.bincount(side + 1, minlength=len(marks) + 1) for side in (one, other))
+    together = np.sum(one < other) - np.cumsum(entered - left)[:-1]
+    by_default = together[np.searchsorted(marks, default) % len(marks)]
+    if by_default <= (0 if usual is None else 2) or together.min() > by_default / 10:
+        return default
+    return int(marks[np.argmax(widths * (together == together.min()))])

@@ -6,8 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from buffer_env import InputError
-from buffer_lab.records.spreadsheets import Table, fold
-from buffer_lab.records.spreadsheets.headers import PERCENT
+from buffer_lab.records.spreadsheets import PERCENT, Table, fold
 from buffer_lab.records.words import UNKNOWN, Reader
 
 _FIELD = re.compile(r"\b(condition|maintenance|load)\b")

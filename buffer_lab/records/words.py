@@ -6,7 +6,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from buffer_env import InputError
-from buffer_lab.records.spreadsheets import fold, is_error
+from buffer_env.errors import check_choice
+from buffer_lab.records.spreadsheets import fold
+from buffer_lab.records.spreadsheets.tables import is_error
 
 MAINTENANCE = ("none", "preventive", "corrective")
 NONE, PREVENTIVE, CORRECTIVE = range(3)
@@ -38,6 +40,13 @@ def is_blank(text: str) -> bool:
 def word(text: object) -> str:
     """Folded text, with 3.0 as 3."""
     return re.sub(r"^(\d+)[.,]0+$", r"\1", fold(str(text)))
+
+
+def chosen_groups(names: Sequence[str], choice: str | None) -> list[int]:
+    """The positions of the groups that a stage's or a group's name means."""
+    stages = [name.partition(".")[0] for name in names]
+    check_choice("subsystem", choice, dict.fromkeys([*stages, *names]))
+    return [i for i, name in enumerate(names) if choice in (None, name, stages[i])]
 
 
 def subsystem_reader(names: Sequence[str], meanings: Mapping[Any, Any]) -> Reader:

@@ -228,7 +228,7 @@ def test_what_the_headings_leave_open(clean):
         fit_list(ROWS, ["x", "y", "z"])
     assert "each was read as a failure" in fit_list(ROWS, ["time", "y", "entry"]).warnings[0]
     as_in_r = [[age, event + 1, entry] for age, event, entry in ROWS]
-    form = {"columns": {"time": "x", "event": "y"}, "statuses": {1: "suspended", 2: "failed"}}
+    form = {"columns": {"age": "x", "event": "y"}, "statuses": {1: "suspended", 2: "failed"}}
     assert figures(fit_list(as_in_r, ["x", "y", "entry"], **form)) == clean
     assert "had no age" in fit_list([*ROWS, ["", 0, 0]]).warnings[0]
     at_once = fit_list([*ROWS, [0, 1, 0]])

@@ -9,7 +9,7 @@ import pytest
 
 from buffer_env import InputError, load_line
 from buffer_lab import LogFormat, fit
-from buffer_lab.records import spreadsheets
+from buffer_lab.records.spreadsheets.tables import MAX_FILE_BYTES
 
 ROWS = plant.inspections(400)
 START = datetime(2025, 11, 20, 6)
@@ -176,8 +176,14 @@ def test_a_file_that_is_no_log(content, message):
 
 def test_a_file_past_the_limit_is_refused():
     with Path("log.csv").open("wb") as file:
-        file.truncate(spreadsheets.MAX_FILE_BYTES + 1)
+        file.truncate(MAX_FILE_BYTES + 1)
     with pytest.raises(InputError, match="limit of 256 MiB"):
+        fit("log.csv")
+
+
+def test_too_many_headings_are_refused():
+    plant.write(ROWS, header=[*plant.HEADER, *(f"note {i}" for i in range(200_000))])
+    with pytest.raises(InputError, match="200,006 columns, past the limit of 16,384"):
         fit("log.csv")
 
 

@@ -18,17 +18,18 @@ from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.groups import (
     Changes,
     Estimate,
+    GroupFit,
     Interval,
     Lives,
     NamedGroup,
-    WearFit,
+    Summary,
     Z,
 )
 
 _LONGEST = math.log(chain.NEVER)
 
 
-def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> WearFit:
+def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> GroupFit:
     """The lives are in whole periods. `kept` is a reason to keep the base's wear instead."""
     w = group.working
     base = group.base
@@ -44,7 +45,9 @@ def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> WearFi
             for i in range(w)
         ]
         life = chain.mean_life(np.array(base.wear_loaded)[:w, :w])
-        return WearFit({}, Interval(life, caveat="has the base's wear"), loaded + idle, None)
+        return GroupFit(
+            {}, loaded + idle, Summary(Interval(life, caveat="has the base's wear")), lives
+        )
 
     likelihood = _Likelihood(group, lives)
     best = likelihood.maximum()
@@ -56,13 +59,13 @@ def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> WearFi
         loaded.append(Estimate(f"{key}_loaded", i, steps, steps, values, low, high, None))
     means = [math.exp(log_life) for _, log_life in points]
     leans = "if the base's wear_idle holds" if lives.load.max() < 1 else None
-    mean_life = Interval(means[0], min(means), max(means), leans)
+    summary = Summary(Interval(means[0], min(means), max(means), leans))
     changes: Changes = {"wear_loaded": matrices[0]}
     # A base in a plant's units keeps them, unless the fit is at the edge of what `wear` can say.
     if base.wear and base.period and best[0] < 1 and matrices[0, 0, 0] > 0.01:
         mtbf = format_duration(base.period * means[0], 5)
         changes = {"wear": {"mtbf": mtbf, "sudden": math.floor(best[0] * 1e6) / 1e6}}
-    return WearFit(changes, mean_life, loaded + idle, partial(_refit, group, lives))
+    return GroupFit(changes, loaded + idle, summary, lives, (partial(_refit, group, lives),))
 
 
 def _refit(group: NamedGroup, lives: Lives, rng: np.random.Generator) -> Changes:

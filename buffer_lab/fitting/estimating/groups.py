@@ -15,6 +15,7 @@ Z = 1.959964  # Of a 95% interval.
 JOBS = ("preventive", "corrective")
 
 Changes = dict[str, Any]  # A group's keys, as `load_line` takes them.
+Refit = Callable[[np.random.Generator], Changes]
 
 
 @dataclass(frozen=True)
@@ -117,10 +118,10 @@ class Summary:
     """
 
     mean_life: Interval
-    mean_repair_time: Interval
-    mean_pm_time: Interval
-    records: str
-    failures: int
+    mean_repair_time: Interval = NO_PM
+    mean_pm_time: Interval = NO_PM
+    records: str = "lives"
+    failures: int = 0
     misgrading_rate: Interval | None = None
     shape: Interval | None = None
     scale: Interval | None = None
@@ -198,25 +199,12 @@ class Lives:
 
 
 @dataclass(frozen=True)
-class WearFit:
-    """The wear that lives give. `refit` is None, and `changes` empty, if they give none."""
-
-    changes: Changes
-    mean_life: Interval
-    estimates: list[Estimate]
-    refit: Callable[[np.random.Generator], Changes] | None
-    shape: Interval | None = None
-    scale: Interval | None = None
-    notes: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
 class GroupFit:
-    """`refit` gives the changes from a resample of the group's records."""
+    """Each of `refits` gives some of the changes, from a resample of the group's records."""
 
     changes: Changes
     estimates: list[Estimate]
     summary: Summary
     lives: Lives
-    refit: Callable[[np.random.Generator], Changes]
+    refits: tuple[Refit, ...] = ()
     notes: tuple[str, ...] = ()

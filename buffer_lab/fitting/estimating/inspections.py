@@ -48,7 +48,7 @@ def fit_inspections(
     if rate and rate.value and isinstance(group.base.inspection, Inspection):
         changes["inspection"] = {"misgrading": round(rate.value, 4)}
     refit = partial(_refit, group, fit.evidence, fit.base, fit.free)
-    return GroupFit(changes, fit.estimates(), summary, lives, refit)
+    return GroupFit(changes, fit.estimates(), summary, lives, (refit,))
 
 
 def _refit(

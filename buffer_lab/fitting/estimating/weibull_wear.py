@@ -16,11 +16,12 @@ from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.groups import (
     Changes,
     Estimate,
+    GroupFit,
     Interval,
     LifeData,
     Lives,
     NamedGroup,
-    WearFit,
+    Summary,
 )
 from buffer_lab.fitting.estimating.weibull import WeibullFit, best_weibull, fit_weibull
 from buffer_lab.text import counted
@@ -31,7 +32,7 @@ _UNITS = {"d": timedelta(days=1), "h": timedelta(hours=1), "min": timedelta(minu
 
 def fit_weibull_wear(
     group: NamedGroup, lives: Lives, least_failures: float, period: timedelta
-) -> WearFit:
+) -> GroupFit:
     """With too few failures to tell the shape, no figure is given and nothing changes."""
     data = lives.data.scaled(float(lives.load.max()))
     found = fit_weibull(data) if data.failures >= max(least_failures, 2) else None
@@ -42,7 +43,7 @@ def fit_weibull_wear(
             f"Warning: no life was fitted to {group.name}: {why}. Add the records of more "
             "failures, or write a life that you know from elsewhere into the line."
         )
-        return WearFit({}, unknown, [], None, unknown, unknown, (note,))
+        return GroupFit({}, [], Summary(unknown, shape=unknown, scale=unknown), lives, (), (note,))
 
     notes = _on_the_shape(group.name, found, data)
     changes: Changes = {}
@@ -60,10 +61,8 @@ def fit_weibull_wear(
         for key, interval in (("shape", found.shape), ("scale", found.scale))
     ]
     leans = "if a machine at rest does not age" if lives.load.max() < 1 else None
-    mean = replace(found.mean, caveat=leans)
-    return WearFit(
-        changes, mean, estimates, partial(_refit, data), found.shape, found.scale, (*notes,)
-    )
+    summary = Summary(replace(found.mean, caveat=leans), shape=found.shape, scale=found.scale)
+    return GroupFit(changes, estimates, summary, lives, (partial(_refit, data),), (*notes,))
 
 
 def _why_not(failures: int, least: float) -> str:

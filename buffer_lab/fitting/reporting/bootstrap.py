@@ -1,20 +1,20 @@
 """Is there enough data? Fit again on resampled records, and see how much the answer moves."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from buffer_env import InputError, Line, PolicyTable, load_line
 from buffer_env.errors import whole_number
-from buffer_lab.fitting.estimating.groups import Changes, Interval
+from buffer_lab.fitting.estimating.groups import Changes, Interval, Refit
 from buffer_lab.fitting.estimating.weibull import Weibull
 from buffer_lab.runner import Runner
 from exact_solver import evaluate, solve
 
 MAX_RESAMPLES = 10_000
 
-Refits = Mapping[str, Callable[[np.random.Generator], Changes]]  # By the group's name.
+Refits = Mapping[str, Sequence[Refit]]  # By the group's name.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _of_lives(
     intervals = {}
     shapeless = 0
     for name, life in lives.items():
-        drawn = [found for rng in generators if (found := refits[name](rng)["life"])]
+        drawn = [found for rng in generators if (found := _refitted(refits[name], rng)["life"])]
         shapeless += len(seeds) - len(drawn)
         intervals[name] = {
             key: _percentiles(getattr(life, figure), [getattr(each, figure) for each in drawn])
@@ -81,15 +81,17 @@ def _of_lives(
 
 
 def _percentiles(value: float, drawn: list[float]) -> Interval:
-    return (
-        Interval(value, *np.percentile(drawn, [2.5, 97.5]).tolist()) if drawn else Interval(value)
-    )
+    return Interval(value, *(np.percentile(drawn, [2.5, 97.5]).tolist() if drawn else ()))
+
+
+def _refitted(refits: Sequence[Refit], rng: np.random.Generator) -> Changes:
+    return {key: value for refit in refits for key, value in refit(rng).items()}
 
 
 def _resample(
     policy: PolicyTable, refits: Refits, seed: np.random.SeedSequence
 ) -> tuple[float, float]:
     rng = np.random.default_rng(seed)
-    line = load_line(policy.line, {name: refit(rng) for name, refit in refits.items()})
+    line = load_line(policy.line, {name: _refitted(refits[name], rng) for name in refits})
     gain = solve(line).gain
     return gain, gain - evaluate(line, policy).gain

@@ -1,6 +1,6 @@
 """The fitted survival curve beside the Kaplan-Meier curve of the records' own lives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,42 +52,22 @@ class Survival:
     unattended: Floats
     lives: int
     failures: int
-    disagreement: int | None
-    has_failure: Bools
-    borrowed: bool = False
-    misfit: Misfit | None = None
-
-
-class _Observed(NamedTuple):
-    share: Floats
-    low: Floats
-    high: Floats
-    at_risk: Floats
     has_failure: Bools
     borrowed: bool
+    disagreement: int | None = None
+    misfit: Misfit | None = None
 
 
 def survival(lives: Lives, group: Group) -> Survival:
     """Both curves of a group that was fitted by grades, up to its longest life."""
     w = group.conditions - 1
-    data = lives.data
-    ages = np.unique(np.linspace(0, data.age.max(initial=0), _POINTS).round().astype(int))
+    ages = np.unique(np.linspace(0, lives.data.age.max(initial=0), _POINTS).round().astype(int))
     fitted = _as_logged(lives, group, ages)
-    observed = _kaplan_meier(data, ages, fitted)
     new = np.eye(w)[np.zeros_like(ages)]
-    return Survival(
-        ages=ages,
-        observed=observed.share,
-        low=observed.low,
-        high=observed.high,
-        fitted=fitted,
-        unattended=chain.after_periods(new, np.array(group.wear_loaded)[:w, :w], ages).sum(axis=1),
-        lives=int(data.count.sum()),
-        failures=data.failures,
-        disagreement=_disagreement(ages, observed.share, fitted, observed.at_risk, lives.slack),
-        has_failure=observed.has_failure,
-        borrowed=observed.borrowed,
-    )
+    unattended = chain.after_periods(new, np.array(group.wear_loaded)[:w, :w], ages).sum(axis=1)
+    curves, at_risk = _kaplan_meier(lives.data, ages, fitted, unattended)
+    furthest = _disagreement(ages, curves.observed, fitted, at_risk, lives.slack)
+    return replace(curves, disagreement=furthest)
 
 
 def weibull_survival(lives: Lives, life: Weibull | None) -> Survival:
@@ -98,27 +78,20 @@ def weibull_survival(lives: Lives, life: Weibull | None) -> Survival:
     ranks = np.geomspace(1, max(len(failures), 1), _POINTS).round().astype(int) - 1
     shown = failures if len(failures) <= _POINTS else failures[ranks]
     ages = np.union1d(np.linspace(0, data.age.max(initial=0), _POINTS), shown)
-    load = float(lives.load.max())
-    fitted = np.exp(-life.hazard_until(ages * load)) if life else np.full(len(ages), np.nan)
-    observed = _kaplan_meier(data, ages, fitted)
-    misfit = _misfit(data, Weibull(life.shape, life.scale / load)) if life else None
-    return Survival(
-        ages=ages,
-        observed=observed.share,
-        low=observed.low,
-        high=observed.high,
-        fitted=fitted,
-        unattended=np.exp(-life.hazard_until(ages)) if life else fitted,
-        lives=int(data.count.sum()),
-        failures=data.failures,
-        disagreement=int(np.abs(observed.share - fitted).argmax()) if misfit else None,
-        has_failure=observed.has_failure,
-        borrowed=observed.borrowed,
-        misfit=misfit,
-    )
+    life = life or Weibull(np.nan, np.nan)
+    logged = Weibull(life.shape, life.scale / float(lives.load.max()))
+    fitted, unattended = (np.exp(-each.hazard_until(ages)) for each in (logged, life))
+    curves, _ = _kaplan_meier(data, ages, fitted, unattended)
+    if np.isnan(life.shape) or not (misfit := _misfit(data, logged)):
+        return curves
+    furthest = int(np.abs(curves.observed - fitted).argmax())
+    return replace(curves, disagreement=furthest, misfit=misfit)
 
 
-def _kaplan_meier(data: LifeData, ages: Ints | Floats, fitted: Floats) -> _Observed:
+def _kaplan_meier(
+    data: LifeData, ages: Ints | Floats, fitted: Floats, unattended: Floats
+) -> tuple[Survival, Floats]:
+    """The curves, and the units at risk at each age."""
     times, time = np.unique(data.age[data.failed], return_inverse=True)
     deaths = np.bincount(time, data.count[data.failed])
     from_new = data.entry == 0
@@ -141,10 +114,19 @@ def _kaplan_meier(data: LifeData, ages: Ints | Floats, fitted: Floats) -> _Obser
     share[share < 1e-200] = 0
     variance = np.cumsum(spreads * ~borrows)
     power = np.exp(Z * np.sqrt(variance) / -np.log(np.clip(share, 1e-9, 1 - 1e-9)))
-    borrowed = bool(fitted_falls[borrows].sum() < -1e-3)
-    return _Observed(
-        share, share**power, share ** (1 / power), at_risk, (falls < 0) & ~borrows, borrowed
+    curves = Survival(
+        ages=ages,
+        observed=share,
+        low=share**power,
+        high=share ** (1 / power),
+        fitted=fitted,
+        unattended=unattended,
+        lives=int(data.count.sum()),
+        failures=data.failures,
+        has_failure=(falls < 0) & ~borrows,
+        borrowed=bool(fitted_falls[borrows].sum() < -1e-3),
     )
+    return curves, at_risk
 
 
 def _below(data: LifeData, values: Floats, rows: Bools | slice, limits: Floats) -> Floats:

@@ -1,14 +1,14 @@
-"""A header of one or two rows, and the column that each name means in it."""
+"""A header of one or two rows, and the role that each of its columns has."""
 
+import functools
 import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 
 PERCENT = r"%|\b(?:pct|per ?cent|percentage)\b"
 
-_SCALE = re.compile(rf"(?:\bin )?(?:{PERCENT})|[(\[][\W\d]*[)\]]|[()\[\],:*?]")  # 'Load (%)'
+_PUNCTUATION = re.compile(rf"(?:\bin )?(?:{PERCENT})|[(\[][\W\d]*[)\]]|\W")  # 'Load (%)'
 _REMARK = re.compile(r"[(\[].*[)\]]")  # 'Period (hours)'
 
 
@@ -17,18 +17,40 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).replace("_", " ").casefold().split())
 
 
-@dataclass(frozen=True)
 class Columns:
-    """The columns to read. The first of the `required` holds numbers or dates.
+    """The roles to read. The first of the `required` holds numbers or dates.
 
-    Each of `aliases` has other headings for names, which count where no earlier one is there. With
-    `remarks`, any heading may have a remark in brackets, and not only a required one.
+    Each of the `tiers` has patterns for the headings of some roles, which count where no earlier
+    one is there. Without tiers, a role is its heading. A heading may have a remark in brackets,
+    unless its role is `exact`: 'Load (kW)' is no load. `labels` name roles in messages.
     """
 
-    required: Sequence[str]
-    optional: Sequence[str] = ()
-    aliases: Sequence[Mapping[str, Collection[str]]] = ()
-    remarks: bool = False
+    def __init__(
+        self,
+        required: Sequence[str],
+        tiers: Sequence[Mapping[str, str]] = (),
+        labels: Mapping[str, str] | None = None,
+        exact: Collection[str] = (),
+    ) -> None:
+        self.required = required
+        self.labels = labels or {}
+        self._exact = exact
+        self._tiers = [
+            ([*tier], re.compile("|".join(f"(?P<_{i}>{p})" for i, p in enumerate(tier.values()))))
+            for tier in filter(None, tiers or [{name: fold(name) for name in required}])
+        ]
+        self.claims = functools.cache(self._claims)
+
+    def _claims(self, heading: str) -> list[tuple[int, int, str]]:
+        """The roles that a folded heading could fill, each after its tier and how loosely."""
+        texts = heading, _plain(heading), _plain(_REMARK.sub(" ", heading[:200]))
+        claims = []
+        for tier, (roles, pattern) in enumerate(self._tiers):
+            for looseness, text in enumerate(texts):
+                if found := pattern.fullmatch(text):
+                    role = roles[int(str(found.lastgroup)[1:])]
+                    claims += [(tier, looseness, role)] * (looseness < 2 or role not in self._exact)
+        return claims
 
 
 class Header:
@@ -49,32 +71,27 @@ class Header:
             spread = top or spread
             above = spread if bottom else top
             heading = bottom if above == bottom else f"{above} {bottom}".strip()
-            ruled_out = lower_rules and _plain(fold(bottom), _SCALE)
+            ruled_out = lower_rules and _plain(fold(bottom))
             self.headings.append(heading)
             self._spellings.append((fold(bottom), fold(heading), "" if ruled_out else fold(top)))
 
     def find(self, columns: Columns) -> dict[str, list[int]]:
-        """The positions that match each name best. Names that match none are left out.
-
-        'Load (kW)' is not the optional 'load', but a required name may have any remark.
-        """
-        every = [*columns.required, *columns.optional]
-        with_remark = every if columns.remarks else columns.required
+        """The positions that match each role best, the required first. A column has one role."""
+        claims = sorted(
+            ((tier, looseness, row), role, position)
+            for position, spellings in enumerate(self._spellings)
+            for row, text in enumerate(spellings)
+            for tier, looseness, role in columns.claims(text)
+        )
         found: dict[str, list[int]] = {}
-        for headings in {name: [fold(name)] for name in every}, *columns.aliases:
-            for ignored, names in (None, every), (_SCALE, every), (_REMARK, with_remark):
-                for spellings in zip(*self._spellings, strict=True):
-                    texts = [_plain(spelling, ignored) for spelling in spellings]
-                    for name in names:
-                        wanted = headings.get(name, ())
-                        taken = {*itertools.chain(*found.values())}
-                        places = [i for i, text in enumerate(texts) if text in wanted]
-                        if name not in found and (places := [i for i in places if i not in taken]):
-                            found[name] = places
-        return {name: found[name] for name in every if name in found}
+        for (_, role), rivals in itertools.groupby(claims, key=lambda claim: claim[:2]):
+            taken = {*itertools.chain(*found.values())}
+            if role not in found and (free := [i for *_, i in rivals if i not in taken]):
+                found[role] = free
+        return {role: found[role] for role in (*columns.required, *found) if role in found}
 
     def lacks(self, columns: Columns) -> list[str]:
-        """The required names that match no heading."""
+        """The required roles that match no heading."""
         found = self.find(columns)
         return [name for name in columns.required if name not in found]
 
@@ -91,5 +108,5 @@ def continues_header(cells: Sequence[str], position: int) -> bool:
     return any(cells) and not any(re.fullmatch(r"\s*\d+([.,]\d*)?\s*", cell) for cell in cells)
 
 
-def _plain(text: str, ignored: re.Pattern[str] | None) -> str:
-    return " ".join(ignored.sub(" ", text[:200]).split()) if ignored else text
+def _plain(text: str) -> str:
+    return " ".join(_PUNCTUATION.sub(" ", text[:200]).split())

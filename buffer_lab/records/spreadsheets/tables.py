@@ -20,6 +20,7 @@ from buffer_lab.records.spreadsheets.surveys import cell_name
 from buffer_lab.records.spreadsheets.workbooks import sheets
 
 MAX_FILE_BYTES = 2**28
+MAX_COLUMNS = 16_384  # As many as a spreadsheet has.
 _MAX_LIST_BYTES = 2**22
 _HEADER_WITHIN = 100  # Rows.
 _NUMBER_OR_DATE = re.compile(r"[-+.]?\d(?!\d{3} [^\W\d]{3})|.*\b\d\d?\b.*\d{4}")  # Not '2025 log'.
@@ -45,9 +46,9 @@ class Table:
 
 
 class MissingColumn(InputError):
-    """No row of the file is a header with all the required `columns`. `others` are those it has."""
+    """No row of the file is a header with all the required `roles`. `others` are its headings."""
 
-    columns: Sequence[str] = ()
+    roles: Sequence[str] = ()
     others: Sequence[str] = ()
 
 
@@ -59,7 +60,6 @@ def is_error(cell: str) -> bool:
 def read_table(
     path: PathLike,
     columns: Columns,
-    *,
     with_others: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -77,6 +77,11 @@ def read_table(
     alone: list[tuple[Header, Rows]] = []
     for name, records in _readings(content, path, sheet, encoding):
         openings[name] = list(itertools.islice(records, _HEADER_WITHIN))
+        if (width := max(map(len, openings[name]), default=0)) > MAX_COLUMNS:
+            raise InputError(
+                f"{path}: has {width:,} columns, past the limit of {MAX_COLUMNS:,}. Give each "
+                "record a row of its own."
+            )
         numbered = enumerate(itertools.chain(openings[name], records), start=1)
         if below := _find_header(numbered, columns, tried):
             found[name] = below
@@ -200,11 +205,12 @@ def _missing_column(path: Path, columns: Columns, tried: list[Header]) -> Missin
 
     nearest = max(tried, key=likeness)
     missing = nearest.lacks(columns)
-    wanted = {"", *map(fold, columns.required)}
-    known = [name[:40] for name in nearest.headings[:20] if fold(name) not in wanted]
+    taken = {*itertools.chain(*nearest.find(columns).values())}
+    known = [text[:40] for i, text in enumerate(nearest.headings[:40]) if text and i not in taken]
     hint = f" Its other columns are: {', '.join(known)}." if known else ""
-    error = MissingColumn(f"{path}: has no column {' or '.join(map(repr, missing))}.{hint}")
-    error.columns = missing
+    names = " or ".join(repr(columns.labels.get(role, role)) for role in missing)
+    error = MissingColumn(f"{path}: has no column {names}.{hint}")
+    error.roles = missing
     error.others = known
     return error
 

@@ -37,7 +37,9 @@ def sheets(
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(content))
-        _check_size(archive)
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            limit = format_bytes(MAX_UNPACKED_BYTES)
+            raise InputError(f"unpacks to more than the limit of {limit}. Save the table as .csv.")
         is_ods = "content.xml" in archive.namelist()
         if is_ods:  # Opening it loads every sheet.
             survey(archive, "")
@@ -79,17 +81,10 @@ def _values(cells: "CalamineSheet", found: Survey, merges: list[Any]) -> list[li
 def _text(value: object) -> str:
     if isinstance(value, str) and value[:2] == "PT" and (parts := _ODS_DURATION.fullmatch(value)):
         value = timedelta(hours=int(parts[1]), minutes=int(parts[2]), seconds=float(parts[3]))
+    if isinstance(value, float):  # A fourth decimal keeps 1.125 from being read as 1125.
+        return (text := str(value)) + "0" * (text[-4:-3] == ".")
     if not isinstance(value, timedelta):
         return str(value)
     minutes, seconds = divmod(round(abs(value).total_seconds()), 60)
     sign = "-" if value < timedelta() else ""
     return f"{sign}{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-
-
-def _check_size(archive: zipfile.ZipFile) -> None:
-    """A small file can unpack to a lot."""
-    if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"unpacks to more than the limit of {format_bytes(MAX_UNPACKED_BYTES)}. "
-            "Save the table alone as .csv."
-        )
