@@ -7,7 +7,7 @@ from typing import Any
 from agents import plan
 from agents.dispatch import bound_of, expected_seconds
 from agents.planning.planner import PlanProgress
-from buffer_env import InputError, Line, load_policy, save_policy
+from buffer_env import InputError, Line, load_policy
 from buffer_env.files import PathLike
 from buffer_env.simulation.estimate import Estimate
 from buffer_env.sources import source_digest
@@ -23,11 +23,7 @@ def stored_plan(
     line: Line, folder: PathLike | None, effort: float = 1, seed: int = 0
 ) -> Plan | None:
     """The plan that the same code made for this line, effort and seed, if it was kept."""
-    if (
-        folder is None
-        or not Store.exists(folder)
-        or not (question := _question(line, effort, seed))
-    ):
+    if folder is None or not (question := _question(line, effort, seed)):
         return None
     store = Store(folder)
     found = store.get("plan", question)
@@ -54,9 +50,8 @@ def kept_plan(
     store = None if folder is None or is_solvable(line) else Store(folder)
     made = plan(line, effort=effort, seed=seed, progress=progress)
     if store and made.estimate and (question := _question(line, effort, seed)):
-        save_policy(made.policy, store.beside("plan", question, ".npz"))
         figures = {"estimate": vars(made.estimate), "bound": dataclasses.asdict(made.bound)}
-        store.put("plan", question, figures)
+        store.put("plan", question, figures, made.policy)
     return made
 
 

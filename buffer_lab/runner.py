@@ -36,7 +36,10 @@ class Runner:
     progress: Callable[[int, int], None] | None = None
 
     def map(self, task: Callable[..., Any], arguments: Sequence[Arguments]) -> list[Any]:
-        """`task(**given)` for each of `arguments`, in order. The task's name is its stored name."""
+        """`task(**given)` for each of `arguments`, in order. The task's name is its stored name.
+
+        A result that is a dict with the key "failure" is not stored, so a later run tries again.
+        """
 
         def compute(missing: Sequence[int], source: str | None) -> Finished:
             return self._run({i: partial(task, **arguments[i]) for i in missing}, source)
@@ -103,7 +106,7 @@ class Runner:
             try:
                 with closing(compute(missing, source)) as finished:
                     for i, result in finished:
-                        if store:
+                        if store and not (isinstance(result, dict) and "failure" in result):
                             store.put(name, questions[i], result)
                         results[i] = result
                         report(len(results), len(arguments))

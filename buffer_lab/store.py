@@ -6,8 +6,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from buffer_env import InputError, Line
+from buffer_env import InputError, Line, save_policy
+from buffer_env.errors import warn
 from buffer_env.files import PathLike, make_folder, same_file, write_text
+from buffer_env.policies import Policy
 
 FORMAT_VERSION = 1
 
@@ -16,18 +18,13 @@ _RESULT_NAME = "[0-9a-f]" * _NAME_LENGTH + ".*"
 
 
 class Store:
-    """A folder of results. A file that is damaged or of another format counts as missing."""
+    """A folder of results. It only saves time, so nothing that goes wrong with it stops the work.
+
+    A file that is damaged or of another format counts as missing.
+    """
 
     def __init__(self, folder: PathLike) -> None:
-        try:
-            self._folder = make_folder(folder)
-        except InputError as error:
-            raise InputError(f"{error} --store says where results are kept.") from None
-
-    @staticmethod
-    def exists(folder: PathLike) -> bool:
-        """Whether there is such a folder. Asking makes none."""
-        return os.path.isdir(folder)  # noqa: PTH112 (Path.is_dir raises on a name that is too long.)
+        self._folder = Path(folder)
 
     def beside(self, task: str, arguments: dict[str, Any], suffix: str) -> Path:
         """The path of a file that belongs to a result."""
@@ -42,10 +39,22 @@ class Store:
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
-    def put(self, task: str, arguments: dict[str, Any], result: Any) -> None:
-        """Keep a result that JSON can hold."""
+    def put(
+        self, task: str, arguments: dict[str, Any], result: Any, policy: Policy | None = None
+    ) -> None:
+        """Keep a result that JSON can hold, and any policy beside it. Warn if that cannot be."""
         question = _question(task, arguments)
-        write_text(self._path(question), json.dumps(_entry(question, result)))
+        path = self._path(question)
+        try:
+            make_folder(self._folder)  # Each time, since it is safe to delete.
+            if policy is not None:
+                save_policy(policy, path.with_suffix(".npz"))
+            write_text(path, json.dumps(_entry(question, result)))
+        except InputError:
+            warn(
+                f"The store {self._folder} cannot be written, so not all results are kept for the "
+                "next run. --store names another folder."
+            )
 
     def _path(self, question: dict[str, Any]) -> Path:
         return self._folder / f"{_digest(question)}.json"

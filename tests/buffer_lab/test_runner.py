@@ -62,10 +62,8 @@ def test_a_sweep_resumes_within_a_series_and_in_any_order(monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr("buffer_env.compiling.threads.count", lambda: 2)
-    before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
         sweep("paper", PRICES, runner=Runner(store="kept", progress=interrupt))
-    until(lambda: threading.active_count() <= before)
     seen = []
     runner = Runner(store="kept", progress=lambda done, _: seen.append(done))
     rows = sweep("paper", {"revenue_per_item": range(210, 99, -10)}, runner=runner).rows
@@ -81,6 +79,35 @@ def test_a_result_is_reused_only_for_the_same_numbers():
     changed, reused = stored_at_start(load_line("paper", {"upstream.preventive.cost": 50.001}))
     assert reused == 0
     assert changed[0]["gain"] < rows[0]["gain"]
+
+
+def test_a_store_may_be_deleted_during_a_study():
+    runner = Runner(
+        jobs=1, store="kept", progress=lambda done, _: done == 2 and shutil.rmtree("kept")
+    )
+    assert runner.map(tasks.square, squares(5)) == [0, 1, 4, 9, 16]
+    assert len(list(Path("kept").iterdir())) == 3
+
+
+def test_a_read_only_store_is_read_and_does_not_stop_the_work(monkeypatch):
+    runner = Runner(jobs=1, store="kept")
+    runner.map(tasks.square, squares(2))
+    monkeypatch.setattr(os, "access", lambda *_: False)  # Permissions do not stop root.
+    with pytest.warns(UserWarning, match="store kept cannot be written"):
+        assert runner.map(tasks.square, squares(4)) == [0, 1, 4, 9]
+    assert calls(4) == [1] * 4
+
+
+def test_a_plan_needs_no_store(run):
+    Path("file").touch()
+    with pytest.warns(UserWarning, match="--store names another"):
+        assert run("solve pump --store file/kept --json").json["gain"] < 0
+
+
+def test_a_result_that_reports_an_error_is_not_kept():
+    answers = [{"failure": "no convergence"}, {"gain": 1}]
+    assert Runner(jobs=1, store="kept").map(dict, answers) == answers
+    assert len(list(Path("kept").iterdir())) == 1
 
 
 def test_a_damaged_result_is_computed_again():
@@ -117,7 +144,7 @@ def test_workers_with_code_that_changed_since_the_start_are_refused(monkeypatch)
     monkeypatch.setattr(buffer_lab.runner, "source_digest", lambda: "before the edit")
     with pytest.raises(InputError, match="edited or upgraded"):
         Runner(jobs=2, store="kept").map(tasks.square, squares(2))
-    assert list(Path("kept").iterdir()) == []
+    assert not Path("kept").exists()
 
 
 def test_compiling_is_said_once_among_a_program_and_its_workers(python, monkeypatch, tmp_path):
