@@ -10,15 +10,15 @@ import contextlib
 import contextvars
 import functools
 import os
-import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_LINGER_SECONDS = 0.1
+_MOST_THREADS = 1024  # The pool starts one only when none is idle, and `each` sets the real limit.
 
 # Inside `each` or `alone`: a permit for each core that has run out of items.
 _idle_cores = contextvars.ContextVar[threading.Semaphore | None]("idle_cores", default=None)
@@ -89,7 +89,8 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     try:
         with _sharing(idle):
             for busy in locks:  # The context holds the idle cores, and NumPy's handling of errors.
-                _helpers.ask(functools.partial(contextvars.copy_context().run, assist, busy))
+                with contextlib.suppress(RuntimeError):  # The system allows no more threads.
+                    _pool().submit(contextvars.copy_context().run, assist, busy)
             work()
     finally:
         waiting.clear()
@@ -112,38 +113,14 @@ def _sharing(idle_cores: threading.Semaphore) -> Iterator[None]:
         _idle_cores.reset(token)
 
 
-class _Helpers:
-    """Threads that stay for the next job, since starting one can take longer than its work."""
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        """There are none, as after a fork."""
-        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._idle = threading.Semaphore(0)
-
-    def ask(self, job: Callable[[], None]) -> None:
-        """Have the job done, unless the system allows no more threads."""
-        with contextlib.suppress(RuntimeError):
-            if not self._idle.acquire(blocking=False):
-                threading.Thread(target=self._serve, name="buffer-line", daemon=True).start()
-            self._jobs.put(job)
-
-    def _serve(self) -> None:
-        while True:
-            try:
-                self._jobs.get(timeout=_LINGER_SECONDS)()
-            except queue.Empty:
-                if self._idle.acquire(blocking=False):  # Or else a job is on its way.
-                    return
-            else:
-                self._idle.release()
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    """Its threads stay for the next job, since starting one can take longer than its work."""
+    return ThreadPoolExecutor(_MOST_THREADS, "buffer-line")
 
 
-_helpers = _Helpers()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.reset)
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # A child has none of the threads.
 
 
 def _cores() -> int:

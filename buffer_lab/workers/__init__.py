@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
 from buffer_env import InputError
+from buffer_env.compiling import threads
 from buffer_env.sources import source_digest
 
 Calls = Mapping[int, Callable[[], Any]]
@@ -25,3 +26,12 @@ def check_source(source: str | None) -> None:
             "buffer-line was edited or upgraded while this program ran, so its results could come "
             "from two versions. Start the program again."
         )
+
+
+def work(call: Callable[[], Any], source: str | None) -> Any:
+    """A call's result in a worker, which has one core and must have the caller's code."""
+    check_source(source)
+    with threads.alone():
+        result = call()
+    check_source(source)
+    return result

@@ -5,11 +5,10 @@ to a queue, and the caller waits only on the queue, with a limit.
 """
 
 import contextlib
-import functools
-import inspect
 import itertools
 import pickle
 import queue
+import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable
@@ -18,14 +17,15 @@ from typing import Any
 
 from buffer_env import InputError
 from buffer_env.errors import require_extra
-from buffer_lab.workers import Calls, Finished, WorkersLost, guard
+from buffer_lab.workers import Calls, Finished, WorkersLost, work
 
 CONNECT_SECONDS = 10
 SILENCE_SECONDS = 60
 _PULSE_SECONDS = 1
 _MOST_SUBMITTED = 1000
 
-_GUARD_TEXT = inspect.getsource(guard)
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"  # Byte code is alike within that.
+_OTHER_RELEASE = "another release of buffer-line, or none"
 _START = "Start a scheduler and a worker there, or leave --scheduler out to use this machine."
 
 
@@ -46,7 +46,12 @@ def _connect(address: str) -> Any:
 
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        if address.startswith(("tls:", "wss:")) and not isinstance(error, OSError | ValueError):
+            raise InputError(
+                f"The scheduler at '{address}' needs certificates. Name their files in Dask's "
+                "configuration: distributed.comm.tls.ca-file, .client.cert and .client.key."
+            ) from None
         raise InputError(f"No Dask cluster answers at '{address}' ({error}). {_START}") from None
 
 
@@ -95,13 +100,11 @@ class _Study:
         self.start(self._client.close).join(CONNECT_SECONDS)
 
     def compute(self, calls: Calls) -> None:
-        import cloudpickle
         from distributed import as_completed
 
         client = self._client
         client.wait_for_workers(1)
-        answers = client.run(_guarded(pickle.dumps(int), self._source), on_error="ignore")
-        self._refuse({worker: mismatch for worker, (mismatch, _) in answers.items() if mismatch})
+        self._check_workers()
         self._begun = True
         self.start(self._watch_workers)
         numbers = {}
@@ -110,17 +113,13 @@ class _Study:
 
         def submit(count: int) -> None:
             for number, call in itertools.islice(waiting, count):
-                future = client.submit(_guarded(cloudpickle.dumps(call), self._source), pure=False)
+                future = client.submit(pickle.loads, _sealed(call, self._source), pure=False)
                 numbers[future.key] = number
                 running.add(future)
 
         submit(_MOST_SUBMITTED)
         for future in running:
-            mismatch, result = self._outcome(future)
-            if mismatch:  # Of a worker that joined late.
-                holders = client.who_has([future])[future.key]
-                self._refuse(dict.fromkeys(holders or ["one that has left"], mismatch))
-            self._news.put((numbers[future.key], result))
+            self._news.put((numbers[future.key], self._outcome(future)))
             submit(1)
 
     def _outcome(self, future: Any) -> Any:
@@ -136,6 +135,9 @@ class _Study:
                 f"A task keeps killing its Dask worker, last {error.last_worker.address}. "
                 "The workers may be short of memory: give them more, or use a smaller line."
             ) from None
+        except Exception:
+            self._check_workers()  # One may have joined late.
+            raise
 
     def _watch_workers(self) -> None:
         """Report each new heartbeat of a worker that is not just sitting paused."""
@@ -155,15 +157,18 @@ class _Study:
     def _workers(self) -> Any:
         return self._client.scheduler_info(n_workers=-1)["workers"]
 
-    def _refuse(self, mismatches: dict[str, str]) -> None:
-        """Name each worker, given by its address, with what it has instead of this program's."""
-        if not mismatches:
-            return
+    def _check_workers(self) -> None:
+        """Refuse by name each worker that cannot run a call, with what it has instead."""
+        answers = self._client.run(pickle.loads, _sealed(int, self._source), on_error="return")
         workers = self._workers()
         names = defaultdict(list)
-        for address, mismatch in sorted(mismatches.items()):
-            name = workers.get(address, {}).get("name", address)
-            names[mismatch].append(address if name == address else f"'{name}' at {address}")
+        for address, answer in sorted(answers.items()):
+            if isinstance(answer, Exception) and not isinstance(answer, OSError):
+                mismatch = str(answer) if isinstance(answer, _OtherPython) else _OTHER_RELEASE
+                name = workers.get(address, {}).get("name", address)
+                names[mismatch].append(address if name == address else f"'{name}' at {address}")
+        if not names:
+            return
         found = [
             f"These Dask workers have {mismatch}: {', '.join(named)}."
             for mismatch, named in names.items()
@@ -177,7 +182,26 @@ class _Study:
         return WorkersLost(f"The Dask cluster at '{self._address}' {how}. Start it again.")
 
 
-def _guarded(call: bytes, source: str | None) -> Callable[[], tuple[str | None, Any]]:
-    """`guard.guarded` for this call, in a form whose pickle holds text and bytes but no code."""
-    names = {"text": _GUARD_TEXT, "arguments": (call, guard.python_version(), source)}
-    return functools.partial(eval, "exec(text) or guarded(*arguments)", names)
+class _OtherPython(InputError):
+    pass
+
+
+def _guarded(call: bytes, python: str, source: str | None) -> Any:
+    """On a worker. The call stays bytes until now, since byte code crashes another Python."""
+    if python != _PYTHON:
+        raise _OtherPython(f"Python {_PYTHON}, and this program runs on Python {python}")
+    return work(lambda: pickle.loads(call)(), source)
+
+
+def _sealed(call: Callable[[], Any], source: str | None) -> bytes:
+    """A pickle whose loading imports `_guarded` and runs the call with it.
+
+    So the scheduler needs no buffer-line, and a worker that lacks it only fails the task.
+    """
+    import cloudpickle
+
+    class Guarded:
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _guarded, (cloudpickle.dumps(call), _PYTHON, source)
+
+    return pickle.dumps(Guarded())

@@ -3,6 +3,8 @@
 import queue
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 from buffer_env.compiling import threads
@@ -27,7 +29,7 @@ def run(streams: Sequence[Stream], side_by_side: bool, source: str | None) -> Fi
 
 def _in_threads(streams: Sequence[Stream], source: str | None) -> Finished:
     """Other threads compute, so that the caller's is free to store results and show progress."""
-    news: queue.SimpleQueue[tuple[int, Any] | BaseException | None] = queue.SimpleQueue()
+    news: queue.SimpleQueue[tuple[int, Any] | None] = queue.SimpleQueue()
     closed = threading.Event()
 
     def drain(stream: Stream) -> None:
@@ -35,27 +37,16 @@ def _in_threads(streams: Sequence[Stream], source: str | None) -> Finished:
             check_source(source)
             news.put(finished)
 
-    def work() -> None:
+    with ThreadPoolExecutor(1) as pool:
+        # Studies list their lines from small to large, and the largest should not start last.
+        draining = pool.submit(threads.each, drain, reversed(streams))
+        draining.add_done_callback(lambda _: news.put(None))
         try:
-            # Studies list their lines from small to large, and the largest should not start last.
-            threads.each(drain, reversed(streams))
-            news.put(None)
-        except BaseException as error:
-            news.put(error)
-
-    thread = threading.Thread(target=work)
-    thread.start()
-    try:
-        while True:
-            try:
-                found = news.get(timeout=_PULSE_SECONDS)
-            except queue.Empty:
-                continue
-            if found is None:
-                return
-            if isinstance(found, BaseException):
-                raise found
-            yield found
-    finally:
-        closed.set()
-        thread.join()
+            while True:
+                with suppress(queue.Empty):
+                    if (finished := news.get(timeout=_PULSE_SECONDS)) is None:
+                        break
+                    yield finished
+        finally:
+            closed.set()
+        draining.result()

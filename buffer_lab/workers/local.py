@@ -9,8 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from buffer_env.compiling import notice, threads
-from buffer_lab.workers import Calls, Finished, WorkersLost, check_source
+from buffer_env.compiling import notice
+from buffer_lab.workers import Calls, Finished, WorkersLost, work
 
 _FRUITLESS_ATTEMPTS = 3
 
@@ -64,19 +64,10 @@ def _attempt(
 
 
 def _in_worker(number: int, call: Callable[[], Any], source: str | None) -> tuple[int, Any]:
-    check_source(source)
-    with threads.alone():
-        result = call()
-    check_source(source)
-    return number, result
+    return number, work(call, source)
 
 
-def _begin(parent: int, shared: str | None) -> None:
-    notice.join(shared)
-    _follow_parent(parent)
-
-
-def _follow_parent(parent: int) -> None:
+def _begin(parent: int, notice: str | None) -> None:
     """In a worker: leave Ctrl-C to the parent, and end when the parent does, however it ends."""
 
     def watch() -> None:
@@ -84,6 +75,7 @@ def _follow_parent(parent: int) -> None:
             time.sleep(0.2)
         os._exit(1)
 
+    notice.join(notice)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # Elsewhere an orphan keeps its parent's number.
         threading.Thread(target=watch, daemon=True).start()

@@ -46,9 +46,8 @@ def three_at_once():
         return threads.each(lambda item: meet(item, barrier), range(6))
 
 
-def test_items_run_at_once_in_the_callers_context_and_leave_no_thread():
+def test_items_run_at_once_in_the_callers_context():
     assert three_at_once() == [(item, 1, "raise") for item in range(6)]
-    until(lambda: all(thread.name != "buffer-line" for thread in threading.enumerate()))
     assert threads.each(str, []) == []
 
 

@@ -18,7 +18,6 @@ from tasks import calls, squares, until
 from buffer_env import InputError
 from buffer_lab import Runner, compare, sweep
 from buffer_lab.runner import WorkersLost
-from buffer_lab.workers import guard
 
 GRID = {"buffer.capacity": "2:5", "buffer.holding_cost": "0,3"}
 LIMITS = "buffer_lab.workers.cluster"
@@ -120,6 +119,11 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
             sweep("paper", GRID, runner=Runner(scheduler=address))
 
 
+def test_a_scheduler_with_tls_needs_certificates(small):
+    with pytest.raises(InputError, match="needs certificates.*ca-file"):
+        sweep("paper", GRID, runner=Runner(scheduler=small.scheduler_address.replace("tcp", "tls")))
+
+
 def test_a_study_ends_when_all_workers_are_gone_and_none_starts_without_them(small, monkeypatch):
     def close_worker():
         small.sync(small.workers[0].close, executor_wait=False)
@@ -184,8 +188,8 @@ def test_a_worker_of_another_release_is_refused_by_name_early_or_late(small, das
 
 
 def test_a_worker_on_another_python_is_named_before_any_task(cluster, monkeypatch):
-    workers_python = guard.python_version()
-    monkeypatch.setattr(guard, "python_version", lambda: "3.99")
+    workers_python = f"{sys.version_info.major}.{sys.version_info.minor}"
+    monkeypatch.setattr(f"{LIMITS}._PYTHON", "3.99")
     refusal = f"have Python {workers_python}, and this program runs on Python 3.99: '.' at tcp:"
     with pytest.raises(InputError, match=refusal):
         Runner(scheduler=cluster.scheduler_address).map(tasks.square, squares(2))
@@ -197,9 +201,9 @@ def test_no_byte_code_reaches_a_worker_before_it_is_checked(small, monkeypatch):
     sent = []
 
     def recording(send):
-        def record(client, function, **options):
-            sent.append(pickle.dumps(function))
-            return send(client, function, **options)
+        def record(client, *call, **options):
+            sent.append(pickle.dumps(call))
+            return send(client, *call, **options)
 
         return record
 
