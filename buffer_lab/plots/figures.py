@@ -12,7 +12,7 @@ from buffer_env.files import PathLike, check_suffix, replacing
 from buffer_lab.fitting.results import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
-from buffer_lab.plots.style import plain
+from buffer_lab.plots.style import make_legible, plain
 from buffer_lab.plots.survival import probability_plot, survival_curves
 from buffer_lab.studies.leaderboards import Leaderboard
 from buffer_lab.studies.sensitivities import Sensitivity
@@ -97,4 +97,6 @@ def write_figure(ax: Axes, file: IO[bytes], kind: str) -> None:
     blank = dict.fromkeys(("Creator", "Date", "Format", "Type")) if kind == "svg" else None
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        if kind != "svg":  # Its viewer finds the fonts.
+            make_legible(figure)
         figure.savefig(file, format=kind, dpi=150, metadata=blank)

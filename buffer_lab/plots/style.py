@@ -4,7 +4,12 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from anyascii import anyascii
+from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from buffer_lab.text import printable
 
@@ -48,6 +53,39 @@ def plain(text: str, most: int = 28) -> str:
     """A user's text as a label: short, and not read as mathematics."""
     text = printable(text)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def make_legible(figure: Figure) -> None:
+    """Leave no letter as an empty box: use an installed font that has it, or else spell it out."""
+    ticks = {axis: axis.get_ticklabels() for axis in figure.findobj(Axis)}  # This makes them.
+    texts = figure.findobj(Text)
+    usual = font_manager.findfont(font_manager.FontProperties())
+    lacking = _lacking(usual, "".join(text.get_text() for text in texts))
+    if not lacking:
+        return
+    for font in font_manager.fontManager.ttflist:
+        if not font.name.startswith("Last Resort") and not _lacking(font.fname, lacking):
+            for text in texts:
+                text.set_fontfamily([*text.get_fontfamily(), font.name])
+            return
+    spelling: dict[int, str] = {}
+    for letter in lacking:
+        latin = anyascii(letter)
+        spelling[ord(letter)] = (
+            latin if latin and latin not in spelling.values() else ascii(letter)[1:-1]
+        )
+    for axis, labels in ticks.items():  # Or else drawing would restore them.
+        if any(set(label.get_text()) & set(lacking) for label in labels):
+            spelt = [label.get_text().translate(spelling) for label in labels]
+            axis.set_ticks(axis.get_ticklocs(), spelt)
+    for text in texts:
+        text.set_text(text.get_text().translate(spelling))
+
+
+def _lacking(font_file: str, text: str) -> str:
+    """The letters that a font has no shape for."""
+    font = font_manager.get_font(font_file)
+    return "".join(c for c in dict.fromkeys(text) if c != "\n" and not font.get_char_index(ord(c)))
 
 
 def ranked_bars(
