@@ -149,6 +149,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (NotConverged, WorkersLost) as error:
         tell(f"Error: {error}")
         sys.exit(3)
+    except KeyboardInterrupt:  # Before Typer has taken over.
+        sys.exit(130)
     except MemoryError:
         tell("Error: this machine ran out of memory. Use a smaller line, or fewer --jobs.")
         sys.exit(3)

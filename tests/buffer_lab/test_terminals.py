@@ -96,3 +96,17 @@ def test_a_warning_is_shown_once_and_plainly_also_for_stored_results():
         assert warned
         assert len(set(warned)) == len(warned)
         assert all(row.startswith("Warning: A price") for row in warned)
+
+
+def test_ctrl_c_during_the_imports_gives_no_traceback():
+    program = """
+import signal, sys, _buffer_line_command
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def interrupt(event, details):
+    if event == "import" and details[0] == "numpy":
+        signal.raise_signal(signal.SIGINT)
+sys.addaudithook(interrupt)
+_buffer_line_command.main()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "Interrupted.\n")
