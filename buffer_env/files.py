@@ -1,13 +1,14 @@
 """Reading text as people save it, and writing files so that a failure loses nothing."""
 
-import codecs
 import csv
 import functools
+import json
 import os
+import re
 import secrets
 import shutil
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -18,14 +19,7 @@ PathLike = str | os.PathLike[str]
 
 _SCRATCH = ".buffer-line-{}.part"
 
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_LATIN_IN_UTF_8 = re.compile(rb"\xc3[\x80-\xbf]")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -47,41 +41,28 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252, unless told which."""
-    errors = "strict" if encoding else "buffer-line-windows"
-    encoding = encoding or _detect_encoding(content)
     try:
-        text = content.decode(encoding, errors)
+        text = content.decode(encoding) if encoding else _text(content)
     except LookupError:
         raise InputError(f"'{encoding}' is not an encoding. Try utf-8 or cp1252.") from None
     except UnicodeError:
-        raise InputError(f"{path}: is not {encoding} text. Save it as UTF-8.") from None
+        what = f"is not {encoding} text" if encoding else "mixes UTF-8 with another encoding"
+        raise InputError(f"{path}: {what}. Save all of it as UTF-8.") from None
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. Save it as UTF-8 text.")
     # Ctrl-Z is the end-of-file mark of old Windows tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _detect_encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    even = content[:2000:2]
-    odd = content[1:2000:2]
-    if odd.count(0) > len(odd) / 2:
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2:
-        return "utf-16-be"
-    return "utf-8"
+def _text(content: bytes) -> str:
+    """The first encoding that fits. A guess by the letters misreads short files, even in UTF-8."""
+    from bs4 import UnicodeDammit
 
-
-def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 are Windows-1252. A log that two programs wrote may mix them."""
-    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
-        raise error
-    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
-
-
-codecs.register_error("buffer-line-windows", _as_windows_text)
+    # Latin-1 takes the five bytes that Windows-1252 leaves undefined.
+    found = UnicodeDammit(content, [json.detect_encoding(content), "cp1252", "latin-1"])
+    if found.original_encoding in ("cp1252", "latin-1") and _LATIN_IN_UTF_8.search(content):
+        raise UnicodeError  # One machine's name would be read in two ways.
+    return found.unicode_markup or ""
 
 
 def check_writable(path: PathLike) -> Path:
@@ -203,15 +184,20 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", errors="replace")
 
 
-def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a table atomically. Text that a spreadsheet would run gets a leading apostrophe."""
+@contextmanager
+def writing_csv(path: PathLike) -> Iterator[Callable[[Iterable[Sequence[object]]], None]]:
+    """Yield a function that adds rows. Text that a spreadsheet would run gets an apostrophe."""
     with (
         replacing(path) as scratch,
         scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
     ):
-        writer = csv.writer(file)
-        writer.writerow(map(_inert, header))
-        writer.writerows(map(_inert, row) for row in rows)
+        yield lambda rows: csv.writer(file).writerows(map(_inert, row) for row in rows)
+
+
+def write_csv(path: PathLike, rows: Iterable[Sequence[object]]) -> None:
+    """Write a table atomically. Its first row is the header."""
+    with writing_csv(path) as write:
+        write(rows)
 
 
 def _inert(cell: object) -> object:

@@ -27,4 +27,4 @@ def save_rows(
 ) -> None:
     """A CSV file of rows that have the same keys."""
     cells = ([*row.values(), version] for row in rows)
-    write_csv(path, [*rows[0], "format_version"], cells)
+    write_csv(path, [[*rows[0], "format_version"], *cells])

@@ -147,7 +147,7 @@ def _locate(source: PathLike, folder: Path) -> Path:
 
 def _read(path: Path) -> Table:
     content = read_bytes(path, MAX_FILE_BYTES)
-    text = decode(content, path)
+    text = decode(content, path, "utf-8" if is_shipped(path) else None)
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # From pasting out of a web page.
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:

@@ -54,6 +54,7 @@ def simulate(
     *,
     start: ArrayLike | None = None,
     keep_trajectory: bool = True,
+    on_piece: Callable[[Trajectory], None] | None = None,
     progress: Callable[[int], None] | None = None,
     observe: OfObservation | None = None,
     mask: OfObservation | None = None,
@@ -62,14 +63,16 @@ def simulate(
 
     With the same seed and actions, the environment passes through the same states. Without a
     trajectory, memory does not grow with the periods. `progress` receives the periods done so far.
+    `on_piece` receives the run in pieces as it goes, and then no trajectory is kept.
     A function is asked once a period, in order, so it may draw at random or have memory. `observe`
     and `mask` are as in `tabulate`.
     """
     periods = whole_number("periods", periods, 1)
+    keep_trajectory = keep_trajectory and not on_piece
     if keep_trajectory and periods > MAX_TRAJECTORY_PERIODS:
         raise InputError(
             f"A trajectory holds at most {MAX_TRAJECTORY_PERIODS:,} periods, not {periods:,}. Ask "
-            "for fewer, or keep none (keep_trajectory=False, or no output file)."
+            "for fewer, or keep none (keep_trajectory=False)."
         )
     physics = Physics(load_line(line))
     layout = physics.layout
@@ -78,10 +81,10 @@ def simulate(
     coordinates = () if start is None else layout.locate(start)
     kept = periods * keep_trajectory
     run: _Run | Walk
-    if len(changes) == 1 and Walk.pays(only := changes[0](), periods):
+    if len(changes) == 1 and not on_piece and Walk.pays(only := changes[0](), periods):
         run = Walk(physics, only, rng, coordinates, kept)
     else:
-        run = _Run(physics, changes, rng, coordinates, kept)
+        run = _Run(physics, changes, rng, coordinates, kept, on_piece)
 
     # Batches of at least 100 periods outlast the autocorrelation of a line with a short buffer.
     batches = min(periods, max(5, min(30, periods // 100)))
@@ -117,7 +120,9 @@ class _Run:
         stream: np.random.Generator,
         start: Sequence[int],
         kept: int,
+        on_piece: Callable[[Trajectory], None] | None,
     ) -> None:
+        self._on_piece = on_piece
         self._changes = changes
         self._rollout = Rollout(physics, changes[0](), [stream], stream.spawn(1)[0], start)
         self._record = Record.for_people(physics.layout, kept, 1)
@@ -125,7 +130,12 @@ class _Run:
     def play(self, first: int, end: int) -> Floats:
         if first and first in self._changes:
             self._rollout.follow(self._changes[first]())
-        return self._rollout.play(end - first, self._record.part(first, end))[:, 0]
+        if not self._on_piece:
+            return self._rollout.play(end - first, self._record.part(first, end))[:, 0]
+        self._record = Record.for_people(self._rollout.layout, end - first, 1)
+        sums = self._rollout.play(end - first, self._record)[:, 0]
+        self._on_piece(self.trajectory())
+        return sums
 
     def trajectory(self) -> Trajectory:
         layout = self._rollout.layout

@@ -1,7 +1,8 @@
 """A simulated run, period by period, and the two tables that it can be written as."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +14,13 @@ from buffer_env.dynamics.group_layout import UNREAD
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import REWARD, REWARD_PARTS
 from buffer_env.dynamics.physics import Physics
-from buffer_env.files import PathLike, write_csv
+from buffer_env.files import PathLike, write_csv, writing_csv
 
 _ROWS_AT_ONCE = 65536
+_LOG_HEADER = (
+    *("period", "subsystem", "machine", "condition", "maintenance", "load"),
+    *("source", "format_version"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,8 @@ class Trajectory:
     operating: Floats
     holding: Floats
     _outcomes: Ints = field(repr=False)  # As `sampling.advance` writes them.
+    _first_period: int = field(default=0, repr=False)
+    _first_positions: tuple[Ints, ...] = field(default=(), repr=False)  # Of each group's machines.
 
     @classmethod
     def of(
@@ -48,6 +55,7 @@ class Trajectory:
         outcomes: Ints,
     ) -> Self:
         """From the lots in and out, and from the reward's parts and the reward."""
+        parts: dict[str, Any] = dict(zip(REWARD_PARTS, money, strict=False))
         return cls(
             layout=layout,
             observations=observations,
@@ -55,23 +63,36 @@ class Trajectory:
             items_in=lots[0] * layout.line.lot,
             items_out=lots[1] * layout.line.lot,
             rewards=money[REWARD],
-            **dict(zip(REWARD_PARTS, money, strict=False)),
+            **parts,
             _outcomes=outcomes,
         )
+
+    def _after(self, earlier: Self) -> Self:
+        """As the piece of a run that follows `earlier`: its periods and machines carry on."""
+        positions = tuple(earlier._machines(g)[2][-1] for g in range(len(self.layout.groups)))
+        first = earlier._first_period + len(earlier.actions)
+        return replace(self, _first_period=first, _first_positions=positions)
 
     def machine_histories(self, side: int) -> tuple[Ints, Ints]:
         """Each machine's condition before and after the decision, both (periods, machines).
 
         `side` is the number of a group. Unlike in an observation, a column is one machine.
         """
+        found, decided, positions = self._machines(side)
+        places = positions[:-1]
+        return np.take_along_axis(found, places, 1), np.take_along_axis(decided, places, 1)
+
+    def _machines(self, side: int) -> tuple[Ints, Ints, Ints]:
+        """Conditions before and after the decision as they are observed, and `_follow` of them."""
         group = self.layout.groups[side]
         machines = slice(self.layout.first[side], self.layout.first[side] + group.machines)
         found = self.observations[:, machines]
         applied = self.layout.split_action(self.actions)[side]
         asked = group.asks[applied, None] >> np.arange(group.machines) & 1
         decided = group.start(found, asked > 0)
-        positions = _follow(decided, np.ascontiguousarray(self._outcomes[:, machines]))
-        return np.take_along_axis(found, positions, 1), np.take_along_axis(decided, positions, 1)
+        first = self._first_positions[side] if self._first_positions else np.arange(group.machines)
+        outcomes = np.ascontiguousarray(self._outcomes[:, machines])
+        return found, decided, _follow(decided, outcomes, first)
 
     @cached_property
     def loads(self) -> Floats:
@@ -87,9 +108,16 @@ class Trajectory:
 
     def to_csv(self, path: PathLike) -> None:
         """Write a row for each period, with conditions as labels and levels in items."""
+        write_csv(path, self._run_rows())
+
+    def to_log(self, path: PathLike) -> None:
+        """Write a row for each machine and period: the inspection log that `fit` reads."""
+        write_csv(path, self._log_rows())
+
+    def _run_rows(self) -> Iterator[Sequence[object]]:
         layout = self.layout
         line = layout.line
-        columns: dict[str, Any] = {"period": np.arange(len(self.actions))}
+        columns: dict[str, Any] = {"period": self._first_period + np.arange(len(self.actions))}
         for name, groups in layout.named_groups().items():
             labels = layout.groups[groups[0]].labels
             for i in range(line.groups[name].machines):
@@ -105,49 +133,60 @@ class Trajectory:
         columns |= {key: getattr(self, key) for key in ("items_in", "items_out", *REWARD_PARTS)}
         columns["reward"] = self.rewards
         columns["format_version"] = np.broadcast_to(line.format_version, len(self.actions))
+        if not self._first_period:
+            yield list(columns)
+        for first in range(0, len(self.actions), _ROWS_AT_ONCE):
+            part = slice(first, first + _ROWS_AT_ONCE)
+            yield from zip(*(column[part].tolist() for column in columns.values()), strict=True)
 
-        def rows() -> Iterator[tuple[object, ...]]:
-            for first in range(0, len(self.actions), _ROWS_AT_ONCE):
-                part = slice(first, first + _ROWS_AT_ONCE)
-                yield from zip(*(column[part].tolist() for column in columns.values()), strict=True)
-
-        write_csv(path, list(columns), rows())
-
-    def to_log(self, path: PathLike) -> None:
-        """Write a row for each machine and period: the inspection log that `fit` reads."""
+    def _log_rows(self) -> Iterator[Sequence[object]]:
         layout = self.layout
         stamp = "simulated", layout.line.format_version
         histories = [self.machine_histories(g) for g in range(len(layout.groups))]
-
-        def rows_of(period: int, g: int) -> Iterator[tuple[object, ...]]:
+        if not self._first_period:
+            yield _LOG_HEADER
+        for row, g in np.ndindex(self.loads.shape):
+            period = self._first_period + row
             name = layout.names[g]
             group = layout.groups[g]
             jobs = {group.pm_condition: "preventive", group.repair_condition: "corrective"}
-            found, decided = (history[period].tolist() for history in histories[g])
+            found, decided = (history[row].tolist() for history in histories[g])
             first = 1 + g - layout.names.index(name)
             for number, (before, after) in enumerate(zip(found, decided, strict=True), first):
                 label = group.labels[before].replace(UNREAD, "")
-                load = float(self.loads[period, g] * group.works[after])
+                load = float(self.loads[row, g] * group.works[after])
                 machine = f"{name[0].upper()}{number}"
                 yield period, name, machine, label, jobs.get(after, "none"), load, *stamp
 
-        def rows() -> Iterator[tuple[object, ...]]:
-            for period, g in np.ndindex(self.loads.shape):
-                yield from rows_of(period, g)
 
-        header = ["period", "subsystem", "machine", "condition", "maintenance", "load"]
-        write_csv(path, [*header, "source", "format_version"], rows())
+@contextmanager
+def writing_run(
+    run: PathLike | None, log: PathLike | None
+) -> Iterator[Callable[[Trajectory], None]]:
+    """Yield a function that adds a run's next piece to the files of `to_csv` and `to_log`."""
+    last: Trajectory | None = None
+
+    def add(piece: Trajectory) -> None:
+        nonlocal last
+        last = piece._after(last) if last else piece
+        for write, rows in tables:
+            write(rows(last))
+
+    with ExitStack() as files:
+        wanted = (run, Trajectory._run_rows), (log, Trajectory._log_rows)
+        tables = [(files.enter_context(writing_csv(path)), rows) for path, rows in wanted if path]
+        yield add
 
 
 @kernel
-def _follow(decided: Ints, outcomes: Ints) -> Ints:
-    """Each machine's position (periods, machines) in the observation, through both re-sortings."""
-    positions = np.empty(decided.shape, np.int64)
-    for machine in range(decided.shape[1]):
-        position = machine
+def _follow(decided: Ints, outcomes: Ints, first: Ints) -> Ints:
+    """Each machine's position (periods + 1, machines) in the observation, through its sortings."""
+    positions = np.empty((len(decided) + 1, len(first)), np.int64)
+    for machine, position in enumerate(first):
+        positions[0, machine] = position
         for period in range(len(decided)):
-            positions[period, machine] = position
             position = _rank(outcomes[period], _rank(decided[period], position))
+            positions[period + 1, machine] = position
     return positions
 
 

@@ -8,6 +8,7 @@ from typer import Option
 import buffer_env
 from buffer_env.dynamics.packing import REWARD_PARTS
 from buffer_env.policies import Schedule
+from buffer_env.trajectory import writing_run
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
 from buffer_lab.cli.answers import read_policy
@@ -51,20 +52,17 @@ def simulate(
     policy = read_policy(line, policy_name, trust_pickle, store)
     if periods is None:
         periods = policy.horizon if isinstance(policy, Schedule) else _PERIODS
-    with progress("Simulating") as show:
+    with progress("Simulating") as show, writing_run(out, log) as write:
         run = buffer_env.simulate(
             line,
             policy,
             periods,
             seed,
             start=start,
-            keep_trajectory=bool(out or log),
+            keep_trajectory=False,
+            on_piece=write if out or log else None,
             progress=lambda done: show(f"{done:,} periods", done / periods),
         )
-        if run.trajectory and out:
-            run.trajectory.to_csv(out)
-        if run.trajectory and log:
-            run.trajectory.to_log(log)
     if as_json:
         show_json({key: value for key, value in vars(run).items() if key != "trajectory"})
     else:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from small_lines import any_line, tiny
 
 from buffer_env import InputError, load_line, save_line
+from buffer_env.files import decode
 
 
 def with_row(number, row):
@@ -90,6 +91,13 @@ def test_a_bad_file_is_named(name, text, message):
 def test_encodings_and_line_ends_make_no_difference(paper, encoding):
     Path("a.toml").write_bytes('name = "Süd"\r\nbase = "paper"\r\n'.encode(encoding))
     assert (load_line("a.toml"), load_line("a.toml").name) == (paper, "Süd")
+
+
+@pytest.mark.parametrize("text", ["№5", "ÜÖÄ", "€12 µm", "É", "“½”", ""])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-32", "cp1252"])
+def test_a_short_text_is_read_as_it_was_written(text, encoding):
+    content = text.encode(encoding, "ignore")
+    assert decode(content, Path("a")) == content.decode(encoding)
 
 
 def test_rounded_rows_are_refused_unless_rescaling_is_asked_for():

@@ -118,5 +118,5 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else():
 
 
 def test_text_in_a_csv_is_no_formula():
-    write_csv("a.csv", ["=A1"], [["+1"], ["@x"], [" -2+3"], [-2], ["-"]])
+    write_csv("a.csv", [["=A1"], ["+1"], ["@x"], [" -2+3"], [-2], ["-"]])
     assert Path("a.csv").read_text().splitlines() == ["'=A1", "'+1", "'@x", "' -2+3", "-2", "-"]

@@ -43,12 +43,13 @@ def test_encodings_separators_and_line_ends(clean, encoding, delimiter, end):
     assert fit(name).line == clean
 
 
-def test_rows_appended_in_another_encoding(clean):
+def test_rows_appended_in_another_encoding_are_refused():
     rows = changed(2, "Fräse {}".format)
     later = Path(plant.write(rows[100:], header=[], encoding="cp1252")).read_bytes()
     with Path(plant.write(rows[:100])).open("ab") as file:
         file.write(later)
-    assert fit("log.csv").line == clean
+    with pytest.raises(InputError, match="mixes UTF-8 with another encoding"):
+        fit("log.csv")
 
 
 def test_an_untidy_european_sheet(clean):

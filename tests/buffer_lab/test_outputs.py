@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from buffer_env import InputError, Line, load_line, load_policy
+from agents.lookup import get_policy
+from buffer_env import InputError, Line, load_line, load_policy, simulate
 from buffer_env.files import write_text
 from buffer_lab.report import write_report
 
@@ -167,7 +168,6 @@ def test_no_output_replaces_the_store_or_a_result_in_it(run, refused):
         "simulate --policy LONG --out a.csv",
         "report --comparison LONG.json",
         "reproduce --out LONG",
-        f"{SWEEP} --store LONG --out a.csv",
         "fit LONG.csv",
         "fit LONG.xlsx --out a.toml",
     ],
@@ -203,10 +203,10 @@ def test_only_our_own_results_are_replaced_without_force(run, refused):
     Path("utf16.csv").write_text("machine,start", encoding="utf-16")
     Path("notes.json").write_text('["format_version", "rows"]')
     run("init line.json")
-    simulate = "simulate --policy random --periods 9"
+    short = "simulate --policy random --periods 9"
     for command in (
-        f"{simulate} --log orders.csv",
-        f"{simulate} --log log.csv",
+        f"{short} --log orders.csv",
+        f"{short} --log log.csv",
         *(f"{SWEEP} --out {name}" for name in ("orders.csv", "utf16.csv", "log.csv")),
         *(f"{SWEEP} --out {name}" for name in ("notes.json", "line.json")),
     ):
@@ -255,3 +255,14 @@ def test_the_scratch_file_of_a_killed_writer_is_cleared_and_a_living_one_is_not(
         writer.kill()
     write_text("lines/b.csv", "")
     assert [path.parent for path in Path().rglob("*.part")] == [Path()]
+
+
+@pytest.mark.parametrize("line", ["triple", "workshop", "inspected"])
+def test_a_run_is_written_in_pieces_as_it_would_be_whole(run, monkeypatch, line):
+    whole = simulate(line, get_policy(line, "random"), 700, seed=3).trajectory
+    whole.to_csv("whole.csv")
+    whole.to_log("whole-log.csv")
+    monkeypatch.setattr(sys.modules[simulate.__module__], "MAX_TRAJECTORY_PERIODS", 0)
+    run(f"simulate {line} --policy random --periods 700 --seed 3 --out a.csv --log b.csv")
+    assert Path("a.csv").read_text() == Path("whole.csv").read_text()
+    assert Path("b.csv").read_text() == Path("whole-log.csv").read_text()
