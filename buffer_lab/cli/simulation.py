@@ -8,7 +8,7 @@ from typer import Option
 import buffer_env
 from buffer_env.dynamics.packing import REWARD_PARTS
 from buffer_env.policies import Schedule
-from buffer_env.trajectory import writing_run
+from buffer_env.simulation.trajectory import writing_run
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
 from buffer_lab.cli.answers import read_policy

@@ -67,7 +67,7 @@ def _in_worker(number: int, call: Callable[[], Any], source: str | None) -> tupl
     return number, work(call, source)
 
 
-def _begin(parent: int, notice: str | None) -> None:
+def _begin(parent: int, shared: str | None) -> None:
     """In a worker: leave Ctrl-C to the parent, and end when the parent does, however it ends."""
 
     def watch() -> None:
@@ -75,7 +75,7 @@ def _begin(parent: int, notice: str | None) -> None:
             time.sleep(0.2)
         os._exit(1)
 
-    notice.join(notice)
+    notice.join(shared)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # Elsewhere an orphan keeps its parent's number.
         threading.Thread(target=watch, daemon=True).start()
