@@ -12,8 +12,7 @@ from agents.simulated_scoring import SimulatedScore, simulated_score
 from buffer_env import InputError, Layout, Line, MachineRule, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
-from buffer_env.policies import OfObservation, Policy, PolicyLike, adopt
-from buffer_env.policies.asking_twice import NoTableError
+from buffer_env.policies import NoTableError, OfObservation, Policy, PolicyLike, adopt
 from exact_solver import evaluate, solve
 from exact_solver.criteria import check_criterion, periods_counted
 from exact_solver.model import is_solvable, why_not_exact

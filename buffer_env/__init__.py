@@ -11,6 +11,7 @@ from buffer_env import sources  # noqa: F401 (First, so that the source's digest
 from buffer_env import multi_agent
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
+from buffer_env.interface.base import EPISODE
 from buffer_env.interface.features import Features
 from buffer_env.line import Line, load_line, save_line
 from buffer_env.policies import MachineRule, PolicyTable, Schedule, as_policy, tabulate
@@ -39,5 +40,5 @@ gymnasium.register(
     "BufferLine-v0",
     entry_point="buffer_env.env:BufferLineEnv",
     vector_entry_point="buffer_env.vector_env:BufferLineVectorEnv",
-    max_episode_steps=1000,
+    max_episode_steps=EPISODE,
 )

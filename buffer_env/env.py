@@ -1,6 +1,5 @@
 """The Gymnasium environment."""
 
-from importlib.util import find_spec
 from typing import Any
 
 import gymnasium as gym
@@ -9,25 +8,13 @@ import numpy as np
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
-from buffer_env.dynamics.beliefs import Knowledge, Tracker, belief_rows
-from buffer_env.dynamics.layout import Layout
-from buffer_env.dynamics.packing import REWARD_PARTS, Sampler
-from buffer_env.dynamics.physics import Physics
-from buffer_env.errors import InputError, check_choice, require_extra
-from buffer_env.interface import window
-from buffer_env.interface.contracts import PlainSpec
-from buffer_env.interface.forms import choose_forms, observation_space
-from buffer_env.line import LineLike, load_line
-
-_RENDER_MODES = ["ansi", "rgb_array", "human"]
-METADATA: dict[str, Any] = {
-    # Gymnasium's checker tries each mode that is listed.
-    "render_modes": _RENDER_MODES if find_spec("pygame") else _RENDER_MODES[:-1],
-    "render_fps": 2,
-}
+from buffer_env.dynamics.beliefs import Tracker
+from buffer_env.dynamics.packing import Sampler
+from buffer_env.interface.base import METADATA, LineCopies, reset_info
+from buffer_env.line import LineLike
 
 
-class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
+class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
     """Maintain a serial line of wearing machines with buffers between its stages.
 
     ## Observation
@@ -57,7 +44,9 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
     Inspections count as maintenance. A hidden machine is charged its belief's mean operating cost.
 
     ## Start and end
-    All machines new and the buffers empty, or `reset(options={"state": plain_observation})`. An
+    All machines new and the buffers empty, or `reset(options={"state": plain_observation})`. A
+    hidden machine that works there also needs the option "conditions" or "beliefs", as
+    `true_conditions()` and `beliefs()` give them; "ages" gives the machines' running times. An
     episode never terminates. The registration truncates it after 1,000 steps.
 
     ## Info
@@ -82,19 +71,10 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         strict: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        self.line = load_line(line)
-        physics = Physics(self.line)
-        self.layout = physics.layout
-        self.strict = strict
-        self.render_mode = checked_render_mode(render_mode)
-        self.action_form, self.features = choose_forms(self.layout, actions, observations)
-        self.observation_space = observation_space(self.layout, self.features)
+        super().__init__(line, 1, (actions, observations), strict, render_mode)
+        self.observation_space = self._space
         self.action_space = self.action_form.space
-        self._tables = tuple(packing.pack(physics))
-        self._copy = packing.new_copies(self.layout, 1)
-        self._tracker = Tracker.of(physics, 1) if self.line.hidden else None
         self._tracked = self._tracker and tuple(self._tracker)
-        self._draws = np.empty((1, packing.draws_per_period(self.layout)))
         self._scratch = np.zeros((5, 1), np.int64), np.zeros((5, 1))
         self._blank = self.plain_observation()
         self._lot = self.line.lot
@@ -104,16 +84,13 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start from `options["state"]`, or with new machines and empty buffers."""
-        chosen = chosen_state(options)
-        start = [0] * len(self.layout.shape) if chosen is None else self.layout.locate(chosen)
-        packing.restart(self.layout, self._copy, self._tracker, np.array(start)[:, None])
-        self._reward = None
         super().reset(seed=seed)
+        self._restart(options, self.np_random)
+        self._reward = None
         info = reset_info(self.action_masks().view(np.int8), self._lot)
         if self.render_mode == "human":
             self.render()
-        observation = self.plain_observation()
-        return self.features(observation, self.knowledge) if self.features else observation, info
+        return self._shown(self.plain_observation()), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Run one period."""
@@ -123,11 +100,11 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
         if type(action) is not int or not 0 <= action < form.numbers:
             action = int(form.flat(action))
         if self.strict and not form.is_legal(self._state[self.layout.buffers :], action):
-            raise illegal_action(self.layout, self._state, action)
+            raise self._illegal(0, action)
         draws = self.np_random.random(out=self._draws)
         observation = self._blank.copy()  # Faster than np.empty.
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
-            self._tables, self._tracked, self._copy, self._scratch, action, draws, observation
+            self._tables, self._tracked, self._copies, self._scratch, action, draws, observation
         )
         self._reward = reward
         if self.render_mode == "human":
@@ -158,75 +135,23 @@ class BufferLineEnv(PlainSpec, gym.Env[Any, Any]):
 
         The working conditions of a Weibull life are its phases.
         """
-        return np.asarray(packing.true_conditions(self.layout, self._copy)[0])
+        return np.asarray(packing.true_conditions(self.layout, self._copies)[0])
 
     def beliefs(self) -> list[Floats]:
         """For each hidden machine, the chance of each working condition, or 0 if it stopped."""
-        if self._tracker is None:
-            return []
-        return [self._tracker.beliefs[rows, 0] for rows in belief_rows(self.layout).values()]
-
-    @property
-    def knowledge(self) -> Knowledge | None:
-        """On a line with hidden conditions: the live beliefs, ages and readings."""
-        return self._tracker and self._tracker.knowledge
+        return self._beliefs(0)
 
     def render(self) -> Any:
         """The machines, the buffers and the last reward, as text, as a picture or in a window."""
-        from buffer_env.interface.rendering import Scene, render
-
-        action = self._scratch[0].item(0)
-        frame = render(
-            Scene.of(self.layout, self._copy, self.knowledge, 0),
-            self._reward,
-            action,
-            self.render_mode,
-        )
-        if self.render_mode != "human":
-            return frame
-        window.show(frame, self.line.name, self.metadata["render_fps"])
-        return None
+        return self._frame(0, self._reward, self._scratch[0].item(0))
 
     def close(self) -> None:
         """Close the window, if there is one."""
-        if self.render_mode == "human":
-            window.close()
+        self._close_window()
 
     @property
     def _state(self) -> tuple[int, ...]:
-        return tuple(self._copy[: len(self.layout.shape), 0].tolist())
-
-
-def checked_render_mode(mode: str | None) -> str | None:
-    """The mode, refused if it is unknown or its extra is missing."""
-    check_choice("render mode", mode, _RENDER_MODES)
-    if mode == "human":
-        require_extra('render_mode="human"', "render", ["pygame"])
-    return mode
-
-
-def reset_info(mask: Any, lot: float) -> dict[str, Any]:
-    """The keys that a step gives, since recorders such as Minari's need the same from both."""
-    counts = {"action": 0, "items_in": 0 * lot, "items_out": 0 * lot}
-    return {"action_mask": mask} | counts | dict.fromkeys(REWARD_PARTS, 0.0)
-
-
-def chosen_state(options: dict[str, Any] | None) -> Any:
-    """The state that reset's options ask for, if any."""
-    for key in options or {}:
-        if key != "minari_autoseed":  # Minari hands its own option on.
-            check_choice("reset option", key, ["state"])
-    return (options or {}).get("state")
-
-
-def illegal_action(layout: Layout, state: tuple[int, ...], action: int) -> InputError:
-    """The error of a strict environment."""
-    described = layout.describe_state(layout.observe(*state))
-    crews = " and the free crews can serve" if layout.line.crews else ""
-    return InputError(
-        f"Action {action} is illegal in the state '{described}'. Choose one that action_masks() "
-        f"allows{crews}, or leave strict=False to have its legal equivalent applied."
-    )
+        return tuple(self._copies[: len(self.layout.shape), 0].tolist())
 
 
 @kernel(lean=True, brief=True)

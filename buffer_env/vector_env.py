@@ -10,27 +10,29 @@ from gymnasium.vector.utils import batch_space
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
-from buffer_env.dynamics.beliefs import Knowledge, Tracker, forget
+from buffer_env.dynamics.beliefs import Tracker, forget
 from buffer_env.dynamics.packing import COUNTS, REWARD, REWARD_PARTS, Sampler
-from buffer_env.dynamics.physics import Physics
-from buffer_env.env import METADATA, checked_render_mode, chosen_state, illegal_action, reset_info
 from buffer_env.errors import InputError, whole_number
-from buffer_env.interface import window
-from buffer_env.interface.contracts import CopyAttributes, PlainSpec
-from buffer_env.interface.forms import MachineActions, choose_forms, observation_space
-from buffer_env.line import LineLike, load_line
+from buffer_env.interface.base import EPISODE, METADATA, LineCopies, reset_info
+from buffer_env.interface.forms import MachineActions
+from buffer_env.line import LineLike
 
 # Gymnasium's convention: `_key` tells which copies have `key`.
 _INFO_KEYS = [(key, f"_{key}") for key in ("action_mask", *COUNTS, *REWARD_PARTS)]
+# The single environment's methods, and ours that give a row for each copy.
+BY_COPY = {name: name for name in ("action_masks", "beliefs", "render", "true_conditions")}
+BY_COPY["plain_observation"] = "plain_observations"
+_SETTINGS = ("render_mode", "strict")
 
 
-class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
+class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
     """Many copies of `BufferLineEnv`, stepped in one compiled loop.
 
     It behaves as `SyncVectorEnv` does in each autoreset mode, with two differences. All copies
     draw from one generator, so runs seeded 0 and 1 share no stream. And `action_mask` is there for
-    every copy, also after a partial reset. `reset` takes the options `reset_mask` and `state` (one
-    plain observation, or one for each copy).
+    every copy, also after a partial reset. `reset` takes the option `reset_mask`, and those of one
+    copy: each for all copies, or with a row for each. As in `gym.make`, a `max_episode_steps` of
+    None is the registration's 1,000, and -1 is no limit.
     """
 
     def __init__(
@@ -40,35 +42,24 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         *,
         actions: str = "flat",
         observations: str = "plain",
-        max_episode_steps: int | None = None,
+        max_episode_steps: int | None = -1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         strict: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        super().__init__()
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        self.line = load_line(line)
-        physics = Physics(self.line)
-        self.layout = physics.layout
-        self.strict = strict
-        self.render_mode = checked_render_mode(render_mode)
+        super().__init__(line, self.num_envs, (actions, observations), strict, render_mode)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
-        self.action_form, self.features = choose_forms(
-            self.layout, actions, observations, self.num_envs
-        )
-        self.single_observation_space = observation_space(self.layout, self.features)
+        self.single_observation_space = self._space
         self.single_action_space = self.action_form.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
         self._time_limit = np.iinfo(np.int64).max
-        if max_episode_steps not in (None, -1):
-            self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1)
-        self._tables = tuple(packing.pack(physics))
-        self._tracker = Tracker.of(physics, self.num_envs) if self.line.hidden else None
-        self._draws = np.empty((self.num_envs, packing.draws_per_period(self.layout)))
-        self._copies = packing.new_copies(self.layout, self.num_envs)
+        if (steps := EPISODE if max_episode_steps is None else max_episode_steps) != -1:
+            self._time_limit = whole_number("max_episode_steps", steps, 1)
+        self._added: dict[str, tuple[Any, ...]] = {}
         self._elapsed, self._kinds, self._applied = np.zeros((3, self.num_envs), np.int64)
         self._rewards = np.zeros(self.num_envs)
         self._everyone = np.ones(self.num_envs, bool)
@@ -86,14 +77,9 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         chosen = np.array(options.pop("reset_mask", self._everyone))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans, one for each copy.")
-        start = np.zeros((len(self.layout.shape), 1), np.int64)
-        if (state := chosen_state(options)) is not None:
-            start = np.transpose([self.layout.locate(row) for row in np.atleast_2d(state)])
-            if start.shape[1] not in (1, self.num_envs):
-                raise InputError(f"state must be one observation, or {self.num_envs} of them.")
         if seed is not None:
             self._seed(seed)
-        packing.restart(self.layout, self._copies, self._tracker, start, chosen)
+        self._restart(options, self.np_random, chosen)
         self._elapsed[chosen] = 0
         self._started = True
         info = reset_info(0, self.line.lot)
@@ -144,48 +130,61 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
         """As `BufferLineEnv.true_conditions`, a row for each copy."""
         return packing.true_conditions(self.layout, self._copies)
 
-    @property
-    def knowledge(self) -> Knowledge | None:
-        """As `BufferLineEnv.knowledge`."""
-        return self._tracker and self._tracker.knowledge
+    def beliefs(self) -> list[list[Floats]]:
+        """As `BufferLineEnv.beliefs`, a list for each copy."""
+        return list(map(self._beliefs, range(self.num_envs)))
 
     def render(self) -> tuple[Any, ...]:
         """One frame for each copy. The window of "human" shows the first copy."""
-        from buffer_env.interface.rendering import Scene, render
-
-        frames = (
-            render(
-                Scene.of(self.layout, self._copies, self.knowledge, copy),
-                self._rewards[copy] if self._elapsed[copy] else None,
-                self._applied[copy],
-                self.render_mode,
-            )
-            for copy in range(self.num_envs)
-        )
-        if self.render_mode != "human":
-            return tuple(frames)
-        window.show(next(frames), self.line.name, self.metadata["render_fps"])
-        return (None,) * self.num_envs
+        rewards = np.where(self._elapsed > 0, self._rewards.astype(object), np.array(None))
+        return tuple(map(self._frame, range(self.num_envs), rewards, self._applied))
 
     def close_extras(self, **kwargs: Any) -> None:
         """Close the window, if there is one."""
-        if self.render_mode == "human":
-            window.close()
+        self._close_window()
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's result of a method, or its value of an attribute."""
+        if name in BY_COPY:
+            return tuple(getattr(self, BY_COPY[name])(*args, **kwargs))
+        if name in self._added:
+            return tuple(v(*args, **kwargs) if callable(v) else v for v in self._added[name])
+        value = getattr(self, f"single_{name}" if name.endswith("_space") else name)
+        if callable(value):
+            raise InputError(f"{name} acts on all copies at once. Call it on the environment.")
+        return (value,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """As `call`, without arguments."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set one value for all copies, or a list or tuple with one for each."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"Give one value, or {self.num_envs}: one for each copy.")
+        if not hasattr(self, name):
+            self._added[name] = tuple(values)
+        elif name in _SETTINGS and all(value == values[0] for value in values):
+            setattr(self, name, values[0])
+        else:
+            raise InputError(
+                f"The copies share {name}, and only {' and '.join(_SETTINGS)} can change, for all "
+                'alike. Make a new environment, with vectorization_mode="sync" for unlike copies.'
+            )
 
     @property
     def _state(self) -> Ints:
         return self._copies[: len(self.layout.shape)]
 
-    def _shown(self, plain: Ints) -> Any:
-        return self.features(plain, self.knowledge) if self.features else plain
-
     def _seed(self, seed: Any) -> None:
         """A list of seeds, as SyncVectorEnv takes, seeds the one generator."""
         entropy = seed
         unseeded = []
-        if isinstance(seed, list | tuple) and None in seed:
-            if len(seed) != self.num_envs:
-                raise InputError(f"Give one seed, or {self.num_envs}: one for each copy.")
+        if np.ndim(seed) and len(seed) != self.num_envs:
+            raise InputError(f"Give one seed, or {self.num_envs}: one for each copy.")
+        if np.ndim(seed) and None in seed:
             entropy = [each or 0 for each in seed]
             left = np.array([each is None for each in seed])
             if left.all():
@@ -220,7 +219,7 @@ class BufferLineVectorEnv(PlainSpec, CopyAttributes, VectorEnv[Any, Any, Any]):
             ended = self._elapsed >= self._time_limit
             legal = form.is_legal(self._state[self.layout.buffers :], actions) | ended
             if not legal[copy := int(legal.argmin())]:
-                raise illegal_action(self.layout, tuple(self._state[:, copy]), actions[copy])
+                raise self._illegal(copy, actions[copy])
         return actions
 
     def _reset_in_same_step(

@@ -69,7 +69,7 @@ class ThresholdRule(MachineRule):
         layout = line if isinstance(line, Layout) else Layout(line)
         levels = watched_levels(layout)
         self.thresholds = np.broadcast_to(np.array(thresholds), (len(levels), max(levels)))
-        chances = {
+        chances: dict[str, Any] = {
             key: np.arange(1, group.grades + 1) >= self.thresholds[i, : levels[i], None]
             for i, stage in enumerate(layout.line.stages)
             for key, group in stage.named_groups.items()

@@ -3,7 +3,7 @@
 from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.scoring import score
-from buffer_env import load_line
+from buffer_env import load_line, tabulate
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation
@@ -15,6 +15,7 @@ class ExactScoreCallback(BaseCallback):
     It logs `exact/gain`, `exact/gap`, `exact/gap_percent` and `exact/normalised`, and keeps
     (steps, gain) in `curve`. It neither stops training nor picks a model. A new run starts a new
     curve, unless it goes on where the last one ended. `observe` and `mask` are as in `score`.
+    Under another callback, as `EvalCallback`'s `callback_on_new_best`, it scores at each event.
     """
 
     def __init__(
@@ -34,12 +35,12 @@ class ExactScoreCallback(BaseCallback):
         self._scored: object = None
 
     def _on_training_start(self) -> None:
-        if self._scored is not self.model or self.model.num_timesteps not in dict(self.curve[-1:]):
+        if self.model.num_timesteps not in dict(self.curve[-1:]):
             self.curve = []
         self._record()
 
     def _on_step(self) -> bool:
-        if self.num_timesteps >= self.curve[-1][0] + self.every:
+        if self.parent or not self.curve or self.num_timesteps >= self.curve[-1][0] + self.every:
             self._record()
         return True
 
@@ -47,10 +48,13 @@ class ExactScoreCallback(BaseCallback):
         self._record()
 
     def _record(self) -> None:
-        result = score(self.line, self.model, observe=self._observe, mask=self._mask)
-        self._scored = self.model
+        # A table has an exact score, and what has none is refused here rather than simulated.
+        table = tabulate(self.line, self.model, observe=self._observe, mask=self._mask)
+        result = score(self.line, table)
         steps = self.model.num_timesteps
-        self.curve = [point for point in self.curve if point[0] != steps] + [(steps, result.gain)]
+        earlier = [point for point in self.curve if point[0] < steps and self._scored is self.model]
+        self.curve = [*earlier, (steps, result.gain)]
+        self._scored = self.model
         for name in ("gain", "gap", "gap_percent", "normalised"):
             if (value := getattr(result, name)) is not None:
                 self.logger.record(f"exact/{name}", value)

@@ -1,6 +1,7 @@
 """A user's own Stable-Baselines3 model as a policy."""
 
-import contextlib
+import json
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -9,38 +10,36 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from buffer_env import InputError, Layout, Line, PolicyTable, as_policy
+from buffer_env.errors import check_version
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import LineLike
-from buffer_env.policies import OfObservation, Policy
-from buffer_env.policies.asking.members import AskedPolicy
-from buffer_env.policies.asking.seats import WholeLine
-from buffer_env.policies.asking_twice import NoTableError
-from buffer_env.policies.models.predictors import Predictor
-from exact_solver.model import is_solvable
+from buffer_env.policies import OfObservation, Policy, adopt
+from buffer_env.policies.user.policy import UserPolicy
 
 # PPO is last, because RecurrentPPO's policy derives from its own. A2C and TRPO share it.
 _LOADERS: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, ARS, DQN, PPO]
+_RECORD = "buffer-line.json"  # In a zip that we wrote. Stable-Baselines3 passes over it.
+_RECORD_VERSION = 1
 
 
-class ModelPolicy(AskedPolicy):
-    """A model where no table can stand for it. Its file is Stable-Baselines3's own zip."""
+class ModelPolicy(UserPolicy):
+    """A model in its own environment, where no table can stand for it."""
 
-    def __init__(
-        self,
-        line: Line,
-        model: Any,
-        name: str = "model",
-        observe: OfObservation | None = None,
-        mask: OfObservation | None = None,
-    ) -> None:
-        layout = Layout(line)
-        super().__init__(layout, [Predictor(model, WholeLine(layout), observe, mask)], name)
+    def __init__(self, line: Line, model: Any) -> None:
+        policy: Any = as_policy(line, model)
+        super().__init__(policy.subs, "model")
         self.model = model
 
     def save(self, path: PathLike) -> None:
-        """Write the zip atomically."""
-        with replacing(path) as scratch, scratch.open("wb") as file:
-            self.model.save(file)
+        """Write Stable-Baselines3's own zip atomically, with a record of how to score it."""
+        declared = self.subs[0].declared
+        record = {"format_version": _RECORD_VERSION, "line": self.line.to_dict()}
+        record |= {"observe": declared.observe, "mask": declared.mask}
+        with replacing(path) as scratch:
+            with scratch.open("wb") as file:
+                self.model.save(file)
+            with zipfile.ZipFile(scratch, "a") as archive:
+                archive.writestr(_RECORD, json.dumps(record))
 
 
 def action_probabilities(
@@ -69,15 +68,21 @@ def load_model_policy(
             if issubclass(data["policy_class"], tuple(algorithm.policy_aliases.values()))
         )
         model = loader.load(Path(path), device="cpu")
+        member = zipfile.Path(path, _RECORD)
+        record = json.loads(member.read_bytes()) if member.exists() else {}
     except Exception as error:  # Unpickling can raise anything.
         raise InputError(
             f"{path}: does not load as a model with discrete actions from Stable-Baselines3 or "
             f"sb3-contrib ({error!r}). Load it in Python, and pass the model to agents.score."
         ) from None
     try:
-        policy = ModelPolicy(line, model, Path(path).stem, observe, mask)
-        with contextlib.suppress(NoTableError):
-            return policy.to_table() if is_solvable(line) else policy
+        if record:
+            check_version(record["format_version"], _RECORD_VERSION)
+        made_for = Line.model_validate(record["line"]) if record and observe is None else line
+        declared = observe or record.get("observe"), mask or record.get("mask")
+        policy = adopt(Layout(made_for), model, *declared)
+        policy.name = Path(path).stem
+        policy.check_fits(line)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return policy

@@ -1,21 +1,23 @@
 """The native vector environment as a Stable-Baselines3 `VecEnv`, and its rewards for training."""
 
 import copy
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from agents.centring import RecentMean
 from buffer_env import InputError
 from buffer_env.arrays import Ints
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.packing import COUNTS, REWARD_PARTS
-from buffer_env.env import reset_info
+from buffer_env.interface.base import reset_info
 from buffer_env.line import LineLike
-from buffer_env.vector_env import BufferLineVectorEnv
+from buffer_env.vector_env import BY_COPY, BufferLineVectorEnv
 
 
 class BufferLineVecEnv(VecEnv):
@@ -28,7 +30,7 @@ class BufferLineVecEnv(VecEnv):
         *,
         actions: str = "flat",
         observations: str = "plain",
-        max_episode_steps: int | None = 1000,
+        max_episode_steps: int | None = None,
         render_mode: str | None = None,
     ) -> None:
         self.envs = BufferLineVectorEnv(
@@ -89,6 +91,8 @@ class BufferLineVecEnv(VecEnv):
         self.envs.close()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name in BY_COPY:
+            return [functools.partial(self._of_copy, attr_name, i) for i in self._chosen(indices)]
         shared = f"single_{attr_name}" if attr_name.endswith("_space") else attr_name
         return [getattr(self.envs, shared) for _ in self._chosen(indices)]
 
@@ -100,13 +104,16 @@ class BufferLineVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        if method_name not in ("action_masks", "render"):
-            raise AttributeError(f"Only action_masks and render work by copy, not {method_name}.")
-        results = getattr(self.envs, method_name)(*args, **kwargs)
+        if method_name not in BY_COPY:
+            raise AttributeError(f"Only {', '.join(BY_COPY)} work by copy, not {method_name}.")
+        results = self.envs.call(method_name, *args, **kwargs)
         return [results[i] for i in self._chosen(indices)]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._chosen(indices)]
+
+    def _of_copy(self, method_name: str, index: int) -> Any:
+        return self.envs.call(method_name)[index]
 
     def _chosen(self, indices: VecEnvIndices) -> Iterable[int]:
         if indices is None:
@@ -114,44 +121,36 @@ class BufferLineVecEnv(VecEnv):
         return [indices] if isinstance(indices, int) else indices
 
 
-class VecCentreReward(VecEnvWrapper):
-    """Subtract the recent mean reward, which moves while `centring`. See `agents.centring`."""
-
-    def __init__(self, venv: VecEnv, training: bool = True) -> None:
-        super().__init__(venv)
-        self.recent = RecentMean()
-        self.centring = training
-        self.true_rewards = np.zeros(venv.num_envs, np.float32)
-
-    def reset(self) -> Any:
-        return self.venv.reset()
-
-    def step_wait(self) -> VecEnvStepReturn:
-        observations, self.true_rewards, ended, infos = self.venv.step_wait()
-        if self.centring:
-            self.recent.update(self.true_rewards)
-        return observations, self.true_rewards - self.recent.mean, ended, infos
-
-
 class VecCentreAndScale(VecNormalize):
-    """A `VecNormalize` over a `VecCentreReward`, whose switches govern both.
+    """A `VecNormalize` that first subtracts the recent mean reward. See `agents.centring`.
 
-    So with `norm_reward = False` rewards are true, and `get_original_reward` always is.
+    Its switches govern both, and `save` keeps both. `get_original_reward` is always true.
     """
 
-    venv: VecCentreReward
+    @cached_property
+    def recent(self) -> RecentMean:
+        """The mean, which moves while `training`."""
+        return RecentMean()
+
+    def set_venv(self, venv: VecEnv) -> None:
+        """Loaded onto a new training environment, it takes the place of that one's own."""
+        super().set_venv(venv.venv if isinstance(venv, VecCentreAndScale) else venv)
 
     def step_wait(self) -> VecEnvStepReturn:
-        self.venv.centring = self.training
-        observations, _, ended, infos = super().step_wait()
-        self.old_reward = self.venv.true_rewards
+        observations, self.old_reward, ended, infos = self.venv.step_wait()
+        self.old_obs = copy.copy(observations)  # type: ignore[assignment]
+        if self.training:
+            centred = self.old_reward - self.recent.update(self.old_reward)
+            self.returns = self.returns * self.gamma + centred
+            self.ret_rms.update(self.returns)
+        self.returns[ended] = 0
         return observations, self.normalize_reward(self.old_reward), ended, infos
 
     def normalize_reward(self, reward: Any) -> Any:
-        return super().normalize_reward(reward - self.venv.recent.mean * self.norm_reward)
+        return super().normalize_reward(reward - self.recent.mean * self.norm_reward)
 
     def unnormalize_reward(self, reward: Any) -> Any:
-        return super().unnormalize_reward(reward) + self.venv.recent.mean * self.norm_reward
+        return super().unnormalize_reward(reward) + self.recent.mean * self.norm_reward
 
 
 def make_training_env(
@@ -167,6 +166,5 @@ def make_training_env(
 
     Without `training`, it has the same wrappers and true rewards, as `EvalCallback` needs.
     """
-    envs = BufferLineVecEnv(line, n_envs, actions=actions, observations=observations)
-    centred = VecCentreReward(VecMonitor(envs), training)
-    return VecCentreAndScale(centred, training, norm_obs=False, norm_reward=training, gamma=gamma)
+    envs = VecMonitor(BufferLineVecEnv(line, n_envs, actions=actions, observations=observations))
+    return VecCentreAndScale(envs, training, norm_obs=False, norm_reward=training, gamma=gamma)

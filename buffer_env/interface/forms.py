@@ -122,8 +122,8 @@ ActionForm = FlatActions | MachineActions
 
 def choose_forms(
     layout: Layout, actions: str, observations: str, copies: int = 1
-) -> tuple[ActionForm, Features | None]:
-    """The forms that an environment's arguments name. Plain observations need none."""
+) -> tuple[ActionForm, Features | None, spaces.Space[Any]]:
+    """The forms that an environment's arguments name, and the space of one copy's observations."""
     check_choice("form of actions", str(actions), ["flat", "per-machine", "multi-discrete"])
     check_choice("form of observations", str(observations), ["plain", "features"])
     if actions == "flat" and copies * layout.actions > MAX_MASK_BYTES:
@@ -135,9 +135,6 @@ def choose_forms(
     form: ActionForm = FlatActions(layout)
     if actions != "flat":
         form = MachineActions(layout, multi_discrete=actions == "multi-discrete")
-    return form, Features(layout) if observations == "features" else None
-
-
-def observation_space(layout: Layout, features: Features | None) -> spaces.Space[Any]:
-    """The space of one copy's observations."""
-    return features.space if features else spaces.MultiDiscrete(layout.observation_sizes)
+    if observations == "features":
+        return form, (features := Features(layout)), features.space
+    return form, None, spaces.MultiDiscrete(layout.observation_sizes)

@@ -8,14 +8,13 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from buffer_env.arrays import Ints
-from buffer_env.env import METADATA, BufferLineEnv
+from buffer_env.env import BufferLineEnv
 from buffer_env.errors import check_choice, whole_number
+from buffer_env.interface.base import METADATA
 from buffer_env.interface.forms import MachineActions
 from buffer_env.line import LineLike
-from buffer_env.policies.asking.batches import rows_of
-from buffer_env.policies.asking.stations import check_agents, stations
-from buffer_env.policies.asking.views import FEATURES
 from buffer_env.policies.copies import Copies
+from buffer_env.policies.user.roles import check_agents, rows_of, team_members
 
 ByAgent = dict[str, Any]
 
@@ -42,7 +41,7 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
     any stage can pause. A bit that its stage lacks is masked, and does nothing.
 
     ## Start and end
-    As `BufferLineEnv`, with the same option `state`. It truncates after `max_cycles`, unless None.
+    As `BufferLineEnv`, with the same options. It truncates after `max_cycles`, unless None.
 
     ## Info
     Each agent gets its `action_mask`, and the rest of the line's info.
@@ -57,23 +56,24 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         render_mode: str | None,
         observations: str = "plain",
     ) -> None:
-        check_choice("form of observations", str(observations), ["plain", FEATURES])
+        check_choice("form of observations", str(observations), ["plain", "features"])
         self._env = BufferLineEnv(line, actions="per-machine", render_mode=render_mode)
         self.line = self._env.line
         self.layout = self._env.layout
         self.render_mode = render_mode
         self.max_cycles = None if max_cycles is None else whole_number("max_cycles", max_cycles, 1)
-        self._alike = observations == FEATURES
-        self._stations = stations(self.layout, self._alike)
+        self.observation_form = observations
+        self._alike = observations == "features"
+        self._members = team_members(self.layout, self._alike)
         self._bits = MachineActions(self.layout).bits
-        self.possible_agents = list(self._stations)
+        self.possible_agents = list(self._members)
         self.agents: list[str] = []
         self.state_space = self._env.observation_space
         self.observation_spaces = {
-            name: station.feature_space if self._alike else station.observation_space
-            for name, station in self._stations.items()
+            name: member.feature_space if self._alike else member.observation_space
+            for name, member in self._members.items()
         }
-        self.action_spaces = {name: each.action_space for name, each in self._stations.items()}
+        self.action_spaces = {name: each.action_space for name, each in self._members.items()}
         self._state = self.layout.encode_state()
         self._cycles = 0
 
@@ -98,8 +98,8 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         """Run one period."""
         if not self.agents:
             raise gym.error.ResetNeeded("No episode is running. Call reset first.")
-        check_agents(self._stations, actions, "action")
-        parts = (each.part(each.check(actions[name])) for name, each in self._stations.items())
+        check_agents(self._members, actions, "action")
+        parts = (each.part(self._checked(name, actions)) for name, each in self._members.items())
         self._state, reward, _, _, info = self._env.step(self._bits(sum(parts)))
         self._cycles += 1
         ended = self.max_cycles is not None and self._cycles >= self.max_cycles
@@ -120,14 +120,21 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
     def close(self) -> None:
         self._env.close()
 
+    def _checked(self, agent: str, actions: Mapping[str, Any]) -> int:
+        action = actions[agent]
+        if isinstance(action, np.ndarray) and action.size == 1:
+            action = action.item()
+        last = self._members[agent].actions - 1
+        return whole_number(f"An action of the agent '{agent}'", action, 0, last)
+
     def _share(self, info: dict[str, Any]) -> tuple[ByAgent, ByAgent]:
         copies = Copies(
             self.layout, np.array(self.layout.split(self._state[None])), self._env.knowledge
         )
         observations: ByAgent = {}
         infos: ByAgent = {}
-        for name, station in self._stations.items():
-            batch = station.features(copies) if self._alike else station.observations(copies)
+        for name, member in self._members.items():
+            batch = member.features(copies) if self._alike else member.observations(copies)
             observations[name] = rows_of(batch)[0]
-            infos[name] = info | {"action_mask": station.masks(copies)[0].view(np.int8)}
+            infos[name] = info | {"action_mask": member.masks(copies)[0].view(np.int8)}
         return observations, infos

@@ -22,15 +22,14 @@ class Copies(NamedTuple):
     knowledge: Knowledge | None = None
 
     @classmethod
-    def at(cls, layout: Layout, coordinates: Ints) -> Self:
-        """Copies that begin a run at these coordinates."""
-        knowledge = Knowledge.of(layout, coordinates) if layout.line.hidden else None
-        return cls(layout, coordinates, knowledge)
-
-    @classmethod
     def in_states(cls, layout: Layout, states: Ints) -> Self:
-        """A copy for each of these state numbers."""
-        return cls.at(layout, np.array(layout.coordinates(states)))
+        """A copy for each of these state numbers, on a line whose conditions are known."""
+        return cls(layout, np.array(layout.coordinates(states)))
+
+    @property
+    def size(self) -> int:
+        """How many copies there are."""
+        return int(self.coordinates.shape[1])
 
     @property
     def observations(self) -> Ints:

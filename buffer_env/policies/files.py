@@ -183,8 +183,11 @@ def _rule(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
         },
     }
     for key, (g, *_) in layout.named_groups().items():
-        conditions = layout.groups[g].failed_condition + bool(line.crews)
-        keys[key] = chances[g, : blank.levels[layout.stage_of[g]], :conditions]
+        failed = layout.groups[g].failed_condition
+        by_level = chances[g, : blank.levels[layout.stage_of[g]]]
+        keys[key] = by_level[:, :failed]
+        if line.crews and np.any(by_level[:, failed] != 1):
+            keys.setdefault("repairs", {})[key] = by_level[:, failed]
     if header["timed"]:
         timers = read("timers", partial(_check_shape, (len(layout.groups), 2)))
         return TimedRule(layout, timers, name, **keys)

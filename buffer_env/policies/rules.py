@@ -1,6 +1,5 @@
 """Policies that need no table of states, and so work on lines of any size."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,15 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from buffer_env import two_stage
 from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.crews import REPAIRS_FIRST
 from buffer_env.dynamics.layout import Layout
-from buffer_env.errors import InputError, check_choice, warn
+from buffer_env.errors import InputError, check_choice
 from buffer_env.line import LineLike
 from buffer_env.line.sizes import MAX_DECISIONS
-from buffer_env.policies.asking_twice import FOR_MEMORY, NotStationaryError
 from buffer_env.policies.deciders import Decider
+from buffer_env.policies.stationarity import FOR_MEMORY, NoTableError
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size, table_of_actions
 
 JOB_KINDS = ("repair", "pm")
@@ -28,10 +26,11 @@ class MachineRule(Policy):
 
     A stage watches the buffer after it, and the last stage the one before it. A keyword names a
     stage or a group, and broadcasts to (levels, N - 1): the probability that a working machine asks
-    for PM. Others never do. With crews, a failed machine asks for repair, or else with the
-    probability in a column N. A hidden machine goes by its latest reading, or as new if it has
-    had none since its last job.
+    for PM. Others never do. A hidden machine goes by its latest reading, or as new if it has had
+    none since its last job.
 
+    With crews, a failed machine asks for repair: surely, or with the probability (levels,) that
+    `repairs` gives its stage or group.
     `pauses` maps a stage to its probability of pausing (levels,). `queue` says who gets a crew
     first: each entry is a name, or a name and "repair" or "pm". The rest follow as in the
     environment.
@@ -44,6 +43,7 @@ class MachineRule(Policy):
         downstream: ArrayLike | None = None,
         name: str = "rule",
         *,
+        repairs: Mapping[str, ArrayLike] | None = None,
         pauses: Mapping[str, ArrayLike] | None = None,
         queue: Sequence[str | tuple[str, str]] = (),
         **chances: ArrayLike,
@@ -58,7 +58,11 @@ class MachineRule(Policy):
         self.chances = np.zeros((len(layout.groups), max(self.levels), conditions))
         for by_level, group in zip(self.chances, layout.groups, strict=True):
             by_level[:, group.failed_condition] = bool(self.line.crews)
-        self._read_chances(two_stage.by_name(upstream, downstream, chances))
+        named: dict[str, Any] = {"upstream": upstream, "downstream": downstream, **chances}
+        if not isinstance(repairs, Mapping):  # It may be the name of a stage.
+            named["repairs"], repairs = repairs, {}
+        self._read_chances({key: given for key, given in named.items() if given is not None})
+        self._read_repairs(repairs)
         # By stage that can pause, and level.
         self.pauses = np.zeros((len(layout.pausable), max(self.levels)))
         for key, given in (pauses or {}).items():
@@ -82,7 +86,7 @@ class MachineRule(Policy):
         bits = np.zeros((), int)
         tosses = self.stochastic
         if self.has_memory or any(map(self._remembers_readings, layout.inspectable)):
-            raise NotStationaryError(
+            raise NoTableError(
                 f"The rule '{self.name}' goes by running times or past readings. {FOR_MEMORY}"
             )
 
@@ -111,10 +115,10 @@ class MachineRule(Policy):
             action_of=layout.from_bits(np.arange(layout.thetas << layout.machines)),
         )
 
-    def local_probabilities(self, side: int, levels: slice = slice(None)) -> Floats:
-        """The chance (levels, S, A) of each local action of group `side`, given enough crews."""
-        layout = self.layout.groups[side]
-        chances = self.chances[side, : self.levels[self.layout.stage_of[side]]]
+    def local_probabilities(self, g: int, levels: slice = slice(None)) -> Floats:
+        """The chance (levels, S, A) of each local action of group `g`, given enough crews."""
+        layout = self.layout.groups[g]
+        chances = self.chances[g, : self.levels[self.layout.stage_of[g]]]
         chances = chances[levels][:, layout.conditions]
         states = np.arange(layout.states)
         table = np.zeros((len(chances), layout.states, layout.actions))
@@ -161,25 +165,24 @@ class MachineRule(Policy):
 
     def _read_chances(self, by_name: Mapping[str, ArrayLike]) -> None:
         layout = self.layout
-        lists: dict[bool, list[tuple[str, Any]]] = {False: [], True: []}
         for key, groups, given in layout.resolve(by_name):
             for g in groups:
-                working = layout.groups[g].failed_condition
-                sets_repair = bool(self.line.crews) and np.shape(given)[-1:] == (working + 1,)
-                levels = self.levels[layout.stage_of[g]]
-                _fill(self.chances[g, :levels, : working + sets_repair], given, key)
-                lists[sets_repair].append((layout.names[g], given))
-                self.chances[g, :, :working] *= layout.groups[g].has_pm
-                if layout.groups[g].hidden:
-                    self.chances[g, :, layout.groups[g].unread_condition] = self.chances[g, :, 0]
-        for (longer, given), (shorter, same) in itertools.product(lists[False], lists[True]):
-            if np.array_equal(given, same):
-                warn(
-                    f"One list means two things in the rule '{self.name}'. Its last entry is the "
-                    f"chance of PM for {longer}. But {shorter} has one working condition fewer, "
-                    "so there it is the chance of asking for a repair, and 0 means never. Give "
-                    "each group a list of its own, with an entry for each working condition."
-                )
+                group = layout.groups[g]
+                target = self.chances[g, : self.levels[layout.stage_of[g]]]
+                hint = f" Repairs have a keyword of their own: repairs={{{key!r}: chance}}."
+                _fill(target[:, : group.failed_condition], given, key, hint * bool(self.line.crews))
+                target[:, : group.failed_condition] *= group.has_pm
+                if group.hidden:
+                    target[:, group.unread_condition] = target[:, 0]
+
+    def _read_repairs(self, by_name: Mapping[str, ArrayLike]) -> None:
+        layout = self.layout
+        if by_name and not self.line.crews:
+            raise InputError("Without crews, every repair starts by itself. Leave out repairs=.")
+        for key, groups, given in layout.resolve(by_name):
+            for g in groups:
+                target = self.chances[g, : self.levels[layout.stage_of[g]]]
+                _fill(target[:, layout.groups[g].failed_condition], given, f"repairs[{key!r}]")
 
     def _remembers_readings(self, g: int) -> bool:
         working = self.chances[g, :, : self.layout.groups[g].failed_condition]
@@ -252,11 +255,11 @@ class UniformPolicy(Policy):
         return PolicyTable(layout, np.tile(chances, (layout.levels, 1)), self.name)
 
 
-def _fill(target: Floats, given: Any, key: str) -> None:
+def _fill(target: Floats, given: Any, key: str, hint: str = "") -> None:
     try:
         target[:] = given
     except (TypeError, ValueError):
-        raise InputError(f"{key} must broadcast to shape {target.shape}.") from None
+        raise InputError(f"{key} must broadcast to shape {target.shape}.{hint}") from None
     if not np.all((target >= 0) & (target <= 1)):
         raise InputError("A rule's entries must be probabilities, from 0 to 1.")
 

@@ -1,19 +1,17 @@
 """What every policy of a line has, and a policy as a table by state number."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from buffer_env.arrays import Ints, Rows
+from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import Line, LineLike
-from buffer_env.policies.asking.batches import as_array
-from buffer_env.policies.asking.outputs import draw_from
-from buffer_env.policies.asking_twice import NoTableError, steady_answers
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.deciders import Decider
+from buffer_env.policies.stationarity import NoTableError, stationary_answers
 
 MAX_TABLE_ENTRIES = 2**27
 
@@ -28,6 +26,8 @@ class Policy:
     side_by_side = True  # Whether it can follow several runs at once.
     has_memory = False  # Whether it needs `Copies.knowledge` even where conditions are known.
     is_pure = False  # Whether it draws nothing and keeps nothing, so that threads may share it.
+    is_stock = False  # Whether it is a library's model, which may be asked anything at any time.
+    _rng: np.random.Generator | None = None
 
     def __init__(self, line: LineLike | Layout, name: str) -> None:
         self.layout = line if isinstance(line, Layout) else Layout(line)
@@ -35,7 +35,13 @@ class Policy:
         self.name = name
 
     def __call__(self, observation: ArrayLike, rng: np.random.Generator | None = None) -> int:
-        return int(self.act(self.layout.locate(observation), np.random.default_rng(rng)))
+        rng = np.random.default_rng(self._rng if rng is None else rng)
+        return int(self.act(self.layout.locate(observation), rng))
+
+    def seed(self, seed: int | None) -> Self:
+        """Make the draws of later calls `policy(observation)` repeatable. It returns the policy."""
+        self._rng = np.random.default_rng(seed)
+        return self
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
         """The actions for the coordinates (see `Layout.split`) of any number of states."""
@@ -59,7 +65,7 @@ class Policy:
             return np.broadcast_to(play(copies), copies.coordinates.shape[1:])
 
         states = np.arange(layout.states)
-        actions = steady_answers(layout, ask, self.name, states, width=16, batched=True)
+        actions = stationary_answers(layout, ask, self.name, states, width=16, batched=True)
         return PolicyTable(layout, actions, self.name)
 
     def __repr__(self) -> str:
@@ -157,6 +163,25 @@ def check_table_size(layout: Layout, stochastic: bool) -> None:
             f"needs {format_bytes(8 * entries)}. The limit is {MAX_TABLE_ENTRIES:,} entries. "
             "Simulate the policy, or use a smaller line."
         )
+
+
+def draw_from(chances: Floats, rng: np.random.Generator) -> Ints:
+    """An index (...) for each row of chances (..., n)."""
+    sums = chances.cumsum(axis=-1)
+    return np.asarray((sums / sums[..., -1:] > rng.random(sums[..., :1].shape)).argmax(axis=-1))
+
+
+def as_array(numbers: Any) -> NDArray[Any]:
+    """A number, list, array or tensor as an array. Anything else gives one of objects."""
+    if hasattr(numbers, "detach"):
+        tensor = numbers.detach().cpu()
+        is_short = tensor.is_floating_point() and tensor.element_size() < 4
+        numbers = tensor.float() if is_short else tensor  # NumPy has no bfloat16.
+        return np.asarray(numbers.numpy())
+    try:
+        return np.asarray(numbers)
+    except (TypeError, ValueError, RuntimeError):
+        return np.array(None)
 
 
 def _checked_table(layout: Layout, given: Any) -> NDArray[Any]:

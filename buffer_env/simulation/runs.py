@@ -17,7 +17,6 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, whole_number
 from buffer_env.line import LineLike, load_line
 from buffer_env.policies import OfObservation, Policy, PolicyLike, Schedule, adopt
-from buffer_env.policies.asking.members import AskedPolicy
 from buffer_env.simulation.estimate import half_width
 from buffer_env.simulation.rollout import LOTS_OUT, Record, Rollout, periods_in_a_chunk
 from buffer_env.simulation.trajectory import Trajectory
@@ -152,7 +151,7 @@ def _quickest(policy: Policy, periods: int) -> Policy:
     """A library's model as a table, where that is the same and faster."""
     # A network answers for a hundred states in a batch about as fast as for one alone.
     worth_a_table = policy.layout.states <= min(100 * periods, 10**6)
-    if isinstance(policy, AskedPolicy) and policy.is_stock and worth_a_table:
+    if policy.is_stock and worth_a_table:
         with suppress(InputError):
             return policy.to_table()
     return policy

@@ -11,8 +11,7 @@ from agents.simulated_scoring import SimulatedScore, check_periods, simulated_sc
 from buffer_env import Line
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.packing import REWARD_PARTS
-from buffer_env.policies import Policy
-from buffer_env.policies.asking_twice import NoTableError
+from buffer_env.policies import NoTableError, Policy
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
 from buffer_lab.cli.answers import read_policy

@@ -12,8 +12,7 @@ from agents.registry import AGENTS, find_agent, settle
 from agents.scoring import Score
 from agents.simulated_scoring import SimulatedScore, check_periods
 from buffer_env import InputError, Line, save_policy
-from buffer_env.policies import Policy
-from buffer_env.policies.asking_twice import NoTableError
+from buffer_env.policies import NoTableError, Policy
 from buffer_lab.cli import options as o
 from buffer_lab.cli.answers import announce, read_policy
 from buffer_lab.cli.evaluation import simulated_results

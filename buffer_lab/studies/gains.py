@@ -11,8 +11,7 @@ import numpy as np
 from agents import get_policy, plan, simulated_score
 from agents.lookup import is_a_name
 from buffer_env import Layout, Line
-from buffer_env.policies import Policy, PolicyLike, adopt
-from buffer_env.policies.asking_twice import NoTableError
+from buffer_env.policies import NoTableError, Policy, PolicyLike, adopt
 from buffer_env.simulation.estimate import Difference, Estimate, half_width
 from buffer_lab.runner import Runner
 from buffer_lab.studies.series import Solver

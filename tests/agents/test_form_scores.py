@@ -11,9 +11,9 @@ from serial_lines import serial
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from agents import get_policy, score
+from agents import get_policy, score, simulated_score
 from agents.sb3 import BufferLineVecEnv, ExactScoreCallback, action_probabilities, make_training_env
-from buffer_env import Features, InputError, Layout, load_line, simulate, tabulate
+from buffer_env import Features, InputError, Layout, as_policy, load_line, simulate, tabulate
 from buffer_env.interface.forms import MachineActions
 
 BOTH = {"actions": "per-machine", "observations": "features"}
@@ -70,12 +70,15 @@ def runs_as(line, policy, rewards, **options):
         (serial(1, 3), BOTH, PPO),
     ],
 )
-def test_a_model_and_its_zip_need_no_further_argument(line, forms, algorithm):
+def test_a_model_needs_no_declaration_and_its_zip_does(line, forms, algorithm):
     model = trained(make_training_env(line, 2, **forms), algorithm)
     model.save("model.zip")
     table = tabulate(line, model)
     assert runs_as(line, table, played(model, BufferLineVecEnv(line, **forms), 60))
-    assert np.array_equal(get_policy(line, "model.zip", trust_pickle=True), table)
+    mask = "legal" if algorithm is MaskablePPO else "none"
+    observe = forms.get("observations", "plain")
+    saved = get_policy(line, "model.zip", trust_pickle=True, observe=observe, mask=mask)
+    assert np.array_equal(saved.to_table(), table)
 
 
 @pytest.mark.parametrize(("line", "algorithm"), [(SMALL_PAPER, MaskablePPO), (LINE, PPO)])
@@ -118,30 +121,19 @@ def test_one_hot_of_the_features_size_is_told_apart():
 
 
 @pytest.mark.parametrize("line", [LINE, HUGE])
-def test_normalised_features_are_applied_if_held_and_missed_if_lost(line):
+def test_normalised_features_are_applied_if_held_and_declared_if_lost(line):
     model = trained(env := VecNormalize(BufferLineVecEnv(line, **BOTH), norm_reward=False))
     model.save("model.zip")
     env.training, features = False, Features(line)
     rewards = played(model, env, 30)
-    for observe in None, features, lambda seen: env.normalize_obs(features(seen)):
-        assert runs_as(line, model, rewards, observe=observe)
     for observe in None, features:
-        with pytest.raises(InputError, match="VecNormalize"):
-            simulate(line, MaskablePPO.load("model.zip"), 5, observe=observe)
-
-
-def test_a_vec_normalize_of_rewards_alone_needs_no_statistics():
-    model = trained(VecNormalize(BufferLineVecEnv(LINE, **BOTH), norm_obs=False))
-    model.save("model.zip")
-    true = simulate(LINE, model, 30, 0, observe=Features(LINE)).mean_reward
-    for each in model, MaskablePPO.load("model.zip"):
-        assert simulate(LINE, each, 30, 0).mean_reward == true
-
-
-def test_an_observe_that_cannot_be_placed_on_a_huge_line_is_refused():
-    model = trained(VecNormalize(BufferLineVecEnv(HUGE, **BOTH)))
-    with pytest.raises(InputError, match="unclear whether observe= includes it"):
-        simulate(HUGE, model, 5, observe=lambda seen: Features(HUGE)(seen) / 2)
+        assert runs_as(line, model, rewards, observe=observe)
+    saved = MaskablePPO.load("model.zip")
+    with pytest.raises(InputError, match="VecNormalize"):
+        simulate(line, saved, 5)
+    assert runs_as(
+        line, saved, rewards, observe=lambda o: env.normalize_obs(features(o)), mask="legal"
+    )
 
 
 class Shaped(gym.RewardWrapper):
@@ -154,10 +146,10 @@ def test_a_wrapped_model_and_its_zip_are_simulated_on_a_huge_line():
     model.save("model.zip")
     rewards = played(model, BufferLineVecEnv(HUGE, **BOTH), 20)
     assert runs_as(HUGE, model, rewards)
-    assert runs_as(HUGE, MaskablePPO.load("model.zip"), rewards)
+    assert runs_as(HUGE, MaskablePPO.load("model.zip"), rewards, observe="features", mask="legal")
 
 
-def test_changed_bits_are_refused_and_an_own_mask_is_used():
+def test_changed_bits_are_refused_and_an_own_mask_is_declared():
     flat = make(forms={"observations": "features"})
     for env in (
         wrappers.TransformAction(make(), np.flip, None),
@@ -166,8 +158,8 @@ def test_changed_bits_are_refused_and_an_own_mask_is_used():
         with pytest.raises(InputError, match="changes its actions"):
             tabulate(LINE, PPO("MlpPolicy", env))
     never_pause = np.array([1, 1] * 3 + [1, 0] * 3, bool)
-    model = trained(ActionMasker(make(), lambda env: env.unwrapped.action_masks() & never_pause))
-    assert tabulate(LINE, model).table.max() < 8
+    model = trained(ActionMasker(make(), lambda _: never_pause))
+    assert tabulate(LINE, model, mask=lambda _: never_pause).table.max() < 8
     assert tabulate(LINE, model, mask=lambda _: [True] * 12).table.max() >= 8
     with pytest.raises(InputError, match="12 booleans.*each pair"):
         tabulate(LINE, model, mask=lambda _: [True] * 10 + [False] * 2)
@@ -180,12 +172,27 @@ def test_features_carry_over_to_another_capacity():
         tabulate(serial(3, 1, 3, can_pause=True), model)
 
 
+def test_a_model_on_beliefs_keeps_those_of_its_own_line():
+    model = trained(make("inspected"), PPO)
+    changes = {"upstream.inspection.misgrading": 0.4, "buffer.capacity": 5}
+    other = load_line("inspected", changes)
+    own = load_line("inspected", {"buffer.capacity": 5})
+    held, declared, told = (
+        simulated_score(other, policy, periods=100, copies=20).gain
+        for policy in (
+            model,
+            *(as_policy(x, model.policy, observe="features") for x in (own, other)),
+        )
+    )
+    assert held == declared != told
+
+
 @pytest.mark.parametrize(
     "policy",
     [
         lambda seen: seen[:4] >= 2,
         lambda seen: [int(condition >= 2) for condition in seen[:4]],
-        lambda batch: torch.tensor(batch[:, :4] >= 2).float(),
+        lambda seen: torch.tensor(seen[:4] >= 2).float(),
     ],
 )
 def test_a_function_may_return_bits(policy):
@@ -199,11 +206,9 @@ def test_bits_are_not_confused_with_an_action_for_each_entry():
     def first_if_worn(batch):
         return np.array([np.ravel(row)[0] >= 2 for row in batch], int)
 
-    table = tabulate(line, first_if_worn)
+    with pytest.raises(InputError, match='two readings.*"bits".*"action"'):
+        tabulate(line, first_if_worn)
+    table = tabulate(line, as_policy(line, first_if_worn, "action", batched=True))
     assert table.table.tolist() == (seen[:, 0] >= 2).tolist()
-    runs = (simulate(line, policy, 99, 0).mean_reward for policy in (first_if_worn, table))
-    assert len(set(runs)) == 1
     both = tabulate(line, lambda seen: seen >= 2).table
     assert np.array_equal(MachineActions(Layout(line)).bits(both), seen >= 2)
-    with pytest.raises(InputError, match="2 booleans"):
-        simulate(line, lambda seen: [int(int(condition) >= 2) for condition in seen])

@@ -1,6 +1,7 @@
 """Each model's table is compared with what it does in its own environment, state by state."""
 
 import collections
+import zipfile
 
 import gymnasium as gym
 import numpy as np
@@ -21,9 +22,10 @@ from stable_baselines3.common.vec_env import (
     VecNormalize,
 )
 
-from agents import get_policy, score
+from agents import get_policy, score, simulated_score
 from agents.sb3 import BufferLineVecEnv, ExactScoreCallback, action_probabilities, make_training_env
-from buffer_env import InputError, Layout, load_line, simulate, tabulate
+from agents.sb3.models import ModelPolicy
+from buffer_env import Features, InputError, Layout, as_policy, load_line, simulate, tabulate
 from exact_solver import evaluate
 
 LINE = load_line(tiny(capacity=9))
@@ -67,6 +69,10 @@ def table(model, **options):
     return tabulate(LINE, model, **options).table.tolist()
 
 
+def loaded(**options):
+    return get_policy(LINE, "model.zip", trust_pickle=True, **options)
+
+
 def test_scaled_observations_need_observe_everywhere():
     model = trained(boxed(scale))
     model.save("model.zip")
@@ -79,7 +85,7 @@ def test_scaled_observations_need_observe_everywhere():
         tabulate(LINE, model, observe=lambda observation: observation[:2])
     true = greedy(model, scale(SEEN))
     assert true != greedy(model, SEEN)
-    assert get_policy(LINE, "model.zip", trust_pickle=True, observe=scale).table.tolist() == true
+    assert table(loaded(observe=scale)) == true
     assert action_probabilities(LINE, model, observe=scale).table.argmax(axis=1).tolist() == true
     run = simulate(LINE, model, 50, seed=0, observe=scale)
     assert run.mean_reward == simulate(LINE, true, 50, seed=0).mean_reward
@@ -87,84 +93,103 @@ def test_scaled_observations_need_observe_everywhere():
     assert callback.curve == [(0, score(LINE, true).gain)]
 
 
-def test_one_hot_is_applied_unasked():
+def test_one_hot_is_applied_if_held_and_declared_if_saved():
     model = trained(wrappers.FlattenObservation(make()))
     model.save("model.zip")
-    assert table(model) == table(PPO.load("model.zip")) == greedy(model, ONE_HOT)
+    assert table(model) == table(loaded(observe="one-hot")) == greedy(model, ONE_HOT)
+    with pytest.raises(InputError, match=r"The model observes Box.*shape \(3,\)"):
+        table(loaded(observe="plain"))
 
 
-@pytest.mark.parametrize("one_hot", [False, True])
-def test_a_vec_normalize_is_applied_if_held_and_missed_if_lost(one_hot):
-    env = normalised(wrappers.FlattenObservation(make()) if one_hot else boxed(np.float32))
-    model = trained(env)
-    assert table(model) == greedy(model, env.normalize_obs(ONE_HOT if one_hot else SEEN))
+class Room(gym.ObservationWrapper):
+    """It keeps the spaces."""
+
+    def observation(self, seen):
+        return np.r_[seen[:-1], 9 - seen[-1]]
+
+
+def test_a_model_without_its_environment_must_be_declared():
+    model = trained(env := Room(make()))
     model.save("model.zip")
-    with pytest.raises(InputError, match="VecNormalize.*observe="):
-        get_policy(LINE, "model.zip", trust_pickle=True)
-    with pytest.raises(InputError, match="VecNormalize.*observe="):
-        tabulate(LINE, PPO.load("model.zip", env.venv))
+    for policy in model, model.policy, PPO.load("model.zip"):
+        with pytest.raises(InputError, match="observe="):
+            score(LINE, policy)
+        assert table(policy, observe=env.observation) == greedy(
+            model, SEEN * [1, 1, -1] + [0, 0, 9]
+        )
 
 
-def test_observe_may_end_before_or_after_a_held_vec_normalize():
+def test_a_vec_normalize_is_applied_if_held_and_declared_if_lost():
+    model = trained(env := normalised(wrappers.FlattenObservation(make())))
+    model.save("model.zip")
+    true = greedy(model, env.normalize_obs(ONE_HOT))
+    assert table(model) == table(PPO.load("model.zip", env)) == true
+    with pytest.raises(InputError, match="observe=.*VecNormalize"):
+        loaded()
+
+
+def test_a_function_and_a_held_vec_normalize_have_two_readings():
     model = trained(env := normalised(boxed(scale)))
-    model.save("model.zip")
+    with pytest.raises(InputError, match="may or may not include.*model.policy"):
+        table(model, observe=scale)
     true = greedy(model, env.normalize_obs(scale(SEEN)))
-    assert table(model, observe=scale) == true
-    for own in model, PPO.load("model.zip"):
-        assert table(own, observe=lambda seen: env.normalize_obs(scale(seen))) == true
-    with pytest.raises(InputError, match="VecNormalize.load"):
-        get_policy(LINE, "model.zip", trust_pickle=True, observe=scale)
+    assert table(model.policy, observe=lambda seen: env.normalize_obs(scale(seen))) == true
+    model = trained(env := normalised(boxed(np.float32)))
+    assert table(model, observe="plain") == greedy(model, env.normalize_obs(SEEN))
 
 
-class Shaped(gym.Wrapper):
-    def step(self, action):
-        observation, reward, *rest = self.env.step(action)
-        return observation, reward / 100, *rest
+def test_a_zip_that_we_wrote_records_its_declaration():
+    model = trained(BufferLineVecEnv(LINE, observations="features"), MaskablePPO)
+    ModelPolicy(LINE, model).save("model.zip")
+    assert table(loaded()) == table(model) != table(loaded(mask="none"))
+    assert table(MaskablePPO.load("model.zip"), observe="features", mask="legal") == table(model)
+    with pytest.raises(InputError, match="model.zip.*capacity 9, not 3"):
+        get_policy(tiny(capacity=3), "model.zip", trust_pickle=True)
+    model.save("model.zip")
+    with zipfile.ZipFile("model.zip", "a") as archive:
+        archive.writestr("buffer-line.json", '{"format_version": 2}')
+    with pytest.raises(InputError, match="format version 2.*Upgrade"):
+        loaded()
 
 
-class HidesTheLevel(gym.Wrapper):
+class Shaped(gym.RewardWrapper):
+    def reward(self, reward):
+        return reward / 100
+
+
+class HidesTheLevel(Shaped):
     def step(self, action):
         observation, *rest = self.env.step(action)
         return observation * [1, 1, 0], *rest
 
 
 class VecChange(VecEnvWrapper):
-    def __init__(self, seen=1, act=1):
-        super().__init__(BufferLineVecEnv(LINE))
-        self.seen, self.act = seen, act
-
     def reset(self):
-        return self.venv.reset() * self.seen
-
-    def step_async(self, actions):
-        self.venv.step_async(actions * self.act)
+        return self.venv.reset()
 
     def step_wait(self):
-        observations, rewards, *rest = self.venv.step_wait()
-        return observations * self.seen, rewards / 100, *rest
+        return self.venv.step_wait()
 
 
 @pytest.mark.parametrize(
     ("env", "message"),
     [
         (lambda: HidesTheLevel(make()), "HidesTheLevel.*observe="),
-        (lambda: VecChange(seen=[1, 1, 0]), "VecChange.*observe="),
+        (lambda: VecChange(BufferLineVecEnv(LINE)), "VecChange.*observe="),
+        (lambda: DummyVecEnv([make, lambda: Room(make())]), "Room.*observe="),
         (lambda: wrappers.TransformAction(make(), lambda a: 3 - a, None), "changes its actions"),
         (lambda: wrappers.StickyAction(make(), 0.1), "changes its actions"),
-        (lambda: VecChange(act=0), "changes its actions"),
-        (lambda: wrappers.TransformAction(make(), int, gym.spaces.Discrete(2)), "acts in Disc"),
-        (lambda: wrappers.FrameStackObservation(make(), 2), "memory.*simulate"),
-        (lambda: wrappers.DelayObservation(make(), 1), "memory.*simulate"),
+        (lambda: wrappers.FrameStackObservation(make(), 2), "FrameStack.*memory=True"),
+        (lambda: wrappers.DelayObservation(make(), 1), "Delay.*memory=True"),
     ],
 )
-def test_a_wrapper_that_changes_the_problem_is_refused(env, message):
+def test_a_wrapper_that_may_change_the_problem_is_refused(env, message):
     with pytest.raises(InputError, match=message):
         score(LINE, PPO("MlpPolicy", env(), n_steps=64))
 
 
-@pytest.mark.parametrize("env", [lambda: Shaped(Monitor(make(), "log")), VecChange])
-def test_a_wrapper_of_rewards_is_no_obstacle(env):
-    model = trained(env())
+def test_a_wrapper_of_rewards_is_no_obstacle():
+    model = trained(Shaped(Monitor(make(), "log")))
     assert table(model) == greedy(model, SEEN)
 
 
@@ -172,39 +197,38 @@ def own_mask(observation):
     return np.array([observation[2] < 5, True, observation[2] % 2 == 0, False])
 
 
-class Remembers(gym.ObservationWrapper):
-    def observation(self, observation):
-        self.last = observation
-        return observation
-
-
-def test_the_environments_own_mask_is_used():
-    model = trained(ActionMasker(Remembers(make()), lambda env: own_mask(env.last)), MaskablePPO)
-    masks = np.array([own_mask(seen) for seen in SEEN])
-    true = greedy(model, SEEN, action_masks=masks)
-    assert table(model) == true != table(model, mask=LAYOUT.action_mask)
-    assert action_probabilities(LINE, model).table[~masks].max() == 0
+def test_a_mask_of_ones_own_must_be_declared():
+    env = ActionMasker(make(), lambda env: own_mask(env.unwrapped.plain_observation()))
+    model = trained(env, MaskablePPO)
     model.save("model.zip")
-    assert get_policy(LINE, "model.zip", trust_pickle=True, mask=own_mask).table.tolist() == true
-
-
-def test_a_mask_that_cannot_be_read_is_asked_for():
-    inner = Remembers(make())
-    model = trained(ActionMasker(inner, lambda _: own_mask(inner.last)), MaskablePPO)
     with pytest.raises(InputError, match="ActionMasker.*mask="):
         score(LINE, model)
+    with pytest.raises(InputError, match="Declare its mask.*--mask"):
+        loaded(observe="plain")
+    masks = np.array([own_mask(seen) for seen in SEEN])
+    true = greedy(model, SEEN, action_masks=masks)
+    assert table(model, mask=own_mask) == true != table(model, mask="legal")
+    assert table(model, mask="none") == greedy(model, SEEN)
+    assert action_probabilities(LINE, model, mask=own_mask).table[~masks].max() == 0
+    assert table(loaded(observe="plain", mask=own_mask)) == true
+    with pytest.raises(InputError, match="takes no masks"):
+        table(trained(make()), mask="legal")
 
 
-def test_wrappers_in_another_process_are_seen():
-    env = SubprocVecEnv([lambda: ActionMasker(Shaped(make()), lambda _: [True] * 4)], "fork")
+@pytest.mark.parametrize("wrapper", [Monitor, wrappers.FlattenObservation, Room])
+def test_wrappers_in_another_process_are_seen(wrapper):
+    env = SubprocVecEnv([lambda: wrapper(make())], "fork")
     try:
-        model = MaskablePPO("MlpPolicy", env)
-        with pytest.raises(InputError, match="Shaped in another process.*observe="):
-            tabulate(LINE, model)
-        with pytest.raises(InputError, match="mask="):
-            tabulate(LINE, model, observe=np.array)
+        model = trained(env)
+        if wrapper is Room:
+            with pytest.raises(InputError, match="Room.*observe="):
+                table(model)
+        else:
+            assert table(model) == greedy(model, SEEN if wrapper is Monitor else ONE_HOT)
     finally:
         env.close()
+    with pytest.raises(InputError, match="no open environment.*observe="):
+        table(model)
 
 
 def played(env, act, periods=60):
@@ -222,11 +246,9 @@ def test_a_recurrent_model_is_refused_and_is_simulated_with_its_state():
     model = trained(env, RecurrentPPO, "MlpLstmPolicy", lstm_hidden_size=32)
     model.policy.action_net.bias.data.zero_()
     model.save("model.zip")
-    for use in score, action_probabilities:
+    for use, policy in (tabulate, loaded(observe="one-hot")), (action_probabilities, model):
         with pytest.raises(InputError, match="recurrent.*buffer_env.simulate"):
-            use(LINE, model)
-    with pytest.raises(InputError, match="recurrent.*buffer_env.simulate"):
-        score(LINE, get_policy(LINE, "model.zip", trust_pickle=True))
+            use(LINE, policy)
     state = None
 
     def act(seen):
@@ -246,10 +268,39 @@ def test_stacked_frames_are_refused_and_are_simulated_through_observe():
         frames.append(scale(observation))
         return np.concatenate(frames)
 
-    with pytest.raises(InputError, match="VecFrameStack.*simulate.*observe="):
-        score(LINE, model, observe=stack)
+    with pytest.raises(InputError, match="VecFrameStack.*memory=True"):
+        score(LINE, model)
     true = played(model.env, lambda seen: model.predict(seen, deterministic=True)[0])
     assert simulate(LINE, model, 60, seed=0, observe=stack).mean_reward == true
+
+
+def test_copies_do_not_share_the_frames_of_observe():
+    forms = {"actions": "per-machine", "observations": "features"}
+    env = VecFrameStack(BufferLineVecEnv("paper", **forms), 2)
+    model = PPO("MlpPolicy", env, policy_kwargs={"net_arch": []})
+    with torch.no_grad():  # PM where both frames show wear.
+        weights = model.policy.action_net.weight.zero_().view(4, 2, -1)
+        model.policy.action_net.bias.fill_(-1.5)
+        for machine in range(4):
+            weights[machine, :, 6 * machine + 2 : 6 * machine + 4] = 1
+    features = Features("paper")
+
+    class Frames:
+        def reset(self):
+            self.last = 0
+
+        def __call__(self, seen):
+            now = features(seen)
+            both, self.last = np.hstack([self.last + 0 * now, now]), now
+            return both
+
+    one, together = (
+        simulated_score("paper", policy, periods=100, copies=20)
+        for batched in (False, "all")
+        for policy in [as_policy("paper", model, batched=batched, memory=True, observe=Frames())]
+    )
+    assert one.gain == pytest.approx(together.gain)
+    assert one.gain == pytest.approx(146, abs=15)  # With one queue for all copies it is 103.
 
 
 @pytest.mark.parametrize("algorithm", [QRDQN, TRPO, ARS])
@@ -258,28 +309,45 @@ def test_the_zip_of_each_other_algorithm_opens(algorithm):
     for weight in model.policy.parameters():
         torch.nn.init.normal_(weight)
     model.save("model.zip")
-    assert get_policy(LINE, "model.zip", trust_pickle=True).table.tolist() == greedy(model, SEEN)
+    assert table(loaded(observe="plain")) == greedy(model, SEEN)
+    assert table(model) == greedy(model, SEEN)
 
 
 def test_torch_modules_and_tensors_are_accepted():
     torch.manual_seed(1)
     layers = torch.nn.Linear(3, 16), torch.nn.BatchNorm1d(16), torch.nn.Dropout()
     network = torch.nn.Sequential(*layers, torch.nn.Linear(16, 4))
-    in_training = table(network)
+    policy = as_policy(LINE, network, batched=True, mask="none")
+    in_training = table(policy)
     assert network.training
     true = network.eval()(torch.tensor(SEEN).float()).argmax(dim=1)
     assert in_training == true.tolist()
     assert len(set(in_training)) > 1
-    run = simulate(LINE, network, 50, seed=0)
+    run = simulate(LINE, policy, 50, seed=0)
     assert run.mean_reward == simulate(LINE, in_training, 50, seed=0).mean_reward
-    network.train()
-    with pytest.raises(InputError, match="two different actions"):
-        table(lambda batch: network(torch.tensor(batch).float()))
     assert table(lambda seen: torch.tensor([int(seen[0])])) == SEEN[:, 0].tolist()
     with pytest.raises(InputError, match="observe="):
         table(torch.nn.Linear(16, 4))
     with pytest.raises(InputError, match="two different actions"):
-        table(lambda batch: (torch.rand(len(batch[:, 0])) < 0.002).long())
+        table(as_policy(LINE, lambda x: (torch.rand(len(x)) < 0.002).long(), "action", True))
+
+
+def test_a_module_that_embeds_is_given_whole_numbers_on_request():
+    network = torch.nn.Sequential(
+        torch.nn.Embedding(10, 2), torch.nn.Flatten(), torch.nn.Linear(6, 4)
+    )
+    with pytest.raises(InputError, match="torch.as_tensor"):
+        table(as_policy(LINE, network, batched=True, mask="none"))
+    policy = as_policy(LINE, network, batched=True, mask="none", observe=torch.as_tensor)
+    assert table(policy) == network(torch.tensor(SEEN)).argmax(dim=1).tolist()
+
+
+def test_the_callback_scores_each_new_best():
+    model = trained(make())
+    callback = ExactScoreCallback(LINE)
+    evaluation = Monitor(gym.make("BufferLine-v0", line=LINE, max_episode_steps=5))
+    model.learn(64, EvalCallback(evaluation, callback, n_eval_episodes=1, eval_freq=64))
+    assert [steps for steps, _ in callback.curve] == [64]
 
 
 def test_the_callback_starts_a_new_curve_for_a_new_run():

@@ -11,7 +11,7 @@ from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from agents import get_policy, score
 from agents.sb3 import BufferLineVecEnv, ExactScoreCallback, action_probabilities, make_training_env
@@ -46,6 +46,11 @@ def test_ours_behaves_as_dummy_vec_env():
         own, other = ours.step(actions), theirs.step(actions)
         np.testing.assert_equal(own, other)
         np.testing.assert_equal(get_action_masks(ours), get_action_masks(theirs))
+        for name in "action_masks", "plain_observation":
+            by_copy = (
+                [method() for method in envs.unwrapped.get_attr(name)] for envs in (ours, theirs)
+            )
+            np.testing.assert_equal(*by_copy)
         np.testing.assert_equal(ours.reset_infos, theirs.reset_infos)
         truncations += sum(i["TimeLimit.truncated"] and "terminal_observation" in i for i in own[3])
     assert truncations == 9
@@ -61,6 +66,19 @@ def test_training_rewards_are_centred_and_scaled_but_logged_returns_are_true():
             rewards.append(reward)
     assert abs(np.mean(seen)) < 0.1 * np.std(seen) < 0.2
     assert infos[0]["episode"]["r"] == pytest.approx(np.sum(true, axis=0)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("make", [BufferLineVecEnv, make_training_env])
+def test_the_training_environment_is_saved_with_its_mean_reward(make):
+    def rewards(envs):
+        envs.seed(0), envs.reset()
+        return [envs.step(np.zeros(2, int))[1] for _ in range(20)]
+
+    rewards(saved := make_training_env(n_envs=2))
+    saved.save("statistics.pkl")
+    np.testing.assert_equal(
+        rewards(VecNormalize.load("statistics.pkl", make(n_envs=2))), rewards(saved)
+    )
 
 
 def test_the_callback_logs_the_exact_curve():
@@ -90,8 +108,9 @@ def test_a_zip_is_loaded_only_on_request(paper, algorithm):
     model.save("model.zip")
     with pytest.raises(InputError, match="can run code.*--trust-pickle"):
         get_policy(paper, "model.zip")
-    loaded = get_policy(paper, "model.zip", trust_pickle=True)
-    np.testing.assert_array_equal(loaded.table, tabulate(paper, model).table)
+    mask = "legal" if algorithm is MaskablePPO else None
+    loaded = get_policy(paper, "model.zip", trust_pickle=True, observe="plain", mask=mask)
+    np.testing.assert_array_equal(loaded.to_table().table, tabulate(paper, model).table)
 
 
 def test_a_model_of_another_line_is_refused():

@@ -6,7 +6,7 @@ import pytest
 from small_lines import tiny
 
 from agents import score
-from buffer_env import InputError, Layout, load_line, simulate, tabulate
+from buffer_env import InputError, Layout, as_policy, load_line, simulate, tabulate
 from exact_solver import evaluate
 
 LINE = load_line(tiny(capacity=2))
@@ -37,11 +37,13 @@ def test_observe_gives_a_function_what_it_was_trained_on():
         lambda batch: (batch[:, 2] == 2).astype(int),
         lambda batch: np.array([np.ravel(row)[-1] == 2 for row in batch], int),
         lambda batch: np.where(batch[:, 2:] == 2, 1.0, 0.0),
-        lambda observation: [0.5, observation[2] - 1, -1, -1],
     ],
-    ids=["batch", "batch that answers for each entry of one observation", "column", "values"],
+    ids=["batch", "batch that answers for each entry of one observation", "column"],
 )
-def test_batches_and_action_values_are_accepted(policy):
+def test_a_function_of_batches_is_refused_until_it_is_declared(policy):
+    with pytest.raises(InputError, match="as_policy"):
+        tabulate(LINE, policy)
+    policy = as_policy(LINE, policy, "action", batched=True)
     np.testing.assert_array_equal(tabulate(LINE, policy).table, TABLE)
     assert simulate(LINE, policy, 99, 0).mean_reward == simulate(LINE, TABLE, 99, 0).mean_reward
 
@@ -51,8 +53,9 @@ def test_mask_limits_action_values_and_reaches_predict():
         def predict(self, observations, action_masks):
             return 3 - action_masks[:, ::-1].argmax(axis=1), None
 
-    for policy in LastAllowed(), lambda batch: np.tile([1, 2, 3, 4], (len(batch), 1)):
-        table = tabulate(LINE, policy, mask=lambda seen: [True, seen[2] == 2, False, False])
+    declared = {"observe": "plain", "mask": lambda seen: [True, seen[2] == 2, False, False]}
+    for policy in LastAllowed(), lambda _: [1, 2, 3, 4]:
+        table = tabulate(LINE, as_policy(LINE, policy, **declared))
         np.testing.assert_array_equal(table.table, TABLE)
 
 
@@ -61,14 +64,11 @@ def test_mask_limits_action_values_and_reaches_predict():
     [
         (rule, {"mask": LAYOUT.action_mask}, "mask= would do nothing"),
         (TABLE, {"observe": np.sqrt}, "Leave out observe="),
-        (rule, {"observe": 2}, "must be a function"),
+        (rule, {"observe": 2}, "or a function"),
         (lambda _: [1, 2, 3, 4], {"mask": lambda _: [False] * 4}, "at least one of them true"),
         (lambda _: [1, 2, 3, 4], {"mask": lambda _: [0, 1, 2, 3]}, "4 booleans"),
-        (lambda _: [0.4, 0.3, 0.2, 0.1], {}, r"array \(states, actions\)"),
-        (lambda _: [np.nan] * 4, {}, "NaN"),
-        (lambda _: None, {}, "returned None"),
+        (lambda _: None, {}, "gave None"),
         (lambda _: 0.5, {}, "whole number"),
-        (lambda batch: (batch.T[2] > batch.mean()).astype(int) * (batch.ndim - 1), {}, "a batch"),
     ],
 )
 def test_what_is_unclear_is_refused(policy, options, message):
@@ -99,10 +99,10 @@ class Sampler:
 
 def test_a_predict_that_samples_is_refused_and_is_simulated_draw_by_draw():
     with pytest.raises(InputError, match="probabilities"):
-        score(LINE, Sampler())
+        score(LINE, Sampler(), observe="plain")
     model, asked = Sampler(), []
     model.predict = lambda seen, own=model.predict: asked.append(seen[0]) or own(seen)
-    run = simulate(LINE, model, 500, seed=0)
+    run = simulate(LINE, model, 500, seed=0, observe="plain")
     np.testing.assert_array_equal(asked, run.trajectory.observations)
 
 
@@ -130,4 +130,4 @@ def test_a_predict_that_keeps_its_own_frames_is_refused():
             return rising.astype(int), None
 
     with pytest.raises(InputError, match="memory"):
-        tabulate(LINE, Rising())
+        tabulate(LINE, Rising(), observe="plain")

@@ -1,7 +1,6 @@
 """`as_policy`, and scoring that leaves the user's process alone."""
 
 import threading
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium as gym
@@ -19,6 +18,8 @@ from buffer_env import (
     MachineRule,
     as_policy,
     load_line,
+    load_policy,
+    save_policy,
     simulate,
     tabulate,
 )
@@ -60,14 +61,30 @@ def flat(seen):
     ],
 )
 def test_every_spelling_of_one_policy_scores_alike(returns, f, batched):
-    policy = as_policy(PAIR, f, returns=returns, batched=batched)
+    policy = as_policy(PAIR, f, returns=returns, batched=batched, mask="none")
     assert score(PAIR, policy).gain == pytest.approx(98.711230, abs=1e-6)
     assert simulate(PAIR, policy, 50, 0).mean_reward == simulate(PAIR, WORN, 50, 0).mean_reward
 
 
-def test_four_numbers_for_two_machines_keep_their_reading_and_warn_of_the_other():
-    with pytest.warns(UserWarning, match='returns="values".*returns="bit-values"'):
-        assert score(PAIR, Actor(), mask="legal").gain < 90
+@pytest.mark.parametrize("policy", [Actor(), lambda seen: pairs(seen).ravel()])
+def test_four_numbers_for_two_machines_are_refused_with_both_declarations(policy):
+    with pytest.raises(InputError, match='returns="values".*returns="bit-values"'):
+        score(PAIR, policy, mask="legal")
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [
+        (lambda seen: np.full(49, 1 / 49), 'returns="values".*returns="probabilities"'),
+        (lambda batch: batch[:, :4] >= 2, "one observation.*batched=True"),
+        (lambda seen: np.zeros(8), 'returns="bit-values"'),
+        (lambda seen: np.full(4, 0.5), "4 booleans"),
+        (lambda seen: np.full(49, np.nan), "NaN"),
+    ],
+)
+def test_an_undeclared_function_is_shown_its_declaration(policy, message):
+    with pytest.raises(InputError, match=message):
+        score("paper", policy)
 
 
 def test_a_wrong_shape_names_the_declaration():
@@ -90,7 +107,71 @@ def test_a_batched_function_is_only_given_batches():
         return np.zeros(len(seen), int)
 
     simulated_score("factory", as_policy("factory", f, "action", True), periods=100, copies=30)
-    assert sizes == [(30,)] * 125
+    assert set(sizes) == {(30,)}
+
+
+@pytest.mark.parametrize("declared", [{}, {"batched": True, "observe": np.copy}])
+def test_what_takes_one_observation_follows_one_run_at_a_time(declared):
+    levels = []
+
+    def act(seen):
+        levels.extend(np.ravel(seen[..., -1]))
+        return 0
+
+    simulated_score("paper", as_policy("paper", act, "action", **declared), periods=100, copies=20)
+    assert levels[:2] == [0, 4]
+
+
+def test_memory_that_is_not_declared_is_not_shared_among_runs():
+    class LastReading:
+        """Inspects in every other period, and starts PM from the latest reading."""
+
+        last = np.zeros(4, int)
+        periods = 0
+
+        def __call__(self, observation):
+            seen = observation[:4]
+            self.last = np.where(seen < 4, seen, np.where(seen < 7, 0, self.last))
+            self.periods += 1
+            pm = (self.last >= 2) & (seen != 4) & (seen != 5)
+            return np.r_[pm, ~pm & (self.periods % 2 == 0)]
+
+    policy = as_policy("inspected", LastReading(), "bits")
+    found = simulated_score("inspected", policy, periods=200, copies=20)
+    assert found.gain == pytest.approx(38, abs=20)  # With one memory for all copies it is 124.
+
+
+def test_a_policy_on_beliefs_keeps_those_of_its_own_line():
+    def act(features):
+        worn = features[:, :32].reshape(-1, 4, 8)[:, :, 2:4].sum(axis=2) > 0.3
+        return np.hstack([worn, np.zeros_like(worn)])
+
+    wear = np.array(load_line("inspected").groups["upstream"].wear_loaded)
+    faster = load_line("inspected", {"upstream.wear_loaded": (wear @ wear).tolist()})
+    policy = as_policy("inspected", act, "bits", batched=True, observe="features")
+    found = simulated_score(faster, policy, periods=1000, copies=60)
+    assert found.gain == pytest.approx(64.07, abs=2)  # With the faster line's beliefs it is 49.34.
+
+
+@pytest.mark.parametrize("changes", [{}, {"crews": 1, "upstream.inspection.cost": 0}])
+def test_a_policys_own_filter_is_that_of_the_environment(changes):
+    """Where only the downstream machines differ, the upstream beliefs are the true line's."""
+    own = load_line("inspected", changes)
+    other = load_line(own, {"downstream.inspection.misgrading": 0.3})
+
+    def shown(line):
+        rng, seen = np.random.default_rng(0), []
+
+        def act(features):
+            seen.append(features)
+            return rng.random(Layout(line).bits) < 0.2
+
+        simulate(other, as_policy(line, act, "bits", observe="features"), 300, seed=0)
+        return np.array(seen)
+
+    believed, true = shown(own), shown(other)
+    np.testing.assert_allclose(believed[:, :16], true[:, :16], atol=1e-6)
+    assert np.abs(believed[:, 16:32] - true[:, 16:32]).max() > 0.1
 
 
 @pytest.mark.parametrize("batched", [False, True])
@@ -106,30 +187,65 @@ def test_memory_is_carried_along_each_run(batched):
     one, other = (simulated_score(PAIR, each, periods=100, copies=20) for each in (policy, twin))
     assert one.by_copy == other.by_copy
     with pytest.raises(InputError, match="memory=True.*simulated_score"):
-        score(PAIR, policy)
+        tabulate(PAIR, policy)
 
 
-def test_a_lost_mask_is_warned_of(optimum):
+@pytest.mark.parametrize("returns", ["values", "probabilities"])
+def test_a_best_action_that_is_illegal_needs_a_mask(optimum, returns):
+    layout = Layout("paper")
+    states = np.arange(layout.states)
+    legal = layout.action_mask(layout.observation(states))
+    values = np.where(legal, -50.0, np.random.default_rng(0).normal(size=legal.shape))
+    values[states, optimum.policy.table] = 0
+    if returns == "probabilities":
+        values = np.exp(values) / np.exp(values).sum(axis=1, keepdims=True)
+
+    def gain(mask):
+        def f(seen):
+            return values[layout.index(seen)]
+
+        return score("paper", as_policy("paper", f, returns, True, mask=mask)).gain
+
+    with pytest.raises(InputError, match='illegal action.*mask="legal".*mask="none"'):
+        gain(None)
+    with pytest.raises(InputError, match="mask=" if returns == "values" else "two readings"):
+        score("paper", lambda seen: values[layout.index(seen)])
+    assert gain("legal") == pytest.approx(200.928885)
+    assert returns == "probabilities" or gain("none") == pytest.approx(37.88, abs=0.01)
+
+
+def test_values_need_no_mask_where_it_would_change_nothing(optimum):
     layout, values = Layout("paper"), optimum.action_values()
-
-    def trained_with_the_mask(seen):
-        return np.where(layout.action_mask(seen), values[layout.index(seen)], 1e4)
-
-    with pytest.warns(UserWarning, match='mask="legal"'):
-        assert score("paper", trained_with_the_mask).gap > 1
-    with warnings.catch_warnings(action="error"):
-        assert score("paper", trained_with_the_mask, mask="legal").gap < 1e-6
+    policy = as_policy("paper", lambda seen: values[layout.index(seen)], batched=True)
+    assert score("paper", policy).gap < 1e-6
 
 
-def test_one_list_for_unlike_groups_is_warned_of():
-    wear = [[0.8, 0.1, 0.05, 0.05], [0, 0.8, 0.1, 0.1], [0, 0, 0.8, 0.2], [0, 0, 0, 1]]
-    data = load_line("workshop").to_dict()
-    small = data["stages"][1]["groups"][1]
-    small |= {"wear_loaded": wear, "wear_idle": wear, "operating_cost": [1, 2, 3]}
-    for job in "preventive", "corrective":
-        small[job].pop("restores", None)
-    with pytest.warns(UserWarning, match="One list means two things"):
-        MachineRule(load_line(data), lathes=[0, 0, 0, 0])
+def test_repairs_have_a_keyword_of_their_own():
+    with pytest.raises(InputError, match="repairs={'upstream': chance}"):
+        MachineRule("one-crew", upstream=[0] * 5, downstream=[0] * 5)
+    failed = Layout("one-crew").encode_state(upstream="D,1")
+    assert MachineRule("one-crew", upstream=[0] * 4)(failed) == 1
+    assert MachineRule("one-crew", repairs={"upstream": 0})(failed) == 0
+    with pytest.raises(InputError, match="Without crews"):
+        MachineRule("paper", repairs={"upstream": 0})
+
+
+def test_a_rules_repairs_are_saved():
+    line = load_line("inspected", {"crews": 1})
+    save_policy(rule := MachineRule(line, repairs={"upstream": np.arange(9) < 4}), "rule.npz")
+    np.testing.assert_array_equal(load_policy("rule.npz").chances, rule.chances)
+
+
+def test_calls_of_a_policy_that_draws_can_be_seeded():
+    rule = MachineRule("paper", 0.5, 0.5)
+    declared = as_policy("paper", lambda seen: [0.5] * 4, "bit-probabilities")
+    for policy in rule, rule.to_table(), declared:
+        first, again, other = (
+            [policy.seed(seed)([0] * 5)] + [policy([0] * 5) for _ in range(20)]
+            for seed in (0, 0, 1)
+        )
+        assert first == again != other
+        assert len(set(first)) > 1
 
 
 def test_a_subclass_that_draws_is_refused_and_can_be_simulated(optimum):
@@ -158,7 +274,7 @@ def test_an_unknown_object_is_shown_the_declaration():
     with pytest.raises(InputError, match=r'as_policy\(line, agent.actor, returns="values"'):
         score("paper", Agent())
     with pytest.raises(InputError, match=r'as_policy\(line, model.predict, returns="action"'):
-        score("paper", Classifier())
+        score("paper", Classifier(), observe="plain")
 
 
 def test_tables_come_as_tensors_and_tuples():

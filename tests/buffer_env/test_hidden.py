@@ -61,7 +61,7 @@ def test_runs_that_differ_only_in_hidden_conditions_look_alike(observations):
     alike = 0
     for _ in range(200):
         other = copy.deepcopy(one)
-        truth = other._copy[CopyRows.of(one.layout).truth :]
+        truth = other._copies[CopyRows.of(one.layout).truth :]
         truth[truth < 4] = (truth[truth < 4] + 1) % 4
         first, second = one.step(0), other.step(0)
         assert first[1] == second[1]

@@ -104,7 +104,7 @@ def test_draws_and_memory_are_refused():
         ({"upstream": arbitrary, "downsteam": arbitrary}, "Did you mean 'downstream'"),
         ({"upstream": arbitrary, "downstream": 0}, "must be a function"),
         ({"upstream": arbitrary, "downstream": MachineRule("paper")}, "must be a function"),
-        ({"upstream": arbitrary, "downstream": lambda _: 4}, "'downstream' returned 4.* 0 to 3"),
+        ({"upstream": arbitrary, "downstream": lambda _: 4}, "'downstream' gave 4.* 0 to 3"),
         ({"upstream": arbitrary, "downstream": lambda _: [0, 1]}, "whole number"),
     ],
 )

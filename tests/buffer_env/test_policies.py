@@ -23,7 +23,7 @@ def test_predict_gets_masks_if_it_takes_them(paper):
             assert deterministic
             return 48 - action_masks[:, ::-1].argmax(axis=1), None
 
-    table = tabulate(paper, LastLegal())
+    table = tabulate(paper, LastLegal(), observe="plain", mask="legal")
     assert (table([0, 0, 0, 0, 0]), table([4, 4, 4, 0, 0])) == (7 * 3 + 3, 7 * 6 + 5)
 
 

@@ -8,7 +8,8 @@ import pytest
 from serial_lines import serial
 
 from buffer_env import InputError, load_line
-from buffer_env.env import METADATA, BufferLineEnv
+from buffer_env.env import BufferLineEnv
+from buffer_env.interface.base import METADATA
 from buffer_env.interface.rendering import Scene, render
 
 

@@ -78,3 +78,28 @@ def test_without_autoreset_an_ended_copy_must_be_reset():
     envs.step([0, 0])
     with pytest.raises(gym.error.ResetNeeded):
         envs.step([0, 0])
+
+
+@pytest.mark.parametrize(("limit", "ends"), [(None, [999]), (-1, [])])
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_a_limit_of_none_is_the_registrations(mode, limit, ends):
+    envs = gym.make_vec("BufferLine-v0", 1, mode, max_episode_steps=limit)
+    envs.reset(seed=0)
+    assert [t for t in range(1001) if envs.step(np.zeros(1, int))[3].any()] == ends
+
+
+@pytest.mark.parametrize("seeds", [[1], [1, 2, 3], np.arange(3)])
+def test_a_list_of_seeds_has_one_for_each_copy(seeds):
+    with pytest.raises(InputError, match="one seed, or 2"):
+        BufferLineVectorEnv(2).reset(seed=seeds)
+
+
+def test_hidden_conditions_are_asked_for_as_of_sync_vector_env():
+    results = []
+    for mode in "vector_entry_point", "sync":
+        envs = gym.make_vec("BufferLine-v0", 1, mode, line="inspected")
+        envs.reset(seed=3), envs.step(np.array([16]))
+        results.append(
+            [envs.call(name) for name in ("beliefs", "true_conditions", "plain_observation")]
+        )
+    np.testing.assert_equal(*results)

@@ -114,7 +114,7 @@ def test_the_figures_match_a_simulation(name):
 
 def test_a_machine_left_failed_for_good_is_a_class_of_its_own():
     line = load_line(tiny(capacity=2), {"crews": 1})
-    never_repair = MachineRule(line, upstream=[0, 0], downstream=[0, 0])
+    never_repair = MachineRule(line, repairs={"upstream": 0, "downstream": 0})
     # The line ends with a failed machine, and holds whatever was in the buffer by then.
     gain, _ = Oracle(line.to_dict()).long_run(never_repair.to_table().table)
     assert -2 < gain < 0

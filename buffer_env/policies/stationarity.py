@@ -1,4 +1,4 @@
-"""A policy's answer in every state, once asking again shows that it depends on the state alone.
+"""The stationarity check: a policy's answers, once asking again shows that the state fixes them.
 
 The second round has at least 20,000 questions. It misses draws that change one answer in 1,000 with
 chance e^-20, and those that change one in 7,000 with chance 6%. Another order shows memory.
@@ -18,13 +18,12 @@ from buffer_env.policies.copies import Copies
 Ask = Callable[[Copies], NDArray[Any]]  # Actions (copies,), or chances (copies, n).
 
 FOR_MEMORY = (
-    "A policy with memory has no exact score. For an estimate, use agents.simulated_score or "
-    "buffer_env.simulate, which ask it along runs, in order. as_policy(..., memory=True) lets "
-    "them carry its state."
+    "A policy with memory has no exact score. agents.simulated_score and buffer_env.simulate ask "
+    "it along runs, in order."
 )
 _FOR_DRAWS = (
     "If it draws at random, give its probabilities: buffer_env.as_policy(line, f, "
-    'returns="probabilities"), or an array (states, actions).'
+    'returns="probabilities"), or an array (states, actions). If it remembers, add memory=True.'
 )
 
 _QUESTIONS = 20_000
@@ -39,11 +38,11 @@ class NoTableError(InputError):
 
 
 class NotStationaryError(NoTableError):
-    """The policy draws at random or has memory, so it can only be simulated."""
+    """The policy draws at random or has memory, and was not declared so."""
 
 
-def steady_answers(
-    layout: Layout, ask: Ask, name: str, states: Ints, *, width: int, batched: bool
+def stationary_answers(
+    layout: Layout, ask: Ask, name: str, states: Ints, width: int, batched: bool
 ) -> NDArray[Any]:
     """The answers in these states. `width` is about how many numbers one of them takes."""
     batch_size = max(1, _BATCH_ENTRIES // width)

@@ -1,4 +1,8 @@
-"""What the agent of a stage sees and decides. The environment and the scores both read it here."""
+"""What the one who decides can see and choose: the whole line, or one stage as a team member.
+
+A role has `actions` flat actions, or as many `bits`. The line's action is the sum of the roles'
+parts. The multi-agent environment and the scores both read a team member here.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,18 +14,61 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
-from buffer_env.errors import InputError, check_choice, whole_number
+from buffer_env.errors import InputError, check_choice
 from buffer_env.interface.features import Features
+from buffer_env.interface.forms import MachineActions
 from buffer_env.line import Stage
 from buffer_env.policies.copies import Copies
 
 _PADDING = -1  # As a column of the line's features, it stands for a 0.
 
 
-class Station:
-    """The `Seat` of one stage. See `ParallelLineEnv`.
+class WholeLine:
+    """The role of a central policy, which is the agent of `BufferLineEnv`."""
 
-    Stations that are `alike` have the same bits: one for each machine of the largest stage, and
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.actions = layout.actions
+        self.bits = layout.bits
+        self._per_machine = MachineActions(layout)
+
+    def observations(self, copies: Copies) -> Any:
+        """What its environment shows, as a batch."""
+        return copies.observations
+
+    def features(self, copies: Copies) -> NDArray[np.float32]:
+        """The same with `observations="features"`."""
+        return self._features(copies.observations, copies.knowledge)
+
+    def masks(self, copies: Copies) -> Bools:
+        """Its legal actions (copies, actions)."""
+        return self.layout.masks(*copies.group_states)
+
+    def bit_masks(self, copies: Copies) -> Bools:
+        """Whether each bit may be 0, and whether it may be 1 (copies, 2 bits)."""
+        return self._per_machine.masks(*copies.group_states)
+
+    def from_bits(self, bits: Ints) -> Ints:
+        """Its actions that set these bits."""
+        return np.asarray(self.layout.from_bits(bits))
+
+    def part(self, actions: Ints) -> Ints:
+        """What its actions add to the line's flat action."""
+        return actions
+
+    def view_number(self, coordinates: Rows) -> Ints:
+        """Numbers for states, which are equal where it sees the same."""
+        return np.asarray(self.layout.number(coordinates))
+
+    @cached_property
+    def _features(self) -> Features:
+        return Features(self.layout)
+
+
+class TeamMember:
+    """The role of one stage, with the methods of `WholeLine`. See `ParallelLineEnv`.
+
+    Members that are `alike` have the same bits: one for each machine of the largest stage, and
     one for a pause if any stage can pause, and one for each inspection of the stage that has the
     most. A bit that a stage lacks does nothing.
     """
@@ -76,7 +123,7 @@ class Station:
 
     @property
     def feature_space(self) -> spaces.Box:
-        """The same for all the stations of a line."""
+        """The same for all the members of a line."""
         return spaces.Box(-1, 1, self._columns.shape, np.float32)
 
     def masks(self, copies: Copies) -> Bools:
@@ -112,12 +159,6 @@ class Station:
             number = number * layout.shape[axis] + coordinates[axis]
         return np.broadcast_arrays(number, *coordinates)[0]
 
-    def check(self, action: Any) -> int:
-        """The agent's action as an int, refused if it is out of range."""
-        if isinstance(action, np.ndarray) and action.size == 1:
-            action = action.item()
-        return whole_number(f"An action of the agent '{self.name}'", action, 0, self.actions - 1)
-
     def _allowed_bits(self, copies: Copies) -> Ints:
         startable = sum(self.layout.startable(copies.group_states))
         jobs = (startable >> self._first) % (1 << self.stage.machines)
@@ -147,6 +188,17 @@ class Station:
         return np.array(columns + [_PADDING] * len(stages))
 
 
+Role = WholeLine | TeamMember
+
+
+def rows_of(batch: Any) -> list[Any]:
+    """A batch, which may be a dict of arrays, as a list of rows."""
+    if not isinstance(batch, Mapping):
+        return list(batch)
+    rows = zip(*map(rows_of, batch.values()), strict=True)
+    return [dict(zip(batch, row, strict=True)) for row in rows]
+
+
 def _inspections(stage: Stage) -> int:
     return sum(group.machines for group in stage.groups if group.inspection_cost)
 
@@ -168,12 +220,13 @@ def _columns_by_kind(features: Features, stage: int) -> list[range]:
     ]
 
 
-def stations(layout: Layout, alike: bool = False) -> dict[str, Station]:
+def team_members(layout: Layout, alike: bool = False) -> dict[str, TeamMember]:
     """By the stages' names, in the order of flow."""
-    return {stage.name: Station(layout, i, alike) for i, stage in enumerate(layout.line.stages)}
+    members = (TeamMember(layout, i, alike) for i in range(len(layout.line.stages)))
+    return {member.name: member for member in members}
 
 
-def check_agents(known: Mapping[str, Station], given: Any, what: str) -> None:
+def check_agents(known: Mapping[str, TeamMember], given: Any, what: str) -> None:
     """Refuse anything but a dict with an entry for each agent, and no other."""
     remedy = f"Give a dict with one for each of: {', '.join(known)}."
     if not isinstance(given, Mapping):

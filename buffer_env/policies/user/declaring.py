@@ -1,0 +1,184 @@
+"""The edge at which anything that a user calls a policy becomes a `Policy`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from buffer_env.arrays import Ints, Rows
+from buffer_env.dynamics.layout import Layout
+from buffer_env.errors import InputError, check_choice
+from buffer_env.interface.features import Features
+from buffer_env.line import LineLike
+from buffer_env.policies.copies import Copies, Player
+from buffer_env.policies.tables import Policy, PolicyTable
+from buffer_env.policies.transfer import on_line
+from buffer_env.policies.user.functions import Caller, is_module
+from buffer_env.policies.user.inputs import FEATURES, Declaration, OfObservation
+from buffer_env.policies.user.models import Predictor
+from buffer_env.policies.user.outputs import ACTION, KINDS, Reader
+from buffer_env.policies.user.policy import SubPolicy, UserPolicy
+from buffer_env.policies.user.roles import Role, TeamMember, WholeLine, check_agents, team_members
+from buffer_env.policies.user.training_envs import is_from_library
+
+
+class Model(Protocol):
+    """An object with Stable-Baselines3's `predict`."""
+
+    def predict(self, observation: Any, /) -> Any:
+        """(actions, state) for a batch of observations."""
+
+
+Function = Callable[..., Any] | Model
+PolicyLike = Policy | Function | Mapping[str, Function] | NDArray[Any] | Sequence[Any]
+
+
+def as_policy(
+    line: LineLike,
+    f: Function | Mapping[str, Function],
+    returns: str = "values",
+    batched: bool | Literal["all"] = False,
+    memory: bool = False,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
+    *,
+    team: bool = False,
+) -> Policy:
+    """Say what a function or a torch module means. The result goes wherever a policy does.
+
+    Args:
+        f: a function of the observation. A dict has one for each agent of
+            `multi_agent.parallel_env`, which is then a function of that agent's observation. A
+            Stable-Baselines3 model acts greedily, unless `returns` is "probabilities".
+        returns: what `f` gives for each observation.
+            "action": a flat action.
+            "values": a number for each flat action, of which the greatest is taken.
+            "probabilities": a chance for each flat action.
+            "bits": a 0 or 1 for each bit of the per-machine action.
+            "bit-values": two numbers for each bit, for 0 and then for 1, flat or as (bits, 2).
+            "bit-probabilities": the chance that each bit is 1, or those of 0 and 1 as above.
+        batched: `f` takes many observations at once, and gives a row for each. With "all", so do
+            `observe` and `mask`. If any of them takes one, a simulation follows one run at a time.
+        memory: `f` is asked only along runs, in order, so it has no exact score.
+            `f(observation, state)` returns `(output, state)`, where the state is None at the start
+            of a run. With `batched`, a row stays with its run, and one state serves the batch.
+            An `f(observation)` or an `observe` may keep its own, and its `reset()` begins a run.
+        observe: what `f` was trained to see: "plain", "features", "one-hot", or a function of the
+            observation. Beliefs are those of `line`, also where the policy is tried on another.
+        mask: what it may choose from: "legal", "none", or a function of the observation that gives
+            a boolean for each of its values or chances.
+        team: all the agents share `f`.
+    """
+    check_choice("kind of output", str(returns), KINDS)
+    layout = Layout(line)
+    if team and not isinstance(f, Mapping):
+        f = dict.fromkeys(team_members(layout), f)
+    return _user_policy(layout, f, Declaration(returns, batched, memory, observe, mask))
+
+
+def adopt(
+    layout: Layout,
+    policy: PolicyLike,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
+) -> Policy:
+    """Anything that may be a policy, as a `Policy` that fits the line."""
+    if isinstance(policy, np.ndarray | list | tuple) or hasattr(policy, "new_tensor"):
+        policy = PolicyTable(layout, policy)  # type: ignore[arg-type]
+    if not isinstance(policy, Policy):
+        policy = _user_policy(layout, policy, Declaration(observe=observe, mask=mask))
+    elif observe is not None or mask is not None:
+        raise InputError(
+            f"The policy '{policy.name}' is already declared. Leave out observe= and mask=, which "
+            "are for functions and models, or give them to buffer_env.as_policy."
+        )
+    policy.check_fits(layout.line)
+    return on_line(layout, _without_shortcuts(policy))
+
+
+def tabulate(
+    line: LineLike,
+    policy: PolicyLike,
+    *,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
+) -> PolicyTable:
+    """Any policy as a table for this line. One that draws at random or has memory is refused.
+
+    `observe` and `mask` are as in `as_policy`.
+    """
+    return adopt(Layout(line), policy, observe, mask).to_table()
+
+
+def _user_policy(layout: Layout, given: Any, declared: Declaration) -> UserPolicy:
+    if type(declared.observe) is Features and declared.observe.layout.line == layout.line:
+        declared = dataclasses.replace(declared, observe=FEATURES)
+    if not isinstance(given, Mapping):
+        name = str(getattr(given, "__name__", type(given).__name__))
+        return UserPolicy([_sub_policy(layout, None, given, name, declared)], name)
+    agents = team_members(layout)
+    check_agents(agents, given, "policy")
+    subs = [
+        _sub_policy(layout, stage, given[agent], f"of the agent '{agent}'", declared)
+        for stage, agent in enumerate(agents)
+    ]
+    return UserPolicy(subs, "team")
+
+
+def _sub_policy(
+    layout: Layout, stage: int | None, code: Any, name: str, declared: Declaration
+) -> SubPolicy:
+    def cast(layout: Layout, sees_features: bool) -> Role:
+        return WholeLine(layout) if stage is None else TeamMember(layout, stage, sees_features)
+
+    if callable(getattr(code, "predict", None)):
+        return Predictor(code, layout, cast, name, declared)
+    if stage is not None and (isinstance(code, Policy) or not callable(code)):
+        raise InputError(f"The policy {name} must be a function of that agent's observation.")
+    lacks_forward = is_module(code) and code.forward.__module__ == "torch.nn.modules.module"
+    if callable(code) and not lacks_forward:
+        return Caller(code, cast(layout, declared.observe == FEATURES), name, declared)
+    raise InputError(
+        f"{name if is_module(code) else repr(code):.60} is not a policy. Give a table, a function "
+        "from observation to action, or a Stable-Baselines3 model. Of anything else, declare the "
+        "part that gives its numbers, as in buffer_env.as_policy(line, agent.actor, "
+        'returns="values", batched=True). agents.get_policy turns a name or a path into a policy.'
+    )
+
+
+def _without_shortcuts(policy: Policy) -> Policy:
+    """A user's subclass may act otherwise than the table or the rule that it inherits."""
+    if not (is_from_library(policy.act) and is_from_library(policy.start)):
+        return _Subclassed(policy)
+    if not is_from_library(policy.__call__) and is_from_library(policy.to_table):
+        caller = Caller(policy, WholeLine(policy.layout), policy.name, Declaration())
+        return UserPolicy([caller], policy.name)
+    return policy
+
+
+class _Subclassed(Policy):
+    """It uses only the methods that the user's subclass defines."""
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__(policy.layout, policy.name)
+        self.side_by_side = policy.side_by_side
+        self.has_memory = policy.has_memory
+        self._policy = policy
+
+    def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
+        return self._policy.act(coordinates, rng)
+
+    def start(self, runs: int, rng: np.random.Generator) -> Player:
+        play = self._policy.start(runs, rng)
+        reader = Reader(WholeLine(self.layout), ACTION, self.name, None)
+
+        def checked(copies: Copies) -> Ints:
+            return reader.read(np.broadcast_to(play(copies), copies.size), copies, None)
+
+        return checked
+
+    def to_table(self) -> PolicyTable:
+        inherits = is_from_library(self._policy.to_table)
+        return super().to_table() if inherits else self._policy.to_table()
