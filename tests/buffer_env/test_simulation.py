@@ -8,7 +8,16 @@ import pytest
 from small_lines import any_line
 
 from agents.rules import run_to_failure
-from buffer_env import InputError, Layout, MachineRule, PolicyTable, load_line, simulate, tabulate
+from buffer_env import (
+    InputError,
+    Layout,
+    MachineRule,
+    PolicyTable,
+    as_policy,
+    load_line,
+    simulate,
+    tabulate,
+)
 from buffer_env.simulation import walk
 from exact_solver import evaluate
 
@@ -35,7 +44,8 @@ def test_every_form_of_a_policy_gives_the_same_run(paper):
         def predict(self, observations):
             return [table(observation) for observation in observations], None
 
-    forms = rule, table, table.table, np.eye(49)[table.table], lambda seen: rule(seen), Model()
+    model = as_policy(paper, Model(), observe="plain")
+    forms = rule, table, table.table, np.eye(49)[table.table], lambda seen: rule(seen), model
     assert len({simulate(paper, form, 300, seed=1).mean_reward for form in forms}) == 1
 
 

@@ -178,7 +178,7 @@ def test_the_structure_of_a_known_rule(shop):
 
 def test_failed_claims_on_crews_and_pauses_have_true_examples(shop):
     saw, _, pack = (stage.name for stage in shop.stages)
-    chances = {saw: [0, 1], pack: [0, 0, 0]}
+    chances = {saw: [0, 1], "repairs": {pack: 0}}
     rule = MachineRule(shop, pauses={saw: [1, 0, 0]}, queue=[(saw, "pm")], **chances)
     idle, pm_first, _, pause = PolicyStructure(shop, rule).conclusions[6:]
     assert (idle.holds, pm_first.holds, pause.holds) == (False, False, False)
