@@ -1,16 +1,14 @@
-"""The released spellings, from when every line had the stages `upstream` and `downstream`.
+"""The names of the paper's two stages, `upstream` and `downstream`.
 
 They are names for parts of the general line, and add no behaviour.
 """
 
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, cast
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 UPSTREAM, DOWNSTREAM = SIDES = "upstream", "downstream"
 
 Part = TypeVar("Part")
-Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def side(parts: Mapping[str, Part], name: str) -> Part:
@@ -29,17 +27,3 @@ def by_name(upstream: Any, downstream: Any, others: Mapping[str, Any]) -> dict[s
 
 def _is_empty_tuple(value: object) -> bool:
     return isinstance(value, tuple) and not value
-
-
-def keywords(*names: str) -> Callable[[Method], Method]:
-    """Let a method that takes any number of coordinates take these by name too."""
-
-    def decorate(method: Method) -> Method:
-        @functools.wraps(method)
-        def accepting(self: Any, *given: Any, **named: Any) -> Any:
-            later = [named.pop(name) for name in names[len(given) :] if name in named]
-            return method(self, *given, *later, **named)
-
-        return cast(Method, accepting)
-
-    return decorate

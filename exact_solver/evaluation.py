@@ -18,7 +18,7 @@ from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.long_run import LongRun, relative_values
 from exact_solver.algorithms.protocols import Chain
 from exact_solver.criteria import check_criterion
-from exact_solver.figures import Figures, Periods, figures_of
+from exact_solver.figures import Figures, PeriodShares, figures_of
 from exact_solver.model import LineModel
 from exact_solver.precision import warn_if_blurred
 
@@ -53,7 +53,7 @@ class Evaluation:
         mass = np.zeros(self._model.process.factors.decisions)
         mass[self._chain.decisions] = self._long_run.distribution
         return figures_of(
-            Periods.of(self._model.assembly, mass.reshape(self._model.layout.levels, -1))
+            PeriodShares.of(self._model.assembly, mass.reshape(self._model.layout.blocks, -1))
         )
 
 

@@ -82,7 +82,7 @@ def _legal_pairs(model: LineModel, most_probabilities: int) -> Pairs:
     entries = np.ones(factors.decisions)
     for group, row in zip(factors.groups, factors.row, strict=True):
         entries *= np.count_nonzero(group.moves, axis=1)[row]
-    entries = entries.reshape(layout.levels, -1).sum(axis=0)
+    entries = entries.reshape(layout.blocks, -1).sum(axis=0)
 
     def check(probabilities: int) -> None:
         if probabilities > most_probabilities:
@@ -95,18 +95,18 @@ def _legal_pairs(model: LineModel, most_probabilities: int) -> Pairs:
 
     check(int(entries.sum()))  # Some pair makes each decision, so this needs no list of pairs.
     probabilities = 0
-    at_first_level = []
+    in_first_block = []
     batches = 1 + len(entries) * layout.actions // 2**22
     for batch in np.array_split(layout.configurations, batches, axis=1):
         which, action = np.nonzero(layout.masks(*batch))
         states = batch[:, which]
-        decision = layout.decision((*[0] * layout.buffers, *states), action)
-        at_first_level.append([layout.configuration(states), action, decision])
+        decision = layout.decision_within_block(states, action)
+        in_first_block.append([layout.configuration(states), action, decision])
         probabilities += int(entries[decision].sum())
         check(probabilities)
-    per_level = np.array([layout.states // layout.levels, 0, len(entries)])
-    offsets = np.outer(per_level, np.arange(layout.levels))
-    return Pairs(*(np.hstack(at_first_level)[:, None] + offsets[:, :, None]).reshape(3, -1))
+    per_block = np.array([layout.states // layout.blocks, 0, len(entries)])
+    offsets = np.outer(per_block, np.arange(layout.blocks))
+    return Pairs(*(np.hstack(in_first_block)[:, None] + offsets[:, :, None]).reshape(3, -1))
 
 
 def _state_labels(model: LineModel) -> tuple[list[str], list[str]]:
@@ -120,7 +120,7 @@ def _state_labels(model: LineModel) -> tuple[list[str], list[str]]:
     for letter, group, states in zip(letters, layout.groups, layout.configurations, strict=False):
         names = [letter + group.describe(state).replace(",", "_") for state in range(group.states)]
         parts.append(np.array(names)[states])
-    every_level = np.ndindex(layout.shape[: layout.buffers])
+    every_level = np.ndindex(layout.shape[layout.axes.block])
     levels = ["k" + "_".join(map(str, level)) for level in every_level]
     pairs = itertools.product(levels, map("_".join, zip(*parts, strict=True)))
     return [f"{machines}_{level}" for level, machines in pairs], levels

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.rewards import ACCOUNTS
 from buffer_env.two_stage import SIDES
-from exact_solver.assembly import Assembly, RewardParts
+from exact_solver.assembly import Assembly
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Figures:
     buffers: dict[str, BufferFigures]
 
 
-class Periods(NamedTuple):
+class PeriodShares(NamedTuple):
     """Kinds of period, and the long-run `mass` of each. All arrays broadcast to its shape."""
 
     physics: Physics
@@ -79,20 +80,21 @@ class Periods(NamedTuple):
     pattern: Ints
     capacity: Sequence[Ints]  # By stage.
     flow: Sequence[Ints]
-    money: RewardParts
+    money: Sequence[float]  # The mean of each account.
 
     @classmethod
-    def of(cls, assembly: Assembly, mass: Floats) -> "Periods":
-        """From the long-run shares (levels, the decisions of a level)."""
+    def of(cls, assembly: Assembly, mass: Floats) -> "PeriodShares":
+        """From the long-run shares (blocks, the decisions of a block)."""
         made = assembly.production
         capacity, flow = (
             [assembly.by_decision(row.astype(np.uint32)) for row in part] for part in made[:2]
         )
         decisions = assembly.levels, list(assembly.posts), assembly.pattern
-        return cls(assembly.physics, mass, *decisions, capacity, flow, assembly.reward_parts())
+        money = [_mean(mass, assembly.money(tables)) for tables in assembly.physics.accounts]
+        return cls(assembly.physics, mass, *decisions, capacity, flow, money)
 
 
-def figures_of(periods: Periods) -> Figures:
+def figures_of(periods: PeriodShares) -> Figures:
     """Their means."""
     layout = periods.physics.layout
     mass = periods.mass
@@ -100,16 +102,12 @@ def figures_of(periods: Periods) -> Figures:
     stages = {stage.name: _stage(periods, i) for i, stage in enumerate(line.stages)}
     upstream, downstream = (_machine_time(stages.get(side)) for side in SIDES)
     buffers = {}
-    for key, level, size in zip(line.buffers, periods.levels, layout.shape, strict=False):
-        shares = np.bincount(level.ravel(), mass.sum(axis=1), size)
+    for key, level, room in zip(line.buffers, periods.levels, layout.room, strict=True):
+        shares = np.bincount(level.ravel(), mass.sum(axis=1), room + 1)
         mean = line.lot * float(shares @ np.arange(len(shares)))
         buffers[key] = BufferFigures(mean, tuple(shares.tolist()))
-    money = periods.money
     return Figures(
-        revenue=_mean(mass, money.revenue),
-        maintenance=_mean(mass, money.maintenance),
-        operating=_mean(mass, money.operating),
-        holding=_mean(mass, money.holding),
+        **dict(zip(ACCOUNTS, periods.money, strict=True)),
         throughput=line.lot * _mean(mass, periods.flow[-1]),
         mean_level=sum((buffer.mean_level for buffer in buffers.values()), 0.0),
         buffer_distribution=buffers["buffer"].distribution if "buffer" in buffers else None,
@@ -131,7 +129,7 @@ def _machine_time(stage: StageFigures | None) -> MachineTime | None:
     return None if stage is None else MachineTime(stage.running, stage.in_pm, stage.failed)
 
 
-def _stage(periods: Periods, i: int) -> StageFigures:
+def _stage(periods: PeriodShares, i: int) -> StageFigures:
     layout = periods.physics.layout
     mass = periods.mass
     machines = np.zeros(4)

@@ -79,29 +79,29 @@ class LineModel:
         check_size(self.line)
         self.assembly = Assembly(Physics(self.line))
         self.layout = self.assembly.physics.layout
-        self.process = FactoredProcess(self.assembly.factors())
+        self.process = FactoredProcess(self.assembly.factors(self.assembly.physics.reward))
 
     def actions(self, choice: Ints) -> Ints:
         """The action that takes each state to its decision in `choice`."""
         layout = self.layout
-        first_decisions = np.arange(layout.levels)[:, None] * len(self.assembly.pattern)
+        first_decisions = np.arange(layout.blocks)[:, None] * len(self.assembly.pattern)
         pauses = (self.assembly.pattern << layout.machines).astype(np.int32)
         # Each group's part of an action, by its state and its post-decision state.
         parts = [np.zeros((group.states, group.states), np.int32) for group in layout.groups]
         for part, group, stride in zip(parts, layout.groups, layout.action_strides, strict=True):
             part[np.arange(group.states)[:, None], group.after] = group.applied * stride
 
-        actions = np.empty((layout.levels, layout.states // layout.levels), np.int32)
+        actions = np.empty((layout.blocks, layout.states // layout.blocks), np.int32)
 
-        def fill(levels: slice) -> None:
-            within_level = choice.reshape(layout.levels, -1)[levels] - first_decisions[levels]
-            actions[levels] = pauses.take(within_level)
+        def fill(blocks: slice) -> None:
+            within_block = choice.reshape(layout.blocks, -1)[blocks] - first_decisions[blocks]
+            actions[blocks] = pauses.take(within_block)
             for g, part in enumerate(parts):
-                entry = self.assembly.posts[g].take(within_level)
+                entry = self.assembly.posts[g].take(within_block)
                 entry += layout.configurations[g] * len(part)
-                actions[levels] += part.take(entry)
+                actions[blocks] += part.take(entry)
 
-        in_pieces(fill, layout.levels, len(self.assembly.pattern))
+        in_pieces(fill, layout.blocks, len(self.assembly.pattern))
         return actions.ravel()
 
     def policy(self, choice: Ints, name: str) -> PolicyTable:
@@ -118,7 +118,7 @@ class LineModel:
             return independent_chain(structure, matrices, policy.pattern_probabilities())
         table = policy.to_table().table
         if table.ndim == 1:
-            choice = layout.decision(layout.every_state(), table.reshape(layout.levels, -1))
+            choice = layout.decision(layout.every_state(), table.reshape(layout.blocks, -1))
             return certain_chain(structure, choice.ravel())
         state, action = np.nonzero(table)
         decisions = layout.decision(layout.coordinates(state), action)

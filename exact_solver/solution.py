@@ -52,7 +52,7 @@ class Solution:
         impossible = np.full(layout.patterns, -np.inf)
         values = np.append(self._by_decision, impossible).reshape(-1, layout.patterns)
         grid = np.indices(layout.shape, sparse=True)
-        exists = layout.configuration(grid[layout.buffers :]) >= 0
+        exists = layout.configuration(grid[layout.axes.groups]) >= 0
         values = values[np.where(exists, layout.number(grid), -1)]
         return values if layout.pausable else values[..., 0]
 

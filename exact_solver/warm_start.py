@@ -28,13 +28,12 @@ def carried_over(bias: Floats, source: Layout, target: Layout) -> Floats | None:
 
     They need the same buffers, and groups with the same states. Capacities may differ.
     """
-    buffers = source.buffers
     same_groups = np.array_equal(source.configurations, target.configurations)
-    if buffers != target.buffers or not same_groups or not np.isfinite(bias).all():
+    if source.axes != target.axes or not same_groups or not np.isfinite(bias).all():
         return None
-    guess = bias.reshape(*source.shape[:buffers], -1)
-    for b in range(buffers):
-        guess = _resized(guess, b, target.shape[b])
+    guess = bias.reshape(*source.shape[source.axes.block], -1)
+    for axis, size in enumerate(target.shape[target.axes.block]):
+        guess = _resized(guess, axis, size)
     return guess.ravel()
 
 

@@ -83,11 +83,12 @@ class DeepAfterstate:
             before = observations
             observations, rewards, *_ = env.step(bits[:, None] >> np.arange(switches) & 1)
             self.steps += copies
-            return np.column_stack([rewards, (observations - before)[:, self._layout.machines :]])
+            changes = (observations - before)[:, self._layout.entries.levels]
+            return np.column_stack([rewards, changes])
 
         # Each switch is on with chance 1/4.
-        coins = rng.integers(1 << switches, size=(min(_SURVEY, steps), 2, copies))
-        survey = np.vstack([step(first & second) for first, second in coins])
+        draws = rng.integers(1 << switches, size=(min(_SURVEY, steps), 2, copies))
+        survey = np.vstack([step(first & second) for first, second in draws])
         centre = survey.mean(axis=0)
         unit = 3 * survey.std(axis=0)
         unit[unit <= 1e-9 * np.abs(centre)] = 1

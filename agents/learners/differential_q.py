@@ -34,9 +34,9 @@ class _Options(NamedTuple):
     """The distinct decisions of configuration c are rows first[c]:first[c + 1]."""
 
     first: Ints
-    decision: Ints  # Its number within a level.
+    decision: Ints  # Its number within a block.
     action: Ints
-    per_level: int  # Decisions.
+    per_block: int  # Decisions.
 
 
 class DifferentialQ:
@@ -73,13 +73,13 @@ class DifferentialQ:
     def policy(self) -> PolicyTable:
         layout = self._layout
         actions = np.empty(self._layout.states, np.int32)
-        doubted = np.tile(_idles(layout), layout.levels) & (self._visits < _TRUSTED)
+        doubted = np.tile(_idles(layout), layout.blocks) & (self._visits < _TRUSTED)
         _fill_greedy(self._options, np.where(doubted, -np.inf, self._values), actions)
         return PolicyTable(layout, actions)
 
 
 def _idles(layout: Layout) -> Bools:
-    """Which of a level's decisions pause a stage, or let a machine wait beside a free crew."""
+    """Which of a block's decisions pause a stage, or let a machine wait beside a free crew."""
     posts = layout.configurations
     waits = (layout.startable(posts)[0] > 0) & (layout.jobs(posts) < (layout.line.crews or 0))
     return np.ravel(waits[:, None] | (np.arange(layout.patterns) > 0))
@@ -92,7 +92,7 @@ def _options(layout: Layout) -> _Options:
         which, action = np.nonzero(layout.masks(*layout.configurations[:, part]))
         states = layout.configurations[:, part[which]]
         distinct = layout.legal_action(states, layout.to_bits(action)) == action
-        decision = layout.decision((*[0] * layout.buffers, *states), action)
+        decision = layout.decision_within_block(states, action)
         found.append(np.array([part[which], decision, action], np.uint32)[:, distinct])
     configuration, decision, action = np.hstack(found).copy()
     first = np.searchsorted(configuration, np.arange(len(every) + 1)).astype(np.uint32)
@@ -101,9 +101,9 @@ def _options(layout: Layout) -> _Options:
 
 @kernel(lean=True)
 def _greedy(options: _Options, values: Floats, state: int) -> tuple[float, int, int, int]:
-    """A state's best value and its option, its level's first decision, and its configuration."""
-    level, configuration = divmod(np.uint32(state), np.uint32(len(options.first) - 1))
-    base = np.uint64(level * options.per_level)
+    """A state's best value and its option, its block's first decision, and its configuration."""
+    block, configuration = divmod(np.uint32(state), np.uint32(len(options.first) - 1))
+    base = np.uint64(block * options.per_block)
     best = -np.inf
     chosen = options.first[configuration]
     for option in range(options.first[configuration], options.first[configuration + 1]):

@@ -20,7 +20,7 @@ from buffer_env import Layout, Line, load_line
 from buffer_env.arrays import Bools, Floats, Ints
 
 
-class _Periods(NamedTuple):
+class _History(NamedTuple):
     """What happened in T periods, in lots. The last axis of each field is T."""
 
     levels: Ints  # By buffer.
@@ -47,7 +47,7 @@ class LineEstimator:
     def estimate(self) -> Line:
         """The fitted line, whose states and actions are numbered as the true line's."""
         layout = self._layout
-        seen = self._periods()
+        seen = self._history()
         running = np.array(
             [g.running[post] for g, post in zip(layout.groups, seen.posts, strict=True)]
         )
@@ -68,29 +68,30 @@ class LineEstimator:
 
         prices = iter(_prices(layout, seen, loads))
         keys = {"revenue_per_item": next(prices), "callout_cost": next(prices)}
-        for before, size in zip(stages, layout.shape[: layout.buffers], strict=False):
-            before["buffer"] = {"capacity": size - 1, "holding_cost": next(prices)}
+        for before, room in zip(stages, layout.room, strict=False):
+            before["buffer"] = {"capacity": room, "holding_cost": next(prices)}
         for group in (group for own_stage in stages for group in own_stage["groups"]):
             group["operating_cost"] = [next(prices) for _ in group["wear_loaded"][1:]]
             group["preventive"]["cost"], group["corrective"]["cost"] = next(prices), next(prices)
         shape = {"stages": stages, "flow": layout.line.flow, "crews": layout.line.crews}
         return load_line(keys | shape)
 
-    def _periods(self) -> _Periods:
+    def _history(self) -> _History:
         layout = self._layout
         self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
         observations, actions, items_in, rewards, following = self._batches[0]
-        levels, states = np.split(np.array(layout.split(observations)), [layout.buffers])
-        next_levels, next_states = np.split(np.array(layout.split(following)), [layout.buffers])
+        now = np.array(layout.split(observations))
+        after = np.array(layout.split(following))
+        levels = now[layout.axes.levels]
         lots_in = np.rint(items_in / layout.line.lot).astype(int)
-        flows = np.vstack([lots_in, levels - next_levels]).cumsum(axis=0)
+        flows = np.vstack([lots_in, levels - after[layout.axes.levels]]).cumsum(axis=0)
         paused = np.zeros(flows.shape, bool)
         for bit, stage in enumerate(layout.pausable):
             paused[stage] = layout.pattern(actions) >> bit & 1
-        posts = np.array(layout.after(states, actions))
-        return _Periods(levels, posts, next_states, flows, paused, rewards)
+        posts = np.array(layout.after(now[layout.axes.groups], actions))
+        return _History(levels, posts, after[layout.axes.groups], flows, paused, rewards)
 
-    def _unhindered(self, seen: _Periods, stage: int) -> Bools:
+    def _unhindered(self, seen: _History, stage: int) -> Bools:
         """The periods in which a stage had stock and room to spare, and so moved all it could."""
         layout = self._layout
         flow = seen.flows[stage]
@@ -99,7 +100,7 @@ class LineEstimator:
         if stage > 0:
             free &= flow < seen.levels[stage - 1] + through * seen.flows[stage - 1]
         if stage < layout.buffers:
-            room = layout.shape[stage] - 1 - seen.levels[stage]
+            room = layout.room[stage] - seen.levels[stage]
             free &= flow < room + through * seen.flows[stage + 1]
         return free
 
@@ -119,7 +120,7 @@ def _rates(running: Ints, flow: Ints, unhindered: Bools) -> Ints:
     return np.asarray(np.rint(found.x), int)
 
 
-def _prices(layout: Layout, seen: _Periods, loads: Floats) -> list[float]:
+def _prices(layout: Layout, seen: _History, loads: Floats) -> list[float]:
     """Revenue, call-out, each buffer's holding, and each group's operating, PM and repair costs."""
     amounts = [layout.jobs(seen.posts) > 0, *seen.levels]
     for group, post, load in zip(layout.groups, seen.posts, loads, strict=True):

@@ -20,7 +20,7 @@ class _Reading(NamedTuple):
     number: Ints  # By stage and combination of its groups' states.
     first_move: Ints  # By stage and post-decision state.
     first_flow: int  # The row.
-    buffers: Ints  # Site, levels and bins.
+    buffers: Ints  # Site, row, levels and bins.
     ages: Ints  # Site and machine.
     lives: Floats
 
@@ -61,7 +61,7 @@ class Places:
             self.stage_sites.append(len(self.sizes))
             strides = np.array(stage.number.strides) // stage.number.itemsize
             for g, stride in zip(stage.groups, strides, strict=True):
-                now = rows.truth + g if layout.groups[g].hidden else layout.buffers + g
+                now = g + (rows.truth if layout.groups[g].hidden else layout.axes.groups.start)
                 groups.append(
                     (len(self.sizes), now, rows.posts + g, stride, i, g == stage.groups[-1])
                 )
@@ -70,9 +70,10 @@ class Places:
             self.smoothing.append(None)
 
             if i < layout.buffers:
-                bins = min(layout.shape[i], MOST_LEVEL_BINS)
+                levels = layout.room[i] + 1
+                bins = min(levels, MOST_LEVEL_BINS)
                 self.buffer_sites.append(len(self.sizes))
-                buffers.append((len(self.sizes), layout.shape[i], bins))
+                buffers.append((len(self.sizes), layout.axes.levels.start + i, levels, bins))
                 self._add_scale(bins, knots_of(bins - 1))
 
         self.next_sizes = [
@@ -84,7 +85,7 @@ class Places:
             number=stack_padded([stage.number.ravel() for stage in sites.stages]),
             first_move=stack_padded([stage.first_move for stage in sites.stages]),
             first_flow=rows.flow,
-            buffers=np.array(buffers, np.uint32).reshape(-1, 3),
+            buffers=np.array(buffers, np.uint32).reshape(-1, 4),
             ages=np.array(ages, np.uint32).reshape(-1, 2),
             lives=np.array(lives, float),
         )
@@ -128,10 +129,10 @@ def _find(reading: _Reading, states: Ints, ages: Floats, now: Ints, after: Ints)
                     now[site, t, i] = number[state[i]]
                     after[site, t, i] = first_move[number[post[i]]] + flow[i]
                     state[i] = post[i] = 0
-        for b, (site, levels, bins) in enumerate(reading.buffers):
+        for site, row, levels, bins in reading.buffers:
             for i in range(copies):
-                now[site, t, i] = bin_of(states[t, b, i], levels, bins)
-                after[site, t, i] = bin_of(states[t + 1, b, i], levels, bins)
+                now[site, t, i] = bin_of(states[t, row, i], levels, bins)
+                after[site, t, i] = bin_of(states[t + 1, row, i], levels, bins)
         for a, (site, machine) in enumerate(reading.ages):
             life = reading.lives[a]
             for i in range(copies):

@@ -44,7 +44,7 @@ class StageSite:
         capacity = np.sum(
             [part.rate * part.true_layout.running[state] for part, state in by_group], 0
         )
-        exists = jobs <= (layout.line.crews or layout.machines)
+        exists = jobs <= layout.crews
         self.members: Ints = grid[:, exists]
         self.states = self.members.shape[1]
         self.number = np.full(exists.shape, -1)
@@ -60,14 +60,17 @@ class StageSite:
         self.flow: Ints = np.arange(self.moves) - self.first_move[self.post]
         self._regime = physics.regimes[stage].first[self.capacity[self.post]] + self.flow
 
-        self._revenue = physics.revenue if stage == layout.buffers else 0.0
+        self._physics = physics
+        self._stage = stage
 
     @cached_property
     def reward(self) -> Floats:
-        """Of each move (A,), without holding and the call-out. It needs known conditions."""
-        reward: Floats = self._revenue * self.flow.astype(float)
-        for part, post in zip(self._parts, self.members[:, self.post], strict=True):
-            reward -= part.maintenance[post] + part.operating[post] * part.load[self._regime]
+        """The stage's and its groups' terms, for each move (A,). It needs known conditions."""
+        tables = self._physics.reward
+        reward: Floats = tables.stages[self._stage][self.flow]
+        for g, part, post in zip(self.groups, self._parts, self.members[:, self.post], strict=True):
+            loaded = tables.groups[g].per_load(part.layout)[post] * part.load[self._regime]
+            reward += tables.groups[g].fixed(part.layout)[post] + loaded
         return reward
 
     @cached_property
@@ -86,9 +89,8 @@ class BufferSite:
     the value of an item changes fastest.
     """
 
-    def __init__(self, physics: Physics, buffer: int) -> None:
-        self.room = int(physics.room[buffer])
-        self.holding = physics.holding[buffer]
+    def __init__(self, room: int) -> None:
+        self.room = room
         self.knots = knots_of(self.room)
         self.is_long = len(self.knots) <= self.room
 
@@ -104,7 +106,7 @@ class Sites:
         self.physics = physics
         self.layout = physics.layout
         self.stages = [StageSite(physics, i) for i in range(self.layout.buffers + 1)]
-        self.buffers = [BufferSite(physics, b) for b in range(self.layout.buffers)]
+        self.buffers = list(map(BufferSite, self.layout.room))
         knots = [len(buffer.knots) for buffer in self.buffers]
         self.sizes = interleave([stage.states for stage in self.stages], knots)
         self.next_sizes = interleave([stage.moves for stage in self.stages], knots)

@@ -54,7 +54,7 @@ class Knowledge(NamedTuple):
         readings = np.zeros(ages.shape, np.uint32)
         for g, conditions in rows.items():
             group = layout.groups[g]
-            shown = group.conditions[coordinates[layout.buffers + g], 0]
+            shown = group.conditions[coordinates[layout.axes.groups][g], 0]
             grade = np.where(shown < group.failed_condition, shown, 0)
             beliefs[conditions.start + grade, np.arange(copies)] = group.works[shown]
             readings[layout.first[g]] = grade
@@ -85,7 +85,7 @@ class Tracker(NamedTuple):
     move_chances: Floats  # (n, 2) at load 0, and what load 1 adds.
     restores: Floats  # By group, job (PM, repair) and condition.
     likelihood: Floats  # By group, condition and reading.
-    costs: Floats  # By group and condition, at load 1. The last is the price of a reading.
+    amounts: Floats  # By group, account and condition, at load 1. The last is for an inspection.
 
     @classmethod
     def of(cls, physics: Physics, copies: int) -> Self:
@@ -95,7 +95,7 @@ class Tracker(NamedTuple):
         widest = max(map(len, rows.values()), default=0)
         groups = np.zeros((len(layout.groups), _END_MOVE + 1), np.uint32)
         groups[:, GRADES] = [group.failed_condition for group in layout.groups]
-        costs = np.zeros((len(groups), widest + 1))
+        amounts = np.zeros((len(groups), len(physics.accounts), widest + 1))
         restores = np.zeros((len(groups), 2, widest))
         moves: list[Ints] = []
         move_chances: list[Floats] = []
@@ -109,8 +109,9 @@ class Tracker(NamedTuple):
             moves += list(np.argwhere(occurs))
             move_chances += list(np.column_stack([idle[occurs], (loaded - idle)[occurs]]))
             groups[g, _END_MOVE] = len(moves)
-            costs[g, :count] = physics.groups[g].running_costs
-            costs[g, -1] = keys.inspection_cost or 0
+            for account, tables in enumerate(physics.accounts):
+                amounts[g, account, :count] = tables.groups[g].at_full_load
+                amounts[g, account, -1] = tables.groups[g].inspection
             for kind, job in enumerate([keys.preventive or keys.corrective, keys.corrective]):
                 restores[g, kind, :count] = keys.restored(job)
         for bit, g in enumerate(layout.inspectable, start=layout.first_inspection):
@@ -124,7 +125,7 @@ class Tracker(NamedTuple):
             move_chances=np.array(move_chances, float).reshape(-1, 2),
             restores=restores,
             likelihood=stack_padded([np.ones((1, 1)) if L is None else L for L in readings]),
-            costs=costs,
+            amounts=amounts,
         )
 
     @property
@@ -134,15 +135,25 @@ class Tracker(NamedTuple):
 
 
 @kernel(lean=True)
-def wear_on(tracker: Tracker, g: int, count: int, operating: Floats) -> None:
-    """Charge b's mean operating cost, and put b W in the scratch, whose last row is the load."""
+def charge(tracker: Tracker, g: int, count: int, money: Floats) -> None:
+    """Add b's mean amounts to the accounts. The last row of the scratch is the load."""
+    beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
+    load = tracker.scratch[-1]
+    for account in range(tracker.amounts.shape[1]):
+        for condition in range(tracker.groups[g, CONDITIONS]):
+            amount = tracker.amounts[g, account, condition]
+            for i in range(count if amount else 0):
+                money[account, i] += amount * load[i] * beliefs[condition, i]
+
+
+@kernel(lean=True)
+def predict(tracker: Tracker, g: int, count: int) -> None:
+    """Put b W in the scratch, whose last row is the load."""
     beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
     worn = tracker.scratch
     load = worn[-1]
     for condition in range(tracker.groups[g, CONDITIONS]):
-        cost = tracker.costs[g, condition]
         for i in range(count):
-            operating[i] += cost * load[i] * beliefs[condition, i]
             worn[condition, i] = 0.0
     for move in range(tracker.groups[g, _FIRST_MOVE], tracker.groups[g, _END_MOVE]):
         before = tracker.moves[move, 0]
@@ -154,7 +165,7 @@ def wear_on(tracker: Tracker, g: int, count: int, operating: Floats) -> None:
 
 
 @kernel(lean=True)
-def read(tracker: Tracker, g: int, copy: int, condition: int, uniform: float) -> int:
+def update(tracker: Tracker, g: int, copy: int, condition: int, uniform: float) -> int:
     """Draw a reading of the true condition, and weigh the scratch with its likelihood."""
     reading = np.uint32(0)
     below = 0.0
@@ -169,7 +180,7 @@ def read(tracker: Tracker, g: int, copy: int, condition: int, uniform: float) ->
 
 
 @kernel(lean=True)
-def settle(tracker: Tracker, g: int, count: int, truth: Ints) -> None:
+def normalise(tracker: Tracker, g: int, count: int, truth: Ints) -> None:
     """Scale the scratch into the new belief, which is 0 where the machine has stopped."""
     beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
     conditions = tracker.groups[g, CONDITIONS]

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from buffer_env import two_stage
 from buffer_env.arrays import Bools, Ints
-from buffer_env.dynamics.group_layout import GroupLayout
 from buffer_env.dynamics.numbering import Numbering
 from buffer_env.errors import InputError, suggest, whole_number
 from buffer_env.line import LineLike, load_line
@@ -96,19 +95,19 @@ class Layout(Numbering):
                 observation[positions] = group.parse(words[: group.machines], self.names[g])
                 del words[: group.machines]
         if level is not None:
-            observation[self.machines :] = self._read_levels(level)
+            observation[self.entries.levels] = self._read_levels(level)
         self.locate(observation)
         return observation
 
     def describe_state(self, observation: ArrayLike) -> str:
         """An observation in the paper's labels."""
         coordinates = self.locate(observation)
-        states = coordinates[self.buffers :]
+        states = coordinates[self.axes.groups]
         parts = []
         for name, groups in self.named_groups().items():
             if groups[0] and (b := self.stage_of[groups[0] - 1]) != self.stage_of[groups[0]]:
-                level = legible(self.items(coordinates[b]))
-                parts.append(f"buffer {level}/{legible(self.items(self.shape[b] - 1))}")
+                level = legible(self.items(coordinates[self.axes.levels][b]))
+                parts.append(f"buffer {level}/{legible(self.items(self.room[b]))}")
             labels = ",".join(self.groups[g].describe(states[g]) for g in groups)
             parts.append(f"{name} {labels}")
         return " | ".join(parts)
@@ -136,7 +135,7 @@ class Layout(Numbering):
         return self.number(coordinates)
 
     def observation(self, index: ArrayLike) -> Ints:
-        """The observations (..., machines + buffers) of state numbers (...)."""
+        """The observations (..., entries) of state numbers (...)."""
         numbers = np.asarray(index)
         if numbers.dtype.kind not in "iu" or np.any((numbers < 0) | (numbers >= self.states)):
             raise InputError(
@@ -152,7 +151,7 @@ class Layout(Numbering):
         return tuple(map(int, coordinates))
 
     def locate_batch(self, observations: ArrayLike) -> tuple[Ints, ...]:
-        """The coordinates (...) of observations (..., machines + buffers), which are checked."""
+        """The coordinates (...) of observations (..., entries), which are checked."""
         sizes = self.observation_sizes
         try:
             values = np.asarray(observations, dtype=float)
@@ -167,7 +166,7 @@ class Layout(Numbering):
         self._check_conditions_occur(whole)
         coordinates = self.split(whole)
         crews = self.line.crews
-        if crews and (jobs := np.max(self.jobs(coordinates[self.buffers :]), initial=0)) > crews:
+        if crews and (jobs := np.max(self.jobs(coordinates[self.axes.groups]), initial=0)) > crews:
             raise InputError(
                 f"This is not a state of the line: {jobs} machines are under maintenance, and "
                 f"crews is {crews}. A failed machine that waits for a crew is D."
@@ -192,7 +191,7 @@ class Layout(Numbering):
         for name in [pauses] if isinstance(pauses, str) else pauses:
             bits |= 1 << self.machines + self.find_pausable(name)
         if observation is not None:
-            return int(self.legal_action(self.locate(observation)[self.buffers :], bits))
+            return int(self.legal_action(self.locate(observation)[self.axes.groups], bits))
         return int(self.from_bits(bits))
 
     def encode_inspections(self, **positions: Sequence[int]) -> int:
@@ -235,7 +234,7 @@ class Layout(Numbering):
 
     def describe_action(self, action: int, observation: ArrayLike) -> str:
         """What each machine does when the action is taken in this state."""
-        states = self.locate(observation)[self.buffers :]
+        states = self.locate(observation)[self.axes.groups]
         paused = self.paused(action)
         if self.line.crews or self.inspectable:
             action = self.legal_action(states, action)
@@ -257,7 +256,7 @@ class Layout(Numbering):
 
     def action_mask(self, observation: ArrayLike) -> Bools:
         """Which actions (..., actions) are legal in one state, or in each of a batch."""
-        return self.masks(*self.locate_batch(observation)[self.buffers :])
+        return self.masks(*self.locate_batch(observation)[self.axes.groups])
 
     def check_action(self, action: Any) -> int:
         """The action as an int, refused if it is out of range."""
@@ -273,21 +272,6 @@ class Layout(Numbering):
                 raise InputError(f"{self.names[min(twice)]} is given twice. Give it once.")
             seen.update(groups)
             yield name, groups, value
-
-    @property
-    def sides(self) -> tuple[GroupLayout, ...]:
-        """The released name of `groups`."""
-        return self.groups
-
-    @property
-    def upstream(self) -> GroupLayout:
-        """The group of that name."""
-        return two_stage.side(dict(zip(self.names, self.groups, strict=True)), two_stage.UPSTREAM)
-
-    @property
-    def downstream(self) -> GroupLayout:
-        """The group of that name."""
-        return two_stage.side(dict(zip(self.names, self.groups, strict=True)), two_stage.DOWNSTREAM)
 
     def _not_a_state(self, observation: object) -> InputError:
         sizes = self.observation_sizes

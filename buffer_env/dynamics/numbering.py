@@ -1,9 +1,9 @@
 """A line's states and actions as numbers, for code that works on many of them at once.
 
-The *coordinates* of a state are each buffer's level in lots, then each group's state number. A
-*configuration* is the groups' part. States are numbered in the order of their coordinates, leaving
-out those with more jobs than crews. A *decision* is a post-decision state with a pattern of pauses,
-numbered state * patterns + pattern.
+The *coordinates* of a state are a number for each of its `parts`: each buffer's level in lots, each
+group's state, and any part that no action moves. A *configuration* is the groups' states. A state's
+number is block * configurations + configuration, leaving out those with more jobs than crews. A
+*decision* is a post-decision state with a pattern of pauses, numbered state * patterns + pattern.
 
 Each hidden machine counts as a group of its own, whose state is what is seen of it. So coordinates
 never hold a hidden condition.
@@ -20,11 +20,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from buffer_env import two_stage
 from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.crews import REPAIRS_FIRST, allot_each
 from buffer_env.dynamics.group_layout import GroupLayout, Sight, group_layout
+from buffer_env.dynamics.parts import EXOGENOUS, Axes, Entries
 from buffer_env.errors import InputError
 from buffer_env.line import Group, Line
 
@@ -39,8 +39,11 @@ class Numbering:
         groups: a `GroupLayout` for each of the line's groups, or for each machine of a hidden one.
         names, parameters, stage_of: for each, the name and the keys of that group, and its stage.
         first: each group's first position in the observation, which is also its first bit.
-        shape: how many values each coordinate takes. The first `buffers` of them are levels.
-        levels: the number of combinations of levels.
+        axes, entries: where each part of a state lies in its coordinates, and in an observation.
+        shape: how many values each coordinate takes.
+        room: each buffer's capacity in lots.
+        blocks: the number of combinations of all coordinates but the groups'.
+        crews: the most machines that can be under maintenance at once.
         pausable: the stages that can pause. Bit j of a pattern pauses the j-th of them.
         inspectable: the groups (of one machine each) that have a bit for inspection, in order.
         bits: how many bits an action has.
@@ -62,11 +65,17 @@ class Numbering:
         self.groups = tuple(map(self._group_layout, parameters))
         *self.first, self.machines = itertools.accumulate(sizes, initial=0)
 
-        level_shape = [line.lots(buffer.capacity) + 1 for buffer in line.buffers.values()]
-        self.buffers = len(level_shape)
-        self.levels = math.prod(level_shape)
-        self.shape = (*level_shape, *(group.states for group in self.groups))
-        self.states = line.states
+        self.crews = min(line.crews or self.machines, self.machines)
+        self.room = tuple(line.lots(buffer.capacity) for buffer in line.buffers.values())
+        self.buffers = len(self.room)
+        self.exogenous = [part for part_of in EXOGENOUS if (part := part_of(line))]
+        self.axes = Axes.of(len(self.exogenous), self.buffers, len(self.groups))
+        self.entries = Entries.of(self.machines, self.buffers, len(self.exogenous))
+        values = [len(part.successor) for part in self.exogenous]
+        levels = [room + 1 for room in self.room]
+        self.shape = (*values, *levels, *(group.states for group in self.groups))
+        self.blocks = self.levels = math.prod(self.shape[self.axes.block])
+        self.states = line.states * math.prod(values)
 
         self.first_inspection = self.machines + len(self.pausable)
         self.bits = self.first_inspection + len(self.inspectable)
@@ -78,12 +87,12 @@ class Numbering:
     def observation_sizes(self) -> list[int]:
         """How many values each entry of an observation takes."""
         sizes = [len(group.labels) for group in self.groups for _ in range(group.machines)]
-        return [*sizes, *self.shape[: self.buffers]]
+        return [*sizes, *self.shape[self.axes.levels], *self.shape[self.axes.exogenous]]
 
     @cached_property
     def configurations(self) -> Ints:
         """The groups' states (groups, configurations), in the order of their numbers."""
-        grid = self.shape[self.buffers :]
+        grid = self.shape[self.axes.groups]
         if math.prod(grid) > MAX_LISTED:
             raise InputError(
                 f"The line '{self.line.name}' has {self.states:,} states, too many to list. The "
@@ -96,58 +105,66 @@ class Numbering:
 
     def configuration(self, states: Rows) -> Any:
         """The number of the groups' states. With more jobs than crews, it is -1."""
-        number = _ravel(states, self.shape[self.buffers :])
+        number = _ravel(states, self.shape[self.axes.groups])
         return self._configuration_of[number] if self.line.crews else number
 
-    def level_number(self, levels: Rows) -> Any:
-        """One number for the levels of all buffers."""
-        return _ravel(levels, self.shape)
+    def block(self, coordinates: Rows) -> Any:
+        """The number of a state's block. The coordinates of its groups may be left out."""
+        return _ravel(coordinates[self.axes.block], self.shape[self.axes.block])
 
     def number(self, coordinates: Rows) -> Any:
         """The state numbers of coordinates."""
-        level = self.level_number(coordinates[: self.buffers])
-        per_level = self.states // self.levels
-        return level * per_level + self.configuration(coordinates[self.buffers :])
+        configuration = self.configuration(coordinates[self.axes.groups])
+        return self.block(coordinates) * (self.states // self.blocks) + configuration
 
     def coordinates(self, number: Any) -> tuple[Any, ...]:
         """The inverse of `number`."""
         if not self.line.crews:
             return np.unravel_index(number, self.shape)
-        level, configuration = np.divmod(number, self.states // self.levels)
-        levels = np.unravel_index(level, self.shape[: self.buffers]) if self.buffers else ()
-        return *levels, *self.configurations[:, configuration]
+        block, configuration = np.divmod(number, self.states // self.blocks)
+        *of_block, _ = np.unravel_index(block, (*self.shape[self.axes.block], 1))
+        return *of_block, *self.configurations[:, configuration]
+
+    def every_block(self) -> Ints:
+        """The coordinates (axes, blocks, 1) of all blocks."""
+        shape = self.shape[self.axes.block]
+        return np.indices(shape).reshape(len(shape), self.blocks, 1)
 
     def every_level(self) -> Ints:
-        """All combinations of levels (buffers, levels, 1)."""
-        return np.indices(self.shape[: self.buffers]).reshape(self.buffers, self.levels, 1)
+        """The levels (buffers, blocks, 1) in each block."""
+        return self.every_block()[self.axes.levels]
 
     def every_state(self) -> tuple[Ints, ...]:
-        """All coordinates, which broadcast to (levels, configurations)."""
-        return *self.every_level(), *self.configurations
+        """All coordinates, which broadcast to (blocks, configurations)."""
+        return *self.every_block(), *self.configurations
+
+    def next_block(self, coordinates: Rows, next_levels: Rows) -> Any:
+        """The number of the block that follows a state, given the levels that follow it."""
+        values = zip(self.exogenous, coordinates[self.axes.exogenous], strict=True)
+        return self.block([*(part.successor[value] for part, value in values), *next_levels])
 
     def compiled_numbering(self) -> tuple[Ints, Ints]:
         """What `sampling.state_number` takes: the shape and, with crews, the grid's numbers."""
         if not self.line.crews:
             return np.array(self.shape), np.empty(0, int)
-        first = np.arange(self.levels)[:, None] * (self.states // self.levels)
+        first = np.arange(self.blocks)[:, None] * (self.states // self.blocks)
         return np.array(self.shape), np.ravel(first + self._configuration_of)
 
     def split(self, observations: Ints) -> tuple[Ints, ...]:
-        """The coordinates of observations (..., machines + buffers) that are known to be valid."""
+        """The coordinates of observations (..., entries) that are known to be valid."""
         states = (
             group.index(observations[..., first : first + group.machines])
             for group, first in zip(self.groups, self.first, strict=True)
         )
-        return *np.moveaxis(observations[..., self.machines :], -1, 0), *states
+        by_entry = np.moveaxis(observations, -1, 0)
+        return *by_entry[self.entries.exogenous], *by_entry[self.entries.levels], *states
 
-    @two_stage.keywords("level", "up", "down")
     def observe(self, *coordinates: Any) -> Ints:
-        """Fresh observations (..., machines + buffers)."""
-        parts = [
-            group.conditions.take(state, axis=0)
-            for group, state in self._with(coordinates[self.buffers :])
-        ]
-        parts += [np.asarray(level)[..., None] for level in coordinates[: self.buffers]]
+        """Fresh observations (..., entries)."""
+        states = self._with(coordinates[self.axes.groups])
+        parts = [group.conditions.take(state, axis=0) for group, state in states]
+        numbers = coordinates[self.axes.levels] + coordinates[self.axes.exogenous]
+        parts += [np.asarray(number)[..., None] for number in numbers]
         return np.concatenate(parts, axis=-1, dtype=np.int64)
 
     def jobs(self, states: Rows) -> Any:
@@ -156,12 +173,8 @@ class Numbering:
 
     def split_action(self, action: Any) -> tuple[Any, ...]:
         """Each group's local action: the paper's theta, or its bits."""
-        action = _as_integers(action)
-        if self.thetas:
-            return action // 7 % 7, action % 7
-        return tuple(action >> first & group.actions - 1 for group, first in self._with(self.first))
+        return self._split_action(self._checked(action))
 
-    @two_stage.keywords("up", "down")
     def join_action(self, *local: Any, pattern: Any = 0) -> Any:
         """The inverse of `split_action`, with a pattern of pauses."""
         parts = (action * stride for action, stride in zip(local, self.action_strides, strict=True))
@@ -173,9 +186,10 @@ class Numbering:
 
     def to_bits(self, action: Any) -> Any:
         """An action as its bits, which most lines' already is."""
+        action = self._checked(action)
         if not self.thetas:
             return action
-        triples = zip(self.groups, self.split_action(action), self.first, strict=True)
+        triples = zip(self.groups, self._split_action(action), self.first, strict=True)
         return sum(group.asks[theta] << first for group, theta, first in triples)
 
     def from_bits(self, bits: Any) -> Any:
@@ -188,7 +202,7 @@ class Numbering:
     def legal_action(self, states: Rows, bits: Any, queue: Ints = REPAIRS_FIRST) -> Any:
         """The legal action that does what `bits` ask, as far as machines and crews allow."""
         served = self._served(states, bits, queue) if self.line.crews else bits
-        triples = zip(self.groups, states, self.split_action(self.from_bits(served)), strict=True)
+        triples = zip(self.groups, states, self._split_action(self.from_bits(served)), strict=True)
         local = [_at(group.applied, state, asked) for group, state, asked in triples]
         action = self.join_action(*local, pattern=bits >> self.machines & self.patterns - 1)
         if self.inspectable:
@@ -213,26 +227,25 @@ class Numbering:
 
     def after(self, states: Rows, action: Any) -> tuple[Ints, ...]:
         """The groups' post-decision states under any action."""
+        action = self._checked(action)
         served = self._served(states, action, REPAIRS_FIRST) if self.line.crews else action
-        triples = zip(self.groups, states, self.split_action(served), strict=True)
+        triples = zip(self.groups, states, self._split_action(served), strict=True)
         return tuple(_at(group.after, state, asked) for group, state, asked in triples)
 
     def decision(self, coordinates: Rows, action: Any) -> Ints:
         """The number of the decision that an action makes."""
-        posts = self.after(coordinates[self.buffers :], action)
-        post_state = self.number((*coordinates[: self.buffers], *posts))
-        return np.asarray(post_state * self.patterns + self.pattern(action))
+        first = self.block(coordinates) * (self.states // self.blocks * self.patterns)
+        return np.asarray(first + self.decision_within_block(coordinates[self.axes.groups], action))
 
-    @two_stage.keywords("up", "down")
+    def decision_within_block(self, states: Rows, action: Any) -> Ints:
+        """`decision`, less the number of its block's first one."""
+        posts = self.configuration(self.after(states, action))
+        return np.asarray(posts * self.patterns + self.pattern(action))
+
     def masks(self, *states: Any) -> Bools:
         """Fresh masks (..., actions) of the legal actions, given the groups' states."""
         kinds = [group.kind[state] for group, state in self._with(states)]
         return np.asarray(self.masks_of_kind(_ravel(kinds, self.kinds))).view(bool)
-
-    @two_stage.keywords("up", "down")
-    def info_mask(self, *states: Any) -> NDArray[np.int8]:
-        """`masks` as Gymnasium's `sample` takes them."""
-        return self.masks(*states).view(np.int8)
 
     @property
     def kinds(self) -> list[int]:
@@ -250,6 +263,20 @@ class Numbering:
         if table is None:
             return self._build_masks(kind)
         return table[kind].copy() if type(kind) is int else table.take(kind, 0)
+
+    def _checked(self, actions: Any) -> Any:
+        actions = _as_integers(actions)
+        if np.size(actions) and not 0 <= np.min(actions) <= np.max(actions) < self.actions:
+            raise InputError(
+                f"The actions of this line are whole numbers from 0 to {self.actions - 1:,}, not "
+                f"{np.min(actions) if np.min(actions) < 0 else np.max(actions)}."
+            )
+        return actions
+
+    def _split_action(self, action: Any) -> tuple[Any, ...]:
+        if self.thetas:
+            return action // 7, action % 7
+        return tuple(action >> first & group.actions - 1 for group, first in self._with(self.first))
 
     def _with(self, values: Rows) -> Iterator[tuple[GroupLayout, Any]]:
         """Each group with its entry of `values`."""
@@ -297,8 +324,8 @@ class Numbering:
     @cached_property
     def _configuration_of(self) -> Ints:
         listed = self.configurations
-        numbers = np.full(math.prod(self.shape[self.buffers :]), -1)
-        numbers[_ravel(list(listed), self.shape[self.buffers :])] = np.arange(listed.shape[1])
+        numbers = np.full(math.prod(self.shape[self.axes.groups]), -1)
+        numbers[_ravel(list(listed), self.shape[self.axes.groups])] = np.arange(listed.shape[1])
         return numbers
 
 
@@ -327,6 +354,6 @@ def _as_integers(numbers: Any) -> Any:
     """Whole floats as integers. All else stays as it is."""
     if isinstance(numbers, int | np.integer) or (given := np.asarray(numbers)).dtype.kind != "f":
         return numbers
-    if not np.array_equal(given, given.round()):
+    if not np.all((given == given.round()) & (np.abs(given) < 2**53)):
         raise InputError("States and actions have whole numbers. Round these first.")
     return given.astype(int)[()]

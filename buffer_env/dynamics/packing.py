@@ -1,5 +1,7 @@
 """A line's tables, and room for copies of it, in the form that `sampling` takes."""
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +10,18 @@ from buffer_env.arrays import Bools, Floats, Ints, stack_padded
 from buffer_env.dynamics.beliefs import Knowledge, Tracker, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.rewards import ACCOUNTS
 
 # The rows of what a period reports. Items count lots here. The reward follows its parts.
 COUNTS = ("action", "items_in", "items_out")
-REWARD_PARTS = ("revenue", "maintenance", "operating", "holding")
+REWARD_PARTS = tuple(ACCOUNTS)
 ACTION, LOTS_IN, LOTS_OUT = range(3)
 REVENUE, MAINTENANCE, OPERATING, HOLDING, REWARD = range(5)
 
 MACHINES, FIRST, STAGE, FIRST_DRAW = range(4)  # The columns of `Sampler.groups`.
 RATE, JOBS, WAITING, WORKING, KIND = range(5)  # Those of `Sampler.facts`.
+ACCOUNT, LOADED, ROWS, OFFSET = 0, 1, 2, 5  # Of `Sampler.charges`. Two strides follow the offset.
 DRAW_BITS = 26
-WORKING_ROWS = 3
 
 # COUNTS (3, copies), REWARD_PARTS and the reward (5, copies), and what each machine shows next
 # (copies, machines or more), in the order of the post-decision observation.
@@ -34,6 +37,7 @@ class Sampler(NamedTuple):
 
     crews: int  # 0 for no limit.
     through: int
+    successors: Ints  # By exogenous part and value.
     groups: Ints
     pause_bit: Ints  # By stage. 0 if it cannot pause.
     room: Ints  # By buffer.
@@ -45,8 +49,8 @@ class Sampler(NamedTuple):
     first_regime: Ints  # By stage and capacity.
     wear: Ints  # By regime and true condition, as alias tables.
     load: Floats  # By regime.
-    costs: Floats  # By post-decision state: maintenance, and operating at load 1.
-    prices: Floats  # Each buffer's holding cost, the call-out cost and the revenue.
+    charges: Ints  # See `_charges`.
+    amounts: Floats
 
 
 def pack(physics: Physics) -> Sampler:
@@ -66,10 +70,12 @@ def pack(physics: Physics) -> Sampler:
     pause_bit = np.zeros(len(physics.regimes), np.uint32)
     pause_bit[list(layout.pausable)] = 1 << layout.machines + np.arange(len(layout.pausable))
     wear = stack_padded([group.wear() for group in physics.groups])
-    costs = [np.stack([group.maintenance, group.operating], axis=1) for group in physics.groups]
+    charges, amounts = _charges(physics)
+    successors = [part.successor for part in layout.exogenous]
     return Sampler(
-        crews=min(layout.line.crews or 0, layout.machines),
+        crews=layout.crews if layout.line.crews else 0,
         through=physics.through,
+        successors=stack_padded(successors) if successors else np.empty((0, 0), np.uint32),
         groups=np.array([sizes, layout.first, layout.stage_of, first_draws], np.uint32).T.copy(),
         pause_bit=pause_bit,
         room=physics.room,
@@ -81,37 +87,71 @@ def pack(physics: Physics) -> Sampler:
         first_regime=stack_padded([regimes.first for regimes in physics.regimes]),
         wear=_alias_tables(wear.reshape(-1, wear.shape[-1])).reshape(wear.shape),
         load=stack_padded([group.load for group in physics.groups]),
-        costs=stack_padded(costs),
-        prices=np.array([*physics.holding, physics.callout, physics.revenue], float),
+        charges=charges,
+        amounts=amounts,
     )
+
+
+def _charges(physics: Physics) -> tuple[Ints, Floats]:
+    """Each table of the accounts that is not all 0, and their amounts end to end.
+
+    A charge has its account, 1 + the group whose load scales it (or 0), the three rows of the
+    copies that index its table, and that table's place in `end_to_end`.
+    """
+    layout = physics.layout
+    rows = CopyRows.of(layout)
+    found: list[tuple[list[int], Floats]] = []
+    for account, tables in enumerate(physics.accounts):
+        found.append(([account, 0, rows.jobs, 0, 0], tables.jobs))
+        for g, (group, machine) in enumerate(zip(layout.groups, tables.groups, strict=True)):
+            found.append(([account, 0, rows.posts + g, 0, 0], machine.fixed(group)))
+            found.append(([account, 1 + g, rows.posts + g, 0, 0], machine.per_load(group)))
+        for i, table in enumerate(tables.stages):
+            found.append(([account, 0, rows.flow + i, 0, 0], table))
+        for b, table in enumerate(tables.buffers):
+            level = layout.axes.levels.start + b
+            found.append(([account, 0, level, rows.flow + b, rows.flow + b + 1], table))
+    found = [(charge, table) for charge, table in found if table.any()]
+    places, amounts = end_to_end([table for _, table in found])
+    charges = np.array([charge for charge, _ in found], np.uint32).reshape(-1, OFFSET)
+    return np.hstack([charges, places]), amounts
+
+
+def end_to_end(tables: Sequence[Floats]) -> tuple[Ints, Floats]:
+    """For tables of up to three axes: each one's place (n, 3), and all their entries.
+
+    A place is an offset and two strides, so entry (i, j, k) is at offset + i + j * s + k * t. An
+    axis of length 1 has the stride 0.
+    """
+    places = np.zeros((len(tables), 3), np.uint32)
+    offset = 0
+    for place, table in zip(places, tables, strict=True):
+        first, second, third = (*table.shape, 1, 1)[:3]
+        place[:] = offset, first * (second > 1), first * second * (third > 1)
+        offset += table.size
+    return places, np.concatenate([[], *(table.ravel("F") for table in tables)])
 
 
 class CopyRows(NamedTuple):
     """Where the parts begin, in an array of copies that has a column for each.
 
-    The coordinates come first, and working space follows them. Then come each stage's capacity and
-    flow in the last period, each group's true post-decision state in it, and each hidden machine's
-    true condition, by its group.
+    The coordinates come first. Of the last period, there follow each stage's flow and each group's
+    true post-decision state. Then comes each hidden machine's true condition, by its group. The
+    rest is working space: each stage's regime, the count of jobs, and two more rows.
     """
 
-    capacity: int
     flow: int
     posts: int
     truth: int
+    regime: int
+    jobs: int
     end: int
 
     @classmethod
     def of(cls, layout: Layout) -> "CopyRows":
         stages = layout.buffers + 1
         groups = len(layout.groups)
-        sizes = (
-            len(layout.shape) + WORKING_ROWS,
-            stages,
-            stages,
-            groups,
-            groups * layout.line.hidden,
-        )
-        return cls(*np.cumsum(sizes).tolist())
+        return cls(*itertools.accumulate([len(layout.shape), stages, groups, groups, stages, 3]))
 
 
 def new_copies(layout: Layout, count: int) -> Ints:
@@ -132,7 +172,7 @@ def restart(
     truth = copies[CopyRows.of(layout).truth :]
     for g, conditions in belief_rows(layout).items():
         group = layout.groups[g]
-        shown = group.conditions[start[layout.buffers + g], 0]
+        shown = group.conditions[start[layout.axes.groups][g], 0]
         stopped = shown - group.failed_condition + len(conditions)
         condition = np.where(group.works[shown], known.readings[layout.first[g]], stopped)
         np.copyto(truth[g], condition, casting="unsafe", where=chosen)
@@ -140,7 +180,7 @@ def restart(
 
 def true_conditions(layout: Layout, copies: Ints) -> Ints:
     """Every machine's true condition (copies, machines), in the observation's order."""
-    conditions = layout.observe(*copies[: len(layout.shape)])[:, : layout.machines]
+    conditions = layout.observe(*copies[: len(layout.shape)])[:, layout.entries.conditions]
     for g in belief_rows(layout):
         conditions[:, layout.first[g]] = copies[CopyRows.of(layout).truth + g]
     return conditions
@@ -148,7 +188,7 @@ def true_conditions(layout: Layout, copies: Ints) -> Ints:
 
 def new_report(layout: Layout, count: int) -> Report:
     """Room for what a period reports. The last array can take the observations afterwards."""
-    outcomes = np.empty((count, layout.machines + layout.buffers), np.int64)
+    outcomes = np.empty((count, len(layout.observation_sizes)), np.int64)
     return np.empty((len(COUNTS), count), np.int64), np.empty((REWARD + 1, count)), outcomes
 
 

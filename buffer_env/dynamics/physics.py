@@ -5,11 +5,9 @@ pauses. It moves f_i (see `limit_flows`), and for each of its running machines
 
     load   = f_i * max_rate / (c_i * nominal_rate)
     wear   = load * wear_loaded + (1 - load) * wear_idle
-    reward = revenue_per_item * items from the last stage - operating - maintenance - holding
 
-A job succeeds with probability `success`, and leaves the machine as `restores` says. Maintenance
-includes the call-out cost. A hidden machine is charged its belief's mean operating cost, and
-the price of its inspection (see `beliefs`).
+A job succeeds with probability `success`, and leaves the machine as `restores` says. `rewards` has
+the period's money.
 
 The environments, the simulator and the solver read these tables and add no rule of their own.
 """
@@ -20,9 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints, Rows
+from buffer_env.caching import cached_property
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.group_layout import GroupLayout, group_layout
 from buffer_env.dynamics.layout import Layout
+from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
 from buffer_env.line import Group, Line
 
 
@@ -52,9 +52,6 @@ class GroupPhysics:
         rate: lots that a running machine can move.
         load: (R,) each running machine's load.
         extremes: (2, C, C) one machine's next condition at load 1, and at load 0.
-        maintenance: (S,) the cost of the jobs in a post-decision state.
-        running_costs: (N - 1,) a machine's operating cost at load 1, by its true condition.
-        operating: (S,) their sum in a post-decision state. It is 0 for a hidden machine.
         readings: (N - 1, grades) the chance of each reading, or None if there are none.
     """
 
@@ -68,15 +65,6 @@ class GroupPhysics:
         self.load = regimes.flow * float(self.rate) / nominal
         self.extremes = _extremes(group, self.true_layout)
         self.readings = _readings(group) if group.sensor or group.inspection_cost else None
-
-        self.maintenance = layout.repairing * group.corrective.cost
-        if group.preventive:
-            self.maintenance += layout.in_pm * group.preventive.cost
-        self.running_costs = np.array(group.running_costs, float)
-        by_condition = np.zeros(len(layout.labels))
-        if not group.hidden:
-            by_condition[: group.grades] = self.running_costs
-        self.operating = by_condition[layout.conditions].sum(axis=1)
 
     def wear(self) -> Floats:
         """One machine's next condition (R, C, C)."""
@@ -98,7 +86,7 @@ def convolve_machines(layout: GroupLayout, wear: Floats, regime: Ints, rows: Int
 
 
 class Physics:
-    """The tables of all stages and of the groups of `layout`, and the prices of a lot."""
+    """The tables of all stages and of the groups of `layout`."""
 
     def __init__(self, line: Line) -> None:
         self.layout = layout = Layout(line)
@@ -107,11 +95,18 @@ class Physics:
             GroupPhysics(line, layout.parameters[g], group, self.regimes[layout.stage_of[g]])
             for g, group in enumerate(layout.groups)
         ]
-        self.room = np.array(layout.shape[: layout.buffers], np.uint32) - 1
+        self.room = np.array(layout.room, np.uint32)
         self.through = int(line.flow == "through")
-        self.revenue = line.revenue_per_item * line.lot
-        self.holding = [buffer.holding_cost * line.lot for buffer in line.buffers.values()]
-        self.callout = line.callout_cost
+
+    @cached_property
+    def reward(self) -> RewardTables:
+        """Revenue less the costs."""
+        return RewardTables.of(self.layout, ACCOUNTS)
+
+    @cached_property
+    def accounts(self) -> list[RewardTables]:
+        """The money that is booked to each of ACCOUNTS."""
+        return [RewardTables.of(self.layout, {account: 1}) for account in ACCOUNTS]
 
     def produce(self, levels: Rows, running: Sequence[Any], pattern: Any) -> Production:
         """Given each buffer's level, each group's running machines and the pauses, as arrays."""

@@ -22,18 +22,28 @@ _LOW_BITS = (1 << p.DRAW_BITS) - 1
 _TWO_DRAWS = 1 << 2 * p.DRAW_BITS
 
 
+class Parts(NamedTuple):
+    """Views that begin with each part of a state."""
+
+    exogenous: Ints
+    levels: Ints
+    groups: Ints
+
+
 class _Period(NamedTuple):
     """The rows of `packing.CopyRows` by name, with the period's draws and its report."""
 
     copies: int
+    exogenous: Ints
+    levels: Ints
     states: Ints
-    asked: Ints
-    regime: Ints  # Of the group at hand. Until the first, it counts the jobs.
-    partial: Ints  # The state that a group's first machines make.
-    capacity: Ints
     flow: Ints
     posts: Ints
     truth: Ints
+    regime: Ints  # Until the flows are known, it is the stage's first for its capacity.
+    jobs: Ints
+    asked: Ints
+    partial: Ints  # The state that a group's first machines make.
     draws: Floats
     counts: Ints
     money: Floats
@@ -54,6 +64,7 @@ def advance(
     count = period.copies
     buffers = len(tables.room)
     asked = period.asked
+    levels = period.levels
     flow = period.flow
     money = period.money
 
@@ -63,13 +74,13 @@ def advance(
         for i in range(count):
             asked[i] = serve(tables, copies, i, int(asked[i]), REPAIRS_FIRST)
     _decide(tables, period)
-    limit_flows(flow, copies, tables.room, tables.through, count)
+    limit_flows(flow, levels, tables.room, tables.through, count)
+    for stage in range(buffers + 1):
+        for i in range(count):
+            period.regime[stage, i] += flow[stage, i]
 
-    for i in range(count):
-        money[p.MAINTENANCE, i] = tables.prices[buffers] * min(period.regime[i], np.uint32(1))
-        money[p.OPERATING, i] = money[p.HOLDING, i] = 0.0
+    _charge(tables, period, copies)
     for g in range(len(tables.groups)):
-        _charge(tables, period, g)
         if tracker is None:
             _move_machines(tables, period, g)
         elif tracker.groups[g, beliefs.CONDITIONS]:
@@ -79,15 +90,24 @@ def advance(
             _follow_ages(tables, period, tracker, g)
     for b in range(buffers):
         for i in range(count):
-            money[p.HOLDING, i] += tables.prices[b] * copies[b, i]
-            copies[b, i] = copies[b, i] + flow[b, i] - flow[b + 1, i]
+            levels[b, i] = levels[b, i] + flow[b, i] - flow[b + 1, i]
+    for part in range(len(tables.successors)):
+        for i in range(count):
+            period.exogenous[part, i] = tables.successors[part, period.exogenous[part, i]]
     for i in range(count):
         period.counts[p.LOTS_IN, i] = flow[0, i]
         period.counts[p.LOTS_OUT, i] = flow[buffers, i]
-        money[p.REVENUE, i] = revenue = tables.prices[buffers + 1] * flow[buffers, i]
+        revenue = money[p.REVENUE, i]
         money[REWARD, i] = (
             revenue - money[p.MAINTENANCE, i] - money[p.OPERATING, i] - money[p.HOLDING, i]
         )
+
+
+@kernel(lean=True)
+def parts_of(tables: Sampler, coordinates: Ints) -> Parts:
+    """Of coordinates, or of copies. It is `Layout.axes` for kernels."""
+    levels = coordinates[len(tables.successors) :]
+    return Parts(coordinates, levels, levels[len(tables.room) :])
 
 
 @kernel(lean=True)
@@ -98,7 +118,7 @@ def serve(tables: Sampler, copies: Ints, copy: int, bits: int, queue: Ints) -> i
     working: Any = np.int64(0)
     free: Any = np.int64(tables.crews)
     for g in range(len(tables.groups)):
-        state = copies[len(tables.room) + g, copy]
+        state = parts_of(tables, copies).groups[g, copy]
         waiting += tables.facts[g, state, p.WAITING]
         working += tables.facts[g, state, p.WORKING]
         free -= tables.facts[g, state, p.JOBS]
@@ -110,22 +130,22 @@ def serve(tables: Sampler, copies: Ints, copy: int, bits: int, queue: Ints) -> i
 def _name_rows(tables: Sampler, copies: Ints, draws: Floats, report: Report) -> _Period:
     stages = len(tables.room) + 1
     groups = len(tables.groups)
-    states = copies[stages - 1 :]
-    work = states[groups:]
-    capacity = work[p.WORKING_ROWS :]
-    flow = capacity[stages:]
+    parts = parts_of(tables, copies)
+    flow = parts.groups[groups:]
     posts = flow[stages:]
-    rows = states, work[0], work[1], work[2], capacity, flow, posts, posts[groups:]
-    return _Period(len(draws), *rows, draws, *report)
+    truth = posts[groups:]
+    regime = truth[groups:]
+    work = regime[stages:]
+    rows = flow, posts, truth, regime, work[0], work[1], work[2]
+    return _Period(len(draws), *parts[:], *rows, draws, *report)
 
 
 @kernel(lean=True)
 def _decide(tables: Sampler, period: _Period) -> None:
-    """Find the post-decision states, and set each stage's capacity and flow to its rate."""
-    jobs = period.regime
+    """Find the post-decision states, and set each stage's flow to its capacity."""
     applied = period.counts[p.ACTION]
     for i in range(period.copies):
-        jobs[i] = applied[i] = 0
+        period.jobs[i] = applied[i] = 0
     for g in range(len(tables.groups)):
         stage = tables.groups[g, p.STAGE]
         first = tables.groups[g, p.FIRST]
@@ -138,22 +158,36 @@ def _decide(tables: Sampler, period: _Period) -> None:
             bits = np.uint32(asked >> first & every)
             period.posts[g, i] = post = tables.decisions[g, state, bits, 0]
             applied[i] = (applied[i] + tables.decisions[g, state, bits, 1]) | (asked & pause)
-            jobs[i] += tables.facts[g, post, p.JOBS]
-            earlier = np.uint32(0) if opens_stage else period.capacity[stage, i]
-            rate = 0 if asked & pause else earlier + tables.facts[g, post, p.RATE]
-            period.capacity[stage, i] = period.flow[stage, i] = rate
+            period.jobs[i] += tables.facts[g, post, p.JOBS]
+            earlier = np.uint32(0) if opens_stage else period.flow[stage, i]
+            capacity = np.uint32(0 if asked & pause else earlier + tables.facts[g, post, p.RATE])
+            period.flow[stage, i] = capacity
+            period.regime[stage, i] = tables.first_regime[stage, capacity]
 
 
 @kernel(lean=True)
-def _charge(tables: Sampler, period: _Period, g: int) -> None:
-    """Find a group's regime, and add its costs."""
-    stage = tables.groups[g, p.STAGE]
-    for i in range(period.copies):
-        first = tables.first_regime[stage, period.capacity[stage, i]]
-        period.regime[i] = regime = np.uint32(first + period.flow[stage, i])
-        post = period.posts[g, i]
-        period.money[p.MAINTENANCE, i] += tables.costs[g, post, 0]
-        period.money[p.OPERATING, i] += tables.costs[g, post, 1] * tables.load[g, regime]
+def _charge(tables: Sampler, period: _Period, copies: Ints) -> None:
+    """Book the period's money, but for what depends on beliefs and inspections."""
+    for account in range(REWARD):
+        for i in range(period.copies):
+            period.money[account, i] = 0.0
+    for charge in tables.charges:
+        money = period.money[charge[p.ACCOUNT]]
+        amounts = tables.amounts[charge[p.OFFSET] :]
+        first = copies[charge[p.ROWS]]
+        if charge[p.LOADED]:
+            g = np.uint32(charge[p.LOADED] - 1)
+            regime = period.regime[tables.groups[g, p.STAGE]]
+            for i in range(period.copies):
+                money[i] += amounts[first[i]] * tables.load[g, regime[i]]
+        elif charge[p.OFFSET + 1] | charge[p.OFFSET + 2]:
+            for i in range(period.copies):
+                second = charge[p.OFFSET + 1] * copies[charge[p.ROWS + 1], i]
+                third = charge[p.OFFSET + 2] * copies[charge[p.ROWS + 2], i]
+                money[i] += amounts[first[i] + second + third]
+        else:
+            for i in range(period.copies):
+                money[i] += amounts[first[i]]
 
 
 @kernel(lean=True)
@@ -182,13 +216,14 @@ def _move_machines(tables: Sampler, period: _Period, g: int) -> None:
     conditions = tables.conditions[g]
     place = tables.place[g]
     post = period.posts[g]
+    regime = period.regime[tables.groups[g, p.STAGE]]
     for m in range(machines):
         position = np.uint32(tables.groups[g, p.FIRST] + m)
         column = np.uint32(tables.groups[g, p.FIRST_DRAW] + m // 2)
         target = period.states[g] if m == machines - 1 else period.partial
         for i in range(period.copies):
             bits = bits_of(period.draws[i, column], m)
-            outcome = draw(wear, period.regime[i], conditions[post[i], m], bits)
+            outcome = draw(wear, regime[i], conditions[post[i], m], bits)
             period.outcomes[i, position] = outcome
             target[i] = place[period.partial[i] if m else np.uint32(0), outcome]
 
@@ -204,23 +239,27 @@ def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: 
     has_sensor = tracker.groups[g, beliefs.SENSOR] > 0
     truth = period.truth[g]
     post = period.posts[g]
+    regime = period.regime[tables.groups[g, p.STAGE]]
     load = tracker.scratch[-1]
 
     for i in range(period.copies):
         runs = tables.facts[g, post[i], p.RATE] > 0
         stopped = np.uint32(tables.conditions[g, post[i], 0] + working - grades)
         post[i] = truth[i] if runs else stopped
-        load[i] = tables.load[g, period.regime[i]] * runs
+        load[i] = tables.load[g, regime[i]] * runs
         tracker.ages[position, i] = (tracker.ages[position, i] + load[i]) * runs
         tracker.unread_for[position, i] = (tracker.unread_for[position, i] + load[i]) * runs
-    beliefs.wear_on(tracker, g, period.copies, period.money[p.OPERATING])
+    beliefs.charge(tracker, g, period.copies, period.money)
+    beliefs.predict(tracker, g, period.copies)
 
     for i in range(period.copies):
         bits = int(period.draws[i, column] * _TWO_DRAWS)
-        truth[i] = draw(tables.wear[g], period.regime[i], post[i], bits >> p.DRAW_BITS)
+        truth[i] = draw(tables.wear[g], regime[i], post[i], bits >> p.DRAW_BITS)
         paid = (period.asked[i] & inspection) * (post[i] < working)
         period.counts[p.ACTION, i] |= paid
-        period.money[p.MAINTENANCE, i] += tracker.costs[g, -1] * (paid > 0)
+        if paid:
+            for account in range(REWARD):
+                period.money[account, i] += tracker.amounts[g, account, -1]
 
         shown = np.uint32(grades + beliefs.UNREAD_AFTER_FAILED)
         if truth[i] >= working:
@@ -233,12 +272,12 @@ def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: 
                     tracker.scratch[condition, i] = tracker.restores[g, job, condition]
             if paid or has_sensor:
                 uniform = ((bits & _LOW_BITS) + 0.5) / 2**p.DRAW_BITS
-                shown = np.uint32(beliefs.read(tracker, g, i, truth[i], uniform))
+                shown = np.uint32(beliefs.update(tracker, g, i, truth[i], uniform))
                 tracker.readings[position, i] = shown
                 tracker.unread_for[position, i] = 0.0
         period.outcomes[i, position] = shown
         period.states[g, i] = tables.place[g, 0, shown]
-    beliefs.settle(tracker, g, period.copies, truth)
+    beliefs.normalise(tracker, g, period.copies, truth)
 
 
 @kernel(lean=True)
@@ -247,6 +286,7 @@ def _follow_ages(tables: Sampler, period: _Period, tracker: Tracker, g: int) -> 
     machines = np.int64(tables.groups[g, p.MACHINES])
     first = np.int64(tables.groups[g, p.FIRST])
     failed = tracker.groups[g, beliefs.GRADES]
+    regime = period.regime[tables.groups[g, p.STAGE]]
     decided = tracker.scratch
     for i in range(period.copies):
         # The machines that start no job keep their order, behind those that do.
@@ -255,7 +295,7 @@ def _follow_ages(tables: Sampler, period: _Period, tracker: Tracker, g: int) -> 
             if not period.asked[i] >> first + m & 1:
                 place -= 1
                 decided[place, i] = tracker.ages[first + m, i]
-        load = tables.load[g, period.regime[i]]
+        load = tables.load[g, regime[i]]
         for m in range(machines):
             outcome = period.outcomes[i, first + m]
             rank = 0
@@ -278,12 +318,13 @@ def state_number(numbering: tuple[Ints, Ints], copies: Ints, copy: int) -> Any:
 
 @kernel(lean=True)
 def observe(tables: Sampler, copies: Ints, observations: Ints, kinds: Ints) -> None:
-    """Write the observations (copies, machines + buffers), and the kinds that fix the masks."""
+    """Write the observations (copies, entries), and the kinds that fix the masks."""
     buffers = len(tables.room)
     count = len(observations)
+    parts = parts_of(tables, copies)
     position = np.uint32(0)
     for g in range(len(tables.groups)):
-        state = copies[buffers + g]
+        state = parts.groups[g]
         conditions = tables.conditions[g]
         for i in range(count):
             kinds[i] = tables.facts[g, state[i], p.KIND] + (kinds[i] if g else 0)
@@ -293,4 +334,7 @@ def observe(tables: Sampler, copies: Ints, observations: Ints, kinds: Ints) -> N
             position = np.uint32(position + 1)
     for b in range(buffers):
         for i in range(count):
-            observations[i, np.uint32(position + b)] = copies[b, i]
+            observations[i, np.uint32(position + b)] = parts.levels[b, i]
+    for part in range(len(tables.successors)):
+        for i in range(count):
+            observations[i, np.uint32(position + buffers + part)] = parts.exogenous[part, i]

@@ -82,6 +82,7 @@ def _ask_for_jobs(
 ) -> None:
     """Set the bits of the machines' jobs and inspections."""
     buffers = len(tables.room)
+    _, levels, states = sampling.parts_of(tables, state)
     for copy in range(len(bits)):
         bits[copy] = 0
     position = 0
@@ -89,8 +90,8 @@ def _ask_for_jobs(
         watched = rule.watched[tables.groups[g, STAGE]]
         for machine in range(tables.groups[g, MACHINES]):
             for copy in range(len(bits)):
-                level = state[watched, copy] if buffers else np.uint32(0)
-                condition = tables.conditions[g, state[buffers + g, copy], machine]
+                level = levels[watched, copy] if buffers else np.uint32(0)
+                condition = tables.conditions[g, states[g, copy], machine]
                 asks = False
                 if tracker is not None:
                     failed = tracker.groups[g, GRADES]
@@ -109,12 +110,13 @@ def _ask_for_jobs(
 @kernel(lean=True)
 def _ask_for_pauses(tables: Sampler, rule: Decider, state: Ints, coins: Floats, bits: Ints) -> None:
     buffers = len(tables.room)
+    levels = sampling.parts_of(tables, state).levels
     first_coin = coins.shape[1] - len(rule.pauses)
     pause = 0
     for stage in range(buffers + 1):
         if tables.pause_bit[stage]:
             for copy in range(len(bits)):
-                level = state[rule.watched[stage], copy] if buffers else np.uint32(0)
+                level = levels[rule.watched[stage], copy] if buffers else np.uint32(0)
                 if coins[copy, first_coin + pause] < rule.pauses[pause, level]:
                     bits[copy] |= tables.pause_bit[stage]
             pause += 1

@@ -57,7 +57,7 @@ def _inputs_of(group: Group, line: Line) -> int:
     return group.conditions + 1 + bool(line.crews) + inspected
 
 
-class Choices(NamedTuple):
+class Chosen(NamedTuple):
     """For n states: the chosen bits (n,), their post-decision inputs (n, inputs), and max V."""
 
     bits: Ints
@@ -69,6 +69,7 @@ class _Switches(NamedTuple):
     effects: Ints  # By switch and its machine's entry in the observation.
     machine: Ints  # By switch, or -1 for a pause.
     capacities: Ints
+    first_level: int  # In the observation.
     first_ramp: int
     crews: int
 
@@ -119,9 +120,10 @@ class DecisionSearch:
         for bit in range(layout.machines, layout.first_inspection):
             effects[bit, 0, [_FROM, _TO]] = first, first + 1
             first += 2
-        capacities = np.array(layout.shape[: layout.buffers], np.int64) - 1
-        crews = min(line.crews or 0, layout.machines)
-        self._switches = _Switches(effects, machine, capacities, first, crews)
+        capacities = np.array(layout.room, np.int64)
+        crews = layout.crews if line.crews else 0
+        first_level = layout.entries.levels.start
+        self._switches = _Switches(effects, machine, capacities, first_level, first, crews)
 
     def __call__(
         self,
@@ -129,17 +131,17 @@ class DecisionSearch:
         observations: Ints,
         knowledge: Knowledge | None = None,
         bonus: Singles | None = None,
-    ) -> Choices:
+    ) -> Chosen:
         """Choose for valid observations. A `bonus` (n, switches) sways the choice, not `best`."""
         n = len(observations)
         first, second, third = weights
         bonus = np.zeros((n, self.switches), np.float32) if bonus is None else bonus
         beliefs = _NO_BELIEFS if knowledge is None else knowledge.beliefs
         inputs = np.zeros((n, len(first)), np.float32)
-        choices = Choices(np.empty(n, np.int64), inputs, np.empty(n, np.float32))
+        chosen = Chosen(np.empty(n, np.int64), inputs, np.empty(n, np.float32))
         network = first, second.T.copy(), third
-        _choose(self._switches, network, (observations, beliefs), bonus, choices)
-        return choices
+        _choose(self._switches, network, (observations, beliefs), bonus, chosen)
+        return chosen
 
 
 @kernel(reorder=True)
@@ -148,7 +150,7 @@ def _choose(
     network: tuple[Singles, Singles, Singles],
     states: tuple[Ints, Floats],
     bonus: Singles,
-    choices: Choices,
+    chosen: Chosen,
 ) -> None:
     first = network[0]
     observations, beliefs = states
@@ -166,7 +168,7 @@ def _choose(
     units = np.empty(_WIDE, np.float32)
     change = np.empty(_WIDE, np.float32)
     for i in range(len(observations)):
-        x = choices.inputs[i]
+        x = chosen.inputs[i]
         free[0] = _encode(switches, observations[i], beliefs[:, i], entries, x)
         hidden[0] = 0
         for j in range(len(x)):
@@ -199,10 +201,10 @@ def _choose(
                     worth[count] = value + swayed[count]
                     best = max(best, value)
                     count += 1
-        choices.bits[i] = bits[worth[:count].argmax()]
-        choices.best[i] = best
+        chosen.bits[i] = bits[worth[:count].argmax()]
+        chosen.best[i] = best
         for s in range(len(entries)):
-            if choices.bits[i] >> s & 1:
+            if chosen.bits[i] >> s & 1:
                 _move(switches.effects[s, entries[s]], x)
 
 
@@ -211,7 +213,6 @@ def _encode(
     switches: _Switches, observation: Ints, beliefs: Floats, entries: Ints, x: Singles
 ) -> int:
     """Fill `x`, which is 0, and each switch's entry of the observation. Return the free crews."""
-    machines = len(observation) - len(switches.capacities)
     free = switches.crews
     for s in range(len(entries)):
         entries[s] = observation[switches.machine[s]] if switches.machine[s] >= 0 else 0
@@ -225,7 +226,7 @@ def _encode(
     position = switches.first_ramp
     for b, capacity in enumerate(switches.capacities):
         ramps = min(capacity, _MOST_RAMPS)
-        climbed = observation[machines + b] * ramps / max(capacity, 1)
+        climbed = observation[switches.first_level + b] * ramps / max(capacity, 1)
         height = min(1.0, 2 / math.sqrt(ramps))  # So that a long buffer weighs no more in x.
         for ramp in range(ramps):
             x[position + ramp] = height * min(max(climbed - ramp, 0.0), 1.0)

@@ -17,6 +17,7 @@ from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing
 from buffer_env.dynamics.packing import Sampler
 from buffer_env.dynamics.physics import limit_flows
+from buffer_env.dynamics.sampling import parts_of
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.searching import SearchingPolicy
 
@@ -41,6 +42,9 @@ class _Lookahead(NamedTuple):
     number: Ints  # By stage and combination of its groups' states.
     first_move: Ints
     reward: Floats  # By stage and move.
+    of_jobs: Floats  # The reward's terms by the count of jobs,
+    of_buffers: Floats  # and by buffer, at these places: see `packing.end_to_end`.
+    places: Ints
     bins: Ints  # By buffer.
     members: Ints  # (n, 2) a site and its stride, window after window.
     ends: Ints  # Where each window's members end.
@@ -82,12 +86,17 @@ class PlannedPolicy(SearchingPolicy):
             (site, tables.strides[w, site]) for w, ws in enumerate(self.windows) for site in ws
         ]
         strides = [np.array(stage.number.strides) // stage.number.itemsize for stage in stages]
-        self._sampler = tuple(packing.pack(places.sites.physics))
+        physics = places.sites.physics
+        self._sampler = tuple(packing.pack(physics))
+        buffer_places, of_buffers = packing.end_to_end(physics.reward.buffers)
         lookahead = _Lookahead(
             strides=np.concatenate(strides).astype(np.uint32),
             number=stack_padded([stage.number.ravel() for stage in stages]),
             first_move=stack_padded([stage.first_move for stage in stages]),
             reward=stack_padded([stage.reward for stage in stages]),
+            of_jobs=physics.reward.jobs,
+            of_buffers=of_buffers,
+            places=buffer_places,
             bins=np.array(places.sizes[1::2], np.uint32),
             members=np.array(members, np.uint32),
             ends=np.cumsum([0, *map(len, self.windows)]).astype(np.uint32),
@@ -159,11 +168,10 @@ def _search(
 @kernel(lean=True)
 def _list_switches(tables: Sampler, state: Ints, caution: int, switches: Ints) -> tuple[int, int]:
     """Each bit that can be set, the bit that it needs, and its crews. Also the free crews."""
-    buffers = len(tables.room)
     count = 0
     free = np.int64(tables.crews or 64)
     for g in range(len(tables.groups)):
-        of_group = state[buffers + g]
+        of_group = parts_of(tables, state).groups[g]
         free -= tables.facts[g, of_group, packing.JOBS]
         startable = (
             tables.facts[g, of_group, packing.WAITING] | tables.facts[g, of_group, packing.WORKING]
@@ -197,17 +205,17 @@ def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work
         stage = tables.groups[g, packing.STAGE]
         every = (1 << tables.groups[g, packing.MACHINES]) - 1
         asked = np.uint32(bits >> tables.groups[g, packing.FIRST] & every)
-        decided = tables.decisions[g, np.uint32(state[buffers + g]), asked, 0]
+        decided = tables.decisions[g, np.uint32(parts_of(tables, state).groups[g]), asked, 0]
         post[stage] += lookahead.strides[g] * decided
         flow[stage, 0] += tables.facts[g, decided, packing.RATE] * (
             not bits & tables.pause_bit[stage]
         )
-        jobs |= tables.facts[g, decided, packing.JOBS]
+        jobs = np.uint32(jobs + tables.facts[g, decided, packing.JOBS])
     for b in range(buffers):
-        level[b, 0] = state[b]
+        level[b, 0] = parts_of(tables, state).levels[b]
     limit_flows(flow, level, tables.room, tables.through, 1)
 
-    reward: float = -tables.prices[buffers] * (jobs > 0)
+    reward: float = lookahead.of_jobs[jobs]
     activity[0] = jobs
     for stage in range(buffers + 1):
         activity[0] |= flow[stage, 0]
@@ -217,7 +225,9 @@ def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work
     for b in range(buffers):
         following = np.uint32(level[b, 0] + flow[b, 0] - flow[b + 1, 0])
         after[2 * b + 1] = bin_of(following, np.uint32(tables.room[b] + 1), lookahead.bins[b])
-        reward -= tables.prices[b] * level[b, 0]
+        entry = lookahead.places[b, 0] + level[b, 0]
+        entry += lookahead.places[b, 1] * flow[b, 0] + lookahead.places[b, 2] * flow[b + 1, 0]
+        reward += lookahead.of_buffers[entry]
     return reward
 
 
@@ -243,7 +253,7 @@ def _neglects_a_stage(tables: Sampler, state: Ints, bits: int) -> bool:
     buffers = len(tables.room)
     alive = starts_pm = jobs = np.int64(0)  # The first is a bit for each stage.
     for g in range(len(tables.groups)):
-        before = np.uint32(state[buffers + g])
+        before = np.uint32(parts_of(tables, state).groups[g])
         every = (1 << tables.groups[g, packing.MACHINES]) - 1
         asked = np.uint32(bits >> tables.groups[g, packing.FIRST] & every)
         facts = tables.facts[g, tables.decisions[g, before, asked, 0]]

@@ -53,7 +53,7 @@ class Record(NamedTuple):
     def for_values(cls, layout: Layout, periods: int, copies: int) -> Self:
         """Room for the money, and for all that fixes the chances of the next state."""
         return cls(
-            states=np.empty((periods + 1, CopyRows.of(layout).end, copies), np.uint32),
+            states=np.empty((periods + 1, CopyRows.of(layout).regime, copies), np.uint32),
             ages=np.empty((periods + 1, layout.machines * layout.line.hidden, copies)),
             counts=np.empty((periods, 0, copies), np.int64),
             money=np.empty((periods, REWARD + 1, copies)),

@@ -31,7 +31,7 @@ _MOST_DECISIONS = 2**19  # and larger ones do not fit the cache.
 _MOST_CASES = 2**22
 
 
-class _Choices(NamedTuple):
+class _Branches(NamedTuple):
     """How a policy's coins lead to a decision. `chances` or `cumulative` is empty, or both are."""
 
     chances: Floats  # (states, coins) of each bit of a rule.
@@ -40,12 +40,12 @@ class _Choices(NamedTuple):
     per_state: int
 
 
-class _Periods(NamedTuple):
+class _Outlooks(NamedTuple):
     """The period that follows each decision."""
 
     regime: Ints  # (decisions, groups)
     conditions: Ints  # (decisions, machines)
-    next_level: Ints  # (decisions,) one number for all buffers.
+    next_block: Ints  # (decisions,)
     amounts: Floats  # (decisions, 6) what `play` sums.
 
 
@@ -70,8 +70,8 @@ class Walk:
         decider = policy.decider()
         assert decider
         self._coin_count = decider.coins
-        self._actions, self._choices = _choices(layout, self._coordinates, policy, decider)
-        self._lots_in, self._periods = self._play_every_decision()
+        self._actions, self._branches = _branches(layout, self._coordinates, policy, decider)
+        self._lots_in, self._outlooks = self._play_every_decision()
         self._cases = np.empty(kept, np.uint32)
         self._outcomes = np.empty((kept, layout.machines), np.int8)
 
@@ -92,7 +92,7 @@ class Walk:
         """The sums (6,) over the next periods, as in `Rollout.play`."""
         draws = self._stream.random((end - first, p.draws_per_period(self._layout)))
         coins = self._coins.random((end - first, self._coin_count))
-        tables = self._sampler[:], self._numbering, self._choices[:], self._periods[:]
+        tables = self._sampler[:], self._numbering, self._branches[:], self._outlooks[:]
         kept = self._cases[first:end], self._outcomes[first:end]
         sums = np.zeros(LOTS_OUT + 1)
         self._state = _walk(tables, self._state, (draws, coins), kept, sums)
@@ -101,9 +101,9 @@ class Walk:
     def trajectory(self) -> Trajectory:
         """Of the periods that it keeps."""
         cases = self._cases.astype(np.intp)
-        states = cases // self._choices.per_state
-        decisions = self._choices.decision.astype(np.intp).take(cases)
-        *money, lots_out = self._periods.amounts.T
+        states = cases // self._branches.per_state
+        decisions = self._branches.decision.astype(np.intp).take(cases)
+        *money, lots_out = self._outlooks.amounts.T
         return Trajectory.of(
             self._layout,
             observations=self._layout.observe(*self._coordinates).take(states, axis=0),
@@ -113,7 +113,7 @@ class Walk:
             outcomes=self._outcomes,
         )
 
-    def _play_every_decision(self) -> tuple[Ints, _Periods]:
+    def _play_every_decision(self) -> tuple[Ints, _Outlooks]:
         """From its post-decision state, with its pauses and no job. It gives the lots in too."""
         layout = self._layout
         count = layout.states * layout.patterns
@@ -125,17 +125,13 @@ class Walk:
         sampling.advance(self._sampler, copies, None, pauses, draws, report)
 
         rows = p.CopyRows.of(layout)
-        regimes = []
-        conditions = []
-        for g, (group, stage) in enumerate(zip(layout.groups, layout.stage_of, strict=True)):
-            first = self._sampler.first_regime[stage, copies[rows.capacity + stage]]
-            regimes.append(first + copies[rows.flow + stage])
-            conditions.append(group.conditions[copies[rows.posts + g]])
-        next_level = layout.level_number(copies[: layout.buffers])
-        return counts[p.LOTS_IN], _Periods(
-            regime=np.stack(regimes, axis=1).astype(np.uint32),
-            conditions=np.hstack(conditions).astype(np.uint8),
-            next_level=np.full(count, next_level, np.uint32),
+        regimes = copies[rows.regime + np.array(layout.stage_of)]
+        posts = zip(layout.groups, copies[rows.posts : rows.truth], strict=True)
+        conditions = np.hstack([group.conditions[post] for group, post in posts])
+        return counts[p.LOTS_IN], _Outlooks(
+            regime=np.ascontiguousarray(regimes.T),
+            conditions=conditions.astype(np.uint8),
+            next_block=np.full(count, layout.block(copies), np.uint32),
             amounts=np.column_stack([*money, counts[p.LOTS_OUT]]),
         )
 
@@ -144,13 +140,13 @@ def _choice_count(decider: Decider) -> int:
     return decider.cumulative.shape[1] or 1 << decider.coins
 
 
-def _choices(
+def _branches(
     layout: Layout, coordinates: Ints, policy: Policy, decider: Decider
-) -> tuple[Ints, _Choices]:
+) -> tuple[Ints, _Branches]:
     """The legal action (cases,) that is applied, and the tables that lead there."""
     count = _choice_count(decider)
     each_state = coordinates[..., None]
-    groups = each_state[layout.buffers :]
+    groups = each_state[layout.axes.groups]
     chances: Floats = np.empty((0, 0))
     if not decider.coins:
         asked = table_of_actions(policy).table
@@ -161,13 +157,15 @@ def _choices(
         actions = layout.legal_action(groups, np.arange(count), decider.turns)
         chances = _chances_of_bits(layout, coordinates, decider)
     decision = layout.decision(each_state, actions).ravel().astype(np.uint32)
-    return actions.ravel().astype(np.int64), _Choices(chances, decider.cumulative, decision, count)
+    return actions.ravel().astype(np.int64), _Branches(chances, decider.cumulative, decision, count)
 
 
 def _chances_of_bits(layout: Layout, coordinates: Ints, rule: Decider) -> Floats:
-    levels = coordinates[rule.watched] if layout.buffers else np.zeros_like(coordinates[:1])
+    levels = coordinates[layout.axes.levels]
+    levels = levels[rule.watched] if layout.buffers else np.zeros_like(coordinates[:1])
+    states = coordinates[layout.axes.groups]
     jobs = [
-        rule.chances[g, levels[stage, :, None], group.conditions[coordinates[layout.buffers + g]]]
+        rule.chances[g, levels[stage, :, None], group.conditions[states[g]]]
         for g, (group, stage) in enumerate(zip(layout.groups, layout.stage_of, strict=True))
     ]
     pauses = [rule.pauses[bit, levels[stage]] for bit, stage in enumerate(layout.pausable)]
@@ -185,37 +183,37 @@ def _walk(
     """Give the state at the end. Fill in the `kept` cases and outcomes, if they have room."""
     sampler = p.Sampler(*tables[0])
     shape, listed = tables[1]
-    choices = _Choices(*tables[2])
-    periods = _Periods(*tables[3])
+    branches = _Branches(*tables[2])
+    outlooks = _Outlooks(*tables[3])
     draws, coins = chance
     cases, outcomes = kept
     state = np.uint32(start)
     for period in range(len(draws)):
         choice = 0
-        for bit in range(choices.chances.shape[1]):
-            choice |= int(coins[period, bit] < choices.chances[state, bit]) << bit
-        if len(choices.cumulative):
-            choice = count_up_to(choices.cumulative[state], coins[period, 0])
-        case = np.uint32(state * choices.per_state + choice)
-        decision = choices.decision[case]
+        for bit in range(branches.chances.shape[1]):
+            choice |= int(coins[period, bit] < branches.chances[state, bit]) << bit
+        if len(branches.cumulative):
+            choice = count_up_to(branches.cumulative[state], coins[period, 0])
+        case = np.uint32(state * branches.per_state + choice)
+        decision = branches.decision[case]
         if len(cases):
             cases[period] = case
         for part in range(LOTS_OUT + 1):
-            sums[part] += periods.amounts[decision, part]
+            sums[part] += outlooks.amounts[decision, part]
 
-        number = periods.next_level[decision]
+        number = outlooks.next_block[decision]
         for g in range(len(sampler.groups)):
             partial = np.uint32(0)
-            regime = periods.regime[decision, g]
+            regime = outlooks.regime[decision, g]
             for m in range(sampler.groups[g, p.MACHINES]):
                 position = np.uint32(sampler.groups[g, p.FIRST] + m)
                 uniform = draws[period, np.uint32(sampler.groups[g, p.FIRST_DRAW] + m // 2)]
                 bits = sampling.bits_of(uniform, m)
-                condition = periods.conditions[decision, position]
+                condition = outlooks.conditions[decision, position]
                 outcome = sampling.draw(sampler.wear[g], regime, condition, bits)
                 partial = sampler.place[g, partial, outcome]
                 if len(outcomes):
                     outcomes[period, position] = outcome
-            number = np.uint32(number * shape[len(sampler.room) + g] + partial)
+            number = np.uint32(number * sampling.parts_of(sampler, shape).groups[g] + partial)
         state = np.uint32(listed[number]) if len(listed) else number
     return int(state)

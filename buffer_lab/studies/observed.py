@@ -13,8 +13,7 @@ from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import horizon_of, slowness
 from buffer_env.simulation.rollout import Record, Rollout
 from buffer_lab.studies.choices import felt_pauses
-from exact_solver.assembly import RewardParts
-from exact_solver.figures import Figures, Periods, figures_of
+from exact_solver.figures import Figures, PeriodShares, figures_of
 
 _COPIES = 64
 _LEAST_PERIODS = 4000
@@ -91,10 +90,10 @@ class ObservedPolicy:
         pattern = layout.pattern(self._actions)[:, None]
         running = [group.running[post] for group, post in zip(layout.groups, posts, strict=True)]
         made = self._physics.produce(levels, running, pattern)
-        money = RewardParts(*self._money[:REWARD, :, None])
+        money = self._money[:REWARD].mean(axis=1).tolist()
         mass = np.full((self.periods, 1), 1 / self.periods)
         flows = list(made.capacity), list(made.flow)
-        return figures_of(Periods(self._physics, mass, levels, posts, pattern, *flows, money))
+        return figures_of(PeriodShares(self._physics, mass, levels, posts, pattern, *flows, money))
 
     @cached_property
     def habits(self) -> tuple[Habit, ...]:

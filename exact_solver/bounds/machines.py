@@ -5,6 +5,9 @@ choose its own load, and hire a crew at a wage instead of waiting for one. Then 
 at most a sum of one small maximum for each machine, and a linear program finds the values, prices
 and wage that make it least. The bound ignores starving and blocking, so it is loose where buffers
 are short. It is where the search over windows starts.
+
+A term of a stage's flow or of the count of jobs is shared among the machines along its chord, and
+adds the most by which it lies above that. A buffer's term adds its largest value.
 """
 
 from typing import NamedTuple
@@ -30,10 +33,10 @@ def machine_bound(physics: Physics) -> MachineValues:
 
     layout = physics.layout
     machines = np.array([group.machines for group in layout.groups])
-    crews = min(layout.line.crews or layout.machines, layout.machines)
+    crews = layout.crews
     # The unknowns: the prices, the wage, and each group's values. Then each group's maximum.
     starts = np.cumsum([layout.buffers + 1, *(len(group.labels) for group in layout.groups)])
-    choices = [_choices(physics, g, starts, crews) for g in range(len(machines))]
+    choices = [_choices(physics, g, starts) for g in range(len(machines))]
     rewards = np.concatenate([reward for reward, _ in choices])
     slopes = np.vstack([slope for _, slope in choices])
     owner = np.concatenate([[g] * len(reward) for g, (reward, _) in enumerate(choices)])
@@ -52,14 +55,17 @@ def machine_bound(physics: Physics) -> MachineValues:
 
     residuals = rewards + slopes @ unknowns
     maxima = np.array([residuals[owner == g].max() for g in range(len(machines))])
-    holding = np.maximum(-np.array(physics.holding) * physics.room, 0).sum()
-    others = wage * crews + holding + max(-physics.callout, 0)
+    tables = physics.reward
+    chorded = [*tables.stages, tables.jobs]
+    others = wage * crews + sum(table.max() for table in tables.buffers)
+    others += sum(np.max(table - _chord(table) * np.arange(len(table))) for table in chorded)
     magnitude = layout.machines * np.max(np.abs(rewards) + np.abs(slopes) @ np.abs(unknowns))
-    upper = rounded_up(machines @ maxima + others, magnitude + others)
+    magnitude += wage * crews + sum(np.abs(table).max() for table in [*chorded, *tables.buffers])
+    upper = rounded_up(machines @ maxima + others, magnitude)
     return MachineValues(upper, np.split(unknowns, starts)[1:-1], unknowns[: layout.buffers])
 
 
-def _choices(physics: Physics, g: int, starts: Floats, crews: int) -> tuple[Floats, Floats]:
+def _choices(physics: Physics, g: int, starts: Floats) -> tuple[Floats, Floats]:
     """For each choice of one machine: its reward (n,), and the slopes (n, unknowns) of the rest.
 
     All is linear in the load, so the least and the greatest load are enough.
@@ -80,8 +86,10 @@ def _choices(physics: Physics, g: int, starts: Floats, crews: int) -> tuple[Floa
     alike = group.layout.index(post[:, None].repeat(machines, axis=1))
     lots = group.layout.running[alike] / machines * group.rate * share[regime]
     job = group.layout.jobs[alike] / machines
-    cost = (group.maintenance[alike] + group.operating[alike] * group.load[regime]) / machines
-    reward = -cost - max(physics.callout, 0) * job / crews
+    tables = physics.reward
+    loaded_amount = tables.groups[g].per_load(group.layout)[alike] * group.load[regime]
+    reward = (tables.groups[g].fixed(group.layout)[alike] + loaded_amount) / machines
+    reward += _chord(tables.jobs) * job + _chord(tables.stages[stage]) * lots
 
     slopes = np.zeros((len(post), starts[-1]))
     slopes[:, starts[g] : starts[g + 1]] = group.wear()[regime, post] - np.eye(labels)[condition]
@@ -90,6 +98,9 @@ def _choices(physics: Physics, g: int, starts: Floats, crews: int) -> tuple[Floa
         slopes[:, stage - 1] = -lots
     if stage < layout.buffers:
         slopes[:, stage] = lots
-    else:
-        reward += physics.revenue * lots
     return reward, slopes
+
+
+def _chord(table: Floats) -> float:
+    """The slope from a table's first entry to its last."""
+    return float(table[-1] - table[0]) / max(len(table) - 1, 1)

@@ -77,7 +77,7 @@ class LineOptions:
             possible &= (before == 0) & (starved == 0)
         if i == len(self.sites.buffers):
             possible &= ~blocked
-            reward = reward - self.sites.physics.callout * (jobs > 0)
+            reward = reward + self.sites.physics.reward.jobs.take(jobs, mode="clip")
         entry = ports.number(flow, before, starved) if i else np.zeros_like(flow)
         exit_port = ports.number(flow, jobs, blocked)
         options = Options(entry, exit_port, state[choice], move[choice], reward)
@@ -87,7 +87,9 @@ class LineOptions:
         buffer = self.sites.buffers[b]
         ports = self._ports
         most_in, most_out = (stage.most_flow for stage in self.sites.stages[b : b + 2])
-        level, inflow, outflow = _corners(buffer, most_in, most_out)
+        tables = self.sites.physics.reward
+        bends, slack = _bends(tables.buffers[b])
+        level, inflow, outflow = _corners(buffer, bends, most_in, most_out)
 
         def flows(offered: Ints, wanted: Ints) -> Ints:
             limited = np.array([offered, wanted], np.uint32)
@@ -109,7 +111,8 @@ class LineOptions:
         now, after = np.searchsorted(levels, both)
         entry = ports.number(inflow[case], jobs, blocked)
         exit_port = ports.number(outflow[case], jobs, starves[blocked, case])
-        return levels, Options(entry, exit_port, now, after, -buffer.holding * level[case])
+        reward = tables.of_buffer(b, level, inflow, outflow)[case] + slack
+        return levels, Options(entry, exit_port, now, after, reward)
 
 
 def options_of(sites: Sites) -> LineOptions | None:
@@ -121,18 +124,21 @@ def options_of(sites: Sites) -> LineOptions | None:
             return None
     for b, buffer in enumerate(sites.buffers):
         flows = (sites.stages[b].most_flow + 1) * (sites.stages[b + 1].most_flow + 1)
-        if flows * len(buffer.knots) * (1 + buffer.is_long) * job_counts > MAX_OPTIONS:
+        bends, _ = _bends(sites.physics.reward.buffers[b])
+        levels = len(buffer.knots) * (1 + buffer.is_long) + len(bends) * buffer.is_long
+        if flows * levels * job_counts > MAX_OPTIONS:
             return None
     return LineOptions(sites)
 
 
 class _Ports:
-    """Numbers the ports. Jobs are counted only as far as crews or the call-out need."""
+    """Numbers the ports. Jobs are counted only as far as the crews or the reward need."""
 
     def __init__(self, sites: Sites) -> None:
-        crews = sites.layout.line.crews or sites.layout.machines
-        self._limited = crews < sites.layout.machines
-        self.job_counts = 1 + (crews if self._limited else int(sites.physics.callout != 0))
+        layout = sites.layout
+        self._limited = layout.crews < layout.machines
+        steps = np.trim_zeros(np.diff(sites.physics.reward.jobs), "b")
+        self.job_counts = 1 + (layout.crews if self._limited else len(steps))
 
     def add(self, before: Ints, jobs: Ints) -> Ints:
         """The count after a stage. One of `job_counts` or more is more than the crews can do."""
@@ -163,15 +169,32 @@ def _choices(sites: Sites, stage: StageSite) -> tuple[Ints, Ints, Ints]:
     return state[pair], stage.first_move[post[pair]] + flow, at_capacity
 
 
-def _corners(buffer: BufferSite, most_in: int, most_out: int) -> Ints:
+def _bends(table: Floats) -> tuple[Ints, float]:
+    """The levels at which a buffer's terms bend, and what covers their bending too little to list.
+
+    Between those levels the terms are within some d of a straight line. So a maximum that is sought
+    only at the ends is too low by at most 2 d.
+    """
+    by_level = table.reshape(len(table), -1)
+    curvature = np.abs(np.diff(by_level, 2, axis=0)).max(axis=1, initial=0)
+    bends = 1 + np.flatnonzero(curvature > 1e-12 * np.abs(table).max())
+    ends = np.unique([0, *bends, len(table) - 1])
+    lines = [np.interp(np.arange(len(table)), ends, column[ends]) for column in by_level.T]
+    return bends, 2 * float(np.abs(by_level.T - lines).max())
+
+
+def _corners(buffer: BufferSite, bends: Ints, most_in: int, most_out: int) -> Ints:
     """The triples (3, n) of a level, an inflow and an outflow at which a maximum can lie.
 
     Given the flows, reward + E h - h is linear in the level but where this level or the next is a
-    knot. So only those count, and the two at which the flows take all the stock or all the room.
+    knot, or the terms bend. So only those count, and the two at which the flows take all the stock
+    or all the room.
     """
     inflow, outflow = np.indices((most_in + 1, most_out + 1)).reshape(2, -1, 1)
     knots = np.broadcast_to(buffer.knots, (len(inflow), len(buffer.knots)))
-    level = np.sort(np.hstack([knots, knots - inflow + outflow, outflow, buffer.room - inflow]))
+    bends = np.broadcast_to(bends, (len(inflow), len(bends)))
+    limits = outflow, buffer.room - inflow
+    level = np.sort(np.hstack([knots, knots - inflow + outflow, bends, *limits]))
     distinct = np.diff(level, prepend=-1) > 0
     wanted = distinct & (level >= 0) & (level <= buffer.room)
     return np.array(np.broadcast_arrays(level, inflow, outflow))[:, wanted]

@@ -50,7 +50,7 @@ class PointMachine:
         self._extremes = physics.extremes[:, :working, :working]
         self._top_load = float(physics.load.max())
         life = min(keys.life, 1e9)
-        self.embedding = _embedding(self._extremes[0], life, physics.running_costs)
+        self.embedding = _embedding(self._extremes[0], life, np.array(keys.running_costs))
         paths = 1 if physics.readings is None else 2  # A reading begins another.
         self._tick = _COVERED * life * paths / max(count - working, 1)  # At load 1.
         self._is_slow = self._tick >= _LEAST_TICK * self._top_load

@@ -14,6 +14,7 @@ import numpy as np
 from buffer_env import Line
 from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics, convolve_machines
+from buffer_env.dynamics.rewards import RewardTables
 from buffer_env.line import Group
 from buffer_env.policies.beliefs import BeliefPolicy
 from exact_solver.assembly import Assembly
@@ -76,7 +77,7 @@ class RevealedModel:
         counts = [1 << keys.machines * bool(keys.inspection_cost) for keys in line.groups.values()]
         self._inspected = np.indices(counts[::-1]).reshape(len(counts), -1)[::-1]
         # An inspection that cannot be made is paid for too, and so is never chosen.
-        prices = np.array([keys.inspection_cost or 0.0 for keys in self._keys])
+        prices = np.array([-physics.reward.groups[g].inspection for g, *_ in named.values()])
         self._prices = prices @ np.bitwise_count(self._inspected)
         self.process = FactoredProcess(self._factors())
 
@@ -89,9 +90,9 @@ class RevealedModel:
         values = self.process.decision_values(bias).reshape(-1, len(self._prices))
         values += (1 - price_share) * self._prices
         tie = 1e-9 * self.process.reward_scale
-        choice = self.process.best_of(values.ravel(), None, tie).choice.reshape(layout.levels, -1)
+        choice = self.process.best_of(values.ravel(), None, tie).choice.reshape(layout.blocks, -1)
         decision, inspections = np.divmod(
-            choice % (values.size // layout.levels), len(self._prices)
+            choice % (values.size // layout.blocks), len(self._prices)
         )
 
         bits = self._assembly.pattern[decision] << layout.machines
@@ -110,18 +111,18 @@ class RevealedModel:
                     << first_bit
                 )
                 first_bit += group.machines
-        table = np.zeros((layout.levels, math.prod(layout.shape[layout.buffers :])), np.int32)
+        table = np.zeros((layout.blocks, math.prod(layout.shape[layout.axes.groups])), np.int32)
         table[:, self.process.factors.combination] = bits
         points = [(machine.points, machine.embedding) for machine in self.machines.values()]
         return BeliefPolicy(self._physics.layout, points, table.ravel())
 
     def _keys_of_points(self) -> dict[str, dict[str, Any]]:
-        """Their wear is a stand-in, because it is not linear in the load."""
+        """Their wear and costs are stand-ins. Wear is not linear in the load."""
         changes = {}
         for name, machine in self.machines.items():
             keys = self._physics.layout.line.groups[name]
             changes[name] = {
-                "operating_cost": machine.points @ keys.running_costs,
+                "operating_cost": np.zeros(len(machine.points)),
                 "wear_loaded": np.eye(len(machine.points) + 1),
                 **{
                     kind: {
@@ -134,8 +135,20 @@ class RevealedModel:
             }
         return changes
 
+    def _reward(self) -> RewardTables:
+        """The line's terms. At a point, a machine has its belief's mean amounts."""
+        tables = self._physics.reward
+        groups = []
+        for name, (g, *_) in self._physics.layout.named_groups().items():
+            amounts = tables.groups[g]
+            if name in self.machines:
+                means = self.machines[name].points @ amounts.at_full_load
+                amounts = amounts._replace(at_full_load=means)
+            groups.append(amounts)
+        return tables._replace(groups=groups)
+
     def _factors(self) -> Factors:
-        plain = self._assembly.factors()
+        plain = self._assembly.factors(self._reward())
         choices = self._inspected.shape[1]
         groups = list(plain.groups)
         rows = plain.row.astype(np.uint32).repeat(choices, axis=1).reshape(len(groups), -1, choices)

@@ -191,14 +191,9 @@ def test_the_two_stage_spellings(paper):
     assert str(paper.upstream.preventive) == "success=0.8 cost=50.0"
     layout = Layout(paper)
     state = layout.encode_state("3,1", "2,PM", 4)
-    assert (layout.shape, layout.levels, layout.locate(state)) == ((9, 21, 21), 9, (4, 3, 16))
+    assert (layout.shape, layout.locate(state)) == ((9, 21, 21), (4, 3, 16))
     assert layout.encode_action([0], [], state) == 16
     assert (layout.decode_action(16), layout.split_action(16)) == (([0], [0]), (2, 2))
-    for coordinates in layout.observe(4, 3, 16), layout.observe(level=4, up=3, down=16):
-        np.testing.assert_array_equal(coordinates, state)
-    for mask in layout.masks(3, 16), layout.masks(up=3, down=16), layout.info_mask(3, down=16):
-        np.testing.assert_array_equal(mask, layout.action_mask(state))
-    assert layout.join_action(2, 1) == layout.join_action(up=2, down=1) == 15
     rule = MachineRule(paper, [0, 0, 1, 1], [0, 0, 1, 1], "mine")
     assert (rule.name, rule.chances.shape, rule(state)) == ("mine", (2, 9, 6), 16)
     assert solve(paper).post_decision_values.shape == (9, 21, 21)

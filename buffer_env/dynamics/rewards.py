@@ -1,0 +1,178 @@
+"""The reward of a period, as a list of named terms.
+
+A term has one of four *scopes*, which says what it may depend on, and is booked to one account:
+
+    reward = revenue - maintenance - operating - holding
+
+`RewardTables` sums the terms into a table for each group, stage and buffer, and one for the count
+of jobs. The samplers, the solver, the planner, the bound and the rules read those tables. They know
+the scopes and not the terms, so a new term is one more entry of `TERMS`.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.group_layout import GroupLayout
+from buffer_env.dynamics.layout import Layout
+from buffer_env.line import Group, Line
+
+ACCOUNTS = {"revenue": 1, "maintenance": -1, "operating": -1, "holding": -1}  # With their signs.
+
+
+class MachineAmounts(NamedTuple):
+    """One machine's money in a period, by its condition after the decision.
+
+    A hidden machine is charged its belief's mean of `at_full_load`.
+    """
+
+    at_full_load: Any = 0.0  # By true working condition. It is in proportion to the load.
+    in_pm: float = 0.0
+    in_repair: float = 0.0
+    waiting: float = 0.0  # Failed, with no crew.
+    inspection: float = 0.0  # For each one that is asked for.
+
+    def fixed(self, group: GroupLayout) -> Floats:
+        """A group's money (S,) in each post-decision state, whatever its load."""
+        jobs = group.repairing * self.in_repair + group.in_pm * self.in_pm
+        return np.asarray(jobs + group.waiting * self.waiting, float)
+
+    def per_load(self, group: GroupLayout) -> Floats:
+        """What a load of 1 adds (S,). It is 0 where the state does not show the conditions."""
+        by_condition = np.zeros(len(group.labels))
+        if not group.hidden:
+            by_condition[: group.failed_condition] = self.at_full_load
+        return np.asarray(by_condition[group.conditions].sum(axis=1))
+
+
+class GroupTerm(NamedTuple):
+    """`amounts(group)` is the same for each of its machines."""
+
+    name: str
+    account: str
+    amounts: Callable[[Group], MachineAmounts]
+
+
+class StageTerm(NamedTuple):
+    """`amount(line, stage, flow)`, for an array of flows in lots."""
+
+    name: str
+    account: str
+    amount: Callable[[Line, int, Ints], Any]
+
+
+class BufferTerm(NamedTuple):
+    """`amount(line, buffer, level, inflow, outflow)`, in lots, for arrays that broadcast.
+
+    The level is that of the period's start.
+    """
+
+    name: str
+    account: str
+    amount: Callable[[Line, int, Ints, Ints, Ints], Any]
+
+
+class JobsTerm(NamedTuple):
+    """`amount(line, jobs)`, for an array of counts of the machines under maintenance."""
+
+    name: str
+    account: str
+    amount: Callable[[Line, Ints], Any]
+
+
+Term = GroupTerm | StageTerm | BufferTerm | JobsTerm
+
+
+def _sales(line: Line, stage: int, flow: Ints) -> Any:
+    is_last = stage == len(line.stages) - 1
+    return is_last * line.revenue_per_item * line.lot * flow
+
+
+def _jobs(group: Group) -> MachineAmounts:
+    in_pm = group.preventive.cost if group.preventive else 0.0
+    return MachineAmounts(in_pm=in_pm, in_repair=group.corrective.cost)
+
+
+def _callout(line: Line, jobs: Ints) -> Any:
+    return line.callout_cost * (jobs > 0)
+
+
+def _inspections(group: Group) -> MachineAmounts:
+    return MachineAmounts(inspection=group.inspection_cost or 0.0)
+
+
+def _running(group: Group) -> MachineAmounts:
+    return MachineAmounts(at_full_load=np.array(group.running_costs))
+
+
+def _stock(line: Line, buffer: int, level: Ints, inflow: Ints, outflow: Ints) -> Any:
+    keys = list(line.buffers.values())[buffer]
+    return keys.holding_cost * line.lot * level
+
+
+TERMS: list[Term] = [
+    StageTerm("sales", "revenue", _sales),
+    GroupTerm("jobs", "maintenance", _jobs),
+    JobsTerm("call-out", "maintenance", _callout),
+    GroupTerm("inspections", "maintenance", _inspections),
+    GroupTerm("running", "operating", _running),
+    BufferTerm("stock", "holding", _stock),
+]
+
+
+class RewardTables(NamedTuple):
+    """A weighted sum of terms, by scope.
+
+    Attributes:
+        groups: for each group of the layout.
+        stages: for each stage, by flow.
+        buffers: for each buffer, by level, inflow and outflow. See `of_buffer`.
+        jobs: by the number of machines under maintenance, up to the most that there can be.
+    """
+
+    groups: list[MachineAmounts]
+    stages: list[Floats]
+    buffers: list[Floats]
+    jobs: Floats
+
+    @classmethod
+    def of(cls, layout: Layout, weights: Mapping[str, float]) -> Self:
+        """Each term counts with the weight of its account, if that has one."""
+        line = layout.line
+        flows = [np.arange(line.most_flow(i) + 1) for i in range(len(line.stages))]
+        job_counts = np.arange(layout.crews + 1)
+
+        def weighted(scope: type[Any]) -> list[tuple[float, Any]]:
+            counted = (term for term in TERMS if term.account in weights)
+            return [(weights[term.account], term) for term in counted if isinstance(term, scope)]
+
+        def table(scope: type[Any], shape: Iterable[int], *arguments: Any) -> Floats:
+            amounts = (weight * term.amount(line, *arguments) for weight, term in weighted(scope))
+            return sum(amounts, np.zeros(tuple(shape)))
+
+        def machine(group: Group) -> MachineAmounts:
+            total = MachineAmounts(np.zeros(group.conditions - 1))
+            for weight, term in weighted(GroupTerm):
+                pairs = zip(total, term.amounts(group), strict=True)
+                total = MachineAmounts._make(so_far + weight * own for so_far, own in pairs)
+            return total
+
+        buffers = []
+        for b, room in enumerate(layout.room):
+            cases = np.ix_(np.arange(room + 1), flows[b], flows[b + 1])
+            buffers.append(table(BufferTerm, (room + 1, 1, 1), b, *cases))
+        return cls(
+            groups=list(map(machine, layout.parameters)),
+            stages=[table(StageTerm, flow.shape, i, flow) for i, flow in enumerate(flows)],
+            buffers=buffers,
+            jobs=table(JobsTerm, job_counts.shape, job_counts),
+        )
+
+    def of_buffer(self, b: int, level: Ints, inflow: Ints, outflow: Ints) -> Floats:
+        """For arrays that broadcast. A table has one entry along a flow that no term needs."""
+        table = self.buffers[b]
+        _, inflows, outflows = table.shape
+        entry = level, inflow if inflows > 1 else 0, outflow if outflows > 1 else 0
+        return np.asarray(table[entry])
