@@ -37,7 +37,7 @@ def solve(name: str) -> Timing:
 def added_memory(name: str, stretch: int) -> int:
     """What a solve adds to the peak of a process that has loaded all compiled code."""
     line = line_of(name, stretch)
-    with mock.patch.object(chain, "_PATIENCE", 1):  # So that it needs the coarse correction too.
+    with mock.patch.object(chain, "_LIGHT_STEPS", 1):  # So that it needs the coarse correction too.
         exact_solver.solve(buffer_env.load_line(line, {"buffer.capacity": 4}))
     before = peak_bytes()
     exact_solver.solve(line)

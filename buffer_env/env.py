@@ -99,7 +99,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
             action = int(action)
         if type(action) is not int or not 0 <= action < form.numbers:
             action = int(form.flat(action))
-        if self.strict and not form.is_legal(self._state[self.layout.buffers :], action):
+        if self.strict and not form.is_legal(self._state[self.layout.axes.groups], action):
             raise self._illegal(0, action)
         draws = self.np_random.random(out=self._draws)
         observation = self._blank.copy()  # Faster than np.empty.
@@ -124,7 +124,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them."""
-        return self.action_form.masks(*self._state[self.layout.buffers :])
+        return self.action_form.masks(*self._state[self.layout.axes.groups])
 
     def plain_observation(self) -> Ints:
         """The state as `reset` takes it, in every form."""

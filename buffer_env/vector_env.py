@@ -120,7 +120,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, a row for each copy."""
-        return self.action_form.masks(*self._state[self.layout.buffers :])
+        return self.action_form.masks(*self._state[self.layout.axes.groups])
 
     def plain_observations(self) -> Ints:
         """The states as `reset` takes them, in every form."""
@@ -217,7 +217,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
             self.layout.check_action(int(actions[copy]))
         if self.strict:
             ended = self._elapsed >= self._time_limit
-            legal = form.is_legal(self._state[self.layout.buffers :], actions) | ended
+            legal = form.is_legal(self._state[self.layout.axes.groups], actions) | ended
             if not legal[copy := int(legal.argmin())]:
                 raise self._illegal(copy, actions[copy])
         return actions

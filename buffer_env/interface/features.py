@@ -27,7 +27,7 @@ class _Plan(NamedTuple):
 
 
 class Features:
-    """A function from plain observations (..., machines + buffers) to float32 features (..., size).
+    """A function from plain observations (..., entries) to float32 features (..., size).
 
     First comes each machine's condition, one-hot. A hidden machine has its belief instead, then a
     flag for each of D, PM and CM, and a / (a + mean life) for its running time a since the last
@@ -35,7 +35,8 @@ class Features:
 
     - for each group or hidden machine, the share of its machines that work;
     - for each buffer with level k and capacity K: k / K, log(1 + k) / log(1 + K) and
-      log(1 + K - k) / log(1 + K). The logarithms show a long buffer's last few lots at either end;
+      log(1 + K - k) / log(1 + K). The logarithms show a long buffer's last few lots at either end.
+      Any exogenous part follows in the same way;
     - on a line with crews, the share of them that is free.
 
     >>> Features("paper")([0, 0, 4, 0, 0])[-5:].tolist()
@@ -45,7 +46,7 @@ class Features:
     def __init__(self, line: LineLike | Layout = "paper") -> None:
         self.layout = layout = line if isinstance(line, Layout) else Layout(line)
         self._hidden = belief_rows(layout)
-        self.widths = layout.observation_sizes[: layout.machines]  # Each machine's entries.
+        self.widths = layout.observation_sizes[layout.entries.conditions]  # Each machine's entries.
         groups = np.array([(g.machines, g.failed_condition, 0) for g in layout.groups])
         lives = np.ones(len(groups))
         for g, rows in self._hidden.items():
@@ -54,7 +55,8 @@ class Features:
             lives[g] = layout.parameters[g].life
         crews = layout.line.crews or 0
         self.indicators = sum(self.widths)
-        self.size = self.indicators + len(groups) + 3 * layout.buffers + bool(crews)
+        self._scales = len(layout.observation_sizes) - layout.machines
+        self.size = self.indicators + len(groups) + 3 * self._scales + bool(crews)
         self._plan = _Plan(
             np.array(layout.observation_sizes), groups, lives, crews, self.indicators
         )
@@ -84,7 +86,7 @@ class Features:
         )
 
     def plain(self, features: ArrayLike) -> Ints:
-        """The plain observations (..., machines + buffers) whose features these are.
+        """The plain observations (..., entries) whose features these are.
 
         A hidden machine that works comes back with no reading.
         """
@@ -97,8 +99,8 @@ class Features:
             label = group.failed_condition + stopped.argmax(-1, keepdims=True)
             is_stopped = stopped.any(-1, keepdims=True)
             conditions[layout.first[g]] = np.where(is_stopped, label, group.unread_condition)
-        fill = shares[..., len(layout.groups) :: 3][..., : layout.buffers]
-        capacities = self._plan.sizes[layout.machines :] - 1
+        fill = shares[..., len(layout.groups) :: 3][..., : self._scales]
+        capacities = self._plan.sizes[layout.entries.conditions.stop :] - 1
         levels = np.rint((fill + 1) / 2 * capacities).astype(np.int64)
         return np.concatenate([*conditions, levels], -1)
 

@@ -57,7 +57,7 @@ def render(scene: Scene, reward: float | None, action: int, mode: str | None) ->
     paused = [] if reward is None else layout.paused(action)
     caption = ["start" if reward is None else f"reward {reward:,.2f}"]
     if crews := layout.line.crews:
-        caption.insert(0, f"crews busy {layout.jobs(coordinates[layout.buffers :])}/{crews}")
+        caption.insert(0, f"crews busy {layout.jobs(coordinates[layout.axes.groups])}/{crews}")
     if mode == "ansi":
         state = layout.describe_state(layout.observe(*coordinates))
         beliefs = [
@@ -96,11 +96,14 @@ def _picture(scene: Scene, paused: list[str], caption: str) -> Any:
                 draw.text((left + _BOX // 2, top + 8), title, _QUIET, anchor="mm")
                 top += _TITLE
             for g in layout.named_groups()[name]:
-                for condition in layout.groups[g].conditions[scene.coordinates[layout.buffers + g]]:
+                for condition in layout.groups[g].conditions[
+                    scene.coordinates[layout.axes.groups][g]
+                ]:
                     _machine(draw, scene, g, condition, (left, top), pauses)
                     top += _ROW
         if i < layout.buffers:
-            _buffer(draw, layout, i, scene.coordinates[i], left + _BOX, gaps[i], _TOP + body - 10)
+            level = scene.coordinates[layout.axes.levels][i]
+            _buffer(draw, layout, i, level, left + _BOX, gaps[i], _TOP + body - 10)
             left += _BOX + gaps[i]
     draw.text((image.width // 2, _TOP + body + 22), caption, _INK, anchor="mm")
     return np.array(image)
@@ -127,7 +130,7 @@ def _fitted(name: str, stand_in: str, note: str = "") -> str:
 
 
 def _stock(layout: Layout, b: int, level: int) -> str:
-    if not (capacity := layout.shape[b] - 1):
+    if not (capacity := layout.room[b]):
         return "no buffer"
     return "buffer " * (layout.buffers == 1) + " of ".join(
         f"{legible(layout.items(lots)):,}" for lots in (level, capacity)
@@ -136,7 +139,7 @@ def _stock(layout: Layout, b: int, level: int) -> str:
 
 def _gap(layout: Layout, b: int) -> int:
     """The room between two stages, which is even and the same in every frame, as videos need."""
-    fullest = range(layout.shape[b])[-2:]  # One of them has as many digits as any level.
+    fullest = range(layout.room[b] + 1)[-2:]  # One of them has as many digits as any level.
     text = max(_font().getlength(_stock(layout, b, level)) for level in fullest)
     return max(_GAP if layout.buffers == 1 else _NARROW_GAP, 2 * int(text / 2) + 2 * _MARGIN)
 
@@ -185,7 +188,7 @@ def _belief(draw: ImageDraw.ImageDraw, belief: Floats, truth: int, left: int, ba
 def _buffer(
     draw: ImageDraw.ImageDraw, layout: Layout, b: int, level: int, left: int, gap: int, bottom: int
 ) -> None:
-    capacity = layout.shape[b] - 1
+    capacity = layout.room[b]
     centre = left + gap // 2
     half = gap // 6
     draw.text((centre, 26), _stock(layout, b, level), _INK, anchor="mm")

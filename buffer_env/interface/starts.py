@@ -56,7 +56,9 @@ def _hidden_starts(
     for g, span in belief_rows(layout).items():
         group = layout.groups[g]
         rows = slice(span.start, span.stop)
-        works = np.broadcast_to(group.works[group.conditions[start[layout.buffers + g], 0]], count)
+        works = np.broadcast_to(
+            group.works[group.conditions[start[layout.axes.groups][g], 0]], count
+        )
         if not works.any():
             continue
         if "beliefs" in given:

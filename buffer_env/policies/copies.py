@@ -39,7 +39,7 @@ class Copies(NamedTuple):
     @property
     def group_states(self) -> Ints:
         """Each group's state number (groups, copies)."""
-        return self.coordinates[self.layout.buffers :]
+        return self.coordinates[self.layout.axes.groups]
 
 
 # A policy at work. It is called once a period with the same copies, and gives their flat actions.

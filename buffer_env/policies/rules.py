@@ -52,7 +52,7 @@ class MachineRule(Policy):
         layout = self.layout
         # For each stage, the buffer that it watches and how many levels that has.
         self.watched = np.minimum(np.arange(layout.buffers + 1), max(layout.buffers - 1, 0))
-        self.levels = [layout.shape[b] if layout.buffers else 1 for b in self.watched]
+        self.levels = [layout.room[b] + 1 if layout.buffers else 1 for b in self.watched]
         # By group, level and condition. Machines that cannot start a job have chance 0.
         conditions = max(len(group.labels) for group in layout.groups)
         self.chances = np.zeros((len(layout.groups), max(self.levels), conditions))
@@ -94,7 +94,7 @@ class MachineRule(Policy):
             shape = (*np.broadcast(*coordinates).shape, chance.shape[-1])
             return rng.random(shape) < chance if tosses else chance > 0
 
-        states = coordinates[layout.buffers :]
+        states = coordinates[layout.axes.groups]
         for g, (group, state) in enumerate(zip(layout.groups, states, strict=True)):
             level = self._level(coordinates, layout.stage_of[g])[..., None]
             asked = comes_up(self.chances[g, level, group.conditions[state]])
@@ -141,7 +141,7 @@ class MachineRule(Policy):
 
     def pattern_probabilities(self) -> Floats:
         """The chance (all levels, patterns) of each pattern of pauses."""
-        table = np.ones((self.layout.levels, 1))
+        table = np.ones((self.layout.blocks, 1))
         for by_level, stage in zip(self.pauses, self.layout.pausable, strict=True):
             chance = by_level[self._every_level(stage), None]
             table = np.hstack([table * (1 - chance), table * chance])
@@ -159,7 +159,7 @@ class MachineRule(Policy):
             table = table * of_group[:, layout.configurations[g, :, None], local]
         if self.line.crews:
             served = layout.legal_action(layout.configurations[:, :, None], actions, self.turns)
-            cells = np.arange(layout.states).reshape(layout.levels, -1, 1) * len(actions) + served
+            cells = np.arange(layout.states).reshape(layout.blocks, -1, 1) * len(actions) + served
             table = np.asarray(np.bincount(cells.ravel(), table.ravel(), table.size), float)
         return PolicyTable(layout, table.reshape(layout.states, -1), self.name)
 
@@ -189,10 +189,11 @@ class MachineRule(Policy):
         return bool(np.any(working != working[:, :1]))
 
     def _level(self, coordinates: Rows, stage: int) -> Ints:
-        return np.asarray(coordinates[self.watched[stage]] if self.layout.buffers else 0)
+        levels = coordinates[self.layout.axes.levels]
+        return np.asarray(levels[self.watched[stage]] if self.layout.buffers else 0)
 
     def _every_level(self, stage: int) -> Ints:
-        return self._level(self.layout.every_level(), stage).ravel()
+        return self._level(self.layout.every_block(), stage).ravel()
 
     def _turn_as_bits(self, turn: tuple[str, str]) -> tuple[int, int]:
         layout = self.layout
@@ -230,7 +231,7 @@ class UniformPolicy(Policy):
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
         # With no mask of all actions: how many jobs start, which ones, and a coin for each pause.
         layout = self.layout
-        states = np.broadcast_arrays(*coordinates)[layout.buffers :]
+        states = np.broadcast_arrays(*coordinates)[layout.axes.groups]
         every = np.arange(layout.machines + 1)
         startable = np.asarray(sum(layout.startable(states)))
         free = np.asarray((layout.line.crews or layout.machines) - layout.jobs(states))
@@ -252,7 +253,7 @@ class UniformPolicy(Policy):
         check_table_size(layout, stochastic=True)
         legal = layout.masks(*layout.configurations)
         chances = legal / legal.sum(axis=1, keepdims=True)
-        return PolicyTable(layout, np.tile(chances, (layout.levels, 1)), self.name)
+        return PolicyTable(layout, np.tile(chances, (layout.blocks, 1)), self.name)
 
 
 def _fill(target: Floats, given: Any, key: str, hint: str = "") -> None:

@@ -11,8 +11,8 @@ from buffer_env.compiling.kernels import kernel
 
 
 @kernel(lean=True, reorder=True)
-def factorise(band: Floats, leak: Floats) -> None:
-    """Overwrite Q with the LU factors of I - Q, given leak = 1 - Q 1. Signs are left implicit."""
+def factorise(band: Floats, deficit: Floats) -> None:
+    """Overwrite Q with the LU factors of I - Q, given deficit = 1 - Q 1. Signs are implicit."""
     size = len(band)
     reach = band.shape[1] // 2
     for i in range(size):
@@ -20,14 +20,14 @@ def factorise(band: Floats, leak: Floats) -> None:
         ahead = within
         while ahead and band[i, reach + ahead] == 0:
             ahead -= 1
-        pivot = leak[i]
+        pivot = deficit[i]
         for j in range(ahead):
             pivot += band[i, np.uint64(reach + 1 + j)]
         band[i, reach] = pivot
         for below in range(1, within + 1):
             if band[i + below, reach - below] > 0:
                 band[i + below, reach - below] = factor = band[i + below, reach - below] / pivot
-                leak[i + below] += factor * leak[i]
+                deficit[i + below] += factor * deficit[i]
                 for j in range(ahead):
                     column = np.uint64(reach + 1 + j)
                     shifted = column - np.uint64(below)

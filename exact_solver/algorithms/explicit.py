@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 from buffer_env.arrays import Bools, Floats, Ints
 from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance, ignore
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy, Hints, Preconditioner
-from exact_solver.algorithms.step_control import LEAST_LEAK
+from exact_solver.algorithms.step_control import LEAST_RATE
 
 _MAX_ITERATIONS = 50
 
@@ -40,7 +40,9 @@ class ExplicitProcess:
             choice = np.where(good_enough[current], current, choice)
         return Greedy(best, choice, values)
 
-    def foresee(self, decision_values: Floats, current: Ints, discount: float, tie: float) -> None:
+    def look_further(
+        self, decision_values: Floats, current: Ints, discount: float, tie: float
+    ) -> None:
         return None
 
     def chain(self, choice: Ints) -> "ExplicitChain":
@@ -90,8 +92,8 @@ def papers_method(
 ) -> Certificate:
     """Table 1 of Zhou and Zhang: policy iteration, each policy solved in full by SciPy's GMRES.
 
-    The paper assumes one recurrent class. A leak of 1e-9 keeps the system regular where a policy
-    has more.
+    The paper assumes one recurrent class. An artificial discount of 1 - 1e-9 keeps the system
+    regular where a policy has more.
     """
     tolerance = Tolerance(process.reward_scale, discount)
     bias: Floats = np.zeros(process.states)
@@ -110,7 +112,7 @@ def papers_method(
 def _solve_for_step(chain: Chain, residual: Floats, discount: float) -> Floats:
     """The change in the bias. Entry 0, where the bias is fixed, stands for the gain instead."""
     shape = chain.states, chain.states
-    damping = min(discount, 1 - LEAST_LEAK)
+    damping = min(discount, 1 - LEAST_RATE)
     system = linalg.LinearOperator(
         shape, lambda x: x - damping * chain.expect(x) + x[0], dtype=float
     )

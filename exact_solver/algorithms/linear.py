@@ -2,7 +2,7 @@
 
 Most chains forget their start within some dozens of periods. Then a strong preconditioner takes
 longer to build than the steps that it saves. So a chain may offer a light one first, and only when
-that runs out of patience does the run go over to the strong one, for good.
+that reaches its iteration limit does the run go over to the strong one, for good.
 """
 
 from collections.abc import Callable
@@ -23,11 +23,11 @@ def solve_linear(
     depth: int = MAX_DEPTH,
 ) -> Floats:
     """As `gmres`, with the preconditioner that `prepare` gives for the `hints`."""
-    column, row, patience = prepare(hints)
-    steps = min(depth, patience or depth)
+    column, row, limit = prepare(hints)
+    steps = min(depth, limit or depth)
     solution, reached = gmres(apply, row if is_row else column, rhs, reduction, steps)
-    if patience and reached > reduction:
-        hints.is_stubborn = True
+    if limit and reached > reduction:
+        hints.converges_slowly = True
         left = rhs - apply(solution)
         column, row, _ = prepare(hints)
         solution += gmres(apply, row if is_row else column, left, reduction / reached, depth)[0]

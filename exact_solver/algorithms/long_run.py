@@ -25,11 +25,11 @@ from exact_solver.algorithms.classes import backward, forward, reachable, recurr
 from exact_solver.algorithms.krylov import MAX_DEPTH
 from exact_solver.algorithms.linear import solve_linear
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged
-from exact_solver.algorithms.step_control import LEAST_LEAK
+from exact_solver.algorithms.step_control import LEAST_RATE
 from exact_solver.numerics import only
 
 MAX_ELIMINATED_DECISIONS = 20_000
-_DISCOUNT = 1 - LEAST_LEAK
+_DISCOUNT = 1 - LEAST_RATE
 _MASS_TOLERANCE = 1e-13
 _SHALLOW = 40  # GMRES steps. Most chains with one class need fewer.
 _FINE = 1e-6  # How much one linear solve reduces an error,
@@ -88,7 +88,7 @@ class LongRun:
             return [1.0]
         chain = self._chain
         transient = decisions & ~functools.reduce(np.logical_or, classes)
-        staying = np.clip(backward(chain, transient * 1.0), LEAST_LEAK, _DISCOUNT) * transient
+        staying = np.clip(backward(chain, transient * 1.0), LEAST_RATE, _DISCOUNT) * transient
         visits = np.zeros(len(decisions))
         errors: list[float] = []
         hints = Hints()
@@ -199,7 +199,7 @@ def _stationary(chain: Chain, members: Bools) -> Floats:
 
 
 def _eliminate(chain: Chain, decisions: Bools, source: Floats) -> Floats:
-    """nu as the limit of leak * source (I - (1 - leak) P)^-1, which holds for any chain."""
+    """nu as the limit of (1 - c) source (I - c P)^-1, which holds for any chain."""
     numbers = np.flatnonzero(decisions)
     if len(numbers) > MAX_ELIMINATED_DECISIONS:
         raise NotConverged(

@@ -2,12 +2,12 @@
 
 A policy with transitions P = S E is evaluated as a correction to the last bias:
 
-    (I - (1 - leak) P) step = T h - h,        h <- h + step
+    (I - c P) step = T h - h,        h <- h + step
 
 It is solved on the decisions, which are fewer: (I - c S E)^-1 = I + c S (I - c E S)^-1 E.
 
-With no leak that is exact. `step_control` chooses the leak, and how exactly to solve. Neither can
-affect the result, because the iteration ends on the certificate.
+With c = 1 that is exact. `step_control` chooses this artificial discount, and how exactly to solve.
+Neither can affect the result, because the iteration ends on the certificate.
 """
 
 import numpy as np
@@ -72,7 +72,7 @@ def policy_iteration(
 
         # Improve further, where the process can see further than one period.
         if changes and chain:
-            further = process.foresee(values, choice, discount, tolerance.tie)
+            further = process.look_further(values, choice, discount, tolerance.tie)
             if further is not None and np.any(further != choice):
                 improved = further
                 residual = values.take(further) - bias

@@ -25,7 +25,7 @@ class Preconditioner(NamedTuple):
 
     column: Operator
     row: Operator
-    patience: int | None = None  # The steps that a light one gets, before a strong one takes over.
+    iteration_limit: int | None = None  # Of a light one. A strong one then takes over.
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Hints:
 
     # Gives roughly the long-run distribution, by state. A large line need not store that.
     mass: Callable[[], Floats] | None = None
-    is_stubborn: bool = False  # Whether a light preconditioner has proved too weak.
+    converges_slowly: bool = False  # Whether a light preconditioner has proved too weak.
 
 
 class Greedy(NamedTuple):
@@ -45,7 +45,7 @@ class Greedy(NamedTuple):
 
     best: Floats  # (states,) T h = max(r + E h).
     choice: Ints  # (states,) the decision that gives it.
-    decision_values: Floats  # (decisions,) r + E h, or empty if `foresee` has no use for it.
+    decision_values: Floats  # (decisions,) r + E h, or empty if `look_further` has no use for it.
 
 
 class Chain(Protocol):
@@ -96,7 +96,7 @@ class DecisionProcess(Protocol):
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         """The Bellman update. The choice stays `current` where that is within `tie` of the best."""
 
-    def foresee(
+    def look_further(
         self, decision_values: Floats, current: Ints, discount: float, tie: float
     ) -> Ints | None:
         """A choice that looks further ahead than the greedy one, if the process knows of one."""

@@ -99,7 +99,9 @@ class _Clipped:
         upper = residual[self._reachable].max()
         return greedy._replace(best=bias + residual.clip(lower, upper))
 
-    def foresee(self, decision_values: Floats, current: Ints, discount: float, tie: float) -> None:
+    def look_further(
+        self, decision_values: Floats, current: Ints, discount: float, tie: float
+    ) -> None:
         """The bounds are those of the greedy policy, so the iteration has to follow that."""
 
     def chain(self, choice: Ints) -> Chain:

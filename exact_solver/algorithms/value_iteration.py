@@ -13,7 +13,7 @@ from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance
 from exact_solver.algorithms.protocols import DecisionProcess
 
 _STEP = 0.9
-_PATIENCE = 10_000  # Iterations in which the bounds have to narrow by a hundredth.
+_SPAN = 10_000  # Iterations in which the bounds have to narrow by a hundredth.
 
 
 def value_iteration(
@@ -29,7 +29,7 @@ def value_iteration(
         observe(certificate)
         if tolerance.accepts(certificate.width, bias):
             return certificate
-        if iteration % _PATIENCE == 0:
+        if iteration % _SPAN == 0:
             if certificate.width > 0.99 * earlier_width:
                 break
             earlier_width = certificate.width

@@ -1,9 +1,9 @@
-"""One period of the whole line as a path: an *option* at each site, joined at matching ports.
+"""One period of the whole line as a path: an *option* at each site, joined where they agree.
 
 A stage's option is its state, its decision and its flow. A buffer's is its level and the flows in
-and out. A *port* is all that neighbours must agree on: the flow between them, the jobs upstream,
-and a mark that makes each flow the largest possible. For a stage that moves less than it can must
-be starved or blocked:
+and out. A *separator state* is all that neighbours must agree on: the flow between them, the
+jobs upstream, and a mark that makes each flow the largest possible. For a stage that moves less
+than it can must be starved or blocked:
 
 - out of a buffer, the mark says that it could give the next stage no more;
 - out of a stage that is neither at its capacity nor starved, it demands a buffer that could take no
@@ -38,7 +38,7 @@ class Options(NamedTuple):
 
 
 class LineOptions:
-    """Every site's `options`, in the order of their entry ports, and each buffer's `levels`.
+    """Every site's `options`, in the order of their entries, and each buffer's `levels`.
 
     A buffer's axis runs over its `levels`: all of a short buffer's, and those of a long one at
     which a maximum can lie.
@@ -46,7 +46,7 @@ class LineOptions:
 
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
-        self._ports = _Ports(sites)
+        self._separators = _Separators(sites)
         stages = [self._of_stage(i) for i in range(len(sites.stages))]
         buffers = [self._of_buffer(b) for b in range(len(sites.buffers))]
         self.levels = [levels for levels, _ in buffers]
@@ -64,28 +64,28 @@ class LineOptions:
 
     def _of_stage(self, i: int) -> Options:
         stage = self.sites.stages[i]
-        ports = self._ports
+        separators = self._separators
         state, move, at_capacity = _choices(self.sites, stage)
-        choice, before, starved = np.indices((len(move), ports.job_counts, 2)).reshape(3, -1)
+        choice, before, starved = np.indices((len(move), separators.job_counts, 2)).reshape(3, -1)
         flow = stage.flow[move[choice]]
-        jobs = ports.add(before, stage.jobs[stage.post[move[choice]]])
+        jobs = separators.add(before, stage.jobs[stage.post[move[choice]]])
         blocked = ~at_capacity[choice] & (starved == 0)
         reward = stage.reward[move[choice]]
 
-        possible = jobs < ports.job_counts
+        possible = jobs < separators.job_counts
         if i == 0:
             possible &= (before == 0) & (starved == 0)
         if i == len(self.sites.buffers):
             possible &= ~blocked
             reward = reward + self.sites.physics.reward.jobs.take(jobs, mode="clip")
-        entry = ports.number(flow, before, starved) if i else np.zeros_like(flow)
-        exit_port = ports.number(flow, jobs, blocked)
-        options = Options(entry, exit_port, state[choice], move[choice], reward)
+        entry = separators.number(flow, before, starved) if i else np.zeros_like(flow)
+        leaving = separators.number(flow, jobs, blocked)
+        options = Options(entry, leaving, state[choice], move[choice], reward)
         return options.where(np.flatnonzero(possible))
 
     def _of_buffer(self, b: int) -> tuple[Ints, Options]:
         buffer = self.sites.buffers[b]
-        ports = self._ports
+        separators = self._separators
         most_in, most_out = (stage.most_flow for stage in self.sites.stages[b : b + 2])
         tables = self.sites.physics.reward
         bends, slack = _bends(tables.buffers[b])
@@ -105,19 +105,19 @@ class LineOptions:
         # could each be the other's excuse.
         starves = np.array([flows(inflow + more, outflow + 1)[1] == outflow for more in (0, 1)])
 
-        blocked, case, jobs = np.nonzero(possible[..., None].repeat(ports.job_counts, axis=-1))
+        blocked, case, jobs = np.nonzero(possible[..., None].repeat(separators.job_counts, axis=-1))
         both = np.array([level, level + inflow - outflow])[:, case]
         levels = np.unique(both) if buffer.is_long else buffer.knots
         now, after = np.searchsorted(levels, both)
-        entry = ports.number(inflow[case], jobs, blocked)
-        exit_port = ports.number(outflow[case], jobs, starves[blocked, case])
+        entry = separators.number(inflow[case], jobs, blocked)
+        leaving = separators.number(outflow[case], jobs, starves[blocked, case])
         reward = tables.of_buffer(b, level, inflow, outflow)[case] + slack
-        return levels, Options(entry, exit_port, now, after, reward)
+        return levels, Options(entry, leaving, now, after, reward)
 
 
 def options_of(sites: Sites) -> LineOptions | None:
     """The line's options, or None if a site has too many."""
-    job_counts = _Ports(sites).job_counts
+    job_counts = _Separators(sites).job_counts
     for stage in sites.stages:
         pairs = np.prod([float(len(_starts(sites, g)[0])) for g in stage.groups])
         if pairs * stage.moves / stage.states * job_counts > MAX_OPTIONS:
@@ -131,8 +131,8 @@ def options_of(sites: Sites) -> LineOptions | None:
     return LineOptions(sites)
 
 
-class _Ports:
-    """Numbers the ports. Jobs are counted only as far as the crews or the reward need."""
+class _Separators:
+    """Numbers their states. Jobs are counted only as far as the crews or the reward need."""
 
     def __init__(self, sites: Sites) -> None:
         layout = sites.layout

@@ -9,7 +9,7 @@ from buffer_env.arrays import Floats
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
 from exact_solver.bounds.rounding import rounded_up
-from exact_solver.bounds.softening import Balance, SoftMaximum
+from exact_solver.bounds.smoothing import Balance, SoftMaximum
 from exact_solver.bounds.trellis import trellis_of
 
 

@@ -25,7 +25,7 @@ _TEMPERATURES = 8
 _EVALUATIONS_BETWEEN_PROOFS = 50
 
 
-class Rung(NamedTuple):
+class TemperatureStep(NamedTuple):
     """Some windows, their work, the halvings of the temperature, and the evaluations at each."""
 
     windows: list[range]
@@ -39,14 +39,14 @@ class Rung(NamedTuple):
 
 
 class Search:
-    """For a line whose conditions are known. `rungs` is empty where its stages are too large."""
+    """For a line whose conditions are known. It has no `steps` where its stages are too large."""
 
     def __init__(self, physics: Physics, effort: float) -> None:
         self._physics = physics
         sites = sites_of(physics)
         self._options = sites and options_of(sites)
-        self.rungs = _rungs(self._options, effort) if self._options else []
-        self.work = sum(rung.total_work for rung in self.rungs)
+        self.steps = _temperature_steps(self._options, effort) if self._options else []
+        self.work = sum(step.total_work for step in self.steps)
 
     def __iter__(self) -> Iterator[tuple[float, float]]:
         """The share of the work that is done, and a proven bound."""
@@ -59,23 +59,23 @@ class Search:
             return
         done = 0.0
         narrower = None
-        for rung in self.rungs:
-            residual = Residual(self._options, rung.windows)
+        for step in self.steps:
+            residual = Residual(self._options, step.windows)
             h = (
                 residual.from_narrower(*narrower)
                 if narrower
                 else residual.from_machines(by_machine)
             )
-            for halving in rung.halvings:
-                steps = descend(residual, h, _HOTTEST * money / 2**halving)
-                for step, h in enumerate(itertools.islice(steps, rung.evaluations), start=1):
-                    done += rung.work
-                    if step == rung.evaluations or step % _EVALUATIONS_BETWEEN_PROOFS == 0:
+            for halving in step.halvings:
+                descent = descend(residual, h, _HOTTEST * money / 2**halving)
+                for count, h in enumerate(itertools.islice(descent, step.evaluations), start=1):
+                    done += step.work
+                    if count == step.evaluations or count % _EVALUATIONS_BETWEEN_PROOFS == 0:
                         yield done / self.work, residual.upper(h)
             narrower = residual.tables, h
 
 
-def _rungs(options: LineOptions, effort: float) -> list[Rung]:
+def _temperature_steps(options: LineOptions, effort: float) -> list[TemperatureStep]:
     """A start on narrow windows, where a step is cheap, and then the widest that are affordable."""
     sites = len(options.options)
     paths = {
@@ -100,8 +100,12 @@ def _rungs(options: LineOptions, effort: float) -> list[Rung]:
     evaluations = min(_EVALUATIONS * math.sqrt(effort), _MOST_WORK * effort / work)
     narrow, narrow_work = within(most / 8)
     if narrow_work > work / 3:
-        return [Rung(windows, work, range(_TEMPERATURES), math.ceil(evaluations / 6))]
+        return [TemperatureStep(windows, work, range(_TEMPERATURES), math.ceil(evaluations / 6))]
     return [
-        Rung(narrow, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)),
-        Rung(windows, work, range(1, _TEMPERATURES), math.ceil(evaluations / (_TEMPERATURES - 1))),
+        TemperatureStep(
+            narrow, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)
+        ),
+        TemperatureStep(
+            windows, work, range(1, _TEMPERATURES), math.ceil(evaluations / (_TEMPERATURES - 1))
+        ),
     ]

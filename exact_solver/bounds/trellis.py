@@ -80,12 +80,12 @@ def trellis_of(options: list[Options], now: Tables, after: Tables) -> Trellis:
     sources: list[tuple[Ints, Ints]] = []
     slots: list[Ints] = []
     paths: dict[int, Ints] = {}  # By site that is still needed: each vertex's option there.
-    port = np.zeros(1, np.int64)
+    separator = np.zeros(1, np.int64)
     used = 0
     for site, here in enumerate(options):
         needed = min([site, *(window[0] for window in now.windows if window[-1] > site)])
         kept = [earlier for earlier in paths if earlier >= needed]
-        key = port
+        key = separator
         for earlier in kept:  # Numbered anew each time, so that it cannot overflow.
             key = np.unique(key, return_inverse=True)[1] * len(options[earlier].entry)
             key += paths[earlier]
@@ -93,10 +93,10 @@ def trellis_of(options: list[Options], now: Tables, after: Tables) -> Trellis:
         _, first, count = np.unique(key[order], return_index=True, return_counts=True)
         slots.append(used + np.argsort(order))
 
-        # Each set of sources goes on with each option that its port admits.
+        # Each set of sources goes on with each option that its separator admits.
         example = order[first]
-        low = np.searchsorted(here.entry, port[example], side="left")
-        ways = np.searchsorted(here.entry, port[example], side="right") - low
+        low = np.searchsorted(here.entry, separator[example], side="left")
+        ways = np.searchsorted(here.entry, separator[example], side="right") - low
         parent = np.arange(len(first)).repeat(ways)
         option = np.arange(len(parent)) + (low + ways - ways.cumsum())[parent]
 
@@ -112,11 +112,11 @@ def trellis_of(options: list[Options], now: Tables, after: Tables) -> Trellis:
 
         used += len(order)
         paths = {earlier: paths[earlier][example[parent]] for earlier in kept} | {site: option}
-        port = here.exit[option]
+        separator = here.exit[option]
 
-    last = used + len(port)
+    last = used + len(separator)
     slots.append(np.arange(used, last + 1))
-    sources.append((np.zeros(len(port) + 1, int),) * 2)
+    sources.append((np.zeros(len(separator) + 1, int),) * 2)
     vertices.append([np.array([part]) for part in (used, last, now.size, after.size, 0.0)])
     ends = np.cumsum([len(columns[0]) for columns in vertices]).tolist()
     *places, reward = map(np.concatenate, zip(*vertices, strict=True))

@@ -11,14 +11,14 @@ from buffer_env.compiling.kernels import kernel
 from exact_solver.algorithms.protocols import Hints, Operator, Preconditioner
 from exact_solver.factored import sweep
 from exact_solver.factored.axes import Axes
-from exact_solver.factored.coarse import Lumps
+from exact_solver.factored.coarse import Aggregates
 from exact_solver.factored.distinct import renumber
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.slow_moves import SlowMoves
 from exact_solver.numerics import each, in_pieces, pieces, plus
 
-_PATIENCE = 50  # Steps for one system. After that, the coarse correction joins in.
+_LIGHT_STEPS = 50  # Steps for one system. After that, the coarse correction joins in.
 # A chain is expected to forget its start quickly if no buffer has more levels than this,
 _SHORT_BUFFER = 64
 _SHORT_HOLDING = 12  # and no machine stays new for more periods than this.
@@ -40,8 +40,8 @@ class Structure:
         return Axes(self.factors)
 
     @cached_property
-    def lumps(self) -> Lumps:
-        return Lumps.of(self.factors)
+    def aggregates(self) -> Aggregates:
+        return Aggregates.of(self.factors)
 
     @cached_property
     def slow_moves(self) -> SlowMoves | None:
@@ -88,19 +88,19 @@ class FactoredChain:
         """Next to none, or the coarse correction. On a slow line, a sweep over what that leaves."""
         structure = self._structure
         discounts = np.full(self._expectation.count, discount)
-        if structure.mixes_quickly and not hints.is_stubborn:
+        if structure.mixes_quickly and not hints.converges_slowly:
             return _light(self._next_to_none(discounts), discounts)
         if self._decision_of is None or structure.slow_moves is None:
-            return structure.lumps.precondition(
+            return structure.aggregates.precondition(
                 structure.factors, self.decisions, self._mass(hints, None), discounts
             )
         fine = sweep.precondition(
             structure.slow_moves, self.decisions, self._decision_of, discounts
         )
         # Where all groups are slow, a sweep alone is faster, unless the level only diffuses.
-        if min(structure.holding_times) > 1 and not hints.is_stubborn:
+        if min(structure.holding_times) > 1 and not hints.converges_slowly:
             return _light(fine, discounts)
-        coarse = structure.lumps.precondition(
+        coarse = structure.aggregates.precondition(
             structure.factors, self.decisions, self._mass(hints, fine.row), discounts
         )
 
@@ -130,7 +130,7 @@ class FactoredChain:
         return Preconditioner(column if is_wide else np.asarray, row=np.asarray)
 
     def _mass(self, hints: Hints, sweep_back: Operator | None) -> Floats:
-        """Weights that are roughly right within each lump, which takes a few periods or sweeps.
+        """Weights that are roughly right in each aggregate, which takes a few periods or sweeps.
 
         It refines `hints.mass`, so a solve that needs more rounds gets better weights.
         """
@@ -153,13 +153,13 @@ def _light(fine: Preconditioner, discounts: Floats) -> Preconditioner:
     Vectors are 0 on the decisions that are left out.
     """
     included = 1.0 if discounts.all() else np.sign(discounts)
-    leak = float(np.sum(included - discounts))
+    deficit = float(np.sum(included - discounts))
 
     def column(vector: Floats) -> Floats:
-        constant = sum(in_pieces(lambda part: float(vector[part].sum()), len(vector))) / leak
+        constant = sum(in_pieces(lambda part: float(vector[part].sum()), len(vector))) / deficit
         return plus(fine.column(vector), constant * included)
 
-    return Preconditioner(column, fine.row, _PATIENCE)
+    return Preconditioner(column, fine.row, _LIGHT_STEPS)
 
 
 def certain_chain(structure: Structure, choice: Ints) -> FactoredChain:

@@ -1,8 +1,9 @@
 """A coarse correction for the factored chain.
 
 What converges slowly is the buffers' levels, and the long repairs that drive them. So decisions are
-lumped by (cell of levels, failed machines in each group). With R the weighted mean within each lump
-and L the copy from a lump to its decisions, the lumps' chain Q = R P L is banded, and
+aggregated by (cell of levels, failed machines in each group). With R the weighted mean within each
+aggregate and L the copy from a aggregate to its decisions, the aggregates' chain Q = R P L is
+banded, and
 
     (I - P)^-1  ~  I + L ((I - Q)^-1 - I) R
 
@@ -24,23 +25,23 @@ from exact_solver.numerics import PIECE, in_pieces
 # At high rates, neighbouring levels share a cell, so that a period crosses few cells.
 _MOST_CELLS_CROSSED = 8
 _MOST_PIECES = 8
-_WORK_PER_DECISION = 150  # Lumps grow until factorising takes at most this many operations.
+_WORK_PER_DECISION = 150  # Aggregates grow until factorising takes at most this many operations.
 
 
 class _Members(NamedTuple):
-    """The decisions of one chain, as members of their lumps."""
+    """The decisions of one chain, as members of their aggregates."""
 
-    lump: Ints
-    weight: Floats  # Within the lump, times the discount.
-    first_target: Ints  # The first lump of the next level's cell.
+    aggregate: Ints
+    weight: Floats  # Within the aggregate, times the discount.
+    first_target: Ints  # The first aggregate of the next level's cell.
     row: Ints  # (G, decisions)
 
 
-class Lumps(NamedTuple):
-    """The lumps of a process, which serve for all of its policies."""
+class Aggregates(NamedTuple):
+    """The aggregates of a process, which serve for all of its policies."""
 
-    within_cell: Ints  # (the decisions of a level,) each one's lump among those of its cell.
-    first_lump: Ints  # (levels,) the first lump of each level's cell.
+    within_cell: Ints  # (the decisions of a level,) each one's aggregate among those of its cell.
+    first_aggregate: Ints  # (levels,) the first aggregate of each level's cell.
     classes: Ints  # (G,) how many counts of failed machines are told apart.
     following: Floats  # (G, R, classes) the next count of failed machines, by row.
     size: int
@@ -59,7 +60,7 @@ class Lumps(NamedTuple):
         cell = np.zeros(factors.levels, np.intp)
         for b in _longest_first(cells):
             cell = cell * cells[b] + levels[b] // widths[b]
-        first_lump = cell * math.prod(classes)
+        first_aggregate = cell * math.prod(classes)
 
         rows = max(len(group.post) for group in factors.groups)
         following = np.zeros((len(classes), rows, max(classes)))
@@ -70,7 +71,7 @@ class Lumps(NamedTuple):
             within_cell = within_cell[..., None] * count + failed
         within_cell = within_cell.take(factors.combination).repeat(factors.patterns)
         size = math.prod(cells) * math.prod(classes)
-        return cls(within_cell, first_lump, np.array(classes), following, size, reach)
+        return cls(within_cell, first_aggregate, np.array(classes), following, size, reach)
 
     def precondition(
         self, factors: Factors, chosen: Ints | slice, mass: Floats, discount: Floats
@@ -78,34 +79,34 @@ class Lumps(NamedTuple):
         """For I - diag(discount) P, given a rough long-run `mass` to weigh the decisions with."""
         numbers = np.arange(factors.decisions) if isinstance(chosen, slice) else chosen
         level = numbers // len(self.within_cell)
-        lump = self.first_lump.take(level)
-        lump += self.within_cell.take(numbers - level * len(self.within_cell))
+        aggregate = self.first_aggregate.take(level)
+        aggregate += self.within_cell.take(numbers - level * len(self.within_cell))
         del numbers, level
         included = np.sign(discount)
         weight = np.maximum(mass, 1e-100) * included
         totals = np.zeros(self.size)
-        _restrict(lump, weight, included, totals)
-        weight /= np.maximum(totals, 1e-300).take(lump)
-        first_target = self.first_lump.take(factors.next_level[chosen])
+        _restrict(aggregate, weight, included, totals)
+        weight /= np.maximum(totals, 1e-300).take(aggregate)
+        first_target = self.first_aggregate.take(factors.next_level[chosen])
         row = np.array([of_group[chosen] for of_group in factors.row], np.uint32)
-        members = _Members(lump, weight * discount, first_target, row)
+        members = _Members(aggregate, weight * discount, first_target, row)
 
         band = np.zeros((self.size, 2 * self.reach + 1))
-        leak = 1.0 * (totals == 0)
-        _restrict(lump, weight, 1 - discount, leak)
+        deficit = 1.0 * (totals == 0)
+        _restrict(aggregate, weight, 1 - discount, deficit)
 
-        def fill(lumps: slice) -> None:
+        def fill(aggregates: slice) -> None:
             joint = np.empty((len(self.classes), self.classes.prod()))
-            _lump(self, members, lumps.start, lumps.stop, band, joint)
+            _aggregate(self, members, aggregates.start, aggregates.stop, band, joint)
 
         # Each piece looks through all decisions, so there are few.
-        in_pieces(fill, self.size, min(8 * len(lump), _MOST_PIECES * PIECE) / self.size)
-        banded.factorise(band, leak)
+        in_pieces(fill, self.size, min(8 * len(aggregate), _MOST_PIECES * PIECE) / self.size)
+        banded.factorise(band, deficit)
 
         def correct(vector: Floats, inward: Floats, outward: Floats, is_row: bool) -> Floats:
-            lumped = np.zeros(self.size)
-            _restrict(lump, inward, vector, lumped)
-            result = (banded.solve(band, lumped, is_row) - lumped).take(lump, mode="clip")
+            summed = np.zeros(self.size)
+            _restrict(aggregate, inward, vector, summed)
+            result = (banded.solve(band, summed, is_row) - summed).take(aggregate, mode="clip")
             result *= outward
             result += vector
             return result
@@ -144,12 +145,12 @@ def _coarsen(
     classes = list(counts)
     while True:
         cells = _cells(shape, widths)
-        lumps = math.prod(classes)
-        reach = lumps - 1
+        aggregates = math.prod(classes)
+        reach = aggregates - 1
         for b in reversed(_longest_first(cells)):
-            reach += lumps * min(math.ceil(jumps[b] / widths[b]), cells[b] - 1)
-            lumps *= cells[b]
-        if lumps * reach**2 <= budget + 10**5:
+            reach += aggregates * min(math.ceil(jumps[b] / widths[b]), cells[b] - 1)
+            aggregates *= cells[b]
+        if aggregates * reach**2 <= budget + 10**5:
             return widths, classes, reach
         # A short buffer mixes by itself, and halving a long one does little for the reach.
         crossed = [b for b in range(len(shape)) if cells[b] > 1 and jumps[b] > widths[b]]
@@ -162,26 +163,26 @@ def _coarsen(
 
 
 @kernel(lean=True)
-def _lump(
-    lumps: Lumps, members: _Members, first: int, last: int, band: Floats, joint: Floats
+def _aggregate(
+    aggregates: Aggregates, members: _Members, first: int, last: int, band: Floats, joint: Floats
 ) -> None:
     """Add rows first:last of Q to the band that `banded` takes.
 
     Row g of `joint` is the outer product over the groups before g. Neighbouring decisions mostly
     differ in the last groups alone, so the rest is kept.
     """
-    lump, weight, first_target, row = members
-    following = lumps.following
+    aggregate, weight, first_target, row = members
+    following = aggregates.following
     final = len(row) - 1
     joint[0, 0] = 1.0
     previous = -1
-    for i in range(len(lump)):
-        if not first <= lump[i] < last or weight[i] == 0:
+    for i in range(len(aggregate)):
+        if not first <= aggregate[i] < last or weight[i] == 0:
             continue
         size = np.uint64(1)
         is_kept = previous >= 0
         for g in range(final):
-            classes = np.uint64(lumps.classes[g])
+            classes = np.uint64(aggregates.classes[g])
             is_kept = is_kept and row[g, i] == row[g, np.uint64(previous)]
             if not is_kept:
                 for count in range(classes):
@@ -190,15 +191,17 @@ def _lump(
                         joint[g + 1, j * classes + count] = chance * joint[g, j]
             size *= classes
         previous = i
-        classes = np.uint64(lumps.classes[final])
-        offset = np.uint64(lumps.reach + first_target[i] - lump[i])
+        classes = np.uint64(aggregates.classes[final])
+        offset = np.uint64(aggregates.reach + first_target[i] - aggregate[i])
         for count in range(classes):
             chance = weight[i] * following[final, row[final, i], count]
             for j in range(size):
-                band[np.uint64(lump[i]), offset + j * classes + count] += chance * joint[final, j]
+                band[np.uint64(aggregate[i]), offset + j * classes + count] += (
+                    chance * joint[final, j]
+                )
 
 
 @kernel(lean=True)
-def _restrict(lump: Ints, weight: Floats, vector: Floats, lumped: Floats) -> None:
-    for i in range(len(lump)):
-        lumped[np.uint64(lump[i])] += weight[i] * vector[i]
+def _restrict(aggregate: Ints, weight: Floats, vector: Floats, summed: Floats) -> None:
+    for i in range(len(aggregate)):
+        summed[np.uint64(aggregate[i])] += weight[i] * vector[i]

@@ -9,7 +9,7 @@ from exact_solver.algorithms.protocols import Greedy
 from exact_solver.factored.chain import FactoredChain, Structure, certain_chain
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
-from exact_solver.factored.foresight import look_ahead
+from exact_solver.factored.lookahead import look_ahead
 from exact_solver.numerics import in_pieces, plus
 
 _NO_CHOICE = np.empty(0, np.int32)
@@ -34,7 +34,7 @@ class FactoredProcess:
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         """The Bellman update. Without a current choice, a tie starts no job and no pause."""
-        if self.holding_time > 1:  # Only `foresee` needs the decisions' values afterwards.
+        if self.holding_time > 1:  # Only `look_further` needs the decisions' values afterwards.
             return self.best_of(self.decision_values(bias), current, tie)
         return self.best_of(self._expected(bias), current, tie, self.factors.reward)
 
@@ -59,7 +59,7 @@ class FactoredProcess:
         in_pieces(maximise, self.factors.levels, _WEIGHT * size * patterns)
         return Greedy(best, choice, values if reward is None else _NO_VALUES)
 
-    def foresee(
+    def look_further(
         self, decision_values: Floats, current: Ints, discount: float, tie: float
     ) -> Ints | None:
         """On a slow line: the choice that is best until the next job ends."""

@@ -8,7 +8,7 @@ from buffer_env.approximation.sites import sites_of, weights_of_knots
 from buffer_env.approximation.tables import widest_windows
 from buffer_env.dynamics.physics import Physics
 from exact_solver import bound, solve
-from exact_solver.bounds import softening
+from exact_solver.bounds import smoothing
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import options_of
 from exact_solver.bounds.residual import Residual
@@ -75,8 +75,8 @@ def test_the_bound_falls_to_the_optimum_where_one_window_is_the_line():
 
 @pytest.mark.parametrize("line", ["workshop", *map(any_line, range(12)), long_buffered(0)])
 def test_the_halves_meet_at_the_maximum_and_its_gradient(line, monkeypatch):
-    monkeypatch.setattr(softening, "_WORTH_THREADS", 0)
-    monkeypatch.setattr(softening, "_PIECE_WORK", 200)
+    monkeypatch.setattr(smoothing, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(smoothing, "_PIECE_WORK", 200)
     _, residual = residual_of(line, 3)
     h, direction = np.random.default_rng(0).standard_normal((2, residual.tables.size))
     assert residual.smoothed(300 * h, 1e-6) == pytest.approx(residual.upper(300 * h), abs=2e-4)

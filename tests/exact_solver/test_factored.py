@@ -78,7 +78,7 @@ def test_the_coarse_correction_is_built_only_when_patience_runs_out(line, monkey
         light = solve(line)
         shares = evaluate(line, light.policy).distribution
         assert not factorise.called
-        monkeypatch.setattr(chain, "_PATIENCE", 2)
+        monkeypatch.setattr(chain, "_LIGHT_STEPS", 2)
         assert solve(line).gain == pytest.approx(light.gain, rel=1e-8)
         np.testing.assert_allclose(evaluate(line, light.policy).distribution, shares, atol=1e-11)
         assert factorise.called

@@ -178,7 +178,7 @@ def test_slow_wear_and_a_long_buffer_take_few_iterations():
 
 
 def test_a_line_that_is_best_left_to_stop_takes_few_iterations():
-    # Policies on the way strand items for good, which sends the bias towards 1 / leak.
+    # Policies on the way strand items for good, which sends the bias towards 1 / (1 - c).
     solution = solve(Path(__file__).with_name("unprofitable.toml"))
     assert solution.gain == pytest.approx(0, abs=1e-7)
     assert solution.iterations <= 25

@@ -100,7 +100,7 @@ class TeamMember:
         self.action_space = spaces.Discrete(self.actions)
 
         self._entries = [*range(self._first, self._first + self.stage.machines)]
-        self._entries += [layout.machines + b for b in self._buffers]
+        self._entries += [layout.entries.levels.start + b for b in self._buffers]
         sizes = [layout.observation_sizes[entry] for entry in self._entries]
         sizes += [layout.line.crews + 1] if layout.line.crews else []
         self.observation_space = spaces.Dict(
@@ -154,8 +154,9 @@ class TeamMember:
 
     def view_number(self, coordinates: Rows) -> Ints:
         layout = self.layout
-        number = layout.jobs(coordinates[layout.buffers :]) if layout.line.crews else 0
-        for axis in *self._buffers, *(layout.buffers + g for g in self._groups):
+        number = layout.jobs(coordinates[layout.axes.groups]) if layout.line.crews else 0
+        levels = (layout.axes.levels.start + b for b in self._buffers)
+        for axis in *levels, *(layout.axes.groups.start + g for g in self._groups):
             number = number * layout.shape[axis] + coordinates[axis]
         return np.broadcast_arrays(number, *coordinates)[0]
 

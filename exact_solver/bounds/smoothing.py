@@ -78,7 +78,7 @@ class SoftMaximum:
 
     def value(self, h: Floats, temperature: float) -> float:
         """Over all paths, of reward + E h - h."""
-        left, right = self._of_halves(lambda half: half.soften(h, temperature))
+        left, right = self._of_halves(lambda half: half.smooth(h, temperature))
         through = left + right - self._reward
         largest = through.max()
         weights = np.exp(np.maximum((through - largest) / temperature, 2 * _FAINTEST))
@@ -115,18 +115,18 @@ class _Half:
         weights = np.empty(self._whole.stop_arc, np.float32)
         self._latest = _Latest(np.zeros(len(trellis.sources.now)), weights, np.empty(stop))
 
-    def soften(self, h: Floats, temperature: float) -> Floats:
+    def smooth(self, h: Floats, temperature: float) -> Floats:
         """The soft maximum over the paths to each of the slots."""
         for transform, table in zip(self._transforms, self._tables, strict=True):
             transform(h, out=table)
             table[-1] = 0
 
-        def soften(piece: _Piece) -> None:
+        def smooth(piece: _Piece) -> None:
             scratch = np.empty(self._most_sources)
-            _soften(self._graph, piece, self._tables, temperature, self._latest, scratch)
+            _smooth(self._graph, piece, self._tables, temperature, self._latest, scratch)
 
         for pieces in self._steps:
-            each(soften, pieces)
+            each(smooth, pieces)
         return self._latest.best.take(self._slots)
 
     def spread(self, chances: Floats, balance: Balance) -> None:
@@ -172,7 +172,7 @@ def _work(trellis: Trellis) -> Ints:
 
 
 @kernel(lean=True, reorder=True)
-def _soften(
+def _smooth(
     graph: tuple[Vertices, Sources],
     piece: _Piece,
     tables: tuple[Floats, Floats],
@@ -202,8 +202,8 @@ def _soften(
             total += weight
         arc += count
         totals[v] = total
-        softening = temperature * math.log(total) if total > 1 else 0.0
-        best[vertices.slot[v]] = largest + softening + vertices.reward[v]
+        smoothing = temperature * math.log(total) if total > 1 else 0.0
+        best[vertices.slot[v]] = largest + smoothing + vertices.reward[v]
 
 
 @kernel(lean=True, reorder=True)
