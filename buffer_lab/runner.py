@@ -11,7 +11,7 @@ from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.sources import source_digest
 from buffer_lab.store import Store
-from buffer_lab.workers import Calls, Finished, WorkersLost, cluster, here, local
+from buffer_lab.workers import Calls, Finished, Stream, WorkersLost, cluster, here, local
 
 __all__ = ["Runner", "WorkersLost"]
 
@@ -40,11 +40,7 @@ class Runner:
 
         A result that is a dict with the key "failure" is not stored, so a later run tries again.
         """
-
-        def compute(missing: Sequence[int], source: str | None) -> Finished:
-            return self._run({i: partial(task, **arguments[i]) for i in missing}, source)
-
-        return self._complete(task.__name__, arguments, compute)
+        return self._complete(task.__name__, partial(_each, task), [[a] for a in arguments], False)
 
     def map_series(
         self, task: SeriesTask, series: Sequence[Sequence[Arguments]], light: bool = False
@@ -58,40 +54,17 @@ class Runner:
             light: the work is not worth starting processes for. Unless `jobs` or a `scheduler`
                 says otherwise, it then runs on this one's threads.
         """
-        arguments = [given for members in series for given in members]
-        series_of = [number for number, members in enumerate(series) for _ in members]
-
-        def compute(missing: Sequence[int], source: str | None) -> Finished:
-            groups = [list(group) for _, group in itertools.groupby(missing, series_of.__getitem__)]
-            calls = [partial(task, [arguments[i] for i in group]) for group in groups]
-            if not self.scheduler and (self._jobs == 1 or (self._jobs is None and light)):
-                streams = [
-                    zip(group, call(), strict=True)
-                    for group, call in zip(groups, calls, strict=True)
-                ]
-                yield from here.run(streams, self._jobs is None, source)
-                return
-            listed = {number: partial(_listed, call) for number, call in enumerate(calls)}
-            with closing(self._run(listed, source)) as finished:
-                for number, results in finished:
-                    yield from zip(groups[number], results, strict=True)
-
-        return self._complete(task.__name__, arguments, compute)
-
-    @property
-    def _jobs(self) -> int | None:
-        return None if self.jobs is None else whole_number("jobs", self.jobs, 1)
+        return self._complete(task.__name__, task, series, light)
 
     def _complete(
-        self,
-        task_name: str,
-        arguments: Sequence[Arguments],
-        compute: Callable[[Sequence[int], str | None], Finished],
+        self, name: str, task: SeriesTask, series: Sequence[Sequence[Arguments]], light: bool
     ) -> list[Any]:
-        """The stored results, and those that `compute` gives for the numbers of the others."""
+        """The stored results, and the task's for the others."""
+        arguments = [given for members in series for given in members]
+        series_of = [number for number, members in enumerate(series) for _ in members]
         if not arguments:
             return []
-        name = task_name.lstrip("_")
+        name = name.lstrip("_")
         source = source_digest()
         # Without a digest, nothing says which code a result would belong to.
         store = None if self.store is None or source is None else Store(self.store)
@@ -102,27 +75,34 @@ class Runner:
                 results[i] = found
         report = self.progress or (lambda done, total: None)
         report(len(results), len(arguments))
-        if missing := [i for i in range(len(arguments)) if i not in results]:
-            try:
-                with closing(compute(missing, source)) as finished:
-                    for i, result in finished:
-                        if store and not (isinstance(result, dict) and "failure" in result):
-                            store.put(name, questions[i], result)
-                        results[i] = result
-                        report(len(results), len(arguments))
-            except WorkersLost as error:
-                done = f"{len(results):,} of {len(arguments):,} tasks are done"
-                kept = f", and kept in {self.store}" if store else ""
-                raise WorkersLost(f"{error} {done}{kept}.") from None
+        missing = [i for i in range(len(arguments)) if i not in results]
+        groups = [list(group) for _, group in itertools.groupby(missing, series_of.__getitem__)]
+        calls = [partial(_numbered, task, group, [arguments[i] for i in group]) for group in groups]
+        try:
+            with closing(self._run(calls, light, source)) as finished:
+                for i, result in finished:
+                    if store and not (isinstance(result, dict) and "failure" in result):
+                        store.put(name, questions[i], result)
+                    results[i] = result
+                    report(len(results), len(arguments))
+        except WorkersLost as error:
+            done = f"{len(results):,} of {len(arguments):,} tasks are done"
+            kept = f", and kept in {self.store}" if store else ""
+            raise WorkersLost(f"{error} {done}{kept}.") from None
         return [results[i] for i in range(len(arguments))]
 
-    def _run(self, calls: Calls, source: str | None) -> Finished:
-        if self.scheduler:
+    def _run(self, calls: Calls, light: bool, source: str | None) -> Finished:
+        jobs = None if self.jobs is None else whole_number("jobs", self.jobs, 1)
+        if self.scheduler and calls:
             return cluster.run(calls, self.scheduler, source)
-        if self._jobs == 1:
-            return here.run([((i, call()) for i, call in calls.items())], False, source)
-        return local.run(calls, self._jobs, source)
+        if jobs == 1 or (jobs is None and light):
+            return here.run(calls, jobs is None, source)
+        return local.run(calls, jobs, source)
 
 
-def _listed(call: Callable[[], Iterator[Any]]) -> list[Any]:
-    return list(call())
+def _each(task: Callable[..., Any], arguments: Sequence[Arguments]) -> Iterator[Any]:
+    return (task(**given) for given in arguments)
+
+
+def _numbered(task: SeriesTask, numbers: list[int], arguments: list[Arguments]) -> Stream:
+    return zip(numbers, task(arguments), strict=True)

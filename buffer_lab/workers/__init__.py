@@ -4,14 +4,15 @@ Each has a generator `run`, which yields (number, result) as tasks finish. Closi
 rest.
 """
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 from buffer_env import InputError
 from buffer_env.compiling import threads
 from buffer_env.sources import source_digest
 
-Calls = Mapping[int, Callable[[], Any]]
+Stream = Iterator[tuple[int, Any]]  # It computes each (number, result) when asked for it.
+Calls = Sequence[Callable[[], Stream]]
 Finished = Generator[tuple[int, Any], None, None]
 
 
@@ -28,10 +29,10 @@ def check_source(source: str | None) -> None:
         )
 
 
-def work(call: Callable[[], Any], source: str | None) -> Any:
-    """A call's result in a worker, which has one core and must have the caller's code."""
+def work(call: Callable[[], Stream], source: str | None) -> list[tuple[int, Any]]:
+    """A call's results in a worker, which has one core and must have the caller's code."""
     check_source(source)
     with threads.alone():
-        result = call()
+        results = list(call())
     check_source(source)
-    return result
+    return results

@@ -35,7 +35,7 @@ def run(calls: Calls, address: str, source: str | None) -> Finished:
     try:
         study.start(lambda: study.compute(calls))
         for _ in calls:
-            yield study.next_result()
+            yield from study.next_results()
     finally:
         study.close()
 
@@ -60,8 +60,8 @@ class _Study:
         self._client = client
         self._address = address
         self._source = source
-        # A result, an error, or None for a sign of life.
-        self._news: queue.SimpleQueue[tuple[int, Any] | BaseException | None] = queue.SimpleQueue()
+        # A call's results, an error, or None for a sign of life.
+        self._news: queue.SimpleQueue[list[Any] | BaseException | None] = queue.SimpleQueue()
         self._begun = False
         self._closed = threading.Event()
 
@@ -76,7 +76,7 @@ class _Study:
         thread.start()
         return thread
 
-    def next_result(self) -> tuple[int, Any]:
+    def next_results(self) -> list[tuple[int, Any]]:
         try:
             while (news := self._news.get(timeout=SILENCE_SECONDS)) is None:
                 pass
@@ -107,19 +107,16 @@ class _Study:
         self._check_workers()
         self._begun = True
         self.start(self._watch_workers)
-        numbers = {}
-        waiting = iter(calls.items())
+        waiting = iter(calls)
         running = as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
-            for number, call in itertools.islice(waiting, count):
-                future = client.submit(pickle.loads, _sealed(call, self._source), pure=False)
-                numbers[future.key] = number
-                running.add(future)
+            for call in itertools.islice(waiting, count):
+                running.add(client.submit(pickle.loads, _sealed(call, self._source), pure=False))
 
         submit(_MOST_SUBMITTED)
         for future in running:
-            self._news.put((numbers[future.key], self._outcome(future)))
+            self._news.put(self._outcome(future))
             submit(1)
 
     def _outcome(self, future: Any) -> Any:
@@ -159,7 +156,7 @@ class _Study:
 
     def _check_workers(self) -> None:
         """Refuse by name each worker that cannot run a call, with what it has instead."""
-        answers = self._client.run(pickle.loads, _sealed(int, self._source), on_error="return")
+        answers = self._client.run(pickle.loads, _sealed(list, self._source), on_error="return")
         workers = self._workers()
         names = defaultdict(list)
         for address, answer in sorted(answers.items()):

@@ -2,22 +2,21 @@
 
 import queue
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 from buffer_env.compiling import threads
-from buffer_lab.workers import Finished, check_source
-
-Stream = Iterator[tuple[int, Any]]  # It computes each (number, result) when asked for it.
+from buffer_lab.workers import Calls, Finished, Stream, check_source
 
 _PULSE_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait without a limit.
 
 
-def run(streams: Sequence[Stream], side_by_side: bool, source: str | None) -> Finished:
-    """All that the streams give, with the code whose digest is `source`."""
+def run(calls: Calls, side_by_side: bool, source: str | None) -> Finished:
+    """All that the calls give, with the code whose digest is `source`."""
     check_source(source)
+    streams = [call() for call in calls]
     if side_by_side and len(streams) > 1 and threads.count() > 1:
         yield from _in_threads(streams, source)
         return

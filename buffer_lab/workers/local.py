@@ -17,14 +17,13 @@ _FRUITLESS_ATTEMPTS = 3
 
 def run(calls: Calls, jobs: int | None, source: str | None) -> Finished:
     """Run the calls with the code whose digest is `source`."""
-    pending = dict(calls)
+    pending = dict(enumerate(calls))
     fruitless = 0
-    while pending:
+    while left := len(pending):
         try:
             yield from _attempt(pending, jobs, source)
         except BrokenExecutor:
-            fruitless = fruitless + 1 if len(pending) == len(calls) else 0
-            calls = dict(pending)
+            fruitless = fruitless + 1 if len(pending) == left else 0
             if fruitless == _FRUITLESS_ATTEMPTS:
                 raise WorkersLost(
                     "Worker processes keep dying. They may be short of memory: try fewer --jobs, "
@@ -55,9 +54,9 @@ def _attempt(
             [joblib.delayed(_in_worker)(number, call, source) for number, call in pending.items()]
         )
         try:
-            for number, result in finished:
+            for number, results in finished:
                 del pending[number]
-                yield number, result
+                yield from results
         finally:
             with warnings.catch_warnings(action="ignore"):  # It warns of cancelled tasks.
                 finished.close()
