@@ -1,7 +1,7 @@
 """The one way to compile a function with Numba: cached, and announced when it has to happen.
 
 Numba has no public way to replace its cache, or to stop counting references. So pyproject.toml
-bounds its version, and without those names a kernel is compiled plainly, in each process.
+bounds its version.
 """
 
 import contextlib
@@ -41,7 +41,6 @@ def kernel(
     """
     if function is None:
         return functools.partial(kernel, lean=lean, reorder=reorder, brief=brief)
-    shortcuts = {"_nrt": not lean, "no_cfunc_wrapper": True}  # Only speed depends on these.
     # Every option is stated, or a kernel would inherit it from whichever caller came first.
     compiled = numba.njit(
         function,
@@ -49,7 +48,8 @@ def kernel(
         error_model="numpy",
         fastmath={"reassoc", "contract"} if reorder else False,
         forceinline=lean,
-        **{name: value for name, value in shortcuts.items() if _is_option(name)},
+        no_cfunc_wrapper=True,
+        _nrt=not lean,
     )
     if compiled is not function and function.__module__.partition(".")[0] in PACKAGES:
         notice.watch(compiled)
@@ -74,11 +74,3 @@ def _fork_between_compilations() -> None:
 
 
 _fork_between_compilations()
-
-
-def _is_option(name: str) -> bool:
-    try:
-        from numba.core.cpu import CPUTargetOptions
-    except ImportError:
-        return False
-    return hasattr(CPUTargetOptions, name)

@@ -101,13 +101,12 @@ def test_processes_compile_at_once_and_damage_only_recompiles(site, python):
     [
         "del caching.CompileResultCacheImpl",
         "caching.CompileResultCacheImpl.rebuild = caching.CompileResultCacheImpl.reduce = None",
-        "cpu.CPUTargetOptions = type('Options', (), {})",
     ],
 )
 def test_kernels_compile_plainly_if_numbas_inner_names_change(change, site, python):
     if "rebuild" in change:
         python(CALL)
-    assert python(f"from numba.core import caching, cpu; {change}; {CALL}").stdout == "6 0\n"
+    assert python(f"from numba.core import caching; {change}; {CALL}").stdout == "6 0\n"
 
 
 def test_cached_code_that_allocates_runs_without_the_compiler(site, python):
