@@ -50,8 +50,8 @@ def value_at(line: Line, key: str) -> Any:
 
 def _values(table: BaseModel, prefix: str) -> dict[str, Any]:
     values: dict[str, Any] = {}
-    for key, value in table:
-        if value is None or key == "stages" or (prefix and key == "period"):
+    for key, field in type(table).model_fields.items():
+        if (value := getattr(table, key)) is None or key == "stages" or field.exclude:
             continue
         if isinstance(value, BaseModel):
             values |= _values(value, f"{prefix}{key}.")

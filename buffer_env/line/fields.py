@@ -1,7 +1,6 @@
 """The kinds of value that a line's keys hold, each with its checks."""
 
 import math
-from collections.abc import Generator, Iterator
 from datetime import timedelta
 from typing import Annotated, Any
 
@@ -14,31 +13,32 @@ from pydantic import (
     PlainSerializer,
     PlainValidator,
     ValidationInfo,
-    WithJsonSchema,
 )
 
 from buffer_env.caching import cached_property
 from buffer_env.line.units import check_unambiguous, format_duration, read_duration, read_share
 
 SUM_TOLERANCE = 5e-7
+MAX_CONDITIONS = 100
+# Labels, and keys that count only through the numbers that they become.
+_SPELLINGS = {"name", "period", "lot_size", "duration", "job_cost", "wear"}
 
 
 class Frozen(BaseModel):
-    """A table of keys. A key that is left out does not show.
-
-    The manual's page of keys is made from the fields' descriptions.
-    """
+    """A table of keys. Their descriptions make the manual's page of keys, and a file's comments."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", ignored_types=(cached_property,))
 
-    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
-        for key, field in type(self).model_fields.items():
-            value = getattr(self, key)
-            if value is not None and not field.exclude:
-                yield key, value
+    def numbers(self) -> dict[str, Any]:
+        """All that its behaviour depends on, however it was spelt. Equal lines have the same."""
+        return {key: getattr(self, key) for key in type(self).model_fields if key not in _SPELLINGS}
 
-    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
-        return iter(self)
+
+def hashable(value: Any) -> Any:
+    """A value with each table in it as a tuple of its `numbers`."""
+    if isinstance(value, Frozen):
+        return tuple(map(hashable, value.numbers().values()))
+    return tuple(map(hashable, value)) if isinstance(value, tuple) else value
 
 
 def optional(description: str, default: Any = None) -> Any:
@@ -71,11 +71,29 @@ def _name(name: str) -> str:
     return name
 
 
+def _within_limit(conditions: int, info: ValidationInfo) -> None:
+    """A line that we derive, to show phases or beliefs as conditions, may have more."""
+    if conditions > MAX_CONDITIONS and not (info.context or {}).get("derived"):
+        raise ValueError(
+            f"makes {conditions:,} conditions with the failed one, and the limit is "
+            f"{MAX_CONDITIONS}. Merge some."
+        )
+
+
+def _one_or_several(value: object) -> object:
+    return (value,) if isinstance(value, int | float) else value
+
+
+def _costs(costs: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
+    _within_limit(len(costs) + 1, info)
+    return costs
+
+
 def _wear(matrix: "Matrix", info: ValidationInfo) -> "Matrix":
     size = len(matrix)
-    is_derived = isinstance(info.context, dict) and info.context.get("derived")
-    if not (2 <= size <= 100 or is_derived):
-        raise ValueError(f"has {size} rows. Give 2 to 100: the working conditions, then failed.")
+    _within_limit(size, info)
+    if size < 2:
+        raise ValueError(f"has {size} rows. Give at least 2: the working conditions, then failed.")
     for number, row in enumerate(matrix, start=1):
         if len(row) != size:
             raise ValueError(
@@ -112,8 +130,8 @@ Duration = Annotated[
     timedelta,
     PlainValidator(read_duration),
     PlainSerializer(lambda time: format_duration(time)),
-    WithJsonSchema({"type": "string"}),
 ]
 Name = Annotated[str, AfterValidator(_name)]
+Costs = Annotated[tuple[Money, ...], BeforeValidator(_one_or_several), AfterValidator(_costs)]
 Matrix = tuple[tuple[Probability, ...], ...]
 WearMatrix = Annotated[Matrix, AfterValidator(_wear)]

@@ -8,8 +8,17 @@ from pydantic_core import ErrorDetails
 
 from buffer_env.errors import suggest
 from buffer_env.line.parameters import NO_LAST_BUFFER, Line
-from buffer_env.line.parts import TABLE_OR_WORD, Buffer, Group, Inspection, Maintenance, Wear
-from buffer_env.line.spelling import JOBS, STAGE_KEYS, Table, group_names, plain, tables
+from buffer_env.line.parts import (
+    JOBS,
+    TABLE_OR_WORD,
+    Buffer,
+    Group,
+    Inspection,
+    Maintenance,
+    Stage,
+    Wear,
+)
+from buffer_env.line.spelling import Table, group_names, plain, tables
 
 _MOST_SHOWN = 5
 _SHARES = ("sudden", "success", "restores")
@@ -120,7 +129,7 @@ def _known(keys: list[str], in_stage: bool, data: Table) -> list[str]:
     if keys and keys[-1] in _TABLES:
         return [key for key in _TABLES[keys[-1]].model_fields if key != "period"]
     if in_stage:
-        return [key for key in dict.fromkeys([*Group.model_fields, *STAGE_KEYS]) if key != "period"]
+        return [key for key in Group.model_fields | Stage.model_fields if key != "period"]
     return [*_stage_names(data), *Line.model_fields, "buffer", "base", "format_version"]
 
 

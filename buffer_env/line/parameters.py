@@ -2,15 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
     Field,
-    GetJsonSchemaHandler,
-    SerializationInfo,
     SerializerFunctionWrapHandler,
     model_serializer,
     model_validator,
@@ -19,10 +17,10 @@ from pydantic import (
 from buffer_env import two_stage
 from buffer_env.caching import cached_property
 from buffer_env.errors import InputError, format_bytes
-from buffer_env.line import dumping, sizes, spelling, units
 from buffer_env.line import fields as f
+from buffer_env.line import sizes, spelling, units
 from buffer_env.line.fields import Frozen, optional
-from buffer_env.line.parts import Buffer, Group, Stage
+from buffer_env.line.parts import JOBS, PERIOD, Buffer, Group, Stage
 from buffer_env.line.sizes import MAX_DECISIONS, MAX_TABLE_BYTES
 
 MAX_LOTS = 1_000_000
@@ -51,7 +49,8 @@ class Line(Frozen):
         "line", description="A label. A file's line is named after the file."
     )
     period: f.Duration | None = optional(
-        "How long a period is. Every other time needs it. It rescales no rate or running cost."
+        "How often you can decide, in min, h, d or w. Rates and running costs are per period, so "
+        "change them with it."
     )
     flow: Literal["buffered", "through"] = optional(
         'With "through", items pass straight on. With "buffered", each rests a period in each '
@@ -59,7 +58,8 @@ class Line(Frozen):
         "buffered",
     )
     lot_size: f.Items | Literal["auto"] | None = optional(
-        'The items in a lot, or "auto". Left out, it is 1, or "auto" if a rate is a fraction.'
+        'Stock counts in lots of this many items, and "auto" finds one that fits. Left out, it '
+        'is 1, or "auto" if a rate is a fraction.'
     )
     revenue_per_item: f.Money = Field(
         description="Earned for each item that leaves the last stage."
@@ -72,7 +72,7 @@ class Line(Frozen):
         "The cost of a period with any job in it. Results count it as maintenance.", 0.0
     )
     stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_DECISIONS)] = Field(
-        description="Tables `[[stages]]`, in the order of flow."
+        description="Tables `[[stages]]`, in the order of flow. All but the last have a `buffer`."
     )
     _sources: tuple[Path, ...] = ()
 
@@ -174,24 +174,9 @@ class Line(Frozen):
         return self.model_dump(mode="json", exclude_unset=True)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """A copy with some top-level keys replaced. Unlike pydantic's own, it is validated."""
+        """A validated copy with some top-level keys replaced. Pydantic's own keeps stale sizes."""
         data = self.to_dict() | dict(update or {})
         return self.model_validate(data, context={"sources": self.sources})
-
-    def copy(self, *, update: Any = None, deep: bool = False, **selection: Any) -> Self:
-        """Pydantic's older name for `model_copy`."""
-        data = self.model_dump(exclude_unset=True, **selection) | dict(update or {})
-        return self.model_validate(data, context={"sources": self.sources})
-
-    @classmethod
-    def model_construct(cls, _fields_set: set[str] | None = None, **values: Any) -> Self:
-        """A line from its keys. Unlike pydantic's own, it is validated."""
-        return cls.model_validate(values)
-
-    @property
-    def model_fields_set(self) -> set[str]:
-        """The keys that were given, in both shapes."""
-        return super().model_fields_set | (dict(self).keys() - type(self).model_fields.keys())
 
     def most_flow(self, stage: int) -> int:
         """The most lots that a stage moves in a period."""
@@ -227,31 +212,15 @@ class Line(Frozen):
         """The group of that name."""
         return two_stage.side(self.groups, two_stage.DOWNSTREAM)
 
-    @property
-    def subsystems(self) -> tuple[Group, ...]:
-        """The groups without their names."""
-        return tuple(self.groups.values())
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Line) and self._numbers() == other._numbers()
+        return isinstance(other, Line) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash(self._numbers())
+        return hash(self._identity)
 
-    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
-        """The keys and their values: in the paper's shape, where that loses nothing."""
-        keys = dict(super().__iter__())
-        lone_groups = tuple(self.groups) == two_stage.SIDES
-        if lone_groups and not any(s.can_pause or s.groups[0].name for s in self.stages):
-            del keys["stages"]
-            keys |= self.buffers | self.groups
-        yield from keys.items()
-
-    def _numbers(self) -> tuple[object, ...]:
-        groups = ((name, group.numbers()) for name, group in self.groups.items())
-        stages = ((stage.can_pause, stage.buffer) for stage in self.stages)
-        top = self.flow, self.lot, self.revenue_per_item, self.crews, self.callout_cost
-        return *top, *stages, *groups
+    @cached_property
+    def _identity(self) -> tuple[object, ...]:
+        return f.hashable(self), self.lot, *self.groups
 
     @model_validator(mode="before")
     @classmethod
@@ -263,20 +232,14 @@ class Line(Frozen):
             with contextlib.suppress(InputError):  # The field `period` reports that.
                 period = units.read_duration(data["period"])
                 for group in spelling.groups_of(data):
-                    for table in group, *(group.get(job) for job in spelling.JOBS):
+                    for table in group, *(group.get(job) for job in JOBS):
                         if isinstance(table, dict):
-                            table[spelling.PERIOD] = period
-        return spelling.with_tuples(data)
+                            table[PERIOD] = period
+        return data
 
     @model_serializer(mode="wrap")
-    def _as_a_file(self, dump: SerializerFunctionWrapHandler, info: SerializationInfo) -> Any:
-        if info.include is None and info.exclude is None:
-            return dumping.as_a_file(dump(self), self.groups.values(), info)
-        return dumping.selection(self, info)
-
-    @classmethod
-    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> Any:
-        return dumping.schema_of_both_shapes(core_schema, handler)
+    def _as_a_file(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return spelling.as_given(spelling.plain(dump(self)), self.groups.values())
 
     @model_validator(mode="after")
     def _check(self) -> Self:

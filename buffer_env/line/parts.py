@@ -10,13 +10,17 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, model_validator
-from pydantic.json_schema import SkipJsonSchema
 
 from buffer_env.line import fields as f
 from buffer_env.line.fields import Frozen, optional
-from buffer_env.line.spelling import JOBS, NO_PM, OTHER_SPELLING, PERIOD
 from buffer_env.line.units import format_duration, wear_matrix
 from buffer_env.line.weibull import Phases, fit_phases, mean_over_scale
+
+JOBS = ("preventive", "corrective")
+NO_PM = "none"
+PERIOD = "<period>"  # Under this key, the line hands its period down.
+TRANSLATIONS = {"duration": "success", "job_cost": "cost", "wear": "wear_loaded"}
+OTHER_SPELLING = TRANSLATIONS | {number: key for key, number in TRANSLATIONS.items()}
 
 LEAST_SHAPE = 0.5
 MOST_SHAPE = 8
@@ -48,7 +52,7 @@ class Maintenance(Frozen):
     `restores` (N - 1,) holds the chance of each working condition after a job. None means new.
     """
 
-    period: SkipJsonSchema[timedelta | None] = _period()
+    period: timedelta | None = _period()
     duration: f.Duration | None = optional(
         "The job's mean length, in place of `success`. A job shorter than a period takes one."
     )
@@ -64,6 +68,10 @@ class Maintenance(Frozen):
         description="The chance of each working condition after the job. Left out, it is new.",
         exclude_if=lambda chances: chances is None or not any(chances[1:]),
     )
+
+    def numbers(self) -> dict[str, Any]:
+        chances = self.restores or ()
+        return super().numbers() | {"restores": chances if any(chances[1:]) else None}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -170,12 +178,6 @@ def _none_for_no_pm(value: object) -> object:
     return None if _lower_case(value) == NO_PM else value
 
 
-def _one_or_several(value: object) -> object:
-    if isinstance(value, int | float):
-        return (value,)
-    return tuple(value) if isinstance(value, list) else value
-
-
 _Sight = Annotated[
     Annotated[Inspection, Tag(TABLE_OR_WORD[0])]
     | Annotated[Literal["always", "never"], BeforeValidator(_lower_case), Tag(TABLE_OR_WORD[1])],
@@ -216,31 +218,36 @@ class Group(Frozen):
     `preventive` is None where the machines have no PM.
     """
 
-    period: SkipJsonSchema[timedelta | None] = _period()
+    period: timedelta | None = _period()
     name: f.Name | None = optional(
         "As for a stage. Left out, it is the group's position: 1, 2, ..."
     )
     machines: Annotated[int, Field(ge=1, le=1000), f.WHOLE] = Field(
-        description="How many there are."
+        description="How many identical machines work in parallel."
     )
     nominal_rate: f.Items = Field(
         description="The items that a machine moves in a period at load 1."
     )
     max_rate: f.Items = Field(
         default_factory=lambda given: given.get("nominal_rate"),
-        description="The most that it moves: `nominal_rate`, unless you give less.",
+        description="The most items that it moves: `nominal_rate`, unless you give less.",
     )
-    operating_cost: Annotated[
-        tuple[f.Money, ...], Field(max_length=999), BeforeValidator(_one_or_several)
-    ] = Field(
+    operating_cost: f.Costs = Field(
         description="The cost of a period at load 1 in each working condition, from new on. A "
         "Weibull life has one number."
     )
     preventive: Annotated[Maintenance | None, BeforeValidator(_none_for_no_pm)] = Field(
-        None, description='PM, as a job. With "none", or left out, the machines have no PM.'
+        None,
+        description="PM: its mean `duration` and `job_cost`, or a period's chance of `success` and "
+        'its `cost`. With "none", or left out, the machines have no PM.',
     )
-    corrective: Maintenance = Field(description="The repair of a failed machine, as a job.")
-    wear: Wear | None = optional("The life in a plant's units, in place of `wear_loaded`.")
+    corrective: Maintenance = Field(
+        description="The repair of a failed machine, with the keys of PM."
+    )
+    wear: Wear | None = optional(
+        "The life in running time, in place of `wear_loaded`: its mean `mtbf` and the share of "
+        "`sudden` failures, or a Weibull life's `shape` with its `mtbf` or `scale`."
+    )
     wear_loaded: f.WearMatrix = Field(
         default_factory=_wear_loaded,
         description="The chances of going from a row's condition to a column's in a period at load "
@@ -251,8 +258,8 @@ class Group(Frozen):
     )
     inspection: _Sight = Field(
         default_factory=_inspection,
-        description='How conditions are seen: "always", "never", or by an inspection. Left out, it '
-        'is "always", or "never" for a Weibull life.',
+        description='How conditions are seen: "always", "never", or by a reading, with its `cost` '
+        'and its chance of `misgrading`. Left out, it is "always", or "never" for a Weibull life.',
         exclude_if=lambda inspection: inspection == "always",
     )
 
@@ -327,14 +334,12 @@ class Group(Frozen):
         chances = kind.restores or (1.0,)
         return chances + (0.0,) * (self.conditions - 1 - len(chances))
 
-    def numbers(self) -> tuple[object, ...]:
-        """All that the group's behaviour depends on, however it was spelt."""
-        jobs = [(key, job.success, job.cost, self.restored(job)) for key, job in self.jobs.items()]
-        wear: tuple[object, ...] = self.wear_loaded, self.wear_idle
+    def numbers(self) -> dict[str, Any]:
+        numbers = super().numbers()
         if self.wear and self.wear.shape and self.period:  # A fit's last digits vary by machine.
-            wear = self.wear.shape, self.wear.mean_life / self.period
-        rates = self.nominal_rate, self.max_rate
-        return self.machines, *rates, self.operating_cost, *jobs, *wear, self.inspection
+            life = self.wear.shape, self.wear.mean_life / self.period
+            numbers |= {"wear_loaded": life, "wear_idle": None}
+        return numbers
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -360,9 +365,9 @@ class Buffer(Frozen):
     """The store after a stage: items that it holds, and cost per item and period."""
 
     capacity: Annotated[int, Field(ge=0, le=10**12), f.WHOLE] = Field(
-        description='The most items that it holds. 0 needs the flow "through".'
+        description='The most items that the buffer holds. 0 needs the flow "through".'
     )
-    holding_cost: f.Money = Field(description="The cost of an item in it for a period.")
+    holding_cost: f.Money = Field(description="The cost of an item in the buffer for a period.")
 
 
 class Stage(Frozen):
@@ -373,10 +378,12 @@ class Stage(Frozen):
         "be another stage's, or a key such as `buffer`."
     )
     can_pause: bool = optional("Whether the policy may stop the stage for a period.", False)
-    buffer: Buffer | None = optional("The buffer after the stage. All but the last have one.")
+    buffer: Buffer | None = optional(
+        "The store after the stage: its `capacity` in items, and an item's `holding_cost`."
+    )
     groups: Annotated[tuple[Group, ...], Field(min_length=1)] = Field(
-        description="Tables `[[stages.groups]]`, for unlike machines. A stage with one group may "
-        "hold that group's keys itself."
+        description="Tables `[[stages.groups]]`, for unlike machines side by side. A stage with "
+        "one group may hold that group's keys itself."
     )
 
     @property

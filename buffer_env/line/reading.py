@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,11 +13,11 @@ from typing import Any
 from pydantic import ValidationError
 
 from buffer_env.errors import InputError, check_version, suggest
-from buffer_env.files import PathLike, decode, read_bytes
+from buffer_env.files import PathLike, decode, read_bytes, same_file
 from buffer_env.line import spelling
 from buffer_env.line.messages import explain
 from buffer_env.line.parameters import Line
-from buffer_env.line.spelling import Table
+from buffer_env.line.spelling import MAX_DEPTH, TOO_DEEP, Table
 from buffer_env.line.units import Typed
 
 FORMAT_VERSION = 3
@@ -32,6 +33,9 @@ MAX_RESCALE = 0.05
 LineLike = Line | PathLike | Mapping[str, Any]
 
 _NAMED_FOLDER = Path(__file__).parent / "named"
+# The time and memory of tomllib grow with the square of a key's parts.
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(f"(?:{_KEY_PART}){{{MAX_DEPTH}}}")
 
 
 def load_line(
@@ -86,22 +90,20 @@ def own_keys(source: LineLike) -> list[set[str]]:
 
 def _layers(source: LineLike, pipes: bool = True) -> Iterator[tuple[Path | None, Table]]:
     """The source's file and data, then its base's, and so on. A base is relative to its file."""
-    folder = Path()
-    top = None
+    paths: list[Path] = []
     for depth in range(MAX_BASES + 1):
-        with _blaming(f"{top or 'the line'}: base" if depth else None):
-            path, data = _layer(source, folder, pipes)
-            origin = f"{path or 'the line'}: "
-            check_version(data.pop("format_version", 1), FORMAT_VERSION, origin)
-        if depth == 0:
-            top = path
-        if path:
-            folder = path.parent
+        top = paths[0] if paths else "the line"
+        with _blaming(f"{top}: base" if depth else None):
+            path, data = _layer(source, paths[-1].parent if paths else Path(), pipes)
+            check_version(data.pop("format_version", 1), FORMAT_VERSION, f"{path or 'the line'}: ")
+        if path and any(same_file(path, earlier) for earlier in paths):
+            raise InputError(f"{path}: base leads round in a circle. End the chain at a full line.")
+        paths += [path] if path else []
         source = data.pop("base", None)
         yield path, data
         if source is None:
             return
-    raise InputError(f"{origin}base leads round in a circle. End the chain at a full line.")
+    raise InputError(f"{top}: has more than the limit of {MAX_BASES} bases in a row. Merge some.")
 
 
 def _layer(source: LineLike, folder: Path, pipes: bool) -> tuple[Path | None, Table]:
@@ -150,6 +152,9 @@ def _read(path: Path) -> Table:
     text = decode(content, path, "utf-8" if is_shipped(path) else None)
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # From pasting out of a web page.
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    if not is_json and (deep := _DEEP_KEY.search(text)):
+        row = text.count("\n", 0, deep.start()) + 1
+        raise InputError(f"{path}: the key in line {row} {TOO_DEEP}")
     try:
         if is_json:
             data = json.loads(text, object_pairs_hook=_unique, parse_float=Typed)

@@ -5,35 +5,34 @@ group's keys in its stage, and may address a stage or a group by its name. The p
 case of the names `upstream` and `downstream`. Whatever is malformed is left for validation to name.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
 
 from buffer_env.errors import InputError, suggest
+from buffer_env.line.parts import JOBS, NO_PM, OTHER_SPELLING, TRANSLATIONS, Group, Stage
 from buffer_env.two_stage import SIDES
 
 Table = dict[str, Any]
 
-PERIOD = "<period>"  # Under this key, the line hands its period down.
-_TRANSLATIONS = {"duration": "success", "job_cost": "cost", "wear": "wear_loaded"}
-OTHER_SPELLING = _TRANSLATIONS | {number: key for key, number in _TRANSLATIONS.items()}
+MAX_DEPTH = 12  # Of tables within tables, and so of the parts of a dotted key.
+TOO_DEEP = f"has more than the limit of {MAX_DEPTH} parts. Check its dots."
 
 # A file's key also replaces these keys of its base, which could not stand beside it.
 _RIVALS = OTHER_SPELLING | {"mtbf": "scale", "scale": "mtbf", "shape": "sudden", "sudden": "shape"}
 
-STAGE_KEYS = ("name", "can_pause", "buffer", "groups")
-JOBS = ("preventive", "corrective")
-NO_PM = "none"
-_OF_A_WHOLE_GROUP = {"machines", "nominal_rate", "operating_cost", "corrective"}
+_OF_A_WHOLE_GROUP = {key for key, field in Group.model_fields.items() if field.is_required()}
 _FORMAT_1_LINE = {"name", "revenue_per_item", "buffer", *SIDES}
-_FORMAT_1_GROUP = _OF_A_WHOLE_GROUP | {"preventive", "max_rate", "wear_loaded", "wear_idle"}
+_FORMAT_1_GROUP = {
+    *("machines", "nominal_rate", "max_rate", "operating_cost", "wear_loaded", "wear_idle", *JOBS)
+}
 
 
 def plain(value: Any, depth: int = 0) -> Any:
     """A deep copy made of dicts, lists and Python's own numbers."""
-    if depth > 12:
+    if depth > MAX_DEPTH:
         raise InputError("its tables or lists are nested too deeply. Check the brackets.")
     if isinstance(value, BaseModel):
         return plain(value.model_dump(exclude_unset=True), depth)
@@ -44,19 +43,12 @@ def plain(value: Any, depth: int = 0) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def with_tuples(value: Any) -> Any:
-    """Plain data with tuples for its lists, as pydantic's strict mode wants them."""
-    if isinstance(value, dict):
-        return {key: with_tuples(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return tuple(entry if type(entry) is float else with_tuples(entry) for entry in value)
-    return value
-
-
 def nested(changes: Mapping[str, Any]) -> Table:
     """Dotted keys as tables within tables."""
     tables: Table = {}
     for key, value in changes.items():
+        if key.count(".") >= MAX_DEPTH:
+            raise InputError(f"the key {key:.40}... {TOO_DEEP}")
         value = plain(value)
         for part in reversed(key.split(".")):
             value = {part: value}
@@ -95,7 +87,24 @@ def overlay(base: Table, changes: Table) -> Table:
     return line
 
 
-def written(line: Table) -> Table:
+def as_given(line: Table, groups: Iterable[Group]) -> Table:
+    """The dump of a line's fields as a file, with each key in the spelling that was given."""
+    pairs = list(zip(groups_of(line), groups, strict=True))
+    for table, group in pairs:
+        for part in table, *(table[job] for job in group.jobs):
+            for key in part.keys() & TRANSLATIONS:
+                part.pop(TRANSLATIONS[key], None)
+        if group.phases:
+            table.pop("wear_idle", None)
+        if not group.has_pm:  # Left out, it would be inherited when the dump is laid over a base.
+            table["preventive"] = NO_PM
+    if format_version(line) == 1:
+        for table, group in pairs:  # Format 1 has no default for it.
+            table.setdefault("wear_idle", plain(group.wear_idle))
+    return _written(line)
+
+
+def _written(line: Table) -> Table:
     """Valid data of the inner shape as a file has it: in the paper's shape, if it has its names."""
     stages = []
     for stage in line["stages"]:
@@ -113,7 +122,7 @@ def format_version(line: Table) -> int:
     """The earliest format that holds valid data of the inner shape."""
     if any(map(_needs_format_3, groups_of(line))):
         return 3
-    data = written(line)
+    data = _written(line)
     holds = data.keys() <= _FORMAT_1_LINE and all(
         data[side].keys() <= _FORMAT_1_GROUP
         and all(data[side][job].keys() == {"success", "cost"} for job in JOBS)
@@ -146,8 +155,10 @@ def group_names(stage: Table) -> list[str]:
 
 
 def _stage(base: Table, changes: Table) -> Table:
-    stage = _merge(base, {k: v for k, v in changes.items() if k in STAGE_KEYS and k != "groups"})
-    rest = {key: value for key, value in changes.items() if key not in STAGE_KEYS}
+    stage = _merge(
+        base, {k: v for k, v in changes.items() if k in Stage.model_fields and k != "groups"}
+    )
+    rest = {key: value for key, value in changes.items() if key not in Stage.model_fields}
     name = stage.get("name", "a stage")
     if "groups" in changes:
         if rest:

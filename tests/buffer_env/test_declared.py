@@ -14,7 +14,6 @@ from buffer_env import (
     Features,
     InputError,
     Layout,
-    Line,
     MachineRule,
     as_policy,
     load_line,
@@ -355,11 +354,3 @@ def test_a_vector_spec_serialises_with_multi_discrete_actions(mode):
     assert envs.single_action_space == gym.spaces.MultiDiscrete([2] * 4)
     again = gym.make_vec(gym.envs.registration.EnvSpec.from_json(envs.spec.to_json()))
     assert again.autoreset_mode is mode
-
-
-@pytest.mark.parametrize("name", ["paper", "plant", "workshop", "pump", "inspected"])
-def test_pydantics_methods_work_on_a_line(name):
-    line = load_line(name)
-    assert Line.model_validate(line.model_dump()) == line
-    assert Line.model_validate_json(line.model_dump_json()) == line == line.model_copy()
-    assert "stages" in Line.model_json_schema()["properties"]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from small_lines import any_line, tiny
 
-from buffer_env import InputError, load_line, save_line
+from buffer_env import InputError, Line, load_line, save_line
 from buffer_env.files import decode
 
 
@@ -36,6 +36,9 @@ def with_row(number, row):
         ({"upstream.max_rate": 4}, "max_rate .4. exceeds nominal_rate"),
         ({"upstream.operating_cost": [1, 2]}, "operating_cost has 2 entries. Give 4"),
         ({"upstream.wear_idle": [[1, 0], [0, 1]]}, "wear_idle has 2 rows"),
+        ({"upstream.operating_cost": [1] * 100}, "101 conditions .* the limit is 100"),
+        ({"upstream.wear_loaded": np.eye(101)}, "101 conditions .* the limit is 100"),
+        ({"a." * 3000 + "a": 1}, "limit of 12 parts"),
         ({"upstream.machines": 500}, "states .* would need .* of memory"),
     ],
 )
@@ -78,8 +81,10 @@ def test_a_base_is_found_beside_the_file_that_names_it():
         ("a.json", '{"base": "paper", "base": "quad"}', "given twice"),
         ("a.json", "[1]", "one object"),
         ("a.toml", "#" * 2**22, "larger than the limit"),
+        ("a.toml", "a." * 60_000 + "a = 1", "line 1 has more than the limit of 12 parts"),
+        ("a.toml", "\n[" + """'a' . "\\"" . """ * 9000 + "a]", "line 2 has more than the limit"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_bad_file_is_named(name, text, message):
     Path(name).write_text(text)
@@ -108,6 +113,40 @@ def test_rounded_rows_are_refused_unless_rescaling_is_asked_for():
     assert row == pytest.approx([0, 0, 1 / 3, 1 / 3, 1 / 3])
     with pytest.raises(InputError, match="sums to 0.6"):
         load_line("paper", with_row(3, [0, 0, 0.3, 0.3, 0]), rescale_rows=True)
+
+
+def test_a_chain_of_bases_has_a_limit(paper):
+    for number in range(17):
+        base = f"{number - 1}.toml" if number else "paper"
+        Path(f"{number}.toml").write_text(f'base = "{base}"')
+    assert load_line("15.toml") == paper
+    with pytest.raises(InputError, match="16.toml: has more than the limit of 16 bases"):
+        load_line("16.toml")
+
+
+@pytest.mark.parametrize("name", ["paper", "plant", "workshop", "pump", "inspected"])
+def test_a_dump_and_a_copy_are_the_same_line(name):
+    line = load_line(name)
+    assert Line.model_validate_json(line.model_dump_json()) == line
+    assert line.model_copy(update={"crews": 1}).states == load_line(name, {"crews": 1}).states
+
+
+def test_every_key_counts_in_equality_unless_it_is_a_spelling():
+    line = load_line("paper", {"period": "1h"})
+    for key, value in {
+        "flow": "through",
+        "crews": 1,
+        "callout_cost": 1,
+        "lot_size": 0.5,
+        "buffer.holding_cost": 2,
+        "upstream.can_pause": True,
+        "upstream.max_rate": 3,
+        "upstream.inspection": "never",
+        "upstream.preventive.restores": [0.5, 0.5, 0, 0],
+    }.items():
+        assert load_line(line, {key: value}) != line, key
+    spelt = {"name": "x", "lot_size": 1, "upstream.corrective.duration": "5h"}
+    assert load_line(line, spelt | {"upstream.preventive.restores": [1, 0, 0, 0]}) == line
 
 
 def test_float_rounding_and_numpy_values_are_accepted():
