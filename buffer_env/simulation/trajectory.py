@@ -100,9 +100,11 @@ class Trajectory:
         layout = self.layout
         physics = Physics(layout.line)
         coordinates = layout.split(self.observations)
-        posts = layout.after(coordinates[layout.buffers :], self.actions)
+        posts = layout.after(coordinates[layout.axes.groups], self.actions)
         running = [group.running[post] for group, post in zip(layout.groups, posts, strict=True)]
-        made = physics.produce(coordinates[: layout.buffers], running, layout.pattern(self.actions))
+        made = physics.produce(
+            coordinates[layout.axes.levels], running, layout.pattern(self.actions)
+        )
         pairs = zip(physics.groups, layout.stage_of, strict=True)
         return np.transpose([group.load[made.regime[stage]] for group, stage in pairs])
 
@@ -123,7 +125,7 @@ class Trajectory:
             for i in range(line.groups[name].machines):
                 shown = self.observations[:, layout.first[groups[0]] + i]
                 columns[f"{name}_{i + 1}"] = np.take(labels, shown)
-        for position, key in enumerate(line.buffers, start=layout.machines):
+        for position, key in enumerate(line.buffers, start=layout.entries.levels.start):
             columns[key.removesuffix("buffer") + "level"] = (
                 self.observations[:, position] * line.lot
             )

@@ -151,7 +151,7 @@ def test_an_unbalanced_line_with_slow_wear_solves(paper):
 @pytest.mark.parametrize("factor", [1e-6, 1e9])
 def test_the_unit_of_money_does_not_matter(paper, optimum, factor):
     changes = {"revenue_per_item": 150 * factor, "buffer.holding_cost": factor}
-    for name, side in zip(SIDES, paper.subsystems, strict=True):
+    for name, side in zip(SIDES, paper.groups.values(), strict=True):
         changes[f"{name}.operating_cost"] = np.array(side.operating_cost) * factor
         changes[f"{name}.preventive.cost"] = side.preventive.cost * factor
         changes[f"{name}.corrective.cost"] = side.corrective.cost * factor

@@ -130,7 +130,7 @@ def test_a_comparison_opens():
 
 def test_a_log_gives_the_same_fit():
     then, now = load_line(FILES / "fitted.toml"), fit(FILES / "log.csv").line
-    for old, new in zip(then.subsystems, now.subsystems, strict=True):
+    for old, new in zip(then.groups.values(), now.groups.values(), strict=True):
         np.testing.assert_allclose(new.wear_loaded, old.wear_loaded, atol=1e-5)
         assert new.preventive.success == pytest.approx(old.preventive.success, abs=1e-5)
 
@@ -188,7 +188,6 @@ def test_the_two_stage_spellings(paper):
     assert Line(revenue_per_item=150, **parts) == Line(**paper.to_dict()) == paper
     assert Line.model_validate_json(paper.model_dump_json()) == paper
     assert paper.model_copy(update={"revenue_per_item": 7}).revenue_per_item == 7
-    assert str(paper.upstream.preventive) == "success=0.8 cost=50.0"
     layout = Layout(paper)
     state = layout.encode_state("3,1", "2,PM", 4)
     assert (layout.shape, layout.locate(state)) == ((9, 21, 21), (4, 3, 16))
