@@ -85,7 +85,7 @@ class MachineActions:
         layout = self.layout
         bits = layout.to_bits(actions)
         jobs = bits % (1 << layout.machines)
-        free = (layout.line.crews or layout.machines) - layout.jobs(states)
+        free = layout.crews - layout.jobs(states)
         return (bits & ~self._allowed(states, jobs) == 0) & (np.bitwise_count(jobs) <= free)
 
     def masks(self, *states: Any) -> Bools:

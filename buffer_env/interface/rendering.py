@@ -96,9 +96,8 @@ def _picture(scene: Scene, paused: list[str], caption: str) -> Any:
                 draw.text((left + _BOX // 2, top + 8), title, _QUIET, anchor="mm")
                 top += _TITLE
             for g in layout.named_groups()[name]:
-                for condition in layout.groups[g].conditions[
-                    scene.coordinates[layout.axes.groups][g]
-                ]:
+                state = scene.coordinates[layout.axes.groups][g]
+                for condition in layout.groups[g].conditions[state]:
                     _machine(draw, scene, g, condition, (left, top), pauses)
                     top += _ROW
         if i < layout.buffers:

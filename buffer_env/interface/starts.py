@@ -33,7 +33,7 @@ def restart(
     if "state" in given:
         start = np.reshape(layout.locate_batch(given["state"]), (len(start), -1))
         if start.shape[1] not in (1, count):
-            raise InputError(f"state must be one observation, or one for each of {count} copies.")
+            raise InputError(f"state must be one observation, or one for each copy ({count}).")
     hidden = _hidden_starts(layout, start, given, count, rng) if given else []
     ages = _rows(given, "ages", count, layout.machines).T if "ages" in given else 0.0
     packing.restart(layout, copies, tracker, start, chosen)
@@ -56,9 +56,8 @@ def _hidden_starts(
     for g, span in belief_rows(layout).items():
         group = layout.groups[g]
         rows = slice(span.start, span.stop)
-        works = np.broadcast_to(
-            group.works[group.conditions[start[layout.axes.groups][g], 0]], count
-        )
+        shown = group.conditions[start[layout.axes.groups][g], 0]
+        works = np.broadcast_to(group.works[shown], count)
         if not works.any():
             continue
         if "beliefs" in given:

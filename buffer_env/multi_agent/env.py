@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Discrete
 from pettingzoo import ParallelEnv
 
 from buffer_env.arrays import Ints
@@ -73,7 +74,7 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
             name: member.feature_space if self._alike else member.observation_space
             for name, member in self._members.items()
         }
-        self.action_spaces = {name: each.action_space for name, each in self._members.items()}
+        self.action_spaces = {name: Discrete(each.actions) for name, each in self._members.items()}
         self._state = self.layout.encode_state()
         self._cycles = 0
 

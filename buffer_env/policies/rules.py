@@ -234,7 +234,7 @@ class UniformPolicy(Policy):
         states = np.broadcast_arrays(*coordinates)[layout.axes.groups]
         every = np.arange(layout.machines + 1)
         startable = np.asarray(sum(layout.startable(states)))
-        free = np.asarray((layout.line.crews or layout.machines) - layout.jobs(states))
+        free = np.asarray(layout.crews - layout.jobs(states))
         ways = (
             _CHOOSE[np.bitwise_count(startable)][..., every] * (every <= free[..., None])
         ).cumsum(-1)

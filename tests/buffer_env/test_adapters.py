@@ -48,6 +48,11 @@ def test_a_function_of_batches_is_refused_until_it_is_declared(policy):
     assert simulate(LINE, policy, 99, 0).mean_reward == simulate(LINE, TABLE, 99, 0).mean_reward
 
 
+def test_a_function_is_given_just_what_observe_gave():
+    table = tabulate(LINE, lambda seen: int(seen * 2 == [2, 2]), observe=lambda o: [o[2]])
+    np.testing.assert_array_equal(table.table, TABLE)
+
+
 def test_mask_limits_action_values_and_reaches_predict():
     class LastAllowed:
         def predict(self, observations, action_masks):
@@ -67,6 +72,7 @@ def test_mask_limits_action_values_and_reaches_predict():
         (rule, {"observe": 2}, "or a function"),
         (lambda _: [1, 2, 3, 4], {"mask": lambda _: [False] * 4}, "at least one of them true"),
         (lambda _: [1, 2, 3, 4], {"mask": lambda _: [0, 1, 2, 3]}, "4 booleans"),
+        (lambda batch: batch[:, 0], {}, "batched=True"),
         (lambda _: None, {}, "gave None"),
         (lambda _: 0.5, {}, "whole number"),
     ],

@@ -20,7 +20,7 @@ from buffer_env.policies.user.inputs import FEATURES, Declaration, OfObservation
 from buffer_env.policies.user.models import Predictor
 from buffer_env.policies.user.outputs import ACTION, KINDS, Reader
 from buffer_env.policies.user.policy import SubPolicy, UserPolicy
-from buffer_env.policies.user.roles import Role, TeamMember, WholeLine, check_agents, team_members
+from buffer_env.policies.user.roles import Role, TeamMember, check_agents, team_members
 from buffer_env.policies.user.training_envs import is_from_library
 
 
@@ -131,7 +131,7 @@ def _sub_policy(
     layout: Layout, stage: int | None, code: Any, name: str, declared: Declaration
 ) -> SubPolicy:
     def cast(layout: Layout, sees_features: bool) -> Role:
-        return WholeLine(layout) if stage is None else TeamMember(layout, stage, sees_features)
+        return Role(layout) if stage is None else TeamMember(layout, stage, sees_features)
 
     if callable(getattr(code, "predict", None)):
         return Predictor(code, layout, cast, name, declared)
@@ -153,7 +153,7 @@ def _without_shortcuts(policy: Policy) -> Policy:
     if not (is_from_library(policy.act) and is_from_library(policy.start)):
         return _Subclassed(policy)
     if not is_from_library(policy.__call__) and is_from_library(policy.to_table):
-        caller = Caller(policy, WholeLine(policy.layout), policy.name, Declaration())
+        caller = Caller(policy, Role(policy.layout), policy.name, Declaration())
         return UserPolicy([caller], policy.name)
     return policy
 
@@ -172,7 +172,7 @@ class _Subclassed(Policy):
 
     def start(self, runs: int, rng: np.random.Generator) -> Player:
         play = self._policy.start(runs, rng)
-        reader = Reader(WholeLine(self.layout), ACTION, self.name, None)
+        reader = Reader(Role(self.layout), ACTION, self.name, None)
 
         def checked(copies: Copies) -> Ints:
             return reader.read(np.broadcast_to(play(copies), copies.size), copies, None)

@@ -13,7 +13,7 @@ from buffer_env.errors import InputError
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.stationarity import Ask
 from buffer_env.policies.tables import as_array
-from buffer_env.policies.user.inputs import Declaration, Inputs, each_array
+from buffer_env.policies.user.inputs import Declaration, Inputs, each_array, stacked
 from buffer_env.policies.user.outputs import Reader
 from buffer_env.policies.user.policy import SubPolicy
 from buffer_env.policies.user.roles import Role, rows_of
@@ -55,7 +55,7 @@ class Caller(SubPolicy):
         def ask(copies: Copies) -> NDArray[Any]:
             seen = self._inputs.seen(copies)
             if self.declared.batched:
-                outputs = output(0, seen)
+                outputs = output(0, stacked(seen))
             else:  # The function may fill the same array each time.
                 rows = enumerate(rows_of(seen))
                 outputs = as_array([output(*row).squeeze().copy()[()] for row in rows])
@@ -73,7 +73,7 @@ class Caller(SubPolicy):
                     'If it was trained to see something else, pass observe="features", or '
                     "observe= a function that gives it: torch.as_tensor gives it whole numbers."
                 )
-            elif self.declared.returns is None and not isinstance(error, InputError):
+            elif not self.declared.batched and not isinstance(error, InputError):
                 remedy = (
                     "If it takes batches, pass buffer_env.as_policy(line, f, returns=..., "
                     "batched=True)."

@@ -1,6 +1,6 @@
 """What a sub-policy is shown: what it was trained to see, and its mask.
 
-A batch is an array with a row for each copy, or a dict of those.
+A batch is an array with a row for each copy, a dict of those, or a list of rows.
 """
 
 import copy
@@ -34,6 +34,8 @@ class Declaration:
     mask: OfObservation | None = None
 
     def __post_init__(self) -> None:
+        if self.batched not in (False, True, "all"):
+            raise InputError(f'batched must be True, False or "all", not {self.batched!r:.60}.')
         for keyword, words in ("observe", OBSERVATIONS), ("mask", MASKS):
             given = getattr(self, keyword)
             if not (given is None or callable(given) or str(given) in words):
@@ -84,7 +86,7 @@ class Inputs:
         if self._batched:
             return function(observations)
         # The function may fill the same array each time.
-        return _stacked([each_array(copy.copy, function(row)) for row in rows_of(observations)])
+        return [each_array(copy.copy, function(row)) for row in rows_of(observations)]
 
 
 def each_array(change: Callable[[Any], Any], seen: Any) -> Any:
@@ -94,15 +96,16 @@ def each_array(change: Callable[[Any], Any], seen: Any) -> Any:
     return change(seen)
 
 
-def _stacked(rows: list[Any]) -> Any:
-    first = rows[0]
+def stacked(batch: Any) -> Any:
+    """The batch in one piece."""
+    if not isinstance(batch, list):
+        return batch
+    first = batch[0]
     if isinstance(first, Mapping):
-        return {key: _stacked([row[key] for row in rows]) for key in first}
+        return {key: stacked([row[key] for row in batch]) for key in first}
     if hasattr(first, "new_tensor"):
-        return first.new_tensor(np.stack(list(map(as_array, rows))))
-    if isinstance(first, np.ndarray | list | float | int | np.number):
-        return np.array(rows)
-    return rows  # Such as tuples, which are the keys of a table.
+        return first.new_tensor(np.stack(list(map(as_array, batch))))
+    return np.stack(batch)
 
 
 def _one_hot(observations: Any, sizes: list[int]) -> Any:

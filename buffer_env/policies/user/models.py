@@ -19,7 +19,7 @@ from buffer_env.policies.stationarity import FOR_MEMORY, Ask, NoTableError
 from buffer_env.policies.tables import as_array
 from buffer_env.policies.user import outputs
 from buffer_env.policies.user.functions import evaluating, is_module, reset
-from buffer_env.policies.user.inputs import FEATURES, LEGAL, NO_MASK, Declaration, Inputs
+from buffer_env.policies.user.inputs import FEATURES, LEGAL, NO_MASK, Declaration, Inputs, stacked
 from buffer_env.policies.user.policy import SubPolicy
 from buffer_env.policies.user.roles import Role
 from buffer_env.policies.user.training_envs import TrainingEnv, is_from_library, training_env
@@ -40,7 +40,7 @@ class Predictor(SubPolicy):
         self._keywords = _keywords(model)
         takes_masks = "action_masks" in self._keywords
         declared = _completed(declared, env, name, takes_masks)
-        if env.line and declared.observe == env.observe:
+        if env.line and declared.observe in (env.observe, FEATURES):
             layout = _layout_for(env.line, layout, declared.observe == FEATURES)
         role = cast(layout, declared.observe == FEATURES)
         sampled = str(declared.returns).endswith(outputs.PROBABILITIES)
@@ -85,7 +85,7 @@ class Predictor(SubPolicy):
         return ask
 
     def _seen(self, copies: Copies) -> Any:
-        seen = self._inputs.seen(copies)
+        seen = stacked(self._inputs.seen(copies))
         space = getattr(self._model, "observation_space", None)
         if isinstance(space, spaces.Box | spaces.MultiDiscrete | spaces.Discrete):
             seen = as_array(seen)
@@ -93,10 +93,11 @@ class Predictor(SubPolicy):
             if fits and isinstance(space, spaces.MultiDiscrete):
                 fits = bool(np.all((seen < space.nvec) & (seen == seen.round())))
             if not fits:
+                own = f"Box{space.shape}" if isinstance(space, spaces.Box) else space
                 raise InputError(
-                    f"The model observes {space}, and would be shown {seen.tolist()!r:.60}, with "
-                    f"rows of shape {seen.shape[1:]}. Use a line like the one that it was trained "
-                    "on, or give observe= what it was trained to see."
+                    f"The model observes {own}, and would be shown rows of shape {seen.shape[1:]}, "
+                    f"up to {seen.max(axis=0).tolist()!r:.60}. Use a line like the one that it was "
+                    "trained on, or give observe= what it was trained to see."
                 )
         for normaliser in self._normalisers:
             seen = normaliser.normalize_obs(seen)

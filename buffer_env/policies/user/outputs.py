@@ -14,7 +14,7 @@ from buffer_env.errors import InputError
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.tables import draw_from
 from buffer_env.policies.user.inputs import NO_MASK, OfObservation
-from buffer_env.policies.user.roles import Role, WholeLine
+from buffer_env.policies.user.roles import Role, TeamMember
 
 KINDS = "action", "values", "probabilities", "bits", "bit-values", "bit-probabilities"
 ACTION, VALUES, PROBABILITIES, BITS, BIT_VALUES, BIT_PROBABILITIES = KINDS
@@ -53,7 +53,7 @@ class Reader:
     def read(self, outputs: NDArray[Any], copies: Copies, masks: Bools | None) -> NDArray[Any]:
         """The choices that the outputs for some copies stand for."""
         kind = self.kind or self._kind_by_shape(outputs, copies.size)
-        if not self._fits(kind, outputs, copies.size):
+        if self.kind and not self._fits(kind, outputs, copies.size):
             raise InputError(
                 f'The policy {self.name} is declared with returns="{kind}", so for each '
                 f"observation it must give {self._wanted(kind)}. For {copies.size:,} "
@@ -98,7 +98,7 @@ class Reader:
 
     def _kind_by_shape(self, outputs: NDArray[Any], count: int) -> str:
         """An action or, for the whole line, values or bits. Two readings are refused."""
-        kinds = [ACTION, BITS, VALUES] if isinstance(self.role, WholeLine) else [ACTION]
+        kinds = [ACTION] if isinstance(self.role, TeamMember) else [ACTION, BITS, VALUES]
         kind = next((kind for kind in kinds if self._fits(kind, outputs, count)), None)
         if kind is None:
             first = outputs[0] if outputs.shape[:1] == (count,) else outputs

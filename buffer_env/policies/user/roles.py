@@ -4,7 +4,8 @@ A role has `actions` flat actions, or as many `bits`. The line's action is the s
 parts. The multi-agent environment and the scores both read a team member here.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,24 +13,25 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Ints, Rows
-from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice
 from buffer_env.interface.features import Features
 from buffer_env.interface.forms import MachineActions
-from buffer_env.line import Stage
 from buffer_env.policies.copies import Copies
 
-_PADDING = -1  # As a column of the line's features, it stands for a 0.
+_PADDING = -1  # In place of a bit or a feature that a stage lacks.
+
+_ByKind = list[Sequence[int]]
 
 
-class WholeLine:
-    """The role of a central policy, which is the agent of `BufferLineEnv`."""
+class Role:
+    """That of a central policy, which is the agent of `BufferLineEnv`."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.actions = layout.actions
         self.bits = layout.bits
+        self._features = Features(layout)
         self._per_machine = MachineActions(layout)
 
     def observations(self, copies: Copies) -> Any:
@@ -52,21 +54,17 @@ class WholeLine:
         """Its actions that set these bits."""
         return np.asarray(self.layout.from_bits(bits))
 
-    def part(self, actions: Ints) -> Ints:
+    def part(self, actions: Ints | int) -> Ints:
         """What its actions add to the line's flat action."""
-        return actions
+        return np.asarray(actions)
 
     def view_number(self, coordinates: Rows) -> Ints:
         """Numbers for states, which are equal where it sees the same."""
         return np.asarray(self.layout.number(coordinates))
 
-    @cached_property
-    def _features(self) -> Features:
-        return Features(self.layout)
 
-
-class TeamMember:
-    """The role of one stage, with the methods of `WholeLine`. See `ParallelLineEnv`.
+class TeamMember(Role):
+    """The role of one stage. See `ParallelLineEnv`.
 
     Members that are `alike` have the same bits: one for each machine of the largest stage, and
     one for a pause if any stage can pause, and one for each inspection of the stage that has the
@@ -74,33 +72,28 @@ class TeamMember:
     """
 
     def __init__(self, layout: Layout, stage: int, alike: bool = False) -> None:
-        self.layout = layout
-        self.stage = layout.line.stages[stage]
-        self.name = self.stage.name
-        self._number = stage
+        super().__init__(layout)
+        stages = range(len(layout.line.stages))
+        self.name = layout.line.stages[stage].name
+        self._stage = stage
         self._groups = layout.find(self.name)
         self._buffers = [b for b in (stage - 1, stage) if 0 <= b < layout.buffers]
-        self._first = layout.first[self._groups[0]]
 
-        models = layout.line.stages if alike else [self.stage]
-        self._slots = max(model.machines for model in models)
-        self._first_inspection = self._slots + any(model.can_pause for model in models)
-        self.bits = self._first_inspection + max(map(_inspections, models))
-        # For each of its paid inspections: its machine's bit, its own, and its bit in the line.
-        inspected = [g for g in self._groups if g in layout.inspectable]
-        self._inspections = [
-            (
-                layout.first[g] - self._first,
-                bit,
-                layout.first_inspection + layout.inspectable.index(g),
-            )
-            for bit, g in enumerate(inspected, start=self._first_inspection)
-        ]
+        bits_of = functools.partial(_bits_by_kind, layout)
+        line_bits = _padded(bits_of(stage), map(bits_of, stages if alike else [stage]))
+        self.bits = len(line_bits)
         self.actions = 1 << self.bits
-        self.action_space = spaces.Discrete(self.actions)
+        flags = np.arange(self.actions)[:, None] >> np.arange(self.bits) & 1
+        is_real = line_bits != _PADDING
+        self._parts = np.asarray(layout.from_bits(flags[:, is_real] @ (1 << line_bits[is_real])))
+        self._is_real = ~flags[:, ~is_real].any(axis=1)
 
-        self._entries = [*range(self._first, self._first + self.stage.machines)]
-        self._entries += [layout.entries.levels.start + b for b in self._buffers]
+        columns_of = functools.partial(_columns_by_kind, self._features)
+        self._columns = _padded(columns_of(stage), map(columns_of, stages))
+        self.feature_space = spaces.Box(-1, 1, (len(self._columns) + len(stages),), np.float32)
+
+        levels = [layout.entries.levels.start + b for b in self._buffers]
+        self._entries = [*bits_of(stage)[0], *levels]
         sizes = [layout.observation_sizes[entry] for entry in self._entries]
         sizes += [layout.line.crews + 1] if layout.line.crews else []
         self.observation_space = spaces.Dict(
@@ -109,48 +102,29 @@ class TeamMember:
 
     def observations(self, copies: Copies) -> dict[str, Any]:
         seen = copies.observations.take(self._entries, axis=1)
-        if self.layout.line.crews:
-            seen = np.column_stack([seen, self._free_crews(copies)])
+        if crews := self.layout.line.crews:
+            seen = np.column_stack([seen, crews - self.layout.jobs(copies.group_states)])
         return {"observation": seen, "action_mask": self.masks(copies).view(np.int8)}
 
     def features(self, copies: Copies) -> NDArray[np.float32]:
-        seen = self._line_features(copies.observations, copies.knowledge).take(
-            self._columns, axis=1
-        )
-        seen[:, self._columns == _PADDING] = 0
-        seen[:, self._number - len(self.layout.line.stages)] = 1
-        return seen
-
-    @property
-    def feature_space(self) -> spaces.Box:
-        """The same for all the members of a line."""
-        return spaces.Box(-1, 1, self._columns.shape, np.float32)
+        own = np.where(self._columns == _PADDING, 0, super().features(copies)[:, self._columns])
+        stages = np.zeros((copies.size, len(self.layout.line.stages)), np.float32)
+        stages[:, self._stage] = 1
+        return np.hstack([own, stages])
 
     def masks(self, copies: Copies) -> Bools:
-        actions = np.arange(self.actions)
-        jobs = np.bitwise_count(actions % (1 << self._slots))
-        allowed = actions & ~self._allowed_bits(copies)[:, None] == 0
-        for machine, bit, _ in self._inspections:
-            allowed &= actions >> machine & actions >> bit & 1 == 0
-        return np.asarray(allowed & (jobs <= self._free_crews(copies)[:, None]))
+        legal = self._per_machine.is_legal(copies.group_states[:, :, None], self._parts)
+        return np.asarray(legal & self._is_real)
 
     def bit_masks(self, copies: Copies) -> Bools:
-        masks = np.ones((copies.coordinates.shape[1], self.bits, 2), bool)
-        masks[:, :, 1] = self.masks(copies)[:, 1 << np.arange(self.bits)]
-        return masks.reshape(len(masks), -1)
+        may_be_1 = self.masks(copies)[:, 1 << np.arange(self.bits)]
+        return np.stack([np.ones_like(may_be_1), may_be_1], axis=2).reshape(copies.size, -1)
 
     def from_bits(self, bits: Ints) -> Ints:
         return bits
 
     def part(self, actions: Ints | int) -> Ints:
-        layout = self.layout
-        bits = actions % (1 << self.stage.machines) << self._first
-        if self.stage.can_pause:
-            pause_bit = layout.machines + layout.pausable.index(self._number)
-            bits = bits | (actions >> self._slots & 1) << pause_bit
-        for _, bit, in_the_line in self._inspections:
-            bits = bits | (actions >> bit & 1) << in_the_line
-        return np.asarray(layout.from_bits(bits))
+        return np.asarray(self._parts[actions])
 
     def view_number(self, coordinates: Rows) -> Ints:
         layout = self.layout
@@ -159,37 +133,6 @@ class TeamMember:
         for axis in *levels, *(layout.axes.groups.start + g for g in self._groups):
             number = number * layout.shape[axis] + coordinates[axis]
         return np.broadcast_arrays(number, *coordinates)[0]
-
-    def _allowed_bits(self, copies: Copies) -> Ints:
-        startable = sum(self.layout.startable(copies.group_states))
-        jobs = (startable >> self._first) % (1 << self.stage.machines)
-        allowed = jobs | self.stage.can_pause << self._slots
-        can_be_inspected = self.layout.open_to_inspection(copies.group_states)
-        for _, bit, in_the_line in self._inspections:
-            allowed = allowed | (can_be_inspected >> in_the_line & 1) << bit
-        return np.asarray(allowed)
-
-    def _free_crews(self, copies: Copies) -> Ints:
-        crews = self.layout.line.crews or self.layout.machines
-        return np.asarray(crews - self.layout.jobs(copies.group_states))
-
-    @cached_property
-    def _line_features(self) -> Features:
-        return Features(self.layout)
-
-    @cached_property
-    def _columns(self) -> Ints:
-        """Those of the line's features that it sees, each kind padded to its widest in the line."""
-        stages = range(len(self.layout.line.stages))
-        by_stage = [_columns_by_kind(self._line_features, stage) for stage in stages]
-        columns: list[int] = []
-        for kind in zip(*by_stage, strict=True):
-            seen = kind[self._number]
-            columns += [*seen, *[_PADDING] * (max(map(len, kind)) - len(seen))]
-        return np.array(columns + [_PADDING] * len(stages))
-
-
-Role = WholeLine | TeamMember
 
 
 def rows_of(batch: Any) -> list[Any]:
@@ -200,20 +143,33 @@ def rows_of(batch: Any) -> list[Any]:
     return [dict(zip(batch, row, strict=True)) for row in rows]
 
 
-def _inspections(stage: Stage) -> int:
-    return sum(group.machines for group in stage.groups if group.inspection_cost)
+def _padded(own: _ByKind, everyones: Iterable[_ByKind]) -> Ints:
+    """A stage's numbers, with each kind padded to the most that any of these stages has."""
+    widths = (max(map(len, kind)) for kind in zip(*everyones, strict=True))
+    pairs = zip(own, widths, strict=True)
+    return np.array([n for kind, width in pairs for n in [*kind, *[_PADDING] * width][:width]])
 
 
-def _columns_by_kind(features: Features, stage: int) -> list[range]:
+def _bits_by_kind(layout: Layout, stage: int) -> _ByKind:
+    """The line's bits of a stage's jobs, its pause, and its paid inspections."""
+    first = layout.first[layout.stage_of.index(stage)]
+    inspections = enumerate(layout.inspectable, layout.first_inspection)
+    return [
+        range(first, first + layout.line.stages[stage].machines),
+        [bit for bit, own in enumerate(layout.pausable, layout.machines) if own == stage],
+        [bit for bit, g in inspections if layout.stage_of[g] == stage],
+    ]
+
+
+def _columns_by_kind(features: Features, stage: int) -> _ByKind:
     """A stage's conditions, working shares, buffer before, buffer after, and free crews."""
     layout = features.layout
     groups = layout.find(layout.line.stages[stage].name)
-    first = layout.first[groups[0]]
-    end = first + layout.line.stages[stage].machines
+    machines = _bits_by_kind(layout, stage)[0]
     shares = features.indicators
     levels = shares + len(layout.groups)
     return [
-        range(sum(features.widths[:first]), sum(features.widths[:end])),
+        range(sum(features.widths[: machines[0]]), sum(features.widths[: machines[-1] + 1])),
         range(shares + groups[0], shares + groups[-1] + 1),
         range(levels + 3 * max(stage - 1, 0), levels + 3 * stage),
         range(levels + 3 * stage, levels + 3 * min(stage + 1, layout.buffers)),
