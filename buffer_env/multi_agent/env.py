@@ -135,7 +135,7 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         observations: ByAgent = {}
         infos: ByAgent = {}
         for name, member in self._members.items():
-            batch = member.features(copies) if self._alike else member.observations(copies)
-            observations[name] = rows_of(batch)[0]
-            infos[name] = info | {"action_mask": member.masks(copies)[0].view(np.int8)}
+            plain = rows_of(member.observations(copies))[0]
+            observations[name] = member.features(copies)[0] if self._alike else plain
+            infos[name] = info | {"action_mask": plain["action_mask"].copy()}
         return observations, infos
