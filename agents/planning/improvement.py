@@ -148,7 +148,7 @@ class _Explorer(Policy):
 def _random_states(layout: Layout, rng: np.random.Generator, count: int) -> Ints:
     """Coordinates (axes, count). Machines with no crew to spare have failed instead."""
     coordinates = rng.integers(np.array(layout.shape)[:, None], size=(len(layout.shape), count))
-    states = coordinates[layout.buffers :]
+    states = coordinates[layout.axes.groups]
     for g in rng.permutation(len(states)):
         group = layout.groups[g]
         too_many = layout.jobs(states) > (layout.line.crews or layout.machines)

@@ -18,8 +18,8 @@ class RuleDecisions:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        per_level = layout.states // layout.levels * layout.patterns
-        self._first = np.arange(layout.levels, dtype=np.int32)[:, None] * per_level
+        per_level = layout.states // layout.blocks * layout.patterns
+        self._first = np.arange(layout.blocks, dtype=np.int32)[:, None] * per_level
         self._of_stance: dict[Hashable, Ints] = {}  # (configurations,), counted within a level.
 
     def __call__(self, rule: ThresholdRule) -> Ints:

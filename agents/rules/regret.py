@@ -23,12 +23,12 @@ def least_regret(
     `values_of` gives the optimum's Q for what a rule does in some states.
     """
     layout = space.layout
-    mass = mu.reshape(layout.levels, -1)
+    mass = mu.reshape(layout.blocks, -1)
     # A trace of the other levels' conditions gives a sensible threshold where none ever applies.
     mass = np.ravel(mass + 1e-8 * mass.sum(axis=0))
     states = np.argsort(-mass, kind="stable")[:_MOST_STATES]
     mass = mass[states]
-    coordinates = layout.coordinates(states)
+    levels = layout.coordinates(states)[layout.axes.levels]
 
     def values(rule: ThresholdRule) -> Floats:
         return mass * values_of(rule, states)
@@ -39,7 +39,7 @@ def least_regret(
     for i in space.stages:
         rule = space.rule(settings)
         count = space.levels[i]
-        level = coordinates[rule.watched[i]] if layout.buffers else np.zeros_like(states)
+        level = levels[rule.watched[i]] if layout.buffers else np.zeros_like(states)
         present = values(rule)
         row = np.array(settings.thresholds[i])
         most = np.zeros(count)

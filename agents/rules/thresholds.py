@@ -121,8 +121,8 @@ def repairs_first(line: Line) -> list[tuple[str, str]]:
 
 def watched_levels(layout: Layout) -> list[int]:
     """How many levels each stage tells apart: of the buffer after it, or for the last, before."""
-    levels = layout.shape[: layout.buffers] or (1,)
-    return [*levels[: layout.buffers], levels[-1]]
+    levels = layout.shape[layout.axes.levels]
+    return [*levels, levels[-1] if levels else 1]
 
 
 def _runs(values: Sequence[Any]) -> Iterator[tuple[int, int, Any]]:
