@@ -8,8 +8,7 @@ from agents.centring import CentreReward
 from agents.dispatch import plan
 from agents.lookup import get_policy
 from agents.planning.planner import PlanningInterrupted
-from agents.scoring import score
-from agents.simulated_scoring import simulated_score
+from agents.scoring import score, simulated_score
 from agents.training import TrainingInterrupted, train
 
 __all__ = [

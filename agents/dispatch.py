@@ -4,7 +4,6 @@ This file chooses for plans, tuned rules and learners, and `scoring` chooses for
 callers read the answers, and never ask which way it went.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -18,7 +17,7 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import check_choice, whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy
-from exact_solver import Bound, Plan, bound, methods, solve
+from exact_solver import Plan, methods, solve
 from exact_solver.bounding import check_effort
 from exact_solver.bounds.search import SECONDS_PER_WORK, Search
 from exact_solver.hidden.revealed import extra_points
@@ -95,14 +94,8 @@ def scoring_seconds(line: Line) -> float:
     return expected_seconds(line) if is_solvable(line) else _SIMULATION_SECONDS
 
 
-@functools.lru_cache(maxsize=64)
-def bound_of(line: Line) -> Bound:
-    """`exact_solver.bound`, once for each line."""
-    return bound(line)
-
-
 def has_quick_bound(line: Line) -> bool:
-    """Whether `bound_of` takes no longer than seconds, or than a score does."""
+    """Whether the line's bound takes no longer than seconds, or than a score does."""
     known = line.with_known_conditions()
     if line.hidden and extra_points(line):
         return True
@@ -139,9 +132,9 @@ def reference_policies(line: Line) -> list[str]:
     return [*["optimal"] * is_solvable(line), *tuned_rules(line), "run-to-failure", "random"]
 
 
-def policy_for_variants(found: Plan) -> Policy | str:
-    """For lines a little unlike the plan's: each one's own optimum, or else the plan's policy."""
-    return found.policy if found.estimate else "plan"
+def policy_for_variants(line: Line, planned: Callable[[], Plan]) -> Policy | None:
+    """The policy to keep on slightly changed lines, unless each can have its own optimum."""
+    return None if is_solvable(line) else planned().policy
 
 
 def rule_for_searches(line: Line, start: Line, effort: float) -> MachineRule | None:

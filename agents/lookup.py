@@ -39,7 +39,7 @@ def get_policy(
 
     The names are optimal, plan, buffer-aware, best-threshold, best-age, best-inspection,
     run-to-failure and random. threshold:A,B has a condition for each stage, and age:A,B a running
-    time. A `discount` or a `horizon` says which optimum "optimal" is.
+    time. A `discount` or a `horizon` says which optimum "optimal" and "plan" are.
 
     A Stable-Baselines3 zip can run code when it is loaded, so it needs `trust_pickle`.
     `observe` and `mask` are for such a model, as in `score`.
@@ -53,7 +53,7 @@ def get_policy(
         return load_model_policy(line, source, observe, mask)
     if observe is not None or mask is not None:
         raise InputError(f"'{source}' is no model. Leave out observe= and mask=.")
-    if source == "optimal":
+    if source == "optimal" or (source == "plan" and (discount, horizon) != (None, None)):
         return dispatch.optimal(line, discount, horizon)
     return _named_or_saved(line, source)
 

@@ -1,53 +1,93 @@
-"""A policy's exact distance from the optimum."""
+"""What a policy earns, and how far that is from the best: exactly, or else by simulation."""
 
 import contextlib
 import functools
 import os
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self, overload
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, overload
+
+from numpy.typing import ArrayLike
 
 from agents.lookup import get_policy
+from agents.progress import reporting
 from agents.rules import run_to_failure
-from agents.simulated_scoring import SimulatedScore, simulated_score
-from buffer_env import InputError, Layout, Line, MachineRule, load_line
+from buffer_env import Layout, Line, PolicyTable, load_line
+from buffer_env.dynamics.physics import Physics
+from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
-from buffer_env.policies import NoTableError, OfObservation, Policy, PolicyLike, adopt
-from exact_solver import evaluate, solve
+from buffer_env.policies import OfObservation, Policy, PolicyLike, adopt
+from buffer_env.policies.stationarity import NoTableError, NotStationaryError
+from buffer_env.simulation.estimate import Progress, estimate_gain
+from exact_solver import bound, evaluate, solve
+from exact_solver.answers import Gain
 from exact_solver.criteria import check_criterion, periods_counted
-from exact_solver.model import is_solvable, why_not_exact
+from exact_solver.figures import Figures
+from exact_solver.model import check_size, is_solvable
 from exact_solver.solution import gain_tolerance
 
+Bounds = tuple[float | None, float]  # On g*: the lower, if one is proven, and the upper.
 
-@dataclass(frozen=True)
-class Score:
-    """gap = g* - gain, and gap_percent = 100 gap / |g*|.
+_LEAST_PERIODS = 100
 
-    `normalised` is 0 for run-to-failure and 1 for the optimum. Nothing is clipped. A ratio is None
-    where its divisor is 0 to within the solver's tolerance.
-    """
 
-    gain: float
+class _Gaps(NamedTuple):
     optimal_gain: float
     gap: float
     gap_percent: float | None
     normalised: float | None
-    half_width: ClassVar[float] = 0.0
-    scores: ClassVar[str] = "exact"
+
+
+def _of_the_gaps(name: str, meaning: str) -> Any:
+    return property(lambda score: getattr(score._gaps, name, None), doc=meaning)
+
+
+@dataclass(frozen=True, repr=False)
+class Score(Gain):
+    """A policy's `gain`, exact or simulated, beside the best that the line allows.
+
+    That is computed when it is first asked for, once for each line. On a large line `upper` may
+    then take a minute. Where g* is out of reach, `optimal_gain` and the gaps to it are None. So is
+    a ratio whose divisor is 0 to within the solver's tolerance. Nothing is clipped.
+
+    Attributes:
+        bounds: `lower` and `upper`, if they came with the gain.
+        figures: where the money and the time go, if `score` was asked for that and is exact.
+    """
+
+    bounds: Bounds | None = field(default=None, compare=False)
+    figures: Figures | None = field(default=None, compare=False)
+
+    optimal_gain = _of_the_gaps("optimal_gain", "g*.")
+    gap = _of_the_gaps("gap", "g* - gain.")
+    gap_percent = _of_the_gaps("gap_percent", "100 gap / abs(g*).")
+    normalised = _of_the_gaps("normalised", "0 for run-to-failure, and 1 for the optimum.")
+
+    @property
+    def lower(self) -> float | None:
+        """A proven lower bound on g*, or None."""
+        return (self.bounds or bounds_of(self.line))[0] if self._gaps else None
 
     @property
     def upper(self) -> float:
-        """g*, by the name that every result gives its bound."""
-        return self.optimal_gain
+        """A proven bound on every policy's gain."""
+        return (self.bounds or bounds_of(self.line))[1]
+
+    @property
+    def distance(self) -> float:
+        """upper - gain: to within the interval, the most that any policy could earn more."""
+        return self.upper - self.gain
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
-        return vars(self) | {"half_width": self.half_width, "scores": self.scores}
+        """Plain data, with the gaps where there are any."""
+        return super().to_dict() | (self._gaps._asdict() if self._gaps else {})
 
-    @classmethod
-    def of_gain(cls, line: Line, gain: float) -> Self:
-        """The score of a gain that is already known."""
-        return cls(*_against(gain, *_yardsticks(line, None, None)))
+    def __repr__(self) -> str:
+        return f"Score({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
+
+    @property
+    def _gaps(self) -> _Gaps | None:
+        return _references(self.line).gaps(self.gain) if is_solvable(self.line) else None
 
 
 @dataclass(frozen=True)
@@ -60,32 +100,18 @@ class ValueScore:
     gap_percent: float | None
     normalised: float | None
 
-    @classmethod
-    def of_value(
-        cls, line: Line, value: float, discount: float | None, horizon: int | None, state: int = 0
-    ) -> Self:
-        """The score of a value that is already known, from the state of this number."""
-        return cls(*_against(value, *_yardsticks(line, discount, horizon, state)))
-
 
 @overload
 def score(
     line: LineLike,
     policy: PolicyLike | PathLike,
     *,
-    observe: OfObservation | None = ...,
-    mask: OfObservation | None = ...,
+    discount: None = ...,
+    horizon: None = ...,
+    **more: Any,
 ) -> Score: ...
 @overload
-def score(
-    line: LineLike,
-    policy: PolicyLike | PathLike,
-    *,
-    observe: OfObservation | None = ...,
-    mask: OfObservation | None = ...,
-    discount: float | None = ...,
-    horizon: int | None = ...,
-) -> Any: ...
+def score(line: LineLike, policy: PolicyLike | PathLike, **more: Any) -> Any: ...
 def score(
     line: LineLike,
     policy: PolicyLike | PathLike,
@@ -94,59 +120,144 @@ def score(
     mask: OfObservation | None = None,
     discount: float | None = None,
     horizon: int | None = None,
+    start: ArrayLike | None = None,
+    figures: bool = False,
+    **simulation: Any,
 ) -> Score | ValueScore:
-    """Score a policy, or its name or path, from the start state. The optimum is solved once a line.
+    """Score a policy, or its name or path, on any line: exactly, or else by simulation.
 
-    `observe` turns an observation into what the policy was trained to see, and `mask` into the
-    mask (actions,) that it was trained with. A `discount` or a `horizon` is as in
-    `exact_solver.solve`, and gives a `ValueScore`.
+    It is simulated on a line that is too large or hides conditions, and where it has memory. One
+    whose answers change without that being declared is refused.
+
+    Args:
+        observe, mask: what the policy was trained to see, and with which mask.
+        discount, horizon: as in `exact_solver.solve`. They give a `ValueScore`, which is exact.
+        start: an observation to start from, in place of the start state.
+        figures: whether an exact score is to have the long-run figures too.
+        simulation: `periods`, `copies`, `seed` and `progress`, as in `simulated_score`.
     """
     line = load_line(line)
     discount, horizon = check_criterion(discount, horizon)
-    if not is_solvable(line):
-        raise InputError(
-            f"The line '{line.name}' has no exact scores: it has {why_not_exact(line)}. "
-            "agents.simulated_score(line, policy) estimates the gain with an interval, and so "
-            "does 'buffer-line evaluate'."
-        )
+    check_simulation(**simulation)
+    if discount is not None or horizon is not None:
+        check_size(line)
+        policy = _adopted(line, policy, observe, mask, discount=discount, horizon=horizon)
+        value = evaluate(line, policy, start=start, discount=discount, horizon=horizon).value
+        state = 0 if start is None else int(policy.layout.index(start))
+        return ValueScore(value, *_references(line, discount, horizon, state).gaps(value))
+    policy = _adopted(line, policy, observe, mask)
+    if is_solvable(line):
+        try:
+            found = evaluate(line, policy, start=start)
+            return Score(line, found.gain, figures=found.figures if figures else None)
+        except NotStationaryError:
+            raise
+        except NoTableError:
+            pass
+    return simulated_score(line, policy, start=start, **simulation)
+
+
+def simulated_score(
+    line: LineLike,
+    policy: PolicyLike | PathLike,
+    *,
+    periods: int | None = None,
+    copies: int | None = None,
+    seed: int = 0,
+    start: ArrayLike | None = None,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
+    progress: Progress | bool | None = None,
+) -> Score:
+    """`score` by simulation, even where there is an exact one.
+
+    Each of `copies` (250) runs from the start state, or from the observation `start`, for `periods`
+    (8,000) after a warm-up of a quarter as many. Where machines last for thousands of periods,
+    the default runs are longer and fewer.
+
+    In a terminal, a long simulation shows a bar, unless `progress` is False. If it is a function,
+    that receives the periods done and due, over all copies.
+    """
+    line = load_line(line)
+    lengths = check_simulation(periods, copies, seed)
+    policy = _adopted(line, policy, observe, mask)
+    physics = Physics(line)
+    state = () if start is None else physics.layout.locate(start)
+    with reporting(f"Simulating {policy.name}", progress) as report:
+        estimate = estimate_gain(physics, policy, start=state, progress=report, **lengths)
+    return Score(line, estimate.gain, estimate=estimate)
+
+
+def any_score(line: Line, policy: PolicyLike | PathLike, **options: Any) -> Score:
+    """`score`, which also simulates a policy that turns out to draw at random."""
+    try:
+        return score(line, policy, **options)  # type: ignore[no-any-return]
+    except NotStationaryError:
+        options.pop("figures", None)
+        return simulated_score(line, policy, **options)
+
+
+def exact_table(policy: Policy, line: Line) -> PolicyTable | None:
+    """The table by which the policy is scored on the line. A simulated one has none."""
+    with contextlib.suppress(NoTableError):
+        return policy.to_table() if is_solvable(line) else None
+    return None
+
+
+@functools.lru_cache(maxsize=64)
+def bounds_of(line: Line) -> Bounds:
+    """The solver's where it is in reach, and else `exact_solver.bound`."""
+    return _references(line).bounds if is_solvable(line) else (None, bound(line).upper)
+
+
+def check_simulation(
+    periods: int | None = None, copies: int | None = None, seed: int = 0, progress: object = None
+) -> dict[str, Any]:
+    """The numbers of a simulation, refused at once if they are out of range."""
+    return {
+        "periods": None if periods is None else whole_number("periods", periods, _LEAST_PERIODS),
+        "copies": None if copies is None else whole_number("copies", copies, 20, 10_000),
+        "seed": whole_number("seed", seed, 0),
+    }
+
+
+def _adopted(
+    line: Line,
+    policy: PolicyLike | PathLike,
+    observe: OfObservation | None,
+    mask: OfObservation | None,
+    **criterion: Any,
+) -> Policy:
     if isinstance(policy, str | os.PathLike):
-        policy = get_policy(line, policy, discount=discount, horizon=horizon)
-    found = evaluate(line, policy, observe=observe, mask=mask, discount=discount, horizon=horizon)
-    if discount is None and horizon is None:
-        return Score.of_gain(line, found.gain)
-    return ValueScore.of_value(line, found.value, discount, horizon)
+        return get_policy(line, policy, observe=observe, mask=mask, **criterion)
+    return adopt(Layout(line), policy, observe, mask)
 
 
-def any_score(
-    layout: Layout, policy: PolicyLike, **simulation: Any
-) -> tuple[Policy, Score | SimulatedScore]:
-    """The policy as it was scored, and its score: exact if it has one, or else simulated."""
-    policy = adopt(layout, policy)
-    if is_solvable(layout.line):
-        with contextlib.suppress(NoTableError):
-            policy = policy if isinstance(policy, MachineRule) else policy.to_table()
-            return policy, score(layout.line, policy)
-    return policy, simulated_score(layout.line, policy, progress=False, **simulation)
+class _References(NamedTuple):
+    """What the optimum and run-to-failure earn, and the size below which a difference is noise."""
 
+    optimal: float
+    baseline: float
+    zero: float
+    bounds: Bounds
 
-def _against(
-    earned: float, optimal: float, baseline: float, zero: float
-) -> tuple[float, float, float, float | None, float | None]:
-    gap = optimal - earned
-    span = optimal - baseline
-    percent = 100 * gap / abs(optimal) if abs(optimal) > zero else None
-    return earned, optimal, gap, percent, (earned - baseline) / span if span > zero else None
+    def gaps(self, earned: float) -> _Gaps:
+        gap = self.optimal - earned
+        span = self.optimal - self.baseline
+        percent = 100 * gap / abs(self.optimal) if abs(self.optimal) > self.zero else None
+        share = (earned - self.baseline) / span if span > self.zero else None
+        return _Gaps(self.optimal, gap, percent, share)
 
 
 @functools.lru_cache(maxsize=256)
-def _yardsticks(
-    line: Line, discount: float | None, horizon: int | None, state: int = 0
-) -> tuple[float, float, float]:
-    """What the optimum and run-to-failure earn, and the size below which a difference is noise."""
+def _references(
+    line: Line, discount: float | None = None, horizon: int | None = None, state: int = 0
+) -> _References:
     best = solve(line, discount=discount, horizon=horizon)
     baseline = evaluate(line, run_to_failure(line), discount=discount, horizon=horizon)
     zero = 2 * gain_tolerance(line)
+    bounds = best.lower, best.upper
     if discount is None and horizon is None:
-        return best.gain, baseline.gain, zero
-    periods = periods_counted(discount, horizon)
-    return float(best.values[state]), float(baseline.values[state]), zero * periods
+        return _References(best.gain, baseline.gain, zero, bounds)
+    zero *= periods_counted(discount, horizon)
+    return _References(float(best.values[state]), float(baseline.values[state]), zero, bounds)

@@ -10,12 +10,11 @@ import numpy as np
 
 from agents.dispatch import check_agent
 from agents.registry import AgentLike, find_agent, settle
-from agents.scoring import Score, any_score
-from agents.simulated_scoring import SimulatedScore, check_periods
+from agents.scoring import Score, any_score, check_simulation, exact_table
 from buffer_env import Layout, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
-from buffer_env.policies import Policy
+from buffer_env.policies import Policy, adopt
 
 _CURVE_POINTS = 20
 _GLANCE: dict[str, Any] = {"copies": 100, "periods": 500}  # For a simulated point of the curve.
@@ -26,12 +25,11 @@ class Training:
     """The final policy of a run, never a best checkpoint: choosing by exact score would cheat.
 
     `curve` holds (steps, gain) from the untrained start on. `seconds` leaves out scoring. Where
-    scores are exact, the policy is a table. Elsewhere `score` is a `SimulatedScore`, and the
-    earlier gains come from short simulations.
+    scores are exact, the policy is a table. Elsewhere the earlier gains are from short runs.
     """
 
     policy: Policy
-    score: Score | SimulatedScore
+    score: Score
     steps: int
     seconds: float
     curve: tuple[tuple[int, float], ...]
@@ -54,6 +52,7 @@ def train(
     options: Mapping[str, Any] | None = None,
     progress: Callable[[int, Any], None] | None = None,
     periods: int | None = None,
+    check: Callable[[Policy], None] | None = None,
 ) -> Training:
     """Train one of the built-in agents, by its name, or a `Learner` of your own.
 
@@ -62,22 +61,25 @@ def train(
         options: they override the agent's defaults.
         progress: receives the steps and the latest score.
         periods: those of the last score, where that is simulated.
+        check: receives the untrained policy, and may raise to refuse the run before it begins.
     """
     line = load_line(line)
     entry = find_agent(agent)
     budget, settings = settle(agent, steps, options or {})
     check_agent(entry, line)
-    check_periods(line, periods)
+    check_simulation(periods)
     # Seeds 0 and 1 must not give the environments overlapping streams.
     learner = entry.make(line, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
     layout = Layout(line)
-    scores: dict[int, Score | SimulatedScore] = {}
+    scores: dict[int, Score] = {}
     started = time.perf_counter()
 
     def checkpoint(simulation: Mapping[str, Any]) -> Policy:
         nonlocal started
         paused = time.perf_counter()
-        policy, scores[learner.steps] = any_score(layout, learner.policy(), **simulation)
+        policy = adopt(layout, learner.policy())
+        policy = exact_table(policy, line) or policy
+        scores[learner.steps] = any_score(line, policy, progress=False, **simulation)
         started += time.perf_counter() - paused
         return policy
 
@@ -96,7 +98,9 @@ def train(
         seconds = time.perf_counter() - started
         return Training(policy, scores[learner.steps], int(learner.steps), seconds, curve)
 
-    checkpoint(_GLANCE)
+    untrained = checkpoint(_GLANCE)
+    if check:
+        check(untrained)
     try:
         learner.learn(budget, pause)
     except KeyboardInterrupt:

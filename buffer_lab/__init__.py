@@ -8,12 +8,14 @@ from buffer_lab.fitting.fits import fit
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.runner import Runner
 from buffer_lab.studies.comparison import compare
-from buffer_lab.studies.leaderboards import Comparison, Leaderboard, SimulatedComparison
+from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.reproduction import reproduce
 from buffer_lab.studies.sensitivities import sensitivity
 from buffer_lab.studies.sizing import size
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import sweep
+
+Leaderboard = Comparison
 
 __all__ = [
     "Comparison",
@@ -21,7 +23,6 @@ __all__ = [
     "LogFormat",
     "PolicyStructure",
     "Runner",
-    "SimulatedComparison",
     "compare",
     "fit",
     "reproduce",

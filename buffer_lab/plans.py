@@ -1,29 +1,22 @@
 """Plans that are kept in a store, so that only the first command on a large line waits for one."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 from agents import plan
-from agents.dispatch import bound_of, expected_seconds
-from agents.planning.planner import PlanProgress
+from agents.dispatch import has_quick_bound
+from agents.scoring import bounds_of
 from buffer_env import InputError, Line, load_policy
 from buffer_env.files import PathLike
-from buffer_env.simulation.estimate import Estimate
 from buffer_env.sources import source_digest
 from buffer_lab.store import Store
+from buffer_lab.studies.outcomes import estimate_of, record_of
 from exact_solver import Bound, Plan
-from exact_solver.hidden.revealed import extra_points
-from exact_solver.model import is_solvable
-
-_QUICK_SECONDS = 5
 
 
-def stored_plan(
-    line: Line, folder: PathLike | None, effort: float = 1, seed: int = 0
-) -> Plan | None:
-    """The plan that the same code made for this line, effort and seed, if it was kept."""
-    if folder is None or not (question := _question(line, effort, seed)):
+def stored_plan(line: Line, folder: PathLike | None, **options: Any) -> Plan | None:
+    """The plan that the same code made for this line, method, effort and seed, if it was kept."""
+    question = _question(line, **options)
+    if folder is None or not question["source"]:
         return None
     store = Store(folder)
     found = store.get("plan", question)
@@ -33,41 +26,28 @@ def stored_plan(
         policy = load_policy(store.beside("plan", question, ".npz"), line)
     except InputError:
         return None
-    estimate = Estimate(**found["estimate"] | {"by_copy": tuple(found["estimate"]["by_copy"])})
-    return Plan.simulated(policy, estimate, Bound(**found["bound"]))
+    return Plan(line, found["gain"], policy, Bound(**found["bound"]), estimate=estimate_of(found))
 
 
-def kept_plan(
-    line: Line,
-    folder: PathLike | None,
-    effort: float = 1,
-    seed: int = 0,
-    progress: Callable[[PlanProgress], None] | None = None,
-) -> Plan:
-    """`agents.plan`, from the store if it is there, and put there if it is not exact."""
-    if found := stored_plan(line, folder, effort, seed):
+def kept_plan(line: Line, folder: PathLike | None, progress: Any = None, **options: Any) -> Plan:
+    """`agents.plan`, from the store if it is there, and put there if it took a simulation."""
+    if found := stored_plan(line, folder, **options):
         return found
-    store = None if folder is None or is_solvable(line) else Store(folder)
-    made = plan(line, effort=effort, seed=seed, progress=progress)
-    if store and made.estimate and (question := _question(line, effort, seed)):
-        figures = {"estimate": vars(made.estimate), "bound": dataclasses.asdict(made.bound)}
-        store.put("plan", question, figures, made.policy)
+    made = plan(line, progress=progress, **options)
+    question = _question(line, **options)
+    if folder is not None and made.estimate and question["source"]:
+        record = record_of(made) | {"bound": vars(made.bound)}
+        Store(folder).put("plan", question, record, made.policy)
     return made
 
 
-def known_upper(line: Line, folder: PathLike | None = None) -> float | None:
-    """The line's bound, if a plan for it is stored or the bound takes only seconds."""
+def known_upper(line: Line, folder: PathLike | None) -> float | None:
+    """The line's bound, if a plan for it is stored or the bound is quick to find."""
     if found := stored_plan(line, folder):
         return found.upper
-    if is_solvable(line):
-        return bound_of(line).upper
-    known = line.with_known_conditions()
-    is_quick = is_solvable(known) and expected_seconds(known) < _QUICK_SECONDS
-    return bound_of(line).upper if is_quick or (line.hidden and extra_points(line)) else None
+    return bounds_of(line)[1] if has_quick_bound(line) else None
 
 
-def _question(line: Line, effort: float, seed: int) -> dict[str, Any] | None:
-    source = source_digest()
-    return (
-        {"line": line, "effort": float(effort), "seed": seed, "source": source} if source else None
-    )
+def _question(line: Line, method: str = "auto", effort: float = 1, seed: int = 0) -> dict[str, Any]:
+    settings = {"method": method, "effort": float(effort), "seed": seed}
+    return {"line": line, "source": source_digest()} | settings

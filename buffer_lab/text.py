@@ -4,6 +4,7 @@ import math
 import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
+from typing import Any
 
 from buffer_env.line.units import format_duration, legible
 
@@ -138,3 +139,13 @@ def criterion(discount: float | None, horizon: int | None) -> str:
     """What follows a total, such as 'in 20 periods'. The long-run average has nothing."""
     span = "" if horizon is None else f"in {counted(horizon, 'period')}"
     return span if discount is None else f"{span or 'in all'}, at a discount of {discount} a period"
+
+
+def ratio(value: float | None, decimals: int) -> str:
+    """A ratio, which may be undefined."""
+    return "undefined" if value is None else f"{value:z.{decimals}f}"
+
+
+def run_length(of: Any) -> str:
+    """What a simulation covers, from its `copies`, `periods` and `warm_up`."""
+    return f"{of.copies:,} copies of {of.periods:,} periods after a warm-up of {of.warm_up:,}"

@@ -40,6 +40,11 @@ class Bound:
         return _PROOFS[self.method] + ", with every condition in sight" * self.assumes_known
 
 
+def _of_the_estimate(name: str) -> Any:
+    meaning = "That of the simulation, and None where the gain is exact."
+    return property(lambda gain: getattr(gain.estimate, name, None), doc=meaning)
+
+
 @dataclass(frozen=True)
 class Gain:
     """What a policy earns in a period in the long run: the part that plans and scores share.
@@ -50,6 +55,12 @@ class Gain:
     line: Line = field(repr=False, compare=False)
     gain: float
     estimate: Estimate | None = field(default=None, repr=False, kw_only=True)
+
+    copies = _of_the_estimate("copies")
+    periods = _of_the_estimate("periods")
+    warm_up = _of_the_estimate("warm_up")
+    seed = _of_the_estimate("seed")
+    by_copy = _of_the_estimate("by_copy")
 
     @property
     def half_width(self) -> float:
@@ -68,7 +79,7 @@ class Gain:
 
     def minus(self, other: "Gain") -> Difference:
         """How much more this earns. Two simulations are paired, and must share their draws."""
-        if self.estimate and other.estimate:
+        if self.estimate and other.estimate and self.periods == other.periods:
             return self.estimate.minus(other.estimate)
         return Difference(self.gain - other.gain, self.half_width + other.half_width)
 

@@ -6,11 +6,10 @@ from buffer_env import Layout, Line
 from buffer_lab.cli import histories as h
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
-from buffer_lab.cli.answers import plan_showing_progress, solve_showing_progress
+from buffer_lab.cli.answers import plan_showing_progress
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
 from buffer_lab.studies import advice
 from buffer_lab.text import amount, counted, give_or_take, printable, running_time
-from exact_solver.model import is_solvable
 
 
 def advise(
@@ -37,24 +36,19 @@ def advise(
     layout = Layout(line)
     state = s.read_whole_state(layout, states, upstream, downstream, levels)
     histories = h.read_histories(layout, state, ages, readings, last_jobs)
-    if is_solvable(line):
-        solution = solve_showing_progress(line)
-        found = advice.advise(solution, state)
-        scale = solution.gain
-        heading = "Best"
-        if not found.proven:
-            tell(
-                "Warning: the long-run gain from this state is not that from new machines and "
-                "empty buffers, for which the line is solved. This action may not be the best."
-            )
-    else:
-        plan = plan_showing_progress(line, store, effort)
-        found = advice.advise_by_policy(plan.policy, state, histories)
-        scale = plan.gain
-        heading = "The plan"
+    plan = plan_showing_progress(line, store, effort)
+    found = advice.advise(plan, state, histories)
+    scale = plan.gain
+    heading = "Best" if plan.optimum else "The plan"
+    if not plan.optimum:
         tell(
-            f"The plan earns {give_or_take(plan.gain, plan.half_width, scale)} (simulated), and no "
-            f"policy earns more than {amount(plan.upper, scale)}."
+            f"The plan earns {give_or_take(plan.gain, plan.half_width, scale)} ({plan.scores}), "
+            f"and no policy earns more than {amount(plan.upper, scale)}."
+        )
+    elif not found.proven:
+        tell(
+            "Warning: the long-run gain from this state is not that from new machines and "
+            "empty buffers, for which the line is solved. This action may not be the best."
         )
     if as_json:
         show_json(asdict(found))

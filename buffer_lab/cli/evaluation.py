@@ -1,30 +1,21 @@
 """The command `evaluate`: what a policy earns, beside the optimum or the bound."""
 
-import contextlib
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any
 
-import exact_solver
-from agents.scoring import Score, ValueScore
-from agents.simulated_scoring import SimulatedScore, check_periods, simulated_score
+import agents
+from agents.scoring import any_score, check_simulation
 from buffer_env import Line
-from buffer_env.arrays import Ints
 from buffer_env.dynamics.packing import REWARD_PARTS
-from buffer_env.policies import NoTableError, Policy
 from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
 from buffer_lab.cli.answers import read_policy
-from buffer_lab.cli.scores import Rows, bound_rows, score_rows, show_rule, warn_of_drift
-from buffer_lab.cli.terminal import progress, say, show_json, show_table
-from buffer_lab.plans import known_upper
-from buffer_lab.studies.leaderboards import share_of_span
+from buffer_lab.cli.scores import facts, gap_rows, note_unused, score_results, show
+from buffer_lab.cli.terminal import progress, show_json
 from buffer_lab.studies.rule_cards import card_of
-from buffer_lab.studies.time_shares import time_shares
+from buffer_lab.studies.tables import Table, Text, time_shares
 from buffer_lab.text import a_period, amount, criterion
 from exact_solver.criteria import check_criterion
-from exact_solver.evaluation import Figures
-from exact_solver.model import check_size, is_solvable
+from exact_solver.figures import Figures
 
 
 def evaluate(
@@ -32,12 +23,14 @@ def evaluate(
     line_name: o.LineName = "paper",
     discount: o.Discount = None,
     horizon: o.Horizon = None,
-    periods: o.Periods = None,
+    periods: o.RunLength = None,
     states: s.States = None,
     levels: s.Levels = None,
     upstream: s.Upstream = None,
     downstream: s.Downstream = None,
     trust_pickle: o.TrustPickle = False,
+    observe: o.Observe = None,
+    mask: o.Mask = None,
     as_json: o.Json = False,
     changes: o.Changes = None,
     rescale_rows: o.Rescale = False,
@@ -51,87 +44,53 @@ def evaluate(
     """
     line = o.read_line(line_name, changes, rescale_rows)
     discount, horizon = check_criterion(discount, horizon)
-    total = criterion(discount, horizon)
-    check_periods(line, periods, is_simulated=True)
-    if total:
-        check_size(line)
+    check_simulation(periods)
     start = s.read_start(line, states, upstream, downstream, levels)
-    policy = read_policy(line, policy_name, trust_pickle, store, discount=discount, horizon=horizon)
-    found = None
-    if is_solvable(line):
-        with progress("Evaluating"), contextlib.suppress(*[NoTableError] * (not total)):
-            found = exact_solver.evaluate(
-                line, policy, start=start, discount=discount, horizon=horizon
-            )
-    check_periods(line, periods, is_simulated=found is None)
-
-    figures = None
-    if found is None:
-        rows, data = simulated_results(
-            line, policy.name, _simulate(line, policy, start, periods), store
-        )
-    elif total:
-        state = 0 if start is None else policy.layout.index(start)
-        value = ValueScore.of_value(line, found.value, discount, horizon, state)
-        rows = score_rows(line, policy.name, value, total)
-        data = asdict(value) | {"discount": discount, "horizon": horizon}
+    asked = {"discount": discount, "horizon": horizon}
+    policy = read_policy(
+        line, policy_name, trust_pickle, store, observe=observe, mask=mask, **asked
+    )
+    figures: Text = []
+    if total := criterion(discount, horizon):
+        with progress("Evaluating"):
+            value = agents.score(line, policy, start=start, **asked)
+        data = {"policy": policy.name} | asdict(value) | asked
+        rows = [
+            ("policy", f"{policy.name} on {line.name}"),
+            ("value", f"{amount(value.value, value.optimal_value, 6)} {total}"),
+            *gap_rows(value, "best", value.optimal_value),
+        ]
     else:
-        score = Score.of_gain(line, found.gain)
-        figures = found.figures
-        rows = score_rows(line, policy.name, score)
-        data = score.to_dict() | asdict(figures)
+        with progress("Evaluating") as status:
+
+            def report(done: int, due: int) -> None:
+                status(f"{done:,} of {due:,} periods", done / due)
+
+            score = any_score(
+                line, policy, start=start, figures=True, periods=periods, progress=report
+            )
+        rows, data = score_results(policy.name, score, store)
+        if score.figures:
+            data |= asdict(score.figures)
+            figures = _described(line, score.figures, score.optimal_gain)
+    note_unused(periods, data.get("periods"))
     card = card_of(policy)
     if as_json:
-        show_json({"policy": policy.name} | data | (card.to_dict() if card else {}))
-        return
-    show_table(["", ""], rows, left=2)
-    if card:
-        show_rule(card)
-    if figures:
-        show_figures(line, figures, data["optimal_gain"])
+        show_json(data | card.data)
+    else:
+        show([facts(rows), *card.text, *figures])
 
 
-def simulated_results(
-    line: Line, name: str, score: SimulatedScore, store: Path | None
-) -> tuple[Rows, dict[str, Any]]:
-    """A simulated score beside the bound, if that is known: for people, and for programs."""
-    with progress("Bounding"):
-        upper = known_upper(line, store)
-    rows = score_rows(line, name, score) + bound_rows(line, score.gain, upper)
-    data = score.to_dict() | {"upper": upper, "distance": None, "share": None}
-    if upper is not None:
-        baseline = simulated_score(line, "run-to-failure", periods=score.periods, progress=False)
-        share = share_of_span(score.gain, baseline.gain, upper, baseline.half_width)
-        data |= {"distance": upper - score.gain, "share": share}
-        if share is not None:
-            rows.append(("share", f"{share:z.3f} (0 is run-to-failure, 1 the bound)"))
-    if not score.settled:
-        warn_of_drift([name])
-    return rows, data
-
-
-def _simulate(
-    line: Line, policy: Policy, start: Ints | None, periods: int | None
-) -> SimulatedScore:
-    with progress("Simulating") as show:
-
-        def report(done: int, due: int) -> None:
-            show(f"{done:,} of {due:,} periods", done / due)
-
-        return simulated_score(line, policy, periods=periods, start=start, progress=report)
-
-
-def show_figures(line: Line, figures: Figures, scale: float) -> None:
-    """Print where the money and the time go."""
-    means = {part: amount(getattr(figures, part), scale, 3) for part in REWARD_PARTS}
+def _described(line: Line, figures: Figures, scale: float) -> Text:
+    """Where the money and the time go."""
+    means: dict[str, object] = {
+        part: amount(getattr(figures, part), scale, 3) for part in REWARD_PARTS
+    }
     means["items"] = f"{figures.throughput:,.3f}"
     for key, buffer in figures.buffers.items():
         means["level" if key == "buffer" else key] = f"{buffer.mean_level:,.3f}"
     if line.crews:
         means["busy crews"] = f"{figures.busy_crews:.3f}"
-    show_table(list(means), [list(means.values())], 0, f"Means {a_period(line.period)}")
-    shares = time_shares(line, figures)
-    rows = [(stage, *cells.values()) for stage, cells in shares.items()]
-    show_table(["", *shares[line.stages[0].name]], rows, 1, "Shares of time")
-    if line.buffers:
-        say("Starved or blocked: slowed or stopped by a lack of stock, or else of room.")
+    key = "Starved or blocked: slowed or stopped by a lack of stock, or else of room."
+    table = Table.of([means], f"Means {a_period(line.period)}")._replace(left=0)
+    return [table, time_shares(line, figures), *[key] * bool(line.buffers)]

@@ -1,5 +1,7 @@
 """Commands about learning agents: `train` and `compare`."""
 
+import functools
+import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -7,33 +9,25 @@ from typer import Exit, Option
 
 import agents
 import buffer_lab
-from agents.dispatch import check_agent, expected_seconds
+from agents.dispatch import check_agent, scoring_seconds
+from agents.lookup import is_a_name
 from agents.registry import AGENTS, find_agent, settle
 from agents.scoring import Score
-from agents.simulated_scoring import SimulatedScore, check_periods
-from buffer_env import InputError, Line, save_policy
+from buffer_env import InputError, save_policy
+from buffer_env.files import check_suffix
 from buffer_env.policies import NoTableError, Policy
+from buffer_env.policies.files import is_sb3_model
 from buffer_lab.cli import options as o
+from buffer_lab.cli import outputs
 from buffer_lab.cli.answers import announce, read_policy
-from buffer_lab.cli.evaluation import simulated_results
-from buffer_lab.cli.outputs import (
-    MODEL,
-    PICTURE,
-    POLICY,
-    RESULT,
-    TABLE,
-    Kind,
-    check_outputs,
-    unused_name,
-)
-from buffer_lab.cli.scores import score_rows, show_leaderboard, warn_of_drift
-from buffer_lab.cli.studies import save_all
-from buffer_lab.cli.terminal import progress, show_json, show_table, tell
-from buffer_lab.plans import stored_plan
+from buffer_lab.cli.outputs import MODEL, PICTURE, POLICY, RESULT, TABLE, check_outputs
+from buffer_lab.cli.scores import facts, note_unused, score_results, show, warn_of_drift
+from buffer_lab.cli.studies import finish
+from buffer_lab.cli.terminal import progress, show_json, tell
 from buffer_lab.results import save_rows
 from buffer_lab.text import give_or_take, percent
-from exact_solver.model import is_solvable
 
+_LEARNED = outputs.Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
 _NAMES = f"{', '.join(AGENTS)}, or module:name of a learner of your own"
 
 Steps = Annotated[
@@ -57,7 +51,7 @@ def train(
     ] = None,
     curve: Annotated[Path | None, Option(metavar="CSV", help="Write the learning curve.")] = None,
     agent_options: AgentOptions = None,
-    periods: o.Periods = None,
+    periods: o.RunLength = None,
     force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
@@ -66,49 +60,44 @@ def train(
 ) -> None:
     """Train an agent, and score it: exactly, or else by simulation."""
     line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs({_file_kind(line, agent): out, TABLE: curve}, line, force=force, store=store)
-    check_periods(line, periods)
+    check_outputs({_LEARNED: out, TABLE: curve}, line, force=force, store=store)
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
     name = find_agent(agent).name
     interrupted = False
     try:
-        with progress(f"Training {name}") as show:
+        with progress(f"Training {name}") as status:
 
-            def report(done: int, score: Score | SimulatedScore) -> None:
-                show(f"{done:,} steps, {_briefly(score)}", done / budget)
+            def report(done: int, score: Score) -> None:
+                gain = f"gain {give_or_take(score.gain, score.half_width, score.gain)}"
+                brief = gain if score.gap is None else f"gap {percent(score.gap_percent)}"
+                status(f"{done:,} steps, {score.scores} {brief}", done / budget)
 
             training = agents.train(
-                line, agent, budget, seed, options=settings, progress=report, periods=periods
+                line,
+                agent,
+                budget,
+                seed,
+                options=settings,
+                progress=report,
+                periods=periods,
+                check=functools.partial(_check_saving, out) if out else None,
             )
     except agents.TrainingInterrupted as interruption:
         training = interruption.training
         interrupted = True
         tell(f"Interrupted after {training.steps:,} steps.")
-    [suffix] = (MODEL if hasattr(training.policy, "save") else POLICY).suffixes
-    if interrupted and not out:
-        out = unused_name(f"{name if agent in AGENTS else 'agent'}-interrupted", suffix)
-    if out and out.suffix.lower() != suffix:
-        out = unused_name(str(out.with_suffix("")), suffix)
-    if out and _saved(training.policy, out):
-        tell(f"Wrote {out}.")
-    score = training.score
+    if out or interrupted:
+        _keep(training.policy, out, f"{name if agent in AGENTS else 'agent'}-interrupted")
     if curve:
-        columns = ["gain"] if isinstance(score, Score) else ["simulated_gain", "gain"]
-        save_rows(
-            [{"steps": done} | dict.fromkeys(columns, gain) for done, gain in training.curve], curve
-        )
+        save_rows([{"steps": done, "gain": gain} for done, gain in training.curve], curve)
         tell(f"Wrote {curve}.")
-    if isinstance(score, Score):
-        rows = score_rows(line, name, score)
-        data = score.to_dict()
-    else:
-        rows, data = simulated_results(line, name, score, store)
+    rows, data = score_results(name, training.score, store)
+    note_unused(periods, training.score.periods)
     if as_json:
-        run = {key: getattr(training, key) for key in ("steps", "seconds", "curve")}
-        show_json({"policy": name} | data | run)
+        show_json(data | {key: getattr(training, key) for key in ("steps", "seconds", "curve")})
     else:
-        effort = "training", f"{training.steps:,} steps in {training.seconds:.1f} s"
-        show_table(["", ""], [*rows, effort], left=2)
+        effort = f"{training.steps:,} steps in {training.seconds:.1f} s"
+        show([facts([*rows, ("training", effort)])])
     if interrupted:
         raise Exit(130)
 
@@ -127,10 +116,12 @@ def compare(
         list[str] | None,
         Option("--policy", metavar="POLICY", help="Also score this file or name. Repeatable."),
     ] = None,
-    periods: o.Periods = None,
+    periods: o.RunLength = None,
     out: o.Results = None,
     plot: o.Plot = None,
     trust_pickle: o.TrustPickle = False,
+    observe: o.Observe = None,
+    mask: o.Mask = None,
     force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
@@ -152,15 +143,14 @@ def compare(
     names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
     for name in names:
         check_agent(find_agent(name), line)
-    policies = {name: read_policy(line, name, trust_pickle, store) for name in policy_names or ()}
-    plan = stored_plan(line, store)
-    machines = sum(stage.machines for stage in line.stages)
-    announce(
-        line,
-        "Ranking the rules",
-        12 * expected_seconds(line) if is_solvable(line) else 2.5 * machines,
-    )
-    with o.running("Comparing", jobs, scheduler, store if names else None) as runner:
+    declared = {"observe": observe, "mask": mask}
+    models = [name for name in read if not is_a_name(name) and is_sb3_model(name)] or read
+    policies = {
+        name: read_policy(line, name, trust_pickle, store, **(declared if name in models else {}))
+        for name in read
+    }
+    announce(line, "Ranking the rules", 12 * scoring_seconds(line))
+    with o.running("Comparing", jobs, scheduler, store) as runner:
         comparison = buffer_lab.compare(
             line,
             names,
@@ -171,42 +161,48 @@ def compare(
             policies=policies,
             runner=runner,
             periods=periods,
-            upper=plan.upper if plan else None,
         )
     if as_json:
         show_json(comparison.to_dict())
     else:
-        show_leaderboard(comparison)
+        show(comparison.describe())
     drifting = [row.policy for row in comparison.rows if not row.settled]
     warn_of_drift(drifting + [run.agent for run in comparison.runs if not run.settled])
-    save_all(comparison, out, plot)
+    note_unused(periods, any(row.scores == "simulated" for row in comparison.rows))
+    finish(comparison, out, plot, comparison.failures)
 
 
-def _file_kind(line: Line, agent: str) -> Kind:
-    """What `train --out` writes. A user's learner shows that only by the policy it returns."""
-    if agent not in AGENTS:
-        return Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
-    return MODEL if AGENTS[agent].needs_rl and line.hidden else POLICY
+def _kind(policy: Policy) -> outputs.Kind:
+    """A model with no table is saved as its library does."""
+    return MODEL if hasattr(policy, "save") else POLICY
 
 
-def _saved(policy: Policy, path: Path) -> bool:
-    """A model with no table is saved as its library does. A user's own function cannot be."""
-    if hasattr(policy, "save"):
-        policy.save(path)
-        tell(f"Note: {path} is a Stable-Baselines3 zip. To use it, pass --trust-pickle.")
-        return True
+def _save(policy: Policy, path: Path) -> None:
     try:
-        save_policy(policy, path)
+        getattr(type(policy), "save", save_policy)(policy, path)
     except NoTableError:
-        tell(
-            f"Warning: {path} was not written, since no table holds this policy. Let the learner "
-            "save it."
-        )
-        return False
-    return True
+        raise InputError(
+            "--out cannot hold this agent's policy, since that has no table of states. Leave out "
+            "--out, and let the learner save it."
+        ) from None
 
 
-def _briefly(score: Score | SimulatedScore) -> str:
-    if isinstance(score, Score):
-        return f"exact gap {percent(score.gap_percent)}"
-    return f"simulated gain {give_or_take(score.gain, score.half_width, score.gain)}"
+def _check_saving(out: Path, untrained: Policy) -> None:
+    """Only the learner's policy shows whether it can be saved, and in which kind of file."""
+    kind = _kind(untrained)
+    suffix = check_suffix(out, kind.name, kind.suffixes)
+    with tempfile.TemporaryDirectory() as folder:
+        _save(untrained, Path(folder, f"untrained{suffix}"))
+
+
+def _keep(policy: Policy, out: Path | None, stem: str) -> None:
+    """After the work nothing is refused: a policy of another kind gets another name."""
+    [suffix] = _kind(policy).suffixes
+    if not out or out.suffix.lower() != suffix:
+        out = outputs.unused_name(str(out.with_suffix("")) if out else stem, suffix)
+    try:
+        _save(policy, out)
+    except InputError as error:
+        tell(f"Warning: {out} was not written. {error}")
+    else:
+        tell(f"Wrote {out}." + " To use this zip, pass --trust-pickle." * (suffix == ".zip"))

@@ -60,6 +60,13 @@ TrustPickle = Annotated[
     bool,
     Option("--trust-pickle", help="Load a Stable-Baselines3 zip. This can run code from the file."),
 ]
+Observe = Annotated[
+    str | None,
+    Option(metavar="FORM", help="What such a zip was trained to see: plain, features or one-hot."),
+]
+Mask = Annotated[
+    str | None, Option(metavar="WORD", help="The mask that it was trained with: legal or none.")
+]
 Seed = Annotated[int, Option(metavar="S", help="The same seed gives the same result.")]
 Effort = Annotated[
     float,
@@ -67,7 +74,7 @@ Effort = Annotated[
         metavar="X", help="Where a line cannot be solved exactly: work this many times as hard."
     ),
 ]
-Periods = Annotated[
+RunLength = Annotated[
     int | None,
     Option(
         metavar="N",

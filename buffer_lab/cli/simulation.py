@@ -36,6 +36,8 @@ def simulate(
     upstream: s.Upstream = None,
     downstream: s.Downstream = None,
     trust_pickle: o.TrustPickle = False,
+    observe: o.Observe = None,
+    mask: o.Mask = None,
     force: o.Force = False,
     as_json: o.Json = False,
     changes: o.Changes = None,
@@ -49,7 +51,7 @@ def simulate(
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs({TABLE: out, LOG: log}, line, policy_name, force=force, store=store)
     start = s.read_start(line, states, upstream, downstream, levels)
-    policy = read_policy(line, policy_name, trust_pickle, store)
+    policy = read_policy(line, policy_name, trust_pickle, store, observe=observe, mask=mask)
     if periods is None:
         periods = policy.horizon if isinstance(policy, Schedule) else _PERIODS
     with progress("Simulating") as show, writing_run(out, log) as write:

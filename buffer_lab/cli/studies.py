@@ -1,21 +1,21 @@
 """Commands that solve many lines: `report`, `size`, `sweep`, `sensitivity` and `reproduce`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 from typer import Exit, Option
 
 import buffer_lab
-from agents.dispatch import expected_seconds
+from agents.dispatch import expected_seconds, policy_for_variants, scoring_seconds
 from buffer_env import Line, save_line
 from buffer_env.files import make_folder
 from buffer_lab.cli import options as o
 from buffer_lab.cli.answers import announce, plan_showing_progress
 from buffer_lab.cli.outputs import LINE, PAGE, PICTURE, RESULT, TABLE, check_outputs
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
-from buffer_lab.studies.gains import Row
 from buffer_lab.studies.grids import count_points
-from buffer_lab.studies.leaderboards import Leaderboard
+from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.reproduction import (
     PUBLISHED,
     PUBLISHED_GAIN,
@@ -25,10 +25,8 @@ from buffer_lab.studies.reproduction import (
 )
 from buffer_lab.studies.sensitivities import Sensitivity, check_percent
 from buffer_lab.studies.sizing import Sizing
-from buffer_lab.studies.sweeps import Sweep, grouped
+from buffer_lab.studies.sweeps import Row, Sweep, grouped
 from buffer_lab.text import change, give_or_take, joined, quantity, rate
-from exact_solver.bounding import check_effort
-from exact_solver.model import is_solvable
 
 _MOST_COLUMNS = 10
 _MOST_MISMATCHES = 10
@@ -51,14 +49,13 @@ def report(
     """Write one offline page: the policy, a simple rule, buffers, crews and what to improve."""
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs({PAGE: out}, line, comparison, force=force, store=store)
-    leaderboard = Leaderboard.load(comparison) if comparison else None
+    leaderboard = Comparison.load(comparison) if comparison else None
     from buffer_lab.report import check_comparison, write_report
 
     check_comparison(line, leaderboard)
-    answers = 40 + _sizing_answers(line) if is_solvable(line) else 8
-    announce(line, "The report", _studying(line, answers, effort))
-    plan = None if is_solvable(line) else plan_showing_progress(line, store, effort)
-    with o.running("Writing the report", jobs, scheduler, store if plan else None) as runner:
+    announce(line, "The report", _studying(line, 4, 40 + _sizing_variants(line), effort))
+    plan = plan_showing_progress(line, store, effort)
+    with o.running("Writing the report", jobs, scheduler, store) as runner:
         write_report(line, out, comparison=leaderboard, runner=runner, plan=plan, effort=effort)
     tell(f"Wrote {out}. Open it in a browser.")
 
@@ -83,9 +80,7 @@ def size(
     """Choose all buffers' capacities together: within a total, or by their holding costs alone."""
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs({LINE: out}, line, force=force, store=store)
-    announce(
-        line, "Sizing", _studying(line, _sizing_answers(line) if is_solvable(line) else 4, effort)
-    )
+    announce(line, "Sizing", _studying(line, 1, _sizing_variants(line), effort))
     with o.running("Sizing", jobs, scheduler, store) as runner:
         found = buffer_lab.size(line, total, effort=effort, runner=runner)
     if as_json:
@@ -120,7 +115,7 @@ def sweep(
         ),
     ] = None,
     policy_name: o.PolicyName = None,
-    periods: o.Periods = None,
+    periods: o.RunLength = None,
     out: o.Results = None,
     plot: o.Plot = None,
     force: o.Force = False,
@@ -142,12 +137,8 @@ def sweep(
     ties = o.pairs("--tie", tie)
     varied = o.pairs("--vary", vary)
     points = count_points(varied)
-    is_quick = policy_name and not is_solvable(line)
-    announce(
-        line,
-        f"A sweep of {points:,} points",
-        2 * points if is_quick else _studying(line, points / 2, effort),
-    )
+    plans, variants = (0, points) if policy_name else (points / 2, 0)
+    announce(line, f"A sweep of {points:,} points", _studying(line, plans, variants, effort))
     with o.running("Sweeping", jobs, scheduler, store) as runner:
         result = buffer_lab.sweep(
             line, varied, ties, runner=runner, policy=policy_name, effort=effort, periods=periods
@@ -158,7 +149,7 @@ def sweep(
         _show_sweep(result, list(ties))
     for warning in result.warnings:
         tell(f"Warning: {warning}")
-    save_all(result, out, plot)
+    finish(result, out, plot, result.failures)
 
 
 def sensitivity(
@@ -179,34 +170,23 @@ def sensitivity(
     line = o.read_line(line_name, changes, rescale_rows)
     check_outputs({RESULT: out, PICTURE: plot}, line, force=force, store=store)
     check_percent(percent)
-    announce(
-        line,
-        "The ranking",
-        _studying(line, 4 * len(line.groups) if is_solvable(line) else 1.4, effort),
-    )
-    policy = None if is_solvable(line) else plan_showing_progress(line, store, effort).policy
-    with o.running("Solving", jobs, scheduler) as runner:
+    announce(line, "The ranking", _studying(line, 1, 4 * len(line.groups), effort))
+    policy = policy_for_variants(line, lambda: plan_showing_progress(line, store, effort))
+    with o.running("Solving", jobs, scheduler, store) as runner:
         result = buffer_lab.sensitivity(line, percent, runner=runner, policy=policy, effort=effort)
     if as_json:
         show_json(result.to_dict())
     else:
         gain = rate(result.gain, line.period, result.gain, 3, result.half_width)
-        subject = "g*" if result.scores == "exact" else "the plan's simulated gain"
-        say(
-            f"{subject.capitalize() if policy else subject} is {gain}. With one key {percent:g}% "
-            "better:"
-        )
+        subject = f"The plan's {result.scores} gain" if policy else "g*"
+        say(f"{subject} is {gain}. With one key {percent:g}% better:")
         rows = [
-            [
-                row["key"],
-                _short(row["value"]),
-                _short(row["improved"]),
-                change(row["change"], row.get("half_width", 0), result.gain, 3),
-            ]
+            [row["key"], _short(row["value"]), _short(row["improved"]), changed]
             for row in result.rows
+            for changed in [change(row["change"], row["half_width"], result.gain, 3)]
         ]
         show_table(["key", "now", "improved", "change" if policy else "change in g*"], rows)
-    save_all(result, out, plot)
+    finish(result, out, plot)
 
 
 def reproduce(
@@ -253,12 +233,15 @@ def reproduce(
         raise Exit(1)
 
 
-def save_all(
-    result: Sweep | Sensitivity | Leaderboard,
+def finish(
+    result: Sweep | Sensitivity | Comparison,
     paths: list[Path] | None,
     plot: Path | None,
+    failures: Sequence[str] = (),
 ) -> None:
-    """Write the files of --out and --plot."""
+    """Write the files of --out and --plot, and then exit with 3 if a part of the study failed."""
+    for failure in failures:
+        tell(f"Error: no result for {failure}")
     for path in paths or ():
         result.save(path)
         tell(f"Wrote {path}.")
@@ -267,16 +250,18 @@ def save_all(
 
         save_figure(draw(result), plot)
         tell(f"Wrote {plot}.")
+    if failures:
+        raise Exit(3)
 
 
-def _studying(line: Line, answers: float, effort: float) -> float:
-    """Roughly the seconds of a study that is worth this many answers."""
-    return answers * expected_seconds(line, effort=check_effort(effort))
+def _studying(line: Line, plans: float, variants: float, effort: float) -> float:
+    """Roughly the seconds of a study that makes these many plans, and scores these many lines."""
+    return plans * expected_seconds(line, effort=effort) + variants * scoring_seconds(line)
 
 
-def _sizing_answers(line: Line) -> int:
+def _sizing_variants(line: Line) -> int:
     """Each further buffer brings more choices, and larger ones."""
-    return 15 * len(line.buffers) ** 2
+    return 15 * len(line.buffers) * min(len(line.buffers), 2)
 
 
 def _show_sizing(line: Line, found: Sizing) -> None:
@@ -289,11 +274,7 @@ def _show_sizing(line: Line, found: Sizing) -> None:
     show_table(["buffer after", "today", "chosen"], rows)
     gain = rate(found.gain, line.period, found.gain, 3, found.half_width)
     say(f"\n{'g*' if found.scores == 'exact' else 'The simulated gain'} is then {gain}.")
-    basis = (
-        "each with its own optimal policy"
-        if found.scores == "exact"
-        else "under the best simple rule"
-    )
+    basis = f"under the rule {found.rule}" if found.rule else "each with its own optimal policy"
     say(
         f"Against today: {change(*found.change, found.gain, 3)}. Tried: {found.tried:,} choices, "
         f"{basis}."
@@ -304,7 +285,7 @@ def _show_sizing(line: Line, found: Sizing) -> None:
         alike = "; ".join(
             ", ".join(map(quantity, each.values())) for each in found.within_noise[:4]
         )
-        close = "earn almost the same as" if found.scores == "exact" else "are within the noise of"
+        close = "are within the noise of" if found.rule else "earn almost the same as"
         say(f"These {close} that choice: {alike}.")
 
 
@@ -321,7 +302,8 @@ def _show_sweep(result: Sweep, tied: list[str]) -> None:
     others = [key for key in result.varied if key != across]
     groups = list(grouped(result.rows, others).values())
     extra = [*tied, *result.rows[0].keys() & {"lot"}]
-    if across and others and not extra and 1 < len(groups[0]) <= _MOST_COLUMNS:
+    is_grid = others and not extra and not result.failures
+    if across and is_grid and 1 < len(groups[0]) <= _MOST_COLUMNS:
         say(f"{result.subject} by {across}")
         header = [*others, *(f"{row[across]} " for row in groups[0])]
         show_table(

@@ -11,11 +11,16 @@ from matplotlib.figure import Figure
 from buffer_env.files import PathLike, check_suffix, replacing
 from buffer_lab.fitting.results import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
+from buffer_lab.plots.monitoring import habit_map
+from buffer_lab.plots.operation import policy_map
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
 from buffer_lab.plots.style import make_legible, plain
 from buffer_lab.plots.survival import probability_plot, survival_curves
-from buffer_lab.studies.leaderboards import Leaderboard
+from buffer_lab.studies.decisions import Level
+from buffer_lab.studies.leaderboards import Comparison
+from buffer_lab.studies.observed import ObservedPolicy
 from buffer_lab.studies.sensitivities import Sensitivity
+from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import Sweep, grouped
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -27,13 +32,21 @@ def new_axes(width: float = 7, height: float = 4.2) -> Axes:
     return Figure((width, height), layout="constrained").add_subplot()
 
 
-def draw(result: Sweep | Sensitivity | Leaderboard | Fit) -> Axes:
+def draw(result: Sweep | Sensitivity | Comparison | Fit) -> Axes:
     """The standard figure of a study's result, or of a fit."""
     if isinstance(result, Fit):
         return _fit_axes(result)
     if isinstance(result, Sensitivity):
         return improvements(result, new_axes(height=0.8 + 0.3 * len(result.rows)))
     return _sweep_axes(result) if isinstance(result, Sweep) else _comparison_axes(result)
+
+
+def draw_policy(found: PolicyStructure | ObservedPolicy, subsystem: str, level: Level) -> Axes:
+    """The standard figure of what a policy does with a subsystem."""
+    if isinstance(found, ObservedPolicy):
+        return habit_map(found, new_axes(), subsystem=subsystem)
+    level = level or [0] * len(found.line.buffers)
+    return policy_map(found, new_axes(7, 6), subsystem=subsystem, level=level)
 
 
 def _sweep_axes(sweep: Sweep) -> Axes:
@@ -72,7 +85,7 @@ def _fit_axes(fit: Fit) -> Axes:
     return ax
 
 
-def _comparison_axes(comparison: Leaderboard) -> Axes:
+def _comparison_axes(comparison: Comparison) -> Axes:
     """The leaderboard, above the learning curves if there are any."""
     if not comparison.runs:
         return leaderboard(comparison, new_axes())

@@ -18,7 +18,7 @@ from buffer_lab.plots.style import (
     ranked_bars,
     series,
 )
-from buffer_lab.studies.leaderboards import Leaderboard
+from buffer_lab.studies.leaderboards import Comparison
 
 _RULE_DASHES = {
     "best-threshold": "--",
@@ -36,7 +36,7 @@ class _Scale(NamedTuple):
     label: str
 
     @classmethod
-    def of(cls, board: Leaderboard) -> "_Scale":
+    def of(cls, board: Comparison) -> "_Scale":
         """From g*, or else from the bound, or else from the best policy. Percent needs no 0."""
         if board.optimal_gain is not None:
             if board.rows[0].gap_percent is None:
@@ -48,7 +48,7 @@ class _Scale(NamedTuple):
         return cls(best.gain, 1, f"simulated gain below {plain(best.policy)}")
 
 
-def leaderboard(comparison: Leaderboard, ax: Axes | None = None) -> Axes:
+def leaderboard(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Each policy's shortfall, with its interval. Trained agents are hatched."""
     ax = prepare(ax, grid="x")
     rows = [row for row in comparison.rows if row.policy != "optimal"]
@@ -83,7 +83,7 @@ def leaderboard(comparison: Leaderboard, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def learning_curves(comparison: Leaderboard, ax: Axes | None = None) -> Axes:
+def learning_curves(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Each agent's median shortfall against its steps, within the range of its seeds."""
     ax = prepare(ax, grid="y")
     top, unit, label = _Scale.of(comparison)

@@ -12,7 +12,7 @@ from buffer_lab.text import HOUR, a_period, running_time, span
 
 def habit_map(observed: ObservedPolicy, ax: Axes | None = None, *, subsystem: str) -> Axes:
     """How often a machine in each condition starts PM, by the level that its stage watches."""
-    habits = [habit for habit in observed.habits if habit.subsystem == subsystem]
+    habits = [habit for habit in observed.frequencies if habit.subsystem == subsystem]
     if not habits:
         raise InputError(f"The conditions of {subsystem} never show, so there is nothing to draw.")
     ax = prepare(ax, grid="y")

@@ -49,7 +49,7 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
             _draw_strip(ax, paused, [("", "white"), ("", GREEN)], top, _PAUSE_ROWS)
             ticks[top + _PAUSE_ROWS / 2] = "pauses"
             top += _PAUSE_ROWS
-        if stage.buffer and (most := layout.shape[i] - 1):
+        if stage.buffer and (most := layout.room[i]):
             ceiling = top + 0.5
             floor = top + _BUFFER_ROWS - 0.5
             levels = run.observations[:periods, layout.machines + i] / most
@@ -79,7 +79,7 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
 
 def trajectory_height(layout: Layout) -> float:
     """The inches that the picture needs."""
-    buffers = sum(levels > 1 for levels in layout.shape[: layout.buffers])
+    buffers = sum(levels > 1 for levels in layout.shape[layout.axes.levels])
     return 1 + 0.27 * (
         layout.machines + _PAUSE_ROWS * len(layout.pausable) + _BUFFER_ROWS * buffers
     )

@@ -48,7 +48,7 @@ def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes
         gains = [row["gain"] for row in curve]
         marked = -(-len(curve) // 30)
         ax.plot(along, gains, label=plain(label, 44), markevery=marked, **series(number))
-        if any(margins := [row.get("half_width", 0) for row in curve]):
+        if any(margins := [row["half_width"] for row in curve]):
             ax.errorbar(along, gains, margins, fmt="none", ecolor=series(number)["color"])
     best = [row for _, curve in curves[::stride] for row in curve if row.get("best_capacity")]
     if best:
@@ -77,7 +77,7 @@ def gain_contours(sweep: Sweep, ax: Axes | None = None) -> Axes:
         raise InputError("Contours need a sweep of two keys, each with two or more numbers.")
     ax = prepare(ax)
     (xs, column), (ys, row) = (np.unique(axis, return_inverse=True) for axis in values)
-    gains = np.empty((len(ys), len(xs)))
+    gains = np.full((len(ys), len(xs)), np.nan)  # A point that failed stays blank.
     gains[row, column] = [point["gain"] for point in sweep.rows]
     filled = ax.contourf(xs, ys, gains, levels=10, cmap="Blues", alpha=0.6)
     for label in ax.clabel(ax.contour(filled, colors=INK, linewidths=0.7, alpha=1), fmt="%g"):
@@ -94,7 +94,7 @@ def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
     changes = [row["change"] for row in sensitivity.rows]
     labels = improvable(sensitivity.line)
     names = [plain(labels[row["key"]], 44) for row in sensitivity.rows]
-    margins = [row.get("half_width", 0) for row in sensitivity.rows]
+    margins = [row["half_width"] for row in sensitivity.rows]
     texts = [change(*pair, sensitivity.gain) for pair in zip(changes, margins, strict=True)]
     ranked_bars(ax, names, changes, texts, xerr=margins if any(margins) else None, ecolor=INK)
     subject = "g*" if sensitivity.scores == "exact" else "simulated gain"

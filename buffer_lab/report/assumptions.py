@@ -6,12 +6,12 @@ from buffer_env import Line
 from buffer_env.line import Group
 from buffer_env.line.reading import is_shipped
 from buffer_lab.report.findings import Findings
-from buffer_lab.studies.observed import ObservedPolicy
-from buffer_lab.text import joined, running_time
+from buffer_lab.text import joined, run_length, running_time
 
 
-def assumptions(line: Line, found: Findings) -> dict[str, list[str]]:
+def assumptions(found: Findings) -> dict[str, list[str]]:
     """Sentences under each of three headings."""
+    line = found.line
     return {
         "The model": _of_the_model(line),
         "The machines": [
@@ -81,21 +81,17 @@ def _of_a_group(line: Line, name: str, group: Group) -> str:
 
 
 def _of_the_methods(found: Findings) -> list[str]:
-    estimate = found.plan.estimate
-    if estimate is None or not isinstance(found.policy, ObservedPolicy):
-        simulated = found.sizing and found.sizing.scores == "simulated"
-        return [
-            "Every figure is computed exactly, but for the simulated run"
-            + " and the buffer sizes" * bool(simulated)
-            + "."
-        ]
+    plan = found.plan
+    if plan.optimum:
+        sizes = " and the buffer sizes" * bool(found.sizing and found.sizing.rule)
+        return [f"Every figure is computed exactly, but for the simulated run{sizes}."]
     return [
-        f"Gains are simulated, from {estimate.copies} runs of {estimate.periods:,} periods, on "
-        "random "
-        "numbers that had no part in choosing the policy. ± gives the 95% interval.",
-        f"The bound is proven, by {found.plan.bound.describe()}.",
-        f"Money, shares of time and the policy's habits are from {found.policy.periods:,} "
-        "simulated periods.",
+        f"The gain is simulated, from {run_length(plan)}, on random numbers that had no part in "
+        "choosing the policy."
+        if plan.estimate
+        else "The gain is computed exactly.",
+        f"The bound is proven, by {plan.bound.describe()}. ± gives a 95% interval.",
+        "Money, shares of time and what the policy does are from a simulation of their own.",
         "Each number of crews and each kind of monitoring has a plan of its own. Buffer sizes are "
         "compared under the best simple rule, and improvements under today's plan.",
     ]

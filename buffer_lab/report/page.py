@@ -21,16 +21,13 @@ from buffer_lab.report.assumptions import assumptions
 from buffer_lab.report.findings import Findings
 from buffer_lab.report.policy_map import map_data
 from buffer_lab.runner import Runner
-from buffer_lab.studies.habit_tables import cycle_table, habit_tables
-from buffer_lab.studies.leaderboards import Leaderboard
+from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.sensitivities import improvable
-from buffer_lab.studies.structure import PolicyStructure
-from buffer_lab.studies.time_shares import time_shares
+from buffer_lab.studies.tables import time_shares
 from exact_solver import Plan
 from exact_solver.bounding import check_effort
 
 _RUN = 3000  # Periods. The picture shows as many as it takes to see some maintenance.
-_MOST_RULE_ROWS = 30
 _WIDTHS = {"wide": 7.6, "narrow": 3.7}  # Inches, so that text is legible on a laptop and a phone.
 
 
@@ -38,7 +35,7 @@ def write_report(
     line: LineLike,
     path: PathLike,
     *,
-    comparison: Leaderboard | None = None,
+    comparison: Comparison | None = None,
     runner: Runner | None = None,
     plan: Plan | None = None,
     effort: float = 1,
@@ -54,7 +51,7 @@ def write_report(
     if plan and plan.line != line:
         raise InputError(f"The plan is of another line ('{plan.line.name}'). Leave it out.")
     found = Findings(line, runner or Runner(), plan, check_effort(effort))
-    figures = found.figures
+    figures = found.policy.figures
     run = simulate(line, found.plan.policy, _RUN, seed=0).trajectory
     ranked = len(found.sensitivity.rows) if found.sensitivity else 0
     ranking_height = functools.partial(_ranking_height, ranked)
@@ -72,23 +69,14 @@ def write_report(
         height = min(12, 1 + 0.32 * len(comparison.rows))
         pictures["leaderboard"] = _picture(plots.leaderboard, comparison, height)
         pictures["curves"] = _picture(plots.learning_curves, comparison.runs and comparison, 3.9)
-    policy_map: dict[str, Any] = {}
-    left_out: list[str] = []
-    tables = {}
-    if isinstance(found.policy, PolicyStructure):
-        policy_map, left_out = map_data(found.policy)
-    else:
-        tables = habit_tables(line, found.policy.habits)
-        if found.policy.cycles:
-            tables[""] = cycle_table(line, found.policy.cycles)
+    policy_map, left_out = map_data(found.policy)
     page = _templates(line, abs(found.plan.gain)).get_template("page.html")
     html = page.render(
         found=found,
         line=line,
         gain=found.plan.gain,
         plan=found.plan,
-        tables=tables,
-        assumptions=assumptions(line, found),
+        assumptions=assumptions(found),
         figures=figures,
         comparison=comparison,
         pictures=pictures,
@@ -99,13 +87,12 @@ def write_report(
         units=[*notes.translations(line), *notes.short_jobs(line)],
         warnings=notes.tight_buffers(line),
         a_period=text.a_period(line.period),
-        most_rule_rows=_MOST_RULE_ROWS,
         version=version("buffer-line"),
     )
     write_text(path, html)
 
 
-def check_comparison(line: Line, comparison: Leaderboard | None) -> None:
+def check_comparison(line: Line, comparison: Comparison | None) -> None:
     """Refuse the leaderboard of another line."""
     if comparison and comparison.line != line:
         raise InputError(
@@ -131,14 +118,13 @@ def _templates(line: Line, scale: float) -> jinja2.Environment:
         "amount": functools.partial(text.amount, scale=scale),
         "change": lambda difference: text.change(difference.mean, difference.half_width, scale),
         "counted": text.counted,
-        "gain": lambda row: text.give_or_take(row["gain"], row["half_width"], scale),
+        "gain": lambda found: text.give_or_take(found.gain, found.half_width, scale),
+        "give_or_take": functools.partial(text.give_or_take, scale=scale),
         "running_time": functools.partial(text.running_time, period=line.period),
         "percent": text.percent,
         "printable": text.printable,
         "quantity": text.quantity,
         "rate": functools.partial(text.rate, period=line.period, scale=scale),
-        "signed": functools.partial(text.signed, scale=scale),
-        "span": text.span,
     }
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates

@@ -7,7 +7,8 @@ import numpy as np
 
 from buffer_env.arrays import Ints
 from buffer_env.line.units import legible
-from buffer_lab.studies.decisions import Decisions, table_order
+from buffer_lab.studies.decisions import GroupPolicy, table_order
+from buffer_lab.studies.observed import ObservedPolicy
 from buffer_lab.studies.structure import PolicyStructure, most_frequent
 
 _MOST_STATES = 28
@@ -15,29 +16,32 @@ _MOST_LEVELS = 101
 _MOST_COLUMNS = 100_000  # Of all groups, at all levels.
 
 
-def map_data(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
-    """The data, and sentences on what it leaves out.
+def map_data(structure: PolicyStructure | ObservedPolicy) -> tuple[dict[str, Any], list[str]]:
+    """The data, and sentences on what it leaves out. A policy with no table has no map.
 
     A column of the map is what a group does in each of its states. Few columns differ, so a group
     has its distinct `columns`, and `which` of them holds for each combination of the levels and the
     other groups' states, the last changing fastest. A cell is a number into the group's `cells`.
     The map opens at each buffer's `usual` level, the most frequent of those that it has.
     """
+    if isinstance(structure, ObservedPolicy):
+        return {}, []
     layout = structure.policy.layout
     line = structure.line
     groups = [structure.decisions(name) for name in layout.names]
     possible = [np.flatnonzero(group.exists[:, 0]) for group in groups]
-    counts = _counts(layout.shape[: layout.buffers], list(map(len, possible)))
-    levels = list(map(_levels, layout.shape[: layout.buffers], counts))
+    sizes = layout.shape[layout.axes.levels]
+    counts = _counts(sizes, list(map(len, possible)))
+    levels = list(map(_levels, sizes, counts))
     states = [
         table_order(
             group.local, most_frequent(every, structure.shares(group.name).sum(axis=1), most)
         )
-        for group, every, most in zip(groups, possible, counts[layout.buffers :], strict=True)
+        for group, every, most in zip(groups, possible, counts[len(sizes) :], strict=True)
     ]
     left_out = [
         f"The policy map shows {len(shown)} of the {size:,} levels of {key}."
-        for key, shown, size in zip(line.buffers, levels, layout.shape, strict=False)
+        for key, shown, size in zip(line.buffers, levels, sizes, strict=True)
         if len(shown) < size
     ] + [
         f"The policy map shows the {len(shown)} most frequent of the {len(every):,} {name} states. "
@@ -45,7 +49,7 @@ def map_data(structure: PolicyStructure) -> tuple[dict[str, Any], list[str]]:
         for name, shown, every in zip(layout.names, states, possible, strict=True)
         if len(shown) < len(every)
     ]
-    stock = structure.evaluation.figures.buffers
+    stock = structure.figures.buffers
     buffers = [
         {
             "name": "Buffer level" if key == "buffer" else f"Level after {stage.name}",
@@ -77,12 +81,12 @@ def _levels(size: int, count: int) -> Ints:
 
 
 def _of_a_group(
-    group: Decisions, levels: list[Ints], states: list[list[int]], g: int
+    group: GroupPolicy, levels: list[Ints], states: list[list[int]], g: int
 ) -> dict[str, Any]:
     layout = group.layout
     local = group.local
     rows = np.array([state for state in states[g] if state in group.deciding] or [0])
-    level = _combinations(levels, layout.shape[: layout.buffers])
+    level = _combinations(levels, layout.shape[layout.axes.levels])
     other = _combinations([states[i] for i in group.others], group.other_shape)
     shown = level[:, None, None], rows, other[:, None]
     moves = (rows * local.states + group.after[shown]) * 2 + group.paused[shown]
@@ -106,7 +110,7 @@ def _combinations(chosen: list[Any], sizes: Any) -> Ints:
     return numbers
 
 
-def _cell(group: Decisions, move: int) -> list[Any] | None:
+def _cell(group: GroupPolicy, move: int) -> list[Any] | None:
     """The conditions of the machines that start a job, whether any waits, and any pause."""
     if move < 0:
         return None

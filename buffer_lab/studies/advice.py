@@ -15,6 +15,7 @@ from buffer_env.policies import Policy
 from buffer_env.simulation.rollout import actions_of
 from buffer_lab.studies.choices import felt_pauses
 from buffer_lab.studies.watching import History, copies_ahead
+from exact_solver import Plan
 from exact_solver.solution import Solution, gain_tolerance
 
 _MOST_ALTERNATIVES = 6
@@ -81,21 +82,25 @@ class Advice:
     machines: list[Watch] = field(default_factory=list)
 
 
-def advise(solution: Solution, observation: Ints) -> Advice:
-    """The optimal policy's action for an observation."""
-    layout = solution.policy.layout
-    action = solution.policy(observation)
-    best = solution.values_of(layout.locate(observation), np.array(action))
-    residual = abs(best - solution.bias[layout.index(observation)])
+def advise(plan: Plan, observation: Ints, histories: Mapping[int, History]) -> Advice:
+    """The plan's action. `histories` has each hidden machine that works. See `copies_ahead`."""
+    optimum = plan.optimum
+    if optimum is None:
+        return _by_policy(plan.policy, observation, histories, plan.scores)
+    layout = optimum.policy.layout
+    action = optimum.policy(observation)
+    best = optimum.values_of(layout.locate(observation), np.array(action))
+    residual = abs(best - optimum.bias[layout.index(observation)])
     return replace(
         _described(layout, observation, action),
-        proven=bool(residual <= 10 * gain_tolerance(solution.line)),
-        alternatives=_alternatives(solution, observation, action),
+        proven=bool(residual <= 10 * gain_tolerance(plan.line)),
+        alternatives=_alternatives(optimum, observation, action),
     )
 
 
-def advise_by_policy(policy: Policy, observation: Ints, histories: Mapping[int, History]) -> Advice:
-    """A plan's action. `histories` has each hidden machine that works. See `copies_ahead`."""
+def _by_policy(
+    policy: Policy, observation: Ints, histories: Mapping[int, History], scores: str
+) -> Advice:
     physics = Physics(policy.line)
     layout = physics.layout
     longest = max((min(layout.parameters[g].life, 1e9) for g in histories), default=0)
@@ -117,11 +122,11 @@ def advise_by_policy(policy: Policy, observation: Ints, histories: Mapping[int, 
         then = advice[due[0]] if len(due) else None
         machines.append(Watch(layout.names[g], number, advice[0], belief, wait, then))
     now = _described(layout, copies.observations[0], int(actions[0]))
-    return replace(now, scores="simulated", machines=machines)
+    return replace(now, scores=scores, machines=machines)
 
 
 def _described(layout: Layout, observation: Ints, action: int) -> Advice:
-    states = layout.locate(observation)[layout.buffers :]
+    states = layout.locate(observation)[layout.axes.groups]
     posts = layout.after(states, action)
     jobs = _jobs(layout, states, posts)
     waiting: Counter[str] = Counter()
@@ -159,8 +164,8 @@ def _alternatives(solution: Solution, observation: Ints, best: int) -> list[Alte
     """The next best actions that do something else. A pause of a stage at rest is nothing."""
     layout = solution.policy.layout
     coordinates = layout.locate(observation)
-    levels = coordinates[: layout.buffers]
-    states = coordinates[layout.buffers :]
+    levels = coordinates[layout.axes.levels]
+    states = coordinates[layout.axes.groups]
     asked = np.append(best, np.flatnonzero(layout.action_mask(observation)))
     actions = layout.legal_action(states, layout.to_bits(asked))
     posts = layout.after(states, actions)

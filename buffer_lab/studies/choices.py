@@ -9,7 +9,7 @@ from buffer_env.dynamics.physics import Physics
 from buffer_lab.text import joined, quantity
 
 
-class Choices:
+class PolicyGrid:
     """Rows are the combinations of levels, and columns those of the groups' states.
 
     Attributes:
@@ -22,7 +22,7 @@ class Choices:
             raise InputError(f"The policy '{policy.name}' is stochastic. Give a deterministic one.")
         self.layout = layout = policy.layout
         self.states = layout.configurations
-        self._actions = policy.table.reshape(layout.levels, -1)
+        self._actions = policy.table.reshape(layout.blocks, -1)
         self.posts = layout.after(self.states, self._actions)
 
     @cached_property
@@ -47,6 +47,12 @@ class Choices:
         """Each group's machines (groups, levels, configurations) of a kind, such as 'waiting'."""
         pairs = zip(self.layout.groups, self.posts if after else self.states[:, None], strict=True)
         return np.array([getattr(group, kind).astype(np.int8)[post] for group, post in pairs])
+
+    def by_level_of(self, buffer: int, values: Ints | Bools) -> Ints | Bools:
+        """From (levels, ...) to (one buffer's level, the other buffers' levels, ...)."""
+        shape = self.layout.shape[self.layout.axes.levels] or (1,)
+        split = np.moveaxis(values.reshape(*shape, *values.shape[1:]), buffer, 0)
+        return split.reshape(shape[buffer], -1, *values.shape[1:])
 
     def describe(self, level: int, configuration: int) -> str:
         """One state and its action in words."""

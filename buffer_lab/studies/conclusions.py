@@ -1,14 +1,18 @@
-"""The six conclusions of the paper's section 4.2, each checked in every state of a policy.
+"""Claims on a policy, each checked in every state: the six conclusions of the paper's section 4.2,
+and others on whom the crews serve and when stages pause.
 
 The paper's subsystem is a group here. With crews, only states with a free crew count.
 """
 
+import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from buffer_env.arrays import Bools, Ints
-from buffer_lab.studies.decisions import Decisions
+from buffer_lab.studies.choices import PolicyGrid
+from buffer_lab.studies.decisions import GroupPolicy
 from buffer_lab.text import counted, quantity
 
 Finding = tuple[bool | None, str]
@@ -26,14 +30,14 @@ class Conclusion:
     evidence: str
 
 
-def papers_findings(groups: list[Decisions]) -> dict[str, Finding]:
+def papers_findings(groups: list[GroupPolicy]) -> dict[str, Finding]:
     """The six claims, in the paper's order."""
     with_siblings = [group for group in groups if group.local.machines > 1]
     others = "other subsystems' states" if groups[2:] else "other subsystem's state"
     return {
         "A subsystem's action depends on the buffer level.": (
             _depends(groups, _LEVELS)
-            if groups[0].layout.levels > 1
+            if groups[0].layout.blocks > 1
             else (None, "there is no stock")
         ),
         f"A subsystem's action depends on the {others}.": (
@@ -56,19 +60,28 @@ def papers_findings(groups: list[Decisions]) -> dict[str, Finding]:
     }
 
 
-def is_a_pair(groups: list[Decisions]) -> bool:
+def further_findings(choices: PolicyGrid) -> dict[str, Finding]:
+    """Claims on crews, if the line limits them, and on pauses, if a stage can pause."""
+    findings = _of_crews(choices) if choices.layout.line.crews else {}
+    if choices.layout.pausable:
+        claim = "With all else fixed, a stage pauses from some level of the buffer after it on."
+        findings[claim] = _pauses_from_a_level(choices)
+    return findings
+
+
+def is_a_pair(groups: list[GroupPolicy]) -> bool:
     """Whether the line has the paper's shape: two stages of one group each."""
     return [group.stage for group in groups] == [0, 1]
 
 
-def ignores_other_from(group: Decisions) -> float | None:
+def ignores_other_from(group: GroupPolicy) -> float | None:
     """The items in the only buffer from which up the action ignores the others, if any."""
     heeding = np.flatnonzero(_varies(group.after, _OTHERS, group.free).any(axis=(1, 2)))
     level = int(heeding[-1]) + 1 if len(heeding) else 0
     return group.layout.items(level) if level < len(group.after) else None
 
 
-def first(found: Bools) -> list[int]:
+def _first(found: Bools) -> list[int]:
     """The index of the first true entry."""
     return [int(i) for i in np.unravel_index(found.argmax(), found.shape)]
 
@@ -77,16 +90,16 @@ def _varies(values: Ints, axis: int, counted: Bools) -> Bools:
     return np.asarray((values != values.take([0], axis=axis)) & counted)
 
 
-def _depends(groups: list[Decisions], axis: int) -> Finding:
+def _depends(groups: list[GroupPolicy], axis: int) -> Finding:
     for group in groups:
         if (differs := _varies(group.after, axis, group.free)).any():
-            there = first(differs)
+            there = _first(differs)
             here = [0 if i == axis else index for i, index in enumerate(there)]
             return True, f"{group.describe(*here)}; but {group.describe(*there)}"
     return False, "in no state does it change the jobs that a subsystem starts"
 
 
-def _second_leads(up: Decisions, down: Decisions) -> Finding:
+def _second_leads(up: GroupPolicy, down: GroupPolicy) -> Finding:
     up_share, down_share = (
         _varies(group.after, _OTHERS, group.free)[:, group.deciding].any(axis=_OTHERS).mean()
         for group in (up, down)
@@ -104,10 +117,10 @@ def _second_leads(up: Decisions, down: Decisions) -> Finding:
     return bool(up_share > down_share), evidence
 
 
-def _siblings_matter(groups: list[Decisions]) -> Finding:
+def _siblings_matter(groups: list[GroupPolicy]) -> Finding:
     for group in groups:
         if (differs := _varies(group.thresholds, _SIBLINGS, group.cases)).any():
-            level, siblings, other = first(differs)
+            level, siblings, other = _first(differs)
             condition = group.thresholds[level, [0, siblings], other].min()
             here, there = (
                 group.describe(level, state, other)
@@ -117,12 +130,12 @@ def _siblings_matter(groups: list[Decisions]) -> Finding:
     return False, "in no state do they change a threshold"
 
 
-def _control_limit(groups: list[Decisions]) -> Finding:
+def _control_limit(groups: list[GroupPolicy]) -> Finding:
     cases = sum(len(group.after) * np.count_nonzero(group.cases) for group in groups)
     lapses = [group.maintained[:-1] > group.maintained[1:] for group in groups]
     for group, lapse in zip(groups, lapses, strict=True):
         if lapse.any():
-            condition, level, siblings, other = first(lapse)
+            condition, level, siblings, other = _first(lapse)
             better, worse = (
                 group.describe(level, state, other)
                 for state in group.with_siblings[siblings, condition : condition + 2]
@@ -132,12 +145,76 @@ def _control_limit(groups: list[Decisions]) -> Finding:
     return True, f"there is no exception in {counted(int(cases), 'case')}"
 
 
-def _worst_first(groups: list[Decisions]) -> Finding:
+def _worst_first(groups: list[GroupPolicy]) -> Finding:
     for group in groups:
         failed = group.local.failed_condition
         conditions = group.local.conditions
         worst_running = np.where(conditions < failed, conditions, 0).max(axis=1)[group.after]
         for condition in range(failed):
             if (skipped := (group.started(condition) > 0) & (worst_running > condition)).any():
-                return False, group.describe(*first(skipped))
+                return False, group.describe(*_first(skipped))
     return True, f"there is no exception in {groups[0].layout.states:,} states"
+
+
+def _of_crews(choices: PolicyGrid) -> dict[str, Finding]:
+    crews = choices.layout.line.crews
+    waited = choices.count("waiting", after=False)
+    waits = choices.count("waiting")
+    could_start = waited.any(axis=0) & (choices.count("jobs", after=False).sum(axis=0) < crews)
+    idle = choices.count("jobs").sum(axis=0) < crews
+    starts_pm = (choices.count("in_pm") > choices.count("in_pm", after=False)).any(axis=0)
+    among = "states with a failed machine and a free crew"
+    return {
+        "A failed machine never waits while a crew stays free.": (
+            _never(choices, waits.any(axis=0) & idle, could_start, among)
+        ),
+        "No PM starts while a failed machine waits.": (
+            _never(choices, waits.any(axis=0) & starts_pm, could_start, among)
+        ),
+        "Of two subsystems with failed machines, the same one is always repaired first.": (
+            _order_of_repairs(choices, waits < waited, waited > 0)
+        ),
+    }
+
+
+def _never(choices: PolicyGrid, lapses: Any, cases: Any, among: str) -> Finding:
+    total = f"{np.count_nonzero(np.broadcast_to(cases, lapses.shape)):,} {among}"
+    if not lapses.any():
+        return True, f"there is no exception in {total}"
+    example = choices.describe(*_first(lapses))
+    return False, f"it fails in {np.count_nonzero(lapses):,} of {total}, as {example}"
+
+
+def _order_of_repairs(choices: PolicyGrid, served: Bools, failed: Bools) -> Finding:
+    """Both arguments are by group, then state."""
+    names = choices.layout.names
+    sentences = []
+    fixed = True
+    for pair in itertools.combinations(range(len(names)), 2):
+        wins = {
+            (a, b): np.count_nonzero(served[a] & failed[b] & ~served[b])
+            for a, b in (pair, pair[::-1])
+        }
+        if contests := sum(wins.values()):
+            (a, b), most = max(wins.items(), key=lambda pair: pair[1])
+            fixed &= bool(most == contests)
+            sentences.append(f"{names[a]} before {names[b]} in {most:,} of {contests:,} states")
+    if not sentences:
+        return None, "they never compete for a crew"
+    return fixed, f"the crews repair {'; '.join(sentences)}"
+
+
+def _pauses_from_a_level(choices: PolicyGrid) -> Finding:
+    layout = choices.layout
+    cases, lapses = np.zeros((2, *choices.pauses.shape), bool)
+    place = np.arange(layout.blocks)
+    for bit, stage in enumerate(layout.pausable):
+        if stage < layout.buffers:
+            order = choices.by_level_of(stage, place)
+            paused = choices.pauses[order] >> bit & 1 > 0
+            above_a_pause = np.logical_or.accumulate(paused) & choices.moves(stage)[order]
+            cases[order] |= above_a_pause
+            lapses[order] |= above_a_pause & ~paused
+    if not cases.any():
+        return None, "no stage before a buffer ever pauses"
+    return _never(choices, lapses, cases, "states at or above the level of a pause")

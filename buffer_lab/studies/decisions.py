@@ -10,7 +10,7 @@ import numpy as np
 from buffer_env.arrays import Bools, Ints
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.group_layout import GroupLayout
-from buffer_lab.studies.choices import Choices, at_levels, level_items
+from buffer_lab.studies.choices import PolicyGrid, at_levels, level_items
 from buffer_lab.text import joined
 
 Level = float | Sequence[float]  # Items in the buffer, or in each of them.
@@ -31,7 +31,7 @@ class ActionTable:
     cells: dict[str, dict[str, str]]
 
 
-class Decisions:
+class GroupPolicy:
     """Arrays here are indexed by the levels, the group's own state and the others' states.
 
     The first and the last index each number the combinations in order, so 0 is empty or new.
@@ -41,7 +41,7 @@ class Decisions:
         exists, free: (own, others) whether there are crews for its jobs, and for one more.
     """
 
-    def __init__(self, choices: Choices, g: int) -> None:
+    def __init__(self, choices: PolicyGrid, g: int) -> None:
         self._choices = choices
         self.layout = (layout := choices.layout)
         self.name = layout.names[g]
@@ -49,7 +49,7 @@ class Decisions:
         self.stage = layout.stage_of[g]
         self.others = [other for other in range(len(layout.groups)) if other != g]
         self.other_shape = [layout.groups[other].states for other in self.others]
-        grid = np.indices(layout.shape[layout.buffers :], sparse=True)
+        grid = np.indices(layout.shape[layout.axes.groups], sparse=True)
         self.configuration, jobs = (
             np.moveaxis(table, g, 0).reshape(self.local.states, -1)
             for table in (layout.configuration(grid), layout.jobs(grid))
@@ -76,7 +76,7 @@ class Decisions:
         """The first index for these items, refused if the buffers have no such levels."""
         layout = self.layout
         return int(layout.index(layout.encode_state(level=level))) // (
-            layout.states // layout.levels
+            layout.states // layout.blocks
         )
 
     def others_after(self, level: int | slice) -> Ints:

@@ -1,119 +1,163 @@
-"""The gains of many variants of a line: exact where all can be solved, and otherwise simulated."""
+"""The scores of many variants of a line, each under a given policy or under a plan of its own."""
 
-import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-from agents import get_policy, plan, simulated_score
+from agents import plan, simulated_score
+from agents.dispatch import expected_seconds
 from agents.lookup import is_a_name
-from buffer_env import Layout, Line
-from buffer_env.policies import NoTableError, Policy, PolicyLike, adopt
-from buffer_env.simulation.estimate import Difference, Estimate, half_width
-from buffer_lab.runner import Runner
-from buffer_lab.studies.series import Solver
-from exact_solver import evaluate
-from exact_solver.model import is_solvable
+from agents.scoring import Score, any_score
+from buffer_env import Line
+from buffer_env.policies import PolicyLike
+from buffer_lab.runner import Arguments, Runner
+from buffer_lab.studies.outcomes import Outcome, Record, outcome_of, record_of, recorded
+from buffer_lab.studies.trends import continued
 from exact_solver.precision import warn_if_blurred
+from exact_solver.solution import Solution
 
-# `gain`, `half_width`, `scores`, `lower` and `upper`. A simulated one has each copy's mean too.
-Row = dict[str, Any]
-BY_COPY = "by_copy"
+# A series is short, to leave work for many workers and to lose little if one dies.
+_SERIES_LINES = 5
+_SERIES_SECONDS = 8
+# Up to here, threads finish about as soon as processes would have started.
+_LIGHT_LINES = 200
+_LIGHT_SECONDS = 2.5
 
 # Relative to an exact gain. How far its bounds closed depends on where the solve started, so they
 # alone must not decide which gains are equal.
 _ROUNDING = 1e-9
 
 
-def best_gains(
-    lines: Sequence[Line], runner: Runner | None, effort: float = 1, most_states: float = math.inf
-) -> list[Row]:
-    """Each line's g*. Past `most_states` or the solver's reach: a plan's gain, loosely bounded."""
+class Scorer:
+    """It scores batches of lines. Their simulations share their draws.
 
-    def is_exact(line: Line) -> bool:
-        return is_solvable(line) and line.states <= most_states
+    Plans are made in short series, where each line starts from those before. In a search, the best
+    line of the earlier batches is often nearer, and is then the start. It stays in this process, so
+    a worker does without it.
+    """
 
-    runner = runner or Runner()
-    exact = iter(solve_all(list(filter(is_exact, lines)), Solver(runner)))
-    tasks = [{"line": line, "effort": effort} for line in lines if not is_exact(line)]
-    planned = iter(runner.map(_plan, tasks))
-    return [next(exact if is_exact(line) else planned) for line in lines]
+    def __init__(self, runner: Runner | None, effort: float = 1) -> None:
+        self._runner = runner or Runner()
+        self._effort = effort
+        self._best: Solution | None = None
 
+    def scores(self, lines: Sequence[Line], *policies: Any, **options: Any) -> list[Score]:
+        """As `outcomes`, where none may fail."""
+        scores = []
+        for outcome in self.outcomes(lines, *policies, **options):
+            if isinstance(outcome, Exception):
+                raise outcome
+            scores.append(outcome)
+        return scores
 
-def policy_gains(
-    lines: Sequence[Line],
-    policies: Sequence[PolicyLike | str],
-    runner: Runner | None,
-    periods: int | None = None,
-    seed: int = 0,
-    exact: bool = True,
-) -> list[Row]:
-    """Each line's gain under its policy, or the one of that name. Simulations share their draws."""
-    runner = runner or Runner()
-    if not all(isinstance(policy, str) and is_a_name(policy) for policy in policies):
-        runner = dataclasses.replace(runner, store=None)
-    tasks = [
-        {"line": line, "policy": policy, "periods": periods, "seed": seed, "exact": exact}
-        for line, policy in zip(lines, policies, strict=True)
-    ]
-    return runner.map(_score, tasks)
+    def outcomes(
+        self,
+        lines: Sequence[Line],
+        policies: Sequence[PolicyLike | str] | None = None,
+        simulate: bool = False,
+        **simulation: Any,
+    ) -> list[Outcome]:
+        """Each line's score under its policy or the one of that name, or else under its plan.
 
+        `simulation` is as in `agents.score`. With `simulate`, no line is solved, however small.
+        """
+        if policies:
+            records = self._scored(lines, policies, simulation | {"simulate": simulate})
+        else:
+            records = self._planned(lines, method="plan" if simulate else "auto")
+        return list(map(outcome_of, lines, records))
 
-def lead(row: Row, other: Row) -> Difference:
-    """How much more one earns. For exact gains the half-width is the solver's tolerance."""
-    if BY_COPY in row and len(row[BY_COPY]) == len(other.get(BY_COPY, ())):
-        differences = np.subtract(row[BY_COPY], other[BY_COPY])
-        return Difference(row["gain"] - other["gain"], half_width(differences))
-    return Difference(row["gain"] - other["gain"], _noise(row) + _noise(other))
+    def _scored(
+        self, lines: Sequence[Line], policies: Sequence[PolicyLike | str], simulation: Arguments
+    ) -> list[Record]:
+        runner = self._runner
+        if not all(isinstance(policy, str) and is_a_name(policy) for policy in policies):
+            runner = dataclasses.replace(runner, store=None)
+        pairs = zip(lines, policies, strict=True)
+        return runner.map(_score, [{"line": line, "policy": p} | simulation for line, p in pairs])
 
-
-def shown(row: Row) -> Row:
-    """Without what only `lead` needs."""
-    return {key: value for key, value in row.items() if key != BY_COPY}
-
-
-def solve_all(lines: Sequence[Line], solver: Solver) -> list[Row]:
-    """Each line's g*. A line that is too large is refused first."""
-    rows = [exact_row(**found) for found in solver.solve_all(lines)]
-    for line, row in zip(lines, rows, strict=True):  # The warning of a worker or a store is lost.
-        warn_if_blurred(line, row["lower"], row["upper"])
-    return rows
-
-
-def _noise(row: Row) -> float:
-    rounding = _ROUNDING * abs(row["gain"])
-    if row["lower"] is None:
-        return float(row["half_width"] or rounding)
-    return float(max((row["upper"] - row["lower"]) / 2, rounding))
-
-
-def exact_row(gain: float, lower: float | None = None, upper: float | None = None) -> Row:
-    """Of a gain that is not simulated."""
-    return {"gain": gain, "lower": lower, "upper": upper, "half_width": 0.0, "scores": "exact"}
+    def _planned(self, lines: Sequence[Line], method: str) -> list[Record]:
+        seconds = [expected_seconds(line, method, self._effort) for line in lines]
+        light = len(lines) <= _LIGHT_LINES and all(each <= _LIGHT_SECONDS for each in seconds)
+        tasks = [{"line": line, "method": method, "effort": float(self._effort)} for line in lines]
+        batch = _Batch(self._best)
+        records = self._runner.map_series(batch.plan, _in_series(tasks, seconds), light)
+        self._best = batch.best
+        for line, record in zip(lines, records, strict=True):
+            lower, upper = record.get("bounds", (None, None))
+            if lower is not None:  # The warning of a worker or a store is lost.
+                warn_if_blurred(line, lower, upper)
+        return records
 
 
-def simulated_row(estimate: Estimate, upper: float | None = None) -> Row:
-    """Of one that is."""
-    figures = {"half_width": estimate.half_width, "scores": estimate.scores}
-    return exact_row(estimate.gain, None, upper) | figures | {BY_COPY: list(estimate.by_copy)}
+def tolerance(score: Score) -> float:
+    """How far the solver's rounding may have moved a gain."""
+    lower, upper = score.bounds or (None, 0)
+    return max(_ROUNDING * abs(score.gain), 0 if lower is None else (upper - lower) / 2)
 
 
-def _plan(line: Line, effort: float) -> Row:
-    found = plan(line, effort=effort, method="plan", tighten=False)
-    assert found.estimate
-    return simulated_row(found.estimate, found.upper)
+def noise(one: Score, other: Score) -> float:
+    """The lead that one needs over the other for it to count."""
+    return one.minus(other).half_width + tolerance(one) + tolerance(other)
 
 
-def _score(
-    line: Line, policy: PolicyLike | str, periods: int | None, seed: int, exact: bool
-) -> Row:
-    chosen: Policy = (
-        get_policy(line, policy) if isinstance(policy, str) else adopt(Layout(line), policy)
-    )
-    if exact and is_solvable(line):
-        with contextlib.suppress(NoTableError):
-            return exact_row(evaluate(line, chosen).gain)
-    return simulated_row(simulated_score(line, chosen, periods=periods, seed=seed, progress=False))
+@recorded
+def _score(line: Line, policy: PolicyLike | str, simulate: bool, **simulation: Any) -> Record:
+    scoring: Callable[..., Score] = simulated_score if simulate else any_score
+    return record_of(scoring(line, policy, progress=False, **simulation))
+
+
+class _Batch:
+    """Its series know only of earlier batches, so no digit depends on how threads share them."""
+
+    def __init__(self, earlier: Solution | None = None) -> None:
+        self.best = self._earlier = earlier
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Batch, ()
+
+    def plan(self, series: Sequence[Arguments]) -> Iterator[Record]:
+        solved: list[Solution] = []
+        return (self._plan(solved, **given) for given in series)
+
+    @recorded
+    def _plan(self, solved: list[Solution], line: Line, **options: Any) -> Record:
+        trend = continued(solved[0], solved[1], line) if solved[1:] else None
+        near = filter(None, [*solved[-1:], self._earlier])
+        start = trend or min(near, key=functools.partial(_distance, line), default=None)
+        found = plan(line, tighten=False, start=start, **options)
+        if found.optimum:
+            solved[:] = [*solved[-1:], found.optimum]
+            with self._lock:
+                self.best = max(self.best or found.optimum, found.optimum, key=_merit)
+        return record_of(found) | {"bounds": [found.lower, found.upper]}
+
+
+def _merit(solution: Solution) -> tuple[float, list[int]]:
+    return solution.gain, _capacities(solution.line)
+
+
+def _distance(line: Line, solution: Solution) -> float:
+    pairs = zip(_capacities(line), _capacities(solution.line), strict=False)
+    return sum(abs(math.log1p(ours) - math.log1p(theirs)) for ours, theirs in pairs)
+
+
+def _capacities(line: Line) -> list[int]:
+    return [line.lots(buffer.capacity) for buffer in line.buffers.values()]
+
+
+def _in_series(tasks: list[Arguments], seconds: list[float]) -> list[list[Arguments]]:
+    longest = min(_SERIES_LINES, (len(tasks) + 1) // 2)  # A few lines still keep two cores busy.
+    series: list[list[Arguments]] = []
+    total = 0.0
+    for task, own in zip(tasks, seconds, strict=True):
+        total += own
+        if not series or len(series[-1]) == longest or total > _SERIES_SECONDS:
+            series.append([])
+            total = own
+        series[-1].append(task)
+    return series

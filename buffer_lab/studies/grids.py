@@ -39,9 +39,13 @@ def grid(
         try:
             points.append((untyped(changes), load_line(line, changes)))
         except InputError as error:
-            place = ", ".join(f"{key}={value}" for key, value in changes.items())
-            raise InputError(f"At {place}: {error}") from None
+            raise InputError(f"At {label(changes)}: {error}") from None
     return points
+
+
+def label(changes: Mapping[str, Any]) -> str:
+    """Such as 'crews=2, buffer.capacity=4'."""
+    return ", ".join(f"{key}={value}" for key, value in changes.items())
 
 
 def count_points(vary: Mapping[str, str]) -> int:

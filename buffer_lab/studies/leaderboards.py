@@ -1,4 +1,4 @@
-"""A leaderboard: policies from the best down, exactly scored or simulated, and its file."""
+"""A comparison: policies from the best down, exactly scored or simulated, and its file."""
 
 import itertools
 import json
@@ -6,39 +6,39 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_serializer, model_validator
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, model_validator
 
 from agents.scoring import Score
-from agents.simulated_scoring import SimulatedScore
 from buffer_env import Line
 from buffer_env.errors import InputError, check_version
 from buffer_env.files import PathLike, decode, read_bytes
 from buffer_lab.results import FORMAT_VERSION, save_result
+from buffer_lab.studies.tables import Table, Text
+from buffer_lab.text import amount, change, give_or_take, percent, ratio, run_length
 
 MAX_FILE_BYTES = 2**25
 
-AnyScore = Score | SimulatedScore
-Trained = tuple[Mapping[str, Any], AnyScore]  # A run's agent, seed, steps, seconds and curve.
+Trained = tuple[Mapping[str, Any], Score]  # A run's agent, seed, steps, seconds and curve.
 
-_SIMULATED_NAMES = {key: f"simulated_{key}" for key in ("gain", "gain_low", "gain_high")}
+_OF_A_SCORE = ("gain", "half_width", "scores", "settled", "gap", "gap_percent", "normalised")
+_OVER_SEEDS = ("gain_low", "gain_high", "confidence", "seeds", "steps", "seconds")
+
+
+def _stored(name: str, **field: Any) -> Any:
+    """A field that stored files may have under the name simulated_NAME."""
+    return Field(validation_alias=AliasChoices(name, f"simulated_{name}"), **field)
 
 
 class _Record(BaseModel):
     """Frozen data, whose numbers are finite. What was never given is not written."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-    always_written: ClassVar[tuple[str, ...]] = ()
-
-    @model_serializer(mode="wrap")
-    def _without_the_other_kind(self, dump: Any) -> Any:
-        kept = {*self.model_fields_set, *self.always_written}
-        return {key: value for key, value in dump(self).items() if key in kept}
 
 
 class _Scored(_Record):
-    """A gain, beside g* where that is known, and otherwise beside the best rule and the bound.
+    """A gain beside the best rule's, and beside g* and the bound where those are known.
 
     Attributes:
         above_best_rule: the lead over it on the same random numbers, with its own half-width.
@@ -46,26 +46,23 @@ class _Scored(_Record):
         share: of the span from run-to-failure to upper.
     """
 
-    gain: float
+    gain: float = _stored("gain")
     half_width: float = 0.0
     scores: Literal["exact", "simulated"] = "exact"
+    settled: bool = True
     gap: float | None = None
     gap_percent: float | None = None
     normalised: float | None = None
-    simulated_gain: float | None = None
     above_best_rule: float | None = None
     above_best_rule_half_width: float | None = None
-    settled: bool = True
     distance: float | None = None
     share: float | None = None
 
     @model_validator(mode="before")
     @classmethod
-    def _from_released_names(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping) or given.get("simulated_gain") is None:
-            return given
-        plain = {key: given[old] for key, old in _SIMULATED_NAMES.items() if old in given}
-        return {**plain, "scores": "simulated", **given}
+    def _as_stored(cls, given: Any) -> Any:
+        is_simulated = isinstance(given, dict) and given.get("simulated_gain") is not None
+        return {"scores": "simulated"} | given if is_simulated else given
 
 
 class Run(_Scored):
@@ -89,47 +86,31 @@ class Standing(_Scored, _Named):
     distribution. `half_width` is that of a simulation.
     """
 
-    always_written = (
-        "half_width",
-        "scores",
-        "gain_low",
-        "gain_high",
-        "confidence",
-        "seeds",
-        "steps",
-        "seconds",
-    )
-
-    gain_low: float | None = None
-    gain_high: float | None = None
+    gain_low: float | None = _stored("gain_low", default=None)
+    gain_high: float | None = _stored("gain_high", default=None)
     gap_percent_low: float | None = None
     gap_percent_high: float | None = None
-    simulated_gain_low: float | None = None
-    simulated_gain_high: float | None = None
     confidence: float | None = None
     seeds: int | None = None
     steps: int | None = None
     seconds: float | None = None
 
 
-class PairedDifference(_Record):
+class PairedDifference(_Named):
     """How much more `policy` earns than `other`, with a 95% half-width."""
 
-    policy: str
     other: str
-    simulated_difference: float
+    difference: float = _stored("difference")
     half_width: float
 
 
-class Leaderboard(_Record):
-    """`rows` from the best policy down, and the training `runs` behind them.
+class Comparison(_Record):
+    """`rows` from the best policy down, the training `runs` behind them, and their `differences`.
 
-    Where `scores` are exact, it has g*. Where they are simulated, all policies met the same random
-    numbers in `copies` runs of `periods` after a `warm_up`, `differences` pairs every two, and
-    `upper` is the bound if that is known.
+    `optimal_gain` and `upper` are g* and the bound, where known. Simulated policies met the same
+    random numbers, in `copies` runs of `periods` after a `warm_up`. `failures` names each run that
+    gave no policy or no score.
     """
-
-    always_written = ("scores",)
 
     scores: Literal["exact", "simulated"] = "exact"
     line: Line = Field(repr=False)
@@ -142,35 +123,78 @@ class Leaderboard(_Record):
     rows: tuple[Standing, ...] = Field(min_length=1)
     differences: tuple[PairedDifference, ...] = Field((), repr=False)
     runs: tuple[Run, ...] = Field(repr=False)
+    failures: tuple[str, ...] = ()
 
     @classmethod
     def of(
         cls,
-        line: Line,
-        rules: Mapping[str, AnyScore],
-        others: Mapping[str, AnyScore],
+        rules: Mapping[str, Score],
+        others: Mapping[str, Score],
         runs: Sequence[Trained],
-        upper: float | None = None,
+        upper: float | None,
+        failures: Sequence[str] = (),
     ) -> Self:
         """From the scores of the rules and of other policies, and each run's facts and score."""
-        best_rule = max(rules, key=lambda name: rules[name].gain)
+        best_rule = max(rules, key=lambda name: (name != "optimal", rules[name].gain))
         best = rules[best_rule]
-        baseline = rules["run-to-failure"].gain if "run-to-failure" in rules else None
-        yardstick = _Yardstick(line, best, upper, baseline)
-        entrants = [_Entrant(name, score, {}) for name, score in (*others.items(), *rules.items())]
+
+        def figures(score: Score) -> dict[str, Any]:
+            lead = score.minus(best)
+            own = {key: value for key, value in score.to_dict().items() if key in _OF_A_SCORE}
+            own |= {"above_best_rule": lead.mean, "above_best_rule_half_width": lead.half_width}
+            return own | ({} if upper is None else below(upper, score, rules["run-to-failure"]))
+
+        entrants: list[tuple[str, Score, list[Trained]]] = []
+        entrants += [(name, score, []) for name, score in (*others.items(), *rules.items())]
         for agent in dict.fromkeys(facts["agent"] for facts, _ in runs):
-            entrants.append(_median(line, [run for run in runs if run[0]["agent"] == agent]))
-        entrants.sort(key=lambda each: (each.name != "optimal", -each.score.gain))
+            own = [run for run in runs if run[0]["agent"] == agent]
+            entrants.append((agent, _median([score for _, score in own]), own))
+        entrants.sort(key=lambda each: (each[0] != "optimal", -each[1].gain))
+        rows = [
+            Standing(policy=name, **figures(score), **_over_seeds(score, own))
+            for name, score, own in entrants
+        ]
+        differences = [
+            PairedDifference(policy=a, other=b, difference=lead.mean, half_width=lead.half_width)
+            for (a, one, _), (b, other, _) in itertools.combinations(entrants, 2)
+            for lead in [one.minus(other)]
+        ]
+        whole = {"scores", "optimal_gain", "copies", "periods", "warm_up"}
         return cls(
-            line=line,
-            rows=tuple(map(yardstick.standing, entrants)),
-            runs=tuple(Run(**yardstick.figures(score) | dict(facts)) for facts, score in runs),
-            **_of_the_whole(best_rule, best, entrants, upper),
+            line=best.line,
+            upper=upper,
+            best_rule=best_rule,
+            rows=tuple(rows),
+            differences=tuple(differences),
+            runs=tuple(Run(**facts, **figures(score)) for facts, score in runs),
+            failures=tuple(failures),
+            **{key: value for key, value in best.to_dict().items() if key in whole},
         )
+
+    def describe(self) -> Text:
+        """The rows, with the columns that are known, and what they mean."""
+        text: Text = [Table.of(list(map(self._cells, self.rows)))]
+        if self.periods:
+            text.append(f"Intervals are 95%, from {run_length(self)}, on the same random numbers.")
+        elif simulated := ", ".join(row.policy for row in self.rows if row.scores == "simulated"):
+            text.append(f"Simulated, with 95% intervals, since no table holds them: {simulated}.")
+        if self.optimal_gain is None:
+            text.append(
+                "No bound is known yet: 'buffer-line solve' finds one."
+                if self.upper is None
+                else f"No policy earns more than {amount(self.upper, self.rows[0].gain)}. A share "
+                "is 0 for run-to-failure and 1 at that bound."
+            )
+        if trained := next((row for row in self.rows if row.confidence), None):
+            text.append(
+                f"Agents: medians of {trained.seeds} seeds. The interval holds the true median "
+                f"with confidence {trained.confidence:.0%}."
+            )
+        return text
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
-        return self.model_dump(mode="json")
+        return self.model_dump(mode="json", exclude_unset=True) | {"line": self.line.to_dict()}
 
     def save(self, path: PathLike) -> None:
         """Write the rows as .csv, or everything as .json."""
@@ -183,11 +207,6 @@ class Leaderboard(_Record):
         try:
             content = json.loads(text)
             check_version(content["format_version"], FORMAT_VERSION, f"{path}: ")
-            if cls is Comparison and content.get("scores") == "simulated":
-                raise InputError(
-                    f"{path}: holds simulated scores, and this needs exact ones. Read it with "
-                    "buffer_lab.Leaderboard.load."
-                )
             return cls.model_validate(content)
         except InputError:
             raise
@@ -198,33 +217,39 @@ class Leaderboard(_Record):
             ) from None
 
     @model_validator(mode="after")
-    def _has_a_yardstick(self) -> Self:
-        if self.scores == "exact":
-            figures = [self.optimal_gain, *(row.gap for row in self.rows)]
-        else:
-            figures = [row.above_best_rule for row in self.rows]
-            figures += [row.above_best_rule_half_width for row in self.rows]
-        if None in figures:
-            raise ValueError("a leaderboard needs g* and gaps, or leads over the best rule")
+    def _has_a_reference_gain(self) -> Self:
+        leads = (row.above_best_rule if self.optimal_gain is None else row.gap for row in self.rows)
+        if None in leads:
+            raise ValueError("a comparison needs g* and gaps, or leads over the best rule")
         return self
 
+    def _cells(self, row: Standing) -> dict[str, object]:
+        scale = self.rows[0].gain
+        heading = "gain" if self.scores == "exact" else "simulated gain"
+        cells = {"policy": row.policy, heading: give_or_take(row.gain, row.half_width, scale, 4)}
+        ends = [amount(end, scale) for end in (row.gain_low, row.gain_high) if end is not None]
+        if self.optimal_gain is not None:
+            cells["gap"] = percent(row.gap_percent, 3)
+            cells |= {} if self.runs else {"normalised": ratio(row.normalised, 4)}
+        else:
+            lead = change(row.above_best_rule or 0, row.above_best_rule_half_width or 0, scale)
+            cells[f"above {self.best_rule}"] = "" if row.policy == self.best_rule else lead
+            if row.distance is not None:
+                cells |= {"below bound": amount(row.distance, scale), "share": ratio(row.share, 3)}
+        if row.gap_percent_low is not None:
+            ends = [f"{row.gap_percent_low:z.3f}", percent(row.gap_percent_high, 3)]
+        if row.seeds:
+            effort = {"steps": f"{row.steps:,}", "seconds": f"{row.seconds:.1f}"}
+            cells |= {"interval": " to ".join(ends)} | effort
+        return dict(cells)
 
-class Comparison(Leaderboard):
-    """A `Leaderboard` of a line whose scores are exact."""
 
-    scores: Literal["exact"] = "exact"
-
-
-class SimulatedComparison(Leaderboard):
-    """A `Leaderboard` of a line whose scores are simulated."""
-
-    scores: Literal["simulated"] = "simulated"
-
-
-def share_of_span(gain: float, run_to_failure: float, upper: float, noise: float) -> float | None:
-    """0 for run-to-failure and 1 at the bound. None where those cannot be told apart."""
-    span = upper - run_to_failure
-    return (gain - run_to_failure) / span if span > 2 * noise else None
+def below(upper: float, score: Score, run_to_failure: Score) -> dict[str, float | None]:
+    """The `distance` from the bound, and the `share` that is won of run-to-failure's distance."""
+    span = upper - run_to_failure.gain
+    is_wide = score.gap is None and span > 2 * run_to_failure.half_width
+    share = (score.gain - run_to_failure.gain) / span if is_wide else score.normalised
+    return {"distance": upper - score.gain, "share": share}
 
 
 def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
@@ -244,74 +269,23 @@ def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
     return ordered[trimmed], ordered[-1 - trimmed], confidence(trimmed)
 
 
-class _Entrant(NamedTuple):
-    name: str
-    score: AnyScore
-    over_seeds: dict[str, Any]
-
-
-class _Yardstick(NamedTuple):
-    line: Line
-    best_rule: AnyScore
-    upper: float | None
-    run_to_failure: float | None
-
-    def figures(self, score: AnyScore) -> dict[str, Any]:
-        figures = {key: getattr(score, key) for key in ("gain", "half_width", "scores")}
-        if isinstance(self.best_rule, Score):
-            return vars(Score.of_gain(self.line, score.gain)) | figures
-        assert isinstance(score, SimulatedScore)
-        lead = score.minus(self.best_rule)
-        figures |= {"above_best_rule": lead.mean, "above_best_rule_half_width": lead.half_width}
-        if self.upper is not None and self.run_to_failure is not None:
-            noise = self.best_rule.half_width
-            figures["distance"] = self.upper - score.gain
-            figures["share"] = share_of_span(score.gain, self.run_to_failure, self.upper, noise)
-        return figures | {"simulated_gain": score.gain, "settled": score.settled}
-
-    def standing(self, entrant: _Entrant) -> Standing:
-        low, high = map(entrant.over_seeds.get, ("gain_low", "gain_high"))
-        ends: dict[str, Any] = {"simulated_gain_low": low, "simulated_gain_high": high}
-        if isinstance(self.best_rule, Score):
-            ends = {
-                key: None if gain is None else Score.of_gain(self.line, gain).gap_percent
-                for key, gain in (("gap_percent_low", high), ("gap_percent_high", low))
-            }
-        return Standing(
-            policy=entrant.name, **self.figures(entrant.score) | entrant.over_seeds | ends
-        )
-
-
-def _median(line: Line, runs: list[Trained]) -> _Entrant:
+def _median(scores: list[Score]) -> Score:
     """A simulated median is the lower of two runs, so that it can be paired."""
-    gains = [score.gain for _, score in runs]
-    facts, score = runs[gains.index(statistics.median_low(gains))]
-    if isinstance(score, Score):
-        score = Score.of_gain(line, statistics.median(gains))
-    over_seeds = {
-        "seeds": len(runs),
-        "steps": statistics.median_low(each["steps"] for each, _ in runs),
-        "seconds": statistics.median(each["seconds"] for each, _ in runs),
-    }
-    if len(runs) > 1:
-        over_seeds |= zip(
-            ("gain_low", "gain_high", "confidence"), median_interval(gains), strict=True
-        )
-    return _Entrant(facts["agent"], score, over_seeds)
+    gains = [score.gain for score in scores]
+    low = scores[gains.index(statistics.median_low(gains))]
+    return low if low.estimate else Score(low.line, statistics.median(gains))
 
 
-def _of_the_whole(
-    best_rule: str, best: AnyScore, entrants: list[_Entrant], upper: float | None
-) -> dict[str, Any]:
-    if isinstance(best, Score):
-        return {"scores": "exact", "optimal_gain": best.optimal_gain}
-    differences = []
-    for one, other in itertools.combinations(entrants, 2):
-        mean, half_width = SimulatedScore.minus(one.score, other.score)  # type: ignore[arg-type]
-        names = {"policy": one.name, "other": other.name}
-        differences.append(
-            PairedDifference(**names, simulated_difference=mean, half_width=half_width)
-        )
-    effort = {key: getattr(best, key) for key in ("copies", "periods", "warm_up")}
-    found = {"upper": upper, "best_rule": best_rule, "differences": differences}
-    return {"scores": "simulated"} | effort | found
+def _over_seeds(median: Score, runs: list[Trained]) -> dict[str, Any]:
+    """What a row says of an agent's runs. Other policies have none."""
+    facts: dict[str, Any] = dict.fromkeys(_OVER_SEEDS)
+    if runs:
+        facts["seeds"] = len(runs)
+        facts["steps"] = statistics.median_low(run["steps"] for run, _ in runs)
+        facts["seconds"] = statistics.median(run["seconds"] for run, _ in runs)
+    if runs[1:]:
+        facts |= zip(_OVER_SEEDS, median_interval([score.gain for _, score in runs]), strict=False)
+    if median.gap is not None:
+        for key, gain in ("low", facts["gain_high"]), ("high", facts["gain_low"]):
+            facts[f"gap_percent_{key}"] = Score(median.line, gain).gap_percent if runs[1:] else None
+    return facts

@@ -11,7 +11,8 @@ from agents.rules.timed import StageTimesRule, Times
 from buffer_env import Line, load_line
 from buffer_env.arrays import Floats
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains
+from buffer_lab.studies.gains import Scorer
+from exact_solver.answers import Gain
 
 _SHARES_OF_LIFE = np.array([0.15, 0.25, 0.35, 0.5, 0.65, 0.8, 1, 1.3, 1.7])
 
@@ -31,8 +32,8 @@ class AgeCosts(NamedTuple):
     best_age: float | None
 
 
-def gains_by_monitoring(line: Line, today: Row, runner: Runner, effort: float) -> dict[str, Row]:
-    """With no inspection, with the line's own, and with conditions known. A row's line may repeat.
+def gains_by_monitoring(line: Line, today: Gain, scorer: Scorer) -> dict[str, Gain]:
+    """With no inspection, with the line's own, and with conditions known. Two may be one.
 
     A Weibull life has no conditions to know, so it stays as it is.
     """
@@ -42,7 +43,7 @@ def gains_by_monitoring(line: Line, today: Row, runner: Runner, effort: float) -
         for word in ("never", "always")
     }
     others = {word: variant for word, variant in variants.items() if variant != line}
-    gains = dict(zip(others, best_gains(list(others.values()), runner, effort), strict=True))
+    gains: dict[str, Gain] = dict(zip(others, scorer.scores(list(others.values())), strict=True))
     return {
         "never": gains.get("never", today),
         "today": today,
@@ -75,9 +76,9 @@ def _by_simulation(line: Line, name: str, runner: Runner) -> AgeCosts:
         StageTimesRule(line, list((best | {name: Times(age)}).values()), "age")
         for age in (*ages, math.inf)
     ]
-    *rows, without_pm = policy_gains([line] * len(policies), policies, runner)
-    top = max(rows, key=lambda row: row["gain"])
-    saving = lead(top, without_pm)
-    best_age = float(ages[rows.index(top)]) if saving.mean > 1.5 * saving.half_width else None
-    costs, half_widths = np.transpose([(-row["gain"], row["half_width"]) for row in rows])
-    return AgeCosts(line, name, ages, costs, half_widths, -without_pm["gain"], best_age)
+    *scores, without_pm = Scorer(runner).scores([line] * len(policies), policies)
+    top = max(scores, key=lambda score: score.gain)
+    saving = top.minus(without_pm)
+    best_age = float(ages[scores.index(top)]) if saving.mean > 1.5 * saving.half_width else None
+    costs, half_widths = np.transpose([(-score.gain, score.half_width) for score in scores])
+    return AgeCosts(line, name, ages, costs, half_widths, -without_pm.gain, best_age)

@@ -1,10 +1,13 @@
 """What a policy does where it has no table: read from a long simulation."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
+from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.packing import ACTION, REWARD
@@ -13,6 +16,9 @@ from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import horizon_of, slowness
 from buffer_env.simulation.rollout import Record, Rollout
 from buffer_lab.studies.choices import felt_pauses
+from buffer_lab.studies.decisions import Level
+from buffer_lab.studies.tables import Table, Text
+from buffer_lab.text import running_time, span
 from exact_solver.figures import Figures, PeriodShares, figures_of
 
 _COPIES = 64
@@ -22,7 +28,7 @@ _LEAST_CASES = 20
 
 
 @dataclass(frozen=True)
-class Habit:
+class ActionFrequency:
     """At these levels of the buffer that a group watches: what it does when it has the choice.
 
     `pm_chances` is by condition, or for a hidden group by the grade just read: the share of periods
@@ -62,8 +68,8 @@ class ObservedPolicy:
         slow = slowness(line)
         periods = slow * round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
         copies = max(_COPIES // slow, 2)
-        *streams, coins = np.random.default_rng(0).spawn(copies + 1)
-        rollout = Rollout(self._physics, policy, streams, coins)
+        *streams, uniform = np.random.default_rng(0).spawn(copies + 1)
+        rollout = Rollout(self._physics, policy, streams, uniform)
         rollout.play(periods // 4)
         record = Record.for_people(layout, periods, copies, with_ages=line.hidden)
         rollout.play(periods, record)
@@ -72,9 +78,9 @@ class ObservedPolicy:
         def flat(by_period: np.ndarray) -> np.ndarray:
             return np.moveaxis(by_period, 1, 0).reshape(by_period.shape[1], self.periods)
 
-        self._levels, self._states = np.split(
-            flat(record.states[:-1]).astype(int), [layout.buffers]
-        )
+        coordinates = flat(record.states[:-1]).astype(int)
+        self._levels = coordinates[layout.axes.levels]
+        self._states = coordinates[layout.axes.groups]
         self._actions = flat(record.counts)[ACTION]
         self._posts = np.array(layout.after(self._states, self._actions))
         self._money = flat(record.money)
@@ -96,14 +102,14 @@ class ObservedPolicy:
         return figures_of(PeriodShares(self._physics, mass, levels, posts, pattern, *flows, money))
 
     @cached_property
-    def habits(self) -> tuple[Habit, ...]:
+    def frequencies(self) -> tuple[ActionFrequency, ...]:
         """For each group whose conditions show at times, and each band of levels."""
         layout = self._layout
         has_crew = layout.jobs(self._states) < (self.line.crews or np.inf)
         pauses = felt_pauses(
             self._physics, self._levels, self._posts, layout.pattern(self._actions)
         )
-        habits = []
+        frequencies = []
         for name, groups in layout.named_groups().items():
             keys = layout.parameters[groups[0]]
             stage = layout.stage_of[groups[0]]
@@ -123,10 +129,12 @@ class ObservedPolicy:
                     for started, count in zip(starts, cases, strict=True)
                 )
                 if within.sum() >= _LEAST_CASES:
-                    habits.append(
-                        Habit(name, buffer, first, last, chances, float(paused[within].mean()))
+                    frequencies.append(
+                        ActionFrequency(
+                            name, buffer, first, last, chances, float(paused[within].mean())
+                        )
                     )
-        return tuple(habits)
+        return tuple(frequencies)
 
     @cached_property
     def cycles(self) -> tuple[Cycle, ...]:
@@ -135,6 +143,60 @@ class ObservedPolicy:
         return tuple(
             self._cycle(*pair) for pair in hidden if self._layout.groups[pair[1][0]].hidden
         )
+
+    def to_dict(self, subsystems: Sequence[str] = (), level: Level = ()) -> dict[str, Any]:
+        """Plain data, of all subsystems or of these."""
+        frequencies, cycles = (list(map(asdict, part)) for part in self._of(subsystems, level))
+        facts = {"policy": self.policy.name, "scores": "simulated", "periods": self.periods}
+        return facts | {"habits": frequencies, "cycles": cycles}
+
+    def describe(self, subsystems: Sequence[str] = (), level: Level = ()) -> Text:
+        """The same for people."""
+        frequencies, cycles = self._of(subsystems, level)
+        text: Text = [
+            f"What the policy '{self.policy.name}' did in {self.periods:,} simulated periods."
+            + " A percentage is how often a machine in that condition starts PM when a crew is "
+            "free, by the items in the buffer that its stage watches ('-': too rare to tell)."
+            * bool(frequencies)
+        ]
+        for name, bands in itertools.groupby(frequencies, lambda band: band.subsystem):
+            text.append(Table.of(list(map(self._band_cells, bands)), name))
+        if cycles:
+            title = "Hidden machines. Times are running times."
+            text.append(Table.of(list(map(self._cycle_cells, cycles)), title))
+        return text
+
+    def _of(self, names: Sequence[str], level: Level) -> tuple[list[ActionFrequency], list[Cycle]]:
+        if level != ():
+            raise InputError(
+                f"The policy '{self.policy.name}' has no table of states to print at a level. "
+                "Leave out --level, or ask advise for one state."
+            )
+        names = names or self._layout.names
+        frequencies = [band for band in self.frequencies if band.subsystem in names]
+        return frequencies, [cycle for cycle in self.cycles if cycle.subsystem in names]
+
+    def _band_cells(self, band: ActionFrequency) -> dict[str, object]:
+        group = self.line.groups[band.subsystem]
+        [stage] = (each for each in self.line.stages if band.subsystem in each.named_groups)
+        kind = "read as" if group.hidden else "condition"
+        grades = range(group.grades if group.inspection != "never" else 0)
+        shares = {f"{kind} {grade + 1}": band.pm_chances[grade] for grade in grades}
+        shares |= {"pauses": band.pauses} if stage.can_pause else {}
+        levels = span(band.first_level, band.last_level) if band.buffer else "always"
+        return {band.buffer or "": levels, **{key: _share(each) for key, each in shares.items()}}
+
+    def _cycle_cells(self, cycle: Cycle) -> dict[str, object]:
+        period = self.line.period
+        low, usual, high = [running_time(age, period) for age in cycle.pm_ages] or ["-"] * 3
+        interval = cycle.running_between_inspections
+        return {
+            "": cycle.subsystem,
+            "lives ended by PM": _share(cycle.ended_by_pm),
+            "usual age at PM": usual,
+            "8 in 10 between": "-" if low == high else f"{low} and {high}",
+            "an inspection every": "-" if interval is None else running_time(interval, period),
+        }
 
     def _cycle(self, name: str, groups: list[int]) -> Cycle:
         layout = self._layout
@@ -174,7 +236,7 @@ class ObservedPolicy:
         if not layout.buffers:
             return [(None, 0, 0, np.ones(self.periods, bool))]
         b = min(stage, layout.buffers - 1)
-        size = layout.shape[b]
+        size = layout.room[b] + 1
         inner = np.linspace(1, size - 1, min(size - 1, _MOST_BANDS - 1)).round().astype(int)
         level = self._levels[b]
         return [
@@ -186,3 +248,7 @@ class ObservedPolicy:
             )
             for first, end in itertools.pairwise(np.unique([0, *inner, size]).tolist())
         ]
+
+
+def _share(share: float | None) -> str:
+    return "-" if share is None else f"{share:.0%}"

@@ -2,124 +2,91 @@
 
 import itertools
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from agents.rules import ThresholdRule
-from agents.rules.thresholds import Levels
+from agents.rules.thresholds import Description
 from agents.rules.timed import StageTimesRule
 from buffer_env.policies import Policy
-from buffer_lab.text import running_time
+from buffer_lab.studies.tables import Table, Text
+from buffer_lab.text import running_time, span
 
 
-@dataclass(frozen=True)
-class Band:
-    """At these levels, in items: the condition from which each stage starts PM, and who pauses."""
+class Card(NamedTuple):
+    """A rule as `text` for people, and as `data` for programs.
 
-    first_level: float
-    last_level: float
-    pm_from: dict[str, str]
-    paused: tuple[str, ...]
+    `summary` has each stage's threshold at the lowest level, as in 'saw 3, weld never'.
+    """
 
-    def cells(self) -> list[str]:
-        """What each stage does, as in '3', 'never' or '3, and pause'."""
-        return [
-            ("never" if label == "D" else label) + ", and pause" * (stage in self.paused)
-            for stage, label in self.pm_from.items()
-        ]
+    text: Text
+    data: dict[str, Any]
+    summary: str = ""
 
 
-class RuleCard:
-    """`tables` holds the bands of the stages that watch each buffer. A lone stage's key is None."""
-
-    def __init__(self, rule: ThresholdRule) -> None:
-        self._layout = rule.layout
-        self._described = rule.describe()
-        watched = dict.fromkeys(run.buffer for run in self._described.thresholds)
-        self.tables = {buffer: self._bands(buffer) for buffer in watched}
-
-    @property
-    def crew_order(self) -> str:
-        """Who gets a free crew first, as in 'repair at saw, then weld; then PM at saw'."""
-        runs = itertools.groupby(self._described.crew_order, lambda turn: turn.job)
-        return "; then ".join(
-            f"{'PM' if job == 'pm' else job} at {', then '.join(turn.stage for turn in turns)}"
-            for job, turns in runs
-        )
-
-    @property
-    def summary(self) -> str:
-        """Each stage's threshold at the lowest level, as in 'saw 3, weld never'."""
-        return ", ".join(
-            f"{stage} {cell}"
-            for first, *_ in self.tables.values()
-            for stage, cell in zip(first.pm_from, first.cells(), strict=True)
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
-        rows = [
-            {"buffer": buffer, "first_level": band.first_level, "last_level": band.last_level}
-            | band.pm_from
-            | {"paused": band.paused}
-            for buffer, bands in self.tables.items()
-            for band in bands
-        ]
-        return {"rule": rows, "crew_order": [vars(turn) for turn in self._described.crew_order]}
-
-    def _bands(self, buffer: str | None) -> list[Band]:
-        thresholds = [run for run in self._described.thresholds if run.buffer == buffer]
-        pauses = [run for run in self._described.pauses if run.buffer == buffer]
-
-        def rule_at(items: float) -> tuple[dict[str, str], tuple[str, ...]]:
-            def holds(run: Levels) -> bool:
-                return run.first_level <= items <= run.last_level
-
-            pm_from = {run.stage: run.pm_from for run in thresholds if holds(run)}
-            return pm_from, tuple(run.stage for run in pauses if holds(run))
-
-        lots = range(self._layout.line.lots(thresholds[-1].last_level) + 1)
-        runs = (
-            (rule, list(run))
-            for rule, run in itertools.groupby(map(self._layout.items, lots), rule_at)
-        )
-        return [Band(levels[0], levels[-1], *rule) for rule, levels in runs]
-
-
-class TimesCard:
-    """A rule by running time: `rows` under a `header`, with only the columns that it uses."""
-
-    def __init__(self, rule: StageTimesRule) -> None:
-        self._times = rule.times
-        period = rule.line.period
-        times = rule.times.values()
-        columns = {
-            "stage": list(rule.times),
-            "inspect every": [running_time(each.inspect_every, period) for each in times],
-            "PM from grade": [f"{each.pm_from:g}".replace("inf", "never") for each in times],
-            "PM after running": [running_time(each.pm_age, period) for each in times],
-        }
-        used = {
-            key: cells
-            for key, cells in columns.items()
-            if set(cells) != {"never"} or key == "stage"
-        }
-        used = used if len(used) > 1 else used | {"PM after running": columns["PM after running"]}
-        self.header = list(used)
-        self.rows = list(zip(*used.values(), strict=True))
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data. Times are periods at load 1, and null means never."""
-        rows = [
-            {"stage": stage}
-            | {key: None if math.isinf(time) else time for key, time in times._asdict().items()}
-            for stage, times in self._times.items()
-        ]
-        return {"rule": rows}
-
-
-def card_of(policy: Policy) -> RuleCard | TimesCard | None:
-    """The card of a rule of thumb. Other policies have none."""
+def card_of(policy: Policy) -> Card:
+    """The card of a rule of thumb. That of another policy is empty."""
     if isinstance(policy, StageTimesRule):
-        return TimesCard(policy)
-    return RuleCard(policy) if isinstance(policy, ThresholdRule) else None
+        return _of_times(policy)
+    return _of_thresholds(policy) if isinstance(policy, ThresholdRule) else Card([], {})
+
+
+def _of_times(rule: StageTimesRule) -> Card:
+    """The table has only the columns that the rule uses. In the data, null means never."""
+    period = rule.line.period
+    times = rule.times.values()
+    columns = {
+        "inspect every": [running_time(each.inspect_every, period) for each in times],
+        "PM from grade": [f"{each.pm_from:g}".replace("inf", "never") for each in times],
+        "PM after running": [running_time(each.pm_age, period) for each in times],
+    }
+    used = [key for key, cells in columns.items() if set(cells) != {"never"}] or [*columns][-1:]
+    table = Table(["stage", *used], list(zip(rule.times, *map(columns.get, used), strict=True)))
+    rows = [
+        {"stage": stage} | {key: None if math.isinf(t) else t for key, t in own._asdict().items()}
+        for stage, own in rule.times.items()
+    ]
+    advice = "Repair every failure. Times are running times since the last job or inspection."
+    return Card([advice, table], {"rule": rows})
+
+
+def _of_thresholds(rule: ThresholdRule) -> Card:
+    described = rule.describe()
+    text: Text = ["Repair every failure. PM starts from this condition."]
+    rows = []
+    lowest: dict[str, str] = {}
+    for buffer in dict.fromkeys(run.buffer for run in described.thresholds):
+        bands: list[list[str]] = []
+        for levels, pm_from, paused in _bands(rule, described, buffer):
+            cells = {
+                stage: label.replace("D", "never") + ", and pause" * (stage in paused)
+                for stage, label in pm_from.items()
+            }
+            lowest |= {} if bands else cells
+            bands.append([span(levels[0], levels[-1]) if buffer else "always", *cells.values()])
+            where = {"buffer": buffer, "first_level": levels[0], "last_level": levels[-1]}
+            rows.append(where | pm_from | {"paused": paused})
+        text.append(Table([f"items in {buffer}" if buffer else "", *cells], bands))
+    if order := [
+        f"{'PM' if job == 'pm' else job} at {', then '.join(turn.stage for turn in turns)}"
+        for job, turns in itertools.groupby(described.crew_order, lambda turn: turn.job)
+    ]:
+        text.append(f"A free crew goes to: {'; then '.join(order)}.")
+    data = {"rule": rows, "crew_order": list(map(vars, described.crew_order))}
+    return Card(text, data, ", ".join(map(" ".join, lowest.items())))
+
+
+def _bands(
+    rule: ThresholdRule, described: Description, buffer: str | None
+) -> list[tuple[list[float], dict[str, str], list[str]]]:
+    """Runs of a buffer's levels in items, each stage's threshold there, and who pauses."""
+
+    def rule_at(items: float) -> tuple[dict[str, str], list[str]]:
+        def holds(run: Any) -> bool:
+            return bool(run.buffer == buffer and run.first_level <= items <= run.last_level)
+
+        pm_from = {run.stage: run.pm_from for run in filter(holds, described.thresholds)}
+        return pm_from, [run.stage for run in filter(holds, described.pauses)]
+
+    lots = rule.line.lots(rule.line.buffers[buffer].capacity) if buffer else 0
+    runs = itertools.groupby(map(rule.layout.items, range(lots + 1)), rule_at)
+    return [(list(levels), *found) for found, levels in runs]

@@ -1,50 +1,38 @@
 """Which improvement pays most: the change in the gain when one cost, chance or time improves."""
 
-from dataclasses import dataclass, field
+import functools
+from dataclasses import dataclass
 from typing import Any
 
+from agents.dispatch import policy_for_variants
 from buffer_env import InputError, Line, load_line
-from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.units import format_duration, read_duration
 from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import slowness
 from buffer_lab.keys import value_at
 from buffer_lab.plans import kept_plan
-from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains
+from buffer_lab.studies.gains import Scorer
+from buffer_lab.studies.sweeps import Study
 from buffer_lab.studies.values import scaled
 from buffer_lab.text import JOB_NAMES
 from exact_solver.bounding import check_effort
-from exact_solver.model import is_solvable
 
 _PERIODS = 2000  # Of a simulated change, whose two runs share their random numbers.
 _LEAST_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class Sensitivity(Study):
     """Rows from the largest `change` down, with `key`, `value`, `improved` and `gain`.
 
-    Where `scores` are simulated, each row has its change's `half_width` too.
+    A row's `half_width` is that of its change. The study's own `gain` is the unchanged line's.
     """
 
-    line: Line = field(repr=False)
     percent: float
     gain: float
-    rows: tuple[Row, ...]
-    half_width: float = 0.0
-    scores: str = "exact"
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
-        line = {"format_version": self.line.format_version, "line": self.line.to_dict()}
-        return vars(self) | line
-
-    def save(self, path: PathLike) -> None:
-        """Write the rows as .csv, or everything as .json."""
-        save_result(self.to_dict(), path)
+    half_width: float
 
 
 def sensitivity(
@@ -72,21 +60,19 @@ def sensitivity(
         for key in improvable(line)
     ]
     lines = [load_line(line, {row["key"]: row["improved"]}) for row in rows]
-    if policy is None and is_solvable(line):
-        base, *gains = best_gains([line, *lines], runner)
-    else:
-        policy = policy or kept_plan(line, runner.store if runner else None, effort).policy
-        # A longer Weibull life may have other phases, which a policy on beliefs does not know.
-        policies = [policy if _fits(policy, each) else "plan" for each in (line, *lines)]
-        periods = round(_PERIODS * slowness(line) * max(effort, _LEAST_SHARE))
-        base, *gains = policy_gains([line, *lines], policies, runner, periods)
-    for row, gain in zip(rows, gains, strict=True):
-        change = lead(gain, base)
-        row |= {"gain": gain["gain"], "change": change.mean}
-        if base["scores"] == "simulated":
-            row["half_width"] = change.half_width
+    lines.insert(0, line)
+    planned = functools.partial(kept_plan, line, runner.store if runner else None, effort=effort)
+    policy = policy or policy_for_variants(line, planned)
+    # A longer Weibull life may have other phases, which a policy on beliefs does not know.
+    policies = policy and [policy if _fits(policy, each) else "plan" for each in lines]
+    periods = round(_PERIODS * slowness(line) * max(effort, _LEAST_SHARE))
+    base, *scores = Scorer(runner).scores(lines, policies, periods=periods)
+    for row, score in zip(rows, scores, strict=True):
+        change = score.minus(base)
+        row |= {"gain": score.gain, "change": change.mean, "half_width": change.half_width}
+        row |= {"scores": score.scores, "settled": score.settled and base.settled}
     rows.sort(key=lambda row: -row["change"])
-    return Sensitivity(line, percent, base["gain"], tuple(rows), base["half_width"], base["scores"])
+    return Sensitivity(line, tuple(rows), percent, base.gain, base.half_width)
 
 
 def check_percent(percent: float) -> None:

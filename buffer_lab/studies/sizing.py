@@ -15,29 +15,28 @@ from typing import Any
 
 import numpy as np
 
+from agents.dispatch import rule_for_searches, scoring_seconds
 from agents.rules import ThresholdRule
-from agents.rules.best import best_rule
 from agents.rules.timed import StageTimesRule
+from agents.scoring import Score
 from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.line.reading import resized
 from buffer_env.simulation.estimate import Difference, slowness
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, solve_all
-from buffer_lab.studies.series import Solver
-from buffer_lab.studies.sweeps import Sweep
+from buffer_lab.studies.gains import Scorer, noise, tolerance
+from buffer_lab.studies.sweeps import Sweep, row_of
 from exact_solver.bounding import check_effort
 from exact_solver.hidden.solving import SELECTION
-from exact_solver.model import is_solvable
 
 Choice = tuple[int, ...]  # Each buffer's capacity, in steps of whole lots and whole items.
 
-_MOST_EXACT_STATES = 1_500_000  # Of one choice.
-_EXACT_BUDGET = 4e7  # States of all choices.
+_BUDGET = 4e7  # Work counts the states that are solved.
+_DEAREST = 4.5e6  # The most work for one choice.
 _SIMULATED_BUDGET = 16  # Choices for each buffer.
 _PERIODS = 4000
-_SMALL = 20_000  # States. A small line is tried with each capacity up to _EVERY_CAPACITY.
+_QUICK_SECONDS = 0.035  # A line that is scored so quickly is tried with each capacity up to:
 _EVERY_CAPACITY = 20
 _EVERY_CHOICE = 2e6  # Under a total, all choices are tried if they have no more states than this.
 _LEVEL = 2e-5  # A smaller relative rise is not worth more room.
@@ -55,6 +54,7 @@ class Sizing:
         within_noise: neighbouring choices that cannot be told from this one.
         at_edge: stages whose buffer is the largest that was tried, so a larger may be better.
         tried: how many choices were.
+        rule: the name of the rule that they were compared under, or None for each one's optimum.
         settled: whether the search ended by itself, and not for want of tries.
     """
 
@@ -67,6 +67,7 @@ class Sizing:
     within_noise: tuple[dict[str, int], ...]
     at_edge: tuple[str, ...]
     tried: int
+    rule: str | None
     settled: bool
 
     def to_dict(self) -> dict[str, Any]:
@@ -83,18 +84,13 @@ def size(
     runner: Runner | None = None,
 ) -> Sizing:
     """The capacities with the best gain, within a `total` of items or by holding costs alone."""
-    search = SizeSearch(load_line(line), total, check_effort(effort), runner or Runner())
-    found = search.sizing()
-    if search.is_exact:
-        return found
-    [planned] = best_gains([found.line], runner, effort, _MOST_EXACT_STATES * effort)
-    return Sizing(**vars(found) | {key: planned[key] for key in ("gain", "half_width", "scores")})
+    return SizeSearch(load_line(line), total, check_effort(effort), runner).sizing()
 
 
 class SizeSearch:
     """It runs when it is made. All choices keep the line's lot, and so have the same model.
 
-    `most_states` limits the states of all the choices that it solves.
+    `budget` limits the states of all the choices that it solves.
     """
 
     def __init__(
@@ -102,14 +98,15 @@ class SizeSearch:
         line: Line,
         total: int | None,
         effort: float,
-        runner: Runner,
-        most_states: float = _EXACT_BUDGET,
+        runner: Runner | None,
+        budget: float = _BUDGET,
     ) -> None:
         if not line.buffers:
             raise InputError(f"The line '{line.name}' has one stage, and so no buffer to size.")
         self._line = line
-        self._runner = runner
-        self._solver = Solver(runner)
+        self._effort = effort
+        self._is_quick = scoring_seconds(line) <= _QUICK_SECONDS
+        self._scorer = Scorer(runner, effort)
         self._names = [stage.name for stage in line.stages[:-1]]
         # A capacity is whole, so with lots of 12.5 it goes in steps of 25.
         lot = Fraction(line.lot).limit_denominator(1000)
@@ -121,7 +118,7 @@ class SizeSearch:
             least = sum(self._items([self._least] * len(self._today)))
             self._total = whole_number("total", total, least)
         self._most = 12 * max(*self._today, 4) if total is None else math.inf
-        self._gains: dict[Choice, Row] = {}
+        self._gains: dict[Choice, Score] = {}
 
         self.best = self._peak = self._start()  # The peak has the highest gain of any best so far.
         start = self._variant(self.best)
@@ -129,44 +126,34 @@ class SizeSearch:
             raise InputError(
                 f"The line cannot have capacities of {self._items(self.best)} in its lots."
             )
-        self.is_exact = is_solvable(start) and start.states <= _MOST_EXACT_STATES * effort
-        self._most_states = 3 * _MOST_EXACT_STATES * effort
-        self._budget = effort * (
-            most_states if self.is_exact else _SIMULATED_BUDGET * len(self._today)
-        )
-        self._rule = None if self.is_exact else best_rule(line)
+        self._rule = rule_for_searches(line, start, effort)
+        self._budget = effort * (_SIMULATED_BUDGET * len(self._today) if self._rule else budget)
         self._try([self.best])
-        if self.is_exact:
-            self._offer(self._every_choice(start))
+        self._offer([] if self._rule else self._every_choice(start))
         self._is_settled = self._climb()
 
-    def sizing(self) -> Sizing:
-        """The result. A simulated gain is that of the rule, on fresh random numbers."""
+    def sizing(self, replan: bool = True) -> Sizing:
+        """The result. Without `replan`, a simulated gain is the rule's, on fresh random numbers."""
         best = self._variant(self.best)
         assert best
-        compared = [best] if best == self._line else [best, self._line]
-        if self._rule:
-            rules = [_stretched(self._rule, each) for each in compared]
-            rows = policy_gains(compared, rules, self._runner, exact=False)
-        else:
-            rows = [self._gains[self.best], *best_gains(compared[1:], self._runner)]
-        change = lead(rows[0], rows[-1])
-        alike = [
-            c
-            for c in self._gains
-            if c != self.best and self._is_allowed(c) and not self._beats(self.best, c)
-        ]
+        compared = self._scores(list(dict.fromkeys([best, self._line])))
+        chosen = compared[0]
+        if replan and self._rule:
+            [chosen] = self._scorer.scores([best], simulate=True)
+        others = (c for c in self._gains if c != self.best and self._is_allowed(c))
+        alike = [choice for choice in others if not self._beats(self.best, choice)]
         alike.sort(key=lambda choice: np.abs(np.subtract(choice, self.best)).sum())
         return Sizing(
             line=best,
             capacities=self._by_name(self.best),
-            gain=rows[0]["gain"],
-            half_width=rows[0]["half_width"],
-            scores=rows[0]["scores"],
-            change=Difference(change.mean, change.half_width * (rows[-1]["scores"] != "exact")),
+            gain=chosen.gain,
+            half_width=chosen.half_width,
+            scores=chosen.scores,
+            change=compared[0].minus(compared[-1]),
             within_noise=tuple(map(self._by_name, alike[:8])),
             at_edge=tuple(name for b, name in enumerate(self._names) if self._is_at_edge(b)),
             tried=len(self._gains),
+            rule=self._rule.name if self._rule else None,
             settled=self._is_settled,
         )
 
@@ -180,12 +167,12 @@ class SizeSearch:
 
     def _curve(self, buffer: int) -> Sweep:
         key = f"{list(self._line.buffers)[buffer]}.capacity"
-        in_line = self._tried_along(buffer)
-        rows = [{key: self._items(choice)[buffer]} | self._gains[choice] for choice in in_line]
-        found = Sweep.of(self._line, [key], rows)
-        for row, choice in zip(found.rows, in_line, strict=True):
-            row["best_capacity"] = choice == self.best and not self._is_at_edge(buffer)
-        return found
+        best = None if self._is_at_edge(buffer) else self.best
+        rows = (
+            {key: self._items(c)[buffer]} | row_of(self._gains[c]) | {"best_capacity": c == best}
+            for c in self._tried_along(buffer)
+        )
+        return Sweep(self._line, tuple(rows), (key,))
 
     def _start(self) -> Choice:
         """Today's capacities, scaled down to the total if they exceed it."""
@@ -211,7 +198,7 @@ class SizeSearch:
     def _along(self, buffer: int) -> list[Choice]:
         """Evenly spread capacities of one buffer, except those close to one already tried."""
         now = self.best[buffer]
-        is_small = self._line.states <= _SMALL and now <= _EVERY_CAPACITY and len(self.best) == 1
+        is_small = now <= _EVERY_CAPACITY and len(self.best) == 1 and self._is_quick
         top = (
             max(2 * self._today[buffer], _EVERY_CAPACITY)
             if is_small
@@ -231,23 +218,25 @@ class SizeSearch:
     def _climb(self) -> bool:
         """Go on to a choice that no neighbour beats. False if the budget ends first."""
         strides = [max(1, max(self.best) // 3)] * len(self.best)
+        # A last look around is wasted where an interval would drown such small steps.
+        looks_around = not self._rule
         while self._budget > 0:
             before = self.best
             if any(strides):
                 self._improve(strides)
                 strides = self._next_strides(strides, before)
-            elif self.is_exact and self._offer(self._neighbours()):
+            elif looks_around and self._offer(self._neighbours()):
                 strides = [1] * len(strides)
             else:
                 return True
-        return not self.is_exact and not any(strides)  # An exact search ends with a look around.
+        return not looks_around and not any(strides)
 
     def _next_strides(self, strides: list[int], before: Choice) -> list[int]:
         """Longer after a move, and otherwise shorter. At 0, a buffer rests.
 
         Exchanges under a total need one stride for all, and so does a search with few tries.
         """
-        if self.is_exact and math.isinf(self._total):
+        if math.isinf(self._total) and not self._rule:
             return [
                 stride // 2 if now == was else max(stride, min(now // 2, 2 * (now - was)))
                 for stride, now, was in zip(strides, self.best, before, strict=True)
@@ -293,53 +282,49 @@ class SizeSearch:
         self._try(allowed)
         better = [choice for choice in allowed if choice in self._gains and self._is_better(choice)]
         if better:
-            top = max(better, key=lambda choice: self._gains[choice]["gain"])
+            top = max(better, key=lambda choice: self._gains[choice].gain)
             self.best = min((choice for choice in better if not self._rise(top, choice)), key=sum)
-            self._peak = max(self._peak, self.best, key=lambda choice: self._gains[choice]["gain"])
+            self._peak = max(self._peak, self.best, key=lambda choice: self._gains[choice].gain)
         return bool(better)
 
     def _rise(self, choice: Choice, other: Choice) -> float:
-        """Exact gains within the solver's tolerance are equal, or its rounding would steer."""
-        rise = lead(self._gains[choice], self._gains[other])
-        return 0 if self.is_exact and abs(rise.mean) <= rise.half_width else rise.mean
+        """Gains within the solver's tolerance are equal, or its rounding would steer."""
+        one, rival = self._gains[choice], self._gains[other]
+        rise = one.gain - rival.gain
+        return rise if abs(rise) > tolerance(one) + tolerance(rival) else 0
 
     def _is_better(self, choice: Choice) -> bool:
         """More room must earn clearly more. Of exact equals, the one with less room is better.
 
         All are held against the peak, or else steps between equals could lead downhill and round.
         """
-        rise = lead(self._gains[choice], self._gains[self._peak])
         if sum(choice) > sum(self.best):
-            return rise.mean > max(rise.half_width, _LEVEL * abs(self._gains[choice]["gain"]))
-        if self.is_exact and sum(choice) < sum(self.best):
-            return rise.mean >= -rise.half_width
-        return rise.mean > rise.half_width
+            return self._beats(choice, self._peak)
+        rise = self._rise(choice, self._peak)
+        margin = self._gains[choice].minus(self._gains[self._peak]).half_width
+        return rise > margin or (rise == margin == 0 and sum(choice) < sum(self.best))
 
     def _beats(self, choice: Choice, other: Choice) -> bool:
-        rise = lead(self._gains[choice], self._gains[other])
-        return rise.mean > max(rise.half_width, _LEVEL * abs(self._gains[choice]["gain"]))
+        one, rival = self._gains[choice], self._gains[other]
+        return one.gain - rival.gain > max(noise(one, rival), _LEVEL * abs(one.gain))
 
     def _try(self, choices: Iterable[Choice]) -> None:
         untried = (choice for choice in dict.fromkeys(choices) if choice not in self._gains)
-        lines = {choice: line for choice in sorted(untried) if (line := self._variant(choice))}
-        if self._rule is None:
-            lines = {
-                c: v for c, v in lines.items() if is_solvable(v) and v.states <= self._most_states
-            }
-            rows = solve_all(list(lines.values()), self._solver)
-            self._budget -= sum(line.states + 20_000 for line in lines.values())
-        else:
-            rules = [_stretched(self._rule, line) for line in lines.values()]
-            rows = policy_gains(
-                list(lines.values()),
-                rules,
-                self._runner,
-                _PERIODS * slowness(self._line),
-                SELECTION,
-                exact=False,
-            )
-            self._budget -= len(lines)
-        self._gains |= zip(lines, rows, strict=True)
+        lines = {
+            choice: line
+            for choice in sorted(untried)
+            if (line := self._variant(choice)) and self._work(line) <= _DEAREST * self._effort
+        }
+        trial = {"periods": _PERIODS * slowness(self._line), "seed": SELECTION}
+        self._gains |= zip(lines, self._scores(list(lines.values()), **trial), strict=True)
+        self._budget -= sum(map(self._work, lines.values()))
+
+    def _scores(self, lines: list[Line], **simulation: int) -> list[Score]:
+        rules = self._rule and [_stretched(self._rule, line) for line in lines]
+        return self._scorer.scores(lines, rules, bool(self._rule), **simulation)
+
+    def _work(self, line: Line) -> int:
+        return 1 if self._rule else line.states + 20_000
 
     def _is_at_edge(self, buffer: int) -> bool:
         """Whether no larger size was tried and found no better, though the total allows one."""

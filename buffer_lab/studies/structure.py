@@ -1,26 +1,33 @@
 """What a policy looks like: its tables, its PM thresholds, its pauses and the claims it meets."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from buffer_env import InputError, load_line, tabulate
+from agents import get_policy
+from agents.scoring import exact_table
+from buffer_env import InputError, Line, load_line, tabulate
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.line import LineLike
-from buffer_env.policies import PolicyLike
+from buffer_env.policies import Policy, PolicyLike
 from buffer_lab.studies import conclusions
-from buffer_lab.studies.choices import Choices
+from buffer_lab.studies.choices import PolicyGrid, at_levels
 from buffer_lab.studies.conclusions import Conclusion
-from buffer_lab.studies.decisions import ActionTable, Decisions, Level, table_order
-from buffer_lab.studies.dispatch import by_level_of, dispatch_findings
-from exact_solver import evaluate, solve
+from buffer_lab.studies.decisions import ActionTable, GroupPolicy, Level, table_order
+from buffer_lab.studies.observed import ObservedPolicy
+from buffer_lab.studies.tables import Table, Text
+from buffer_lab.text import span
+from exact_solver import evaluate
 from exact_solver.evaluation import Evaluation
-from exact_solver.model import check_size
+from exact_solver.figures import Figures
+
+_MOST_COLUMNS = 12  # Of a table whose columns stand for several subsystems.
+_VERDICTS = {True: "Holds", False: "Fails", None: "Does not apply"}
 
 
 @dataclass(frozen=True)
@@ -65,17 +72,17 @@ class PolicyStructure:
 
     def __init__(self, line: LineLike = "paper", policy: PolicyLike | None = None) -> None:
         self.line = load_line(line)
-        check_size(self.line)
-        self.policy = solve(self.line).policy if policy is None else tabulate(self.line, policy)
-        self._choices = Choices(self.policy)
+        policy = get_policy(self.line, "optimal") if policy is None else policy
+        self.policy = tabulate(self.line, policy)
+        self._choices = PolicyGrid(self.policy)
         self._layout = self.policy.layout
-        self._groups = [Decisions(self._choices, g) for g in range(len(self.line.groups))]
+        self._groups = [GroupPolicy(self._choices, g) for g in range(len(self.line.groups))]
 
     def table(self, subsystem: str, level: Level) -> ActionTable:
         """A subsystem's actions, in the layout of the paper's Tables 3 to 6."""
         return self.decisions(subsystem).table(level)
 
-    def decisions(self, subsystem: str) -> Decisions:
+    def decisions(self, subsystem: str) -> GroupPolicy:
         """The policy as arrays, from one subsystem's side."""
         group, *others = (self._groups[g] for g in self._layout.find(subsystem))
         if others:
@@ -104,13 +111,18 @@ class PolicyStructure:
     def shares(self, subsystem: str) -> Floats:
         """The long-run share of periods (own state, others' states)."""
         group = self.decisions(subsystem)
-        shares = self.evaluation.distribution.reshape(self._layout.levels, -1).sum(axis=0)
+        shares = self.evaluation.distribution.reshape(self._layout.blocks, -1).sum(axis=0)
         return np.asarray(shares[group.configuration] * group.exists)
 
     @cached_property
     def evaluation(self) -> Evaluation:
         """The policy's exact gain and long-run figures."""
         return evaluate(self.line, self.policy)
+
+    @property
+    def figures(self) -> Figures:
+        """Where the money and the time go."""
+        return self.evaluation.figures
 
     @cached_property
     def thresholds(self) -> tuple[Thresholds, ...]:
@@ -145,7 +157,8 @@ class PolicyStructure:
     @cached_property
     def conclusions(self) -> tuple[Conclusion, ...]:
         """The paper's six conclusions, then claims on any crews and pauses, each checked."""
-        findings = conclusions.papers_findings(self._groups) | dispatch_findings(self._choices)
+        findings = conclusions.papers_findings(self._groups)
+        findings |= conclusions.further_findings(self._choices)
         names = tuple(f"{name} " for name in self.line.groups)
         return tuple(
             Conclusion(
@@ -160,11 +173,64 @@ class PolicyStructure:
         pair = conclusions.is_a_pair(self._groups)
         return conclusions.ignores_other_from(self._groups[1]) if pair else None
 
+    def to_dict(self, subsystems: Sequence[str] = (), level: Level = ()) -> dict[str, Any]:
+        """Plain data, with the `table` of each of these subsystems at a level."""
+        tables = [asdict(table) for table in self._tables(subsystems, level)]
+        parts = "thresholds", "pauses", "conclusions"
+        found = {key: list(map(asdict, getattr(self, key))) for key in parts}
+        ignoring = {"downstream_ignores_upstream_from": self.downstream_ignores_upstream_from}
+        return {"tables": tables} | found | ignoring
+
+    def describe(self, subsystems: Sequence[str] = (), level: Level = ()) -> Text:
+        """The thresholds, pauses and conclusions. With subsystems or a level, their tables."""
+        if tables := self._tables(subsystems, level):
+            more = "W waits for a crew, " * bool(self.line.crews)
+            more += "S pauses, " * bool(self._layout.pausable)
+            letters = f"A letter a machine: C corrective, P preventive, {more}N none."
+            return [f"{letters} '-': the pair never arises.", *map(self._shown, tables)]
+        several = len(self.line.buffers) > 1
+        place = ["buffer"] * several + ["level"]
+
+        def cells(band: Thresholds | Pauses) -> list[Any]:
+            name, first, last, *rest, buffer = vars(band).values()
+            return [name, *[buffer] * several, span(first, last), *rest]
+
+        free = ", if a crew is free" * bool(self.line.crews)
+        header = ["subsystem", *place, "others new", "earliest", "latest"]
+        text: Text = [
+            f"PM starts from this condition{free} (D: never). The range is over all other states.",
+            Table(header, list(map(cells, self.thresholds)), 2 + several),
+        ]
+        if self.pauses:
+            header = ["stage", *place, "all machines new", "any state"]
+            title = "Does the stage pause? ('-': it could move nothing anyway)"
+            text.append(Table(header, list(map(cells, self.pauses)), 5, title))
+        for each in self.conclusions:
+            text.append(f"{each.number}. {each.claim}\n   {_VERDICTS[each.holds]}. {each.evidence}")
+        return text
+
+    def _tables(self, subsystems: Sequence[str], level: Level) -> list[ActionTable]:
+        names = subsystems or self._layout.names * (level != ())
+        return [self.table(name, level or [0] * len(self.line.buffers)) for name in names]
+
+    def _shown(self, table: ActionTable) -> Table:
+        group = self.decisions(table.subsystem)
+        columns = list(table.columns)
+        place = at_levels(group.layout, group.check_level(table.level)).strip().capitalize()
+        title = f"{place}. " if place else ""
+        if others := " | ".join(name for name, _, _ in group.other_states(0)):
+            title += f"Columns: {others} after the decision."
+        if group.others[1:] and len(columns) > _MOST_COLUMNS:
+            title += f" These are the most frequent of {len(columns):,}, and --json gives all."
+            columns = self.frequent_columns(table.subsystem, table.level, _MOST_COLUMNS)
+        rows = [[state, *map(cells.get, columns)] for state, cells in table.cells.items()]
+        return Table([table.subsystem, *columns], rows, title=title)
+
     def _watched(self, stage: int) -> int:
         return min(stage, max(self._layout.buffers - 1, 0))
 
     def _by_level(self, stage: int, values: Any) -> Any:
-        return by_level_of(self._choices, self._watched(stage), values)
+        return self._choices.by_level_of(self._watched(stage), values)
 
     def _bands(self, stage: int, rows: Iterable[tuple[str, ...]]) -> Iterator[tuple[Any, ...]]:
         """Runs of equal rows: the first and the last level in items, the row and the buffer."""
@@ -174,6 +240,12 @@ class PolicyStructure:
             end = first + len(list(run))
             yield self._layout.items(first), self._layout.items(end - 1), *row, buffer
             first = end
+
+
+def structure_of(line: Line, policy: Policy) -> PolicyStructure | ObservedPolicy:
+    """What a policy does: in every state if it has a table, and else in a long simulation."""
+    table = exact_table(policy, line)
+    return PolicyStructure(line, table) if table else ObservedPolicy(policy)
 
 
 def most_frequent(states: Ints, shares: NDArray[Any], most: int) -> Ints:

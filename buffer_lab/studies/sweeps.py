@@ -1,12 +1,12 @@
 """The gain over a grid of lines, and the best buffer capacity in it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from agents.lookup import get_policy, is_a_name
-from agents.simulated_scoring import check_periods
+from agents.scoring import Score, check_simulation
 from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
@@ -15,37 +15,65 @@ from buffer_lab import notes
 from buffer_lab.keys import is_capacity
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Row, best_gains, lead, policy_gains, shown
-from buffer_lab.studies.grids import grid
+from buffer_lab.studies.gains import Scorer, noise
+from buffer_lab.studies.grids import grid, label
+from buffer_lab.studies.outcomes import failures
 from exact_solver.bounding import check_effort
+
+Row = dict[str, Any]
+
+_OF_A_SIMULATION = ("half_width", "scores", "settled")
 
 
 @dataclass(frozen=True)
-class Sweep:
-    """A row for each point: the varied and tied keys, then `gain`, `lower`, `upper`,
-    `half_width` and `scores`. The bounds are on g*, and None where a policy was given.
+class Study:
+    """A line, and a row for each of its variants."""
+
+    line: Line = field(repr=False)
+    rows: tuple[Row, ...]
+
+    @property
+    def scores(self) -> str:
+        """Either "simulated", if any row is, or "exact"."""
+        return "exact" if all(row["scores"] == "exact" for row in self.rows) else "simulated"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data."""
+        line = {"format_version": self.line.format_version, "line": self.line.to_dict()}
+        return vars(self) | line | {"scores": self.scores}
+
+    def save(self, path: PathLike) -> None:
+        """Write the rows as .csv, or everything as .json.
+
+        Where every gain is exact, the .csv has no `half_width`, `scores` or `settled`.
+        """
+        content = self.to_dict()
+        if Path(path).suffix.lower() == ".csv" and self.scores == "exact":
+            kept = [key for key in self.rows[0] if key not in _OF_A_SIMULATION]
+            content["rows"] = [{key: row[key] for key in kept} for row in self.rows]
+        save_result(content, path)
+
+
+@dataclass(frozen=True)
+class Sweep(Study):
+    """A row for each point: the varied and tied keys, then `gain`, `lower`, `upper`, `half_width`,
+    `scores` and `settled`. The bounds are on g*, and None where a policy was given. A point that
+    has no answer has no row, and is named in `failures`.
 
     If capacities are varied, `best_capacity` is true in the best row for each setting of the other
     keys. Of rows whose gains cannot be told apart, the one with the least room is the best.
     If some point counts stock in other lots than the line does, each row has its `lot` too.
     """
 
-    line: Line = field(repr=False)
     varied: tuple[str, ...]
-    rows: tuple[Row, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
     policy: str | None = None
-
-    @classmethod
-    def of(cls, line: Line, varied: Sequence[str], rows: Sequence[Row]) -> Self:
-        """The sweep of solved rows, with the best capacities marked."""
-        warnings = _mark_best(line, rows, varied) if any(map(is_capacity, varied)) else ()
-        return cls(line, tuple(varied), tuple(map(shown, rows)), warnings)
+    failures: tuple[str, ...] = ()
 
     @property
     def subject(self) -> str:
         """What the gains are, such as 'g*' or 'simulated gain'."""
-        if self._is_simulated:
+        if self.scores == "simulated":
             return "simulated gain"
         return "gain" if self.policy else "g*"
 
@@ -54,27 +82,12 @@ class Sweep:
         """The varied keys that are a buffer's capacity."""
         return list(filter(is_capacity, self.varied))
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
-        line = {"format_version": self.line.format_version, "line": self.line.to_dict()}
-        return vars(self) | line
 
-    def save(self, path: PathLike) -> None:
-        """Write the rows as .csv, or everything as .json.
-
-        Where every gain is exact, the .csv has no `half_width` or `scores`.
-        """
-        content = self.to_dict()
-        if Path(path).suffix.lower() == ".csv" and not self._is_simulated:
-            content["rows"] = [
-                {key: value for key, value in row.items() if key not in ("half_width", "scores")}
-                for row in self.rows
-            ]
-        save_result(content, path)
-
-    @property
-    def _is_simulated(self) -> bool:
-        return any(row.get("scores") == "simulated" for row in self.rows)
+def row_of(score: Score) -> Row:
+    """What a sweep's row says of a score."""
+    lower, upper = score.bounds or (None, None)
+    simulation = {key: getattr(score, key) for key in _OF_A_SIMULATION}
+    return {"gain": score.gain, "lower": lower, "upper": upper} | simulation
 
 
 def sweep(
@@ -92,37 +105,39 @@ def sweep(
     `vary` maps dotted keys to values, or to text such as "2:18:2" or "8d,12d". `tie` makes a key
     follow another one, as in `{"saw.corrective.cost": "2 * saw.preventive.cost"}`.
 
-    A point that cannot be solved gets `agents.plan` with this `effort`. With a `policy`, that is
-    scored instead: a name stands for each point's own, and `periods` is as in `simulated_score`.
-    Simulated gains share their random numbers.
+    Each point gets `agents.plan` with this `effort`. With a `policy`, that is scored instead: a
+    name stands for each point's own, and `periods` is as in `agents.score`. Simulated gains share
+    their random numbers.
     """
     line = load_line(line)
     changes, lines = zip(*grid(line, vary, tie or {}), strict=True)
-    if policy is None:
-        if periods is not None:
-            raise InputError("periods is for a policy's gain. Give a policy, or give more effort.")
-        gains = best_gains(lines, runner, check_effort(effort))
-    else:
-        check_periods(line, periods, is_simulated=True)
-        if not (isinstance(policy, str) and is_a_name(policy)):
-            policy = get_policy(line, policy) if isinstance(policy, str) else policy
-            for point in lines:  # Refused now, if it does not fit one.
-                adopt(Layout(point), policy)
-        gains = policy_gains(lines, [policy] * len(lines), runner, periods)
-    rows = [keys | gain for keys, gain in zip(changes, gains, strict=True)]
-    if any(point.lot != line.lot for point in lines):
-        rows = [row | {"lot": point.lot} for row, point in zip(rows, lines, strict=True)]
-    found = Sweep.of(line, list(vary), rows)
-    doubts = *notes.new_period(changes[0]), *_new_notes(line, lines)
+    check_simulation(periods)
+    if policy is None and periods is not None:
+        raise InputError("periods is for a policy's gain. Give a policy, or give more effort.")
+    if policy is not None and not (isinstance(policy, str) and is_a_name(policy)):
+        policy = get_policy(line, policy) if isinstance(policy, str) else policy
+        for point in lines:  # Refused now, if it does not fit one.
+            adopt(Layout(point), policy)
+    policies = None if policy is None else [policy] * len(lines)
+    outcomes = Scorer(runner, check_effort(effort)).outcomes(lines, policies, periods=periods)
+    failed = failures(dict(zip(map(label, changes), outcomes, strict=True)))
+    has_lots = any(point.lot != line.lot for point in lines)
+    scored = [
+        (keys | row_of(score) | ({"lot": score.line.lot} if has_lots else {}), score)
+        for keys, score in zip(changes, outcomes, strict=True)
+        if not isinstance(score, Exception)
+    ]
+    edges = _mark_best(line, scored, list(vary)) if any(map(is_capacity, vary)) else ()
+    warnings = *edges, *notes.new_period(changes[0]), *_new_notes(line, lines)
     name = policy if isinstance(policy, str | None) else getattr(policy, "name", "policy")
-    return replace(found, warnings=(*found.warnings, *doubts), policy=name)
+    return Sweep(line, tuple(row for row, _ in scored), tuple(vary), warnings, name, failed)
 
 
 def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
     """The rows by their values of `keys`, under labels such as 'buffer.holding_cost=2'."""
     groups: dict[str, list[Row]] = {}
     for row in rows:
-        groups.setdefault(", ".join(f"{key}={row[key]}" for key in keys), []).append(row)
+        groups.setdefault(label({key: row[key] for key in keys}), []).append(row)
     return groups
 
 
@@ -135,17 +150,16 @@ def _new_notes(line: Line, lines: Sequence[Line]) -> Iterator[str]:
             yield f"{new[0][0]} The like holds at {len(new):,} of {len(lines):,} points."
 
 
-def _mark_best(line: Line, rows: Sequence[Row], varied: Sequence[str]) -> tuple[str, ...]:
+def _mark_best(line: Line, scored: list[tuple[Row, Score]], varied: list[str]) -> tuple[str, ...]:
     """Set `best_capacity` in every row, and warn where the best lies at an edge of the range."""
     capacities = list(filter(is_capacity, varied))
     other_keys = [key for key in varied if key not in capacities]
-    groups = grouped(rows, other_keys)
+    groups = grouped((row for row, _ in scored), other_keys)
+    scores = {id(row): score for row, score in scored}
     at_edge: dict[tuple[str, str, Any], list[str]] = {}
-    for label, group in groups.items():
-        highest = max(group, key=lambda row: row["gain"])
-        unbeaten = (
-            row for row in group if lead(highest, row).mean <= lead(highest, row).half_width
-        )
+    for setting, group in groups.items():
+        top = scores[id(max(group, key=lambda row: row["gain"]))]
+        unbeaten = (row for row in group if top.gain - row["gain"] <= noise(top, scores[id(row)]))
         best = min(unbeaten, key=lambda row: sum(float(row[key]) for key in capacities))
         for row in group:
             row["best_capacity"] = row is best
@@ -155,7 +169,7 @@ def _mark_best(line: Line, rows: Sequence[Row], varied: Sequence[str]) -> tuple[
             tried = [float(row[key]) for row in group]
             if size == max(tried) or least < size == min(tried):
                 edge = "largest" if size == max(tried) else "smallest"
-                at_edge.setdefault((key, edge, best[key]), []).append(label)
+                at_edge.setdefault((key, edge, best[key]), []).append(setting)
     return tuple(
         f"The best {key if len(line.buffers) > 1 else 'capacity'}, {capacity}, is the {edge} that "
         "was tried"

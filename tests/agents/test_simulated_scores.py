@@ -18,7 +18,7 @@ def test_intervals_cover_exact_gains_and_differences():
         one, other = (
             simulated_score(line, rule, seed=seed, copies=40, periods=200) for rule in rules
         )
-        gains += abs(one.simulated_gain - exact[0]) <= one.half_width
+        gains += abs(one.gain - exact[0]) <= one.half_width
         mean, half_width = one.minus(other)
         differences += abs(mean - (exact[0] - exact[1])) <= half_width
         unsettled += not one.settled
@@ -61,13 +61,13 @@ def test_the_factory_is_large_and_its_crews_bind():
         simulated_score(own, "threshold:4,4,4,4,4,4", **QUICK)
         for own in (line, load_line(line, {"crews": 14}))
     )
-    assert few.simulated_gain > 10 * few.half_width
-    assert many.minus(few).mean > 0.05 * few.simulated_gain
+    assert few.gain > 10 * few.half_width
+    assert many.minus(few).mean > 0.05 * few.gain
 
 
 def test_what_needs_a_table_names_the_way_past_it():
-    with pytest.raises(InputError, match=r"agents\.simulated_score"):
-        score("factory", "best-threshold")
+    with pytest.raises(InputError, match="long-run gain"):
+        score("factory", "best-threshold", discount=0.9)
     for agent in "ppo", "maskable-ppo", "dqn", "differential-q", "model-based":
         with pytest.raises(InputError, match="Use deep-afterstate"):
             agents.train("factory", agent)

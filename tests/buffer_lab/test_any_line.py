@@ -9,7 +9,7 @@ import pytest
 from agents import get_policy
 from buffer_env import Layout, MachineRule, load_line
 from buffer_lab import PolicyStructure
-from buffer_lab.studies.rule_cards import RuleCard
+from buffer_lab.studies.rule_cards import card_of
 from exact_solver import evaluate, solve
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -143,12 +143,12 @@ def test_evaluate_shows_the_rule_and_every_stage(run):
 def test_a_rule_card_has_a_row_for_each_change():
     rule = get_policy("pausable", "threshold:3,3")
     limits = np.where(np.arange(19) < [[5], [2]], [[4], [5]], 3)
-    card = RuleCard(type(rule)("pausable", limits, "a", pauses={"upstream": np.arange(19) > 9}))
-    assert [(own.first_level, own.last_level, *own.cells()) for own in card.tables["buffer"]] == [
-        (0, 1, "4", "never"),
-        (2, 4, "4", "3"),
-        (5, 9, "3", "3"),
-        (10, 18, "3, and pause", "3"),
+    card = card_of(type(rule)("pausable", limits, "a", pauses={"upstream": np.arange(19) > 9}))
+    assert card.text[1].rows == [
+        ["0 to 1", "4", "never"],
+        ["2 to 4", "4", "3"],
+        ["5 to 9", "3", "3"],
+        ["10 to 18", "3, and pause", "3"],
     ]
 
 

@@ -241,22 +241,22 @@ def test_a_price_that_forbids_pm_gives_the_size_of_a_line_without_it():
 def test_a_search_does_not_go_round_among_gains_that_are_nearly_equal(monkeypatch):
     solves = itertools.count()
 
-    def roughly(_, lines):
+    def roughly(_, lines, method):
         assert next(solves) < 200
         gains = [1e5 - abs(line.buffer.capacity - 28) for line in lines]
-        return [{"gain": gain, "lower": gain - 1.6, "upper": gain + 1.6} for gain in gains]
+        return [{"gain": g, "estimate": None, "bounds": (g - 1.6, g + 1.6)} for g in gains]
 
-    monkeypatch.setattr("buffer_lab.studies.series.Solver.solve_all", roughly)
+    monkeypatch.setattr("buffer_lab.studies.gains.Scorer._planned", roughly)
     assert size("paper", runner=HERE).gain >= 1e5 - 2 * 3.2  # Twice what counts as equal.
 
 
 def test_a_search_for_sizes_solves_only_todays_line_from_nothing(monkeypatch):
     cold = set()
 
-    def noting(line, start):
+    def noting(line, start, **options):
         cold.update([] if start else [line])
-        return solve(line, start=start)
+        return solve(line, start=start, **options)
 
-    monkeypatch.setattr("buffer_lab.studies.series.solve", noting)
+    monkeypatch.setattr("agents.dispatch.solve", noting)
     assert size(dear_stock(), runner=HERE).tried > 10
     assert [line.buffers for line in cold] == [dear_stock().buffers]

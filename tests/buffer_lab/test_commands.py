@@ -108,7 +108,7 @@ def test_a_long_solve_shows_its_bounds_and_stops_on_ctrl_c():
     ) as job:
         os.close(theirs)
         shown = b""
-        while b"<= g* <=" not in shown:
+        while b", bound " not in shown:
             shown += os.read(ours, 4096)
         job.send_signal(signal.SIGINT)
         assert job.wait(60) == 130

@@ -9,8 +9,7 @@ import agents.rules.simulated
 import agents.rules.tuning
 import agents.training
 import buffer_env.simulation.estimate
-from buffer_env import InputError
-from buffer_lab import Comparison, SimulatedComparison
+from buffer_lab import Comparison
 
 EXACT_WORDS = re.compile(r"gap|exact|optimal|normalised")
 
@@ -35,9 +34,9 @@ def test_a_network_learns_and_is_saved_evaluated_and_simulated(run, python):
         "--out p.npz --curve c.csv --json"
     )
     rule = run("evaluate factory --policy run-to-failure --json").json
-    gain, width = trained.json["simulated_gain"], trained.json["half_width"]
-    assert gain - width > rule["simulated_gain"] + rule["half_width"] > 0
-    assert Path("c.csv").read_text().startswith("steps,simulated_gain,")
+    gain, width = trained.json["gain"], trained.json["half_width"]
+    assert gain - width > rule["gain"] + rule["half_width"] > 0
+    assert Path("c.csv").read_text().startswith("steps,gain,")
     again = run("evaluate factory --policy p.npz --json").json
     assert again == {key: trained.json[key] for key in again}
     shown = run("evaluate factory --policy p.npz --periods 100").out
@@ -56,20 +55,18 @@ def test_a_comparison_is_simulated_in_every_form(run):
     for text in shown, *(Path(f"b.{kind}").read_text() for kind in ("json", "csv", "svg")):
         assert "simulated" in text
         assert not EXACT_WORDS.search(text)
-    board = SimulatedComparison.load("b.json")
+    board = Comparison.load("b.json")
     assert run(f"{command} --json").json["rows"] == board.to_dict()["rows"]  # From the store.
     rows = {row.policy: row for row in board.rows}
     assert board.periods == 100
-    assert rows["buffer-aware"].simulated_gain > rows["run-to-failure"].simulated_gain
-    assert rows["run-to-failure"].simulated_gain > rows["random"].simulated_gain
+    assert rows["buffer-aware"].gain > rows["run-to-failure"].gain
+    assert rows["run-to-failure"].gain > rows["random"].gain
     assert rows[board.best_rule].above_best_rule_half_width == 0
-    assert rows["deep-afterstate"].simulated_gain == sorted(r.simulated_gain for r in board.runs)[1]
+    assert rows["deep-afterstate"].gain == sorted(r.gain for r in board.runs)[1]
     assert len(board.differences) == 10
     for own in board.differences:
-        lead = rows[own.policy].simulated_gain - rows[own.other].simulated_gain
-        assert own.simulated_difference == pytest.approx(lead)
-    with pytest.raises(InputError, match="holds simulated scores"):
-        Comparison.load("b.json")
+        lead = rows[own.policy].gain - rows[own.other].gain
+        assert own.difference == pytest.approx(lead)
     assert "another line" in run("report paper --comparison b.json", code=2).err
 
 
@@ -80,9 +77,14 @@ def test_a_comparison_is_simulated_in_every_form(run):
         ("evaluate factory --policy optimal", "states"),
         ("evaluate factory --policy random --discount 0.9", "states"),
         ("evaluate factory --policy best-threshold --periods 5", "periods must be"),
-        ("evaluate paper --policy random --periods 500", "are exact"),
-        ("compare paper --periods 500", "are exact"),
     ],
 )
 def test_refusals(run, command, message):
     assert message in run(command, code=2).err
+
+
+@pytest.mark.parametrize("command", ["evaluate --policy random", "compare"])
+def test_periods_on_a_small_line_get_a_note_and_the_exact_score(run, command):
+    done = run(f"{command} --periods 500 --json")
+    assert done.json["scores"] == "exact"
+    assert "--periods was not used" in done.err

@@ -108,7 +108,7 @@ def test_a_name_stays_text(visit, report):
 
 
 def test_a_large_line_is_summarised(visit, run, monkeypatch):
-    monkeypatch.setattr(findings, "_STUDIES", 50_000)
+    monkeypatch.setattr(findings, "_VARIANT_SECONDS", 0.05)
     run("report triple --out a.html")
     notes = visit("a.html").inner_text("#left-out")
     assert "28 most frequent of the 56 downstream states" in notes
@@ -197,7 +197,7 @@ def test_the_map_shows_the_optimum_of_a_longer_line(visit, shop_report, shop, do
 
 
 def test_the_report_on_a_plants_line_speaks_its_units(visit, monkeypatch):
-    monkeypatch.setattr(findings, "_STUDIES", 0)
+    monkeypatch.setattr(findings, "_VARIANT_SECONDS", 0)
     line = load_line("plant", {"buffer.capacity": 50, "period": "8h", "flow": "buffered"})
     write_report(line, "a.html", runner=HERE)
     page = visit("a.html")

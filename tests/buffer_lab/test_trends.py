@@ -3,7 +3,7 @@ import pytest
 
 from buffer_env import load_line
 from buffer_lab import Runner, sweep
-from buffer_lab.studies import series
+from buffer_lab.studies import gains
 from buffer_lab.studies.trends import continued
 from exact_solver import solve
 
@@ -45,16 +45,16 @@ def test_a_sweep_of_prices_follows_its_trend_and_proves_the_same(monkeypatch):
     def swept():
         solutions = []
 
-        def kept(line, start):
-            solutions.append(solve(line, start=start))
+        def kept(line, **options):
+            solutions.append(solve(line, **options))
             return solutions[-1]
 
-        monkeypatch.setattr(series, "solve", kept)
+        monkeypatch.setattr("agents.dispatch.solve", kept)
         sweep("paper", {"revenue_per_item": range(110, 160, 5)}, runner=Runner(jobs=1))
         return solutions
 
     following = swept()
-    monkeypatch.setattr(series, "continued", lambda *_: None)
+    monkeypatch.setattr(gains, "continued", lambda *_: None)
     plain = swept()
     assert sum(each.iterations for each in following) < sum(each.iterations for each in plain)
     for one, other in zip(following, plain, strict=True):

@@ -230,7 +230,8 @@ def test_a_table_of_format_2_is_written_as_it_was(today, name):
 @pytest.mark.parametrize("name", ["b9d1607/crewed", "b9d1607/simulated", "56e98b9/pump"])
 def test_a_comparison_opens_whole(name):
     path = Path(__file__).parent / f"{name}-comparison.json"
-    then, now = json.loads(path.read_text()), Leaderboard.load(path).to_dict()
+    then = json.loads(path.read_text().replace('"simulated_', '"'))  # As they are named now.
+    now = Leaderboard.load(path).to_dict()
     assert released.keys(then) - {".format_version"} <= released.keys(now)
     for old, new in zip(then["rows"] + then["runs"], now["rows"] + now["runs"], strict=True):
         assert old == {key: new[key] for key in old}

@@ -1,0 +1,164 @@
+"""One dispatch and one result: callers read answers, and a study keeps what did not fail."""
+
+import ast
+import csv
+import re
+from pathlib import Path
+
+import pytest
+
+import agents
+from buffer_env import InputError, load_line
+from buffer_lab import Comparison, Runner, sweep
+from exact_solver import NotConverged, solve
+
+ROOT = Path(__file__).parents[2]
+PACKAGES = "buffer_env", "exact_solver", "agents", "buffer_lab"
+HERE = Runner(jobs=1)
+QUESTIONS = r"is_solvable|why_not_exact|\bmemory_needed|\bMAX_MEMORY|is_exact\b"
+RESULTS = {"Score", "ValueScore", "Plan", "Solution", "ValueSolution", "Estimate", "Comparison"}
+
+LEARNERS = """
+import math
+
+class Unlucky:
+    def __init__(self, line, seed, options):
+        self.steps = 0
+        self.is_unlucky = seed.entropy == 1
+
+    def learn(self, steps, pause):
+        self.steps = steps
+
+    def policy(self):
+        return lambda observation: math.nan if self.is_unlucky and self.steps else 0
+
+class Unsaved(Unlucky):
+    def learn(self, steps, pause):
+        raise AssertionError("it was trained")
+"""
+
+
+def nodes(*packages):
+    for path in (path for name in packages for path in (ROOT / name).rglob("*.py")):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        yield from ((path.relative_to(ROOT).as_posix(), node) for node in ast.walk(tree))
+
+
+def names_in(node):
+    found = (getattr(own, key, None) for own in ast.walk(node) for key in ("id", "attr"))
+    return set(filter(None, found))
+
+
+def test_four_files_ask_whether_a_line_is_solvable():
+    asking = {
+        path.relative_to(ROOT).as_posix()
+        for name in PACKAGES
+        for path in (ROOT / name).rglob("*.py")
+        if re.search(QUESTIONS, path.read_text(encoding="utf-8"))
+    }
+    assert asking == {
+        "exact_solver/model.py",
+        "exact_solver/bounding.py",
+        "agents/dispatch.py",
+        "agents/scoring.py",
+    }
+
+
+def test_no_command_study_or_page_goes_by_a_lines_size_or_a_results_type():
+    found = []
+    for path, node in nodes(*(f"buffer_lab/{room}" for room in ("cli", "studies", "report"))):
+        is_size = isinstance(node, ast.Compare) and "line.states" in ast.unparse(node)
+        is_test = isinstance(node, ast.Call) and "isinstance" in names_in(node.func)
+        if is_size or (is_test and names_in(node) & RESULTS):
+            found.append((path, ast.unparse(node)))
+    assert found == []
+
+
+@pytest.mark.parametrize(
+    ("line", "policy", "scores"),
+    [
+        ("paper", "threshold:3,3", "exact"),
+        ("paper", "age:2,3", "simulated"),
+        ("six-stages", "run-to-failure", "simulated"),
+        ("inspected", "run-to-failure", "simulated"),
+    ],
+)
+def test_a_score_has_the_same_fields_on_any_line(line, policy, scores):
+    found = agents.score(line, policy, periods=2000, copies=20)
+    assert (found.scores, found.settled, found.half_width > 0) == (scores, True, scores != "exact")
+    assert found.to_dict().keys() >= {"gain", "half_width", "scores", "settled"}
+    if line == "paper":
+        best = solve(line)
+        assert (found.lower, found.upper) == (best.lower, best.upper)
+        assert found.gap == best.gain - found.gain
+    else:
+        assert (found.lower, found.optimal_gain, found.gap_percent) == (None, None, None)
+        assert found == agents.simulated_score(line, policy, periods=2000, copies=20)
+
+
+def test_the_bound_waits_until_it_is_asked_for(monkeypatch):
+    line = load_line("six-stages", {"revenue_per_item": 4.25})
+    asked = []
+    monkeypatch.setattr("agents.scoring.bound", lambda own: asked.append(own) or agents.plan())
+    found = agents.score(line, "run-to-failure", periods=200, copies=20)
+    assert "gain" in repr(found)
+    assert asked == []
+    assert (found.upper, found.distance) == (agents.plan().upper, found.upper - found.gain)
+    assert asked == [line]
+
+
+def test_a_sweep_keeps_the_other_points_and_names_the_one_that_failed(run, monkeypatch):
+    def failing(line, **options):
+        if line.revenue_per_item == 140:
+            raise NotConverged("The bounds stay apart.")
+        return solve(line, **options)
+
+    command = "sweep --vary revenue_per_item=130:150:10 --vary buffer.capacity=7,8 --jobs 1"
+    with monkeypatch.context() as patch:
+        patch.setattr("agents.dispatch.solve", failing)
+        done = run(f"{command} --out z.csv --plot z.svg", code=3)
+        with pytest.raises(NotConverged, match="stay apart"):
+            sweep("paper", {"revenue_per_item": [140]}, runner=HERE)
+    assert "revenue_per_item=140, buffer.capacity=7: The bounds stay apart." in done.err
+    assert "200.929" in done.out
+    rows = csv.DictReader(Path("z.csv").read_text().splitlines())
+    assert [row["revenue_per_item"] for row in rows] == ["130", "130", "150", "150"]
+    assert len(run(f"{command} --json").json["rows"]) == 6  # A failure is not stored.
+
+
+def test_a_policy_that_fits_no_point_is_refused():
+    with pytest.raises(InputError, match="threshold must be"):
+        sweep("paper", {"buffer.capacity": [2, 3]}, policy="threshold:9,9", runner=HERE)
+
+
+def test_a_comparison_keeps_the_other_seeds_and_names_the_one_that_failed(run):
+    Path("unlucky.py").write_text(LEARNERS)
+    small = "--set upstream.machines=1 --set downstream.machines=1"
+    done = run(f"compare {small} --agents unlucky:Unlucky --seeds 3 --jobs 1 --out b.json", code=3)
+    board = Comparison.load("b.json")
+    assert [each.seed for each in board.runs] == [0, 2]
+    assert board.failures[0].startswith("Unlucky, seed 1: ")
+    assert board.failures[0] in done.err
+
+
+def test_train_refuses_a_policy_that_cannot_be_saved_before_it_trains(run, monkeypatch):
+    monkeypatch.setattr(agents.training, "_GLANCE", {"copies": 20, "periods": 100})
+    Path("unsaved.py").write_text(LEARNERS)
+    refusal = run("train inspected --agent unsaved:Unsaved --out p.npz", code=2).err
+    assert "let the learner save it" in refusal
+    assert "ends in .npz" in run("train --agent model-based --out p.zip", code=2).err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "sensitivity --jobs 1",
+        "report --set upstream.machines=1 --set downstream.machines=1 --jobs 1",
+        "solve --set upstream.machines=1 --set downstream.machines=1 --method plan --effort 0.01",
+    ],
+)
+def test_work_goes_into_the_store(run, monkeypatch, command):
+    first = run(command).out
+    monkeypatch.setattr("buffer_lab.studies.gains.plan", None)
+    monkeypatch.setattr("agents.dispatch.approximate", None)
+    assert run(command).out.split("method")[0] == first.split("method")[0]
