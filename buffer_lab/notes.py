@@ -1,14 +1,12 @@
 """What a person should know about a line before its results: its units, and likely slips."""
 
-from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any
 
 from buffer_env import InputError, Line, load_line
-from buffer_env.line import NAMED_LINES, Group, LineLike
-from buffer_env.line.reading import own_keys
+from buffer_env.line import NAMED_LINES, Group
+from buffer_env.line.reading import is_shipped
 from buffer_env.line.units import format_duration, rounding
-from buffer_lab.keys import standard_key
 from buffer_lab.text import HOUR, JOB_NAMES, counted, joined, quantity
 
 _MANY_STATES = 250_000
@@ -55,12 +53,7 @@ def roundings(line: Line) -> list[str]:
 
 def short_jobs(line: Line) -> list[str]:
     """A sentence on the jobs that the model makes longer than they are, if there are any."""
-    jobs = [
-        f"{name}.{kind}.duration ({format_duration(job.duration)})"
-        for name, group in line.groups.items()
-        for kind, job in group.jobs.items()
-        if job.duration and line.period and job.duration < line.period
-    ]
+    jobs = [f"{key} ({format_duration(time)})" for key, time in line.short_jobs.items()]
     if not (jobs and line.period):
         return []
     return [
@@ -98,15 +91,6 @@ def tight_buffers(line: Line) -> list[str]:
     ]
 
 
-def new_period(changed: Iterable[str]) -> list[str]:
-    """A sentence if the keys `changed` hold the period, but no rate."""
-    last_parts = {key.rpartition(".")[2] for key in changed}
-    return [
-        "Rates, operating_cost, holding_cost and callout_cost are per period, and another period "
-        "does not rescale them. Unless they change with it, the line makes more or less in an hour."
-    ] * ("period" in last_parts and "nominal_rate" not in last_parts)
-
-
 def larger_lots(line: Line) -> list[str]:
     """A sentence if a large line counts single items, though lots would make it much smaller."""
     if line.lot_size is not None or line.states <= _MANY_STATES:
@@ -121,30 +105,16 @@ def larger_lots(line: Line) -> list[str]:
     ] * (2 * coarse.states <= line.states)
 
 
-def inherited_limits(line: Line, source: LineLike, changed: Iterable[str]) -> list[str]:
-    """A sentence on each max_rate that limits a line of the user's, who did not choose it.
-
-    `line` came from `source` with the keys `changed`.
-    """
-    limited = [name for name, each in line.groups.items() if each.max_rate < each.nominal_rate]
-    changed = {standard_key(line, key) for key in changed}
-    written = dict(zip(line.groups, own_keys(source), strict=False)) if limited else {}
-    notes = []
-    for name in limited:
-        group = line.groups[name]
-        if changed & {f"{name}.max_rate", name, "stages"}:
-            continue
-        if "max_rate" in written.get(name, ["max_rate"]):
-            unchosen = len(line.sources) == 1 and _left_from_init(name, group)
-        else:
-            unchosen = source not in NAMED_LINES
-        if unchosen or f"{name}.nominal_rate" in changed:
-            notes.append(
-                f"{name}.max_rate ({group.max_rate}) is below its nominal_rate "
-                f"({group.nominal_rate}), which limits output. It comes from the line that this "
-                f"one is based on. --set {name}.max_rate={group.nominal_rate} lifts it."
-            )
-    return notes
+def forgotten_limits(line: Line) -> list[str]:
+    """A sentence on each max_rate that `init` wrote, if only the nominal_rate was then raised."""
+    if len(line.sources) != 1 or is_shipped(line.sources[0]):
+        return []
+    return [
+        f"{name}.max_rate ({group.max_rate}) is below its nominal_rate ({group.nominal_rate}), "
+        f"which limits output. --set {name}.max_rate={group.nominal_rate} lifts it."
+        for name, group in line.groups.items()
+        if group.max_rate < group.nominal_rate and _left_from_init(name, group)
+    ]
 
 
 def _left_from_init(name: str, group: Group) -> bool:

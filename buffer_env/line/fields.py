@@ -81,7 +81,7 @@ def _within_limit(conditions: int, info: ValidationInfo) -> None:
 
 
 def _one_or_several(value: object) -> object:
-    return (value,) if isinstance(value, int | float) else value
+    return (value,) if isinstance(value, int | float | str) else value
 
 
 def _costs(costs: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
@@ -117,7 +117,7 @@ WHOLE = BeforeValidator(_whole)
 CLEAR = BeforeValidator(_clear)
 SHARE = BeforeValidator(lambda value: read_share(_number(value)))
 
-Money = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False), BeforeValidator(_number)]
+Money = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False), CLEAR]
 Probability = Annotated[float, Field(ge=0, le=1 + SUM_TOLERANCE, allow_inf_nan=False), SHARE]
 Items = Annotated[
     float,

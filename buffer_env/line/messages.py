@@ -7,6 +7,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from buffer_env.errors import suggest
+from buffer_env.line.inheriting import Unfit
 from buffer_env.line.parameters import NO_LAST_BUFFER, Line
 from buffer_env.line.parts import (
     JOBS,
@@ -33,6 +34,10 @@ def explain(error: ValidationError, data: Table) -> str:
     causes = [problem for problem in problems if problem["loc"] == ("period",)]
     causes = causes or [problem for problem in problems if problem["type"] != "too_short"]
     causes = causes or problems
+    if all(isinstance(problem["input"], Unfit) for problem in causes):
+        keys = "\n  ".join(_describe(problem, data) for problem in causes)
+        return f"some keys of the base no longer fit. Give them too:\n  {keys}"
+    causes = [problem for problem in causes if not isinstance(problem["input"], Unfit)]
     # A misspelt key also makes the right one missing: put the cause first.
     causes.sort(key=lambda problem: problem["type"] != "extra_forbidden")
     messages = list(dict.fromkeys(_describe(problem, data) for problem in causes))
@@ -48,6 +53,8 @@ def _describe(problem: ErrorDetails, data: Table) -> str:
     place = " ".join([".".join(owner + keys), *map("{} {}".format, words, positions)])
     given = f"{plain(problem['input'])!r:.60}"
     match problem["type"]:
+        case _ if isinstance(unfit := problem["input"], Unfit):
+            return f"{place} = {unfit.suggestion}  # {unfit.reason}"
         case _ if problem["loc"][:3] == ("stages", len(_stage_names(data)) - 1, "buffer"):
             return f"{owner[0]}.buffer: {NO_LAST_BUFFER}"
         case _ if keys[:1] == ["lot_size"] and problem["type"] != "value_error":

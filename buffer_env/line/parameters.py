@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Mapping
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -68,7 +69,7 @@ class Line(Frozen):
         'How many jobs can go on at once. Left out it is "unlimited", which also lifts the limit '
         "of a base."
     )
-    callout_cost: Annotated[f.Money, f.CLEAR] = optional(
+    callout_cost: f.Money = optional(
         "The cost of a period with any job in it. Results count it as maintenance.", 0.0
     )
     stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_DECISIONS)] = Field(
@@ -101,6 +102,16 @@ class Line(Frozen):
     def hidden(self) -> bool:
         """Whether any machine's condition is hidden."""
         return any(group.hidden for group in self.groups.values())
+
+    @property
+    def short_jobs(self) -> dict[str, timedelta]:
+        """By key, each `duration` under a period. Only files of formats 2 and 3 may have any."""
+        return {
+            f"{name}.{kind}.duration": job.duration
+            for name, group in self.groups.items()
+            for kind, job in group.jobs.items()
+            if job.duration and self.period and job.duration < self.period
+        }
 
     def with_known_conditions(self) -> Self:
         """The same line with every condition in sight. A Weibull life shows its phases."""

@@ -54,11 +54,9 @@ class Maintenance(Frozen):
 
     period: timedelta | None = _period()
     duration: f.Duration | None = optional(
-        "The job's mean length, in place of `success`. A job shorter than a period takes one."
+        "The job's mean length, in place of `success`. It is at least a period."
     )
-    job_cost: Annotated[f.Money, f.CLEAR] | None = optional(
-        "The whole job's mean cost, in place of `cost`."
-    )
+    job_cost: f.Money | None = optional("The whole job's mean cost, in place of `cost`.")
     success: Annotated[float, Field(gt=0, le=1, allow_inf_nan=False), f.SHARE] = Field(
         default_factory=_success, description="The chance, above 0, that a period ends the job."
     )
@@ -147,7 +145,7 @@ class Inspection(Frozen):
     With chance `misgrading` it is one grade off: either way alike, or the only way that there is.
     """
 
-    cost: Annotated[f.Money, f.CLEAR] = Field(
+    cost: f.Money = Field(
         description="The cost of a reading. At 0 it is a sensor, which reads in every period."
     )
     misgrading: Annotated[float, Field(ge=0, allow_inf_nan=False), f.SHARE] = Field(
@@ -254,7 +252,8 @@ class Group(Frozen):
         "1. The last condition is failed, and its row is 0, ..., 0, 1.",
     )
     wear_idle: f.WearMatrix = Field(
-        default_factory=_no_wear, description="The same at load 0. Left out, nothing wears at rest."
+        default_factory=_no_wear,
+        description='The same at load 0. With "none", or left out, nothing wears at rest.',
     )
     inspection: _Sight = Field(
         default_factory=_inspection,

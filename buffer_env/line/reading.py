@@ -18,9 +18,9 @@ from buffer_env.line import spelling
 from buffer_env.line.messages import explain
 from buffer_env.line.parameters import Line
 from buffer_env.line.spelling import MAX_DEPTH, TOO_DEEP, Table
-from buffer_env.line.units import Typed
+from buffer_env.line.units import Typed, format_duration
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # Of line files alone. It is format 3 without jobs shorter than a period.
 NAMED_LINES = (
     *("paper", "paper-as-written", "costly-stock", "long-buffer", "triple", "quad"),
     *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory", "six-stages"),
@@ -53,23 +53,43 @@ def load_line(
     if isinstance(source, Line) and not changes:
         return source
     layers = list(_layers(source))
-    files = tuple(origin.absolute() for origin, _ in layers if origin)
+    files = tuple(origin.absolute() for origin, _, _ in layers if origin)
     sources = source.sources if isinstance(source, Line) else files
     data: Table = {}
-    for origin, layer in reversed(layers):
+    for origin, layer, _ in reversed(layers):
         with _blaming(origin):
             data = spelling.overlay(data, layer)
     with _blaming(source if isinstance(source, str | os.PathLike) else None):
         changed = spelling.nested(changes or {})
         if "stages" in changed:  # First, since other keys may name the new stages.
-            data = spelling.overlay(data, {"stages": changed.pop("stages")})
+            first: Table = {key: changed.pop(key) for key in ("period", "stages") if key in changed}
+            data = spelling.overlay(data, first)
         data = spelling.overlay(data, changed)
         if rescale_rows:
             _rescale(data)
         try:
-            return Line.model_validate(data, context={"sources": sources})
+            line = Line.model_validate(data, context={"sources": sources})
         except ValidationError as error:
             raise InputError(explain(error, data)) from None
+        _check_jobs(line, *layers[-1][1:])
+    return line
+
+
+def _check_jobs(line: Line, root: Table, is_settled: bool) -> None:
+    """Refuse a job that the model would stretch to a period, unless a stored line has it so."""
+    jobs = set(line.short_jobs.items())
+    if jobs and is_settled:
+        with contextlib.suppress(ValidationError):
+            if (stored := Line.model_validate(root)).period == line.period:
+                jobs -= stored.short_jobs.items()
+    if jobs and line.period:
+        period = format_duration(line.period)
+        named = ", ".join(f"{key} ({format_duration(time)})" for key, time in sorted(jobs))
+        raise InputError(
+            f"a job takes at least a whole period of {period}, which is longer than {named}. Use "
+            f'period = "{format_duration(min(time for _, time in jobs))}", with rates and running '
+            f'costs to match. If the machine does stand that long, write duration = "{period}".'
+        )
 
 
 def is_shipped(path: Path) -> bool:
@@ -77,44 +97,37 @@ def is_shipped(path: Path) -> bool:
     return path.parent == _NAMED_FOLDER
 
 
-def own_keys(source: LineLike) -> list[set[str]]:
-    """For each group, the keys that the source's own files give, rather than a named line."""
-    data: Table = {}
-    for origin, layer in reversed(list(_layers(source, pipes=False))):
-        data = spelling.overlay(data, layer)
-        for group in spelling.groups_of(data) if origin and is_shipped(origin) else ():
-            for key in group.keys() - {"name"}:
-                del group[key]
-    return [set(group) for group in spelling.groups_of(data)]
+def _layers(source: LineLike) -> Iterator[tuple[Path | None, Table, bool]]:
+    """The source's file and data, then its base's, and so on. A base is relative to its file.
 
-
-def _layers(source: LineLike, pipes: bool = True) -> Iterator[tuple[Path | None, Table]]:
-    """The source's file and data, then its base's, and so on. A base is relative to its file."""
+    With each comes whether it is settled: a whole line whose numbers stand as they were stored.
+    """
     paths: list[Path] = []
     for depth in range(MAX_BASES + 1):
         top = paths[0] if paths else "the line"
         with _blaming(f"{top}: base" if depth else None):
-            path, data = _layer(source, paths[-1].parent if paths else Path(), pipes)
-            check_version(data.pop("format_version", 1), FORMAT_VERSION, f"{path or 'the line'}: ")
+            path, data = _layer(source, paths[-1].parent if paths else Path())
+            version = data.pop("format_version", 1)
+            check_version(version, FORMAT_VERSION, f"{path or 'the line'}: ")
         if path and any(same_file(path, earlier) for earlier in paths):
             raise InputError(f"{path}: base leads round in a circle. End the chain at a full line.")
         paths += [path] if path else []
+        is_settled = isinstance(source, Line) or str(version) in ("2", "3")
         source = data.pop("base", None)
-        yield path, data
+        yield path, data, is_settled and source is None
         if source is None:
             return
     raise InputError(f"{top}: has more than the limit of {MAX_BASES} bases in a row. Merge some.")
 
 
-def _layer(source: LineLike, folder: Path, pipes: bool) -> tuple[Path | None, Table]:
+def _layer(source: LineLike, folder: Path) -> tuple[Path | None, Table]:
     if isinstance(source, Line):
         return None, source.to_dict()
     if isinstance(source, Mapping):
         return None, {"name": "line"} | spelling.plain(source)
     if isinstance(source, str | os.PathLike):
         path = _locate(source, folder)
-        data = _read(path) if pipes or path.is_file() else {}  # A pipe can be read only once.
-        return path, {"name": path.stem.encode(errors="replace").decode()} | data
+        return path, {"name": path.stem.encode(errors="replace").decode()} | _read(path)
     raise InputError(f"A line is a name, a path, a dict or a Line, not {source!r:.60}.")
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from buffer_env.errors import InputError, suggest
+from buffer_env.line.inheriting import for_group, for_period
 from buffer_env.line.parts import JOBS, NO_PM, OTHER_SPELLING, TRANSLATIONS, Group, Stage
 from buffer_env.two_stage import SIDES
 
@@ -58,7 +59,7 @@ def nested(changes: Mapping[str, Any]) -> Table:
 
 def overlay(base: Table, changes: Table) -> Table:
     """`changes`, in either shape, laid over `base`, which has the inner shape or is empty."""
-    line = dict(base)
+    line = dict(for_period(base, changes.get("period")))
     changes = dict(changes)
     in_papers_shape = [key for key in ("buffer", *SIDES) if key in changes]
     if "stages" in changes:
@@ -166,19 +167,26 @@ def _stage(base: Table, changes: Table) -> Table:
                 f"{name} has both groups and {next(iter(rest))}. A stage has either groups, or the "
                 "keys of one group: move the key into a group."
             )
-        groups = _overlay_list(f"{name}.groups", base.get("groups"), changes["groups"], _merge)
+        groups = _overlay_list(f"{name}.groups", base.get("groups"), changes["groups"], _group)
         return stage | {"groups": groups}
     stage.setdefault("groups", [{}])
     names = group_names(stage)
     for key in [key for key in rest if key in names and isinstance(rest[key], dict)]:
-        stage["groups"] = _patched(stage["groups"], names.index(key), rest.pop(key), _merge)
+        stage["groups"] = _patched(stage["groups"], names.index(key), rest.pop(key), _group)
     if rest and len(names) > 1:
         key = next(iter(rest))
         raise InputError(
             f"{name}.{key}: the stage has the groups {', '.join(names)}. Name one of them and its "
             f"key, as in {name}.{names[0]}.machines."
         )
-    return stage | {"groups": _patched(stage["groups"], 0, rest, _merge)} if names else stage
+    return stage | {"groups": _patched(stage["groups"], 0, rest, _group)} if names else stage
+
+
+def _group(base: Table, changes: Table) -> Table:
+    group = _merge(for_group(base, changes), changes)
+    if isinstance(idle := group.get("wear_idle"), str) and idle.strip().lower() == "none":
+        del group["wear_idle"]
+    return group
 
 
 def _overlay_list(key: str, base: Any, changes: Any, lay: Callable[[Table, Table], Table]) -> Any:
@@ -215,8 +223,6 @@ def _patched(
 def _merge(base: Table, changes: Table, replace_spelling: bool = True) -> Table:
     given = [key for key, value in changes.items() if value is not None and replace_spelling]
     merged = {key: value for key, value in base.items() if _RIVALS.get(key) not in given}
-    if "wear" in given and isinstance(changes["wear"], dict) and "shape" in changes["wear"]:
-        merged.pop("wear_idle", None)  # A Weibull life counts running time alone.
     for key, value in changes.items():
         if isinstance(value, dict):
             old = merged.get(key)

@@ -8,6 +8,7 @@ from typing import Any
 from buffer_env.files import PathLike, write_text
 from buffer_env.line.parameters import Line
 from buffer_env.line.parts import Buffer, Group, Stage
+from buffer_env.line.reading import FORMAT_VERSION
 from buffer_env.line.spelling import Table
 
 _COMMENTS = {
@@ -25,6 +26,8 @@ def save_line(line: Line, path: PathLike, *, comment: str = "") -> None:
     if str(path).lower().endswith(".json"):
         write_text(path, json.dumps(data, indent=2) + "\n")
         return
+    if line.period and not line.short_jobs:  # So that an edit cannot add a short job in silence.
+        data["format_version"] = FORMAT_VERSION
     flow = " -> buffer -> ".join(stage.name for stage in line.stages)
     heading = [*comment.splitlines(), f"A production line: {flow}. All money is in one unit."]
     rows = [f"# {''.join(filter(str.isprintable, text))}" for text in heading]

@@ -141,9 +141,8 @@ def read_line(
     if became := notes.translations(line):
         tell("\n  ".join(map(printable, became)))
     for note in (
-        *notes.new_period(changed),
         *notes.short_jobs(line),
-        *notes.inherited_limits(line, name, changed),
+        *notes.forgotten_limits(line),
         *notes.larger_lots(line),
         *notes.free_pm(line),
     ):

@@ -9,7 +9,7 @@ from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.units import format_duration
-from buffer_lab.fitting.estimating.groups import Changes, GroupFit, groups_of
+from buffer_lab.fitting.estimating.groups import Changes, GroupFit, groups_of, keeping_idle_wear
 from buffer_lab.fitting.estimating.work_orders import Assumptions
 from buffer_lab.fitting.findings import from_life_list, from_log
 from buffer_lab.fitting.reporting import notes
@@ -111,7 +111,11 @@ def _read(sources: Sources, base: Line, form: LogFormat) -> Log | LifeList:
 def _fitted_line(
     base: Line, fits: dict[str, GroupFit], period: timedelta, paths: Sequence[Path]
 ) -> Line:
-    changes: Changes = {name: _in_times(fits[name].changes, base.groups[name]) for name in fits}
+    changes: Changes = {
+        name: _in_times(keeping_idle_wear(fits[name].changes, group), group)
+        for name, group in base.groups.items()
+        if name in fits
+    }
     if not base.period and any(_has_weibull(result) for result in fits.values()):
         changes["period"] = format_duration(period)
     changes["name"] = f"fitted to {listed([path.name for path in paths], 3):.200}"

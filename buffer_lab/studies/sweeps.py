@@ -128,7 +128,7 @@ def sweep(
         if not isinstance(score, Exception)
     ]
     edges = _mark_best(line, scored, list(vary)) if any(map(is_capacity, vary)) else ()
-    warnings = *edges, *notes.new_period(changes[0]), *_new_notes(line, lines)
+    warnings = *edges, *_new_notes(line, lines)
     name = policy if isinstance(policy, str | None) else getattr(policy, "name", "policy")
     return Sweep(line, tuple(row for row, _ in scored), tuple(vary), warnings, name, failed)
 
@@ -142,12 +142,11 @@ def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
 
 
 def _new_notes(line: Line, lines: Sequence[Line]) -> Iterator[str]:
-    """Any rounding or lengthened job that some points have, and the line itself has not."""
-    for find in notes.roundings, notes.short_jobs:
-        known = set(find(line))
-        by_point = ([note for note in find(point) if note not in known] for point in lines)
-        if new := list(filter(None, by_point)):
-            yield f"{new[0][0]} The like holds at {len(new):,} of {len(lines):,} points."
+    """Any rounding that some points have, and the line itself has not."""
+    known = set(notes.roundings(line))
+    by_point = ([note for note in notes.roundings(point) if note not in known] for point in lines)
+    if new := list(filter(None, by_point)):
+        yield f"{new[0][0]} The like holds at {len(new):,} of {len(lines):,} points."
 
 
 def _mark_best(line: Line, scored: list[tuple[Row, Score]], varied: list[str]) -> tuple[str, ...]:

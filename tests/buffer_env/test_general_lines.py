@@ -45,7 +45,7 @@ BUFFER = {"capacity": 1, "holding_cost": 0}
         ("workshop", {"saw.preventive.restores": [0.5, 0, 0, 0]}, "restores sums to 0.5"),
         ("workshop", {"flow": "buffered", "saw.buffer.capacity": 0}, 'capacity.*flow = "through"'),
         ("workshop", {"stages": [{"name": "drill", "machines": 2}]}, "no 'drill' to change"),
-        ("paper", {"upstream.wear.mtbf": "9d"}, "needs a period"),
+        ("paper", {"upstream.wear.mtbf": "9d", "upstream.wear_idle": "none"}, "needs a period"),
         ("plant", {"period": None}, "needs a period"),
         ("plant", {"period": 8}, "period: 8 is not a length of time"),
         ("plant", {"weld.corrective.duration": "8m"}, "weld.corrective.duration: '8m' is not"),

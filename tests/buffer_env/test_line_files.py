@@ -37,7 +37,7 @@ def with_row(number, row):
         ({"upstream.operating_cost": [1, 2]}, "operating_cost has 2 entries. Give 4"),
         ({"upstream.wear_idle": [[1, 0], [0, 1]]}, "wear_idle has 2 rows"),
         ({"upstream.operating_cost": [1] * 100}, "101 conditions .* the limit is 100"),
-        ({"upstream.wear_loaded": np.eye(101)}, "101 conditions .* the limit is 100"),
+        ({"upstream.wear_idle": np.eye(101)}, "101 conditions .* the limit is 100"),
         ({"a." * 3000 + "a": 1}, "limit of 12 parts"),
         ({"upstream.machines": 500}, "states .* would need .* of memory"),
     ],
@@ -56,8 +56,7 @@ def test_a_line_is_frozen_and_hashable(paper):
 
 
 def test_max_rate_follows_the_nominal_rate_unless_it_is_given():
-    line = load_line("paper", {"upstream.nominal_rate": 5, "downstream.nominal_rate": 5})
-    assert (line.upstream.max_rate, line.downstream.max_rate) == (2, 5)
+    assert load_line("paper", {"downstream.nominal_rate": 5}).downstream.max_rate == 5
 
 
 def test_a_base_is_found_beside_the_file_that_names_it():
@@ -77,7 +76,7 @@ def test_a_base_is_found_beside_the_file_that_names_it():
         ("a.toml", 'base = ""', "name is empty. Choose from: paper"),
         ("a.toml", "capacity = = 3", "a.toml: is not valid TOML.*line 1"),
         ("a.toml", "", "revenue_per_item is missing"),
-        ("a.toml", 'format_version = 4\nbase = "paper"', "Upgrade"),
+        ("a.toml", 'format_version = 5\nbase = "paper"', "Upgrade"),
         ("a.json", '{"base": "paper", "base": "quad"}', "given twice"),
         ("a.json", "[1]", "one object"),
         ("a.toml", "#" * 2**22, "larger than the limit"),

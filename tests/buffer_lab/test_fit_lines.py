@@ -31,7 +31,10 @@ def rows_of(log):
 
 def test_every_group_with_crews_and_imperfect_pm(workshop):
     truth, log = workshop
-    wrong = {name: JOBS | {"wear_loaded": np.eye(5)} for name in truth.groups}
+    wrong = {
+        name: JOBS | {"wear_loaded": np.eye(5), "wear_idle": group.wear_idle}
+        for name, group in truth.groups.items()
+    }
     base = load_line(load_line(truth, wrong), {"saw.preventive.restores": [0.4, 0.2, 0.2, 0.2]})
     fitted = fit(log, base)
     assert sum(row[3:5] == ["D", "none"] for row in rows_of(log)) > 1000

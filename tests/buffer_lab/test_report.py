@@ -198,7 +198,8 @@ def test_the_map_shows_the_optimum_of_a_longer_line(visit, shop_report, shop, do
 
 def test_the_report_on_a_plants_line_speaks_its_units(visit, monkeypatch):
     monkeypatch.setattr(findings, "_VARIANT_SECONDS", 0)
-    line = load_line("plant", {"buffer.capacity": 50, "period": "8h", "flow": "buffered"})
+    stored = load_line("plant").to_dict() | {"period": "8h", "format_version": 2}
+    line = load_line(stored, {"buffer.capacity": 50, "flow": "buffered"})
     write_report(line, "a.html", runner=HERE)
     page = visit("a.html")
     assert "a period of 8h" in page.inner_text(".lead")

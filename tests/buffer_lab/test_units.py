@@ -1,5 +1,6 @@
 """A plant's units on the command line: what they became, the keys as written, and likely slips."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -31,16 +32,20 @@ def test_an_init_file_in_a_plants_units_is_short_and_shows_what_they_became(run)
     assert "Warning" not in solved.err
 
 
-def test_rounding_and_a_short_job_are_told(run):
-    result = run("solve plant --set period=8h --set buffer.capacity=101 --json")
+def test_rounding_and_a_stored_short_job_are_told(run):
+    Path("a.json").write_text(
+        json.dumps(load_line("plant").to_dict() | {"period": "8h", "format_version": 2})
+    )
+    result = run("solve a.json --set buffer.capacity=101 --json")
     assert "buffer.capacity of 101 is rounded to 100 (-0.99%)" in result.err
     assert "whole period of 8h: press.preventive.duration (4h) and weld" in result.err
     units = result.json["units"]
     assert (units["period_hours"], units["lot"]) == (8, 12.5)
     assert units["rounded"] == {"buffer.capacity": 100}
     assert units["became"]["weld.corrective.cost"] == 1250
+    assert "a machine makes 37.5 items (4.688 an hour)" in result.err
     hourly = f"a period of 8h ({result.json['gain'] / 8:.3f} an hour)"
-    assert hourly in run("solve plant --set period=8h --set buffer.capacity=101").out
+    assert hourly in run("solve a.json --set buffer.capacity=101").out
 
 
 def test_levels_are_typed_and_shown_in_items(run):
@@ -66,23 +71,6 @@ def test_a_named_line_and_its_init_file_get_no_note(run, name):
     for err in run(f"init a.toml --base {name}").err, run("init b.toml --base a.toml").err:
         assert "Note" not in err
         assert "Warning" not in err
-
-
-@pytest.mark.parametrize(
-    ("text", "options", "noted"),
-    [
-        ('base = "paper"', "", True),
-        ('base = "paper"\nupstream.nominal_rate = 4', "", True),
-        ('base = "paper"\nupstream = { nominal_rate = 4, max_rate = 2 }', "", False),
-        ('base = "paper"', "--set upstream.max_rate=2", False),
-        (None, "--set upstream.nominal_rate=4", True),
-        (None, "--set buffer.capacity=12", False),
-    ],
-)
-def test_an_inherited_max_rate_is_noted(run, text, options, noted):
-    Path("a.toml").write_text(text or "")
-    err = run(f"solve {'a.toml' if text else 'paper'} {options}").err
-    assert ("upstream.max_rate (2) is below its nominal_rate" in err) == noted
 
 
 def test_a_max_rate_left_over_from_init_is_noted(run):
@@ -126,7 +114,7 @@ def test_a_capacity_that_may_be_misread_is_refused_with_both_readings(run, optio
 def test_a_clear_number_is_not_refused_and_comes_out_plain():
     rates = points("plant", {"weld.nominal_rate": "1:1.5:0.125"})
     assert [row["weld.nominal_rate"] for row in rates] == [1, 1.125, 1.25, 1.375, 1.5]
-    costs = points("paper", {"buffer.holding_cost": "1.000:2.000:0.500,3.250"})
+    costs = points("paper", {"buffer.holding_cost": "1.0:2.0:0.500,3.25"})
     assert [type(row["buffer.holding_cost"]) for row in costs] == [float] * 4
     assert (
         type(
@@ -211,20 +199,17 @@ def test_a_name_in_a_legacy_code_page_is_refused_rather_than_garbled(run):
     assert load_line("a.toml") == load_line("plant")
 
 
-def test_a_sweep_tells_of_rounding_and_short_jobs_at_its_points():
-    vary = {"weld.nominal_rate": [62.5, 63], "weld.preventive.duration": ["30min"]}
-    rounded, short = sweep(load_line("plant", SMALL), vary, runner=HERE).warnings
+def test_a_sweep_tells_of_rounding_at_its_points():
+    vary = {"weld.nominal_rate": [62.5, 63]}
+    [rounded] = sweep(load_line("plant", SMALL), vary, runner=HERE).warnings
     assert "63 is rounded to 62.5 (-0.79%). The like holds at 1 of 2 points" in rounded
-    assert "weld.preventive.duration (30min)" in short
 
 
 def test_another_period_is_not_taken_for_the_same_plant(run):
-    result = run(f"solve {QUICK} --set period=30min")
-    assert "a machine makes 37.5 items (75 an hour)" in result.err
-    assert "does not rescale them" in result.err
-    assert "rescale" not in run(f"solve {QUICK} --set period=2h --set press.nominal_rate=75").err
-    swept = sweep(load_line("plant", SMALL), {"period": "1h,2h"}, runner=HERE)
-    assert "does not rescale them" in swept.warnings[0]
+    for command in "solve plant --set period=30min", "sweep plant --vary period=1h,30min":
+        assert "press.nominal_rate = 18.75" in run(command, code=2).err
+    tie = {"upstream.max_rate": "upstream.nominal_rate"}
+    assert points("paper", {"upstream.nominal_rate": "4"}, tie)[0]["upstream.max_rate"] == 4
 
 
 def test_a_large_line_that_counts_single_items_is_told_of_lots():

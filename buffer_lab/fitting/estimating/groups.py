@@ -208,3 +208,9 @@ class GroupFit:
     lives: Lives
     refits: tuple[Refit, ...] = ()
     notes: tuple[str, ...] = ()
+
+
+def keeping_idle_wear(changes: Changes, base: Group) -> Changes:
+    """A new `wear_loaded` with the base's `wear_idle` stated, which the fit assumed."""
+    is_inherited = "wear_loaded" in changes and "wear_idle" in base.model_fields_set
+    return {"wear_idle": base.wear_idle} | changes if is_inherited else changes

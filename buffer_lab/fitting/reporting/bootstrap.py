@@ -7,7 +7,7 @@ import numpy as np
 
 from buffer_env import InputError, Line, PolicyTable, load_line
 from buffer_env.errors import whole_number
-from buffer_lab.fitting.estimating.groups import Changes, Interval, Refit
+from buffer_lab.fitting.estimating.groups import Changes, Interval, Refit, keeping_idle_wear
 from buffer_lab.fitting.estimating.weibull import Weibull
 from buffer_lab.runner import Runner
 from exact_solver import evaluate, solve
@@ -92,6 +92,10 @@ def _resample(
     policy: PolicyTable, refits: Refits, seed: np.random.SeedSequence
 ) -> tuple[float, float]:
     rng = np.random.default_rng(seed)
-    line = load_line(policy.line, {name: _refitted(refits[name], rng) for name in refits})
+    groups = policy.line.groups
+    line = load_line(
+        policy.line,
+        {name: keeping_idle_wear(_refitted(refits[name], rng), groups[name]) for name in refits},
+    )
     gain = solve(line).gain
     return gain, gain - evaluate(line, policy).gain
