@@ -100,15 +100,10 @@ def check_outputs(outputs: Sequence[PathLike], inputs: Iterable[PathLike]) -> No
     inputs = list(inputs)
     for place, path in enumerate(outputs):
         check_writable(path)
-        _check_apart(path, inputs, "reads")
-        _check_apart(path, outputs[:place], "writes")
-
-
-def _check_apart(path: PathLike, others: Iterable[PathLike], verb: str) -> None:
-    for other in others:
-        if same_file(path, other):
-            alias = "" if Path(other).absolute() == Path(path).absolute() else f", as {other}"
-            raise InputError(f"{path}: this work also {verb} it{alias}. Choose another path.")
+        for verb, others in ("reads", inputs), ("writes", outputs[:place]):
+            if other := next((other for other in others if same_file(path, other)), None):
+                alias = "" if Path(other).absolute() == Path(path).absolute() else f", as {other}"
+                raise InputError(f"{path}: this work also {verb} it{alias}. Choose another path.")
 
 
 def same_file(one: PathLike, other: PathLike) -> bool:
@@ -121,15 +116,13 @@ def same_file(one: PathLike, other: PathLike) -> bool:
 
 
 def make_folder(path: PathLike) -> Path:
-    """A writable folder, made if it is missing."""
+    """A folder, made if it is missing."""
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be made a folder ({error.strerror}). Choose another path."
         ) from None
-    if not os.access(path, os.W_OK):
-        raise InputError(f"{path}: is read-only. Choose another folder.")
     return Path(path)
 
 

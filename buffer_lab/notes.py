@@ -63,21 +63,6 @@ def short_jobs(line: Line) -> list[str]:
     ]
 
 
-def free_pm(line: Line) -> list[str]:
-    """A sentence if some PM costs nothing, as one that only holds a place does."""
-    free = [
-        name
-        for name, group in line.groups.items()
-        if group.preventive and not group.preventive.cost
-    ]
-    if not free:
-        return []
-    return [
-        f"PM costs nothing at {joined(free)}, and the policy will use it. If these machines have "
-        'no PM, write preventive = "none".'
-    ]
-
-
 def tight_buffers(line: Line) -> list[str]:
     """A sentence on each buffer that, by the rule of flow alone, holds the line back."""
     slowest = min(line.capacities(stage)[-1] for stage in range(len(line.stages)))

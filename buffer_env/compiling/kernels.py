@@ -12,7 +12,7 @@ from typing import Any, TypeVar, overload
 
 import numba
 
-from buffer_env.compiling import notice
+from buffer_env.compiling.notice import notice
 from buffer_env.sources import PACKAGES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,7 +52,7 @@ def kernel(
         _nrt=not lean,
     )
     if compiled is not function and function.__module__.partition(".")[0] in PACKAGES:
-        notice.watch(compiled)
+        notice.kernels.add(compiled)
         with contextlib.suppress(Exception):  # No folder is writable, or Numba's cache has changed.
             from buffer_env.compiling.kernel_cache import KernelCache
 

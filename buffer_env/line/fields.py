@@ -115,6 +115,7 @@ def _wear(matrix: "Matrix", info: ValidationInfo) -> "Matrix":
 
 WHOLE = BeforeValidator(_whole)
 CLEAR = BeforeValidator(_clear)
+WORD = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 SHARE = BeforeValidator(lambda value: read_share(_number(value)))
 
 Money = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False), CLEAR]

@@ -20,9 +20,10 @@ from buffer_env.line.parts import (
     Wear,
 )
 from buffer_env.line.spelling import Table, group_names, plain, tables
+from buffer_env.line.units import read_share
 
 _MOST_SHOWN = 5
-_SHARES = ("sudden", "success", "restores")
+_SHARES = ("sudden", "success", "restores", "misgrading")
 _TABLES: dict[str, Any] = {"buffer": Buffer, "wear": Wear} | dict.fromkeys(JOBS, Maintenance)
 _TABLES["inspection"] = Inspection
 
@@ -102,6 +103,8 @@ def _remedy(problem: ErrorDetails, keys: list[str]) -> str:
     """For the usual slips: a bare percentage, a word for no limit, a unit or a comma."""
     kind = problem["type"]
     given = problem["input"]
+    if "misgrading" in keys and kind == "less_than" and read_share(given) == 1:
+        return ' Where readings tell nothing, write inspection = "never".'
     if kind.startswith("less_than") and keys[-1] in _SHARES and isinstance(given, int | float):
         return f' For a percentage, write "{given:g}%".' * (1 < given < 100)
     if keys == ["inspection", "cost"] and kind == "greater_than_equal":

@@ -34,7 +34,7 @@ NO_LAST_BUFFER = (
 _ARGUMENTS = ("base", "format_version", "buffer", "line", "level", "observation", "pauses", "queue")
 
 _Crews = Annotated[
-    Annotated[int, f.WHOLE] | None,
+    Annotated[int, Field(ge=1), f.WHOLE] | None,
     BeforeValidator(lambda value: None if str(value).lower() in ("none", "unlimited") else value),
 ]
 
@@ -53,7 +53,7 @@ class Line(Frozen):
         "How often you can decide, in min, h, d or w. Rates and running costs are per period, so "
         "change them with it."
     )
-    flow: Literal["buffered", "through"] = optional(
+    flow: Annotated[Literal["buffered", "through"], f.WORD] = optional(
         'With "through", items pass straight on. With "buffered", each rests a period in each '
         "buffer.",
         "buffered",
@@ -254,7 +254,7 @@ class Line(Frozen):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for check in _check_names, _check_buffers, _check_crews, _check_lots, _check_size:
+        for check in _check_names, _check_buffers, _check_lots, _check_size:
             check(self)
         return self
 
@@ -294,14 +294,6 @@ def _check_buffers(line: Line) -> None:
                 f"{key}.capacity must be at least 1 where every item rests in the buffer. For a "
                 'line without one, set flow = "through".'
             )
-
-
-def _check_crews(line: Line) -> None:
-    if line.crews is not None and line.crews < 1:
-        raise ValueError(
-            f"crews must be at least 1, not {line.crews}. For no limit, leave it out or set "
-            'crews = "unlimited".'
-        )
 
 
 def _check_lots(line: Line) -> None:

@@ -148,19 +148,9 @@ class Inspection(Frozen):
     cost: f.Money = Field(
         description="The cost of a reading. At 0 it is a sensor, which reads in every period."
     )
-    misgrading: Annotated[float, Field(ge=0, allow_inf_nan=False), f.SHARE] = Field(
+    misgrading: Annotated[float, Field(ge=0, lt=1, allow_inf_nan=False), f.SHARE] = Field(
         0, description="The chance, below 1, that a reading is one grade off."
     )
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.misgrading >= 1:
-            raise ValueError(
-                f"misgrading must be below 100%, not {100 * self.misgrading:g}%. Give the share of "
-                'readings that are a grade off, as in 0.1 or "10%". Where readings tell nothing, '
-                'write inspection = "never".'
-            )
-        return self
 
 
 def _table_or_word(value: object) -> str:
@@ -168,17 +158,13 @@ def _table_or_word(value: object) -> str:
     return table if isinstance(value, dict | Inspection) else word
 
 
-def _lower_case(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
 def _none_for_no_pm(value: object) -> object:
-    return None if _lower_case(value) == NO_PM else value
+    return None if str(value).strip().lower() == NO_PM else value
 
 
 _Sight = Annotated[
     Annotated[Inspection, Tag(TABLE_OR_WORD[0])]
-    | Annotated[Literal["always", "never"], BeforeValidator(_lower_case), Tag(TABLE_OR_WORD[1])],
+    | Annotated[Literal["always", "never"], f.WORD, Tag(TABLE_OR_WORD[1])],
     Discriminator(_table_or_word),
 ]
 

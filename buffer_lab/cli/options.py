@@ -144,7 +144,6 @@ def read_line(
         *notes.short_jobs(line),
         *notes.forgotten_limits(line),
         *notes.larger_lots(line),
-        *notes.free_pm(line),
     ):
         tell(f"Note: {note}")
     for warning in notes.tight_buffers(line):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from buffer_env.compiling import notice
+from buffer_env.compiling.notice import notice
 from buffer_lab.workers import Calls, Finished, WorkersLost, work
 
 _FRUITLESS_ATTEMPTS = 3
@@ -42,8 +42,8 @@ def _attempt(
     with joblib.parallel_config(
         "loky",
         n_jobs=max(2, at_once),
-        initializer=_begin,
-        initargs=(os.getpid(), notice.share()),
+        initializer=_follow_parent,
+        initargs=(os.getpid(),),
     ):
         parallel = joblib.Parallel(
             return_as="generator_unordered",
@@ -51,7 +51,10 @@ def _attempt(
             pre_dispatch=1 if at_once == 1 else "2 * n_jobs",
         )
         finished = parallel(
-            [joblib.delayed(_in_worker)(number, call, source) for number, call in pending.items()]
+            [
+                joblib.delayed(_in_worker)(number, call, source, notice.is_due)
+                for number, call in pending.items()
+            ]
         )
         try:
             for number, results in finished:
@@ -62,11 +65,14 @@ def _attempt(
                 finished.close()
 
 
-def _in_worker(number: int, call: Callable[[], Any], source: str | None) -> tuple[int, Any]:
+def _in_worker(
+    number: int, call: Callable[[], Any], source: str | None, may_speak: bool
+) -> tuple[int, Any]:
+    notice.is_due &= may_speak and number == 0  # One worker speaks for all.
     return number, work(call, source)
 
 
-def _begin(parent: int, shared: str | None) -> None:
+def _follow_parent(parent: int) -> None:
     """In a worker: leave Ctrl-C to the parent, and end when the parent does, however it ends."""
 
     def watch() -> None:
@@ -74,7 +80,6 @@ def _begin(parent: int, shared: str | None) -> None:
             time.sleep(0.2)
         os._exit(1)
 
-    notice.join(shared)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # Elsewhere an orphan keeps its parent's number.
         threading.Thread(target=watch, daemon=True).start()

@@ -37,7 +37,7 @@ BUFFER = {"capacity": 1, "holding_cost": 0}
         ("workshop", {"saw.name": "a.b"}, "cannot be a name"),
         ("workshop", {"grinder.buffer": BUFFER}, "grinder.buffer: the last stage has no.*Remove"),
         ("workshop", {"saw.buffer": None}, "saw.buffer is missing"),
-        ("workshop", {"crews": 0}, "crews must be at least 1.*leave it out"),
+        ("workshop", {"crews": 0}, 'crews must be greater than or equal to 1.*write "unlimited"'),
         ("workshop", {"buffer.capacity": 3}, "2 buffers.*saw.buffer, lathes.buffer"),
         ("workshop", {"lathes.machines": 2}, "groups large, small.*lathes.large.machines"),
         ("workshop", {"lathes.small.machines": 0}, "lathes.small.machines must be greater"),

@@ -147,19 +147,15 @@ def test_workers_with_code_that_changed_since_the_start_are_refused(monkeypatch)
     assert not Path("kept").exists()
 
 
-def test_compiling_is_said_once_among_a_program_and_its_workers(python, monkeypatch, tmp_path):
+def test_compiling_is_said_once_among_the_workers(python, monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
     program = f"""
-import shutil, sys
+import sys
 sys.path.append({str(Path(tasks.__file__).parent)!r})
 import buffer_lab, tasks
 buffer_lab.Runner(jobs=2).map(tasks.compile_something, [{{}}] * 2)
-shutil.rmtree("cache")
-tasks.compile_something()
 """
     assert python(program).stderr.count("compiling for this machine") == 1
-    assert list(tmp_path.glob("buffer-line-*")) == []
 
 
 def test_a_dead_worker_loses_no_finished_result():
