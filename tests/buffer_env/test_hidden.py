@@ -138,7 +138,7 @@ def test_a_bad_key_is_named_with_its_remedy(line, changes, message):
         load_line(line, changes)
 
 
-@pytest.mark.parametrize(("name", "version"), [("inspected", 3), ("pump", 3), ("six-stages", 2)])
+@pytest.mark.parametrize(("name", "version"), [("inspected", 3), ("pump", 4), ("workshop", 2)])
 def test_a_line_file_has_the_earliest_format_that_holds_it(name, version, tmp_path):
     save_line(load_line(name), "line.toml")
     assert f"format_version = {version}" in (tmp_path / "line.toml").read_text()
