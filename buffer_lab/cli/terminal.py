@@ -76,13 +76,14 @@ def _encodable(text: str, stream: TextIO) -> str:
 def safe_streams() -> Iterator[None]:
     """Whatever we or a library print meanwhile cannot fail. Lost results are reported last."""
     results = _Stream(sys.stdout)
+    is_terminal = results.isatty()
     with redirect_stdout(results), redirect_stderr(_Stream(sys.stderr)):
         try:
             yield
         finally:
             results.flush()
-            # A reader that has left, such as `head`, wanted no more.
-            if results.error and not isinstance(results.error, BrokenPipeError):
+            # A reader that has left, such as `head` or a closed terminal, wanted no more.
+            if results.error and not (is_terminal or isinstance(results.error, BrokenPipeError)):
                 tell(
                     f"Error: standard output cannot be written ({results.error.strerror}). "
                     "Check where it goes, and the free space."
