@@ -13,14 +13,13 @@ from buffer_env.arrays import Floats
 from buffer_env.caching import cached_property
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike
-from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
-from exact_solver.algorithms.long_run import LongRun, relative_values
+from exact_solver.algorithms.long_run import relative_values
 from exact_solver.algorithms.protocols import Chain
 from exact_solver.criteria import check_criterion
 from exact_solver.figures import Figures, PeriodShares, figures_of
 from exact_solver.model import LineModel
-from exact_solver.precision import warn_if_blurred
+from exact_solver.precision import check_precision, narrowed
 
 __all__ = ["Evaluation", "Figures", "Valuation", "evaluate"]
 
@@ -34,10 +33,8 @@ class Evaluation:
     def __init__(self, model: LineModel, policy: PolicyLike, start: int) -> None:
         self._model = model
         self._chain = model.chain(policy)
-        self._long_run = LongRun(self._chain, start)
+        self._long_run = model.long_run(self._chain, start)
         self.gain = self._long_run.gain
-        error = Tolerance(self._chain.reward_scale).width / 2
-        warn_if_blurred(model.line, self.gain - error, self.gain + error)
 
     def __repr__(self) -> str:
         return f"Evaluation(gain={self.gain!r})"
@@ -110,26 +107,33 @@ def evaluate(
     state = 0 if start is None else model.layout.index(start)
     if observe is not None or mask is not None:
         policy = tabulate(model.line, policy, observe=observe, mask=mask)
-    if horizon:
-        total = _over_a_horizon(model, policy, horizon, 1 if discount is None else discount)
-    elif discount is not None:
-        total = _discounted(model.chain(policy), discount)
-    else:
+    if discount is None and horizon is None:
         return Evaluation(model, policy, state)
-    relative = float(total.relative[state])
-    lower = relative + total.lower
-    upper = relative + total.upper
-    warn_if_blurred(model.line, lower, upper)
-    values = total.values
-    return Valuation(float(values[state]), lower, upper, values)
+
+    def valuation(relative: float) -> Valuation:
+        factor = 1 if discount is None else discount
+        if horizon:
+            total = _over_a_horizon(model, policy, horizon, factor, relative)
+        else:
+            total = _discounted(model.chain(policy), factor, relative)
+        own = float(total.relative[state])
+        values = total.values
+        return Valuation(float(values[state]), own + total.lower, own + total.upper, values)
+
+    found = narrowed(model.line, valuation)
+    check_precision(model.line, found.lower, found.upper)
+    return found
 
 
-def _discounted(chain: Chain, discount: float) -> Total:
-    lower, upper, values = relative_values(chain, np.ones(len(chain.reward), bool), discount)
+def _discounted(chain: Chain, discount: float, relative: float) -> Total:
+    decisions = np.ones(len(chain.reward), bool)
+    lower, upper, values = relative_values(chain, decisions, discount, relative)
     return Total(lower / (1 - discount), upper / (1 - discount), chain.select(values), 0)
 
 
-def _over_a_horizon(model: LineModel, policy: PolicyLike, horizon: int, discount: float) -> Total:
+def _over_a_horizon(
+    model: LineModel, policy: PolicyLike, horizon: int, discount: float, relative: float
+) -> Total:
     phases: Iterable[tuple[int, PolicyLike]] = [(horizon, policy)]
     if isinstance(policy, Schedule):
         phases = ((periods, policy.at(left)) for periods, left in reversed(policy.phases(horizon)))
@@ -137,7 +141,7 @@ def _over_a_horizon(model: LineModel, policy: PolicyLike, horizon: int, discount
     for periods, stationary in phases:  # From the end.
         chain = model.chain(stationary)
         update = functools.partial(_one_period, chain)
-        total = induce(update, total, periods, discount, chain.reward_scale)
+        total = induce(update, total, periods, discount, chain.reward_scale, relative)
     return total
 
 

@@ -1,5 +1,6 @@
 """A line as a factored process, and the translation between the solver's terms and the line's."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,11 +11,15 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import format_bytes
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike, adopt
+from exact_solver.algorithms.certificate import Tolerance
+from exact_solver.algorithms.classes import reachable
 from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
+from exact_solver.algorithms.long_run import LongRun
 from exact_solver.assembly import Assembly
 from exact_solver.factored.chain import FactoredChain, certain_chain, independent_chain, mixed_chain
 from exact_solver.factored.process import FactoredProcess
-from exact_solver.numerics import in_pieces
+from exact_solver.numerics import in_pieces, only
+from exact_solver.precision import check_precision, narrowed, precise_width
 
 MAX_MEMORY = 8 * 2**30
 _BYTES_PER_STATE = 50
@@ -123,3 +128,13 @@ class LineModel:
         state, action = np.nonzero(table)
         decisions = layout.decision(layout.coordinates(state), action)
         return mixed_chain(structure, state, decisions, table[state, action])
+
+    def long_run(self, chain: FactoredChain, start: int = 0) -> LongRun:
+        """From a state number. A huge price that is never paid from there leaves the chain."""
+        if Tolerance(chain.reward_scale).width > precise_width(self.line):
+            source = chain.decide(only(start, chain.states) * 1.0)
+            chain.reward = chain.reward * reachable(chain, source)
+            chain.reward_scale = float(np.abs(chain.reward).max())
+        found = narrowed(self.line, functools.partial(LongRun, chain, start))
+        check_precision(self.line, found.lower, found.upper)
+        return found

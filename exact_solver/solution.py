@@ -1,6 +1,7 @@
 """`solve`: the optimal policy of a line, with its gain or value and a certificate."""
 
 import contextlib
+import functools
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, overload
 
@@ -21,7 +22,7 @@ from exact_solver.criteria import check_criterion
 from exact_solver.hidden.solving import solve_hidden
 from exact_solver.methods import METHODS, bounds_of, certify
 from exact_solver.model import LineModel
-from exact_solver.precision import warn_if_blurred
+from exact_solver.precision import check_precision, narrowed, precise_width
 from exact_solver.warm_start import carried_over, with_shorter_buffers
 
 
@@ -29,7 +30,8 @@ from exact_solver.warm_start import carried_over, with_shorter_buffers
 class Solution:
     """The optimum of a line. `lower <= g* <= upper` is proven, and `gain` is their midpoint.
 
-    `bias` (states,) is by state number and 0 at the start. `policy` is a table, and callable.
+    `bias` (states,) is by state number and 0 at the start. `policy` is a table, and callable. It
+    is optimal from every state, also where states have unequal gains: see `bounds_from`.
     """
 
     line: Line = field(repr=False)
@@ -39,8 +41,17 @@ class Solution:
     bias: Floats = field(repr=False)
     policy: PolicyTable
     iterations: int
+    _by_state: tuple[Floats, Floats] | None = field(default=None, repr=False)
     half_width: ClassVar[float] = 0.0
     scores: ClassVar[str] = "exact"
+
+    def bounds_from(self, observation: ArrayLike | None = None) -> tuple[float, float]:
+        """`lower` and `upper` for a line that starts in this state, or in any state at all."""
+        if self._by_state is None:
+            return self.lower, self.upper
+        states = slice(None) if observation is None else self.policy.layout.index(observation)
+        lower, upper = self._by_state
+        return float(lower[states].min()), float(upper[states].max())
 
     @cached_property
     def post_decision_values(self) -> Floats:
@@ -79,7 +90,10 @@ class Solution:
 
     @cached_property
     def _by_decision(self) -> Floats:
-        return LineModel(self.line).process.decision_values(self.bias) - self.gain
+        process = LineModel(self.line).process
+        if self._by_state is None:
+            return process.decision_values(self.bias) - self.gain
+        return process.decision_values(self.bias - np.mean(self._by_state, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,23 +169,23 @@ def solve(
         return solve_hidden(line, progress=progress)
     model = LineModel(line)
     if horizon:
-        return _solve_backward(model, horizon, 1 if discount is None else discount, progress)
+        factor = 1 if discount is None else discount
+        found = narrowed(line, functools.partial(_solve_backward, model, horizon, factor, progress))
+        check_precision(line, found.lower, found.upper)
+        return found
 
     guess = _guess(start, model, discount) if method == METHODS[0] else None
     optimum = certify(model, method, discount, progress, guess)
     policy = model.policy(optimum.choice, "optimal")
     lower, upper = bounds_of(optimum, discount)
-    warn_if_blurred(line, lower, upper)
+    check_precision(line, lower, upper)
     if discount is not None:
         return _value_solution(Total(lower, upper, optimum.bias, optimum.iterations), policy)
     optimum.bias.flags.writeable = False
     gain = (lower + upper) / 2
-    return Solution(model.line, gain, lower, upper, optimum.bias, policy, optimum.iterations)
-
-
-def gain_tolerance(line: LineLike) -> float:
-    """How far apart the bounds on a gain of this line may be."""
-    return Tolerance(LineModel(line).process.reward_scale).width
+    return Solution(
+        line, gain, lower, upper, optimum.bias, policy, optimum.iterations, optimum.by_state
+    )
 
 
 def _guess(
@@ -188,10 +202,10 @@ def _guess(
 
 
 def _solve_backward(
-    model: LineModel, horizon: int, discount: float, progress: Progress | None
+    model: LineModel, horizon: int, discount: float, progress: Progress | None, relative: float
 ) -> ValueSolution:
     process = model.process
-    tie = Tolerance(process.reward_scale).tie
+    tie = Tolerance(process.reward_scale, relative=relative).tie
     choice: Ints | None = None
     actions = np.zeros(process.states, int)
     changes = []  # As `Schedule` takes them.
@@ -210,8 +224,7 @@ def _solve_backward(
         return greedy.best
 
     nothing = Total.nothing(process.states)
-    total = induce(update, nothing, horizon, discount, process.reward_scale, progress)
-    warn_if_blurred(model.line, total.lower, total.upper)
+    total = induce(update, nothing, horizon, discount, process.reward_scale, relative, progress)
     return _value_solution(total, Schedule(model.layout, horizon, np.hstack(changes), "optimal"))
 
 
@@ -222,3 +235,9 @@ def _value_solution(total: Total, policy: PolicyTable | Schedule) -> ValueSoluti
     return ValueSolution(
         policy.line, value, total.lower, total.upper, values, policy, total.iterations
     )
+
+
+def gain_tolerance(line: LineLike) -> float:
+    """How far apart the bounds on a gain of this line may be."""
+    model = LineModel(line)
+    return min(Tolerance(model.process.reward_scale).width, precise_width(model.line))

@@ -9,6 +9,7 @@ of jobs. The samplers, the solver, the planner, the bound and the rules read tho
 the scopes and not the terms, so a new term is one more entry of `TERMS`.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -176,3 +177,13 @@ class RewardTables(NamedTuple):
         _, inflows, outflows = table.shape
         entry = level, inflow if inflows > 1 else 0, outflow if outflows > 1 else 0
         return np.asarray(table[entry])
+
+    def at_least(self, floor: float) -> "RewardTables":
+        """With each amount raised to the floor."""
+        raised = functools.partial(np.maximum, floor)
+        return RewardTables(
+            groups=[MachineAmounts._make(map(raised, machine)) for machine in self.groups],
+            stages=list(map(raised, self.stages)),
+            buffers=list(map(raised, self.buffers)),
+            jobs=raised(self.jobs),
+        )

@@ -29,6 +29,7 @@ class Certificate(NamedTuple):
     choice: Ints
     residual: Floats  # T h - h.
     iterations: int
+    by_state: tuple[Floats, Floats] | None = None  # If gains differ. The two above are the start's.
 
     @classmethod
     def of(cls, bias: Floats, best: Floats, choice: Ints, iterations: int) -> Self:

@@ -50,6 +50,7 @@ def induce(
     periods: int,
     discount: float,
     reward_scale: float,
+    relative: float = RELATIVE_TOLERANCE,
     progress: Progress | None = None,
 ) -> Total:
     """The totals of `periods` periods before `final`. `update` takes c v to max(r + c E v)."""
@@ -69,6 +70,6 @@ def induce(
         if progress:
             progress(done, lower, upper)
         noise = _ROUNDING * (reward_scale + abs(values).max())
-        if (most - least) * to_come <= RELATIVE_TOLERANCE * reward_scale or most - least <= noise:
+        if (most - least) * to_come <= relative * reward_scale or most - least <= noise:
             break
     return Total(lower, upper, values, done)

@@ -20,7 +20,7 @@ import numpy as np
 from buffer_env.arrays import Bools, Floats
 from buffer_env.caching import cached_property
 from exact_solver.algorithms import banded
-from exact_solver.algorithms.certificate import Tolerance
+from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Tolerance
 from exact_solver.algorithms.classes import backward, forward, reachable, recurrent_classes
 from exact_solver.algorithms.krylov import MAX_DEPTH
 from exact_solver.algorithms.linear import solve_linear
@@ -37,11 +37,18 @@ _ROUGH = 1e-3  # and how much where rough bounds may do.
 
 
 class LongRun:
-    """A chain's behaviour from one start state. Each result is computed when first asked for."""
+    """A chain's behaviour from one start state. The distribution is computed when asked for.
 
-    def __init__(self, chain: Chain, start: int = 0) -> None:
+    The gain lies between `lower` and `upper`, which are apart by a share of the largest reward.
+    """
+
+    def __init__(self, chain: Chain, start: int = 0, relative: float = RELATIVE_TOLERANCE) -> None:
         self._chain = chain
+        self._relative = relative
         self._source = chain.decide(only(start, chain.states) * 1.0)
+        error = relative * chain.reward_scale / 2
+        self.lower = self.gain - error
+        self.upper = self.gain + error
 
     @cached_property
     def gain(self) -> float:
@@ -61,8 +68,9 @@ class LongRun:
             for members, share in zip(classes, self._absorption(decisions, classes), strict=True):
                 stationary = _stationary(chain, members)
                 # A small residual proves little if the class nearly falls apart. The gain does.
-                gain = _gain(chain, members) if self._common_gain is None else self._common_gain
-                if abs(np.sum(stationary * chain.reward) - gain) > 1e-8 * chain.reward_scale:
+                gain = self._gain_of(members) if self._common_gain is None else self._common_gain
+                error = abs(np.sum(stationary * chain.reward) - gain)
+                if error > 100 * self._relative * chain.reward_scale:
                     raise NotConverged
                 distribution += share * stationary
         except NotConverged:
@@ -75,12 +83,17 @@ class LongRun:
         chain = self._chain
         decisions = np.ones(len(self._source), bool)
         with contextlib.suppress(NotConverged):
-            return _gain(chain, decisions, _SHALLOW)
+            return self._gain_of(decisions, _SHALLOW)
         # With several classes there is seldom one, and a deep search would be long in failing.
         if len(list(itertools.islice(recurrent_classes(chain, decisions), 2))) == 1:
             with contextlib.suppress(NotConverged):
-                return _gain(chain, decisions)
+                return self._gain_of(decisions)
         return None
+
+    def _gain_of(self, members: Bools, depth: int = MAX_DEPTH) -> float:
+        """The certified gain of a closed set of decisions, if it has just one."""
+        lower, upper, _ = relative_values(self._chain, members, 1, self._relative, depth)
+        return (lower + upper) / 2
 
     def _absorption(self, decisions: Bools, classes: list[Bools]) -> list[float]:
         """a_c, from the expected visits x to the transient decisions: x (I - P) = source."""
@@ -121,17 +134,11 @@ def _check_narrowing(errors: list[float]) -> None:
         )
 
 
-def _gain(chain: Chain, members: Bools, depth: int = MAX_DEPTH) -> float:
-    """The certified gain of a closed set of decisions, if it has just one."""
-    lower, upper, _ = relative_values(chain, members, depth=depth)
-    return (lower + upper) / 2
-
-
 def relative_values(
-    chain: Chain, members: Bools, discount: float = 1, depth: int = MAX_DEPTH
+    chain: Chain, members: Bools, discount: float, relative: float, depth: int = MAX_DEPTH
 ) -> tuple[float, float, Floats]:
     """Closed bounds on r + c P w - w over a closed set of decisions, and the w that gives them."""
-    *_, closed = _narrowing(chain, members, discount, depth, _FINE)
+    *_, closed = _narrowing(chain, members, discount, relative, depth, _FINE)
     return closed
 
 
@@ -139,17 +146,19 @@ def earns_less(chain: Chain, gain: float) -> bool:
     """Whether bounds prove a lower gain from every start. That is quicker than closing them."""
     decisions = np.ones(len(chain.reward), bool)
     with contextlib.suppress(NotConverged):
-        for lower, upper, _ in _narrowing(chain, decisions, 1, _SHALLOW, _ROUGH):
+        for lower, upper, _ in _narrowing(
+            chain, decisions, 1, RELATIVE_TOLERANCE, _SHALLOW, _ROUGH
+        ):
             if not lower < gain <= upper:
                 return upper < gain
     return False
 
 
 def _narrowing(
-    chain: Chain, members: Bools, discount: float, depth: int, reduction: float
+    chain: Chain, members: Bools, discount: float, relative: float, depth: int, reduction: float
 ) -> Iterator[tuple[float, float, Floats]]:
     """As `relative_values`, after each linear solve until the bounds close. All share one w."""
-    tolerance = Tolerance(chain.reward_scale, discount)
+    tolerance = Tolerance(chain.reward_scale, discount, relative)
     discounts = min(discount, _DISCOUNT) * members
     values = np.zeros(len(members))
     widths: list[float] = []

@@ -2,7 +2,7 @@
 
 What converges slowly is the buffers' levels, and the long repairs that drive them. So decisions are
 aggregated by (cell of levels, failed machines in each group). With R the weighted mean within each
-aggregate and L the copy from a aggregate to its decisions, the aggregates' chain Q = R P L is
+aggregate and L the copy from an aggregate to its decisions, the aggregates' chain Q = R P L is
 banded, and
 
     (I - P)^-1  ~  I + L ((I - Q)^-1 - I) R

@@ -7,9 +7,9 @@ from buffer_env import InputError, Line
 from buffer_env.dynamics.physics import Physics
 from buffer_env.simulation.estimate import estimate_gain
 from exact_solver.algorithms.certificate import Certificate
+from exact_solver.algorithms.multichain import with_any_gains
 from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.algorithms.protocols import NotConverged, Progress
-from exact_solver.algorithms.start_state import from_the_start
 from exact_solver.answers import Bound, Plan
 from exact_solver.bounds.rounding import rounded_up
 from exact_solver.hidden.revealed import RevealedModel, extra_points
@@ -55,7 +55,7 @@ def revealed_optimum(
 
     algorithm = functools.partial(policy_iteration, relative_tolerance=_TOLERANCE)
     with contextlib.suppress(NotConverged):  # Every certificate on the way is a proof too.
-        from_the_start(algorithm, model.process, observe)
+        with_any_gains(algorithm, model.process, observe)
     [optimum] = best
     magnitude = model.process.reward_scale + 2 * abs(optimum.bias).max()
     return model, optimum, Bound(rounded_up(optimum.upper, magnitude), "points")

@@ -11,7 +11,7 @@ from small_lines import general_line, tiny
 
 from agents import get_policy
 from buffer_env import InputError, MachineRule, load_line, simulate
-from exact_solver import NotConverged, evaluate, solve
+from exact_solver import evaluate, solve
 from exact_solver.methods import METHODS
 
 seeds = st.integers(0, 10**6)
@@ -145,14 +145,6 @@ def test_the_gain_is_the_starts_within_a_few_iterations(line):
     assert len(iterations) < 25
 
 
-def test_a_start_that_must_gamble_on_its_gain_is_not_guessed():
-    line = with_two_everlasting_conditions([5, 0, 9], [0, 0, 1])
-    wear = [[0, 0.5, 0.5, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
-    line["upstream"] |= {"wear_loaded": wear, "wear_idle": wear}
-    with pytest.raises(NotConverged, match="the gain lies between"):
-        solve(line)
-
-
 @given(seeds, st.sampled_from([0.02, 0.003]))
 def test_slow_wear_satisfies_the_oracles_bellman_equation(seed, pace):
     line = general_line(seed)
@@ -179,7 +171,7 @@ def test_slow_wear_and_a_long_buffer_take_few_iterations():
 
 def test_a_line_that_is_best_left_to_stop_takes_few_iterations():
     # Policies on the way strand items for good, which sends the bias towards 1 / (1 - c).
-    solution = solve(Path(__file__).with_name("unprofitable.toml"))
+    solution = solve(Path(__file__).parent / "lines" / "unprofitable.toml")
     assert solution.gain == pytest.approx(0, abs=1e-7)
     assert solution.iterations <= 25
 

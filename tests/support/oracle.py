@@ -160,7 +160,11 @@ class Oracle:
         return np.array([i for i, _ in found]), np.array([r for _, (r, _) in found]), moves
 
     def optimal_gain(self):
-        """From the start. The linear program holds for any structure (Puterman, 1994, 9.3).
+        """From the start."""
+        return self.optimal_gains()[0]
+
+    def optimal_gains(self):
+        """From each state. The linear program holds for any structure (Puterman, 1994, 9.3).
 
         It finds the least g with g >= P g and g + h >= r + P h, for every decision.
         """
@@ -174,7 +178,7 @@ class Oracle:
             options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
         )
         assert result.success, result.message
-        return result.x[0]
+        return result.x[:size]
 
     def optimal_values(self, periods, discount=1):
         """Each state's best total of so many periods."""
