@@ -122,6 +122,12 @@ def simulating(name: str) -> Work:
     return lambda: buffer_env.simulate(name, policy, 10**6, 0, keep_trajectory=False).periods
 
 
+def simulating_rule(name: str) -> Work:
+    """Periods under run-to-failure, on a line of any size."""
+    rule = agents.get_policy(name, "run-to-failure")
+    return lambda: buffer_env.simulate(name, rule, 2 * 10**5, 0, keep_trajectory=False).periods
+
+
 def recording(name: str) -> Work:
     """Periods under a rule that draws, with their trajectory."""
     rule = buffer_env.MachineRule(name, [0, 0.1, 0.3, 0.5], [0, 0.1, 0.3, 0.5])

@@ -59,5 +59,17 @@ def planning(name: str, effort: str) -> Work:
     return work
 
 
+def rehearsing(name: str, effort: str) -> Work:
+    """A policy and its bound, by the methods for large lines. Each round has a line of its own."""
+    rounds = iter(range(1, 100))
+
+    def work() -> int:
+        line = buffer_env.load_line(name, {"revenue_per_item": 150 + next(rounds)})
+        agents.plan(line, method="plan", effort=float(effort))
+        return 1
+
+    return work
+
+
 def bounding(name: str, effort: str) -> Work:
     return lambda: len([exact_solver.bound(name, effort=float(effort))])

@@ -12,11 +12,12 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from measuring import alternating
+from measuring import alternating, peak_bytes
 from results import Result, ratio
 
 FIRST = "d41273e"
 SECOND = "b9d1607"
+THIRD = "56e98b9"
 ROOT = Path(__file__).parents[1]
 PACKAGES = "agents", "buffer_env", "buffer_lab", "exact_solver"
 
@@ -65,6 +66,11 @@ def seconds(process: Worker, work: str) -> float:
     return float(answer)
 
 
+def peak_bytes_of(process: Worker) -> float:
+    """The most memory that the worker has held so far."""
+    return seconds(process, "peak")
+
+
 def in_turns(rounds: int, *asked: tuple[Worker, str]) -> list[float]:
     """The median seconds of each (worker, work), after a round that warms up."""
     timers = (lambda pair=pair: seconds(*pair) for pair in asked)
@@ -81,6 +87,9 @@ def two_cores(name: str, work: str, rounds: int = 5) -> Result:
 def _serve() -> None:
     prepared = {}
     for request in sys.stdin:
+        if request == "peak\n":
+            print(peak_bytes(), flush=True)
+            continue
         if request not in prepared:
             name, *arguments = request.split()
             module, _, function = name.rpartition(".")
