@@ -17,7 +17,6 @@ myst_heading_anchors = 3
 smartquotes = False  # It would turn the two hyphens of an option into a dash.
 
 default_role = "code"
-autodoc_default_options = {"members": True, "exclude-members": "model_config, model_post_init"}
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_mock_imports = ["pettingzoo", "sb3_contrib", "stable_baselines3", "torch"]

@@ -5,7 +5,7 @@ import pytest
 from small_lines import any_line
 
 from buffer_env import InputError, load_line
-from exact_solver import evaluate, methods, solve, warm_start
+from exact_solver import evaluate, methods, solution, solve, warm_start
 
 
 def agree(one, other):
