@@ -22,7 +22,9 @@ def command(tree: Path, *arguments: str, **variables: str) -> None:
         )
 
 
-def today_and_before(rounds: int, *arguments: str, release: str = SECOND, **variables: str) -> list[float]:
+def today_and_before(
+    rounds: int, *arguments: str, release: str = SECOND, **variables: str
+) -> list[float]:
     """A command's median seconds today, and in a release."""
     trees = ROOT, released(release)
     for tree in trees:  # This writes bytecode, and compiles the solver.
