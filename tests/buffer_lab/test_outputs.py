@@ -235,8 +235,8 @@ def test_files_are_written_though_results_cannot_be_printed(run, monkeypatch, is
 @pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="needs terminals that hang up")
 def test_a_training_is_saved_when_its_terminal_closes(run, monkeypatch):
     monkeypatch.setattr(
-        "buffer_lab.cli.learning._briefly",
-        lambda score: calls.pop() or signal.raise_signal(signal.SIGHUP),
+        "buffer_lab.cli.learning.percent",
+        lambda _: calls.pop() or signal.raise_signal(signal.SIGHUP),
     )
     calls = [None, "learning"]
     run("train --agent differential-q --out p.npz", code=130)
