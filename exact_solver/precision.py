@@ -74,6 +74,3 @@ def _ordinary(line: Line, lower: float, upper: float) -> float:
         prices += [*group.operating_cost, *(job.cost for job in group.jobs.values())]
     paid = [price for price in prices if price]
     return max(lower, -upper, statistics.median_low(paid or [0]), _LEAST_AMOUNT)
-
-
-warn_if_blurred = check_precision

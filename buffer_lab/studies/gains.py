@@ -16,7 +16,6 @@ from buffer_env.policies import PolicyLike
 from buffer_lab.runner import Arguments, Runner
 from buffer_lab.studies.outcomes import Outcome, Record, outcome_of, record_of, recorded
 from buffer_lab.studies.trends import continued
-from exact_solver.precision import warn_if_blurred
 from exact_solver.solution import Solution
 
 # A series is short, to leave work for many workers and to lose little if one dies.
@@ -86,10 +85,6 @@ class Scorer:
         batch = _Batch(self._best)
         records = self._runner.map_series(batch.plan, _in_series(tasks, seconds), light)
         self._best = batch.best
-        for line, record in zip(lines, records, strict=True):
-            lower, upper = record.get("bounds", (None, None))
-            if lower is not None:  # The warning of a worker or a store is lost.
-                warn_if_blurred(line, lower, upper)
         return records
 
 
