@@ -4,86 +4,78 @@ It cannot know that line's wear or misgrading. So it is given what the filter of
 makes of the same readings, jobs and loads: see `dynamics.beliefs` for the equations.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints, Rows
-from buffer_env.dynamics.beliefs import belief_rows
+from buffer_env.dynamics.beliefs import Tracker, belief_rows, predict
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
+from buffer_env.errors import InputError
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.tables import Policy
 
-
-class _Filter(NamedTuple):
-    """The tables of one hidden machine, over its working conditions."""
-
-    wear: Floats  # (2, conditions, conditions) at load 1, and at load 0.
-    restores: Floats  # (2, conditions) after PM, and after a repair.
-    likelihood: Any  # (conditions, grades), or None if it is never read.
+_MODEL = "moves", "move_chances", "restores", "likelihood"  # The tables that beliefs rest on.
 
 
 def on_line(layout: Layout, policy: Policy) -> Policy:
     """The policy for a line of its shape, with its own line's beliefs where those differ."""
     if policy.line == layout.line or not layout.line.hidden or policy.decider():
         return policy
-    own, true = _filters(policy.layout), _filters(layout)
-    alike = all(all(map(np.array_equal, own[g], true[g])) for g in own)
-    return policy if alike else _Transferred(layout, policy, own)
+    if belief_rows(policy.layout) != belief_rows(layout):
+        raise InputError(
+            f"The policy '{policy.name}' was made for a line whose Weibull lives have other "
+            "phases, and may act on their chances. Make or declare a policy for this line."
+        )
+    physics = Physics(policy.line)
+    own, true = Tracker.of(physics, 1), Tracker.of(Physics(layout.line), 1)
+    alike = all(np.array_equal(getattr(own, table), getattr(true, table)) for table in _MODEL)
+    return policy if alike else _Transferred(layout, policy, physics)
 
 
 class _Transferred(Policy):
-    def __init__(self, layout: Layout, policy: Policy, filters: dict[int, _Filter]) -> None:
+    def __init__(self, layout: Layout, policy: Policy, physics: Physics) -> None:
         super().__init__(layout, policy.name)
         self.side_by_side = policy.side_by_side
         self.is_pure = policy.is_pure
         self._policy = policy
-        self._filters = filters
+        self._physics = physics
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
         return self._policy.act(coordinates, rng)
 
     def start(self, runs: int, rng: np.random.Generator) -> Player:
         play = self._policy.start(runs, rng)
-        last: Any = None  # The beliefs, the ages and the post-decision states of the last period.
+        own = Tracker.of(self._physics, runs)
+        posts: Rows = ()  # The last period's post-decision states.
 
         def play_on_own_beliefs(copies: Copies) -> Ints:
-            nonlocal last
+            nonlocal posts
             known: Any = copies.knowledge
-            beliefs = known.beliefs.copy() if last is None else self._filtered(copies, *last)
-            actions = play(copies._replace(knowledge=known._replace(beliefs=beliefs)))
-            last = beliefs, known.ages.copy(), self.layout.after(copies.group_states, actions)
+            if len(posts):
+                self._filter(own, posts, known.ages - own.ages, copies.group_states)
+            else:
+                own.beliefs[:] = known.beliefs
+            own.ages[:] = known.ages
+            actions = play(copies._replace(knowledge=known._replace(beliefs=own.beliefs)))
+            posts = self.layout.after(copies.group_states, actions)
             return actions
 
         return play_on_own_beliefs
 
-    def _filtered(self, copies: Copies, beliefs: Floats, ages: Floats, posts: Rows) -> Floats:
-        assert copies.knowledge is not None
-        loads = copies.knowledge.ages - ages
+    def _filter(self, own: Tracker, posts: Rows, loads: Floats, states: Ints) -> None:
+        """Move the beliefs on by a period that led from `posts` to `states`."""
         for g, rows in belief_rows(self.layout).items():
-            wear, restores, likelihood = self._filters[g]
             group = self.layout.groups[g]
             post = group.conditions[posts[g], 0]
-            shown = group.conditions[copies.group_states[g], 0]
-            loaded, idle = wear.transpose(0, 2, 1) @ beliefs[rows]
-            worn = idle + (loaded - idle) * loads[self.layout.first[g]]
-            was_repaired = post != group.failed_condition + 1
-            belief = np.where(group.works[post], worn, restores[was_repaired.astype(int)].T)
+            shown = group.conditions[states[g], 0]
+            own.scratch[-1] = loads[self.layout.first[g]]
+            predict(own, g, len(shown))
+            belief = own.scratch[: len(rows)]
+            job = (post != group.pm_condition).astype(int)
+            np.copyto(belief, own.restores[g, job, : len(rows)].T, where=~group.works[post])
             belief += 1e-300  # What the policy's own line holds impossible may happen here.
             if (read := shown < group.failed_condition).any():
-                belief[:, read] *= likelihood[:, shown[read]]
-            beliefs[rows] = belief / belief.sum(axis=0) * group.works[shown]
-        return beliefs
-
-
-def _filters(layout: Layout) -> dict[int, _Filter]:
-    physics = Physics(layout.line)
-    filters = {}
-    for g, rows in belief_rows(layout).items():
-        keys = layout.parameters[g]
-        jobs = keys.preventive or keys.corrective, keys.corrective
-        wear = physics.groups[g].extremes[:, : len(rows), : len(rows)]
-        restores = np.array([keys.restored(job) for job in jobs])
-        filters[g] = _Filter(wear, restores, physics.groups[g].readings)
-    return filters
+                belief[:, read] *= own.likelihood[g, : len(rows), shown[read]].T
+            own.beliefs[rows] = belief / belief.sum(axis=0) * group.works[shown]
