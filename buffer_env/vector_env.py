@@ -63,7 +63,6 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         self._elapsed, self._kinds, self._applied = np.zeros((3, self.num_envs), np.int64)
         self._rewards = np.zeros(self.num_envs)
         self._everyone = np.ones(self.num_envs, bool)
-        self._started = False
         self._unseeded: list[tuple[Bools, np.random.Generator]] = []
 
     def reset(
@@ -81,7 +80,6 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
             self._seed(seed)
         self._restart(options, self.np_random, chosen)
         self._elapsed[chosen] = 0
-        self._started = True
         info = reset_info(0, self.line.lot)
         info = _present({key: np.full(self.num_envs, zero) for key, zero in info.items()}, chosen)
         masks = {"action_mask": self.action_masks().view(np.int8)}
@@ -199,7 +197,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
 
     def _checked(self, given: Any) -> Ints:
         manual = self.autoreset_mode is AutoresetMode.DISABLED
-        if not self._started or (manual and self._elapsed.max() >= self._time_limit):
+        if not self.started or (manual and self._elapsed.max() >= self._time_limit):
             raise gym.error.ResetNeeded(
                 "Call reset first, with a reset_mask for copies that ended."
             )

@@ -14,6 +14,8 @@ from buffer_env.errors import check_version
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, Policy, adopt
+from buffer_env.policies.user.inputs import FEATURES
+from buffer_env.policies.user.models import layout_for
 from buffer_env.policies.user.policy import UserPolicy
 
 # PPO is last, because RecurrentPPO's policy derives from its own. A2C and TRPO share it.
@@ -76,11 +78,15 @@ def load_model_policy(
             f"sb3-contrib ({error!r}). Load it in Python, and pass the model to agents.score."
         ) from None
     try:
+        layout = Layout(line)
         if record:
             check_version(record["format_version"], _RECORD_VERSION)
-        made_for = Line.model_validate(record["line"]) if record and observe is None else line
-        declared = observe or record.get("observe"), mask or record.get("mask")
-        policy = adopt(Layout(made_for), model, *declared)
+            trained = Line.model_validate(record["line"])
+            if observe is None:
+                layout = Layout(trained)
+            elif observe == FEATURES:
+                layout = layout_for(trained, layout, sees_features=True)
+        policy = adopt(layout, model, observe or record.get("observe"), mask or record.get("mask"))
         policy.name = Path(path).stem
         policy.check_fits(line)
     except InputError as error:

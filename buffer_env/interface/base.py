@@ -32,6 +32,7 @@ class LineCopies:
     """The copies, the forms in which they are seen and acted on, and their pictures."""
 
     metadata: dict[str, Any]
+    started = False  # Whether it has ever been reset.
     _spec: EnvSpec | None = None
 
     def __init__(
@@ -80,6 +81,7 @@ class LineCopies:
 
     def _restart(self, options: Any, rng: np.random.Generator, chosen: Bools | bool = True) -> None:
         restart(self.layout, self._copies, self._tracker, options or {}, rng, chosen)
+        self.started = True
 
     def _shown(self, plain: Ints) -> Any:
         return self.features(plain, self.knowledge) if self.features else plain

@@ -49,6 +49,7 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
     """
 
     metadata = METADATA | {"name": "buffer_line_v0"}
+    started = False  # Whether it has ever been reset.
 
     def __init__(
         self,
@@ -91,6 +92,7 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         # PettingZoo's API test passes an option called "options".
         options = {key: value for key, value in (options or {}).items() if key != "options"}
         self._state, info = self._env.reset(seed=seed, options=options)
+        self.started = True
         self.agents = list(self.possible_agents)
         self._cycles = 0
         return self._share(info)

@@ -123,7 +123,7 @@ def test_a_vec_normalize_is_applied_if_held_and_declared_if_lost():
     model = trained(env := normalised(wrappers.FlattenObservation(make())))
     model.save("model.zip")
     true = greedy(model, env.normalize_obs(ONE_HOT))
-    assert table(model) == table(PPO.load("model.zip", env)) == true
+    assert table(model) == true
     with pytest.raises(InputError, match="observe=.*VecNormalize"):
         loaded()
 
@@ -370,3 +370,27 @@ def test_eval_callback_sees_true_rewards():
     model.learn(64, callback := EvalCallback(evaluation, n_eval_episodes=1, eval_freq=64))
     true = simulate(LINE, model, 1000, seed=0).mean_reward
     assert callback.last_mean_reward == pytest.approx(1000 * true)
+
+
+def test_an_environment_that_a_model_was_not_trained_in_declares_nothing():
+    model = trained(env := normalised(wrappers.FlattenObservation(make())))
+    model.save("model.zip")
+    true = greedy(model, env.normalize_obs(ONE_HOT))
+    assert table(PPO.load("model.zip", env), observe="one-hot") == true != greedy(model, ONE_HOT)
+    model.set_env(wrappers.FlattenObservation(make()))
+    for lost in model, PPO.load("model.zip", env.venv):
+        with pytest.raises(InputError, match="not trained in the environment.*VecNormalize"):
+            table(lost)
+    assert table(lost.learn(64)) == greedy(lost, ONE_HOT)
+
+
+def test_a_zip_that_we_wrote_keeps_its_beliefs_when_it_is_declared_again():
+    env = BufferLineVecEnv("inspected", actions="per-machine", observations="features")
+    ModelPolicy(load_line("inspected"), model := trained(env)).save("model.zip")
+    for capacity in 8, 5:
+        changes = {"upstream.inspection.misgrading": 0.6, "buffer.capacity": capacity}
+        other = load_line("inspected", changes)
+        saved = get_policy(other, "model.zip", trust_pickle=True, observe="features")
+        misled = as_policy(other, model.policy, observe="features")
+        own, held, wrong = (simulate(other, p, 200, 0).mean_reward for p in (saved, model, misled))
+        assert own == held != wrong

@@ -354,3 +354,41 @@ def test_a_vector_spec_serialises_with_multi_discrete_actions(mode):
     assert envs.single_action_space == gym.spaces.MultiDiscrete([2] * 4)
     again = gym.make_vec(gym.envs.registration.EnvSpec.from_json(envs.spec.to_json()))
     assert again.autoreset_mode is mode
+
+
+def test_chances_have_two_readings_although_some_are_sure():
+    class Saturated(torch.nn.Module):
+        def forward(self, seen):
+            return torch.softmax(20 * seen[:, :1] * (torch.arange(49) == 24), dim=1)
+
+    with pytest.raises(InputError, match='two readings.*returns="probabilities"'):
+        score("paper", Saturated(), mask="legal")
+
+
+def test_a_module_in_training_begins_each_run_afresh():
+    class Counter(torch.nn.Module):
+        periods = 0
+
+        def reset(self):
+            self.periods = 0
+
+        def forward(self, seen):
+            self.periods += 1
+            return torch.tensor(3 * (self.periods == 1))
+
+    (module := Counter()).periods = 5
+    run = simulate(PAIR, as_policy(PAIR, module, "action", memory=True), 3, seed=0)
+    assert run.trajectory.actions.tolist() == [3, 0, 0]
+
+
+def test_a_team_does_not_share_one_memory():
+    def idle(seen):
+        return 0
+
+    own = {"upstream": idle, "downstream": lambda seen: 0}
+    for f, declared in (idle, {"team": True}), (own, {"observe": dict}):
+        with pytest.raises(InputError, match="mix up.*for each agent"):
+            as_policy("paper", f, "action", memory=True, **declared)
+    carried = as_policy("paper", lambda seen, state: (0, state), "action", memory=True, team=True)
+    for team in carried, as_policy("paper", own, "action", memory=True):
+        assert simulate("paper", team, 1, seed=0).trajectory.actions.tolist() == [0]

@@ -15,7 +15,7 @@ from buffer_env.line import LineLike
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.tables import Policy, PolicyTable
 from buffer_env.policies.transfer import on_line
-from buffer_env.policies.user.functions import Caller, is_module
+from buffer_env.policies.user.functions import Caller, is_module, takes_state
 from buffer_env.policies.user.inputs import FEATURES, Declaration, OfObservation
 from buffer_env.policies.user.models import Predictor
 from buffer_env.policies.user.outputs import ACTION, KINDS, Reader
@@ -120,6 +120,13 @@ def _user_policy(layout: Layout, given: Any, declared: Declaration) -> UserPolic
         return UserPolicy([_sub_policy(layout, None, given, name, declared)], name)
     agents = team_members(layout)
     check_agents(agents, given, "policy")
+    keepers = [id(f) for f in given.values() if declared.memory and not takes_state(f)]
+    if len(keepers) > 1 and (len(set(keepers)) < len(keepers) or callable(declared.observe)):
+        raise InputError(
+            "One function or observe= that keeps its own memory would mix up the agents' pasts. "
+            "Give a dict with an object for each agent, and no observe= function, or a function "
+            "of (observation, state). A recurrent model needs no memory=True."
+        )
     subs = [
         _sub_policy(layout, stage, given[agent], f"of the agent '{agent}'", declared)
         for stage, agent in enumerate(agents)

@@ -32,13 +32,13 @@ class Caller(SubPolicy):
             declared = dataclasses.replace(declared, batched=True)
         self.declared = declared
         self._function = function
-        self._carries_state = declared.memory and _takes_state(function)
+        self._carries_state = declared.memory and takes_state(function)
 
     def start(self, along_runs: bool) -> Ask:
-        function = _with_tensors(self._function) if is_module(self._function) else self._function
-        states: dict[int, Any] = {}  # By run. A batch has one for all.
         if self.declared.memory:
             reset(self.declared.observe, None if self._carries_state else self._function)
+        function = _with_tensors(self._function) if is_module(self._function) else self._function
+        states: dict[int, Any] = {}  # By run. A batch has one for all.
 
         def output(run: int, seen: Any) -> NDArray[Any]:
             if not self._carries_state:
@@ -127,7 +127,7 @@ def _with_tensors(module: Any) -> Callable[..., Any]:
     return call
 
 
-def _takes_state(function: Any) -> bool:
+def takes_state(function: Any) -> bool:
     """Whether it has a second positional parameter."""
     try:
         inspect.signature(function.forward if is_module(function) else function).bind(None, None)

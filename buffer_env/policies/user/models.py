@@ -41,7 +41,7 @@ class Predictor(SubPolicy):
         takes_masks = "action_masks" in self._keywords
         declared = _completed(declared, env, name, takes_masks)
         if env.line and declared.observe in (env.observe, FEATURES):
-            layout = _layout_for(env.line, layout, declared.observe == FEATURES)
+            layout = layout_for(env.line, layout, declared.observe == FEATURES)
         role = cast(layout, declared.observe == FEATURES)
         sampled = str(declared.returns).endswith(outputs.PROBABILITIES)
         if sampled and not hasattr(getattr(model, "policy", model), "get_distribution"):
@@ -135,7 +135,7 @@ def _completed(
     return dataclasses.replace(declared, observe=observe, mask=mask)
 
 
-def _layout_for(trained: Line, layout: Layout, sees_features: bool) -> Layout:
+def layout_for(trained: Line, layout: Layout, sees_features: bool) -> Layout:
     """The line to show a model. Features suit any capacities, but beliefs stay the model's own."""
     if trained == layout.line:
         return layout

@@ -113,7 +113,8 @@ class Reader:
             raise self._two_readings(BITS, ACTION, "an action for each row of a batch")
         if kind == VALUES and self.role.actions == 2 * self.role.bits == 4:
             raise self._two_readings(VALUES, BIT_VALUES)
-        if kind == VALUES and _are_chances(outputs.reshape(count, -1)).all() and outputs.max() < 1:
+        rows = outputs.reshape(count, -1)
+        if kind == VALUES and _are_chances(rows).all() and rows.max(axis=1).min() < 1:
             raise self._two_readings(VALUES, PROBABILITIES)
         return kind
 

@@ -76,6 +76,11 @@ def training_env(model: Any) -> TrainingEnv:
     if unknown or not bases:
         doubt = f"was trained in {', '.join(sorted(unknown or names))}, which we cannot see through"
         return TrainingEnv(doubt, normalisers=normalisers, line=line)
+    # A model that was loaded has no logger until it learns again.
+    has_learnt_here = hasattr(model, "logger") and any(base.started for base in bases)
+    if getattr(model, "num_timesteps", 0) and not has_learnt_here:
+        doubt = "was not trained in the environment that it holds, but loaded or moved there"
+        return TrainingEnv(doubt, normalisers=normalisers, line=line)
     form = bases[0].observation_form
     observe = ONE_HOT if form == PLAIN and "FlattenObservation" in names else form
     return TrainingEnv("", observe, "ActionMasker" in names, normalisers, line)
