@@ -74,7 +74,7 @@ class Numbering:
         values = [len(part.successor) for part in self.exogenous]
         levels = [room + 1 for room in self.room]
         self.shape = (*values, *levels, *(group.states for group in self.groups))
-        self.blocks = self.levels = math.prod(self.shape[self.axes.block])
+        self.blocks = math.prod(self.shape[self.axes.block])
         self.states = line.states * math.prod(values)
 
         self.first_inspection = self.machines + len(self.pausable)
