@@ -50,7 +50,7 @@ def test_the_reference_gains_of_other_lines(name, changes, three, failure):
 @pytest.mark.parametrize("name", ["one-crew", "pausable"])
 def test_random_is_uniform_with_crews_and_pauses(name):
     layout = Layout(name)
-    legal = np.tile(layout.masks(*layout.configurations), (layout.levels, 1))
+    legal = np.tile(layout.masks(*layout.configurations), (layout.blocks, 1))
     uniform = evaluate(name, legal / legal.sum(axis=1, keepdims=True))
     assert evaluate(name, get_policy(name, "random")).gain == pytest.approx(uniform.gain, abs=1e-6)
 
