@@ -4,39 +4,35 @@ from dataclasses import asdict
 
 from buffer_env import Layout, Line
 from buffer_lab.cli import histories as h
-from buffer_lab.cli import options as o
 from buffer_lab.cli import states as s
-from buffer_lab.cli.answers import plan_showing_progress
+from buffer_lab.cli.shared import (
+    A_STATE,
+    ANSWER,
+    Given,
+    taking,
+)
 from buffer_lab.cli.terminal import say, show_json, show_table, tell
 from buffer_lab.studies import advice
 from buffer_lab.text import amount, counted, give_or_take, printable, running_time
 
 
+@taking(*ANSWER, *A_STATE, "effort")
 def advise(
-    line_name: o.LineName = "paper",
-    states: s.States = None,
-    levels: s.Levels = None,
-    upstream: s.Upstream = None,
-    downstream: s.Downstream = None,
+    given: Given,
     ages: h.Ages = None,
     readings: h.Readings = None,
     last_jobs: h.LastJobs = None,
-    as_json: o.Json = False,
-    changes: o.Changes = None,
-    rescale_rows: o.Rescale = False,
-    effort: o.Effort = 1,
-    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Say which machines to maintain or inspect now.
 
     Give every buffer's level, and every known machine's condition (1, 2, ..., D, PM, or with crews
     CM). Of a hidden machine give its --age and any --reading, and in --state write ? if it runs.
     """
-    line = o.read_line(line_name, changes, rescale_rows)
+    line = given.line
     layout = Layout(line)
-    state = s.read_whole_state(layout, states, upstream, downstream, levels)
+    state = s.read_whole_state(layout, given.states, given.upstream, given.downstream, given.levels)
     histories = h.read_histories(layout, state, ages, readings, last_jobs)
-    plan = plan_showing_progress(line, store, effort)
+    plan = given.plan()
     found = advice.advise(plan, state, histories)
     scale = plan.gain
     heading = "Best" if plan.optimum else "The plan"
@@ -50,7 +46,7 @@ def advise(
             "Warning: the long-run gain from this state is not that from new machines and "
             "empty buffers, for which the line is solved. This action may not be the best."
         )
-    if as_json:
+    if given.as_json:
         show_json(asdict(found))
         return
     say(

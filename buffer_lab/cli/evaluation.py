@@ -1,16 +1,24 @@
 """The command `evaluate`: what a policy earns, beside the optimum or the bound."""
 
 from dataclasses import asdict
+from typing import Annotated
 
 import agents
 from agents.scoring import any_score, check_simulation
 from buffer_env import Line
 from buffer_env.dynamics.packing import REWARD_PARTS
-from buffer_lab.cli import options as o
-from buffer_lab.cli import states as s
-from buffer_lab.cli.answers import read_policy
-from buffer_lab.cli.scores import facts, gap_rows, note_unused, score_results, show
-from buffer_lab.cli.terminal import progress, show_json
+from buffer_lab.cli.scores import facts, gap_rows, note_unused, score_results
+from buffer_lab.cli.shared import (
+    A_MODEL,
+    A_STATE,
+    A_TOTAL,
+    ANSWER,
+    POLICY_NAMES,
+    Given,
+    option,
+    taking,
+)
+from buffer_lab.cli.terminal import progress
 from buffer_lab.studies.rule_cards import card_of
 from buffer_lab.studies.tables import Table, Text, time_shares
 from buffer_lab.text import a_period, amount, criterion
@@ -18,38 +26,20 @@ from exact_solver.criteria import check_criterion
 from exact_solver.figures import Figures
 
 
-def evaluate(
-    policy_name: o.PolicyName,
-    line_name: o.LineName = "paper",
-    discount: o.Discount = None,
-    horizon: o.Horizon = None,
-    periods: o.RunLength = None,
-    states: s.States = None,
-    levels: s.Levels = None,
-    upstream: s.Upstream = None,
-    downstream: s.Downstream = None,
-    trust_pickle: o.TrustPickle = False,
-    observe: o.Observe = None,
-    mask: o.Mask = None,
-    as_json: o.Json = False,
-    changes: o.Changes = None,
-    rescale_rows: o.Rescale = False,
-    store: o.StoreFolder = o.DEFAULT_STORE,
-) -> None:
+@taking(*ANSWER, *A_STATE, *A_MODEL, *A_TOTAL, "periods")
+def evaluate(given: Given, name: Annotated[str, option("--policy POLICY", POLICY_NAMES)]) -> None:
     """Score a policy exactly against g*, or against the best total with --discount or --horizon.
 
     It starts with new machines and empty buffers, unless you give another state. Where the line is
     too large or hides conditions, or the policy has memory, it simulates the gain with a 95%
     interval, and sets it beside the bound.
     """
-    line = o.read_line(line_name, changes, rescale_rows)
-    discount, horizon = check_criterion(discount, horizon)
-    check_simulation(periods)
-    start = s.read_start(line, states, upstream, downstream, levels)
+    line = given.line
+    discount, horizon = check_criterion(given.discount, given.horizon)
     asked = {"discount": discount, "horizon": horizon}
-    policy = read_policy(
-        line, policy_name, trust_pickle, store, observe=observe, mask=mask, **asked
-    )
+    periods = check_simulation(given.periods)["periods"]
+    start = given.start()
+    policy = given.policy(name)
     figures: Text = []
     if total := criterion(discount, horizon):
         with progress("Evaluating"):
@@ -69,16 +59,13 @@ def evaluate(
             score = any_score(
                 line, policy, start=start, figures=True, periods=periods, progress=report
             )
-        rows, data = score_results(policy.name, score, store)
+        rows, data = score_results(policy.name, score, given.store)
         if score.figures:
             data |= asdict(score.figures)
             figures = _described(line, score.figures, score.optimal_gain)
     note_unused(periods, data.get("periods"))
     card = card_of(policy)
-    if as_json:
-        show_json(data | card.data)
-    else:
-        show([facts(rows), *card.text, *figures])
+    given.answer(data | card.data, [facts(rows), *card.text, *figures])
 
 
 def _described(line: Line, figures: Figures, scale: float) -> Text:

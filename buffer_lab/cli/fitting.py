@@ -11,6 +11,7 @@ from buffer_env.line import NAMED_LINES
 from buffer_lab.cli import options as o
 from buffer_lab.cli.fit_results import show_fit
 from buffer_lab.cli.outputs import LINE, PICTURE, check_outputs
+from buffer_lab.cli.shared import CHANGES, Given, taking
 from buffer_lab.cli.terminal import progress, show_json, tell
 from buffer_lab.fitting.fits import MIN_COUNT
 from buffer_lab.fitting.reporting.bootstrap import MAX_RESAMPLES
@@ -20,7 +21,9 @@ def _reading(flag: str, metavar: str | None, text: str) -> Any:
     return Option(flag, metavar=metavar, help=text, rich_help_panel="Reading the log")
 
 
+@taking(*CHANGES, "force", "plot", "seed", "as_json", "jobs")
 def fit(
+    given: Given,
     log: Annotated[
         list[Path], Argument(metavar="LOG", help="CSV, TSV or xlsx files. Several are one log.")
     ],
@@ -28,15 +31,12 @@ def fit(
         str, Option(metavar="LINE", help="The line that gives costs, rates and the buffer.")
     ] = "paper",
     out: Annotated[Path | None, Option(metavar="FILE", help="The line file to write.")] = None,
-    force: o.Force = False,
-    plot: o.Plot = None,
     bootstrap: Annotated[
         int | None,
         Option(
             metavar="N", min=2, max=MAX_RESAMPLES, help="Resample N times: is there enough data?"
         ),
     ] = None,
-    seed: o.Seed = 0,
     min_count: Annotated[
         int, Option(metavar="N", help="Keep the base's row where there are fewer steps.")
     ] = MIN_COUNT,
@@ -109,10 +109,6 @@ def fit(
     encoding: Annotated[
         str | None, _reading("--encoding", "NAME", "If it is not Unicode or cp1252: cp1251, say.")
     ] = None,
-    as_json: o.Json = False,
-    changes: o.Changes = None,
-    rescale_rows: o.Rescale = False,
-    jobs: o.Jobs = None,
 ) -> None:
     """Estimate lives and repair times from ages at failure, work orders or inspections.
 
@@ -124,11 +120,11 @@ def fit(
     condition (1, 2, ..., D or PM), maintenance (none, preventive or corrective) and, optionally,
     load (0 to 1). --plot draws the fitted life over the Kaplan-Meier estimate.
     """
-    line = o.read_line(base, changes, rescale_rows, quiet=True)
+    line = o.read_line(base, given.changes, given.rescale_rows, quiet=True)
     # With --force, the file of --base may be updated, though none of its own bases.
     bases = line.sources if base in NAMED_LINES else line.sources[1:]
-    check_outputs({LINE: out}, *bases, *log, holidays, force=force)
-    check_outputs({PICTURE: plot}, line, *log, holidays, out, force=force)
+    check_outputs({LINE: out}, *bases, *log, holidays, force=given.force)
+    check_outputs({PICTURE: given.plot}, line, *log, holidays, out, force=given.force)
     log_format = buffer_lab.LogFormat(
         events=events,
         scrapped=scrapped,
@@ -161,15 +157,15 @@ def fit(
             stops_logged=stops_logged,
             graded=graded,
         )
-    with o.running("Resampling", jobs) as runner:
-        spread = fitted.bootstrap(bootstrap, seed, runner) if bootstrap else None
+    with given.running("Resampling") as runner:
+        spread = fitted.bootstrap(bootstrap, given.seed, runner) if bootstrap else None
     if out:
         fitted.save(out)
-    if plot:
+    if plot := given.plot:
         from buffer_lab.plots.figures import draw, save_figure
 
         save_figure(draw(fitted), plot)
-    if as_json:
+    if given.as_json:
         show_json(fitted.to_dict() | {"bootstrap": spread and asdict(spread)})
         for warning in fitted.warnings:
             tell(warning)

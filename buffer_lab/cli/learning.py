@@ -5,11 +5,11 @@ import tempfile
 from pathlib import Path
 from typing import Annotated
 
-from typer import Exit, Option
+from typer import Exit
 
 import agents
 import buffer_lab
-from agents.dispatch import check_agent, scoring_seconds
+from agents.dispatch import check_agent
 from agents.lookup import is_a_name
 from agents.registry import AGENTS, find_agent, settle
 from agents.scoring import Score
@@ -19,48 +19,46 @@ from buffer_env.policies import NoTableError, Policy
 from buffer_env.policies.files import is_sb3_model
 from buffer_lab.cli import options as o
 from buffer_lab.cli import outputs
-from buffer_lab.cli.answers import announce, read_policy
-from buffer_lab.cli.outputs import MODEL, PICTURE, POLICY, RESULT, TABLE, check_outputs
-from buffer_lab.cli.scores import facts, note_unused, score_results, show, warn_of_drift
+from buffer_lab.cli.outputs import MODEL, PICTURE, POLICY, RESULT, TABLE
+from buffer_lab.cli.scores import facts, note_unused, score_results, warn_of_drift
+from buffer_lab.cli.shared import (
+    A_MODEL,
+    ANSWER,
+    RESULTS,
+    Given,
+    Texts,
+    option,
+    taking,
+)
 from buffer_lab.cli.studies import finish
-from buffer_lab.cli.terminal import progress, show_json, tell
+from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.results import save_rows
 from buffer_lab.text import give_or_take, percent
 
 _LEARNED = outputs.Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
 _NAMES = f"{', '.join(AGENTS)}, or module:name of a learner of your own"
 
+_OPTION = "Override a default, as in gamma=0.9. Repeatable."
+
 Steps = Annotated[
-    int | None, Option(metavar="N", help="Periods to learn from. Default: the agent's own budget.")
+    int | None, option("--steps N", "Periods to learn from. Default: the agent's own.")
 ]
-AgentOptions = Annotated[
-    list[str] | None,
-    Option(
-        "--option", metavar="KEY=VALUE", help="Override a default, as in gamma=0.9. Repeatable."
-    ),
-]
+AgentOptions = Annotated[Texts, option("--option KEY=VALUE", _OPTION)]
 
 
+@taking(*ANSWER, "seed", "periods", "force")
 def train(
-    agent: Annotated[str, Option(metavar="NAME", help=f"One of: {_NAMES}.")],
-    line_name: o.LineName = "paper",
+    given: Given,
+    agent: Annotated[str, option("--agent NAME", f"One of: {_NAMES}.")],
     steps: Steps = None,
-    seed: o.Seed = 0,
     out: Annotated[
-        Path | None, Option(metavar="POLICY", help="Save the final policy, also after Ctrl-C.")
+        Path | None, option("--out POLICY", "Save the final policy, also after Ctrl-C.")
     ] = None,
-    curve: Annotated[Path | None, Option(metavar="CSV", help="Write the learning curve.")] = None,
+    curve: Annotated[Path | None, option("--curve CSV", "Write the learning curve.")] = None,
     agent_options: AgentOptions = None,
-    periods: o.RunLength = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    changes: o.Changes = None,
-    rescale_rows: o.Rescale = False,
-    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Train an agent, and score it: exactly, or else by simulation."""
-    line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs({_LEARNED: out, TABLE: curve}, line, force=force, store=store)
+    line = given.check({_LEARNED: out, TABLE: curve})
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
     name = find_agent(agent).name
     interrupted = False
@@ -76,10 +74,10 @@ def train(
                 line,
                 agent,
                 budget,
-                seed,
+                given.seed,
                 options=settings,
                 progress=report,
-                periods=periods,
+                periods=given.periods,
                 check=functools.partial(_check_saving, out) if out else None,
             )
     except agents.TrainingInterrupted as interruption:
@@ -91,66 +89,45 @@ def train(
     if curve:
         save_rows([{"steps": done, "gain": gain} for done, gain in training.curve], curve)
         tell(f"Wrote {curve}.")
-    rows, data = score_results(name, training.score, store)
-    note_unused(periods, training.score.periods)
-    if as_json:
-        show_json(data | {key: getattr(training, key) for key in ("steps", "seconds", "curve")})
-    else:
-        effort = f"{training.steps:,} steps in {training.seconds:.1f} s"
-        show([facts([*rows, ("training", effort)])])
+    rows, data = score_results(name, training.score, given.store)
+    note_unused(given.periods, training.score.periods)
+    data |= {key: getattr(training, key) for key in ("steps", "seconds", "curve")}
+    rows.append(("training", f"{training.steps:,} steps in {training.seconds:.1f} s"))
+    given.answer(data, [facts(rows)])
     if interrupted:
         raise Exit(130)
 
 
+@taking(*RESULTS, *A_MODEL, "periods")
 def compare(
-    line_name: o.LineName = "paper",
+    given: Given,
     agent_lists: Annotated[
-        list[str] | None,
-        Option("--agents", metavar="A,B", help=f"Agents to train, from: {_NAMES}."),
+        Texts, option("--agents A,B", f"Agents to train, from: {_NAMES}.")
     ] = None,
-    seeds: Annotated[int, Option(metavar="N", help="Runs of each agent.")] = 5,
-    first_seed: Annotated[int, Option(metavar="S", help="The seed of the first run.")] = 0,
+    seeds: Annotated[int, option("--seeds N", "Runs of each agent.")] = 5,
+    first_seed: Annotated[int, option("--first-seed S", "The seed of the first run.")] = 0,
     steps: Steps = None,
     agent_options: AgentOptions = None,
     policy_names: Annotated[
-        list[str] | None,
-        Option("--policy", metavar="POLICY", help="Also score this file or name. Repeatable."),
+        Texts, option("--policy POLICY", "Also score this file or name. Repeatable.")
     ] = None,
-    periods: o.RunLength = None,
-    out: o.Results = None,
-    plot: o.Plot = None,
-    trust_pickle: o.TrustPickle = False,
-    observe: o.Observe = None,
-    mask: o.Mask = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    changes: o.Changes = None,
-    rescale_rows: o.Rescale = False,
-    jobs: o.Jobs = None,
-    scheduler: o.Scheduler = None,
-    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Rank rules of thumb, your policies and trained agents against the optimum.
 
     On a line that is too large or hides conditions, they are ranked by simulation, beside the
     bound once that is known. --policy plan adds the planner's policy and finds the bound.
     """
-    if line_name in AGENTS:
-        raise InputError(f"{line_name} is an agent. List agents with commas: --agents ppo,dqn")
-    line = o.read_line(line_name, changes, rescale_rows)
-    read = policy_names or ()
-    check_outputs({RESULT: out, PICTURE: plot}, line, *read, force=force, store=store)
+    if (name := given.line_name) in AGENTS:
+        raise InputError(f"{name} is an agent. List agents with commas: --agents ppo,dqn")
+    read = policy_names or []
+    line = given.check({RESULT: given.results, PICTURE: given.plot}, *read)
     names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
     for name in names:
         check_agent(find_agent(name), line)
-    declared = {"observe": observe, "mask": mask}
     models = [name for name in read if not is_a_name(name) and is_sb3_model(name)] or read
-    policies = {
-        name: read_policy(line, name, trust_pickle, store, **(declared if name in models else {}))
-        for name in read
-    }
-    announce(line, "Ranking the rules", 12 * scoring_seconds(line))
-    with o.running("Comparing", jobs, scheduler, store) as runner:
+    policies = {name: given.policy(name, is_declared=name in models) for name in read}
+    given.announce("Ranking the rules", 0, 12)
+    with given.running("Comparing") as runner:
         comparison = buffer_lab.compare(
             line,
             names,
@@ -160,16 +137,12 @@ def compare(
             options=o.values("--option", agent_options),
             policies=policies,
             runner=runner,
-            periods=periods,
+            periods=given.periods,
         )
-    if as_json:
-        show_json(comparison.to_dict())
-    else:
-        show(comparison.describe())
     drifting = [row.policy for row in comparison.rows if not row.settled]
     warn_of_drift(drifting + [run.agent for run in comparison.runs if not run.settled])
-    note_unused(periods, any(row.scores == "simulated" for row in comparison.rows))
-    finish(comparison, out, plot, comparison.failures)
+    note_unused(given.periods, any(row.scores == "simulated" for row in comparison.rows))
+    finish(given, comparison)
 
 
 def _kind(policy: Policy) -> outputs.Kind:

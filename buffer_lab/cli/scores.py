@@ -6,11 +6,12 @@ from typing import Any
 
 import agents
 from agents.scoring import Score, ValueScore
+from buffer_env import Line
 from buffer_lab.cli.terminal import progress, say, show_table, tell
 from buffer_lab.plans import known_upper
 from buffer_lab.studies.leaderboards import below
 from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import amount, percent, printable, rate, ratio, run_length
+from buffer_lab.text import amount, counted, percent, printable, rate, ratio, run_length
 from exact_solver.answers import Gain
 
 Rows = list[tuple[str, str]]
@@ -25,6 +26,11 @@ def show(text: Text) -> None:
         if isinstance(before, Table) and not part.title:
             say()
         show_table(part.header, part.rows, part.left, printable(part.title))
+
+
+def size_of(line: Line) -> str:
+    """Such as '3,969 states'."""
+    return "hidden conditions" if line.hidden else counted(line.states, "state")
 
 
 def facts(rows: Rows) -> Table:

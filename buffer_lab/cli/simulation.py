@@ -3,55 +3,44 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 import buffer_env
 from buffer_env.dynamics.packing import REWARD_PARTS
 from buffer_env.policies import Schedule
 from buffer_env.simulation.trajectory import writing_run
-from buffer_lab.cli import options as o
-from buffer_lab.cli import states as s
-from buffer_lab.cli.answers import read_policy
-from buffer_lab.cli.outputs import LOG, TABLE, check_outputs
+from buffer_lab.cli.outputs import LOG, TABLE
+from buffer_lab.cli.shared import (
+    A_MODEL,
+    A_STATE,
+    ANSWER,
+    Given,
+    option,
+    taking,
+)
 from buffer_lab.cli.terminal import progress, show_json, show_table, tell
 from buffer_lab.text import amount, counted, rate
 
 _PERIODS = 100_000
 
 
+@taking(*ANSWER, *A_STATE, *A_MODEL, "policy_name", "seed", "force")
 def simulate(
-    line_name: o.LineName = "paper",
-    policy_name: o.PolicyName = None,
+    given: Given,
     periods: Annotated[
         int | None,
-        Option(metavar="N", help=f"How long to run. Default: {_PERIODS:,}, or a policy's horizon."),
+        option("--periods N", f"How long to run. Default: {_PERIODS:,}, or a policy's horizon."),
     ] = None,
-    seed: o.Seed = 0,
-    out: Annotated[Path | None, Option(metavar="CSV", help="Write a row for each period.")] = None,
+    out: Annotated[Path | None, option("--out CSV", "Write a row for each period.")] = None,
     log: Annotated[
-        Path | None, Option(metavar="CSV", help="Write a log of inspections, as fit reads it.")
+        Path | None, option("--log CSV", "Write a log of inspections, as fit reads it.")
     ] = None,
-    states: s.States = None,
-    levels: s.Levels = None,
-    upstream: s.Upstream = None,
-    downstream: s.Downstream = None,
-    trust_pickle: o.TrustPickle = False,
-    observe: o.Observe = None,
-    mask: o.Mask = None,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    changes: o.Changes = None,
-    rescale_rows: o.Rescale = False,
-    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Run a policy, by default the best, and give its mean reward with a 95% interval.
 
     It starts with new machines and empty buffers, unless you give another state.
     """
-    line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs({TABLE: out, LOG: log}, line, policy_name, force=force, store=store)
-    start = s.read_start(line, states, upstream, downstream, levels)
-    policy = read_policy(line, policy_name, trust_pickle, store, observe=observe, mask=mask)
+    line = given.check({TABLE: out, LOG: log})
+    start = given.start()
+    policy = given.policy()
     if periods is None:
         periods = policy.horizon if isinstance(policy, Schedule) else _PERIODS
     with progress("Simulating") as show, writing_run(out, log) as write:
@@ -59,13 +48,13 @@ def simulate(
             line,
             policy,
             periods,
-            seed,
+            given.seed,
             start=start,
             keep_trajectory=False,
             on_piece=write if out or log else None,
             progress=lambda done: show(f"{done:,} periods", done / periods),
         )
-    if as_json:
+    if given.as_json:
         show_json({key: value for key, value in vars(run).items() if key != "trajectory"})
     else:
         scale = max(run.revenue, abs(run.mean_reward))

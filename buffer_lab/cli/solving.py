@@ -4,16 +4,21 @@ import time
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Exit
 
 import exact_solver
 from agents import PlanningInterrupted
 from buffer_env import InputError, Line, save_policy
 from buffer_env.errors import check_choice
-from buffer_lab.cli import options as o
-from buffer_lab.cli.answers import plan_showing_progress, size_of
-from buffer_lab.cli.outputs import POLICY, check_outputs, unused_name
-from buffer_lab.cli.scores import Rows, bound_rows, facts, gain_rows, show, warn_of_drift
+from buffer_lab.cli.outputs import POLICY, unused_name
+from buffer_lab.cli.scores import Rows, bound_rows, facts, gain_rows, show, size_of, warn_of_drift
+from buffer_lab.cli.shared import (
+    A_TOTAL,
+    ANSWER,
+    Given,
+    option,
+    taking,
+)
 from buffer_lab.cli.terminal import progress, show_json, tell
 from buffer_lab.notes import units_of
 from buffer_lab.studies.rule_cards import card_of
@@ -22,27 +27,17 @@ from exact_solver import Plan
 from exact_solver.methods import METHODS
 
 
+@taking(*ANSWER, *A_TOTAL, "effort", "seed", "force")
 def solve(
-    line_name: o.LineName = "paper",
-    out: Annotated[
-        Path | None, Option(metavar="POLICY", help="Save the policy, as in best.npz.")
-    ] = None,
-    discount: o.Discount = None,
-    horizon: o.Horizon = None,
+    given: Given,
+    out: Annotated[Path | None, option("--out POLICY", "Save the policy, as in best.npz.")] = None,
     method: Annotated[
         str,
-        Option(
-            metavar="NAME",
-            help=f"As a cross-check: {METHODS[1]}, paper, or plan for the methods of large lines.",
+        option(
+            "--method NAME",
+            f"As a cross-check: {METHODS[1]}, paper, or plan for the methods of large lines.",
         ),
     ] = METHODS[0],
-    effort: o.Effort = 1,
-    seed: o.Seed = 0,
-    force: o.Force = False,
-    as_json: o.Json = False,
-    changes: o.Changes = None,
-    rescale_rows: o.Rescale = False,
-    store: o.StoreFolder = o.DEFAULT_STORE,
 ) -> None:
     """Find the optimal policy and g*, its average revenue after costs.
 
@@ -50,17 +45,15 @@ def solve(
     and a proven bound. With --discount or --horizon, find the best total from new machines and
     empty buffers.
     """
-    line = o.read_line(line_name, changes, rescale_rows)
-    check_outputs({POLICY: out}, line, force=force, store=store)
+    line = given.check({POLICY: out})
     check_choice("method", method, [*METHODS, "plan"])
     started = time.perf_counter()
     interrupted = False
-    if discount is not None or horizon is not None:
-        policy, rows, data = _best_total(line, method, discount, horizon)
+    if given.discount is not None or given.horizon is not None:
+        policy, rows, data = _best_total(line, method, given.discount, given.horizon)
     else:
         try:
-            chosen = "auto" if method == METHODS[0] else method
-            plan = plan_showing_progress(line, store, effort, seed, chosen)
+            plan = given.plan("auto" if method == METHODS[0] else method, given.seed)
         except PlanningInterrupted as interruption:
             plan = interruption.plan
             interrupted = True
@@ -72,7 +65,7 @@ def solve(
     if out:
         save_policy(policy, out)
     card = card_of(policy)
-    if as_json:
+    if given.as_json:
         run = {"states": line.states, "seconds": seconds, "units": units_of(line)}
         show_json(data | {"policy": policy.name} | card.data | run)
     else:

@@ -1,9 +1,5 @@
 """The options that give a state of the line, and the observation that they stand for."""
 
-from typing import Annotated
-
-from typer import Option
-
 from buffer_env import InputError, Layout, Line, two_stage
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.group_layout import UNREAD
@@ -13,35 +9,6 @@ from buffer_lab.cli.options import pairs
 from buffer_lab.cli.terminal import tell
 from buffer_lab.studies.values import parse_value, split_list
 from buffer_lab.text import counted, joined, quantity
-
-_PANEL = "The state"
-
-States = Annotated[
-    list[str] | None,
-    Option(
-        "--state",
-        metavar="NAME=CONDITIONS",
-        help="A stage's or a group's conditions, as in lathes=D,1. Repeatable.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Levels = Annotated[
-    list[str] | None,
-    Option(
-        "--level",
-        metavar="ITEMS",
-        help="Items in each buffer, as in 4,2, or in the one after a stage, as in saw=4.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Upstream = Annotated[
-    str | None,
-    Option(metavar="CONDITIONS", help="Short for --state upstream=...", rich_help_panel=_PANEL),
-]
-Downstream = Annotated[
-    str | None,
-    Option(metavar="CONDITIONS", help="Short for --state downstream=...", rich_help_panel=_PANEL),
-]
 
 
 def read_start(

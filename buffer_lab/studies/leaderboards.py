@@ -194,7 +194,9 @@ class Comparison(_Record):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
-        return self.model_dump(mode="json", exclude_unset=True) | {"line": self.line.to_dict()}
+        return self.model_dump(mode="json", exclude_unset=True) | {
+            "line": self.line.model_dump(mode="json")
+        }
 
     def save(self, path: PathLike) -> None:
         """Write the rows as .csv, or everything as .json."""

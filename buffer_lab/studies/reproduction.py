@@ -14,11 +14,13 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.decisions import ActionTable
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import Sweep, grouped, sweep
+from buffer_lab.studies.tables import Table, Text
 from exact_solver import solve
 
 PUBLISHED_GAIN = 200.929
 TOLERANCE = 0.001  # The paper prints three decimals.
 
+_MOST_MISMATCHES = 10
 _CAPACITY = "buffer.capacity"
 PUBLISHED = Path(__file__).parent / "published"
 _TABLE_7_KEYS = {
@@ -67,6 +69,18 @@ class Reproduction:
         left_out = ("line", "tables", "table_7")
         figures = {key: value for key, value in vars(self).items() if key not in left_out}
         return {"published_gain": PUBLISHED_GAIN} | figures
+
+    def describe(self) -> Text:
+        """The same for people, with the first mismatches."""
+        gains = f"{self.gains_matched} of {self.gains_total} gains match within {TOLERANCE}"
+        rows = [
+            ("g*", f"{self.gain:.6f} (published: {PUBLISHED_GAIN})"),
+            ("Table 7", f"{gains} (largest difference {self.largest_difference:.4f})"),
+            ("Tables 3 to 6", f"{self.cells_matched} of {self.cells_total} cells match"),
+        ]
+        rows += [("Mismatch", mismatch) for mismatch in self.mismatches[:_MOST_MISMATCHES]]
+        more = [f"--json lists all {len(self.mismatches)} mismatches."]
+        return [Table(["", ""], rows, 2), *more * (len(self.mismatches) > _MOST_MISMATCHES)]
 
     def save(self, folder: PathLike, runner: Runner | None = None) -> None:
         """Write Tables 3 to 7 as CSV, and compute and write Figures 2 and 3 as PNG and CSV."""

@@ -15,8 +15,9 @@ from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
 from buffer_lab.studies.sweeps import Study
+from buffer_lab.studies.tables import Table, Text
 from buffer_lab.studies.values import scaled
-from buffer_lab.text import JOB_NAMES
+from buffer_lab.text import JOB_NAMES, change, rate
 from exact_solver.bounding import check_effort
 
 _PERIODS = 2000  # Of a simulated change, whose two runs share their random numbers.
@@ -33,6 +34,17 @@ class Sensitivity(Study):
     percent: float
     gain: float
     half_width: float
+
+    def describe(self) -> Text:
+        """The ranking."""
+        subject = "g*" if self.scores == "exact" else "the simulated gain"
+        gain = rate(self.gain, self.line.period, self.gain, 3, self.half_width)
+        changes = (change(row["change"], row["half_width"], self.gain, 3) for row in self.rows)
+        rows = [
+            [r["key"], _short(r["value"]), _short(r["improved"]), next(changes)] for r in self.rows
+        ]
+        opening = f"Today {subject} is {gain}. With one key {self.percent:g}% better:"
+        return [opening, Table(["key", "now", "improved", f"change in {subject}"], rows)]
 
 
 def sensitivity(
@@ -68,8 +80,8 @@ def sensitivity(
     periods = round(_PERIODS * slowness(line) * max(effort, _LEAST_SHARE))
     base, *scores = Scorer(runner).scores(lines, policies, periods=periods)
     for row, score in zip(rows, scores, strict=True):
-        change = score.minus(base)
-        row |= {"gain": score.gain, "change": change.mean, "half_width": change.half_width}
+        lead = score.minus(base)
+        row |= {"gain": score.gain, "change": lead.mean, "half_width": lead.half_width}
         row |= {"scores": score.scores, "settled": score.settled and base.settled}
     rows.sort(key=lambda row: -row["change"])
     return Sensitivity(line, tuple(rows), percent, base.gain, base.half_width)
@@ -91,6 +103,12 @@ def improvable(line: Line) -> dict[str, str]:
     for stage, key in zip(line.stages, line.buffers, strict=False):
         labels[f"{key}.holding_cost"] = "holding cost" + f" after {stage.name}" * (key != "buffer")
     return labels | ({"callout_cost": "call-out cost"} if line.callout_cost else {})
+
+
+def _short(value: str | float | list[float]) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_short, value))
+    return value if isinstance(value, str) else f"{value:g}"
 
 
 def _fits(policy: Policy, line: Line) -> bool:

@@ -1,5 +1,6 @@
 """The gain over a grid of lines, and the best buffer capacity in it."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,10 +19,13 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer, noise
 from buffer_lab.studies.grids import grid, label
 from buffer_lab.studies.outcomes import failures
+from buffer_lab.studies.tables import Table, Text
+from buffer_lab.text import give_or_take
 from exact_solver.bounding import check_effort
 
 Row = dict[str, Any]
 
+_MOST_COLUMNS = 10
 _OF_A_SIMULATION = ("half_width", "scores", "settled")
 
 
@@ -31,6 +35,7 @@ class Study:
 
     line: Line = field(repr=False)
     rows: tuple[Row, ...]
+    failures: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def scores(self) -> str:
@@ -68,7 +73,6 @@ class Sweep(Study):
     varied: tuple[str, ...]
     warnings: tuple[str, ...] = ()
     policy: str | None = None
-    failures: tuple[str, ...] = ()
 
     @property
     def subject(self) -> str:
@@ -81,6 +85,29 @@ class Sweep(Study):
     def capacities(self) -> list[str]:
         """The varied keys that are a buffer's capacity."""
         return list(filter(is_capacity, self.varied))
+
+    def describe(self) -> Text:
+        """Capacities go across, as in the paper's Table 7, when there are other keys and room."""
+        scale = max(abs(row["gain"]) for row in self.rows)
+
+        def gain(row: Row) -> str:
+            mark = "*" if row.get("best_capacity") else " "
+            return give_or_take(row["gain"], row["half_width"], scale, 3) + mark
+
+        keys = [*itertools.takewhile("gain".__ne__, self.rows[0]), *self.rows[0].keys() & {"lot"}]
+        across = self.capacities[-1] if self.capacities else ""
+        legend = [f"* the best {'capacities' if self.capacities[1:] else 'capacity'}"] * bool(
+            across
+        )
+        others = [key for key in keys if key != across]
+        groups = list(grouped(self.rows, others).values())
+        is_grid = tuple(keys) == self.varied and others and not self.failures
+        if is_grid and 1 < len(groups[0]) <= _MOST_COLUMNS:
+            header = [*others, *(f"{row[across]} " for row in groups[0])]
+            rows = [[*map(group[0].get, others), *map(gain, group)] for group in groups]
+            return [f"{self.subject} by {across}", Table(header, rows, 0), *legend]
+        rows = [[*map(row.get, keys), gain(row)] for row in self.rows]
+        return [Table([*keys, f"{self.subject} "], rows, 0), *legend]
 
 
 def row_of(score: Score) -> Row:
@@ -130,7 +157,9 @@ def sweep(
     edges = _mark_best(line, scored, list(vary)) if any(map(is_capacity, vary)) else ()
     warnings = *edges, *_new_notes(line, lines)
     name = policy if isinstance(policy, str | None) else getattr(policy, "name", "policy")
-    return Sweep(line, tuple(row for row, _ in scored), tuple(vary), warnings, name, failed)
+    return Sweep(
+        line, tuple(row for row, _ in scored), tuple(vary), warnings, name, failures=failed
+    )
 
 
 def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
