@@ -20,10 +20,5 @@ def side(parts: Mapping[str, Part], name: str) -> Part:
 
 def by_name(upstream: Any, downstream: Any, others: Mapping[str, Any]) -> dict[str, Any]:
     """Keyword arguments by stage name, with those two that may also come by position."""
-    pairs = zip(SIDES, (upstream, downstream), strict=True)
-    given = {name: own for name, own in pairs if not (own is None or _is_empty_tuple(own))}
-    return given | dict(others)
-
-
-def _is_empty_tuple(value: object) -> bool:
-    return isinstance(value, tuple) and not value
+    given = {UPSTREAM: upstream, DOWNSTREAM: downstream, **others}
+    return {name: value for name, value in given.items() if value is not None}

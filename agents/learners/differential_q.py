@@ -139,10 +139,10 @@ def _learn(
             values[p] += change
             visits[p] += 1
             gain += eta * change
-            coin = own_draws[i, -1] / epsilon  # One draw decides whether to explore, and how.
-            if coin < 1:
+            uniform = own_draws[i, -1] / epsilon  # One draw decides whether to explore, and how.
+            if uniform < 1:
                 first = options.first[configuration]
-                option = first + int(coin * (options.first[configuration + 1] - first))
+                option = first + int(uniform * (options.first[configuration + 1] - first))
             made[i], actions[i] = base + options.decision[option], options.action[option]
     return gain
 

@@ -175,8 +175,8 @@ class Layout(Numbering):
 
     def encode_action(
         self,
-        upstream: Sequence[int] = (),
-        downstream: Sequence[int] = (),
+        upstream: Sequence[int] | None = None,
+        downstream: Sequence[int] | None = None,
         observation: ArrayLike | None = None,
         *,
         pauses: Sequence[str] = (),

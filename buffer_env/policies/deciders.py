@@ -40,10 +40,10 @@ def decide(
     decider: Decider,
     state: Ints,
     tracker: Tracker | None,
-    coins: Floats,
+    draws: Floats,
     actions: Ints,
 ) -> None:
-    """Write each copy's action, given `coins` (copies, coins). An empty decider writes none."""
+    """Write each copy's action, given the uniform `draws` (copies, n). An empty one writes none."""
     numbering = decider.shape, decider.listed
     if decider.actions.size:
         for copy in range(len(actions)):
@@ -51,10 +51,10 @@ def decide(
     elif decider.cumulative.size:
         for copy in range(len(actions)):
             row = decider.cumulative[sampling.state_number(numbering, state, copy)]
-            actions[copy] = count_up_to(row, coins[copy, 0])
+            actions[copy] = count_up_to(row, draws[copy, 0])
     elif decider.chances.size:
-        _ask_for_jobs(tables, decider, state, tracker, coins, actions)
-        _ask_for_pauses(tables, decider, state, coins, actions)
+        _ask_for_jobs(tables, decider, state, tracker, draws, actions)
+        _ask_for_pauses(tables, decider, state, draws, actions)
         for copy in range(len(actions)):
             bits = actions[copy]
             if tables.crews:
@@ -78,7 +78,7 @@ def count_up_to(ascending: Floats, limit: float) -> int:
 
 @kernel(lean=True)
 def _ask_for_jobs(
-    tables: Sampler, rule: Decider, state: Ints, tracker: Tracker | None, coins: Floats, bits: Ints
+    tables: Sampler, rule: Decider, state: Ints, tracker: Tracker | None, draws: Floats, bits: Ints
 ) -> None:
     """Set the bits of the machines' jobs and inspections."""
     buffers = len(tables.room)
@@ -102,21 +102,21 @@ def _ask_for_jobs(
                         # The reading is of the period's end, which is a period of running later.
                         if tracker.unread_for[position, copy] + 1 >= rule.timers[g, 1] - _ROUNDING:
                             bits[copy] |= tracker.groups[g, INSPECTION_BIT]
-                asks |= coins[copy, position] < rule.chances[g, level, condition]
+                asks |= draws[copy, position] < rule.chances[g, level, condition]
                 bits[copy] |= np.int64(asks) << position
             position += 1
 
 
 @kernel(lean=True)
-def _ask_for_pauses(tables: Sampler, rule: Decider, state: Ints, coins: Floats, bits: Ints) -> None:
+def _ask_for_pauses(tables: Sampler, rule: Decider, state: Ints, draws: Floats, bits: Ints) -> None:
     buffers = len(tables.room)
     levels = sampling.parts_of(tables, state).levels
-    first_coin = coins.shape[1] - len(rule.pauses)
+    first_pause = draws.shape[1] - len(rule.pauses)
     pause = 0
     for stage in range(buffers + 1):
         if tables.pause_bit[stage]:
             for copy in range(len(bits)):
                 level = levels[rule.watched[stage], copy] if buffers else np.uint32(0)
-                if coins[copy, first_coin + pause] < rule.pauses[pause, level]:
+                if draws[copy, first_pause + pause] < rule.pauses[pause, level]:
                     bits[copy] |= tables.pause_bit[stage]
             pause += 1

@@ -1,12 +1,13 @@
 """Policies that need no table of states, and so work on lines of any size."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from buffer_env import two_stage
 from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.crews import REPAIRS_FIRST
 from buffer_env.dynamics.layout import Layout
@@ -15,7 +16,7 @@ from buffer_env.line import LineLike
 from buffer_env.line.sizes import MAX_DECISIONS
 from buffer_env.policies.deciders import Decider
 from buffer_env.policies.stationarity import FOR_MEMORY, NoTableError
-from buffer_env.policies.tables import Policy, PolicyTable, check_table_size, table_of_actions
+from buffer_env.policies.tables import Policy, PolicyTable, chances_of_bits, check_table_size
 
 JOB_KINDS = ("repair", "pm")
 _CHOOSE = np.vectorize(math.comb)(*np.indices((MAX_DECISIONS + 1,) * 2))
@@ -58,10 +59,9 @@ class MachineRule(Policy):
         self.chances = np.zeros((len(layout.groups), max(self.levels), conditions))
         for by_level, group in zip(self.chances, layout.groups, strict=True):
             by_level[:, group.failed_condition] = bool(self.line.crews)
-        named: dict[str, Any] = {"upstream": upstream, "downstream": downstream, **chances}
         if not isinstance(repairs, Mapping):  # It may be the name of a stage.
-            named["repairs"], repairs = repairs, {}
-        self._read_chances({key: given for key, given in named.items() if given is not None})
+            chances["repairs"], repairs = repairs, {}  # type: ignore[assignment]
+        self._read_chances(two_stage.by_name(upstream, downstream, chances))
         self._read_repairs(repairs)
         # By stage that can pause, and level.
         self.pauses = np.zeros((len(layout.pausable), max(self.levels)))
@@ -74,7 +74,7 @@ class MachineRule(Policy):
 
     @property
     def stochastic(self) -> bool:
-        """Whether any machine or stage tosses a coin."""
+        """Whether any machine or stage draws at random."""
         return bool(np.any(self.chances % 1) or np.any(self.pauses % 1))
 
     @property
@@ -83,26 +83,26 @@ class MachineRule(Policy):
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
         layout = self.layout
-        bits = np.zeros((), int)
-        tosses = self.stochastic
         if self.has_memory or any(map(self._remembers_readings, layout.inspectable)):
             raise NoTableError(
                 f"The rule '{self.name}' goes by running times or past readings. {FOR_MEMORY}"
             )
+        draws = self.stochastic
+        bits: Any = 0
+        for bit, chance in enumerate(self.bit_chances(coordinates)):
+            uniform = rng.random(np.broadcast(*coordinates).shape) if draws else 0
+            bits = bits + (uniform < chance) * (1 << bit)
+        return np.asarray(layout.legal_action(coordinates[layout.axes.groups], bits, self.turns))
 
-        def comes_up(chance: Floats) -> Any:
-            shape = (*np.broadcast(*coordinates).shape, chance.shape[-1])
-            return rng.random(shape) < chance if tosses else chance > 0
-
-        states = coordinates[layout.axes.groups]
-        for g, (group, state) in enumerate(zip(layout.groups, states, strict=True)):
-            level = self._level(coordinates, layout.stage_of[g])[..., None]
-            asked = comes_up(self.chances[g, level, group.conditions[state]])
-            bits = bits + (group.bits(asked) << layout.first[g])
-        for bit, stage in enumerate(layout.pausable):
-            asked = comes_up(self.pauses[bit, self._level(coordinates, stage), None])
-            bits = bits + asked[..., 0] * (1 << layout.machines + bit)
-        return np.asarray(layout.legal_action(states, bits, self.turns))
+    def bit_chances(self, coordinates: Rows) -> Iterator[Floats]:
+        """For each machine's job and then each pause, the chance (...) of asking for it."""
+        layout = self.layout
+        for g, state in enumerate(coordinates[layout.axes.groups]):
+            level = self._level(coordinates, layout.stage_of[g])
+            for condition in layout.groups[g].conditions.T:
+                yield self.chances[g, level, condition[state]]
+        for by_level, stage in zip(self.pauses, layout.pausable, strict=True):
+            yield by_level[self._level(coordinates, stage)]
 
     def decider(self) -> Decider:
         layout = self.layout
@@ -115,52 +115,33 @@ class MachineRule(Policy):
             action_of=layout.from_bits(np.arange(layout.thetas << layout.machines)),
         )
 
-    def local_probabilities(self, g: int, levels: slice = slice(None)) -> Floats:
-        """The chance (levels, S, A) of each local action of group `g`, given enough crews."""
-        layout = self.layout.groups[g]
-        chances = self.chances[g, : self.levels[self.layout.stage_of[g]]]
-        chances = chances[levels][:, layout.conditions]
-        states = np.arange(layout.states)
-        table = np.zeros((len(chances), layout.states, layout.actions))
-        for bits, action in enumerate(layout.action_for):
-            starts = bits >> np.arange(layout.machines) & 1
-            weight = np.where(starts, chances, 1 - chances).prod(axis=-1)
-            table[:, states, layout.applied[:, action]] += weight
-        return table
-
     def decision_matrices(self, g: int) -> Floats:
         """The chance (all levels or 1, S, S) of each post-decision state, given enough crews."""
         group = self.layout.groups[g]
         level = self._every_level(self.layout.stage_of[g])
         constant = np.all(self.chances[g, level] == self.chances[g, 0])
-        by_action = self.local_probabilities(g, slice(1 if constant else None))
-        matrices = np.zeros((len(by_action), group.states, group.states))
-        for action in range(group.actions):
-            matrices[:, np.arange(group.states), group.after[:, action]] += by_action[:, :, action]
+        chances = self.chances[g, : 1 if constant else level.max() + 1]
+        by_bits = chances_of_bits(chances[:, condition] for condition in group.conditions.T)
+        matrices = np.zeros((len(chances), group.states, group.states))
+        for bits, action in enumerate(group.action_for):
+            matrices[:, np.arange(group.states), group.after[:, action]] += by_bits[:, :, bits]
         return matrices if constant else matrices[level]
 
     def pattern_probabilities(self) -> Floats:
         """The chance (all levels, patterns) of each pattern of pauses."""
-        table = np.ones((self.layout.blocks, 1))
-        for by_level, stage in zip(self.pauses, self.layout.pausable, strict=True):
-            chance = by_level[self._every_level(stage), None]
-            table = np.hstack([table * (1 - chance), table * chance])
-        return table
+        levels = map(self._every_level, self.layout.pausable)
+        return np.ones((self.layout.blocks, 1)) * chances_of_bits(map(np.take, self.pauses, levels))
 
     def to_table(self) -> PolicyTable:
         if not self.stochastic:
-            return table_of_actions(self)
+            return super().to_table()
         layout = self.layout
         check_table_size(layout, stochastic=True)
-        actions = np.arange(layout.actions)
-        table = self.pattern_probabilities()[:, None, layout.pattern(actions)]
-        for g, local in enumerate(layout.split_action(actions)):
-            of_group = self.local_probabilities(g)[self._every_level(layout.stage_of[g])]
-            table = table * of_group[:, layout.configurations[g, :, None], local]
-        if self.line.crews:
-            served = layout.legal_action(layout.configurations[:, :, None], actions, self.turns)
-            cells = np.arange(layout.states).reshape(layout.blocks, -1, 1) * len(actions) + served
-            table = np.asarray(np.bincount(cells.ravel(), table.ravel(), table.size), float)
+        by_bits = chances_of_bits(self.bit_chances(layout.every_state()))
+        bits = np.arange(by_bits.shape[-1])
+        actions = layout.legal_action(layout.configurations[:, :, None], bits, self.turns)
+        cells = np.arange(layout.states).reshape(layout.blocks, -1, 1) * layout.actions + actions
+        table = np.bincount(cells.ravel(), by_bits.ravel(), layout.states * layout.actions)
         return PolicyTable(layout, table.reshape(layout.states, -1), self.name)
 
     def _read_chances(self, by_name: Mapping[str, ArrayLike]) -> None:
@@ -224,12 +205,12 @@ class TimedRule(MachineRule):
 
 
 class UniformPolicy(Policy):
-    """All legal choices of jobs and pauses are equally likely. A coin decides each inspection."""
+    """All legal choices of jobs and pauses are equally likely. Each inspection has chance 1/2."""
 
     stochastic = True
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
-        # With no mask of all actions: how many jobs start, which ones, and a coin for each pause.
+        # With no mask of all actions: how many jobs start, which ones, and then the pauses.
         layout = self.layout
         states = np.broadcast_arrays(*coordinates)[layout.axes.groups]
         every = np.arange(layout.machines + 1)
@@ -244,8 +225,8 @@ class UniformPolicy(Policy):
         bits = ((every[:-1] < jobs) << order).sum(axis=-1)
         bits += rng.integers(layout.patterns, size=bits.shape) << layout.machines
         if layout.inspectable:
-            coins = rng.integers(layout.actions, size=bits.shape)
-            bits += coins & layout.open_to_inspection(states, bits)
+            drawn = rng.integers(layout.actions, size=bits.shape)
+            bits += drawn & layout.open_to_inspection(states, bits)
         return np.asarray(layout.legal_action(states, bits) if layout.thetas else bits)
 
     def to_table(self) -> PolicyTable:

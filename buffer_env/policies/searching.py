@@ -8,7 +8,7 @@ from buffer_env.dynamics.beliefs import Knowledge
 from buffer_env.errors import InputError
 from buffer_env.interface.features import Features
 from buffer_env.policies.copies import Copies, Player
-from buffer_env.policies.tables import Policy, PolicyTable, table_of_actions
+from buffer_env.policies.tables import Policy
 
 _ROWS_AT_ONCE = 2**16
 
@@ -46,9 +46,6 @@ class SearchingPolicy(Policy):
             copies = Copies(self.layout, np.array([axis.flat[part] for axis in spread], np.int64))
             actions[part] = self._actions(copies)
         return actions.reshape(spread[0].shape)
-
-    def to_table(self) -> PolicyTable:
-        return table_of_actions(self)
 
     def _actions(self, copies: Copies) -> Ints:
         bits = self.best_bits(copies)

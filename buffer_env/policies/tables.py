@@ -1,5 +1,6 @@
 """What every policy of a line has, and a policy as a table by state number."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +10,9 @@ from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import Line, LineLike
-from buffer_env.policies.copies import Copies, Player
+from buffer_env.policies.copies import Player
 from buffer_env.policies.deciders import Decider
-from buffer_env.policies.stationarity import NoTableError, stationary_answers
+from buffer_env.policies.stationarity import NoTableError
 
 MAX_TABLE_ENTRIES = 2**27
 
@@ -19,8 +20,8 @@ MAX_TABLE_ENTRIES = 2**27
 class Policy:
     """A policy that belongs to a line. Calling it with an observation gives an action.
 
-    A subclass defines `act`, or `start` if it has memory. It draws with the generator that it is
-    given. Only one that also defines `to_table` can draw and yet be scored exactly.
+    Each kind defines `act`, or `start` if it has memory. One that draws does so with the generator
+    that it is given, and defines `to_table`.
     """
 
     side_by_side = True  # Whether it can follow several runs at once.
@@ -56,17 +57,8 @@ class Policy:
         return None
 
     def to_table(self) -> "PolicyTable":
-        """The same policy by state number, refused if it gives two actions for one state."""
-        layout = self.layout
-        check_table_size(layout, stochastic=False)
-        play = self.start(layout.states, np.random.default_rng(0))
-
-        def ask(copies: Copies) -> Ints:
-            return np.broadcast_to(play(copies), copies.coordinates.shape[1:])
-
-        states = np.arange(layout.states)
-        actions = stationary_answers(layout, ask, self.name, states, width=16, batched=True)
-        return PolicyTable(layout, actions, self.name)
+        """The same policy by state number."""
+        return table_of_actions(self)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} for {self.line.name!r}>"
@@ -163,6 +155,14 @@ def check_table_size(layout: Layout, stochastic: bool) -> None:
             f"needs {format_bytes(8 * entries)}. The limit is {MAX_TABLE_ENTRIES:,} entries. "
             "Simulate the policy, or use a smaller line."
         )
+
+
+def chances_of_bits(chances: Iterable[Floats]) -> Floats:
+    """The chance (..., 2 ** n) of each number whose n bits are independent, and 1 with these."""
+    joint = np.ones(1)
+    for chance in chances:
+        joint = np.concatenate([joint * (1 - chance[..., None]), joint * chance[..., None]], -1)
+    return joint
 
 
 def draw_from(chances: Floats, rng: np.random.Generator) -> Ints:

@@ -15,6 +15,7 @@ from buffer_env import (
     InputError,
     Layout,
     MachineRule,
+    PolicyTable,
     as_policy,
     load_line,
     load_policy,
@@ -23,7 +24,6 @@ from buffer_env import (
     tabulate,
 )
 from buffer_env.multi_agent import parallel_env
-from buffer_env.policies import Policy
 from exact_solver import evaluate
 
 PAIR = load_line("paper", {"upstream.machines": 1, "downstream.machines": 1})
@@ -247,17 +247,19 @@ def test_calls_of_a_policy_that_draws_can_be_seeded():
         assert len(set(first)) > 1
 
 
-def test_a_subclass_that_draws_is_refused_and_can_be_simulated(optimum):
-    class Exploring(Policy):
+def test_a_subclass_is_declared_as_a_function(optimum):
+    class Exploring(PolicyTable):
         def act(self, coordinates, rng):
-            actions = optimum.policy.act(coordinates, rng)
-            explores = rng.random(actions.shape) < 0.05
-            return np.where(explores, rng.integers(49, size=actions.shape), actions)
+            return rng.integers(49) if rng.random() < 0.05 else super().act(coordinates, rng)
 
+    subclassed = Exploring("paper", optimum.policy.table).seed(0)
+    with pytest.raises(InputError, match='subclass.*returns="action"'):
+        score("paper", subclassed)
+    policy = as_policy("paper", subclassed, "action")
     with pytest.raises(InputError, match='returns="probabilities"'):
-        score("paper", Exploring("paper", "exploring"))
-    found = simulated_score("paper", Exploring("paper", "exploring"), periods=500)
-    assert found.gain == pytest.approx(192.08, abs=2 * found.half_width + 0.01)
+        tabulate("paper", policy)
+    found = simulate("paper", policy, 3000, seed=0)
+    assert found.mean_reward == pytest.approx(192.08, abs=found.half_width)
 
 
 def test_an_unknown_object_is_shown_the_declaration():

@@ -7,18 +7,16 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from buffer_env.arrays import Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice
 from buffer_env.interface.features import Features
 from buffer_env.line import LineLike
-from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.tables import Policy, PolicyTable
 from buffer_env.policies.transfer import on_line
 from buffer_env.policies.user.functions import Caller, is_module, takes_state
 from buffer_env.policies.user.inputs import FEATURES, Declaration, OfObservation
 from buffer_env.policies.user.models import Predictor
-from buffer_env.policies.user.outputs import ACTION, KINDS, Reader
+from buffer_env.policies.user.outputs import KINDS
 from buffer_env.policies.user.policy import SubPolicy, UserPolicy
 from buffer_env.policies.user.roles import Role, TeamMember, check_agents, team_members
 from buffer_env.policies.user.training_envs import is_from_library
@@ -94,8 +92,13 @@ def adopt(
             f"The policy '{policy.name}' is already declared. Leave out observe= and mask=, which "
             "are for functions and models, or give them to buffer_env.as_policy."
         )
+    if not all(map(is_from_library, (policy.__call__, policy.act, policy.start))):
+        raise InputError(
+            f"The policy '{policy.name}' is of a subclass that changes how it acts. Pass it as a "
+            'function: buffer_env.as_policy(line, policy, returns="action").'
+        )
     policy.check_fits(layout.line)
-    return on_line(layout, _without_shortcuts(policy))
+    return on_line(layout, policy)
 
 
 def tabulate(
@@ -153,39 +156,3 @@ def _sub_policy(
         "part that gives its numbers, as in buffer_env.as_policy(line, agent.actor, "
         'returns="values", batched=True). agents.get_policy turns a name or a path into a policy.'
     )
-
-
-def _without_shortcuts(policy: Policy) -> Policy:
-    """A user's subclass may act otherwise than the table or the rule that it inherits."""
-    if not (is_from_library(policy.act) and is_from_library(policy.start)):
-        return _Subclassed(policy)
-    if not is_from_library(policy.__call__) and is_from_library(policy.to_table):
-        caller = Caller(policy, Role(policy.layout), policy.name, Declaration())
-        return UserPolicy([caller], policy.name)
-    return policy
-
-
-class _Subclassed(Policy):
-    """It uses only the methods that the user's subclass defines."""
-
-    def __init__(self, policy: Policy) -> None:
-        super().__init__(policy.layout, policy.name)
-        self.side_by_side = policy.side_by_side
-        self.has_memory = policy.has_memory
-        self._policy = policy
-
-    def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
-        return self._policy.act(coordinates, rng)
-
-    def start(self, runs: int, rng: np.random.Generator) -> Player:
-        play = self._policy.start(runs, rng)
-        reader = Reader(Role(self.layout), ACTION, self.name, None)
-
-        def checked(copies: Copies) -> Ints:
-            return reader.read(np.broadcast_to(play(copies), copies.size), copies, None)
-
-        return checked
-
-    def to_table(self) -> PolicyTable:
-        inherits = is_from_library(self._policy.to_table)
-        return super().to_table() if inherits else self._policy.to_table()

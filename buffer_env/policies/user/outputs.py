@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.errors import InputError
 from buffer_env.policies.copies import Copies
-from buffer_env.policies.tables import draw_from
+from buffer_env.policies.tables import chances_of_bits, draw_from
 from buffer_env.policies.user.inputs import NO_MASK, OfObservation
 from buffer_env.policies.user.roles import Role, TeamMember
 
@@ -85,9 +85,7 @@ class Reader:
         if self.kind != BIT_PROBABILITIES:
             every = np.arange(self.role.actions)
             return every, choices if self.stochastic else (choices[:, None] == every).astype(float)
-        joint = np.ones((len(choices), 1))
-        for chance in choices.T[:, :, None]:
-            joint = np.hstack([joint * (1 - chance), joint * chance])
+        joint = chances_of_bits(choices.T)
         return self.role.from_bits(np.arange(joint.shape[1])), joint
 
     def _fits(self, kind: str, outputs: NDArray[Any], count: int) -> bool:
