@@ -9,6 +9,11 @@ from typing import Any
 from buffer_env.line.units import format_duration, legible
 
 HOUR = timedelta(hours=1)
+TOO_SHORT = "(run too short)"  # After a simulated figure that has no interval.
+NOT_SETTLED = (
+    "A run that is too short has no interval, and may be far from the long-run gain. Give more "
+    "--periods, or leave that out."
+)
 JOB_NAMES = {"preventive": "PM", "corrective": "repair"}
 
 _UNSAFE = ("Cc", "Cs", "Zl", "Zp")
@@ -32,15 +37,19 @@ def amount(value: float, scale: float, decimals: int = 2) -> str:
     return f"{value:z,.{decimals}f}"
 
 
-def give_or_take(value: float, half_width: float, scale: float, decimals: int = 2) -> str:
-    """Money with its interval, such as '12.30 ± 0.25'. An exact figure has none."""
+def give_or_take(value: float, half_width: float | None, scale: float, decimals: int = 2) -> str:
+    """Money with its interval, such as '12.30 ± 0.25'. An exact figure has a half-width of 0."""
+    if half_width is None:
+        return f"{amount(value, scale)} {TOO_SHORT}"
     if not half_width:
         return amount(value, scale, decimals)
     return f"{amount(value, scale)} ± {_margin(half_width, scale)}"
 
 
-def change(value: float, half_width: float, scale: float, decimals: int = 2) -> str:
+def change(value: float, half_width: float | None, scale: float, decimals: int = 2) -> str:
     """A difference, such as '+1.20 ± 0.25', unless it cannot be told from 0."""
+    if half_width is None:
+        return f"{signed(value, scale)} {TOO_SHORT}"
     if not half_width:
         return signed(value, scale, decimals)
     if abs(value) <= half_width:
@@ -125,7 +134,11 @@ def a_period(period: timedelta | None) -> str:
 
 
 def rate(
-    value: float, period: timedelta | None, scale: float, decimals: int = 2, half_width: float = 0
+    value: float,
+    period: timedelta | None,
+    scale: float,
+    decimals: int = 2,
+    half_width: float | None = 0,
 ) -> str:
     """Money a period, and also an hour if a period has another length."""
     text = f"{give_or_take(value, half_width, scale, decimals)} {a_period(period)}"

@@ -20,7 +20,7 @@ from buffer_env.policies.files import is_sb3_model
 from buffer_lab.cli import options as o
 from buffer_lab.cli import outputs
 from buffer_lab.cli.outputs import MODEL, PICTURE, POLICY, RESULT, TABLE
-from buffer_lab.cli.scores import facts, note_unused, score_results, warn_of_drift
+from buffer_lab.cli.scores import facts, note_unused, score_results
 from buffer_lab.cli.shared import (
     A_MODEL,
     ANSWER,
@@ -139,8 +139,6 @@ def compare(
             runner=runner,
             periods=given.periods,
         )
-    drifting = [row.policy for row in comparison.rows if not row.settled]
-    warn_of_drift(drifting + [run.agent for run in comparison.runs if not run.settled])
     note_unused(given.periods, any(row.scores == "simulated" for row in comparison.rows))
     finish(given, comparison)
 

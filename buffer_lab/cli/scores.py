@@ -1,6 +1,5 @@
 """Gains, bounds and tables in a terminal."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,16 @@ from buffer_lab.cli.terminal import progress, say, show_table, tell
 from buffer_lab.plans import known_upper
 from buffer_lab.studies.leaderboards import below
 from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import amount, counted, percent, printable, rate, ratio, run_length
+from buffer_lab.text import (
+    NOT_SETTLED,
+    amount,
+    counted,
+    percent,
+    printable,
+    rate,
+    ratio,
+    run_length,
+)
 from exact_solver.answers import Gain
 
 Rows = list[tuple[str, str]]
@@ -43,7 +51,9 @@ def gain_rows(found: Gain, scale: float) -> Rows:
     gain = rate(found.gain, found.line.period, scale, 6, found.half_width)
     if not found.estimate:
         return [("gain", gain)]
-    return [("simulated gain", f"{gain} (95% interval)"), ("simulation", run_length(found))]
+    rows = [("simulated gain", gain + " (95% interval)" * found.settled)]
+    rows += [("simulation", run_length(found))]
+    return rows if found.settled else [*rows, ("", NOT_SETTLED)]
 
 
 def gap_rows(score: Score | ValueScore, label: str, best: float) -> Rows:
@@ -86,17 +96,7 @@ def score_results(name: str, score: Score, store: Path | None) -> tuple[Rows, di
             data |= below(upper, score, baseline)
         if data["share"] is not None:
             rows.append(("share", f"{data['share']:z.3f} (0 is run-to-failure, 1 the bound)"))
-    warn_of_drift([name] * (not score.settled))
     return rows, data
-
-
-def warn_of_drift(names: Iterable[str]) -> None:
-    """Name the policies whose scores have not settled."""
-    if listed := ", ".join(dict.fromkeys(names)):
-        tell(
-            f"Note: the reward of {listed} was still drifting after the warm-up, so the interval "
-            "may miss the long-run gain. Give evaluate or compare more --periods."
-        )
 
 
 def note_unused(periods: int | None, used: object) -> None:

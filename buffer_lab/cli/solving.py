@@ -11,7 +11,7 @@ from agents import PlanningInterrupted
 from buffer_env import InputError, Line, save_policy
 from buffer_env.errors import check_choice
 from buffer_lab.cli.outputs import POLICY, unused_name
-from buffer_lab.cli.scores import Rows, bound_rows, facts, gain_rows, show, size_of, warn_of_drift
+from buffer_lab.cli.scores import Rows, bound_rows, facts, gain_rows, show, size_of
 from buffer_lab.cli.shared import (
     A_TOTAL,
     ANSWER,
@@ -60,7 +60,6 @@ def solve(
             out = out or unused_name("plan-interrupted")
             tell("Interrupted. This is the best policy and bound so far.")
         policy, rows, data = plan.policy, _rows(plan), plan.to_dict()
-        warn_of_drift([policy.name] * (not plan.settled))
     seconds = time.perf_counter() - started
     if out:
         save_policy(policy, out)

@@ -194,8 +194,9 @@ def _of_a_sizing(line: Line, found: Sizing) -> Text:
     ]
     gain = rate(found.gain, line.period, found.gain, 3, found.half_width)
     basis = f"under the rule {found.rule}" if found.rule else "each with its own optimal policy"
+    subject = f"The gain in runs of {found.periods:,} periods" if found.periods else "g*"
     lines = [
-        f"{'g*' if found.scores == 'exact' else 'The simulated gain'} is then {gain}.",
+        f"{subject} is then {gain}.",
         f"Against today: {change(*found.change, found.gain, 3)}. Tried: {found.tried:,} choices, "
         f"{basis}.",
     ]

@@ -1,6 +1,7 @@
 """Results on standard output; messages and progress on standard error. No text is markup."""
 
 import io
+import math
 import os
 import sys
 import threading
@@ -17,12 +18,13 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 
 from buffer_lab.results import to_json
-from buffer_lab.text import printable
+from buffer_lab.text import printable, waiting_time
 
 Show = Callable[[str, float | None], None]  # A status, and the share done if it is known.
 
 _BAR_AFTER = 0.5  # Seconds.
 _LINE_EVERY = 10  # Seconds.
+_WORTH_SAYING = 3  # Seconds.
 
 _ASCII_SIGNS = {
     "±": "+/-",
@@ -150,11 +152,30 @@ def _cell(value: object) -> str:
     return _encodable(printable("" if value is None else str(value)), sys.stdout)
 
 
+class _TimeLeft:
+    """Words for the time that the rest takes, at the pace since the share done last fell."""
+
+    def __init__(self) -> None:
+        self._share = self._first_share = math.inf
+        self._since = 0.0
+
+    def __call__(self, share: float | None) -> str:
+        share = share or 0
+        if share < self._share:
+            self._first_share, self._since = share, time.monotonic()
+        self._share = share
+        if share == self._first_share:
+            return ""
+        seconds = (time.monotonic() - self._since) * (1 - share) / (share - self._first_share)
+        return f", about {waiting_time(seconds)} left" * (seconds > _WORTH_SAYING)
+
+
 @contextmanager
 def progress(activity: str) -> Iterator[Show]:
     """Quiet for quick work. Then a bar on a terminal, or else a line every few seconds."""
     console = _console(sys.stderr)
     last = time.monotonic()
+    time_left = _TimeLeft()
     columns = BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
     bar = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     task = bar.add_task(activity, total=None)
@@ -162,6 +183,7 @@ def progress(activity: str) -> Iterator[Show]:
 
     def show(text: str, share: float | None) -> None:
         nonlocal last
+        text += time_left(share)
         if console.is_terminal:
             total = None if share is None else 1
             bar.update(task, description=f"{activity}: {text}", completed=share, total=total)

@@ -19,6 +19,7 @@ from buffer_lab.plots.style import (
     series,
 )
 from buffer_lab.studies.leaderboards import Comparison
+from buffer_lab.text import TOO_SHORT
 
 _RULE_DASHES = {
     "best-threshold": "--",
@@ -58,10 +59,11 @@ def leaderboard(comparison: Comparison, ax: Axes | None = None) -> Axes:
     texts = []
     for position, (row, gap) in enumerate(zip(rows, gaps, strict=True)):
         decimals = 3 if gap < 1 else 2 if row.half_width else 1
-        margin = f" ± {row.half_width * unit:,.{decimals}f}" * (row.half_width > 0)
-        texts.append(f"{gap:z,.{decimals}f}{margin}{sign}")
-        low = row.gain - row.half_width if row.gain_low is None else row.gain_low
-        high = row.gain + row.half_width if row.gain_high is None else row.gain_high
+        width = row.margin or 0
+        margin = f" ± {width * unit:,.{decimals}f}" * (width > 0)
+        texts.append(f"{gap:z,.{decimals}f}{margin}{sign}" + f"\n{TOO_SHORT}" * (not row.settled))
+        low = row.gain - width if row.gain_low is None else row.gain_low
+        high = row.gain + width if row.gain_high is None else row.gain_high
         if low < high:
             ax.plot([(top - low) * unit, (top - high) * unit], [position] * 2, c=INK, marker="|")
     ranked_bars(

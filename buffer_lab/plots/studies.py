@@ -14,7 +14,7 @@ from buffer_lab.plots.style import INK, is_narrow, plain, prepare, ranked_bars, 
 from buffer_lab.studies.sensitivities import Sensitivity, improvable
 from buffer_lab.studies.sweeps import Sweep, grouped
 from buffer_lab.studies.values import as_time
-from buffer_lab.text import HOUR, a_period, change
+from buffer_lab.text import HOUR, TOO_SHORT, a_period, change
 
 _MOST_CURVES = 12
 
@@ -29,7 +29,8 @@ def split_keys(sweep: Sweep) -> tuple[str, list[str], list[str]]:
 def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes:
     """g* against the capacity, or else the first key, with a curve for each value of the last.
 
-    A ring marks the best capacity. With further keys, `panel` picks one of their settings.
+    A ring marks the best capacity, and a cross a run that was too short. With further keys, `panel`
+    picks one of their settings.
     """
     ax = prepare(ax, grid="y")
     x, curve_keys, panel_keys = split_keys(sweep)
@@ -48,19 +49,19 @@ def gain_curves(sweep: Sweep, ax: Axes | None = None, *, panel: int = 0) -> Axes
         gains = [row["gain"] for row in curve]
         marked = -(-len(curve) // 30)
         ax.plot(along, gains, label=plain(label, 44), markevery=marked, **series(number))
-        if any(margins := [row["half_width"] for row in curve]):
+        if any(margins := [row["half_width"] or 0 for row in curve]):
             ax.errorbar(along, gains, margins, fmt="none", ecolor=series(number)["color"])
-    best = [row for _, curve in curves[::stride] for row in curve if row.get("best_capacity")]
-    if best:
-        label = (
-            f"best capacity: {best[0][x]}" if len(curves) == len(panels) == 1 else "best capacity"
-        )
-        along = [place[str(row[x])] for row in best]
-        gains = [row["gain"] for row in best]
-        ax.plot(along, gains, "o", markersize=12, markerfacecolor="none", color=INK, label=label)
+    shown = [row for _, curve in curves[::stride] for row in curve]
+    best = [row for row in shown if row.get("best_capacity")]
+    short = [row for row in shown if not row["settled"]]
+    which = f": {best[0][x]}" if best and len(curves) == len(panels) == 1 else ""
+    for marked_rows, mark, label in (best, "o", f"best capacity{which}"), (short, "X", TOO_SHORT):
+        if marked_rows:
+            points = zip(*((place[str(row[x])], row["gain"]) for row in marked_rows), strict=True)
+            ax.plot(*points, mark, markersize=12, mfc="none", color=INK, label=label.strip("()"))
     if all(isinstance(row[x], int) for row in rows):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if best or curve_keys:
+    if best or short or curve_keys:
         thinned = f"{len(curves[::stride])} of {len(curves)} curves" if stride > 1 else None
         ax.legend(title=thinned, fontsize="small", borderpad=0.7)
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -94,8 +95,8 @@ def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
     changes = [row["change"] for row in sensitivity.rows]
     labels = improvable(sensitivity.line)
     names = [plain(labels[row["key"]], 44) for row in sensitivity.rows]
-    margins = [row["half_width"] for row in sensitivity.rows]
-    texts = [change(*pair, sensitivity.gain) for pair in zip(changes, margins, strict=True)]
+    margins = [row["half_width"] or 0 for row in sensitivity.rows]
+    texts = [change(row["change"], row["half_width"], sensitivity.gain) for row in sensitivity.rows]
     ranked_bars(ax, names, changes, texts, xerr=margins if any(margins) else None, ecolor=INK)
     subject = "g*" if sensitivity.scores == "exact" else "simulated gain"
     ax.set_xlabel(
@@ -109,7 +110,8 @@ def improvements(sensitivity: Sensitivity, ax: Axes | None = None) -> Axes:
 def _gain_label(sweep: Sweep) -> str:
     period = a_period(None if "period" in sweep.varied else sweep.line.period)
     space = "\n" if " " in sweep.subject else " "  # A long label would be cut off.
-    return f"{sweep.subject},{space}net earnings {period}"
+    doubt = "" if all(row["settled"] for row in sweep.rows) else f" {TOO_SHORT}"
+    return f"{sweep.subject}{doubt},{space}net earnings {period}"
 
 
 def _as_numbers(values: list[Any]) -> tuple[list[Any], str]:

@@ -95,8 +95,9 @@ def tolerance(score: Score) -> float:
 
 
 def noise(one: Score, other: Score) -> float:
-    """The lead that one needs over the other for it to count."""
-    return one.minus(other).half_width + tolerance(one) + tolerance(other)
+    """The lead that one needs over the other for it to count. None does without an interval."""
+    half_width = one.minus(other).half_width
+    return math.inf if half_width is None else half_width + tolerance(one) + tolerance(other)
 
 
 @recorded

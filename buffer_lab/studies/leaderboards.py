@@ -16,7 +16,7 @@ from buffer_env.errors import InputError, check_version
 from buffer_env.files import PathLike, decode, read_bytes
 from buffer_lab.results import FORMAT_VERSION, save_result
 from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import amount, change, give_or_take, percent, ratio, run_length
+from buffer_lab.text import NOT_SETTLED, amount, change, give_or_take, percent, ratio, run_length
 
 MAX_FILE_BYTES = 2**25
 
@@ -47,9 +47,10 @@ class _Scored(_Record):
     """
 
     gain: float = _stored("gain")
-    half_width: float = 0.0
+    half_width: float | None = 0.0
     scores: Literal["exact", "simulated"] = "exact"
     settled: bool = True
+    periods: int | None = None
     gap: float | None = None
     gap_percent: float | None = None
     normalised: float | None = None
@@ -63,6 +64,11 @@ class _Scored(_Record):
     def _as_stored(cls, given: Any) -> Any:
         is_simulated = isinstance(given, dict) and given.get("simulated_gain") is not None
         return {"scores": "simulated"} | given if is_simulated else given
+
+    @property
+    def margin(self) -> float | None:
+        """The half-width to show. A stored file may give one to a run that was too short."""
+        return self.half_width if self.settled else None
 
 
 class Run(_Scored):
@@ -101,7 +107,7 @@ class PairedDifference(_Named):
 
     other: str
     difference: float = _stored("difference")
-    half_width: float
+    half_width: float | None
 
 
 class Comparison(_Record):
@@ -141,6 +147,7 @@ class Comparison(_Record):
         def figures(score: Score) -> dict[str, Any]:
             lead = score.minus(best)
             own = {key: value for key, value in score.to_dict().items() if key in _OF_A_SCORE}
+            own["periods"] = score.periods
             own |= {"above_best_rule": lead.mean, "above_best_rule_half_width": lead.half_width}
             return own | ({} if upper is None else below(upper, score, rules["run-to-failure"]))
 
@@ -176,8 +183,14 @@ class Comparison(_Record):
         text: Text = [Table.of(list(map(self._cells, self.rows)))]
         if self.periods:
             text.append(f"Intervals are 95%, from {run_length(self)}, on the same random numbers.")
-        elif simulated := ", ".join(row.policy for row in self.rows if row.scores == "simulated"):
+        elif simulated := ", ".join(
+            row.policy + (f" (runs of {row.periods:,} periods)" if row.periods else "")
+            for row in self.rows
+            if row.scores == "simulated"
+        ):
             text.append(f"Simulated, with 95% intervals, since no table holds them: {simulated}.")
+        if not all(each.settled for each in (*self.rows, *self.runs)):
+            text.append(NOT_SETTLED)
         if self.optimal_gain is None:
             text.append(
                 "No bound is known yet: 'buffer-line solve' finds one."
@@ -228,13 +241,14 @@ class Comparison(_Record):
     def _cells(self, row: Standing) -> dict[str, object]:
         scale = self.rows[0].gain
         heading = "gain" if self.scores == "exact" else "simulated gain"
-        cells = {"policy": row.policy, heading: give_or_take(row.gain, row.half_width, scale, 4)}
+        cells = {"policy": row.policy, heading: give_or_take(row.gain, row.margin, scale, 4)}
         ends = [amount(end, scale) for end in (row.gain_low, row.gain_high) if end is not None]
         if self.optimal_gain is not None:
             cells["gap"] = percent(row.gap_percent, 3)
             cells |= {} if self.runs else {"normalised": ratio(row.normalised, 4)}
         else:
-            lead = change(row.above_best_rule or 0, row.above_best_rule_half_width or 0, scale)
+            margin = None if row.margin is None else row.above_best_rule_half_width
+            lead = change(row.above_best_rule or 0, margin, scale)
             cells[f"above {self.best_rule}"] = "" if row.policy == self.best_rule else lead
             if row.distance is not None:
                 cells |= {"below bound": amount(row.distance, scale), "share": ratio(row.share, 3)}
@@ -249,7 +263,8 @@ class Comparison(_Record):
 def below(upper: float, score: Score, run_to_failure: Score) -> dict[str, float | None]:
     """The `distance` from the bound, and the `share` that is won of run-to-failure's distance."""
     span = upper - run_to_failure.gain
-    is_wide = score.gap is None and span > 2 * run_to_failure.half_width
+    noise = run_to_failure.half_width
+    is_wide = score.gap is None and noise is not None and span > 2 * noise
     share = (score.gain - run_to_failure.gain) / span if is_wide else score.normalised
     return {"distance": upper - score.gain, "share": share}
 

@@ -33,7 +33,7 @@ class Sensitivity(Study):
 
     percent: float
     gain: float
-    half_width: float
+    half_width: float | None
 
     def describe(self) -> Text:
         """The ranking."""
@@ -44,7 +44,11 @@ class Sensitivity(Study):
             [r["key"], _short(r["value"]), _short(r["improved"]), next(changes)] for r in self.rows
         ]
         opening = f"Today {subject} is {gain}. With one key {self.percent:g}% better:"
-        return [opening, Table(["key", "now", "improved", f"change in {subject}"], rows)]
+        return [
+            opening,
+            Table(["key", "now", "improved", f"change in {subject}"], rows),
+            *self.footnotes,
+        ]
 
 
 def sensitivity(
@@ -83,6 +87,7 @@ def sensitivity(
         lead = score.minus(base)
         row |= {"gain": score.gain, "change": lead.mean, "half_width": lead.half_width}
         row |= {"scores": score.scores, "settled": score.settled and base.settled}
+        row["periods"] = score.periods
     rows.sort(key=lambda row: -row["change"])
     return Sensitivity(line, tuple(rows), percent, base.gain, base.half_width)
 

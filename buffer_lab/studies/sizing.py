@@ -49,7 +49,7 @@ class Sizing:
 
     Attributes:
         line: the line with those capacities.
-        gain, half_width, scores: of its best policy.
+        gain, half_width, scores, periods: of its best policy.
         change: the gain over today's capacities, under the policies that the search compared.
         within_noise: neighbouring choices that cannot be told from this one.
         at_edge: stages whose buffer is the largest that was tried, so a larger may be better.
@@ -61,8 +61,9 @@ class Sizing:
     line: Line = field(repr=False)
     capacities: dict[str, int]
     gain: float
-    half_width: float
+    half_width: float | None
     scores: str
+    periods: int | None
     change: Difference
     within_noise: tuple[dict[str, int], ...]
     at_edge: tuple[str, ...]
@@ -149,6 +150,7 @@ class SizeSearch:
             gain=chosen.gain,
             half_width=chosen.half_width,
             scores=chosen.scores,
+            periods=chosen.periods,
             change=compared[0].minus(compared[-1]),
             within_noise=tuple(map(self._by_name, alike[:8])),
             at_edge=tuple(name for b, name in enumerate(self._names) if self._is_at_edge(b)),
@@ -301,7 +303,7 @@ class SizeSearch:
         if sum(choice) > sum(self.best):
             return self._beats(choice, self._peak)
         rise = self._rise(choice, self._peak)
-        margin = self._gains[choice].minus(self._gains[self._peak]).half_width
+        margin = self._gains[choice].minus(self._gains[self._peak]).half_width or 0
         return rise > margin or (rise == margin == 0 and sum(choice) < sum(self.best))
 
     def _beats(self, choice: Choice, other: Choice) -> bool:

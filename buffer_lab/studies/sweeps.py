@@ -20,13 +20,13 @@ from buffer_lab.studies.gains import Scorer, noise
 from buffer_lab.studies.grids import grid, label
 from buffer_lab.studies.outcomes import failures
 from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import give_or_take
+from buffer_lab.text import NOT_SETTLED, give_or_take, span
 from exact_solver.bounding import check_effort
 
 Row = dict[str, Any]
 
 _MOST_COLUMNS = 10
-_OF_A_SIMULATION = ("half_width", "scores", "settled")
+_OF_A_SIMULATION = ("half_width", "scores", "settled", "periods")
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,15 @@ class Study:
         """Either "simulated", if any row is, or "exact"."""
         return "exact" if all(row["scores"] == "exact" for row in self.rows) else "simulated"
 
+    @property
+    def footnotes(self) -> Text:
+        """What its simulated rows cover, if it has any."""
+        lengths = [row["periods"] for row in self.rows if row["periods"]]
+        if not lengths:
+            return []
+        notes = f"Simulated in runs of {span(min(lengths), max(lengths))} periods."
+        return [notes + ("" if all(row["settled"] for row in self.rows) else f" {NOT_SETTLED}")]
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
         line = {"format_version": self.line.format_version, "line": self.line.to_dict()}
@@ -50,7 +59,7 @@ class Study:
     def save(self, path: PathLike) -> None:
         """Write the rows as .csv, or everything as .json.
 
-        Where every gain is exact, the .csv has no `half_width`, `scores` or `settled`.
+        Where every gain is exact, the .csv has no `half_width`, `scores`, `settled` or `periods`.
         """
         content = self.to_dict()
         if Path(path).suffix.lower() == ".csv" and self.scores == "exact":
@@ -62,12 +71,13 @@ class Study:
 @dataclass(frozen=True)
 class Sweep(Study):
     """A row for each point: the varied and tied keys, then `gain`, `lower`, `upper`, `half_width`,
-    `scores` and `settled`. The bounds are on g*, and None where a policy was given. A point that
-    has no answer has no row, and is named in `failures`.
+    `scores`, `settled` and `periods`. The bounds are on g*, and None where a policy was given. A
+    point that has no answer has no row, and is named in `failures`.
 
     If capacities are varied, `best_capacity` is true in the best row for each setting of the other
-    keys. Of rows whose gains cannot be told apart, the one with the least room is the best.
-    If some point counts stock in other lots than the line does, each row has its `lot` too.
+    keys. Of rows whose gains cannot be told apart, the one with the least room is the best. Where a
+    run was too short, none is. If some point counts stock in other lots than the line does, each
+    row has its `lot` too.
     """
 
     varied: tuple[str, ...]
@@ -96,9 +106,8 @@ class Sweep(Study):
 
         keys = [*itertools.takewhile("gain".__ne__, self.rows[0]), *self.rows[0].keys() & {"lot"}]
         across = self.capacities[-1] if self.capacities else ""
-        legend = [f"* the best {'capacities' if self.capacities[1:] else 'capacity'}"] * bool(
-            across
-        )
+        best = [f"* the best {'capacities' if self.capacities[1:] else 'capacity'}"] * bool(across)
+        legend = [*best, *self.footnotes]
         others = [key for key in keys if key != across]
         groups = list(grouped(self.rows, others).values())
         is_grid = tuple(keys) == self.varied and others and not self.failures
@@ -184,13 +193,16 @@ def _mark_best(line: Line, scored: list[tuple[Row, Score]], varied: list[str]) -
     other_keys = [key for key in varied if key not in capacities]
     groups = grouped((row for row, _ in scored), other_keys)
     scores = {id(row): score for row, score in scored}
+    for row, _ in scored:
+        row["best_capacity"] = False
     at_edge: dict[tuple[str, str, Any], list[str]] = {}
     for setting, group in groups.items():
+        if not all(row["settled"] for row in group):
+            continue
         top = scores[id(max(group, key=lambda row: row["gain"]))]
         unbeaten = (row for row in group if top.gain - row["gain"] <= noise(top, scores[id(row)]))
         best = min(unbeaten, key=lambda row: sum(float(row[key]) for key in capacities))
-        for row in group:
-            row["best_capacity"] = row is best
+        best["best_capacity"] = True
         least = 0 if best.get("flow", line.flow) == "through" else line.lot
         for key in capacities:
             size = float(best[key])

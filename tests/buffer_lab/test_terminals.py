@@ -4,11 +4,13 @@ import io
 import re
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import typer.main
 
-from buffer_lab.cli import app, main
+from buffer_lab.cli import app, main, terminal
 
 COMMANDS = typer.main.get_command(app).commands
 WIDTH = 60
@@ -87,15 +89,26 @@ def test_the_package_runs_without_resource(python):
     assert "200.92" in python(program).stdout
 
 
-def test_a_warning_is_shown_once_and_plainly_also_for_stored_results():
-    sweep = "sweep --set upstream.preventive.cost=1e15 --vary revenue_per_item=150,151 --store kept"
-    for _ in range(2):
-        command = [sys.executable, "-m", "buffer_lab", *sweep.split()]
-        told = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-        warned = [row for row in told.splitlines() if "dwarfs" in row]
-        assert warned
-        assert len(set(warned)) == len(warned)
-        assert all(row.startswith("Warning: A price") for row in warned)
+def test_a_warning_is_shown_once_and_plainly():
+    Path("file").touch()
+    sweep = "sweep --vary revenue_per_item=150,151 --store file/kept"
+    command = [sys.executable, "-m", "buffer_lab", *sweep.split()]
+    told = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    [warning] = (row for row in told.splitlines() if "kept" in row)
+    assert warning.startswith("Warning: ")
+
+
+def test_long_work_says_how_long_the_rest_takes(monkeypatch, capsys):
+    now = 0
+    monkeypatch.setattr(terminal, "time", SimpleNamespace(monotonic=lambda: now))
+    with terminal.progress("Simulating") as show:
+        for now, share in (0, 0), (20, 0.1), (40, 0.05), (60, 0.45):  # It begins again at 40.
+            show(f"at {now}", share)
+    assert capsys.readouterr().err.splitlines() == [
+        "Simulating: at 20, about 3 min left",
+        "Simulating: at 40",
+        "Simulating: at 60, about 30 s left",
+    ]
 
 
 def test_ctrl_c_during_the_imports_gives_no_traceback():
