@@ -10,6 +10,7 @@ one load u = flow / capacity. That loses nothing, because wear and cost are line
 4. Wear and success come from `agents.learners.wear`.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from scipy import optimize
 from agents.learners.wear import fit_wear
 from buffer_env import Layout, Line, load_line
 from buffer_env.arrays import Bools, Floats, Ints
+
+# Of some periods: the observations, actions, items in, rewards, and the next observations.
+Samples = Sequence[Any]
 
 
 class _History(NamedTuple):
@@ -31,78 +35,62 @@ class _History(NamedTuple):
     rewards: Floats
 
 
-class LineEstimator:
-    """Samples, and the line that explains them best. Of the true line, it reads only the shape."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._batches: list[tuple[Any, ...]] = []
-
-    def add(
-        self, observations: Ints, actions: Ints, items_in: Floats, rewards: Floats, following: Ints
-    ) -> None:
-        """Take in a batch of periods."""
-        self._batches.append((observations, actions, items_in, rewards, following))
-
-    def estimate(self) -> Line:
-        """The fitted line, whose states and actions are numbered as the true line's."""
-        layout = self._layout
-        seen = self._history()
-        running = np.array(
-            [g.running[post] for g, post in zip(layout.groups, seen.posts, strict=True)]
+def estimate_line(layout: Layout, samples: Sequence[Samples]) -> Line:
+    """The line that explains the samples best. Of the true one, it reads only the shape."""
+    seen = _history(layout, samples)
+    running = np.array([g.running[post] for g, post in zip(layout.groups, seen.posts, strict=True)])
+    stages: list[dict[str, Any]] = []
+    loads = np.zeros(running.shape)
+    for i, stage in enumerate(layout.line.stages):
+        members = layout.find(stage.name)
+        rates = _rates(
+            running[members] * ~seen.paused[i], seen.flows[i], _unhindered(layout, seen, i)
         )
-        stages: list[dict[str, Any]] = []
-        loads = np.zeros(running.shape)
-        for i, stage in enumerate(layout.line.stages):
-            members = layout.find(stage.name)
-            rates = _rates(
-                running[members] * ~seen.paused[i], seen.flows[i], self._unhindered(seen, i)
-            )
-            loads[members] = seen.flows[i] / np.maximum(rates @ running[members], 1)
-            groups = [
-                {"machines": layout.groups[g].machines, "nominal_rate": int(rate)}
-                | fit_wear(layout.groups[g], seen.posts[g], loads[g], seen.next_states[g])
-                for g, rate in zip(members, rates, strict=True)
-            ]
-            stages.append({"name": stage.name, "can_pause": stage.can_pause, "groups": groups})
+        loads[members] = seen.flows[i] / np.maximum(rates @ running[members], 1)
+        groups = [
+            {"machines": layout.groups[g].machines, "nominal_rate": int(rate)}
+            | fit_wear(layout.groups[g], seen.posts[g], loads[g], seen.next_states[g])
+            for g, rate in zip(members, rates, strict=True)
+        ]
+        stages.append({"name": stage.name, "can_pause": stage.can_pause, "groups": groups})
 
-        prices = iter(_prices(layout, seen, loads))
-        keys = {"revenue_per_item": next(prices), "callout_cost": next(prices)}
-        for before, room in zip(stages, layout.room, strict=False):
-            before["buffer"] = {"capacity": room, "holding_cost": next(prices)}
-        for group in (group for own_stage in stages for group in own_stage["groups"]):
-            group["operating_cost"] = [next(prices) for _ in group["wear_loaded"][1:]]
-            group["preventive"]["cost"], group["corrective"]["cost"] = next(prices), next(prices)
-        shape = {"stages": stages, "flow": layout.line.flow, "crews": layout.line.crews}
-        return load_line(keys | shape)
+    prices = iter(_prices(layout, seen, loads))
+    keys = {"revenue_per_item": next(prices), "callout_cost": next(prices)}
+    for before, room in zip(stages, layout.room, strict=False):
+        before["buffer"] = {"capacity": room, "holding_cost": next(prices)}
+    for group in (group for own_stage in stages for group in own_stage["groups"]):
+        group["operating_cost"] = [next(prices) for _ in group["wear_loaded"][1:]]
+        group["preventive"]["cost"], group["corrective"]["cost"] = next(prices), next(prices)
+    shape = {"stages": stages, "flow": layout.line.flow, "crews": layout.line.crews}
+    return load_line(keys | shape)
 
-    def _history(self) -> _History:
-        layout = self._layout
-        self._batches = [tuple(map(np.concatenate, zip(*self._batches, strict=True)))]
-        observations, actions, items_in, rewards, following = self._batches[0]
-        now = np.array(layout.split(observations))
-        after = np.array(layout.split(following))
-        levels = now[layout.axes.levels]
-        lots_in = np.rint(items_in / layout.line.lot).astype(int)
-        flows = np.vstack([lots_in, levels - after[layout.axes.levels]]).cumsum(axis=0)
-        paused = np.zeros(flows.shape, bool)
-        for bit, stage in enumerate(layout.pausable):
-            paused[stage] = layout.pattern(actions) >> bit & 1
-        posts = np.array(layout.after(now[layout.axes.groups], actions))
-        return _History(levels, posts, after[layout.axes.groups], flows, paused, rewards)
 
-    def _unhindered(self, seen: _History, stage: int) -> Bools:
-        """The periods in which a stage had stock and room to spare, and so moved all it could."""
-        layout = self._layout
-        flow = seen.flows[stage]
-        through = layout.line.flow == "through"
-        free = np.ones(len(flow), bool)
-        if stage > 0:
-            free &= flow < seen.levels[stage - 1] + through * seen.flows[stage - 1]
-        if stage < layout.buffers:
-            room = layout.room[stage] - seen.levels[stage]
-            free &= flow < room + through * seen.flows[stage + 1]
-        return free
+def _history(layout: Layout, samples: Sequence[Samples]) -> _History:
+    columns = zip(*samples, strict=True)
+    observations, actions, items_in, rewards, following = map(np.concatenate, columns)
+    now = np.array(layout.split(observations))
+    after = np.array(layout.split(following))
+    levels = now[layout.axes.levels]
+    lots_in = np.rint(items_in / layout.line.lot).astype(int)
+    flows = np.vstack([lots_in, levels - after[layout.axes.levels]]).cumsum(axis=0)
+    paused = np.zeros(flows.shape, bool)
+    for bit, stage in enumerate(layout.pausable):
+        paused[stage] = layout.pattern(actions) >> bit & 1
+    posts = np.array(layout.after(now[layout.axes.groups], actions))
+    return _History(levels, posts, after[layout.axes.groups], flows, paused, rewards)
+
+
+def _unhindered(layout: Layout, seen: _History, stage: int) -> Bools:
+    """The periods in which a stage had stock and room to spare, and so moved all it could."""
+    flow = seen.flows[stage]
+    through = layout.line.flow == "through"
+    free = np.ones(len(flow), bool)
+    if stage > 0:
+        free &= flow < seen.levels[stage - 1] + through * seen.flows[stage - 1]
+    if stage < layout.buffers:
+        room = layout.room[stage] - seen.levels[stage]
+        free &= flow < room + through * seen.flows[stage + 1]
+    return free
 
 
 def _rates(running: Ints, flow: Ints, unhindered: Bools) -> Ints:

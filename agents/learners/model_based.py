@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.learners.estimation import LineEstimator
+from agents.learners.estimation import Samples, estimate_line
 from buffer_env import Layout, Line, PolicyTable
 from buffer_env.arrays import Ints
 from buffer_env.vector_env import BufferLineVectorEnv
@@ -31,7 +31,7 @@ class ModelBased:
         self._rng = np.random.default_rng(seed)
         self.layout = Layout(line)  # For its numbering only.
         self.envs = BufferLineVectorEnv(_COPIES, line)
-        self._estimator = LineEstimator(self.layout)
+        self._samples: list[Samples] = []
         self._plan: Ints = np.zeros(self.layout.states, np.int32)
         self._planned_at = self.steps = 0
 
@@ -44,8 +44,8 @@ class ModelBased:
             actions[explore] = np.argmax(self._rng.random(legal.shape) * legal, axis=1)
             following, rewards, _, _, info = self.envs.step(actions)
             taken = min(_COPIES, steps - self.steps)
-            sample: tuple[Any, ...] = observations, actions, info["items_in"], rewards, following
-            self._estimator.add(*(column[:taken] for column in sample))
+            sample: Samples = observations, actions, info["items_in"], rewards, following
+            self._samples.append([column[:taken] for column in sample])
             observations = following
             self.steps += taken
             if self.steps >= max(_FIRST_PLAN, _GROWTH * self._planned_at):
@@ -56,5 +56,6 @@ class ModelBased:
     def policy(self) -> PolicyTable:
         if self.steps:
             with suppress(NotConverged):  # A rough estimate may all but fall apart into classes.
-                return PolicyTable(self.layout, solve(self._estimator.estimate()).policy.table)
+                estimate = estimate_line(self.layout, self._samples)
+                return PolicyTable(self.layout, solve(estimate).policy.table)
         return PolicyTable(self.layout, self._plan)

@@ -4,6 +4,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,16 +31,13 @@ class DeepLearner:
     hidden, it observes the features, which hold the beliefs.
     """
 
-    algorithm: Any
-
     def __init__(
-        self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
+        self, algorithm: Any, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        algorithm = self.algorithm
-        agent = algorithm.__name__
+        self._name = algorithm.__name__
         known = sorted({"n_envs", *inspect.signature(algorithm).parameters} - _OURS_TO_SET)
         for name in options:
-            check_choice(f"{agent} option", name, known)
+            check_choice(f"{self._name} option", name, known)
         settings = {"policy": "MlpPolicy", "device": "cpu", **options}
         if isinstance(settings["learning_rate"], int | float):
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
@@ -83,27 +81,12 @@ class DeepLearner:
         except (InputError, NotConverged):
             raise
         except (AssertionError, ImportError, RuntimeError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{self.algorithm.__name__} refuses the options {self._options}: {error}"
-            ) from None
+            raise InputError(f"{self._name} refuses the options {self._options}: {error}") from None
 
 
-class MaskablePPOLearner(DeepLearner):
-    """PPO that chooses among the legal actions."""
-
-    algorithm = MaskablePPO
-
-
-class PPOLearner(DeepLearner):
-    """PPO without masks."""
-
-    algorithm = PPO
-
-
-class DQNLearner(DeepLearner):
-    """DQN without masks."""
-
-    algorithm = DQN
+MaskablePPOLearner = partial(DeepLearner, MaskablePPO)
+PPOLearner = partial(DeepLearner, PPO)
+DQNLearner = partial(DeepLearner, DQN)
 
 
 @contextmanager

@@ -3,7 +3,7 @@ import pytest
 from odd_lines import ODD_LINES
 
 from agents import score, train
-from agents.learners.estimation import LineEstimator
+from agents.learners.estimation import estimate_line
 from agents.registry import AGENTS
 from buffer_env import Layout, load_line
 from buffer_env.vector_env import BufferLineVectorEnv
@@ -14,15 +14,15 @@ LINES = ODD_LINES | {"workshop": load_line("workshop")}
 
 def estimate(line, copies=200, periods=250):
     """The line that random play suggests."""
-    envs, estimator = BufferLineVectorEnv(copies, line), LineEstimator(Layout(line))
+    envs, samples = BufferLineVectorEnv(copies, line), []
     rng, (observations, info) = np.random.default_rng(0), envs.reset(seed=0)
     for _ in range(periods):
         legal = info["action_mask"]
         actions = np.argmax(rng.random(legal.shape) * legal, axis=1) * (rng.random(copies) < 0.3)
         following, rewards, _, _, info = envs.step(actions)
-        estimator.add(observations, actions, info["items_in"], rewards, following)
+        samples.append((observations, actions, info["items_in"], rewards, following))
         observations = following
-    return estimator.estimate()
+    return estimate_line(Layout(line), samples)
 
 
 @pytest.mark.parametrize("line", LINES.values(), ids=LINES)
