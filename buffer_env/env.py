@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from buffer_env.arrays import Bools, Floats, Ints
+from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Tracker
@@ -71,7 +71,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         strict: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        super().__init__(line, 1, (actions, observations), strict, render_mode)
+        super().__init__(line, 1, actions, observations, strict, render_mode)
         self.observation_space = self._space
         self.action_space = self.action_form.space
         self._tracked = self._tracker and tuple(self._tracker)
@@ -110,7 +110,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         if self.render_mode == "human":
             self.render()
         info = {
-            "action_mask": form.masks_of_kind(kind),
+            "action_mask": form.masks.of_kind(kind),
             "action": applied,
             "items_in": lots_in * self._lot,
             "items_out": lots_out * self._lot,
@@ -121,10 +121,6 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         }
         shown = self.features(observation, self.knowledge) if self.features else observation
         return shown, reward, False, False, info
-
-    def action_masks(self) -> Bools:
-        """Which actions are legal now, as MaskablePPO asks for them."""
-        return self.action_form.masks(*self._state[self.layout.axes.groups])
 
     def plain_observation(self) -> Ints:
         """The state as `reset` takes it, in every form."""

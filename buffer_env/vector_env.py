@@ -48,7 +48,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        super().__init__(line, self.num_envs, (actions, observations), strict, render_mode)
+        super().__init__(line, self.num_envs, actions, observations, strict, render_mode)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self.single_observation_space = self._space
@@ -107,7 +107,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
             self.render()
         observations = self._shown(plain)
         items = counts[1:] if self.line.lot == 1 else counts[1:] * self.line.lot
-        columns = self.action_form.masks_of_kind(self._kinds), counts[0], *items, *money[:REWARD]
+        columns = self.action_form.masks.of_kind(self._kinds), counts[0], *items, *money[:REWARD]
         info = {}
         for (key, flag), values in zip(_INFO_KEYS, columns, strict=True):
             info[key] = values
@@ -115,10 +115,6 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, info = self._reset_in_same_step(observations, info, truncated)
         return observations, money[REWARD], np.zeros(copies, bool), truncated, info
-
-    def action_masks(self) -> Bools:
-        """Which actions are legal now, a row for each copy."""
-        return self.action_form.masks(*self._state[self.layout.axes.groups])
 
     def plain_observations(self) -> Ints:
         """The states as `reset` takes them, in every form."""
@@ -172,10 +168,6 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
                 'alike. Make a new environment, with vectorization_mode="sync" for unlike copies.'
             )
 
-    @property
-    def _state(self) -> Ints:
-        return self._copies[: len(self.layout.shape)]
-
     def _seed(self, seed: Any) -> None:
         """A list of seeds, as SyncVectorEnv takes, seeds the one generator."""
         entropy = seed
@@ -226,9 +218,10 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         final_observations = np.full(self.num_envs, None, object)
         for copy in np.flatnonzero(ended):
             final_observations[copy] = observations[copy]
-        final_info = _only(info, ended)
+        values = {key: info[key] for key, _ in _INFO_KEYS}
+        final_info = _present(_only(values, ended), ended)
         observations, fresh = self.reset(options={"reset_mask": ended})
-        info = _present(_values(_only(info, ~ended)), self._everyone)
+        info = _present(_only(values, ~ended), self._everyone)
         info["action_mask"] = fresh["action_mask"]
         info |= _present({"final_obs": final_observations, "final_info": final_info}, ended)
         return observations, info
@@ -238,12 +231,8 @@ def _present(values: dict[str, Any], where: Bools) -> dict[str, Any]:
     return values | {f"_{key}": where.copy() for key in values}
 
 
-def _values(info: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in info.items() if not key.startswith("_")}
-
-
-def _only(info: dict[str, Any], where: Bools) -> dict[str, Any]:
-    return _present({key: (value.T * where).T for key, value in _values(info).items()}, where)
+def _only(values: dict[str, Any], where: Bools) -> dict[str, Any]:
+    return {key: (value.T * where).T for key, value in values.items()}
 
 
 @kernel(lean=True)

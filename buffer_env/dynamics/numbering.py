@@ -18,7 +18,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.caching import cached_property
@@ -29,7 +28,6 @@ from buffer_env.errors import InputError
 from buffer_env.line import Group, Line
 
 MAX_LISTED = 2**27  # Combinations of the groups' states.
-_MAX_MASK_TABLE = 2**24
 
 
 class Numbering:
@@ -47,6 +45,7 @@ class Numbering:
         pausable: the stages that can pause. Bit j of a pattern pauses the j-th of them.
         inspectable: the groups (of one machine each) that have a bit for inspection, in order.
         bits: how many bits an action has.
+        kinds: how many kinds of state each group has. Together, the groups' kinds fix the mask.
     """
 
     def __init__(self, line: Line) -> None:
@@ -81,6 +80,7 @@ class Numbering:
         self.bits = self.first_inspection + len(self.inspectable)
         self._job_actions = math.prod(group.actions for group in self.groups)
         self.actions = self._job_actions << self.bits - self.machines
+        self.kinds = [len(group.legal) for group in self.groups]
         self.action_strides = (7, 1) if self.thetas else tuple(1 << bit for bit in self.first)
 
     @property
@@ -244,33 +244,30 @@ class Numbering:
 
     def masks(self, *states: Any) -> Bools:
         """Fresh masks (..., actions) of the legal actions, given the groups' states."""
-        kinds = [group.kind[state] for group, state in self._with(states)]
-        return np.asarray(self.masks_of_kind(_ravel(kinds, self.kinds))).view(bool)
-
-    @property
-    def kinds(self) -> list[int]:
-        """How many kinds of state each group has. Together, the groups' kinds fix the mask."""
-        return [len(group.legal) for group in self.groups]
-
-    def states_of_kind(self, kind: Any) -> list[Any]:
-        """Some states of the groups that have the kinds with this number."""
-        kinds = np.unravel_index(kind, self.kinds)
-        return [group.example[group_kind] for group, group_kind in self._with(kinds)]
-
-    def masks_of_kind(self, kind: Any) -> Any:
-        """Fresh masks (..., actions) for the number of the groups' kinds."""
-        table = self._mask_table
-        if table is None:
-            return self._build_masks(kind)
-        return table[kind].copy() if type(kind) is int else table.take(kind, 0)
+        batch = np.broadcast(*states).shape
+        masks = np.ones((*batch, 1), bool)
+        for g in np.argsort(self.action_strides):
+            group = self.groups[g]
+            masks = group.legal[group.kind[states[g]]][..., :, None] & masks[..., None, :]
+            masks = masks.reshape(*batch, masks.shape[-2] * masks.shape[-1])
+        if self.line.crews:
+            free = np.asarray(self.line.crews - self.jobs(states))
+            masks &= np.bitwise_count(np.arange(masks.shape[-1])) <= free[..., None]
+        masks = np.tile(masks, self.patterns)
+        for g in self.inspectable:  # Each is the next bit, so it doubles the actions.
+            works = np.asarray(self.groups[g].running[states[g]] > 0)
+            starts_no_job = np.arange(masks.shape[-1]) >> self.first[g] & 1 == 0
+            masks = np.concatenate([masks, masks & works[..., None] & starts_no_job], axis=-1)
+        return masks
 
     def _checked(self, actions: Any) -> Any:
-        actions = _as_integers(actions)
-        if np.size(actions) and not 0 <= np.min(actions) <= np.max(actions) < self.actions:
-            raise InputError(
-                f"The actions of this line are whole numbers from 0 to {self.actions - 1:,}, not "
-                f"{np.min(actions) if np.min(actions) < 0 else np.max(actions)}."
-            )
+        given = np.asarray(actions)
+        for extreme in (given.min(), given.max()) if given.size else ():
+            if given.dtype.kind not in "biu" or not 0 <= extreme < self.actions:
+                raise InputError(
+                    f"The actions of this line are integers from 0 to {self.actions - 1:,}, not "
+                    f"{extreme}."
+                )
         return actions
 
     def _split_action(self, action: Any) -> tuple[Any, ...]:
@@ -297,31 +294,6 @@ class Numbering:
         return given[0]
 
     @cached_property
-    def _mask_table(self) -> NDArray[np.int8] | None:
-        kinds = math.prod(self.kinds)
-        if kinds * self.actions > _MAX_MASK_TABLE:
-            return None
-        return self._build_masks(np.arange(kinds))
-
-    def _build_masks(self, kind: Any) -> NDArray[np.int8]:
-        states = self.states_of_kind(kind)
-        batch = np.shape(kind)
-        masks = np.ones((*batch, 1), bool)
-        for g in np.argsort(self.action_strides):
-            group = self.groups[g]
-            masks = group.legal[group.kind[states[g]]][..., :, None] & masks[..., None, :]
-            masks = masks.reshape(*batch, masks.shape[-2] * masks.shape[-1])
-        if self.line.crews:
-            free = np.asarray(self.line.crews - self.jobs(states))
-            masks &= np.bitwise_count(np.arange(masks.shape[-1])) <= free[..., None]
-        masks = np.tile(masks, self.patterns)
-        for g in self.inspectable:  # Each is the next bit, so it doubles the actions.
-            works = np.asarray(self.groups[g].running[states[g]] > 0)
-            starts_no_job = np.arange(masks.shape[-1]) >> self.first[g] & 1 == 0
-            masks = np.concatenate([masks, masks & works[..., None] & starts_no_job], axis=-1)
-        return masks.view(np.int8)
-
-    @cached_property
     def _configuration_of(self) -> Ints:
         listed = self.configurations
         numbers = np.full(math.prod(self.shape[self.axes.groups]), -1)
@@ -344,16 +316,9 @@ def _at(table: Ints, row: Any, column: Any) -> Any:
 def _ravel(indices: Rows, sizes: Sequence[int]) -> Any:
     """As NumPy's ravel_multi_index, but exact for Python's own integers of any size."""
     number = 0
-    for index, size in zip(map(_as_integers, indices), sizes, strict=False):
-        digit = int(index) if isinstance(index, int | np.integer) else np.asarray(index, int)
-        number = number * size + digit
+    for index, size in zip(indices, sizes, strict=False):
+        if isinstance(index, int | np.integer):
+            number = number * size + int(index)
+        else:  # A fraction is refused, and not cut short.
+            number = np.add(number * size, index, dtype=int)
     return number
-
-
-def _as_integers(numbers: Any) -> Any:
-    """Whole floats as integers. All else stays as it is."""
-    if isinstance(numbers, int | np.integer) or (given := np.asarray(numbers)).dtype.kind != "f":
-        return numbers
-    if not np.all((given == given.round()) & (np.abs(given) < 2**53)):
-        raise InputError("States and actions have whole numbers. Round these first.")
-    return given.astype(int)[()]

@@ -1,10 +1,12 @@
 """What the single and the vector environment share: some copies of a line, seen from outside."""
 
 import dataclasses
+import sys
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode
 
@@ -13,8 +15,8 @@ from buffer_env.dynamics import packing
 from buffer_env.dynamics.beliefs import Knowledge, Tracker, belief_rows
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, check_choice, require_extra
-from buffer_env.interface import window
-from buffer_env.interface.forms import choose_forms
+from buffer_env.interface.features import Features
+from buffer_env.interface.forms import action_form
 from buffer_env.interface.starts import restart
 from buffer_env.line import NAMED_LINES, LineLike, load_line
 
@@ -39,10 +41,12 @@ class LineCopies:
         self,
         line: LineLike,
         copies: int,
-        forms: tuple[str, str],
+        actions: str,
+        observations: str,
         strict: bool,
         render_mode: str | None,
     ) -> None:
+        check_choice("form of observations", str(observations), ["plain", "features"])
         check_choice("render mode", render_mode, _RENDER_MODES)
         if render_mode == "human":
             require_extra('render_mode="human"', "render", ["pygame"])
@@ -51,8 +55,11 @@ class LineCopies:
         self.layout = physics.layout
         self.strict = strict
         self.render_mode = render_mode
-        self.observation_form = forms[1]
-        self.action_form, self.features, self._space = choose_forms(self.layout, *forms, copies)
+        self.observation_form = observations
+        self.action_form = action_form(self.layout, actions, copies)
+        self.features = Features(self.layout) if observations == "features" else None
+        plain = spaces.MultiDiscrete(self.layout.observation_sizes)
+        self._space: spaces.Space[Any] = self.features.space if self.features else plain
         self._tables = tuple(packing.pack(physics))
         self._copies = packing.new_copies(self.layout, copies)
         self._tracker = Tracker.of(physics, copies) if self.line.hidden else None
@@ -68,7 +75,7 @@ class LineCopies:
         if spec is not None:
             kwargs = dict(spec.kwargs)
             if kwargs.get("line", "paper") not in NAMED_LINES:
-                kwargs["line"] = self.line.to_dict()
+                kwargs["line"] = {"format_version": self.line.format_version} | self.line.to_dict()
             if isinstance(mode := kwargs.get("autoreset_mode"), AutoresetMode):
                 kwargs["autoreset_mode"] = mode.value
             spec = dataclasses.replace(spec, kwargs=kwargs)
@@ -78,6 +85,14 @@ class LineCopies:
     def knowledge(self) -> Knowledge | None:
         """On a line with hidden conditions: the live beliefs, ages and readings."""
         return self._tracker and self._tracker.knowledge
+
+    def action_masks(self) -> Bools:
+        """Which actions are legal now, as MaskablePPO asks for them. Of many copies, a row each."""
+        return self.action_form.masks(*self._state[self.layout.axes.groups])
+
+    @property
+    def _state(self) -> Any:
+        return self._copies[: len(self.layout.shape)]
 
     def _restart(self, options: Any, rng: np.random.Generator, chosen: Bools | bool = True) -> None:
         restart(self.layout, self._copies, self._tracker, options or {}, rng, chosen)
@@ -102,7 +117,7 @@ class LineCopies:
 
     def _frame(self, copy: int, reward: float | None, action: int) -> Any:
         """Text or a picture. With "human", the window shows the first copy instead."""
-        from buffer_env.interface.rendering import Scene, render
+        from buffer_env.interface.rendering import Scene, render, show
 
         if self.render_mode == "human" and copy:
             return None
@@ -110,12 +125,12 @@ class LineCopies:
         frame = render(scene, reward, action, self.render_mode)
         if self.render_mode != "human":
             return frame
-        window.show(frame, self.line.name, self.metadata["render_fps"])
+        show(frame, self.line.name, self.metadata["render_fps"])
         return None
 
     def _close_window(self) -> None:
-        if self.render_mode == "human":
-            window.close()
+        if self.render_mode == "human" and (pygame := sys.modules.get("pygame")):
+            pygame.display.quit()
 
 
 def reset_info(mask: Any, lot: float) -> dict[str, Any]:

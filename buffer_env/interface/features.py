@@ -1,7 +1,7 @@
 """The state of a line as numbers for a network."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -16,14 +16,6 @@ from buffer_env.line import LineLike
 
 _AFTER_A_BELIEF = UNREAD_AFTER_FAILED + 1  # D, PM, CM and the age.
 _NO_KNOWLEDGE = np.empty((0, 0)), np.empty((0, 0))
-
-
-class _Plan(NamedTuple):
-    sizes: Ints  # Of an observation's entries.
-    groups: Ints  # Machines, the failed condition, and the length of a belief or 0.
-    lives: Floats  # By group.
-    crews: int
-    indicators: int
 
 
 class Features:
@@ -47,6 +39,7 @@ class Features:
         self.layout = layout = line if isinstance(line, Layout) else Layout(line)
         self._hidden = belief_rows(layout)
         self.widths = layout.observation_sizes[layout.entries.conditions]  # Each machine's entries.
+        # By group: its machines, its failed condition, and the length of a belief or 0.
         groups = np.array([(g.machines, g.failed_condition, 0) for g in layout.groups])
         lives = np.ones(len(groups))
         for g, rows in self._hidden.items():
@@ -57,9 +50,8 @@ class Features:
         self.indicators = sum(self.widths)
         self._scales = len(layout.observation_sizes) - layout.machines
         self.size = self.indicators + len(groups) + 3 * self._scales + bool(crews)
-        self._plan = _Plan(
-            np.array(layout.observation_sizes), groups, lives, crews, self.indicators
-        )
+        self._sizes = np.array(layout.observation_sizes)
+        self._fields = self._sizes, groups, lives, crews, self.indicators
         low = np.where(np.arange(self.size) < self.indicators, 0, -1).astype(np.float32)
         self.space = spaces.Box(low, np.ones_like(low))
 
@@ -73,12 +65,12 @@ class Features:
                 'observe="features" with the policy.'
             )
         plain = np.asarray(observations)
-        sizes = self._plan.sizes
+        sizes = self._sizes
         if plain.shape[-1:] == sizes.shape and plain.dtype.kind in "iu":
             rows = np.ascontiguousarray(plain, np.int64).reshape(-1, len(sizes))
             features = np.zeros((len(rows), self.size), np.float32)
             known = _NO_KNOWLEDGE if knowledge is None else knowledge[:2]
-            if _describe(tuple(self._plan), rows, known, features):
+            if _describe(self._fields, rows, known, features):
                 return features.reshape(*plain.shape[:-1], self.size)
         raise InputError(
             f"Features are made from plain observations: rows of {len(sizes)} integers from "
@@ -100,7 +92,7 @@ class Features:
             is_stopped = stopped.any(-1, keepdims=True)
             conditions[layout.first[g]] = np.where(is_stopped, label, group.unread_condition)
         fill = shares[..., len(layout.groups) :: 3][..., : self._scales]
-        capacities = self._plan.sizes[layout.entries.conditions.stop :] - 1
+        capacities = self._sizes[layout.entries.conditions.stop :] - 1
         levels = np.rint((fill + 1) / 2 * capacities).astype(np.int64)
         return np.concatenate([*conditions, levels], -1)
 

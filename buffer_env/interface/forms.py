@@ -1,20 +1,52 @@
-"""The forms in which an agent may act and observe. They translate, and add no physics."""
+"""The forms in which an agent may act. They translate, and add no physics."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from buffer_env.arrays import Bools, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice, format_bytes
-from buffer_env.interface.features import Features
 
 MAX_MASK_BYTES = 2**28  # Building a mask takes a few times as much.
-_MAX_MASK_TABLE = 2**22
+_MAX_TABLE_BYTES = 2**24
+
+
+class Masks:
+    """A function from the groups' states to fresh masks (..., entries).
+
+    The groups' kinds fix the mask. So it is built once for each, if `size` bytes for each will fit.
+    """
+
+    def __init__(self, layout: Layout, build: Callable[..., Bools], size: int) -> None:
+        self._layout = layout
+        self._build = build
+        self._is_tabled = math.prod(layout.kinds) * size <= _MAX_TABLE_BYTES
+
+    def __call__(self, *states: Any) -> Bools:
+        kind = 0
+        for group, state in zip(self._layout.groups, states, strict=True):
+            kind = kind * len(group.legal) + group.kind[state]
+        return np.asarray(self.of_kind(kind)).view(bool)
+
+    def of_kind(self, kind: Any) -> Any:
+        """As int8, by the number of the groups' kinds, which the sampler gives."""
+        if not self._is_tabled:
+            return self._built(kind)
+        return self._table[kind].copy() if type(kind) is int else self._table.take(kind, 0)
+
+    @cached_property
+    def _table(self) -> NDArray[np.int8]:
+        return self._built(np.arange(math.prod(self._layout.kinds)))
+
+    def _built(self, kind: Any) -> NDArray[np.int8]:
+        kinds = zip(self._layout.groups, np.unravel_index(kind, self._layout.kinds), strict=True)
+        return self._build(*(group.example[own] for group, own in kinds)).view(np.int8)
 
 
 class FlatActions:
@@ -27,10 +59,9 @@ class FlatActions:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.space: spaces.Space[Any] = spaces.Discrete(layout.actions)
-        self.numbers = self.mask_size = layout.actions
+        self.numbers = layout.actions
         self.flat = layout.check_action
-        self.masks = layout.masks
-        self.masks_of_kind = layout.masks_of_kind
+        self.masks = Masks(layout, layout.masks, layout.actions)
 
     def is_legal(self, states: Rows, actions: Any) -> Any:
         """Whether flat actions (...) are legal in the groups' states."""
@@ -56,7 +87,7 @@ class MachineActions:
             else spaces.MultiBinary(self.size)
         )
         self.numbers = 0
-        self.mask_size = 2 * self.size
+        self.masks = Masks(layout, self._masks, 8 * self.size)
         self._weights = 1 << np.arange(self.size)
 
     def flat(self, given: Any, batch: tuple[int, ...] = ()) -> Any:
@@ -75,11 +106,6 @@ class MachineActions:
             f"is not: {given!r:.60}."
         )
 
-    def bits(self, actions: ArrayLike) -> NDArray[np.int8]:
-        """The bits (..., size) of flat actions (...)."""
-        named = self.layout.to_bits(np.asarray(actions))
-        return np.asarray(named[..., None] & self._weights > 0, np.int8)
-
     def is_legal(self, states: Rows, actions: Any) -> Any:
         """Whether flat actions (...) name only what can be done, and jobs that will get a crew."""
         layout = self.layout
@@ -88,24 +114,11 @@ class MachineActions:
         free = layout.crews - layout.jobs(states)
         return (bits & ~self._allowed(states, jobs) == 0) & (np.bitwise_count(jobs) <= free)
 
-    def masks(self, *states: Any) -> Bools:
-        """Fresh masks (..., 2 size), given the groups' states."""
+    def _masks(self, *states: Any) -> Bools:
         allowed = np.asarray(self._allowed(states))
         masks = np.ones((*allowed.shape, self.size, 2), bool)
         masks[..., 1] = allowed[..., None] & self._weights
-        return masks.reshape(*allowed.shape, self.mask_size)
-
-    def masks_of_kind(self, kind: Any) -> NDArray[np.int8]:
-        """As `Layout.masks_of_kind`."""
-        return self._build(kind) if self._table is None else self._table.take(kind, 0)
-
-    @cached_property
-    def _table(self) -> NDArray[np.int8] | None:
-        kinds = math.prod(self.layout.kinds)
-        return self._build(np.arange(kinds)) if kinds * self.mask_size <= _MAX_MASK_TABLE else None
-
-    def _build(self, kind: Any) -> NDArray[np.int8]:
-        return self.masks(*self.layout.states_of_kind(kind)).view(np.int8)
+        return masks.reshape(*allowed.shape, 2 * self.size)
 
     def _allowed(self, states: Rows, starting: Any = 0) -> Any:
         """The bits that may be 1, where the machines `starting` (as bits) start a job."""
@@ -117,24 +130,15 @@ class MachineActions:
         return jobs + pauses + layout.open_to_inspection(states, starting)
 
 
-ActionForm = FlatActions | MachineActions
-
-
-def choose_forms(
-    layout: Layout, actions: str, observations: str, copies: int = 1
-) -> tuple[ActionForm, Features | None, spaces.Space[Any]]:
-    """The forms that an environment's arguments name, and the space of one copy's observations."""
+def action_form(layout: Layout, actions: str, copies: int) -> FlatActions | MachineActions:
+    """The form that an environment's argument names."""
     check_choice("form of actions", str(actions), ["flat", "per-machine", "multi-discrete"])
-    check_choice("form of observations", str(observations), ["plain", "features"])
-    if actions == "flat" and copies * layout.actions > MAX_MASK_BYTES:
+    if actions != "flat":
+        return MachineActions(layout, multi_discrete=actions == "multi-discrete")
+    if copies * layout.actions > MAX_MASK_BYTES:
         raise InputError(
             f"The line '{layout.line.name}' has {layout.actions:,} flat actions, so the masks of "
             f"{copies:,} copies would take {format_bytes(copies * layout.actions)} at every step. "
             f'Use actions="per-machine", or at most {MAX_MASK_BYTES // layout.actions:,} copies.'
         )
-    form: ActionForm = FlatActions(layout)
-    if actions != "flat":
-        form = MachineActions(layout, multi_discrete=actions == "multi-discrete")
-    if observations == "features":
-        return form, (features := Features(layout)), features.space
-    return form, None, spaces.MultiDiscrete(layout.observation_sizes)
+    return FlatActions(layout)

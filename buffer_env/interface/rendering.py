@@ -1,4 +1,4 @@
-"""A state of the line as text or as a picture."""
+"""A state of the line as text, as a picture, or in a window, which needs the extra `render`."""
 
 import functools
 from importlib.util import find_spec
@@ -70,6 +70,31 @@ def render(scene: Scene, reward: float | None, action: int, mode: str | None) ->
     if hidden:
         caption.append("bars: belief     dot: truth")
     return _picture(scene, paused, "     ".join(caption)) if mode else None
+
+
+def show(frame: Any, title: str, frames_per_second: float) -> None:
+    """Show a picture (H, W, 3) once the last one has had its time, shrunk to fit the screen.
+
+    Pygame has one window for a process, so an environment holds none of it, and can be copied.
+    """
+    import pygame
+
+    pygame.display.init()
+    picture = Image.fromarray(frame)
+    picture.thumbnail(pygame.display.get_desktop_sizes()[0])
+    window = pygame.display.get_surface()
+    if window is None or window.get_size() != picture.size:
+        window = pygame.display.set_mode(picture.size)
+    pygame.display.set_caption("".join(filter(str.isprintable, title)))
+    window.blit(pygame.image.frombytes(picture.tobytes(), picture.size, "RGB"), (0, 0))
+    pygame.event.pump()
+    _clock(pygame).tick(frames_per_second)
+    pygame.display.flip()
+
+
+@functools.cache
+def _clock(pygame: Any) -> Any:
+    return pygame.time.Clock()
 
 
 def _picture(scene: Scene, paused: list[str], caption: str) -> Any:

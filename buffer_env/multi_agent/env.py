@@ -12,7 +12,6 @@ from buffer_env.arrays import Ints
 from buffer_env.env import BufferLineEnv
 from buffer_env.errors import check_choice, whole_number
 from buffer_env.interface.base import METADATA
-from buffer_env.interface.forms import MachineActions
 from buffer_env.line import LineLike
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.user.roles import check_agents, rows_of, team_members
@@ -67,7 +66,6 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         self.observation_form = observations
         self._alike = observations == "features"
         self._members = team_members(self.layout, self._alike)
-        self._bits = MachineActions(self.layout).bits
         self.possible_agents = list(self._members)
         self.agents: list[str] = []
         self.state_space = self._env.observation_space
@@ -103,7 +101,8 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
             raise gym.error.ResetNeeded("No episode is running. Call reset first.")
         check_agents(self._members, actions, "action")
         parts = (each.part(self._checked(name, actions)) for name, each in self._members.items())
-        self._state, reward, _, _, info = self._env.step(self._bits(sum(parts)))
+        bits = self.layout.to_bits(sum(parts)) >> np.arange(self.layout.bits) & 1
+        self._state, reward, _, _, info = self._env.step(bits)
         self._cycles += 1
         ended = self.max_cycles is not None and self._cycles >= self.max_cycles
         shared = [dict.fromkeys(self.agents, value) for value in (reward, False, ended)]

@@ -14,7 +14,6 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from agents import get_policy, score, simulated_score
 from agents.sb3 import BufferLineVecEnv, ExactScoreCallback, action_probabilities, make_training_env
 from buffer_env import Features, InputError, Layout, as_policy, load_line, simulate, tabulate
-from buffer_env.interface.forms import MachineActions
 
 BOTH = {"actions": "per-machine", "observations": "features"}
 LINE = serial(3, 1, 1, can_pause=True, crews=1)
@@ -211,4 +210,4 @@ def test_bits_are_not_confused_with_an_action_for_each_entry():
     table = tabulate(line, as_policy(line, first_if_worn, "action", batched=True))
     assert table.table.tolist() == (seen[:, 0] >= 2).tolist()
     both = tabulate(line, lambda seen: seen >= 2).table
-    assert np.array_equal(MachineActions(Layout(line)).bits(both), seen >= 2)
+    assert np.array_equal(both[:, None] >> np.arange(2) & 1, seen >= 2)

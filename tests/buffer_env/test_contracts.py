@@ -46,6 +46,14 @@ def test_a_spec_outlives_the_lines_file(make):
     assert [make(EnvSpec.from_json(text)).unwrapped.line for text in texts] == [line, line]
 
 
+def test_a_spec_keeps_a_stored_lines_job_that_is_shorter_than_its_period():
+    stored = load_line("plant").to_dict() | {"format_version": 2}
+    stored["stages"][0]["preventive"]["duration"] = "20min"
+    env = gym.make("BufferLine-v0", line=stored)
+    assert env.unwrapped.line.short_jobs
+    assert gym.make(EnvSpec.from_json(env.spec.to_json())).unwrapped.line == env.unwrapped.line
+
+
 def test_call_get_attr_and_set_attr_are_as_gymnasiums():
     results = []
     for mode in "vector_entry_point", "sync":

@@ -16,7 +16,6 @@ from stable_baselines3.common.env_checker import check_env as check_for_sb3
 from buffer_env import InputError, Layout, load_line
 from buffer_env.env import BufferLineEnv
 from buffer_env.interface.features import Features
-from buffer_env.interface.forms import MachineActions
 
 BOTH = {"actions": "per-machine", "observations": "features"}
 FORMS = [{"actions": "per-machine"}, {"observations": "features"}, BOTH]
@@ -147,7 +146,7 @@ def test_a_huge_line_steps_without_the_flat_mask(line):
     assert line.states > 10**12
     assert peak < 2**23
     assert np.array_equal(info["action_mask"], envs.action_masks())
-    started = MachineActions(envs.layout).bits(info["action"])[:, : envs.layout.machines]
+    started = info["action"][:, None] >> np.arange(envs.layout.machines) & 1
     assert started.sum(axis=1).max() == 3
 
 

@@ -49,10 +49,15 @@ def test_lists_of_states_do_as_well_as_arrays():
     np.testing.assert_equal(layout.after(states, 8), layout.after(np.array(states), 8))
 
 
-def test_whole_floats_do_as_well_as_integers_and_fractions_are_refused():
-    assert Layout("workshop").split_action(3.0) == Layout("workshop").split_action(3)
-    assert layout.after([1.0, 5.0], 8.0) == layout.after([1, 5], 8)
-    with pytest.raises(InputError, match="whole numbers"):
+@pytest.mark.parametrize("action", [49, -1, 1.5])
+def test_what_is_no_action_is_not_taken_for_another(action):
+    for read in layout.split_action, layout.to_bits, lambda own: layout.after([1, 5], own):
+        with pytest.raises(InputError, match=f"0 to 48, not {action}"):
+            read(action)
+
+
+def test_a_fraction_is_not_taken_for_a_state():
+    with pytest.raises(TypeError, match="float64"):
         layout.after([1.7, 1.7], 3)
 
 

@@ -16,7 +16,7 @@ from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice
 from buffer_env.interface.features import Features
-from buffer_env.interface.forms import MachineActions
+from buffer_env.interface.forms import FlatActions, MachineActions
 from buffer_env.policies.copies import Copies
 
 _PADDING = -1  # In place of a bit or a feature that a stage lacks.
@@ -32,6 +32,7 @@ class Role:
         self.actions = layout.actions
         self.bits = layout.bits
         self._features = Features(layout)
+        self._flat = FlatActions(layout)
         self._per_machine = MachineActions(layout)
 
     def observations(self, copies: Copies) -> Any:
@@ -44,7 +45,7 @@ class Role:
 
     def masks(self, copies: Copies) -> Bools:
         """Its legal actions (copies, actions)."""
-        return self.layout.masks(*copies.group_states)
+        return self._flat.masks(*copies.group_states)
 
     def bit_masks(self, copies: Copies) -> Bools:
         """Whether each bit may be 0, and whether it may be 1 (copies, 2 bits)."""
