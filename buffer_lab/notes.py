@@ -136,9 +136,9 @@ def _translated(group: Group, period: timedelta | None) -> list[str]:
     ]
     if phases := group.phases:
         parts.append(
-            f"{counted(phases.count, 'hidden phase')} stand for its Weibull life, with the same "
-            "mean "
-            f"and a chance of survival within {phases.error:.2%} at every age"
+            f"{counted(phases.count, 'hidden phase')} stand for its Weibull life, fitted to its "
+            f"load and prices, with the same mean and a chance of survival within "
+            f"{phases.error:.2%} at every age"
         )
     elif group.wear:
         parts.append(f"a condition ends with chance {1 - group.wear_loaded[0][0]:.3g} at full load")

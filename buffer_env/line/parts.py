@@ -5,6 +5,7 @@ that it stands for is the default of another key.
 """
 
 import math
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
@@ -13,8 +14,9 @@ from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, mode
 
 from buffer_env.line import fields as f
 from buffer_env.line.fields import Frozen, optional
+from buffer_env.line.survival import mean_over_scale
 from buffer_env.line.units import format_duration, wear_matrix
-from buffer_env.line.weibull import Phases, fit_phases, mean_over_scale
+from buffer_env.line.weibull import Duty, Phases, fit_phases
 
 JOBS = ("preventive", "corrective")
 NO_PM = "none"
@@ -26,6 +28,7 @@ LEAST_SHAPE = 0.5
 MOST_SHAPE = 8
 SHORTEST_WEIBULL_LIFE = 2  # Periods.
 LONGEST_WEIBULL_LIFE = 10**9
+_DEAREST = 10**4  # A failure's cost, in PMs, up to which phases are fitted.
 TABLE_OR_WORD = ("<table>", "<word>")  # Pydantic puts these in the place of an error.
 
 
@@ -179,8 +182,20 @@ def _wear_loaded(given: dict[str, Any]) -> Any:
     if not wear.shape:
         return tuple(map(tuple, wear_matrix(len(costs), life, wear.sudden)))
     if SHORTEST_WEIBULL_LIFE <= life <= LONGEST_WEIBULL_LIFE:
-        return fit_phases(wear.shape, life).wear
+        return fit_phases(_duty(given)).wear
     return None
+
+
+def _duty(keys: Mapping[str, Any]) -> Duty:
+    """Of a Weibull life. Whatever a stop loses, a failure is no dearer than by price or by time."""
+    pm, repair = keys.get("preventive"), keys.get("corrective")
+    dearness = 1.0
+    if pm and repair:
+        longer = pm.success / repair.success
+        dearness = max(1, longer, longer * repair.cost / max(pm.cost, 1e-100))
+    load = min((keys.get("max_rate") or 1) / (keys.get("nominal_rate") or 1), 1)
+    life = keys["wear"].mean_life / keys["period"]
+    return Duty(keys["wear"].shape, life, load, min(dearness, _DEAREST))
 
 
 def _no_wear(given: dict[str, Any]) -> Any:
@@ -296,11 +311,14 @@ class Group(Frozen):
         return self.inspection.misgrading if isinstance(self.inspection, Inspection) else 0.0
 
     @property
+    def duty(self) -> Duty | None:
+        """A Weibull life in periods, with the load and the prices that its phases must suit."""
+        return _duty(vars(self)) if self.wear and self.wear.shape and self.period else None
+
+    @property
     def phases(self) -> Phases | None:
         """The phases that stand for a Weibull life, and how closely they do."""
-        if self.wear and self.wear.shape and self.period:
-            return fit_phases(self.wear.shape, self.wear.mean_life / self.period)
-        return None
+        return fit_phases(duty) if (duty := self.duty) else None
 
     @property
     def life(self) -> float:

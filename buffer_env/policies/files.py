@@ -15,22 +15,24 @@ from numpy.typing import NDArray
 from buffer_env.approximation.places import Places
 from buffer_env.approximation.sites import sites_of
 from buffer_env.approximation.values import Values, check_windows
+from buffer_env.arrays import Floats
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
-from buffer_env.errors import InputError, check_version, whole_number
+from buffer_env.errors import InputError, check_version, warn, whole_number
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import Line, LineLike, load_line
 from buffer_env.line.reading import MAX_FILE_BYTES
+from buffer_env.line.weibull import to_standard
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
 from buffer_env.policies.beliefs import BeliefPolicy, table_size
-from buffer_env.policies.network_search import weight_shapes
+from buffer_env.policies.network_search import first_beliefs, weight_shapes
 from buffer_env.policies.networks import NetworkPolicy
 from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, PlannedPolicy
 from buffer_env.policies.rules import MachineRule, TimedRule
 from buffer_env.policies.tables import check_same_shape
 
 FORMAT = "buffer-line policy"
-FORMAT_VERSION = 3  # The latest. A file gets the earliest that holds its policy and its line.
+FORMAT_VERSION = 4  # The latest. A file gets the earliest that holds its policy and its line.
 
 Shape = tuple[int, ...]
 Check = Callable[[Shape, np.dtype[Any]], None]
@@ -38,6 +40,7 @@ Read = Callable[[str, Check], NDArray[Any]]
 
 _CHANGES = 3000  # The most entries of a schedule for each state.
 _MOST_TABLED_STATES = 2**25  # On a larger line, a rule is saved as a rule.
+_WITH_FITTED_PHASES = 4  # In earlier versions, a Weibull life always has the standard phases.
 _LAYERS = ("first", "second", "third")
 
 _DAMAGE = (
@@ -53,6 +56,8 @@ def save_policy(policy: Policy, path: PathLike) -> None:
         raise InputError("Only tables, rules and networks are saved. Pass tabulate(line, policy).")
     policy = adopt(policy.layout, policy)
     version, facts, arrays = _parts(policy)
+    if _changes_of_phases(policy.line):
+        version = _WITH_FITTED_PHASES
     header = {
         "format": FORMAT,
         "format_version": max(version, policy.line.format_version),
@@ -119,21 +124,47 @@ def _parts(policy: Policy) -> tuple[int, dict[str, Any], dict[str, Any]]:
 
 def _policy(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
     """The inverse of `_parts`."""
+    maps = _changes_of_phases(line) if header["format_version"] < _WITH_FITTED_PHASES else {}
+    if maps:
+        warn(
+            f"The policy '{name}' was made for phases that missed the Weibull life of "
+            f"{', '.join(maps)}. It acts at the same ages, but its gain is now that of the life "
+            "itself. Solve again for the best policy."
+        )
     if "horizon" in header:
         changes = read("changes", partial(_check_changes, line))
         return Schedule(line, header["horizon"], changes, name)
     if "network" in header:
-        checks = (partial(_check_shape, shape) for shape in weight_shapes(line))
-        return NetworkPolicy(line, list(map(read, _LAYERS, checks)), name)
+        return _network(line, name, maps, read)
     if "windows" in header:
         return _planned_policy(line, name, header, read)
     if "points" in header:
-        return _belief_policy(line, name, header["points"], read)
+        return _belief_policy(line, name, header["points"], maps, read)
     if "queue" in header:
         return _rule(line, name, header, read)
     if line.hidden:
         raise ValueError("no table fits hidden conditions")
     return PolicyTable(line, read("table", partial(_check_table, line)), name)
+
+
+def _changes_of_phases(line: Line) -> dict[str, Floats]:
+    """For each group whose phases are not the standard ones, the map of its beliefs to those."""
+    maps = {name: to_standard(duty) for name, group in line.groups.items() if (duty := group.duty)}
+    return {name: matrix for name, matrix in maps.items() if matrix is not None}
+
+
+def _network(line: Line, name: str, maps: dict[str, Floats], read: Read) -> Policy:
+    (inputs, width), *later = weight_shapes(line)
+    inputs_to_stored = np.eye(inputs)
+    for key, row in reversed(first_beliefs(line)):
+        if key in maps:
+            before, own, after = np.hsplit(inputs_to_stored, [row, row + len(maps[key])])
+            inputs_to_stored = np.hstack([before, own @ maps[key], after])
+    checks = (
+        partial(_check_shape, shape) for shape in [(inputs_to_stored.shape[1], width), *later]
+    )
+    first, *others = map(read, _LAYERS, checks)
+    return NetworkPolicy(line, [inputs_to_stored @ first, *others], name)
 
 
 def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
@@ -150,18 +181,25 @@ def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -
     return PlannedPolicy(values, caution, name)
 
 
-def _belief_policy(line: Line, name: str, counts: list[int], read: Read) -> Policy:
+def _belief_policy(
+    line: Line, name: str, counts: list[int], maps: dict[str, Floats], read: Read
+) -> Policy:
     def check(conditions: int, shape: Shape, dtype: np.dtype[Any]) -> None:
         if dtype.kind != "f" or shape[1:] != (conditions,) or shape[0] > 2000:
             raise ValueError("not points")
 
-    hidden = [group for group in line.groups.values() if group.hidden]
+    hidden = [key for key, group in line.groups.items() if group.hidden]
     points = []
-    for i, (group, count) in enumerate(zip(hidden, counts, strict=True)):
-        both = read(f"points{i}", partial(check, group.conditions - 1)).astype(float)
+    for i, (key, count) in enumerate(zip(hidden, counts, strict=True)):
+        conditions = maps[key].shape[1] if key in maps else line.groups[key].conditions - 1
+        both = read(f"points{i}", partial(check, conditions)).astype(float)
         if not (0 < count < min(len(both), 1000) and np.isfinite(both).all()):
             raise ValueError("not points")
-        points.append((both[:count], both[count:].T))
+        beliefs, embedding = both[:count], both[count:].T
+        if key in maps:  # Each point keeps its place in the embedding.
+            beliefs = beliefs @ embedding @ np.linalg.pinv(maps[key] @ embedding, rcond=1e-10)
+            embedding = maps[key] @ embedding
+        points.append((beliefs, embedding))
     size = table_size(line, counts)
     if size > MAX_TABLE_ENTRIES or not hidden:
         raise ValueError("not such a table")

@@ -52,6 +52,17 @@ def weight_shapes(line: Line) -> list[tuple[int, int]]:
     return [(inputs, _WIDE), (_WIDE, _NARROW), (_NARROW, 1)]
 
 
+def first_beliefs(line: Line) -> list[tuple[str, int]]:
+    """For each hidden machine: its group, and the input at which its belief begins."""
+    found = []
+    first = 0
+    for name, group in line.groups.items():
+        for _ in range(group.machines if group.hidden else 1):
+            found += [(name, first)] * group.hidden
+            first += _inputs_of(group, line)
+    return found
+
+
 def _inputs_of(group: Group, line: Line) -> int:
     inspected = (group.conditions - 1) * bool(group.inspection_cost)
     return group.conditions + 1 + bool(line.crews) + inspected

@@ -133,7 +133,7 @@ def _shape(line: Line) -> dict[str, Any]:
     for key, buffer in line.buffers.items():
         shape[f"{key} capacity".removeprefix("buffer ")] = buffer.capacity
     for name, group in line.groups.items():
-        shape |= {f"{name} machines": group.machines, f"{name} conditions": group.conditions}
+        shape |= {f"{name} machines": group.machines, f"{name} conditions": group.grades + 1}
         shape[f"{name} PM"] = "possible" if group.has_pm else "none"
         reads = "sensor" if group.sensor else "on request" if group.inspection_cost else "never"
         shape[f"{name} inspection"] = reads if group.hidden else "always"
