@@ -18,8 +18,9 @@ from buffer_env.errors import check_choice, whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy
 from exact_solver import Plan, methods, solve
-from exact_solver.bounding import check_effort
+from exact_solver.bounding import check_effort, is_worth_solving
 from exact_solver.bounds.search import SECONDS_PER_WORK, Search
+from exact_solver.hidden.one_by_one import are_apart, solve_one_by_one
 from exact_solver.hidden.revealed import extra_points
 from exact_solver.model import is_solvable, why_not_exact
 from exact_solver.solution import Solution
@@ -60,7 +61,8 @@ def plan(
     effort = check_effort(effort)
     seed = whole_number("seed", seed, 0)
     if not _is_solved(line, method):
-        return approximate(line, effort, seed, tighten, method != "plan", progress)
+        exact = solve_one_by_one(line) if line.hidden or method != "plan" else None
+        return exact or approximate(line, effort, seed, tighten, method != "plan", progress)
 
     def report(iteration: int, lower: float, upper: float) -> None:
         if progress:
@@ -78,12 +80,14 @@ def expected_seconds(line: Line, method: str = METHODS[0], effort: float = 1) ->
         decisions = line.states << sum(stage.can_pause for stage in line.stages)
         life = max(min(group.life, 1000) for group in line.groups.values())
         return 5e-7 * decisions * len(line.groups) * max(1, math.log(life) / 2)
+    if solve_one_by_one(line):  # It is so quick that to try is the way to tell.
+        return 0
     machines = sum(stage.machines for stage in line.stages)
     rules = (1.5 if line.hidden else 0.25) * min(len(line.stages), 6) * machines
     if line.hidden and extra_points(line, effort):
         return 3 * (machines - 1) * effort + (machines > 1) * rules + 2
     known = line.with_known_conditions()
-    if method != "plan" and is_solvable(known):
+    if method != "plan" and is_worth_solving(known, effort):
         return rules + expected_seconds(known)
     improving = 0 if line.hidden else 1.5 * machines * effort
     return rules + improving + SECONDS_PER_WORK * Search(Physics(known), effort).work
@@ -96,9 +100,9 @@ def scoring_seconds(line: Line) -> float:
 
 def has_quick_bound(line: Line) -> bool:
     """Whether the line's bound takes no longer than seconds, or than a score does."""
-    known = line.with_known_conditions()
-    if line.hidden and extra_points(line):
+    if line.hidden and (extra_points(line) or are_apart(line)):
         return True
+    known = line.with_known_conditions()
     return is_solvable(known) and (not line.hidden or expected_seconds(known) < _QUICK_SECONDS)
 
 

@@ -23,6 +23,7 @@ from exact_solver import bound, evaluate, solve
 from exact_solver.answers import Gain
 from exact_solver.criteria import check_criterion, periods_counted
 from exact_solver.figures import Figures
+from exact_solver.hidden.renewal import check_phases
 from exact_solver.model import check_size, is_solvable
 from exact_solver.solution import gain_tolerance
 
@@ -181,6 +182,7 @@ def simulated_score(
     line = load_line(line)
     lengths = check_simulation(periods, copies, seed)
     policy = _adopted(line, policy, observe, mask)
+    check_phases(line)
     physics = Physics(line)
     state = () if start is None else physics.layout.locate(start)
     with reporting(f"Simulating {policy.name}", progress) as report:

@@ -60,4 +60,4 @@ def qualities() -> list[Result]:
         error = 100 * abs(found / right - 1)
         figures = f"{found:.5g} / {right}"
         results.append(Result(f"`pump`: error of the {name}, %", figures, error, "<=", target))
-    return [*results, slack("`pump`", pump, 3)]
+    return [*results, slack("`pump`", pump, 1)]

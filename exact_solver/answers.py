@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
-from buffer_env import Line
+from buffer_env import Line, MachineRule
 from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import Difference, Estimate
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _PROOFS = {
     "optimum": "the exact optimum",
+    "one-by-one": "the optimum of each machine by itself",
     "points": "the optimum of a model that reveals more than the line does",
     "windows": "tables over neighbouring stages",
     "machines": "each machine on its own",
@@ -23,17 +24,22 @@ class Bound:
     """No policy's gain is above `upper`. That is proven, by one of these methods:
 
     - "optimum": the exact solver;
+    - "one-by-one": that or the renewal formula, for each machine of a line with one stage;
     - "points": the exact solver, on a model that reveals a little of the hidden conditions;
     - "windows": the Bellman residual of a sum of tables;
     - "machines": that of a value for each machine, which ignores starving and blocking.
 
     With `assumes_known`, it is the bound of the same line with its hidden conditions in sight. For
-    a Weibull life, any bound is of the phases that stand for it.
+    a Weibull life, "one-by-one" is of the life itself, and any other is of its phases.
     """
 
     upper: float
     method: str
     assumes_known: bool = False
+
+    def or_lower(self, other: "Bound | None") -> "Bound":
+        """The tighter of the two."""
+        return other if other and other.upper < self.upper else self
 
     def describe(self) -> str:
         """What proves it, in words."""
@@ -96,12 +102,16 @@ class Plan(Gain):
     Attributes:
         method: how it was found.
         optimum: the solver's solution, with its bias and action values, or None without one.
+        rule: the best rule of thumb that was found on the way, if any. It may be the policy.
+        rule_loss: what that earns less than the policy, where the policy is another.
     """
 
     policy: Policy
     bound: Bound
     method: str = "plan"
     optimum: "Solution | None" = field(default=None, repr=False)
+    rule: MachineRule | None = field(default=None, repr=False)
+    rule_loss: Difference | None = field(default=None, repr=False)
 
     @classmethod
     def exact(cls, optimum: "Solution", method: str) -> Self:

@@ -1,22 +1,26 @@
 """`bound`: what no policy can beat, by the tightest method that is in reach."""
 
-import dataclasses
+import contextlib
 import math
 from collections.abc import Callable
 from numbers import Real
 
-from buffer_env import InputError, Line, load_line
+from numpy.typing import ArrayLike
+
+from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.dynamics.physics import Physics
 from buffer_env.line import LineLike
+from exact_solver.algorithms.protocols import NotConverged
 from exact_solver.answers import Bound
-from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.search import Search
-from exact_solver.hidden.revealed import extra_points
-from exact_solver.hidden.solving import revealed_optimum
+from exact_solver.hidden.one_by_one import are_apart, bound_one_by_one
+from exact_solver.hidden.renewal import check_phases
+from exact_solver.hidden.revealed import extra_points, revealed_optimum
 from exact_solver.model import is_solvable
 from exact_solver.solution import solve
 
 MOST_EFFORT = 100
+_MOST_STATES_IN_SIGHT = 2e6
 
 BoundProgress = Callable[[float, Bound], None]  # The share of the work done, and the best so far.
 
@@ -26,36 +30,58 @@ def bound(
     *,
     effort: float = 1,
     exact: bool = True,
+    start: ArrayLike | None = None,
     progress: BoundProgress | None = None,
 ) -> Bound:
     """A proven bound on every policy's long-run average reward, for a line of any size.
 
     Where the line can be solved, it is g*, unless `exact` is False. `effort` scales the work.
+    `start` is the observation that runs begin in, by default new machines and empty buffers.
     `progress` receives the share of the work that is done, and the best bound so far.
     """
     line = load_line(line)
     effort = check_effort(effort)
-    if exact and is_solvable(line):
-        return Bound(solve(line).upper, "optimum")
+    if start is not None:
+        Layout(line).locate(start)
+    with contextlib.suppress(NotConverged):
+        if exact and is_solvable(line):
+            best = solve(line)
+            return Bound(best.upper if start is None else best.bounds_from(start)[1], "optimum")
+    # A Weibull life always ends, so its start is forgotten. Other wear may never lead to it.
+    from_new = start is None or all(group.phases for group in line.groups.values())
+    apart = bound_one_by_one(line, effort) if exact and from_new else None
+    if apart and are_apart(line):
+        return apart
+    check_phases(line)
+    return _as_a_whole(line, effort, exact, from_new, progress).or_lower(apart)
+
+
+def _as_a_whole(
+    line: Line, effort: float, exact: bool, from_new: bool, progress: BoundProgress | None
+) -> Bound:
+    """It holds from every state, unless one `from_new` is asked for."""
     if exact and line.hidden and extra_points(line, effort):
-        return revealed_optimum(line, effort)[2]
+        return revealed_optimum(line, effort, from_new=from_new)[2]
     known = line.with_known_conditions()
-    if exact and is_solvable(known):
-        return Bound(solve(known).upper, "optimum", assumes_known=True)
+    with contextlib.suppress(NotConverged):
+        if exact and line.hidden and is_worth_solving(known, effort):
+            optimum = solve(known)
+            upper = optimum.upper if from_new else optimum.bounds_from()[1]
+            return Bound(upper, "optimum", assumes_known=True)
 
     best = Bound(math.inf, "machines", line.hidden)
-    for share, upper in Search(Physics(known), effort):
-        if upper < best.upper:
-            best = dataclasses.replace(best, upper=upper, method="windows" if share else "machines")
-        if progress:
-            progress(share, best)
+    with contextlib.suppress(MemoryError):  # The best so far is a proof too.
+        for share, upper in Search(Physics(known), effort):
+            if upper < best.upper:
+                best = Bound(upper, "windows" if share else "machines", line.hidden)
+            if progress:
+                progress(share, best)
     return best
 
 
-def bound_by_machines(line: Line) -> Bound:
-    """The loosest bound, which takes no time to speak of."""
-    upper = machine_bound(Physics(line.with_known_conditions())).upper
-    return Bound(upper, "machines", line.hidden)
+def is_worth_solving(known: Line, effort: float) -> bool:
+    """Whether to solve a line whose hidden conditions were put in sight, for a bound alone."""
+    return is_solvable(known) and known.states <= _MOST_STATES_IN_SIGHT * effort
 
 
 def check_effort(effort: object) -> float:

@@ -1,5 +1,6 @@
 """A policy, its gain with an interval, and a proven bound, without the optimum."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,9 +15,10 @@ from buffer_env.approximation.places import Places
 from buffer_env.approximation.sites import sites_of
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
-from buffer_env.simulation.estimate import Estimate, estimate_gain
+from buffer_env.simulation.estimate import Difference, Estimate, estimate_gain
 from exact_solver import Bound, Plan, bound
-from exact_solver.bounding import bound_by_machines
+from exact_solver.bounds.machines import bound_by_machines
+from exact_solver.hidden.renewal import check_phases
 from exact_solver.hidden.revealed import extra_points
 from exact_solver.hidden.solving import SELECTION, solve_hidden
 
@@ -75,11 +77,14 @@ class _Planner:
         self._estimate: Estimate | None = None
         self._bound: Bound | None = None
         self._gain: float | None = None
+        self._rule: MachineRule | None = None
+        self._lead: Difference | None = None  # Of the last rival over the rule.
 
     def run(self, tighten: bool, may_solve: bool) -> None:
         line = self._line
         self._report("tuning rules")
-        self._policy = best_rule(line, self._measure)
+        check_phases(line)
+        self._policy = self._rule = best_rule(line, self._measure)
         if not line.hidden:
             self._improve()
         if line.hidden and extra_points(line, self._effort):
@@ -98,7 +103,9 @@ class _Planner:
     def result(self) -> Plan:
         estimate = self._final_estimate()
         assert self._policy
-        return Plan.simulated(self._policy, estimate, self._bound or bound_by_machines(self._line))
+        plan = Plan.simulated(self._policy, estimate, self._bound or bound_by_machines(self._line))
+        loss = None if self._policy is self._rule else self._lead
+        return dataclasses.replace(plan, rule=self._rule, rule_loss=loss)
 
     def _report_iteration(self, iteration: int, _: float, upper: float) -> None:
         if self._progress:
@@ -141,7 +148,7 @@ class _Planner:
             estimate_gain(physics, policy, periods=_TRIAL_PERIODS, seed=seed)
             for policy in (rival, self._policy)
         )
-        lead = Estimate.minus(*trials)
+        self._lead = lead = Estimate.minus(*trials)
         return lead.mean > lead.half_width
 
     def _final_estimate(self) -> Estimate:

@@ -11,7 +11,7 @@ from buffer_env import Line, MachineRule
 def tuned_rules(line: Line) -> list[str]:
     """Their names, from the most elaborate down. Thresholds need conditions that show unasked."""
     groups = line.groups.values()
-    is_read = any(group.hidden and group.inspection != "never" for group in groups)
+    is_read = line.hidden and any(group.inspection != "never" for group in groups)
     shows = any(not group.hidden or group.sensor for group in groups)
     names = ["best-inspection"] * is_read + ["buffer-aware", "best-threshold"] * shows
     return names + ["best-age"] * line.hidden

@@ -3,72 +3,86 @@
 import functools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.rules.renewal import age_curve, is_a_renewal
 from agents.rules.simulated import simulated_measure
 from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.line import LineLike, Stage
 from buffer_env.line.units import check_unambiguous, read_duration
-from buffer_env.policies.rules import TimedRule
+from buffer_env.policies.rules import MachineRule, TimedRule
+from exact_solver.hidden.one_by_one import are_apart
+from exact_solver.hidden.renewal import age_curve, renews, time_scale
 
 _FACTORS = (2, 1.4, 1.15)  # By which a search changes a time, from coarse to fine.
 _WORTHS = (1, 0.3, 0)  # Of a stopped machine's output. Buffers and neighbours make up for some.
-_TRIALS = 24  # For each stage.
+_TRIALS = 24  # For each group.
+_LEAST_SAVING = 2e-4  # Of the gain. A trial cannot tell a smaller one, so such PM is left out.
 
 
 class Times(NamedTuple):
-    """A stage's rule. Times are periods at load 1. Infinity means never."""
+    """A group's rule. Times are periods at load 1. Infinity means never."""
 
     pm_age: float = math.inf
     inspect_every: float = math.inf
     pm_from: float = math.inf  # A grade, in the paper's labels.
 
 
-class StageTimesRule(TimedRule):
-    """Every repair, and what each stage's `times` say."""
+class TimesRule(TimedRule):
+    """Every repair, and what each group's `times` say."""
 
-    def __init__(self, line: Line, times: Sequence[Times], name: str) -> None:
+    def __init__(self, line: Line, times: Iterable[Times], name: str) -> None:
         layout = Layout(line)
-        self.times = dict(zip((stage.name for stage in line.stages), times, strict=True))
+        self.times = dict(zip(line.groups, times, strict=True))
         chances = {
-            key: np.arange(1, group.grades + 1) >= stage_times.pm_from
-            for stage, stage_times in zip(line.stages, times, strict=True)
-            for key, group in stage.named_groups.items()
+            key: np.arange(1, group.grades + 1) >= self.times[key].pm_from
+            for key, group in line.groups.items()
         }
-        super().__init__(layout, [times[i][:2] for i in layout.stage_of], name, **chances)
+        super().__init__(layout, [self.times[key][:2] for key in layout.names], name, **chances)
 
 
-def age(line: LineLike, *ages: float | str) -> StageTimesRule:
+def times_of(rule: MachineRule) -> tuple[Times, ...]:
+    """Each group's times, with the first grade in which it asks for PM at the lowest level."""
+    found = []
+    for g, *_ in rule.layout.named_groups().values():
+        grades = np.flatnonzero(rule.chances[g, 0, : rule.layout.parameters[g].grades]) + 1
+        pm_age, interval = (
+            rule.timers[g].tolist() if isinstance(rule, TimedRule) else [math.inf] * 2
+        )
+        found.append(Times(pm_age, interval, min(grades.tolist(), default=math.inf)))
+    return tuple(found)
+
+
+def age(line: LineLike, *ages: float | str) -> TimesRule:
     """Every repair, and PM after this much running since the last job, for each stage.
 
     An age is in periods at load 1, or a time such as "300h". "D" means never.
     """
     line = load_line(line)
     if len(ages) != len(line.stages):
-        example = (f"{_life(stage) / 2:.0f}" if _has_pm(stage) else "D" for stage in line.stages)
+        example = (_example(line, stage) for stage in line.stages)
         raise InputError(
             f"An age rule needs an age for each stage ({', '.join(s.name for s in line.stages)}), "
             f"as in age:{','.join(example)}. Give periods at load 1, or a time such as 300h. D "
             "means never."
         )
-    times = [Times(_read_age(line, *pair)) for pair in zip(line.stages, ages, strict=True)]
-    return StageTimesRule(line, times, f"age:{','.join(map(str, ages))}")
+    pairs = zip(line.stages, ages, strict=True)
+    times = [Times(_read_age(line, stage, given)) for stage, given in pairs for _ in stage.groups]
+    return TimesRule(line, times, f"age:{','.join(map(str, ages))}")
 
 
-def best_age(line: LineLike) -> StageTimesRule:
-    """The best age of PM for each stage: by the renewal formula, and from there by simulation."""
+def best_age(line: LineLike) -> TimesRule:
+    """The best age of PM for each group: by the renewal formula, and from there by simulation."""
     line = load_line(line)
-    return StageTimesRule(line, _best_ages(line), "best-age")
+    return TimesRule(line, _best_ages(line), "best-age")
 
 
-def best_inspection(line: LineLike) -> StageTimesRule:
-    """The best interval of inspection and grade of PM for each stage, found by simulation.
+def best_inspection(line: LineLike) -> TimesRule:
+    """The best interval of inspection and grade of PM for each group, found by simulation.
 
-    A stage whose conditions are never seen goes by age instead.
+    A group whose conditions are never seen goes by age instead.
     """
     line = load_line(line)
     if all(group.inspection == "never" for group in line.groups.values()) or not line.hidden:
@@ -76,13 +90,20 @@ def best_inspection(line: LineLike) -> StageTimesRule:
             f"The line '{line.name}' has no readings to time. Give a group some, as in inspection "
             "= { cost = 5 }, or use best-age or best-threshold."
         )
-    return StageTimesRule(line, _best_inspections(line), "best-inspection")
+    return TimesRule(line, _best_inspections(line), "best-inspection")
+
+
+def _example(line: Line, stage: Stage) -> str:
+    ages = [
+        time_scale(line, name) / 2 for name, group in stage.named_groups.items() if group.has_pm
+    ]
+    return f"{min(ages):.0f}" if ages else "D"
 
 
 def _read_age(line: Line, stage: Stage, given: Any) -> float:
     if str(given).upper() == "D":
         return math.inf
-    if not _has_pm(stage):
+    if not any(group.has_pm for group in stage.groups):
         raise InputError(
             f"{stage.name} has no PM (preventive), so it has no age of PM. Write D for it, or give "
             "it a preventive."
@@ -112,80 +133,71 @@ def read_running_time(line: Line, given: Any, what: str) -> float:
 
 @functools.lru_cache(maxsize=16)
 def _best_ages(line: Line) -> tuple[Times, ...]:
-    def by_renewal(stage: Stage, worth: float) -> Times:
-        ages = [age_curve(line, group, worth).best_age for group in stage.groups if group.has_pm]
-        return Times(min(ages, default=math.inf))
-
-    starts = [tuple(by_renewal(stage, worth) for stage in line.stages) for worth in _WORTHS]
-    return starts[0] if is_a_renewal(line) else _climb(line, starts, inspects=False)
+    starts = [
+        tuple(Times(age_curve(line, name, worth).best[0]) for name in line.groups)
+        for worth in _WORTHS
+    ]
+    is_exact = are_apart(line) and all(map(renews, line.groups.values()))
+    return starts[0] if is_exact else _climb(line, starts, inspects=False)
 
 
 @functools.lru_cache(maxsize=16)
 def _best_inspections(line: Line) -> tuple[Times, ...]:
-    def by_grade(stage: Stage, by_age: Times, share_of_life: float) -> Times:
-        if not (_is_seen(stage) and _has_pm(stage)):
+    def by_grade(name: str, by_age: Times, share: float) -> Times:
+        group = line.groups[name]
+        if group.inspection == "never" or not group.has_pm:
             return by_age
-        interval = max(1, share_of_life * _life(stage)) if _is_inspected(stage) else math.inf
-        return Times(math.inf, interval, _grades(stage) // 2 + 1)
+        interval = max(1, share * time_scale(line, name)) if group.inspection_cost else math.inf
+        return Times(math.inf, interval, group.grades // 2 + 1)
 
-    pairs = list(zip(line.stages, _best_ages(line), strict=True))
+    pairs = list(zip(line.groups, _best_ages(line), strict=True))
     starts = [tuple(by_grade(*pair, share) for pair in pairs) for share in (0.3, 0.1, 0.03)]
     return _climb(line, starts, inspects=True)
 
 
 def _climb(line: Line, starts: list[tuple[Times, ...]], inspects: bool) -> tuple[Times, ...]:
-    """From the best of the starts, change one stage at a time while that helps."""
+    """From the best of the starts, change one group at a time while that helps."""
     measure = simulated_measure(line)
-    gains = {times: measure(StageTimesRule(line, times, "candidate")) for times in starts}
-    best = max(gains, key=gains.__getitem__)
+    gains: dict[tuple[Times, ...], float] = {}
+
+    def best_with(candidates: Iterable[tuple[Times, ...]]) -> tuple[Times, ...]:
+        for times in candidates:
+            if times not in gains:
+                gains[times] = measure(TimesRule(line, times, "candidate"))
+        return max(gains, key=gains.__getitem__)
+
+    best = best_with(starts)
     for factor in _FACTORS:
         before = None
-        while best != before and len(gains) < _TRIALS * len(line.stages) * (1 + inspects):
+        while best != before and len(gains) < _TRIALS * len(line.groups) * (1 + inspects):
             before = best
-            for i, stage in enumerate(line.stages):
-                for changed in _neighbours(stage, best[i], factor, inspects):
-                    times = (*best[:i], changed, *best[i + 1 :])
-                    if times not in gains:
-                        gains[times] = measure(StageTimesRule(line, times, "candidate"))
-                best = max(gains, key=gains.__getitem__)
+            for i, name in enumerate(line.groups):
+                changes = _neighbours(line, name, best[i], factor, inspects)
+                best = best_with([(*best[:i], times, *best[i + 1 :]) for times in changes])
+    for i in range(len(best)):
+        simpler = (*best[:i], best[i]._replace(pm_age=math.inf), *best[i + 1 :])
+        top = gains[best_with([simpler])]
+        best = simpler if gains[simpler] >= top - _LEAST_SAVING * abs(top) else best
     return best
 
 
-def _neighbours(stage: Stage, times: Times, factor: float, inspects: bool) -> Iterator[Times]:
-    if not _has_pm(stage):
+def _neighbours(
+    line: Line, name: str, times: Times, factor: float, inspects: bool
+) -> Iterator[Times]:
+    group = line.groups[name]
+    if not group.has_pm:
         return
-    if inspects and _is_seen(stage):
+    if inspects and group.inspection != "never":
         for grade in times.pm_from - 1, times.pm_from + 1:
-            if 1 <= grade <= _grades(stage):
+            if 1 <= grade <= group.grades:
                 yield times._replace(pm_from=grade)
-        for scale in (factor, 1 / factor) if _is_inspected(stage) else ():
+        for scale in (factor, 1 / factor) if group.inspection_cost else ():
             yield times._replace(inspect_every=_rounded(max(1, times.inspect_every * scale)))
-        if all(group.inspection != "never" for group in stage.groups):
-            return
-    around = _life(stage) if math.isinf(times.pm_age) else times.pm_age
+        return
+    around = time_scale(line, name) if math.isinf(times.pm_age) else times.pm_age
     for pm_age in around * factor, around / factor, math.inf:
         yield times._replace(pm_age=_rounded(pm_age))
 
 
 def _rounded(time: float) -> float:
     return float(f"{time:.3g}")
-
-
-def _has_pm(stage: Stage) -> bool:
-    return any(group.has_pm for group in stage.groups)
-
-
-def _is_seen(stage: Stage) -> bool:
-    return any(group.inspection != "never" for group in stage.groups)
-
-
-def _is_inspected(stage: Stage) -> bool:
-    return any(group.inspection_cost for group in stage.groups)
-
-
-def _grades(stage: Stage) -> int:
-    return max(group.grades for group in stage.groups)
-
-
-def _life(stage: Stage) -> float:
-    return min(1e9, *(group.life for group in stage.groups))

@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     Field,
     SerializerFunctionWrapHandler,
+    ValidationError,
     model_serializer,
     model_validator,
 )
@@ -114,7 +115,16 @@ class Line(Frozen):
         }
 
     def with_known_conditions(self) -> Self:
-        """The same line with every condition in sight. A Weibull life shows its phases."""
+        """The same line with every condition in sight. A Weibull life shows its phases.
+
+        Where a group would have too many states, each hidden machine becomes a group of its own.
+        """
+        try:
+            return self._in_sight()
+        except ValidationError:
+            return self._with_hidden_machines_apart()._in_sight()
+
+    def _in_sight(self) -> Self:
         hidden = {name: group for name, group in self.groups.items() if group.hidden}
         return self.with_conditions(
             {
@@ -130,6 +140,16 @@ class Line(Frozen):
                 for name, group in hidden.items()
             }
         )
+
+    def _with_hidden_machines_apart(self) -> Self:
+        data = spelling.overlay({}, self.to_dict())
+        for table, stage in zip(data["stages"], self.stages, strict=True):
+            table["groups"] = [
+                keys | {"name": None, "machines": 1 if group.hidden else group.machines}
+                for keys, group in zip(table["groups"], stage.groups, strict=True)
+                for _ in range(group.machines if group.hidden else 1)
+            ]
+        return self.model_validate(data, context={"sources": self.sources})
 
     def with_conditions(self, keys: Mapping[str, Mapping[str, Any]]) -> Self:
         """The line in which some groups have other, known conditions: by name, their new keys."""

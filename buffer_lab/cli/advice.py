@@ -20,18 +20,20 @@ from buffer_lab.text import amount, counted, give_or_take, printable, running_ti
 def advise(
     given: Given,
     ages: h.Ages = None,
+    meters: h.Meters = None,
     readings: h.Readings = None,
     last_jobs: h.LastJobs = None,
 ) -> None:
     """Say which machines to maintain or inspect now.
 
     Give every buffer's level, and every known machine's condition (1, 2, ..., D, PM, or with crews
-    CM). Of a hidden machine give its --age and any --reading, and in --state write ? if it runs.
+    CM). Of a hidden machine give its --meter or --age and any --reading, and in --state write ? if
+    it runs.
     """
     line = given.line
     layout = Layout(line)
     state = s.read_whole_state(layout, given.states, given.upstream, given.downstream, given.levels)
-    histories = h.read_histories(layout, state, ages, readings, last_jobs)
+    histories = h.read_histories(layout, state, ages, meters, readings, last_jobs)
     plan = given.plan()
     found = advice.advise(plan, state, histories)
     scale = plan.gain
@@ -40,11 +42,6 @@ def advise(
         tell(
             f"The plan earns {give_or_take(plan.gain, plan.half_width, scale)} ({plan.scores}), "
             f"and no policy earns more than {amount(plan.upper, scale)}."
-        )
-    elif not found.proven:
-        tell(
-            "Warning: the long-run gain from this state is not that from new machines and "
-            "empty buffers, for which the line is solved. This action may not be the best."
         )
     if given.as_json:
         show_json(asdict(found))
@@ -58,28 +55,29 @@ def advise(
     if orders := _orders(found):
         say("\n".join(["", *map(printable, orders)]))
     if found.machines:
-        rows = [_watched(line, machine) for machine in found.machines]
+        rows = [_watched(line, machine, found.free_crews) for machine in found.machines]
         show_table(
             ["machine", "now", "look again", "chance of each grade"], rows, 4, "Hidden machines"
         )
-        say("Times are running times, and hold if no machine fails and the levels stay.")
+        say("Times are on the clock, and hold if no machine fails, changes grade or pauses.")
     if found.alternatives:
         rows = [[other.description, amount(other.loss, scale)] for other in found.alternatives]
         show_table(["next best", "loses once"], rows, title="Other choices, if taken just now")
 
 
-def _watched(line: Line, machine: advice.Watch) -> list[str]:
+def _watched(line: Line, machine: advice.Watch, free_crews: int | None) -> list[str]:
     group = line.groups[machine.group]
     if machine.advice != "run on":
         again = "with the reading" if machine.advice == "inspect" else "after the job"
+    elif machine.periods == 0:
+        again = f"due, and waits for {'a crew' if free_crews == 0 else 'the other work'}"
     elif group.sensor:
         again = "at the next reading"
-    elif machine.look_again is None:
+    elif machine.periods is None:
         again = "when it fails"
     else:
-        again = f"in {running_time(machine.look_again, line.period)}, to {machine.then}".replace(
-            "to PM", "for PM"
-        )
+        purpose = "for PM" if machine.then == "PM" else "to inspect"
+        again = f"in {running_time(machine.periods, line.period)}, {purpose}"
     belief = "no grades" if group.phases else " ".join(f"{chance:.0%}" for chance in machine.belief)
     return [
         machine.group + f" {machine.number}" * (group.machines > 1),

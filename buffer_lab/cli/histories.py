@@ -21,8 +21,18 @@ Ages = Annotated[
     Option(
         "--age",
         metavar="NAME=TIMES",
-        help="Each machine's running time since its last job, as in press=300h,40h. A plain number "
-        "counts periods at load 1. Repeatable.",
+        help="Each machine's running time at full load since its last job, as in press=300h,40h. A "
+        "plain number counts periods. Repeatable.",
+        rich_help_panel=_PANEL,
+    ),
+]
+Meters = Annotated[
+    list[str] | None,
+    Option(
+        "--meter",
+        metavar="NAME=TIMES",
+        help="In place of --age: the time switched on, at its usual load, as an hour meter shows "
+        "it. The age of a --reading is then by the meter too. Repeatable.",
         rich_help_panel=_PANEL,
     ),
 ]
@@ -51,11 +61,18 @@ def read_histories(
     layout: Layout,
     observation: Ints,
     ages: list[str] | None,
+    meters: list[str] | None,
     readings: list[str] | None,
     last_jobs: list[str] | None,
 ) -> dict[int, History]:
     """By its number in `layout.groups`, the history of each hidden machine that works."""
     age_of = dict(_by_machine(layout, "--age", ages))
+    meter_of = dict(_by_machine(layout, "--meter", meters))
+    if age_of.keys() & meter_of.keys():
+        raise InputError(
+            "--age and --meter are two ways to give one time. Keep one for each group."
+        )
+    age_of |= meter_of
     reading_of = dict(_by_machine(layout, "--reading", readings))
     job_of = dict(_by_machine(layout, "--last-job", last_jobs))
     histories = {}
@@ -70,12 +87,15 @@ def read_histories(
             )
             raise InputError(
                 f"The conditions of {name} are hidden, so advice needs each machine's running time "
-                f"since its last job, as in --age {name}={example}."
+                f"since its last job, as in --age {name}={example} at full load, or --meter as an "
+                "hour meter shows it."
             )
         history = History(read_running_time(layout.line, age_of[g], f"The age of {name}"))
         just_read = f"{shown + 1}@0" if shown < group.failed_condition else "none"
         history = _with_reading(layout, g, history, reading_of.get(g, just_read))
-        histories[g] = history._replace(last_job=_last_job(layout, g, job_of.get(g)))
+        histories[g] = history._replace(
+            last_job=_last_job(layout, g, job_of.get(g)), by_meter=g in meter_of
+        )
     return histories
 
 
@@ -115,8 +135,7 @@ def _with_reading(layout: Layout, g: int, history: History, text: str) -> Histor
     if age > history.age:
         raise InputError(
             f"The reading {text} of {name} is from before its last job, and so tells nothing. "
-            "Write "
-            "none, or check --age."
+            "Write none, or check --age."
         )
     return history._replace(reading=int(found[1]) - 1, reading_age=age)
 

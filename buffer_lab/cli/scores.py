@@ -21,6 +21,7 @@ from buffer_lab.text import (
     run_length,
 )
 from exact_solver.answers import Gain
+from exact_solver.hidden.one_by_one import are_apart
 
 Rows = list[tuple[str, str]]
 
@@ -74,7 +75,7 @@ def bound_rows(found: Gain, upper: float | None) -> Rows:
     share = f" ({percent(100 * distance / abs(gain), 1)})" if abs(distance) < abs(gain) else ""
     above = f"which is {amount(distance, gain)}{share} above the gain"
     rows = [("proven bound", f"{amount(upper, gain)}, {above}")]
-    if any(group.phases for group in found.line.groups.values()):
+    if any(group.phases for group in found.line.groups.values()) and not are_apart(found.line):
         rows.append(("", "The bound is of the phases that stand for the Weibull life."))
     return rows
 

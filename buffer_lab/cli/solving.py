@@ -21,8 +21,8 @@ from buffer_lab.cli.shared import (
 )
 from buffer_lab.cli.terminal import progress, show_json, tell
 from buffer_lab.notes import units_of
-from buffer_lab.studies.rule_cards import card_of
-from buffer_lab.text import amount, counted, criterion, rate
+from buffer_lab.studies.rule_cards import Card, card_of
+from buffer_lab.text import amount, change, counted, criterion, rate
 from exact_solver import Plan
 from exact_solver.methods import METHODS
 
@@ -49,6 +49,7 @@ def solve(
     check_choice("method", method, [*METHODS, "plan"])
     started = time.perf_counter()
     interrupted = False
+    card = Card([], {})
     if given.discount is not None or given.horizon is not None:
         policy, rows, data = _best_total(line, method, given.discount, given.horizon)
     else:
@@ -60,10 +61,10 @@ def solve(
             out = out or unused_name("plan-interrupted")
             tell("Interrupted. This is the best policy and bound so far.")
         policy, rows, data = plan.policy, _rows(plan), plan.to_dict()
+        card = _wall_card(plan)
     seconds = time.perf_counter() - started
     if out:
         save_policy(policy, out)
-    card = card_of(policy)
     if given.as_json:
         run = {"states": line.states, "seconds": seconds, "units": units_of(line)}
         show_json(data | {"policy": policy.name} | card.data | run)
@@ -100,8 +101,20 @@ def _rows(plan: Plan) -> Rows:
     if plan.lower is not None:
         gain = rate(plan.gain, plan.line.period, plan.gain, 6)
         return [("g*", gain), _between(plan.lower, plan.upper)]
-    rows = gain_rows(plan, plan.gain) + bound_rows(plan, plan.upper)
+    exact = [("gain", f"{rate(plan.gain, plan.line.period, plan.gain)} (exact)")]
+    rows = (gain_rows(plan, plan.gain) if plan.estimate else exact) + bound_rows(plan, plan.upper)
     return [*rows, ("proved by", plan.bound.describe()), ("policy", plan.policy.name)]
+
+
+def _wall_card(plan: Plan) -> Card:
+    """A table over beliefs is no use on a wall, so the best rule comes with it."""
+    if not (plan.line.hidden and plan.rule and (loss := plan.rule_loss)):
+        return card_of(plan.policy)
+    card = card_of(plan.rule)
+    against = change(-loss.mean, loss.half_width, plan.gain)
+    heading = f"A rule for the wall ({plan.rule.name}) earns {against} against this plan."
+    data = {"rule_loss": loss.mean, "rule_loss_half_width": loss.half_width}
+    return Card([heading, *card.text], card.data | data)
 
 
 def _between(lower: float, upper: float) -> tuple[str, str]:

@@ -44,14 +44,17 @@ def age_costs(costs: AgeCosts, ax: Axes | None = None) -> Axes:
     ax.axhline(costs.without_pm, color=GREY, linestyle="--", label="no PM")
     if costs.best_age is not None:
         label = f"best: {running_time(costs.best_age, period)}"
-        ax.plot(costs.best_age * hours, costs.costs.min(), "o", color=INK, label=label)
+        ax.plot(
+            costs.best_age * hours, costs.without_pm - costs.saving, "o", color=INK, label=label
+        )
     lowest = min(costs.costs.min(), costs.without_pm)
-    reach = max(costs.without_pm - lowest, 0.3 * abs(lowest), 1e-9)
-    ax.set_ylim(lowest - 0.15 * reach, costs.without_pm + 1.2 * reach)
+    noise = costs.half_widths.max()
+    reach = max(costs.without_pm - lowest, float(np.median(costs.costs)) - lowest, 2 * noise, 1e-9)
+    ax.set_ylim(lowest - 0.15 * reach - noise, costs.without_pm + 1.2 * reach)
     what = "simulated cost less revenue" if costs.half_widths.any() else "cost less revenue"
     what = what if costs.line.revenue_per_item else what.removesuffix(" less revenue")
     ax.set(
-        xlabel=f"running time of {plain(costs.stage)} at PM, hours",
+        xlabel=f"hours on the meter of {plain(costs.stage)} at PM",
         ylabel=f"{what}\n{a_period(period)}",
     )
     ax.set_xlim(0, None)

@@ -64,8 +64,8 @@ def _of_a_group(line: Line, name: str, group: Group) -> str:
     if group.wear and (phases := group.phases):
         return (
             f"{life}. It is a Weibull life of shape {group.wear.shape:.3g}, for which "
-            f"{phases.count} hidden phases stand to within {phases.error:.2%}. The bound is of "
-            "those."
+            f"{phases.count} hidden phases stand to within {phases.error:.2%} in simulations, and "
+            "in a bound on machines that work together."
         )
     if group.grades == 1:
         return f"{life}. Its failures give no warning."

@@ -31,6 +31,7 @@ class Rule(NamedTuple):
 
     card: Card
     score: Gain
+    is_the_plans: bool
 
 
 class Findings:
@@ -38,7 +39,7 @@ class Findings:
 
     Attributes:
         policy: what the plan does.
-        rules: from the worst to the best.
+        rules: from the worst to the best, which is the plan's if that has one.
         curves: the gain against each buffer's capacity, by its key.
         crews: the gain by the number of crews.
         monitoring: the gain with no inspection, today's, and conditions known.
@@ -54,7 +55,7 @@ class Findings:
         self.crews = self._gains_by_crews(scorer)
         has_grades = line.hidden and not all(group.phases for group in line.groups.values())
         self.monitoring = gains_by_monitoring(line, plan, scorer) if has_grades else {}
-        self.age_costs = age_costs(line, runner)
+        self.age_costs = age_costs(line, runner, plan.rule)
         self.rules: list[Rule] = []
         self.sizing: Sizing | None = None
         self.curves: dict[str, Sweep] = {}
@@ -66,7 +67,7 @@ class Findings:
             )
             return
         rules = map(self._rule, reversed(tuned_rules(line)))
-        self.rules = sorted(rules, key=lambda rule: rule.score.gain)
+        self.rules = sorted(rules, key=lambda rule: (rule.is_the_plans, rule.score.gain))
         if line.buffers:
             search = SizeSearch(line, None, effort, runner, _SIZING_BUDGET)
             self.curves = dict(zip(line.buffers, search.curves(), strict=True))
@@ -88,8 +89,11 @@ class Findings:
         return more.minus(self.plan) if more else Difference(0, 0)
 
     def _rule(self, name: str) -> Rule:
-        rule = get_policy(self.line, name)
-        return Rule(card_of(rule), score(self.line, rule, progress=False))
+        """The plan's own rule is the one that `solve` prints, so it is not tuned anew."""
+        own = self.plan.rule if self.plan.rule and self.plan.rule.name == name else None
+        rule = own or get_policy(self.line, name)
+        gain = self.plan if rule is self.plan.policy else score(self.line, rule, progress=False)
+        return Rule(card_of(rule), gain, bool(own))
 
     def _gains_by_crews(self, scorer: Scorer) -> dict[int, Gain]:
         """One crew fewer and one more. Where plans are quick, a few more, even with no limit."""

@@ -1,6 +1,5 @@
 """The best action in one state, machine by machine, and what other actions would lose."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,18 +8,15 @@ import numpy as np
 
 from buffer_env import Layout
 from buffer_env.arrays import Ints
-from buffer_env.dynamics.beliefs import belief_rows
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
-from buffer_env.simulation.rollout import actions_of
 from buffer_lab.studies.choices import felt_pauses
-from buffer_lab.studies.watching import History, copies_ahead
+from buffer_lab.studies.observed import mean_loads
+from buffer_lab.studies.watching import History, Outlook
 from exact_solver import Plan
-from exact_solver.solution import Solution, gain_tolerance
+from exact_solver.solution import Solution
 
 _MOST_ALTERNATIVES = 6
-_LOOKS_AHEAD = 2000
-_LIVES_AHEAD = 4
 
 
 @dataclass(frozen=True)
@@ -48,25 +44,26 @@ class Watch:
 
     Attributes:
         belief: the chance of each working condition, or of each phase of a Weibull life.
-        look_again: the further running time, in periods at load 1, after which the policy would do
-            `then` if all else stayed as it is. Both are None if it would wait for a failure.
+        then: what the policy would do next if nothing failed and no grade changed. It is None, as
+            the two times are, if it would wait for a failure.
+        periods: those until then. At 0 a machine that runs on is due, but another job comes first.
+        look_again: its running time until then, in periods at load 1.
     """
 
     group: str
     number: int
     advice: str
     belief: list[float]
-    look_again: float | None
-    then: str | None
+    then: str | None = None
+    periods: int | None = None
+    look_again: float | None = None
 
 
 @dataclass(frozen=True)
 class Advice:
     """`waiting` counts each group's failed machines without a crew, and `paused` names stages.
 
-    `free_crews` is None without a limit. `proven` is false where the long-run gain from this state
-    is not that from the start, for which the line was solved, and for a plan, whose `scores`
-    are simulated. `machines` has the hidden ones.
+    `free_crews` is None without a limit. `scores` is the plan's. `machines` has the hidden ones.
     """
 
     action: int
@@ -76,52 +73,40 @@ class Advice:
     waiting: dict[str, int]
     paused: list[str]
     free_crews: int | None
-    proven: bool
     alternatives: list[Alternative]
     scores: str = "exact"
     machines: list[Watch] = field(default_factory=list)
 
 
 def advise(plan: Plan, observation: Ints, histories: Mapping[int, History]) -> Advice:
-    """The plan's action. `histories` has each hidden machine that works. See `copies_ahead`."""
+    """The plan's action. `histories` has each hidden machine that works. See `Outlook`."""
     optimum = plan.optimum
+    if any(history.by_meter for history in histories.values()):
+        loads = mean_loads(plan.rule or plan.policy)  # Those of the rule for the wall.
+        names = plan.policy.layout.names
+        histories = {g: own.at_full_load(loads[names[g]]) for g, own in histories.items()}
     if optimum is None:
         return _by_policy(plan.policy, observation, histories, plan.scores)
-    layout = optimum.policy.layout
     action = optimum.policy(observation)
-    best = optimum.values_of(layout.locate(observation), np.array(action))
-    residual = abs(best - optimum.bias[layout.index(observation)])
-    return replace(
-        _described(layout, observation, action),
-        proven=bool(residual <= 10 * gain_tolerance(plan.line)),
-        alternatives=_alternatives(optimum, observation, action),
-    )
+    described = _described(optimum.policy.layout, observation, action)
+    return replace(described, alternatives=_alternatives(optimum, observation, action))
 
 
 def _by_policy(
     policy: Policy, observation: Ints, histories: Mapping[int, History], scores: str
 ) -> Advice:
-    physics = Physics(policy.line)
-    layout = physics.layout
-    longest = max((min(layout.parameters[g].life, 1e9) for g in histories), default=0)
-    stride = max(1, math.ceil(_LIVES_AHEAD * longest / _LOOKS_AHEAD))
-    periods = stride * np.arange(_LOOKS_AHEAD if longest > 100 else 1 + round(8 * longest))
-    copies = copies_ahead(physics, observation, histories, periods)
-    actions = actions_of(physics, policy, copies)
+    layout = policy.layout
+    outlook = Outlook(policy, observation, histories)
+    due = outlook.due()
     machines = []
-    for g in histories:
-        advice = np.where(actions >> layout.first[g] & 1, "PM", "run on").astype(object)
+    for g, belief in outlook.beliefs.items():
+        advice = "PM" if outlook.action >> layout.first[g] & 1 else "run on"
         if g in layout.inspectable:
-            advice[actions >> layout.first_inspection + layout.inspectable.index(g) & 1 > 0] = (
-                "inspect"
-            )
-        due = np.flatnonzero(advice != "run on")[:1]
-        wait = float(periods[due[0]] * physics.groups[g].load.max()) if len(due) else None
-        belief = copies.knowledge.beliefs[belief_rows(layout)[g], 0].tolist()  # type: ignore[union-attr]
+            bit = layout.first_inspection + layout.inspectable.index(g)
+            advice = "inspect" if outlook.action >> bit & 1 else advice
         number = 1 + g - layout.names.index(layout.names[g])
-        then = advice[due[0]] if len(due) else None
-        machines.append(Watch(layout.names[g], number, advice[0], belief, wait, then))
-    now = _described(layout, copies.observations[0], int(actions[0]))
+        machines.append(Watch(layout.names[g], number, advice, belief.tolist(), *due.get(g, ())))
+    now = _described(layout, outlook.observation, outlook.action)
     return replace(now, scores=scores, machines=machines)
 
 
@@ -140,7 +125,6 @@ def _described(layout: Layout, observation: Ints, action: int) -> Advice:
         waiting=dict(+waiting),
         paused=layout.paused(action),
         free_crews=layout.line.crews and layout.line.crews - len(jobs),
-        proven=False,
         alternatives=[],
     )
 

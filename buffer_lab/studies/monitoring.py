@@ -6,21 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from agents import rules
-from agents.rules.renewal import age_curve, is_a_renewal
-from agents.rules.timed import StageTimesRule, Times
+from agents.rules.timed import Times, TimesRule, times_of
 from buffer_env import Line, load_line
 from buffer_env.arrays import Floats
+from buffer_env.policies import Policy
+from buffer_env.policies.rules import TimedRule
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
+from buffer_lab.studies.observed import mean_loads
 from exact_solver.answers import Gain
+from exact_solver.hidden.one_by_one import are_apart
+from exact_solver.hidden.renewal import age_curve, time_scale
 
-_SHARES_OF_LIFE = np.array([0.15, 0.25, 0.35, 0.5, 0.65, 0.8, 1, 1.3, 1.7])
+_SHARES = np.array([0.35, 0.5, 0.7, 1, 1.4, 2, 2.8])  # Of the age of PM.
+_DRAWN = 300  # Ages of an exact curve.
 
 
 class AgeCosts(NamedTuple):
-    """Cost less revenue in a period, for each of some ages of PM at one stage, and with no PM.
+    """Cost less revenue in a period, for each of some ages of PM in one group, and with no PM.
 
-    Ages are periods at load 1. `best_age` is None where PM never pays.
+    Ages are periods switched on, as a meter counts them. `best_age` is that of the rule for the
+    wall, and None where that has no PM.
     """
 
     line: Line
@@ -30,6 +36,13 @@ class AgeCosts(NamedTuple):
     half_widths: Floats
     without_pm: float
     best_age: float | None
+
+    @property
+    def saving(self) -> float:
+        """What PM at the best age saves."""
+        if self.best_age is None:
+            return 0
+        return self.without_pm - float(np.interp(self.best_age, self.ages, self.costs))
 
 
 def gains_by_monitoring(line: Line, today: Gain, scorer: Scorer) -> dict[str, Gain]:
@@ -51,34 +64,43 @@ def gains_by_monitoring(line: Line, today: Gain, scorer: Scorer) -> dict[str, Ga
     }
 
 
-def age_costs(line: Line, runner: Runner) -> list[AgeCosts]:
-    """For each stage with a Weibull life and PM. The other stages keep their best ages."""
-    stages = [stage for stage in line.stages if any(g.phases and g.has_pm for g in stage.groups)]
-    if stages and is_a_renewal(line):
-        return [_by_renewal(line)]
-    return [_by_simulation(line, stage.name, runner) for stage in stages]
+def age_costs(line: Line, runner: Runner, rule: Policy | None = None) -> list[AgeCosts]:
+    """For each group with a Weibull life and PM. The others keep to the rule, or to best-age."""
+    names = [name for name, group in line.groups.items() if group.phases and group.has_pm]
+    if not names:
+        return []
+    timed = rule if isinstance(rule, TimedRule) else rules.best_age(line)
+    times = dict(zip(line.groups, times_of(timed), strict=True))
+    loads = mean_loads(timed)
+    found = []
+    for name in names:
+        best = times[name].pm_age
+        around = best if 0 < best < math.inf else time_scale(line, name)
+        if are_apart(line):
+            ages, costs, half_widths = _by_renewal(line, name, around)
+        else:
+            ages, costs, half_widths = _by_simulation(line, name, around, times, runner)
+        curve = ages / loads[name], costs[:-1], half_widths[:-1]
+        best_age = best / loads[name] if best < math.inf else None
+        found.append(AgeCosts(line, name, *curve, float(costs[-1]), best_age))
+    return found
 
 
-def _by_renewal(line: Line) -> AgeCosts:
-    [stage] = line.stages
-    curve = age_curve(line, stage.groups[0])
-    best = curve.best_age if math.isfinite(curve.best_age) else None
-    shown = curve.ages <= max(2 * stage.groups[0].life, 1.3 * (best or 0))
-    costs = -curve.gains[shown]
-    return AgeCosts(line, stage.name, curve.ages[shown], costs, 0 * costs, -curve.without_pm, best)
+def _by_renewal(line: Line, name: str, around: float) -> tuple[Floats, Floats, Floats]:
+    """The ages at load 1, and the group's own costs and half-widths at those and with no PM."""
+    curve = age_curve(line, name)
+    ages = np.union1d(np.linspace(0, _SHARES[-1] * around, _DRAWN), around)
+    costs = -np.append(np.interp(ages, curve.ages, curve.gains), curve.without_pm)
+    return ages, line.groups[name].machines * costs, 0 * costs
 
 
-def _by_simulation(line: Line, name: str, runner: Runner) -> AgeCosts:
-    best = rules.best_age(line).times
-    [stage] = (each for each in line.stages if each.name == name)
-    ages = _SHARES_OF_LIFE * min(group.life for group in stage.groups)
-    policies = [
-        StageTimesRule(line, list((best | {name: Times(age)}).values()), "age")
-        for age in (*ages, math.inf)
-    ]
-    *scores, without_pm = Scorer(runner).scores([line] * len(policies), policies)
-    top = max(scores, key=lambda score: score.gain)
-    saving = top.minus(without_pm)
-    best_age = float(ages[scores.index(top)]) if saving.mean > 1.5 * saving.half_width else None
+def _by_simulation(
+    line: Line, name: str, around: float, times: dict[str, Times], runner: Runner
+) -> tuple[Floats, Floats, Floats]:
+    """As `_by_renewal`, with the whole line's costs."""
+    ages = _SHARES * around
+    variants = ((times | {name: Times(age)}).values() for age in (*ages, math.inf))
+    policies = [TimesRule(line, variant, "age") for variant in variants]
+    scores = Scorer(runner).scores([line] * len(policies), policies)
     costs, half_widths = np.transpose([(-score.gain, score.half_width) for score in scores])
-    return AgeCosts(line, name, ages, costs, half_widths, -without_pm.gain, best_age)
+    return ages, costs, half_widths

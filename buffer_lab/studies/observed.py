@@ -57,6 +57,22 @@ class Cycle:
     running_between_inspections: float | None
 
 
+def mean_loads(policy: Policy, figures: Figures | None = None) -> dict[str, float]:
+    """Each group's load while it is switched on. An hour meter shows running time over this."""
+    line = policy.line
+    if line.buffers:
+        figures = figures or ObservedPolicy(policy).figures
+    loads = {}
+    for i, stage in enumerate(line.stages):
+        share = 1.0
+        if figures and line.buffers and figures.throughput:
+            offered = figures.stages[stage.name].running * line.capacities(i)[-1] * line.lot
+            share = min(figures.throughput / offered, 1)
+        for name, group in stage.named_groups.items():
+            loads[name] = share * line.lots(group.max_rate) / line.lots(group.nominal_rate)
+    return loads
+
+
 class ObservedPolicy:
     """All its figures are simulated, over `periods` periods in all."""
 
@@ -162,7 +178,7 @@ class ObservedPolicy:
         for name, bands in itertools.groupby(frequencies, lambda band: band.subsystem):
             text.append(Table.of(list(map(self._band_cells, bands)), name))
         if cycles:
-            title = "Hidden machines. Times are running times."
+            title = "Hidden machines. Times are those of an hour meter."
             text.append(Table.of(list(map(self._cycle_cells, cycles)), title))
         return text
 
@@ -188,14 +204,17 @@ class ObservedPolicy:
 
     def _cycle_cells(self, cycle: Cycle) -> dict[str, object]:
         period = self.line.period
-        low, usual, high = [running_time(age, period) for age in cycle.pm_ages] or ["-"] * 3
+        load = mean_loads(self.policy, self.figures)[cycle.subsystem]
+        low, usual, high = [running_time(age / load, period) for age in cycle.pm_ages] or ["-"] * 3
         interval = cycle.running_between_inspections
         return {
             "": cycle.subsystem,
             "lives ended by PM": _share(cycle.ended_by_pm),
             "usual age at PM": usual,
             "8 in 10 between": "-" if low == high else f"{low} and {high}",
-            "an inspection every": "-" if interval is None else running_time(interval, period),
+            "an inspection every": "-"
+            if interval is None
+            else running_time(interval / load, period),
         }
 
     def _cycle(self, name: str, groups: list[int]) -> Cycle:

@@ -4,10 +4,14 @@ import itertools
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from agents.rules import ThresholdRule
 from agents.rules.thresholds import Description
-from agents.rules.timed import StageTimesRule
+from agents.rules.timed import TimesRule, times_of
+from buffer_env import MachineRule
 from buffer_env.policies import Policy
+from buffer_lab.studies.observed import mean_loads
 from buffer_lab.studies.tables import Table, Text
 from buffer_lab.text import running_time, span
 
@@ -25,27 +29,39 @@ class Card(NamedTuple):
 
 def card_of(policy: Policy) -> Card:
     """The card of a rule of thumb. That of another policy is empty."""
-    if isinstance(policy, StageTimesRule):
-        return _of_times(policy)
-    return _of_thresholds(policy) if isinstance(policy, ThresholdRule) else Card([], {})
+    if isinstance(policy, ThresholdRule):
+        return _of_thresholds(policy)
+    if isinstance(policy, MachineRule) and not (policy.pauses.any() or policy.queue):
+        rule = TimesRule(policy.line, times_of(policy), policy.name)
+        if np.array_equal(rule.chances, policy.chances):  # Its times say all that it does.
+            return _of_times(rule)
+    return Card([], {})
 
 
-def _of_times(rule: StageTimesRule) -> Card:
-    """The table has only the columns that the rule uses. In the data, null means never."""
-    period = rule.line.period
-    times = rule.times.values()
+def _of_times(rule: TimesRule) -> Card:
+    """The table has only the columns that the rule uses. The data counts periods at load 1."""
+    loads = mean_loads(rule)
+
+    def column(key: str, by_meter: bool = True) -> list[str]:
+        times = (getattr(own, key) / loads[name] ** by_meter for name, own in rule.times.items())
+        return [running_time(time, rule.line.period) for time in times]
+
     columns = {
-        "inspect every": [running_time(each.inspect_every, period) for each in times],
-        "PM from grade": [f"{each.pm_from:g}".replace("inf", "never") for each in times],
-        "PM after running": [running_time(each.pm_age, period) for each in times],
+        "inspect every": column("inspect_every"),
+        "PM from grade": [f"{t.pm_from:g}".replace("inf", "never") for t in rule.times.values()],
+        "PM after running": column("pm_age"),
     }
     used = [key for key, cells in columns.items() if set(cells) != {"never"}] or [*columns][-1:]
+    if (at_full_load := column("pm_age", by_meter=False)) != columns["PM after running"]:
+        columns["that is, at full load"] = at_full_load
+        used.append("that is, at full load")
     table = Table(["stage", *used], list(zip(rule.times, *map(columns.get, used), strict=True)))
     rows = [
-        {"stage": stage} | {key: None if math.isinf(t) else t for key, t in own._asdict().items()}
-        for stage, own in rule.times.items()
+        {"stage": name, "mean_load": loads[name]}
+        | {key: None if math.isinf(time) else time for key, time in own._asdict().items()}
+        for name, own in rule.times.items()
     ]
-    advice = "Repair every failure. Times are running times since the last job or inspection."
+    advice = "Repair every failure. Times are an hour meter's, since the last job or inspection."
     return Card([advice, table], {"rule": rows})
 
 

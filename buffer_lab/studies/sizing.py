@@ -17,7 +17,7 @@ import numpy as np
 
 from agents.dispatch import rule_for_searches, scoring_seconds
 from agents.rules import ThresholdRule
-from agents.rules.timed import StageTimesRule
+from agents.rules.timed import TimesRule
 from agents.scoring import Score
 from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.errors import whole_number
@@ -370,8 +370,8 @@ class SizeSearch:
 
 def _stretched(rule: MachineRule, line: Line) -> MachineRule:
     """The rule on a line with other capacities, where a level goes by its share of the buffer."""
-    if isinstance(rule, StageTimesRule):
-        return StageTimesRule(line, list(rule.times.values()), rule.name)
+    if isinstance(rule, TimesRule):
+        return TimesRule(line, list(rule.times.values()), rule.name)
     assert isinstance(rule, ThresholdRule)
     levels = MachineRule(line).levels
     sources = [

@@ -1,4 +1,4 @@
-"""From what a planner knows of hidden machines to their beliefs, now and if they run on."""
+"""From what a planner knows of hidden machines to what a policy does, now and if they run on."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,48 +9,146 @@ from buffer_env import InputError
 from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.beliefs import Knowledge, belief_rows
 from buffer_env.dynamics.physics import Physics
+from buffer_env.policies import Policy
 from buffer_env.policies.copies import Copies
+from buffer_env.simulation.rollout import actions_of
+
+_LIVES_AHEAD = 8
+_GROWTH = 1.001  # From each period that is looked at to the next.
+_LONGEST_PATH = 20_000  # Periods for which the levels are followed. After that they stay.
 
 
 class History(NamedTuple):
-    """One hidden machine since its last job. Times are running times, in periods at load 1."""
+    """One hidden machine since its last job. Times are periods: at load 1, or `by_meter`."""
 
     age: float
     reading: int | None = None  # The last grade that was read, from 0.
     reading_age: float = 0
     last_job: str = "corrective"
+    by_meter: bool = False  # Whether times count all periods switched on, whatever their load.
+
+    def at_full_load(self, mean_load: float) -> "History":
+        """For a machine that has carried this load while it was switched on."""
+        load = mean_load if self.by_meter else 1
+        return self._replace(
+            age=self.age * load, reading_age=self.reading_age * load, by_meter=False
+        )
 
 
-def copies_ahead(
-    physics: Physics, observation: Ints, histories: Mapping[int, History], periods: Ints
-) -> Copies:
-    """A copy for each number of further `periods`, in which every machine runs flat out and lasts.
+class Due(NamedTuple):
+    """A 'PM' or an 'inspect' after some more periods, which make this much running at load 1."""
+
+    what: str
+    periods: int
+    running: float
+
+
+class Outlook:
+    """A line as it would run on if nothing failed, no grade changed and no stage paused.
 
     `histories` is by the machines' numbers in `layout.groups`. Earlier readings and idle time are
     not known, and so are left out of the beliefs.
+
+    Attributes:
+        beliefs: each of those machines', at present.
+        observation, action: what the policy sees and does at present.
     """
-    layout = physics.layout
-    coordinates = np.tile(np.array(layout.locate(observation))[:, None], len(periods))
-    knowledge = Knowledge.of(layout, coordinates)
-    for g, history in histories.items():
+
+    def __init__(self, policy: Policy, observation: Ints, histories: Mapping[int, History]) -> None:
+        self._policy = policy
+        self._physics = physics = Physics(policy.line)
+        layout = physics.layout
+        start = np.array(layout.locate(observation))
+        levels, loads = _path(physics, start[layout.axes.levels])
+        lives = (min(layout.parameters[g].life, 1e9) / loads[g, -1] for g in histories)
+        steps = np.log(max(_LIVES_AHEAD * max(lives, default=0), 1)) / np.log(_GROWTH)
+        self._periods = periods = np.unique(np.array([0, *_GROWTH ** np.arange(steps)], int))
+        on_path = np.minimum(periods, loads.shape[1] - 1)
+        self._running = (loads.cumsum(axis=1) - loads)[:, on_path]
+        self._running += loads[:, -1:] * (periods - on_path)
+
+        coordinates = np.tile(start[:, None], len(periods))
+        coordinates[layout.axes.levels] = levels[:, on_path]
+        self._copies = Copies(layout, coordinates, Knowledge.of(layout, coordinates))
+        self.beliefs = {g: self._age(g, history, loads[g, -1]) for g, history in histories.items()}
+        self.observation = self._copies.observations[0]
+        self.action = int(actions_of(physics, policy, self._copies)[0])
+
+    def due(self) -> dict[int, Due]:
+        """The first thing that the policy does to each hidden machine, if it does any.
+
+        A group that has been seen to counts as new from then on, so that it holds no crew.
+        """
+        layout = self._physics.layout
+        pending = dict(enumerate(layout.groups))
+        found = {}
+        while pending.keys() & self.beliefs.keys():
+            actions = actions_of(self._physics, self._policy, self._copies)
+            posts = layout.after(self._copies.group_states, actions)
+            stops = {g: group.running[posts[g]] < group.machines for g, group in pending.items()}
+            events = dict(stops)
+            for bit, g in enumerate(layout.inspectable, start=layout.first_inspection):
+                if g in pending:
+                    events[g] = stops[g] | (actions >> bit & 1 > 0)
+            eventful = np.any(list(events.values()), axis=0)
+            if not eventful.any():
+                break
+            first = int(eventful.argmax())
+            for g in [g for g, happens in events.items() if happens[first]]:
+                what = "PM" if stops[g][first] else "inspect"
+                found[g] = Due(what, int(self._periods[first]), float(self._running[g, first]))
+                self._renew(g, first)
+                del pending[g]
+        return found
+
+    def _age(self, g: int, history: History, load: float) -> Floats:
+        """Fill in what is known of a machine in each copy."""
+        layout, coordinates, knowledge = self._copies
+        assert knowledge
         group = layout.groups[g]
         position = layout.first[g]
-        if not group.works[observation[position]]:
-            continue
-        load = float(physics.groups[g].load.max())
-        wear = _wear(physics, g, load)
-        belief = _belief(physics, g, history, wear, load)
-        rows = belief_rows(layout)[g]
-        for copy, step in enumerate(np.diff(periods, prepend=0)):
-            knowledge.beliefs[rows, copy] = belief = _after(belief, wear, step)
-        knowledge.ages[position] = history.age + load * periods
+        running = self._running[g]
+        belief = _belief(self._physics, g, history)
+        beliefs = _after(belief, _wear(self._physics, g, load), running / load)
+        beliefs[~beliefs.any(axis=1), -1] = 1  # No machine lasts so long.
+        knowledge.beliefs[belief_rows(layout)[g]] = beliefs.T
+        knowledge.ages[position] = history.age + running
         knowledge.readings[position] = history.reading or 0
         unread_for = history.age if history.reading is None else history.reading_age
-        knowledge.unread_for[position] = unread_for + load * periods
-        is_fresh = history.reading is not None and (history.reading_age + periods == 0)
+        knowledge.unread_for[position] = unread_for + running
+        is_fresh = history.reading is not None and (history.reading_age + self._periods == 0)
         shown = np.where(is_fresh, history.reading or 0, group.unread_condition)
-        coordinates[layout.buffers + g] = group.place[0, shown]
-    return Copies(layout, coordinates, knowledge)
+        coordinates[layout.axes.groups][g] = group.place[0, shown]
+        return belief
+
+    def _renew(self, g: int, first: int) -> None:
+        layout, coordinates, knowledge = self._copies
+        assert knowledge
+        coordinates[layout.axes.groups][g, first:] = 0
+        machines = range(layout.first[g], layout.first[g] + layout.groups[g].machines)
+        rows = belief_rows(layout).get(g, range(0)), machines, machines, machines
+        for known, new, own in zip(knowledge, Knowledge.of(layout, coordinates), rows, strict=True):
+            known[own, first:] = new[own, first:]
+
+
+def _path(physics: Physics, start: Ints) -> tuple[Ints, Floats]:
+    """The levels (buffers, n) and the loads (groups, n) while all machines run.
+
+    The last column stands for all later periods.
+    """
+    layout = physics.layout
+    running = [np.array([group.machines]) for group in layout.groups]
+    period_of: dict[tuple[int, ...], int] = {}
+    levels = tuple(start.tolist())
+    loads: list[list[float]] = []
+    while levels not in period_of and len(loads) < _LONGEST_PATH:
+        period_of[levels] = len(loads)
+        made = physics.produce(np.array(levels)[:, None], running, np.zeros(1, int))
+        regimes = made.regime[list(layout.stage_of), 0]
+        loads.append([group.load[r] for group, r in zip(physics.groups, regimes, strict=True)])
+        levels = tuple(made.next_levels[:, 0].tolist())
+    steady = np.mean(loads[period_of.get(levels, -1) :], axis=0)
+    return np.array([*period_of, levels], int).T, np.array([*loads, steady]).T
 
 
 def _wear(physics: Physics, g: int, load: float) -> Floats:
@@ -59,33 +157,38 @@ def _wear(physics: Physics, g: int, load: float) -> Floats:
     return np.asarray(load * loaded + (1 - load) * idle)
 
 
-def _belief(physics: Physics, g: int, history: History, wear: Floats, load: float) -> Floats:
+def _belief(physics: Physics, g: int, history: History) -> Floats:
     keys = physics.layout.parameters[g]
+    load = float(physics.groups[g].load.max())
+
+    def after(belief: Floats, running: float) -> Floats:
+        belief = _after(belief, _wear(physics, g, load), np.array([running / load]))[0]
+        if not belief.any():
+            raise InputError("By the line's wear, no machine lasts so long. Check the ages.")
+        return np.asarray(belief)
+
     belief = np.array(keys.restored(keys.jobs[history.last_job]))
     if history.reading is None:
-        return _after(belief, wear, history.age / load)
+        return after(belief, history.age)
     readings = physics.groups[g].readings
     assert readings is not None
-    belief = _after(belief, wear, (history.age - history.reading_age) / load)
-    belief = belief * readings[:, history.reading]
+    belief = after(belief, history.age - history.reading_age) * readings[:, history.reading]
     if not belief.any():
         raise InputError(
             f"{physics.layout.names[g]} cannot be read as {history.reading + 1} so soon after a "
-            "job, "
-            "by the line's wear. Check its age, and the reading's."
+            "job, by the line's wear. Check its age, and the reading's."
         )
-    return _after(belief / belief.sum(), wear, history.reading_age / load)
+    return after(belief, history.reading_age)
 
 
-def _after(belief: Floats, wear: Floats, periods: float) -> Floats:
-    """Given that it lasts. Each square is scaled, so that no age is too long."""
-    whole, part = divmod(periods, 1)
-    belief = (1 - part) * belief + part * belief @ wear
-    for bit in reversed(f"{int(whole):b}"):
-        belief = belief @ wear if bit == "1" else belief
-        if not belief.any():
-            raise InputError("By the line's wear, no machine lasts so long. Check the ages.")
-        belief = belief / belief.sum()
+def _after(belief: Floats, wear: Floats, periods: Floats) -> Floats:
+    """The beliefs (n, K) given that it lasts, or 0. Squares are scaled, so no age is too long."""
+    whole, part = np.divmod(periods, 1)
+    beliefs = belief + part[:, None] * (belief @ wear - belief)
+    for bit in range(max(int(whole.max()).bit_length(), 1)):
+        has_bit = whole // 2.0**bit % 2 == 1
+        beliefs[has_bit] = beliefs[has_bit] @ wear
+        beliefs /= np.maximum(beliefs.sum(axis=1, keepdims=True), 1e-300)
         wear = wear @ wear
         wear = wear / max(wear.max(), 1e-300)
-    return np.asarray(belief)
+    return np.asarray(beliefs)

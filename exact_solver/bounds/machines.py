@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from buffer_env import Line
 from buffer_env.arrays import Floats
 from buffer_env.dynamics.physics import Physics
+from exact_solver.answers import Bound
 from exact_solver.bounds.rounding import rounded_up
 
 
@@ -25,6 +27,12 @@ class MachineValues(NamedTuple):
     upper: float
     conditions: list[Floats]
     prices: Floats
+
+
+def bound_by_machines(line: Line) -> Bound:
+    """The loosest bound, which takes no time to speak of. It holds from every state."""
+    upper = machine_bound(Physics(line.with_known_conditions())).upper
+    return Bound(upper, "machines", line.hidden)
 
 
 def machine_bound(physics: Physics) -> MachineValues:

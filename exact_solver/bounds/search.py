@@ -20,6 +20,8 @@ _EVALUATIONS = 2000  # With the widest windows,
 _LEAST_EVALUATIONS = 500  # whose work must allow this many.
 _CHEAP_PATHS = 2e5  # Of the whole line: windows this small are widened whatever they span.
 _MOST_PATHS = 2e7  # Of one window. It takes about 20 bytes of memory for each.
+_MOST_IN_ALL = 1e8  # Of all windows. Their tables' entries are then numbered in 32 bits.
+_ENTRIES_IN_A_PATH = 4  # This many entries of a table take about the time and memory of a path.
 _HOTTEST = 0.02  # As a share of a period's largest sum of money.
 _TEMPERATURES = 8
 _EVALUATIONS_BETWEEN_PROOFS = 50
@@ -78,8 +80,14 @@ class Search:
 def _temperature_steps(options: LineOptions, effort: float) -> list[TemperatureStep]:
     """A start on narrow windows, where a step is cheap, and then the widest that are affordable."""
     sites = len(options.options)
+
+    def size(window: range) -> float:
+        """In paths. With fast stages and long buffers, few entries of a table lie on one."""
+        entries = math.prod(options.next_sizes[site] for site in window)
+        return max(options.paths(window), entries / _ENTRIES_IN_A_PATH)
+
     paths = {
-        window: options.paths(window)
+        window: size(window)
         for first in range(sites)
         for window in (range(first, stop) for stop in range(first + 1, min(first + 8, sites) + 1))
     }
@@ -94,7 +102,9 @@ def _temperature_steps(options: LineOptions, effort: float) -> list[TemperatureS
     # A stage, its buffer and the next stage belong together, if that can be had at all.
     triples = max(count for window, count in paths.items() if len(window) <= 3)
     most = min(max(triples, _CHEAP_PATHS * math.sqrt(effort) / min(sites, 11)), _MOST_PATHS)
-    while within(most)[1] * _LEAST_EVALUATIONS > _MOST_WORK * effort and most > 1:
+    while (
+        within(most)[1] > min(_MOST_WORK * effort / _LEAST_EVALUATIONS, _MOST_IN_ALL) and most > 1
+    ):
         most /= 1.5
     windows, work = within(most)
     evaluations = min(_EVALUATIONS * math.sqrt(effort), _MOST_WORK * effort / work)

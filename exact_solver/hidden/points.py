@@ -9,6 +9,7 @@ and the model reveals the ticks. Between them the belief stands still, and at on
 step. With quick wear q is 1.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,23 +38,28 @@ class Branches(NamedTuple):
 class PointMachine:
     """A hidden machine with `count` points or fewer, from new to the most worn.
 
+    `life` is the running time that decisions turn on: see `renewal.time_scale`.
+
     Attributes:
         points: (P, K) beliefs over the K working conditions. The corners are among them.
         embedding: (K, d) beliefs count as alike where b @ embedding is: the chances of failing
             within several horizons, the running cost, and a little of each condition.
     """
 
-    def __init__(self, keys: Group, physics: GroupPhysics, count: int) -> None:
+    def __init__(self, keys: Group, physics: GroupPhysics, count: int, life: float) -> None:
         self._keys = keys
         self._physics = physics
         self._working = working = keys.conditions - 1
         self._extremes = physics.extremes[:, :working, :working]
         self._top_load = float(physics.load.max())
-        life = min(keys.life, 1e9)
         self.embedding = _embedding(self._extremes[0], life, np.array(keys.running_costs))
         paths = 1 if physics.readings is None else 2  # A reading begins another.
         self._tick = _COVERED * life * paths / max(count - working, 1)  # At load 1.
         self._is_slow = self._tick >= _LEAST_TICK * self._top_load
+        if keys.phases and not self._is_slow:  # A point for each age is all that it can use.
+            self._tick = self._top_load
+            self._is_slow = True
+            count = min(count, working + math.ceil(_COVERED * life / self._tick))
         self._set_points(np.eye(working))
         if self._is_slow and physics.readings is None:
             self._add_paths(count)

@@ -5,23 +5,33 @@ joins the pauses as a pattern, since like them it changes no state.
 """
 
 import dataclasses
+import functools
 import math
 import sys
 from typing import Any
 
 import numpy as np
 
-from buffer_env import Line
+from buffer_env import InputError, Line
 from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics, convolve_machines
 from buffer_env.dynamics.rewards import RewardTables
 from buffer_env.line import Group
 from buffer_env.policies.beliefs import BeliefPolicy
+from exact_solver.algorithms.certificate import Certificate
+from exact_solver.algorithms.multichain import with_any_gains
+from exact_solver.algorithms.policy_iteration import policy_iteration
+from exact_solver.algorithms.protocols import NotConverged, Progress
+from exact_solver.answers import Bound
 from exact_solver.assembly import Assembly
+from exact_solver.bounds.machines import bound_by_machines
+from exact_solver.bounds.rounding import rounded_up
 from exact_solver.factored.factors import Factor, Factors
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.hidden.points import PointMachine
+from exact_solver.hidden.renewal import time_scale
 
+_TOLERANCE = 1e-8  # Of the largest reward. The printed digits of the bound are then steady.
 _MOST_POINTS = 99
 _POINTS_PER_CONDITION = 7  # A steep Weibull life has many phases, and needs several ticks in each.
 _MOST_DECISIONS = 4.5e6
@@ -67,7 +77,9 @@ class RevealedModel:
         self._keys = list(line.groups.values())
         named = physics.layout.named_groups()
         self.machines = {
-            name: PointMachine(keys, physics.groups[named[name][0]], _count(keys, extra))
+            name: PointMachine(
+                keys, physics.groups[named[name][0]], _count(keys, extra), time_scale(line, name)
+            )
             for name, keys in line.groups.items()
             if keys.hidden
         }
@@ -184,6 +196,39 @@ class RevealedModel:
             rows = layout.conditions[plain.post] + labels * inspected
             moves.append(convolve_machines(layout, wear, load, rows))
         return dataclasses.replace(plain, moves=np.vstack(moves), post=np.tile(plain.post, choices))
+
+
+def revealed_optimum(
+    line: Line, effort: float, progress: Progress | None = None, from_new: bool = True
+) -> tuple[RevealedModel, Certificate, Bound]:
+    """The model, its certificate with the lowest upper bound, and a bound on the line.
+
+    That holds from every state, unless one `from_new` machines and empty buffers will do.
+    """
+    extra = extra_points(line, effort)
+    if extra is None:
+        raise InputError(
+            f"The line '{line.name}' has too many machines or levels for the solver of hidden "
+            "conditions. agents.plan(line) answers at any size, and so does 'buffer-line solve'."
+        )
+    model = RevealedModel(line, extra)
+    best: list[Certificate] = []
+
+    def observe(certificate: Certificate) -> None:
+        best[:] = [min([certificate, *best], key=lambda each: each.upper)]
+        if progress:
+            progress(certificate.iterations, certificate.lower, best[0].upper)
+
+    algorithm = functools.partial(policy_iteration, relative_tolerance=_TOLERANCE)
+    simplest = None
+    try:
+        with_any_gains(algorithm, model.process, observe)
+    except NotConverged:  # Every certificate on the way is a proof too, but may be a poor one.
+        simplest = bound_by_machines(line)
+    [optimum] = best
+    upper = optimum.upper if from_new or not optimum.by_state else optimum.by_state[1].max()
+    magnitude = model.process.reward_scale + 2 * abs(optimum.bias).max()
+    return model, optimum, Bound(rounded_up(upper, magnitude), "points").or_lower(simplest)
 
 
 def _moved_back(inspected: Ints, runs_on: Ints, machines: int) -> Ints:

@@ -133,7 +133,7 @@ def test_an_age_rule_maintains_at_that_age():
 def test_a_threshold_acts_on_the_latest_reading():
     line = load_line("inspected", {"crews": 1})
     times = [rules.timed.Times(inspect_every=2, pm_from=3)] * 2
-    run = simulate(line, rules.timed.StageTimesRule(line, times, "rule"), 500, seed=0).trajectory
+    run = simulate(line, rules.timed.TimesRule(line, times, "rule"), 500, seed=0).trajectory
     starts = run.actions[:, None] >> np.arange(4) & 1 > 0
     seen = run.observations[:, :4]
     assert np.any(starts & (seen == 7))  # It had to wait for the crew, and the reading is gone.

@@ -1,6 +1,5 @@
 """The commands on lines with several stages, crews and pauses, and under each criterion."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +22,7 @@ def test_advise_sends_the_crews_and_names_who_waits(run):
     advice = run(f"{command} --json").json
     repair = {"group": "upstream", "condition": "D", "kind": "repair", "starts": True}
     assert (advice["jobs"], advice["waiting"]) == ([repair], {"upstream": 1})
-    assert (advice["free_crews"], advice["proven"]) == (0, True)
+    assert advice["free_crews"] == 0
     text = run(command).out
     assert "Crew 1 starts repair at upstream." in text
     assert "Waiting for a crew: 1 failed machine at upstream." in text
@@ -53,17 +52,6 @@ def test_a_state_goes_by_stage_or_by_group(run, rest):
     assert advice["state"] == (
         "saw 3 | buffer 4/4 | lathes.large D | lathes.small 1 | buffer 2/2 | grinder PM"
     )
-
-
-def test_advice_is_not_claimed_where_the_start_never_leads(run):
-    """A new machine never wears, but a worn one costs more, and no job makes it new again."""
-    line = json.loads(Path("lone.json").read_text())
-    line["stages"][0] |= {"machines": 1, "wear_loaded": [[1, 0, 0], [0, 0.9, 0.1], [0, 0, 1]]}
-    for job in "preventive", "corrective":
-        line["stages"][0][job]["restores"] = [0, 1]
-    Path("a.json").write_text(json.dumps(line))
-    assert run("advise a.json --state kiln=1 --json").json["proven"]
-    assert "may not be the best" in run("advise a.json --state kiln=2").err
 
 
 @pytest.mark.parametrize(

@@ -190,7 +190,7 @@ def test_a_policy_with_no_table_is_simulated_beside_exact_ones(run):
 
 def test_the_report_on_a_weibull_life_says_whether_pm_pays(run):
     run("report pump --out a.html --jobs 1")
-    assert "PM after about 488h of running" in " ".join(Path("a.html").read_text().split())
+    assert "PM after about 492h on its meter" in " ".join(Path("a.html").read_text().split())
     run("report pump --set pump.wear.shape=1 --out b.html --jobs 1")
     assert "PM never pays" in Path("b.html").read_text()
 

@@ -101,7 +101,7 @@ def test_a_read_only_store_is_read_and_does_not_stop_the_work(monkeypatch):
 def test_a_plan_needs_no_store(run):
     Path("file").touch()
     with pytest.warns(UserWarning, match="--store names another"):
-        assert run("solve pump --store file/kept --json").json["gain"] < 0
+        assert run("solve --method plan --effort 0.01 --store file/kept --json").json["gain"] > 0
 
 
 def test_a_result_that_reports_an_error_is_not_kept():

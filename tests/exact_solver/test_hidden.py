@@ -5,13 +5,12 @@ import pytest
 from hidden_oracle import hidden_line
 
 from agents import get_policy, rules, simulated_score
-from agents.rules.renewal import age_curve
 from buffer_env import InputError, load_line, load_policy, save_policy, simulate
 from buffer_env.env import BufferLineEnv
 from exact_solver import bound, evaluate, export, solve
 from exact_solver.hidden.mixtures import mixtures
-from exact_solver.hidden.revealed import extra_points
-from exact_solver.hidden.solving import revealed_optimum
+from exact_solver.hidden.renewal import age_curve
+from exact_solver.hidden.revealed import extra_points, revealed_optimum
 
 SHORT = {"periods": 1000, "copies": 40}
 
@@ -29,16 +28,16 @@ def renewal_costs(shape, scale=1000, pm=1000, repair=5000):
 def test_one_machine_meets_the_renewal_formula(shape):
     line, costs = load_line("pump", {"pump.wear.shape": shape}), renewal_costs(shape)
     plan = solve(line)
-    assert -plan.gain == pytest.approx(costs.min(), abs=0.01 * costs.min() + plan.half_width)
-    assert 0.94 * costs.min() < -plan.upper < 1.003 * costs.min()
-    assert rules.best_age(line).times["pump"].pm_age == pytest.approx(costs.argmin() + 1, rel=0.05)
-    assert (plan.scores, plan.lower) == ("simulated", None)
+    assert -plan.gain == pytest.approx(costs.min(), rel=1e-6)
+    assert 0.998 * costs.min() < -plan.upper < costs.min()
+    assert rules.best_age(line).times["pump"].pm_age == costs.argmin() + 1
+    assert (plan.scores, plan.lower) == ("exact", None)
 
 
 def test_the_pumps_published_figures():
     costs, line = renewal_costs(2.5), load_line("pump")
     assert (costs.argmin() + 1, costs.min()) == pytest.approx((492, 3.4547), rel=3e-3)
-    assert -age_curve(line, line.groups["pump"]).without_pm == pytest.approx(5.6290, abs=1e-3)
+    assert -age_curve(line, "pump").without_pm == pytest.approx(5.6290, abs=1e-3)
     assert -bound(line).upper > 0.97 * 3.4547
 
 
