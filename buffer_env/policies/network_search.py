@@ -26,6 +26,7 @@ from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import Knowledge, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.line import Group, Line
+from buffer_env.policies.searching import thin
 
 Singles = NDArray[np.float32]
 
@@ -83,16 +84,6 @@ class _Switches(NamedTuple):
     first_level: int  # In the observation.
     first_ramp: int
     crews: int
-
-
-class _Listed(NamedTuple):
-    """The decisions so far."""
-
-    hidden: Singles  # Their first layers.
-    bits: Ints
-    free: Ints  # Crews.
-    bonus: Singles
-    worth: Singles  # The value with the bonus.
 
 
 class DecisionSearch:
@@ -166,14 +157,12 @@ def _choose(
     first = network[0]
     observations, beliefs = states
     room = 2 * LISTED
-    listed = _Listed(
-        np.empty((room, _WIDE), np.float32),
-        np.zeros(room, np.int64),
-        np.zeros(room, np.int64),
-        np.zeros(room, np.float32),
-        np.zeros(room, np.float32),
-    )
-    hidden, bits, free, swayed, worth = listed
+    # Of each decision that is listed:
+    hidden = np.empty((room, _WIDE), np.float32)  # its first layer,
+    bits = np.zeros(room, np.int64)
+    free = np.zeros(room, np.int64)  # its free crews,
+    swayed = np.zeros(room, np.float32)  # its bonus,
+    worth = np.zeros(room, np.float32)  # and its value with that.
     entries = np.zeros(len(switches.machine), np.int64)
     stays = np.empty(room, np.int64)
     units = np.empty(_WIDE, np.float32)
@@ -195,7 +184,11 @@ def _choose(
             if effect[_FROM] == effect[_TO]:
                 continue
             if count > LISTED:
-                count = _thin(listed, count, stays)
+                count = thin((bits, free, worth), count, _KEPT, LISTED, stays)
+                for new, old in enumerate(stays[:count]):
+                    swayed[new] = swayed[old]
+                    for k in range(_WIDE):
+                        hidden[new, k] = hidden[old, k]
             _change_in_first_layer(effect, x, first, change)
             # Of machines in one condition, the first ones start. None that starts is inspected.
             is_twin = s > 0 and switches.effects[s - 1, entries[s - 1], _FROM] == effect[_FROM]
@@ -289,32 +282,3 @@ def _value(
 @kernel(lean=True, reorder=True)
 def _squareplus(z: np.float32) -> np.float32:
     return np.float32(0.5) * (z + np.sqrt(z * z + np.float32(1)))  # type: ignore[no-any-return]
-
-
-@kernel(lean=True)
-def _thin(listed: _Listed, count: int, stays: Ints) -> int:
-    """Keep the best few decisions for each number of free crews, and return how many they are."""
-    hidden, bits, free, bonus, worth = listed
-    low = high = free[0]
-    for c in range(count):
-        low = min(low, free[c])
-        high = max(high, free[c])
-    most = min(_KEPT, LISTED // (high - low + 1))
-    kept = 0
-    for c in range(count):
-        ahead = 0
-        for d in range(count):
-            better = (worth[d] > worth[c]) | ((worth[d] == worth[c]) & (d < c))
-            ahead += better & (free[d] == free[c])
-        if ahead < most:
-            stays[kept] = c
-            kept += 1
-    for new in range(kept):
-        old = stays[new]
-        bits[new] = bits[old]
-        free[new] = free[old]
-        bonus[new] = bonus[old]
-        worth[new] = worth[old]
-        for k in range(_WIDE):
-            hidden[new, k] = hidden[old, k]
-    return kept

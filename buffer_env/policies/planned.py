@@ -19,7 +19,7 @@ from buffer_env.dynamics.packing import Sampler
 from buffer_env.dynamics.physics import limit_flows
 from buffer_env.dynamics.sampling import parts_of
 from buffer_env.policies.copies import Copies
-from buffer_env.policies.searching import SearchingPolicy
+from buffer_env.policies.searching import SearchingPolicy, thin
 
 ANYTHING, KEEP_GOING, CONVENTIONAL = range(3)
 LISTED = 16
@@ -141,7 +141,7 @@ def _search(
     bits = np.zeros(2 * LISTED, np.int64)
     free = np.zeros(2 * LISTED, np.int64)
     worth = np.zeros(2 * LISTED)
-    stays = np.zeros(2 * LISTED, np.bool_)
+    stays = np.zeros(2 * LISTED, np.int64)
     switches = np.empty((64, 3), np.int64)
     for i in range(coordinates.shape[1]):
         state = coordinates[:, i]
@@ -151,7 +151,7 @@ def _search(
         listed = 1
         for switch, needed, crews in switches[:count]:
             if listed > LISTED:
-                listed = _thin((bits, free, worth), listed, stays)
+                listed = thin((bits, free, worth), listed, _KEPT, LISTED, stays)
             for old in range(listed):
                 if free[old] >= crews and bits[old] & needed == needed:
                     bits[listed] = bits[old] | switch
@@ -264,28 +264,3 @@ def _neglects_a_stage(tables: Sampler, state: Ints, bits: int) -> bool:
         starts_pm |= bits & tables.facts[g, before, packing.WORKING]
         jobs += facts[packing.JOBS]
     return bool(alive != (2 << buffers) - 1 and (starts_pm != 0 or jobs < tables.crews))
-
-
-@kernel(lean=True)
-def _thin(decisions: tuple[Ints, Ints, Floats], listed: int, stays: Any) -> int:
-    """Keep the best few decisions for each number of free crews, and return how many they are."""
-    bits, free, worth = decisions
-    low = high = free[0]
-    for c in range(listed):
-        low = min(low, free[c])
-        high = max(high, free[c])
-    most = max(1, min(_KEPT, LISTED // (high - low + 1)))
-    for c in range(listed):
-        ahead = 0
-        for d in range(listed):
-            better = (worth[d] > worth[c]) | ((worth[d] == worth[c]) & (d < c))
-            ahead += better & (free[d] == free[c])
-        stays[c] = ahead < most
-    kept = 0
-    for c in range(listed):
-        if stays[c] and kept < LISTED:
-            bits[kept] = bits[c]
-            free[kept] = free[c]
-            worth[kept] = worth[c]
-            kept += 1
-    return kept

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from buffer_env.arrays import Ints, Rows
+from buffer_env.arrays import Floats, Ints, Rows
+from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import Knowledge
 from buffer_env.errors import InputError
 from buffer_env.interface.features import Features
@@ -68,3 +69,32 @@ class SearchingPolicy(Policy):
             f"The policy '{self.name}' acts on beliefs, which a plain observation does not hold. "
             'Call it with those of an environment made with observations="features".'
         )
+
+
+@kernel(lean=True)
+def thin(decisions: tuple[Ints, Ints, Floats], count: int, best: int, room: int, old: Ints) -> int:
+    """Narrow a beam of `count` decisions: their bits, their free crews and their worth.
+
+    For each number of free crews the `best` few stay, in order, and at most `room` in all. It
+    returns how many they are, and writes their places before into `old`.
+    """
+    bits, free, worth = decisions
+    low = high = free[0]
+    for c in range(count):
+        low = min(low, free[c])
+        high = max(high, free[c])
+    most = max(1, min(best, room // (high - low + 1)))
+    kept = 0
+    for c in range(count):
+        ahead = 0
+        for d in range(count):
+            better = (worth[d] > worth[c]) | ((worth[d] == worth[c]) & (d < c))
+            ahead += better & (free[d] == free[c])
+        if ahead < most and kept < room:
+            old[kept] = c
+            kept += 1
+    for new in range(kept):
+        bits[new] = bits[old[new]]
+        free[new] = free[old[new]]
+        worth[new] = worth[old[new]]
+    return kept
