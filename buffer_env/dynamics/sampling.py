@@ -72,7 +72,7 @@ def advance(
         asked[i] = tables.bits[np.uint32(actions[i])] if len(tables.bits) else actions[i]
     if tables.crews:
         for i in range(count):
-            asked[i] = serve(tables, copies, i, int(asked[i]), REPAIRS_FIRST)
+            asked[i] = serve(tables, period.states, i, int(asked[i]), REPAIRS_FIRST)
     _decide(tables, period)
     limit_flows(flow, levels, tables.room, tables.through, count)
     for stage in range(buffers + 1):
@@ -111,14 +111,14 @@ def parts_of(tables: Sampler, coordinates: Ints) -> Parts:
 
 
 @kernel(lean=True)
-def serve(tables: Sampler, copies: Ints, copy: int, bits: int, queue: Ints) -> int:
+def serve(tables: Sampler, states: Ints, copy: int, bits: int, queue: Ints) -> int:
     """The bits of an action, less those of machines that cannot start or get no crew."""
     asked: Any = np.int64(bits)
     waiting: Any = np.int64(0)
     working: Any = np.int64(0)
     free: Any = np.int64(tables.crews)
     for g in range(len(tables.groups)):
-        state = parts_of(tables, copies).groups[g, copy]
+        state = states[g, copy]
         waiting += tables.facts[g, state, p.WAITING]
         working += tables.facts[g, state, p.WORKING]
         free -= tables.facts[g, state, p.JOBS]
@@ -168,26 +168,28 @@ def _decide(tables: Sampler, period: _Period) -> None:
 @kernel(lean=True)
 def _charge(tables: Sampler, period: _Period, copies: Ints) -> None:
     """Book the period's money, but for what depends on beliefs and inspections."""
-    for account in range(REWARD):
-        for i in range(period.copies):
+    for i in range(period.copies):
+        for account in range(REWARD):
             period.money[account, i] = 0.0
-    for charge in tables.charges:
-        money = period.money[charge[p.ACCOUNT]]
-        amounts = tables.amounts[charge[p.OFFSET] :]
-        first = copies[charge[p.ROWS]]
-        if charge[p.LOADED]:
-            g = np.uint32(charge[p.LOADED] - 1)
-            regime = period.regime[tables.groups[g, p.STAGE]]
+    charges = tables.charges
+    for c in range(len(charges)):
+        account = charges[c, p.ACCOUNT]
+        offset = charges[c, p.OFFSET]
+        row = charges[c, p.ROWS]
+        if charges[c, p.LOADED]:
+            g = np.uint32(charges[c, p.LOADED] - 1)
+            stage = tables.groups[g, p.STAGE]
             for i in range(period.copies):
-                money[i] += amounts[first[i]] * tables.load[g, regime[i]]
-        elif charge[p.OFFSET + 1] | charge[p.OFFSET + 2]:
+                load = tables.load[g, period.regime[stage, i]]
+                period.money[account, i] += tables.amounts[offset + copies[row, i]] * load
+        elif charges[c, p.OFFSET + 1] | charges[c, p.OFFSET + 2]:
             for i in range(period.copies):
-                second = charge[p.OFFSET + 1] * copies[charge[p.ROWS + 1], i]
-                third = charge[p.OFFSET + 2] * copies[charge[p.ROWS + 2], i]
-                money[i] += amounts[first[i] + second + third]
+                second = charges[c, p.OFFSET + 1] * copies[charges[c, p.ROWS + 1], i]
+                third = charges[c, p.OFFSET + 2] * copies[charges[c, p.ROWS + 2], i]
+                period.money[account, i] += tables.amounts[offset + copies[row, i] + second + third]
         else:
             for i in range(period.copies):
-                money[i] += amounts[first[i]]
+                period.money[account, i] += tables.amounts[offset + copies[row, i]]
 
 
 @kernel(lean=True)

@@ -9,6 +9,7 @@ from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.beliefs import GRADES, INSPECTION_BIT, UNREAD_AFTER_FAILED, Tracker
 from buffer_env.dynamics.packing import MACHINES, STAGE, Sampler
+from buffer_env.dynamics.sampling import Parts
 
 _ROUNDING = 1e-9  # Of a sum of loads.
 
@@ -53,12 +54,13 @@ def decide(
             row = decider.cumulative[sampling.state_number(numbering, state, copy)]
             actions[copy] = count_up_to(row, draws[copy, 0])
     elif decider.chances.size:
-        _ask_for_jobs(tables, decider, state, tracker, draws, actions)
-        _ask_for_pauses(tables, decider, state, draws, actions)
+        parts = sampling.parts_of(tables, state)
+        _ask_for_jobs(tables, decider, parts, tracker, draws, actions)
+        _ask_for_pauses(tables, decider, parts.levels, draws, actions)
         for copy in range(len(actions)):
             bits = actions[copy]
             if tables.crews:
-                bits = sampling.serve(tables, state, copy, bits, decider.turns)
+                bits = sampling.serve(tables, parts.groups, copy, bits, decider.turns)
             actions[copy] = decider.action_of[bits] if len(decider.action_of) else bits
 
 
@@ -78,11 +80,11 @@ def count_up_to(ascending: Floats, limit: float) -> int:
 
 @kernel(lean=True)
 def _ask_for_jobs(
-    tables: Sampler, rule: Decider, state: Ints, tracker: Tracker | None, draws: Floats, bits: Ints
+    tables: Sampler, rule: Decider, parts: Parts, tracker: Tracker | None, draws: Floats, bits: Ints
 ) -> None:
     """Set the bits of the machines' jobs and inspections."""
     buffers = len(tables.room)
-    _, levels, states = sampling.parts_of(tables, state)
+    _, levels, states = parts
     for copy in range(len(bits)):
         bits[copy] = 0
     position = 0
@@ -108,9 +110,10 @@ def _ask_for_jobs(
 
 
 @kernel(lean=True)
-def _ask_for_pauses(tables: Sampler, rule: Decider, state: Ints, draws: Floats, bits: Ints) -> None:
+def _ask_for_pauses(
+    tables: Sampler, rule: Decider, levels: Ints, draws: Floats, bits: Ints
+) -> None:
     buffers = len(tables.room)
-    levels = sampling.parts_of(tables, state).levels
     first_pause = draws.shape[1] - len(rule.pauses)
     pause = 0
     for stage in range(buffers + 1):
