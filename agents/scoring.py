@@ -29,6 +29,8 @@ from exact_solver.solution import gain_tolerance
 
 Bounds = tuple[float | None, float]  # On g*: the lower, if one is proven, and the upper.
 
+Start = tuple[int, ...] | None
+
 _LEAST_PERIODS = 100
 
 
@@ -53,10 +55,12 @@ class Score(Gain):
 
     Attributes:
         bounds: `lower` and `upper`, if they came with the gain.
+        start: the observation that the gain, g* and the bounds are from, if not the start state.
         figures: where the money and the time go, if `score` was asked for that and is exact.
     """
 
     bounds: Bounds | None = field(default=None, compare=False)
+    start: Start = None
     figures: Figures | None = field(default=None, compare=False)
 
     optimal_gain = _of_the_gaps("optimal_gain", "g*.")
@@ -67,12 +71,12 @@ class Score(Gain):
     @property
     def lower(self) -> float | None:
         """A proven lower bound on g*, or None."""
-        return (self.bounds or bounds_of(self.line))[0] if self._gaps else None
+        return (self.bounds or bounds_of(self.line, self.start))[0] if self._gaps else None
 
     @property
     def upper(self) -> float:
         """A proven bound on every policy's gain."""
-        return (self.bounds or bounds_of(self.line))[1]
+        return (self.bounds or bounds_of(self.line, self.start))[1]
 
     @property
     def distance(self) -> float:
@@ -88,7 +92,9 @@ class Score(Gain):
 
     @property
     def _gaps(self) -> _Gaps | None:
-        return _references(self.line).gaps(self.gain) if is_solvable(self.line) else None
+        return (
+            _references(self.line, self.start).gaps(self.gain) if is_solvable(self.line) else None
+        )
 
 
 @dataclass(frozen=True)
@@ -140,17 +146,17 @@ def score(
     line = load_line(line)
     discount, horizon = check_criterion(discount, horizon)
     check_simulation(**simulation)
+    start = _checked(line, start)
     if discount is not None or horizon is not None:
         check_size(line)
         policy = _adopted(line, policy, observe, mask, discount=discount, horizon=horizon)
         value = evaluate(line, policy, start=start, discount=discount, horizon=horizon).value
-        state = 0 if start is None else int(policy.layout.index(start))
-        return ValueScore(value, *_references(line, discount, horizon, state).gaps(value))
+        return ValueScore(value, *_references(line, start, discount, horizon).gaps(value))
     policy = _adopted(line, policy, observe, mask)
     if is_solvable(line):
         try:
             found = evaluate(line, policy, start=start)
-            return Score(line, found.gain, figures=found.figures if figures else None)
+            return Score(line, found.gain, start=start, figures=found.figures if figures else None)
         except NotStationaryError:
             raise
         except NoTableError:
@@ -187,7 +193,7 @@ def simulated_score(
     state = () if start is None else physics.layout.locate(start)
     with reporting(f"Simulating {policy.name}", progress) as report:
         estimate = estimate_gain(physics, policy, start=state, progress=report, **lengths)
-    return Score(line, estimate.gain, estimate=estimate)
+    return Score(line, estimate.gain, start=_checked(line, start), estimate=estimate)
 
 
 def any_score(line: Line, policy: PolicyLike | PathLike, **options: Any) -> Score:
@@ -207,9 +213,11 @@ def exact_table(policy: Policy, line: Line) -> PolicyTable | None:
 
 
 @functools.lru_cache(maxsize=64)
-def bounds_of(line: Line) -> Bounds:
+def bounds_of(line: Line, start: Start = None) -> Bounds:
     """The solver's where it is in reach, and else `exact_solver.bound`."""
-    return _references(line).bounds if is_solvable(line) else (None, bound(line).upper)
+    if is_solvable(line):
+        return _references(line, start).bounds
+    return None, bound(line, start=start).upper
 
 
 def check_simulation(
@@ -221,6 +229,13 @@ def check_simulation(
         "copies": None if copies is None else whole_number("copies", copies, 20, 10_000),
         "seed": whole_number("seed", seed, 0),
     }
+
+
+def _checked(line: Line, start: ArrayLike | None) -> Start:
+    if start is None:
+        return None
+    layout = Layout(line)
+    return tuple(layout.observe(*layout.locate(start)).tolist())
 
 
 def _adopted(
@@ -253,13 +268,15 @@ class _References(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def _references(
-    line: Line, discount: float | None = None, horizon: int | None = None, state: int = 0
+    line: Line, start: Start, discount: float | None = None, horizon: int | None = None
 ) -> _References:
-    best = solve(line, discount=discount, horizon=horizon)
-    baseline = evaluate(line, run_to_failure(line), discount=discount, horizon=horizon)
+    criterion: dict[str, Any] = {"discount": discount, "horizon": horizon}
+    best: Any = solve(line, **criterion)
+    baseline: Any = evaluate(line, run_to_failure(line), start=start, **criterion)
     zero = 2 * gain_tolerance(line)
-    bounds = best.lower, best.upper
     if discount is None and horizon is None:
-        return _References(best.gain, baseline.gain, zero, bounds)
+        lower, upper = (best.lower, best.upper) if start is None else best.bounds_from(start)
+        return _References((lower + upper) / 2, baseline.gain, zero, (lower, upper))
+    value = float(best.values[0 if start is None else Layout(line).index(start)])
     zero *= periods_counted(discount, horizon)
-    return _References(float(best.values[state]), float(baseline.values[state]), zero, bounds)
+    return _References(value, baseline.value, zero, (best.lower, best.upper))

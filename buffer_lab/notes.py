@@ -8,8 +8,10 @@ from buffer_env.line import NAMED_LINES, Group
 from buffer_env.line.reading import is_shipped
 from buffer_env.line.units import format_duration, rounding
 from buffer_lab.text import HOUR, JOB_NAMES, counted, joined, quantity
+from exact_solver import Plan
 
 _MANY_STATES = 250_000
+_ZERO = 1e-7  # Of an item's revenue. A smaller gain is rounding noise.
 
 
 def units_of(line: Line) -> dict[str, Any]:
@@ -143,3 +145,14 @@ def _translated(group: Group, period: timedelta | None) -> list[str]:
     elif group.wear:
         parts.append(f"a condition ends with chance {1 - group.wear_loaded[0][0]:.3g} at full load")
     return parts
+
+
+def given_up(plan: Plan) -> list[str]:
+    """A sentence if the best policy earns 0, as it does by leaving failed machines to wait."""
+    zero = (plan.half_width or 0) + _ZERO * max(1, plan.line.revenue_per_item)
+    return [
+        "The best policy gives the machines up. With crews, a failed machine may wait for ever at "
+        f"no cost, and a revenue_per_item of {quantity(plan.line.revenue_per_item)} does not pay "
+        'for running. Set it to what an item is worth, or write crews = "unlimited" to repair '
+        "every failure."
+    ] * bool(plan.line.crews and abs(plan.gain) <= zero)

@@ -6,7 +6,7 @@ from agents import plan
 from agents.dispatch import has_quick_bound
 from agents.rules import ThresholdRule
 from agents.rules.timed import Times, TimesRule
-from agents.scoring import bounds_of
+from agents.scoring import Start, bounds_of
 from buffer_env import InputError, Line, MachineRule, load_policy
 from buffer_env.files import PathLike
 from buffer_env.simulation.estimate import Difference
@@ -48,11 +48,13 @@ def kept_plan(line: Line, folder: PathLike | None, progress: Any = None, **optio
     return made
 
 
-def known_upper(line: Line, folder: PathLike | None) -> float | None:
-    """The line's bound, if a plan for it is stored or the bound is quick to find."""
-    if found := stored_plan(line, folder):
+def known_upper(line: Line, folder: PathLike | None, start: Start = None) -> float | None:
+    """The line's bound from a start, if it is quick to find or a stored plan has it."""
+    found = stored_plan(line, folder)
+    # The bounds that come from a solver hold only for the start that it was given.
+    if found and (start is None or found.bound.method in ("windows", "machines")):
         return found.upper
-    return bounds_of(line)[1] if has_quick_bound(line) else None
+    return bounds_of(line, start)[1] if has_quick_bound(line) else None
 
 
 def _settings_of(rule: MachineRule | None) -> dict[str, Any]:

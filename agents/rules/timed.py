@@ -137,8 +137,8 @@ def _best_ages(line: Line) -> tuple[Times, ...]:
         tuple(Times(age_curve(line, name, worth).best[0]) for name in line.groups)
         for worth in _WORTHS
     ]
-    is_exact = are_apart(line) and all(map(renews, line.groups.values()))
-    return starts[0] if is_exact else _climb(line, starts, inspects=False)
+    is_renewal = are_apart(line) and all(map(renews, line.groups.values()))
+    return starts[0] if is_renewal else _climb(line, starts, inspects=False)
 
 
 @functools.lru_cache(maxsize=16)

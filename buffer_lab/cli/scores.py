@@ -84,7 +84,7 @@ def score_results(name: str, score: Score, store: Path | None) -> tuple[Rows, di
     """A score beside g*, or else beside the bound if that is known: for people, and as data."""
     line = score.line
     with progress("Bounding"):
-        upper = known_upper(line, store)
+        upper = known_upper(line, store, score.start)
     data = {"policy": name} | score.to_dict() | {"upper": upper, "distance": None, "share": None}
     rows = [("policy", f"{name} on {line.name}")]
     if score.optimal_gain is not None:
@@ -93,7 +93,8 @@ def score_results(name: str, score: Score, store: Path | None) -> tuple[Rows, di
     else:
         rows += gain_rows(score, score.gain) + bound_rows(score, upper)
         if upper is not None:
-            baseline = agents.score(line, "run-to-failure", periods=score.periods, progress=False)
+            like = {"periods": score.periods, "start": score.start}
+            baseline = agents.score(line, "run-to-failure", progress=False, **like)
             data |= below(upper, score, baseline)
         if data["share"] is not None:
             rows.append(("share", f"{data['share']:z.3f} (0 is run-to-failure, 1 the bound)"))

@@ -24,6 +24,7 @@ from buffer_lab.cli.options import read_line
 from buffer_lab.cli.outputs import Kind, check_outputs
 from buffer_lab.cli.scores import show, size_of
 from buffer_lab.cli.terminal import progress, show_json, tell
+from buffer_lab.notes import given_up
 from buffer_lab.plans import kept_plan, stored_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.tables import Text
@@ -141,9 +142,13 @@ class Given:
     def plan(self, method: str = "auto", seed: int = 0) -> Plan:
         """`agents.plan`, from the store or with the gain and the bound on show."""
         asked = {"method": method, "effort": self.effort, "seed": seed}
-        if found := stored_plan(self.line, self.store, **asked):
-            return found
-        self.announce("Planning", 1, method=method)
+        found = stored_plan(self.line, self.store, **asked) or self._planned(asked)
+        for warning in given_up(found):
+            tell(f"Warning: {warning}")
+        return found
+
+    def _planned(self, asked: dict[str, Any]) -> Plan:
+        self.announce("Planning", 1, method=asked["method"])
         with progress("Planning") as status:
 
             def report(state: PlanProgress) -> None:

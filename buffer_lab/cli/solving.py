@@ -118,4 +118,5 @@ def _wall_card(plan: Plan) -> Card:
 
 
 def _between(lower: float, upper: float) -> tuple[str, str]:
-    return "proven bounds", f"{amount(lower, upper, 9)} to {amount(upper, upper, 9)}"
+    scale = max(lower, -upper, 0)  # Bounds around 0 get no further decimals.
+    return "proven bounds", f"{amount(lower, scale, 9)} to {amount(upper, scale, 9)}"

@@ -85,7 +85,7 @@ def write_report(
         labels=improvable(line),
         shares=time_shares(line, figures),
         units=[*notes.translations(line), *notes.short_jobs(line)],
-        warnings=notes.tight_buffers(line),
+        warnings=notes.tight_buffers(line) + notes.given_up(found.plan),
         a_period=text.a_period(line.period),
         version=version("buffer-line"),
     )

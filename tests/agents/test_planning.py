@@ -5,7 +5,7 @@ from small_lines import any_line
 import agents.rules.simulated
 import buffer_env.simulation.estimate
 from agents import PlanningInterrupted, get_policy, plan, rules, score, simulated_score
-from buffer_env import InputError, Layout, load_line, load_policy, save_policy, simulate, tabulate
+from buffer_env import Layout, load_line, load_policy, save_policy, simulate, tabulate
 from buffer_env.approximation.places import Places
 from buffer_env.approximation.sites import sites_of
 from buffer_env.approximation.values import Values, windows_for
@@ -121,8 +121,7 @@ def test_an_age_rule_follows_each_machine_whether_or_not_it_is_known():
     no_crews = [load_line(line, {"crews": "unlimited"}) for line in (known, hidden)]
     one, other = (simulated_score(line, "age:1.5,2", periods=2000) for line in no_crews)
     assert one.gain == pytest.approx(other.gain, abs=1.5 * (one.half_width + other.half_width))
-    with pytest.raises(InputError, match="running times.*simulated_score"):
-        score(known, "age:1.5,2")
+    assert score(known, "age:1.5,2", periods=100).scores == "simulated"
 
 
 def test_an_age_rule_maintains_at_that_age():

@@ -15,7 +15,7 @@ from exact_solver import NotConverged, solve
 ROOT = Path(__file__).parents[2]
 PACKAGES = "buffer_env", "exact_solver", "agents", "buffer_lab"
 HERE = Runner(jobs=1)
-QUESTIONS = r"is_solvable|why_not_exact|\bmemory_needed|\bMAX_MEMORY|is_exact\b"
+QUESTIONS = r"is_solvable|why_not_exact|\bmemory_needed|\bMAX_MEMORY|is_exact\b|worth_solving"
 RESULTS = {"Score", "ValueScore", "Plan", "Solution", "ValueSolution", "Estimate", "Comparison"}
 
 LEARNERS = """
@@ -99,7 +99,9 @@ def test_a_score_has_the_same_fields_on_any_line(line, policy, scores):
 def test_the_bound_waits_until_it_is_asked_for(monkeypatch):
     line = load_line("six-stages", {"revenue_per_item": 4.25})
     asked = []
-    monkeypatch.setattr("agents.scoring.bound", lambda own: asked.append(own) or agents.plan())
+    monkeypatch.setattr(
+        "agents.scoring.bound", lambda own, start: asked.append(own) or agents.plan()
+    )
     found = agents.score(line, "run-to-failure", periods=200, copies=20)
     assert "gain" in repr(found)
     assert asked == []
@@ -162,3 +164,21 @@ def test_work_goes_into_the_store(run, monkeypatch, command):
     monkeypatch.setattr("buffer_lab.studies.gains.plan", None)
     monkeypatch.setattr("agents.dispatch.approximate", None)
     assert run(command).out.split("method")[0] == first.split("method")[0]
+
+
+def test_a_score_from_another_start_is_set_against_the_best_from_there(run):
+    unequal = ROOT / "tests" / "exact_solver" / "lines" / "unequal.toml"
+    scored = run("evaluate --state m=2 --policy optimal --json", str(unequal)).json
+    found = [scored[key] for key in ("gain", "optimal_gain", "upper", "gap")]
+    assert found == pytest.approx([10, 10, 10, 0], abs=1e-7)
+    simulated = agents.simulated_score(unequal, "run-to-failure", start=[1], periods=100)
+    assert (simulated.gain, simulated.upper) == pytest.approx((10, 10))
+    assert agents.score(unequal, "optimal").upper == pytest.approx(5)
+
+
+def test_a_policy_that_gives_the_machines_up_is_explained(run):
+    for command in "solve", "advise --upstream D,D --downstream 1,1 --level 0":
+        told = run(f"{command} one-crew --set revenue_per_item=1").err
+        assert "gives the machines up" in told
+        assert "revenue_per_item of 1 does not pay" in told
+    assert "gives the machines up" not in run("solve one-crew").err
