@@ -138,7 +138,7 @@ def reference_policies(line: Line) -> list[str]:
 
 def policy_for_variants(line: Line, planned: Callable[[], Plan]) -> Policy | None:
     """The policy to keep on slightly changed lines, unless each can have its own optimum."""
-    return None if is_solvable(line) else planned().policy
+    return None if is_solvable(line) or solve_one_by_one(line) else planned().policy
 
 
 def rule_for_searches(line: Line, start: Line, effort: float) -> MachineRule | None:

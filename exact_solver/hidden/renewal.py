@@ -21,13 +21,14 @@ from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
 from buffer_env.line import Group
 from buffer_env.line.survival import Survival, chain_survival, weibull_ages, weibull_survival
 from buffer_env.line.units import format_duration
-from buffer_env.line.weibull import errors, fit_phases
+from buffer_env.line.weibull import Duty, errors, fit_phases
 
 _DENSITY = 4096  # Ages in each doubling.
 _LEAST_SAVING = 1e-4  # Of what failures and wear cost. PM is not worth a smaller one.
 _SUMS_ERROR = 1e-6  # The most that the sums over ages are off, as a share.
 _PHASES_ERROR = 0.015  # The share of a machine's upkeep that its phases may miss,
 _UNSEEN = 0.002  # and besides that, the share of its earnings that no simulation tells apart.
+_MOST_HALVINGS = 12
 
 
 class AgeCurve(NamedTuple):
@@ -53,7 +54,8 @@ class AgeCurve(NamedTuple):
     def best(self) -> tuple[float, float]:
         """The age, which is infinity where PM never pays, and its gain."""
         best = self.gains.argmax()
-        if self.gains[best] - self.without_pm <= _LEAST_SAVING * abs(self.ideal - self.without_pm):
+        upkeep = max(self.ideal - self.without_pm, _SUMS_ERROR * abs(self.ideal))
+        if self.gains[best] - self.without_pm <= _LEAST_SAVING * upkeep:
             return math.inf, self.without_pm
         return float(self.ages[best]), float(self.gains[best])
 
@@ -138,20 +140,27 @@ def check_phases(line: Line) -> None:
     flow = min(map(line.most_flow, range(len(line.stages))))
     for i, stage in enumerate(line.stages):
         for name, group in stage.named_groups.items():
-            if not ((duty := group.duty) and line.period):
-                continue
-            load = duty.load * flow / line.capacities(i)[-1]
-            curve = age_curve(line, name)
-            upkeep = max(abs(curve.ideal - curve.best[1]), 1e-300)
-            allowed = _PHASES_ERROR + _UNSEEN * abs(curve.ideal) / upkeep
-            finer = (duty._replace(mean=duty.mean * 2**halvings) for halvings in range(8))
-            misses = (errors(fit_phases(each), each._replace(load=load))[0] for each in finer)
-            if (miss := next(misses)) <= allowed:
-                continue
-            halvings = next((k for k, error in enumerate(misses, 1) if error <= allowed), 8)
-            raise InputError(
-                f"{name}.wear: at its load of {load:.2g}, the life has too few periods for its "
-                f"shape, and the cost of its upkeep would be off by up to {miss:.0%}. Use a period "
-                f"of {format_duration(line.period / 2**halvings, 3)} or less, with rates and "
-                "running costs to match."
-            )
+            if duty := group.duty:
+                _check_at(line, name, duty, duty.load * flow / line.capacities(i)[-1])
+
+
+def _check_at(line: Line, name: str, duty: Duty, load: float) -> None:
+    def miss(halvings: int) -> float:
+        """With a period that is halved so many times."""
+        finer = duty._replace(mean=duty.mean * 2**halvings)
+        return errors(fit_phases(finer), finer._replace(load=load))[0]
+
+    if miss(0) <= _PHASES_ERROR:
+        return
+    curve = age_curve(line, name)
+    upkeep = max(curve.ideal - curve.best[1], 1e-300)
+    allowed = _PHASES_ERROR + _UNSEEN * abs(curve.ideal) / upkeep
+    allowed = max(allowed, 1.2 * miss(_MOST_HALVINGS))  # What no period mends is no reason.
+    if halvings := next(k for k in itertools.count() if miss(k) <= allowed):
+        assert line.period
+        raise InputError(
+            f"{name}.wear: at its load of {load:.2g}, the life has too few periods for its shape, "
+            f"and the cost of its upkeep would be off by up to {miss(0):.0%}. Use a period of "
+            f"{format_duration(line.period / 2**halvings, 3)} or less, with rates and running "
+            "costs to match."
+        )

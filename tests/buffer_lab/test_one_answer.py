@@ -51,6 +51,12 @@ def test_a_lone_machine_has_one_age_everywhere(run):
     assert "two ways" in run("advise --meter 1d --age 1d", half_load, code=2).err
 
 
+def test_a_lone_machines_improvements_are_exact_too(run):
+    best = run("sensitivity pump --jobs 1 --json").json["rows"][0]
+    assert (best["key"], best["half_width"]) == ("pump.wear.scale", 0)
+    assert best["change"] == pytest.approx(3.4578 * (1 - 1 / 1.1), rel=0.01)
+
+
 def test_the_time_to_pm_follows_the_buffer_as_it_fills(run, plan_is):
     line = load_line(MIXED)
     assert "best-inspection" in tuned_rules(line)

@@ -110,6 +110,7 @@ def test_a_load_that_no_phases_suit_is_refused_with_a_period_that_does():
     with pytest.raises(InputError, match=r"m.wear: at its load of 0.5.*period of 1.5h or less"):
         plan(half_starved("1d"))
     check_phases(half_starved("1.5h"))
+    check_phases(line_of("pump", {"pump.wear.shape": 8, "pump.preventive.job_cost": 0}))
 
 
 @pytest.mark.parametrize(
