@@ -66,10 +66,10 @@ class GroupPhysics:
         self.extremes = _extremes(group, self.true_layout)
         self.readings = _readings(group) if group.sensor or group.inspection_cost else None
 
-    def wear(self) -> Floats:
-        """One machine's next condition (R, C, C)."""
+    def wear(self, at: float | None = None) -> Floats:
+        """One machine's next condition (R, C, C), or `at` one load (C, C)."""
         loaded, idle = self.extremes
-        load = self.load[:, None, None]
+        load = self.load[:, None, None] if at is None else at
         return np.asarray(load * loaded + (1 - load) * idle)
 
     def transitions(self, regime: Ints, post: Ints) -> Floats:

@@ -28,14 +28,13 @@ class _Lookup(NamedTuple):
     embedding: Floats
     slopes: Floats
     offsets: Floats
-    levels: Ints
     table: Ints
 
 
 def table_size(line: Line, counts: Sequence[int]) -> int:
     """The entries of a table, where the hidden groups have this many points each."""
     points = iter(counts)
-    size = math.prod(line.lots(buffer.capacity) + 1 for buffer in line.buffers.values())
+    size = Layout(line).blocks
     for group in line.groups.values():
         labels = (next(points) + 1 if group.hidden else group.conditions) + group.has_pm
         size *= math.comb(labels + bool(line.crews) + group.machines - 1, group.machines)
@@ -88,23 +87,23 @@ class BeliefPolicy(SearchingPolicy):
             embeddings.append(embedding)
             slopes.append(2 * beliefs @ embedding)
             offsets.append(((beliefs @ embedding) ** 2).sum(axis=1))
-        levels = np.array(layout.shape[: layout.buffers], np.int64)
         stacked = [stack_padded(places), stack_padded(embeddings)]
         stacked += [stack_padded(slopes), stack_padded(offsets)]
-        self._lookup = (np.array(groups, np.int64), *stacked, levels, self.table)
+        self._lookup = (np.array(groups, np.int64), *stacked, self.table)
 
     def best_bits(self, copies: Copies) -> Ints:
         assert copies.knowledge is not None
-        bits = np.empty(copies.coordinates.shape[1], np.int64)
+        bits = np.zeros(copies.coordinates.shape[1], np.int64)
+        bits += self.layout.block(copies.coordinates)
         _look_up(self._lookup, copies.observations, copies.knowledge.beliefs, bits)
         return bits
 
 
 @kernel
 def _look_up(fields: tuple[Any, ...], observations: Ints, beliefs: Floats, bits: Ints) -> None:
+    """Replace each copy's block in `bits` by the bits of its action."""
     lookup = _Lookup(*fields)
-    machines = observations.shape[1] - len(lookup.levels)
-    conditions = np.empty((machines, len(bits)), np.int64)
+    conditions = np.empty((observations.shape[1], len(bits)), np.int64)
     scratch = np.empty((2 + lookup.embedding.shape[2], len(bits)))
     for g, group in enumerate(lookup.groups):
         for m in range(group[_MACHINES]):
@@ -118,9 +117,7 @@ def _look_up(fields: tuple[Any, ...], observations: Ints, beliefs: Floats, bits:
                     conditions[position, i] = group[_POINTS] + beyond_grades
 
     for i in range(len(bits)):
-        entry = 0
-        for b, levels in enumerate(lookup.levels):
-            entry = entry * levels + observations[i, machines + b]
+        entry = bits[i]
         for g, group in enumerate(lookup.groups):
             state = 0
             for position in range(group[_FIRST], group[_FIRST] + group[_MACHINES]):

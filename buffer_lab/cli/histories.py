@@ -4,66 +4,35 @@ import re
 from collections.abc import Iterator
 from typing import Annotated
 
-from typer import Option
-
 from agents.rules.timed import read_running_time
 from buffer_env import InputError, Layout
 from buffer_env.arrays import Ints
 from buffer_lab.cli.options import pairs
+from buffer_lab.cli.shared import Texts, option
 from buffer_lab.studies.watching import History
 from buffer_lab.text import counted
 
 _PANEL = "Hidden conditions"
 _JOBS = {"pm": "preventive", "repair": "corrective"}
 
-Ages = Annotated[
-    list[str] | None,
-    Option(
-        "--age",
-        metavar="NAME=TIMES",
-        help="Each machine's running time at full load since its last job, as in press=300h,40h. A "
-        "plain number counts periods. Repeatable.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Meters = Annotated[
-    list[str] | None,
-    Option(
-        "--meter",
-        metavar="NAME=TIMES",
-        help="In place of --age: the time switched on, at its usual load, as an hour meter shows "
-        "it. The age of a --reading is then by the meter too. Repeatable.",
-        rich_help_panel=_PANEL,
-    ),
-]
-Readings = Annotated[
-    list[str] | None,
-    Option(
-        "--reading",
-        metavar="NAME=GRADE@AGE",
-        help="Each machine's last reading since that job, and its running time since then, as in "
-        "press=2@16h,none. Repeatable.",
-        rich_help_panel=_PANEL,
-    ),
-]
-LastJobs = Annotated[
-    list[str] | None,
-    Option(
-        "--last-job",
-        metavar="NAME=JOBS",
-        help="pm or repair for each machine, where the two restore it differently. Repeatable.",
-        rich_help_panel=_PANEL,
-    ),
-]
+_AGE = "Each machine's time at full load since its last job: press=300h,40h, or periods."
+_METER = "In place of --age: the time switched on, as an hour meter shows it. So too in --reading."
+_READING = "Each machine's last reading since that job, and its age, as in press=2@16h,none."
+_LAST_JOB = "pm or repair for each machine, where the two restore it differently."
+
+Ages = Annotated[Texts, option("--age NAME=TIMES", f"{_AGE} Repeatable.", _PANEL)]
+Meters = Annotated[Texts, option("--meter NAME=TIMES", f"{_METER} Repeatable.", _PANEL)]
+Readings = Annotated[Texts, option("--reading NAME=GRADE@AGE", f"{_READING} Repeatable.", _PANEL)]
+LastJobs = Annotated[Texts, option("--last-job NAME=JOBS", f"{_LAST_JOB} Repeatable.", _PANEL)]
 
 
 def read_histories(
     layout: Layout,
     observation: Ints,
-    ages: list[str] | None,
-    meters: list[str] | None,
-    readings: list[str] | None,
-    last_jobs: list[str] | None,
+    ages: Texts,
+    meters: Texts,
+    readings: Texts,
+    last_jobs: Texts,
 ) -> dict[int, History]:
     """By its number in `layout.groups`, the history of each hidden machine that works."""
     age_of = dict(_by_machine(layout, "--age", ages))
@@ -99,7 +68,7 @@ def read_histories(
     return histories
 
 
-def _by_machine(layout: Layout, option: str, given: list[str] | None) -> Iterator[tuple[int, str]]:
+def _by_machine(layout: Layout, option: str, given: Texts) -> Iterator[tuple[int, str]]:
     if given and len(layout.line.groups) == 1:  # A lone group needs no name.
         given = [text if "=" in text else f"{layout.names[0]}={text}" for text in given]
     for name, groups, text in layout.resolve(pairs(option, given)):

@@ -59,7 +59,7 @@ class Outlook:
         self._physics = physics = Physics(policy.line)
         layout = physics.layout
         start = np.array(layout.locate(observation))
-        levels, loads = _path(physics, start[layout.axes.levels])
+        levels, loads = _path(physics, start[layout.axes.levels], _LONGEST_PATH if histories else 1)
         lives = (min(layout.parameters[g].life, 1e9) / loads[g, -1] for g in histories)
         steps = np.log(max(_LIVES_AHEAD * max(lives, default=0), 1)) / np.log(_GROWTH)
         self._periods = periods = np.unique(np.array([0, *_GROWTH ** np.arange(steps)], int))
@@ -109,7 +109,7 @@ class Outlook:
         position = layout.first[g]
         running = self._running[g]
         belief = _belief(self._physics, g, history)
-        beliefs = _after(belief, _wear(self._physics, g, load), running / load)
+        beliefs = _after(belief, self._physics.groups[g].wear(load), running / load)
         beliefs[~beliefs.any(axis=1), -1] = 1  # No machine lasts so long.
         knowledge.beliefs[belief_rows(layout)[g]] = beliefs.T
         knowledge.ages[position] = history.age + running
@@ -131,7 +131,7 @@ class Outlook:
             known[own, first:] = new[own, first:]
 
 
-def _path(physics: Physics, start: Ints) -> tuple[Ints, Floats]:
+def _path(physics: Physics, start: Ints, longest: int) -> tuple[Ints, Floats]:
     """The levels (buffers, n) and the loads (groups, n) while all machines run.
 
     The last column stands for all later periods.
@@ -141,7 +141,7 @@ def _path(physics: Physics, start: Ints) -> tuple[Ints, Floats]:
     period_of: dict[tuple[int, ...], int] = {}
     levels = tuple(start.tolist())
     loads: list[list[float]] = []
-    while levels not in period_of and len(loads) < _LONGEST_PATH:
+    while levels not in period_of and len(loads) < longest:
         period_of[levels] = len(loads)
         made = physics.produce(np.array(levels)[:, None], running, np.zeros(1, int))
         regimes = made.regime[list(layout.stage_of), 0]
@@ -151,18 +151,12 @@ def _path(physics: Physics, start: Ints) -> tuple[Ints, Floats]:
     return np.array([*period_of, levels], int).T, np.array([*loads, steady]).T
 
 
-def _wear(physics: Physics, g: int, load: float) -> Floats:
-    working = physics.layout.parameters[g].conditions - 1
-    loaded, idle = physics.groups[g].extremes[:, :working, :working]
-    return np.asarray(load * loaded + (1 - load) * idle)
-
-
 def _belief(physics: Physics, g: int, history: History) -> Floats:
     keys = physics.layout.parameters[g]
     load = float(physics.groups[g].load.max())
 
     def after(belief: Floats, running: float) -> Floats:
-        belief = _after(belief, _wear(physics, g, load), np.array([running / load]))[0]
+        belief = _after(belief, physics.groups[g].wear(load), np.array([running / load]))[0]
         if not belief.any():
             raise InputError("By the line's wear, no machine lasts so long. Check the ages.")
         return np.asarray(belief)
@@ -183,6 +177,7 @@ def _belief(physics: Physics, g: int, history: History) -> Floats:
 
 def _after(belief: Floats, wear: Floats, periods: Floats) -> Floats:
     """The beliefs (n, K) given that it lasts, or 0. Squares are scaled, so no age is too long."""
+    wear = wear[: len(belief), : len(belief)]
     whole, part = np.divmod(periods, 1)
     beliefs = belief + part[:, None] * (belief @ wear - belief)
     for bit in range(max(int(whole.max()).bit_length(), 1)):

@@ -71,8 +71,7 @@ class PointMachine:
         source, chance, belief = self._branches(load, inspects)
         moves = np.zeros((len(self.points), len(self.points) + 1))
         np.add.at(moves[:, :-1], source, chance[:, None] * self._mix(belief, self.points))
-        loaded, idle = self._physics.extremes[:, : self._working, self._working]
-        moves[:, -1] = self.points @ (load * loaded + (1 - load) * idle)
+        moves[:, -1] = self.points @ self._physics.wear(load)[: self._working, self._working]
         return np.asarray(moves / moves.sum(axis=1, keepdims=True))
 
     def after_job(self, kind: str) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from buffer_env import InputError, Line
+from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics, convolve_machines
 from buffer_env.dynamics.rewards import RewardTables
@@ -45,10 +45,10 @@ def extra_points(line: Line, effort: float = 1) -> int | None:
     hidden = [group for group in line.groups.values() if group.hidden]
     inspections = sum(group.machines for group in hidden if group.inspection_cost)
     patterns = 2 ** (inspections + sum(stage.can_pause for stage in line.stages))
-    levels = math.prod(line.lots(buffer.capacity) + 1 for buffer in line.buffers.values())
+    blocks = Layout(line).blocks
 
     def fits(extra: int) -> bool:
-        states = levels
+        states = blocks
         for i, stage in enumerate(line.stages):
             for group in stage.groups:
                 working = _count(group, extra) if group.hidden else group.conditions - 1
