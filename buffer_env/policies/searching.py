@@ -90,9 +90,8 @@ def thin(decisions: tuple[Ints, Ints, Floats], count: int, best: int, room: int,
         for d in range(count):
             better = (worth[d] > worth[c]) | ((worth[d] == worth[c]) & (d < c))
             ahead += better & (free[d] == free[c])
-        if ahead < most and kept < room:
-            old[kept] = c
-            kept += 1
+        old[kept] = c  # A branch here would often be mispredicted.
+        kept += (ahead < most) & (kept < room)
     for new in range(kept):
         bits[new] = bits[old[new]]
         free[new] = free[old[new]]
