@@ -246,7 +246,8 @@ def _adopted(
     **criterion: Any,
 ) -> Policy:
     if isinstance(policy, str | os.PathLike):
-        return get_policy(line, policy, observe=observe, mask=mask, **criterion)
+        found = get_policy(line, policy, observe=observe, mask=mask, **criterion)
+        return adopt(Layout(line), found)
     return adopt(Layout(line), policy, observe, mask)
 
 

@@ -5,14 +5,16 @@ import pytest
 from hidden_oracle import HiddenOracle
 from manual import ROOT
 
+from agents import simulated_score
 from buffer_env import Features, load_line, load_policy, simulate
 from buffer_env.dynamics.beliefs import Knowledge
-from buffer_env.policies.network_search import weight_shapes
-from buffer_env.policies.networks import NetworkPolicy
+from buffer_env.policies.networks import NetworkPolicy, weight_shapes
+
+SAVED = ROOT / "tests/released/56e98b9/beliefs.npz"
 
 
 def table_over_beliefs():
-    return load_policy(ROOT / "tests/released/56e98b9/beliefs.npz")
+    return load_policy(SAVED)
 
 
 def network():
@@ -41,3 +43,10 @@ def test_it_acts_on_the_beliefs_of_its_own_line(make):
     run = simulate(other, policy, 200, seed=0).trajectory
     own, true = (actions_on_the_beliefs_of(line, policy, run) for line in (policy.line, other))
     assert run.actions[:-1].tolist() == own != true
+
+
+def test_a_path_is_scored_as_the_policy_in_it():
+    policy = load_policy(SAVED)
+    other = load_line(policy.line, {"upstream.inspection.misgrading": 0.6})
+    one, same = (simulated_score(other, own, periods=100, copies=20) for own in (policy, SAVED))
+    assert one.gain == same.gain
