@@ -25,8 +25,13 @@ from threadpoolctl import threadpool_limits
 
 from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Floats, Ints
-from buffer_env.policies.network_search import DecisionSearch, Singles, weight_shapes
-from buffer_env.policies.networks import LARGEST_WEIGHT, NetworkPolicy
+from buffer_env.policies.networks import (
+    LARGEST_WEIGHT,
+    DecisionSearch,
+    NetworkPolicy,
+    Singles,
+    weight_shapes,
+)
 from buffer_env.vector_env import BufferLineVectorEnv
 
 _LEAST_PERIODS = 1000  # A short run uses fewer copies, so that it still has this many updates.

@@ -2,6 +2,7 @@
 
 import json
 import math
+import operator
 import tokenize
 import zipfile
 import zlib
@@ -25,8 +26,7 @@ from buffer_env.line.reading import MAX_FILE_BYTES
 from buffer_env.line.weibull import to_standard
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
 from buffer_env.policies.beliefs import BeliefPolicy, table_size
-from buffer_env.policies.network_search import first_beliefs, weight_shapes
-from buffer_env.policies.networks import NetworkPolicy
+from buffer_env.policies.networks import NetworkPolicy, first_beliefs, weight_shapes
 from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, PlannedPolicy
 from buffer_env.policies.rules import MachineRule, TimedRule
 from buffer_env.policies.tables import check_same_shape
@@ -34,11 +34,10 @@ from buffer_env.policies.tables import check_same_shape
 FORMAT = "buffer-line policy"
 FORMAT_VERSION = 4  # The latest. A file gets the earliest that holds its policy and its line.
 
-Shape = tuple[int, ...]
-Check = Callable[[Shape, np.dtype[Any]], None]
-Read = Callable[[str, Check], NDArray[Any]]
+Shape = tuple[int | range, ...]  # Each axis's length, or those that it may have.
+Read = Callable[..., NDArray[Any]]  # `_read_array`, from an array's name on.
 
-_CHANGES = 3000  # The most entries of a schedule for each state.
+_CHANGES = 1000  # The most changes of a schedule for each state.
 _MOST_TABLED_STATES = 2**25  # On a larger line, a rule is saved as a rule.
 _WITH_FITTED_PHASES = 4  # In earlier versions, a Weibull life always has the standard phases.
 _LAYERS = ("first", "second", "third")
@@ -82,7 +81,7 @@ def load_policy(path: PathLike, line: LineLike | None = None) -> Policy:
                 "trust it, pass --trust-pickle (in Python, load it and pass the model)."
             )
         with zipfile.ZipFile(path) as archive:
-            header = json.loads(_read_array(archive, "header", _check_header).item())
+            header = json.loads(_read_array(archive, "a header", "header", (), kinds="SU").item())
             if header["format"] != FORMAT:
                 raise ValueError("another format")
             check_version(header["format_version"], FORMAT_VERSION)
@@ -90,7 +89,8 @@ def load_policy(path: PathLike, line: LineLike | None = None) -> Policy:
             name = str(header["name"])
             if line is not None:
                 check_same_shape(name, made_for, line)
-            return _policy(made_for, name, header, partial(_read_array, archive))
+            read = partial(_read_array, archive, f"its line with {made_for.states:,} states")
+            return _policy(made_for, name, header, read)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
@@ -102,7 +102,7 @@ def load_policy(path: PathLike, line: LineLike | None = None) -> Policy:
 def _parts(policy: Policy) -> tuple[int, dict[str, Any], dict[str, Any]]:
     """The format that a policy needs, its entries in the header, and its arrays."""
     if isinstance(policy, Schedule):
-        if policy.changes.size > min(_CHANGES * policy.line.states, MAX_TABLE_ENTRIES):
+        if policy.changes.size > min(3 * _CHANGES * policy.line.states, MAX_TABLE_ENTRIES):
             raise InputError("The schedule changes too often to be saved. Use a shorter horizon.")
         return 2, {"horizon": policy.horizon}, {"changes": policy.changes}
     if isinstance(policy, NetworkPolicy):
@@ -132,7 +132,7 @@ def _policy(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy
             "itself. Solve again for the best policy."
         )
     if "horizon" in header:
-        changes = read("changes", partial(_check_changes, line))
+        changes = read("changes", (3, range(_CHANGES * line.states + 1)), kinds="iu")
         return Schedule(line, header["horizon"], changes, name)
     if "network" in header:
         return _network(line, name, maps, read)
@@ -142,9 +142,11 @@ def _policy(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy
         return _belief_policy(line, name, header["points"], maps, read)
     if "queue" in header:
         return _rule(line, name, header, read)
-    if line.hidden:
-        raise ValueError("no table fits hidden conditions")
-    return PolicyTable(line, read("table", partial(_check_table, line)), name)
+    if line.hidden or line.states > MAX_TABLE_ENTRIES:
+        raise ValueError("not a line with a table")
+    layout = Layout(line)
+    table = read("table", (line.states,), (line.states, layout.actions), kinds="biuf")
+    return PolicyTable(layout, table, name)
 
 
 def _changes_of_phases(line: Line) -> dict[str, Floats]:
@@ -160,10 +162,7 @@ def _network(line: Line, name: str, maps: dict[str, Floats], read: Read) -> Poli
         if key in maps:
             before, own, after = np.hsplit(inputs_to_stored, [row, row + len(maps[key])])
             inputs_to_stored = np.hstack([before, own @ maps[key], after])
-    checks = (
-        partial(_check_shape, shape) for shape in [(inputs_to_stored.shape[1], width), *later]
-    )
-    first, *others = map(read, _LAYERS, checks)
+    first, *others = map(read, _LAYERS, [(inputs_to_stored.shape[1], width), *later])
     return NetworkPolicy(line, [inputs_to_stored @ first, *others], name)
 
 
@@ -173,7 +172,7 @@ def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -
         raise ValueError("not a line with such a policy")
     places = Places(sites)
     values = Values(places, check_windows(places, header["windows"]))
-    values.h = read("values", partial(_check_shape, values.h.shape)).astype(float)
+    values.h = read("values", values.h.shape).astype(float)
     if not np.all(np.abs(values.h) < 1e90):
         raise ValueError("not values")
     values.look_ahead()
@@ -184,15 +183,11 @@ def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -
 def _belief_policy(
     line: Line, name: str, counts: list[int], maps: dict[str, Floats], read: Read
 ) -> Policy:
-    def check(conditions: int, shape: Shape, dtype: np.dtype[Any]) -> None:
-        if dtype.kind != "f" or shape[1:] != (conditions,) or shape[0] > 2000:
-            raise ValueError("not points")
-
     hidden = [key for key, group in line.groups.items() if group.hidden]
     points = []
     for i, (key, count) in enumerate(zip(hidden, counts, strict=True)):
         conditions = maps[key].shape[1] if key in maps else line.groups[key].conditions - 1
-        both = read(f"points{i}", partial(check, conditions)).astype(float)
+        both = read(f"points{i}", (range(2001), conditions)).astype(float)
         if not (0 < count < min(len(both), 1000) and np.isfinite(both).all()):
             raise ValueError("not points")
         beliefs, embedding = both[:count], both[count:].T
@@ -200,36 +195,22 @@ def _belief_policy(
             beliefs = beliefs @ embedding @ np.linalg.pinv(maps[key] @ embedding, rcond=1e-10)
             embedding = maps[key] @ embedding
         points.append((beliefs, embedding))
-    size = table_size(line, counts)
-    if size > MAX_TABLE_ENTRIES or not hidden:
-        raise ValueError("not such a table")
-    return BeliefPolicy(
-        line, points, read("table", partial(_check_shape, (size,), kinds="i")), name
-    )
+    if not hidden:
+        raise ValueError("not a line with beliefs")
+    return BeliefPolicy(line, points, read("table", (table_size(line, counts),), kinds="i"), name)
 
 
 def _rule(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
-    blank = MachineRule(line)
-    layout = blank.layout
-    chances = read("chances", partial(_check_shape, blank.chances.shape))
-    pauses = read("pauses", partial(_check_shape, blank.pauses.shape))
-    keys: dict[str, Any] = {
-        "queue": list(map(tuple, header["queue"])),
-        "pauses": {
-            line.stages[stage].name: by_level[: blank.levels[stage]]
-            for by_level, stage in zip(pauses, layout.pausable, strict=True)
-        },
-    }
-    for key, (g, *_) in layout.named_groups().items():
-        failed = layout.groups[g].failed_condition
-        by_level = chances[g, : blank.levels[layout.stage_of[g]]]
-        keys[key] = by_level[:, :failed]
-        if line.crews and np.any(by_level[:, failed] != 1):
-            keys.setdefault("repairs", {})[key] = by_level[:, failed]
+    layout = Layout(line)
+    rule = MachineRule(layout, name=name, queue=header["queue"])
     if header["timed"]:
-        timers = read("timers", partial(_check_shape, (len(layout.groups), 2)))
-        return TimedRule(layout, timers, name, **keys)
-    return MachineRule(layout, name=name, **keys)
+        rule = TimedRule(layout, read("timers", (len(layout.groups), 2)), name, queue=rule.queue)
+    rule.chances = read("chances", rule.chances.shape).astype(float)
+    rule.pauses = read("pauses", rule.pauses.shape).astype(float)
+    if not all(np.all((own >= 0) & (own <= 1)) for own in (rule.chances, rule.pauses)):
+        raise ValueError("not chances")
+    rule.chances.flags.writeable = rule.pauses.flags.writeable = False
+    return rule
 
 
 def is_sb3_model(path: PathLike) -> bool:
@@ -241,34 +222,10 @@ def is_sb3_model(path: PathLike) -> bool:
         return False
 
 
-def _check_header(shape: Shape, dtype: np.dtype[Any]) -> None:
-    if math.prod(shape) != 1 or dtype.itemsize > 2 * MAX_FILE_BYTES:
-        raise ValueError("not a header")
-
-
-def _check_table(line: Line, shape: Shape, dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "biuf" or math.prod(shape) > MAX_TABLE_ENTRIES:
-        raise ValueError("not a table")
-    # The states come first, since counting the actions builds the line's own tables.
-    if shape[:1] != (line.states,) or (shape[1:] and shape[1:] != (Layout(line).actions,)):
-        raise InputError(
-            f"holds a table of shape {shape}, which is not that of its line with {line.states:,} "
-            f"states. {_WRITE_AGAIN}"
-        )
-
-
-def _check_changes(line: Line, shape: Shape, dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "iu" or math.prod(shape) > min(_CHANGES * line.states, MAX_TABLE_ENTRIES):
-        raise ValueError("not a schedule")
-
-
-def _check_shape(expected: Shape, shape: Shape, dtype: np.dtype[Any], kinds: str = "f") -> None:
-    if dtype.kind not in kinds or shape != expected:
-        raise ValueError("not this line's numbers")
-
-
-def _read_array(archive: zipfile.ZipFile, name: str, check: Check) -> NDArray[Any]:
-    """Read a member only once `check` has passed the shape and the type that it declares."""
+def _read_array(
+    archive: zipfile.ZipFile, owner: str, name: str, *shapes: Shape, kinds: str = "f"
+) -> NDArray[Any]:
+    """Read a member, but only if it declares one of the shapes and types that its owner has."""
     member = archive.getinfo(f"{name}.npy")
     # zipfile inflates the other methods without a limit, however little is asked for.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -277,9 +234,21 @@ def _read_array(archive: zipfile.ZipFile, name: str, check: Check) -> NDArray[An
         if np.lib.format.read_magic(file) != (1, 0):  # Later ones declare headers of any length.
             raise ValueError("another version")
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-        check(shape, dtype)
+        if not any(_fits(shape, allowed) for allowed in shapes):
+            raise InputError(
+                f"is damaged: '{name}' has the shape {shape}, which is not that of {owner}. "
+                f"{_WRITE_AGAIN}"
+            )
+        is_huge = math.prod(shape) > MAX_TABLE_ENTRIES or dtype.itemsize > 2 * MAX_FILE_BYTES
+        if is_huge or dtype.kind not in kinds:
+            raise ValueError("not such an array")
         # The array must end where the member does, for only there is the checksum compared.
         if file.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
             raise ValueError("two sizes")
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _fits(shape: tuple[int, ...], allowed: Shape) -> bool:
+    lengths = ([own] if isinstance(own, int) else own for own in allowed)
+    return len(shape) == len(allowed) and all(map(operator.contains, lengths, shape))

@@ -141,7 +141,7 @@ def _search(
     bits = np.zeros(2 * LISTED, np.int64)
     free = np.zeros(2 * LISTED, np.int64)
     worth = np.zeros(2 * LISTED)
-    stays = np.zeros(2 * LISTED, np.int64)
+    stays = np.zeros(2 * LISTED, np.uint32)
     switches = np.empty((64, 3), np.int64)
     for i in range(coordinates.shape[1]):
         state = coordinates[:, i]

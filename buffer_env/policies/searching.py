@@ -8,7 +8,6 @@ from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import Knowledge
 from buffer_env.errors import InputError
 from buffer_env.interface.features import Features
-from buffer_env.line import Line
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.tables import Policy
 
@@ -34,15 +33,6 @@ class SearchingPolicy(Policy):
         beliefs = features.beliefs(np.asarray(observation)[None])
         knowledge = Knowledge.of(self.layout, coordinates)._replace(beliefs=beliefs)
         return int(self._actions(Copies(self.layout, coordinates, knowledge))[0])
-
-    def check_fits(self, line: Line) -> None:
-        super().check_fits(line)
-        for name, group in self.line.groups.items():
-            if group.conditions != line.groups[name].conditions:
-                raise InputError(
-                    f"The policy '{self.name}' was made for a line with other phases for the life "
-                    f"of {name}, and acts on their chances. Make a policy for this line."
-                )
 
     def start(self, runs: int, rng: np.random.Generator) -> Player:
         return self._actions

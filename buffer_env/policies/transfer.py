@@ -23,11 +23,12 @@ def on_line(layout: Layout, policy: Policy) -> Policy:
     """The policy for a line of its shape, with its own line's beliefs where those differ."""
     if policy.line == layout.line or not layout.line.hidden or policy.decider():
         return policy
-    if belief_rows(policy.layout) != belief_rows(layout):
-        raise InputError(
-            f"The policy '{policy.name}' was made for a line whose Weibull lives have other "
-            "phases, and may act on their chances. Make or declare a policy for this line."
-        )
+    for name, group in policy.line.groups.items():
+        if group.conditions != layout.line.groups[name].conditions:
+            raise InputError(
+                f"The policy '{policy.name}' was made for a line with other phases for the life "
+                f"of {name}, and may act on their chances. Make or declare one for this line."
+            )
     physics = Physics(policy.line)
     own, true = Tracker.of(physics, 1), Tracker.of(Physics(layout.line), 1)
     alike = all(np.array_equal(getattr(own, table), getattr(true, table)) for table in _MODEL)

@@ -6,8 +6,7 @@ import pytest
 
 from buffer_env import InputError, Layout, load_line, load_policy, save_policy, simulate
 from buffer_env.policies import UniformPolicy
-from buffer_env.policies.network_search import DecisionSearch, weight_shapes
-from buffer_env.policies.networks import NetworkPolicy
+from buffer_env.policies.networks import DecisionSearch, NetworkPolicy, weight_shapes
 
 RNG = np.random.default_rng(0)
 

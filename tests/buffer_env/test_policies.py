@@ -69,8 +69,8 @@ def write_version_1(line, table, **changes):
 def test_format_version_1_opens_and_a_later_one_is_refused(paper):
     write_version_1(paper.to_dict(), np.full(3969, 24))
     assert load_policy("p.npz")([0] * 5) == 24
-    write_version_1(paper.to_dict(), np.full(3969, 24), format_version=4)
-    with pytest.raises(InputError, match="format version 4.*Upgrade"):
+    write_version_1(paper.to_dict(), np.full(3969, 24), format_version=5)
+    with pytest.raises(InputError, match="format version 5.*Upgrade"):
         load_policy("p.npz")
 
 

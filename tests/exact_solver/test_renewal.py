@@ -11,8 +11,7 @@ from buffer_env import InputError, load_line, load_policy, save_policy, simulate
 from buffer_env.dynamics import rewards
 from buffer_env.dynamics.physics import Physics
 from buffer_env.line.weibull import standard_phases, to_standard
-from buffer_env.policies.network_search import weight_shapes
-from buffer_env.policies.networks import NetworkPolicy
+from buffer_env.policies.networks import NetworkPolicy, weight_shapes
 from exact_solver import bound, evaluate, solve
 from exact_solver.bounds.search import Search
 from exact_solver.hidden.one_by_one import bound_one_by_one, solve_one_by_one
