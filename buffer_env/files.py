@@ -58,6 +58,8 @@ def _text(content: bytes) -> str:
     """The first encoding that fits. A guess by the letters misreads short files, even in UTF-8."""
     from bs4 import UnicodeDammit
 
+    if not content:  # UnicodeDammit would log that it failed.
+        return ""
     # Latin-1 takes the five bytes that Windows-1252 leaves undefined.
     found = UnicodeDammit(content, [json.detect_encoding(content), "cp1252", "latin-1"])
     if found.original_encoding in ("cp1252", "latin-1") and _LATIN_IN_UTF_8.search(content):

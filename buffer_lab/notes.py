@@ -65,6 +65,18 @@ def short_jobs(line: Line) -> list[str]:
     ]
 
 
+def dropped_doubt(line: Line) -> list[str]:
+    """A sentence on fitted numbers that were changed since."""
+    keys = [
+        f"{name}'s {key.replace('ive_', 'ive.')}"
+        for name, group in line.groups.items()
+        for key in (group.doubt.lists if group.doubt else ())
+        if key not in group.draws
+    ]
+    said = "The fit's doubt is dropped, as the number is no longer the fitted one, for"
+    return [f"{said} {joined(keys)}."] if keys else []
+
+
 def tight_buffers(line: Line) -> list[str]:
     """A sentence on each buffer that, by the rule of flow alone, holds the line back."""
     slowest = min(line.capacities(stage)[-1] for stage in range(len(line.stages)))

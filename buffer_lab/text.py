@@ -162,3 +162,10 @@ def ratio(value: float | None, decimals: int) -> str:
 def run_length(of: Any) -> str:
     """What a simulation covers, from its `copies`, `periods` and `warm_up`."""
     return f"{of.copies:,} copies of {of.periods:,} periods after a warm-up of {of.warm_up:,}"
+
+
+def figure(value: float) -> str:
+    """Three digits, or all that stand before the point."""
+    if not value:
+        return "0"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(max(value, 0.01))))}f}"

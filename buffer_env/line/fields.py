@@ -20,8 +20,8 @@ from buffer_env.line.units import check_unambiguous, format_duration, read_durat
 
 SUM_TOLERANCE = 5e-7
 MAX_CONDITIONS = 100
-# Labels, and keys that count only through the numbers that they become.
-_SPELLINGS = {"name", "period", "lot_size", "duration", "job_cost", "wear"}
+# Labels, remarks, and keys that count only through the numbers that they become.
+_SPELLINGS = {"name", "period", "lot_size", "duration", "job_cost", "wear", "doubt"}
 
 
 class Frozen(BaseModel):

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from buffer_env.line import fields as f
+from buffer_env.line.doubt import Doubt
 from buffer_env.line.fields import Frozen, optional
 from buffer_env.line.survival import mean_over_scale
 from buffer_env.line.units import format_duration, wear_matrix
@@ -262,6 +263,10 @@ class Group(Frozen):
         'and its chance of `misgrading`. Left out, it is "always", or "never" for a Weibull life.',
         exclude_if=lambda inspection: inspection == "always",
     )
+    doubt: Doubt | None = optional(
+        "What `fit` writes of how far its numbers may be off. `solve` and `report` give ranges by "
+        "it. A number that you change counts as certain."
+    )
 
     @property
     def conditions(self) -> int:
@@ -331,6 +336,29 @@ class Group(Frozen):
     def running_costs(self) -> tuple[float, ...]:
         """`operating_cost` (N - 1,) for each working condition or phase."""
         return self.operating_cost * ((self.conditions - 1) // self.grades)
+
+    @property
+    def doubtable(self) -> dict[str, Any]:
+        """Its numbers that a `doubt` may have draws of, by their keys there."""
+        numbers: dict[str, Any] = {"wear_loaded": self.wear_loaded, "wear_idle": self.wear_idle}
+        if self.wear and self.wear.shape and self.period:
+            scale = self.wear.mean_life / self.period / mean_over_scale(self.wear.shape)
+            numbers = {"shape": self.wear.shape, "scale": scale}
+        for kind, job in self.jobs.items():
+            numbers |= {f"{kind}_success": job.success, f"{kind}_restores": self.restored(job)}
+        return numbers
+
+    @property
+    def draws(self) -> dict[str, Any]:
+        """The draws of its `doubt`, for those numbers that still have their fitted values."""
+        own = self.doubtable
+        return {
+            key: drawn
+            for key, (fitted, *drawn) in (self.doubt.lists if self.doubt else {}).items()
+            if key in own
+            and np.shape(fitted) == np.shape(own[key])
+            and np.allclose(fitted, own[key], rtol=2e-4, atol=1e-9)
+        }
 
     def restored(self, kind: Maintenance) -> tuple[float, ...]:
         """The chance (N - 1,) of each working condition after a job of this kind."""

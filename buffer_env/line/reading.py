@@ -20,7 +20,7 @@ from buffer_env.line.parameters import Line
 from buffer_env.line.spelling import MAX_DEPTH, TOO_DEEP, Table
 from buffer_env.line.units import Typed, format_duration
 
-FORMAT_VERSION = 4  # Of line files alone. It is format 3 without jobs shorter than a period.
+FORMAT_VERSION = 4  # It has a fit's doubt, and no job shorter than a period.
 NAMED_LINES = (
     *("paper", "paper-as-written", "costly-stock", "long-buffer", "triple", "quad"),
     *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory", "six-stages"),

@@ -121,6 +121,8 @@ def _written(line: Table) -> Table:
 
 def format_version(line: Table) -> int:
     """The earliest format that holds valid data of the inner shape."""
+    if any("doubt" in group for group in groups_of(line)):
+        return 4
     if any(map(_needs_format_3, groups_of(line))):
         return 3
     data = _written(line)

@@ -17,6 +17,7 @@ _COMMENTS = {
     for key, field in table.model_fields.items()
     if key != "name" and not field.exclude
 }
+_LAST = {"buffer": 1, "doubt": 2}  # A buffer comes after its stage's machines, as in the line.
 
 
 def save_line(line: Line, path: PathLike, *, comment: str = "") -> None:
@@ -41,11 +42,13 @@ def _table(table: Table, path: str, comments: dict[str, list[str]]) -> Iterator[
         for key, value in table.items()
         if key in ("stages", "groups") or (not path and isinstance(value, dict))
     ]
-    # A buffer comes after its stage's machines, as in the line.
-    for key, value in sorted(table.items(), key=lambda entry: entry[0] == "buffer"):
+    for key, value in sorted(table.items(), key=lambda entry: _LAST.get(entry[0], 0)):
         if key not in below:
             yield from (f"# {text}" for text in comments.pop(key, ()))
-            yield f"{key} = {_value(value)}"
+            if key == "doubt":  # Long, and not for reading: a row for each of its lists.
+                yield from (f"doubt.{name} = {json.dumps(each)}" for name, each in value.items())
+            else:
+                yield f"{key} = {_value(value)}"
     for key in below:
         listed = isinstance(table[key], list)
         for entry in table[key] if listed else [table[key]]:

@@ -2,10 +2,9 @@
 
 from buffer_lab.cli.terminal import say, show_table
 from buffer_lab.fitting.estimating.groups import Estimate, Interval
-from buffer_lab.fitting.reporting.bootstrap import Bootstrap
-from buffer_lab.fitting.reporting.notes import figure
+from buffer_lab.fitting.reporting.doubt import Bootstrap
 from buffer_lab.fitting.results import Fit
-from buffer_lab.text import amount, counted, time_unit
+from buffer_lab.text import amount, counted, figure, time_unit
 
 _MOST_ROW_NUMBERS = 12
 
@@ -118,9 +117,7 @@ def _show_resampled_lives(spread: Bootstrap, period_hours: float | None) -> None
     for name, figures in spread.lives.items():
         say(f"\n{name}, with intervals from {spread.resamples:,} resamples:")
         _show_figures({key.replace("_", " "): each for key, each in figures.items()}, period_hours)
-    if spread.shapeless:
-        say(f"Left out: {counted(spread.shapeless, 'resample')} that told no shape.")
-    say("These are not solved. To see what an interval is worth, solve the line at both its ends.")
+    say("These are not solved. For what they are worth, solve the fitted line: it keeps some.")
 
 
 def _show_bootstrap(spread: Bootstrap) -> None:

@@ -44,6 +44,7 @@ def read_line(
         *notes.short_jobs(line),
         *notes.forgotten_limits(line),
         *notes.larger_lots(line),
+        *notes.dropped_doubt(line),
     ):
         tell(f"Note: {note}")
     for warning in notes.tight_buffers(line):

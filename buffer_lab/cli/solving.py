@@ -19,8 +19,9 @@ from buffer_lab.cli.shared import (
     option,
     taking,
 )
-from buffer_lab.cli.terminal import progress, show_json, tell
+from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.notes import units_of
+from buffer_lab.studies.ranges import ranges
 from buffer_lab.studies.rule_cards import Card, card_of
 from buffer_lab.text import amount, change, counted, criterion, rate
 from exact_solver import Plan
@@ -38,6 +39,7 @@ def solve(
             f"As a cross-check: {METHODS[1]}, paper, or plan for the methods of large lines.",
         ),
     ] = METHODS[0],
+    certain: Annotated[bool, option("--certain", "Give a fitted line no ranges.")] = False,
 ) -> None:
     """Find the optimal policy and g*, its average revenue after costs.
 
@@ -50,6 +52,7 @@ def solve(
     started = time.perf_counter()
     interrupted = False
     card = Card([], {})
+    plan = None
     if given.discount is not None or given.horizon is not None:
         policy, rows, data = _best_total(line, method, given.discount, given.horizon)
     else:
@@ -65,15 +68,16 @@ def solve(
     seconds = time.perf_counter() - started
     if out:
         save_policy(policy, out)
-    if given.as_json:
-        run = {"states": line.states, "seconds": seconds, "units": units_of(line)}
-        show_json(data | {"policy": policy.name} | card.data | run)
-    else:
+        tell(f"Wrote {out}.")
+    if not given.as_json:  # First, since the ranges may take long.
         work = [counted(data["iterations"], "iteration")] if "iterations" in data else []
         rows.append(("method", ", ".join([data["method"], *work, f"{seconds:.2f} s"])))
         show([facts([("line", f"{line.name} ({size_of(line)})"), *rows]), *card.text])
-    if out:
-        tell(f"Wrote {out}.")
+    with given.running("Scoring lines drawn from the fit (--certain skips this)") as runner:
+        doubt = ranges(line, plan, runner) if plan and not (certain or interrupted) else None
+    run = {"states": line.states, "seconds": seconds, "units": units_of(line)}
+    data |= {"policy": policy.name} | card.data | ({"ranges": doubt.to_dict()} if doubt else {})
+    given.answer(data | run, ["", *doubt.text(line)] if doubt else [])
     if interrupted:
         raise Exit(130)
 

@@ -15,6 +15,7 @@ from buffer_lab.fitting.estimating.work_orders import Assumptions, fit_lives
 from buffer_lab.fitting.reporting import notes
 from buffer_lab.records.life_lists import LifeList
 from buffer_lab.records.logs import Log, no_grades
+from buffer_lab.records.periods import Clock
 from buffer_lab.records.sources import RowsByReason, merged
 from buffer_lab.records.words import NONE
 
@@ -39,8 +40,7 @@ def from_life_list(lives: LifeList, groups: Sequence[NamedGroup], given: Assumpt
     for number in np.unique(lives.rows["subsystem"]):
         group = groups[number]
         rows = lives.rows[lives.rows["subsystem"] == number]
-        columns = rows["age"], rows["event"] == 1, rows["entry"], rows["count"]
-        data = LifeData(*map(np.ascontiguousarray, columns))
+        data = LifeData(*(rows[name].copy() for name in ("entry", "lower", "upper", "count")))
         after = np.full(len(rows), NONE)
         _check_suits(group, given)
         at_load = Lives.at_one_load(data, after, given.steady_load, group.working)
@@ -56,12 +56,10 @@ def from_log(log: Log, groups: Sequence[NamedGroup], given: Assumptions) -> Find
     of_job = log.jobs["subsystem"]
     jobs = {n: Jobs(log.jobs[of_job == n], groups[n]) for n in np.unique(of_job).tolist()}
     found.unused += [each.unused for each in jobs.values()]
-    times = np.concatenate([log.rows["period"], log.jobs["period"], log.jobs["end"]])
-    log_end = None if log.clock.separate_meters else float(np.nanmax(times))
     if inspected:
-        _add_inspections(found, log, {n: groups[n] for n in inspected}, jobs, log_end, given)
+        _add_inspections(found, log, {n: groups[n] for n in inspected}, jobs, given)
     if uninspected := {groups[n]: each for n, each in jobs.items() if n not in inspected}:
-        _add_work_orders(found, uninspected, log_end, given)
+        _add_work_orders(found, uninspected, log.clock, given)
     found.notes += notes.on_work_orders({groups[n]: each for n, each in jobs.items()})
     found.fits = {
         group.name: found.fits[group.name] for group in groups if group.name in found.fits
@@ -74,7 +72,6 @@ def _add_inspections(
     log: Log,
     groups: dict[int, NamedGroup],
     jobs: dict[int, Jobs],
-    log_end: float | None,
     given: Assumptions,
 ) -> None:
     has_work = log.inspections_show_work
@@ -87,10 +84,17 @@ def _add_inspections(
         if number not in jobs:
             steps[group.name] = Steps(rows, group, given.load, given.stops_logged, has_work)
             unused.append(steps[group.name].unused)
+            if steps[group.name].stops_look_logged and not given.stops_logged:
+                found.notes += given.form.doubt(
+                    "gaps",
+                    f"{group.name} has a row in each period of a stop, and few in between. If a "
+                    "stop may go on in the gap after it, jobs come out too long.",
+                    "If every period of failure or maintenance has a row, pass --stops-logged",
+                )
             continue
         both = Combined(rows, jobs[number].rows, group)
-        if log_end is not None:
-            both.run_until(log_end, given.scrapped)
+        if not log.clock.separate_meters:
+            both.run_until(log.jobs["until"].max(), given.form)
         found.notes += both.notes
         steps[group.name] = Steps(both.rows, group, given.load, stops_logged=True, has_work=True)
         # A job's row stands in each of its periods, and is accounted for with the jobs.
@@ -118,11 +122,11 @@ def _add_inspections(
 
 
 def _add_work_orders(
-    found: Findings, jobs: dict[NamedGroup, Jobs], log_end: float | None, given: Assumptions
+    found: Findings, jobs: dict[NamedGroup, Jobs], clock: Clock, given: Assumptions
 ) -> None:
-    lives = {group: jobs[group].lives(given.steady_load, log_end, given.scrapped) for group in jobs}
+    lives = {group: jobs[group].lives(given.steady_load, given.form, clock) for group in jobs}
     if not found.fits and not any(each.data.running_time for each in lives.values()):
-        start = " A unit's installation is a preventive job." * given.scrapped
+        start = " A unit's installation is a preventive job." * given.form.scrapped
         raise InputError(f"no machine is seen to run after a job.{start} Check the log and --work.")
     for group in jobs:
         _check_suits(group, given)

@@ -1,25 +1,33 @@
 """`fit`: a line's wear and maintenance from inspections, work orders or a list of lives."""
 
+import math
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
+
+import numpy as np
 
 from buffer_env import InputError, Line, load_line
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
+from buffer_env.line.parts import MOST_SHAPE
 from buffer_env.line.units import format_duration
-from buffer_lab.fitting.estimating.groups import Changes, GroupFit, groups_of, keeping_idle_wear
+from buffer_lab.fitting.estimating.chain import mean_life
+from buffer_lab.fitting.estimating.groups import Changes, GroupFit, groups_of
+from buffer_lab.fitting.estimating.weibull import Weibull
 from buffer_lab.fitting.estimating.work_orders import Assumptions
-from buffer_lab.fitting.findings import from_life_list, from_log
+from buffer_lab.fitting.findings import Findings, from_life_list, from_log
 from buffer_lab.fitting.reporting import notes
+from buffer_lab.fitting.reporting.doubt import with_doubt
 from buffer_lab.fitting.reporting.survival import survival, weibull_survival
-from buffer_lab.fitting.results import Fit, weibull_of
-from buffer_lab.records.formats import LogFormat, check_kind
+from buffer_lab.fitting.results import Fit
+from buffer_lab.records.formats import LogFormat, check_format
 from buffer_lab.records.life_lists import LifeList
 from buffer_lab.records.logs import Log
 from buffer_lab.records.sources import Sources, merged
-from buffer_lab.text import HOUR, listed
+from buffer_lab.text import HOUR, figure, listed, rate, running_time
+from exact_solver.hidden.renewal import age_curve
 
 MIN_COUNT = 30
 
@@ -48,25 +56,30 @@ def fit(
     if assume_load is not None and not 0 <= assume_load <= 1:
         raise InputError(f"The assumed load must be from 0 to 1, not {assume_load}.")
     form = log_format or LogFormat()
-    check_kind(form)
-    sources = Sources(log)
+    check_format(form)
+    sources = Sources(log, form)
     groups = groups_of(base)
     records = _read(sources, base, form)
-    period = base.period or timedelta(seconds=records.seconds) or HOUR
-    given = Assumptions(graded, min_count, period, assume_load, stops_logged, form.scrapped)
+    period = base.period or timedelta(seconds=records.clock.seconds) or HOUR
+    given = Assumptions(graded, min_count, period, assume_load, stops_logged, form)
     with sources.blamed():
         if isinstance(records, LifeList):
             found = from_life_list(records, groups, given)
         else:
             found = from_log(records, groups, given)
-        line = _fitted_line(base, found.fits, period, sources.paths)
+            _check_loads(base, found, assume_load)
+        line = _fitted_line(base, found, period, sources.paths)
+        for name, result in found.fits.items():
+            found.notes += _check_shape(line, name, result, form)
 
-    said = [*records.notes]
+    said = [*records.notes, *sources.on_sheets()]
     if records.unused:
         unused = listed(records.unused, 40)
         said.append(f"Columns that were not used: {unused}. To read one, use --column.")
-    said += [*notes.on_groups([*found.fits], len(groups)), *found.notes]
-    if line.period and not records.seconds:
+    if others := [name for name in base.groups if name not in found.fits]:
+        said.append(f"The records have nothing on {listed(others)}, which stays as in the base.")
+    said += found.notes
+    if line.period and not records.clock.seconds:
         said.append(
             "A Weibull life is written as a time, and the base has no period. So the line calls a "
             "period 1h: read its hours as periods, or give their length with --period-length."
@@ -76,27 +89,30 @@ def fit(
     curves = {}
     for group in fitted_groups:
         result = found.fits[group.name]
-        if result.summary.shape:
-            curves[group.name] = weibull_survival(result.lives, weibull_of(result.summary))
+        if (shape := result.summary.shape) and (scale := result.summary.scale):
+            life = Weibull(shape.value or math.nan, scale.value or math.nan)
+            curves[group.name] = weibull_survival(result.lives, life)
         else:
             curves[group.name] = survival(result.lives, group.base)
         said += [*result.notes, *notes.on_result(group, result, curves[group.name])]
-    said += notes.on_advice(fitted_groups, found.fits)
-    left_out = merged([records.left_out, *found.unused])
+    draws = {name: result.draws for name, result in found.fits.items()}
+    passed_over = sources.passed_over()
+    left_out = merged([{"does not pass --where": passed_over}, records.left_out, *found.unused])
+    rows = records.total + len(passed_over)
     return Fit(
         summary={name: result.summary for name, result in found.fits.items()},
-        period_hours=records.hours,
-        line=line,
+        period_hours=records.clock.hours,
+        line=with_doubt(line, draws, curves),
         estimates=tuple(each for result in found.fits.values() for each in result.estimates),
-        rows=records.total,
-        rows_used=records.total - sum(map(len, left_out.values())),
+        rows=rows,
+        rows_used=rows - sum(map(len, left_out.values())),
         rows_left_out=sources.by_file(left_out),
         steps_left_out=sources.by_file(merged(found.skipped)),
         columns_unused=tuple(records.unused),
         notes=tuple(map(sources.spelt_out, dict.fromkeys(said))),
         survival=curves,
         _why_unchanged=_why_unchanged(found.fits),
-        _refits={name: result.refits for name, result in found.fits.items()},
+        _draws=draws,
         _inputs=tuple(Path(path).absolute() for path in (*sources.paths, form.holidays) if path),
     )
 
@@ -108,18 +124,61 @@ def _read(sources: Sources, base: Line, form: LogFormat) -> Log | LifeList:
     return Log(sources, conditions, base.period, form)
 
 
-def _fitted_line(
-    base: Line, fits: dict[str, GroupFit], period: timedelta, paths: Sequence[Path]
-) -> Line:
-    changes: Changes = {
-        name: _in_times(keeping_idle_wear(fits[name].changes, group), group)
-        for name, group in base.groups.items()
-        if name in fits
-    }
+def _check_loads(base: Line, found: Findings, assume_load: float | None) -> None:
+    """Refuse inspections of the whole line that give no load, where its rates rule out load 1."""
+    if assume_load is not None or not base.stages[1:] or len(found.fits) < len(base.groups):
+        return
+    for name, load in notes.held_loads(base).items():
+        if name in found.unloaded and "inspections" in found.fits[name].summary.records:
+            raise InputError(
+                f"gives no load for {name}, and the base's rates hold it below {load + 0.005:.2f}. "
+                "At load 1 its life would come out too long. Add the column `load`, or fit each "
+                "--subsystem alone with --assume-load: its items a period, over its nominal rate."
+            )
+
+
+def _check_shape(line: Line, name: str, fit: GroupFit, form: LogFormat) -> list[str]:
+    """Refuse a life that is clearly steeper than a line's can be: its PM would be too early."""
+    shape, scale = fit.summary.shape, fit.summary.scale
+    if not (shape and scale and _has_weibull(fit) and line.groups[name].has_pm):
+        return []
+    if (shape.low or 0) <= MOST_SHAPE:
+        return []
+    age, gain = age_curve(line, name, draw={"shape": shape.value, "scale": scale.value}).best
+    fault = (
+        f"{name} has the shape {shape.value:.0f} and the scale "
+        f"{running_time(scale.value or 0, line.period)}, and a line takes shapes up to "
+        f"{MOST_SHAPE}, so its advice would be early. By the renewal formula for one machine, PM "
+        f"is best at {running_time(age, line.period)}, and earns {rate(gain, line.period, gain)}."
+    )
+    return form.doubt("shape", fault, "Go by that")
+
+
+def _fitted_line(base: Line, found: Findings, period: timedelta, paths: Sequence[Path]) -> Line:
+    fits = found.fits
+    changes: Changes = {name: _in_times(fits[name].changes, base.groups[name]) for name in fits}
+    for name, keys in changes.items():
+        if "wear_idle" in base.groups[name].model_fields_set and not _has_weibull(fits[name]):
+            found.notes += _settle_idle_wear(name, keys, base.groups[name], fits[name])
     if not base.period and any(_has_weibull(result) for result in fits.values()):
         changes["period"] = format_duration(period)
     changes["name"] = f"fitted to {listed([path.name for path in paths], 3):.200}"
     return load_line(base, changes)
+
+
+def _settle_idle_wear(name: str, changes: Changes, base: Group, fit: GroupFit) -> list[str]:
+    """State the base's wear at rest. If that outpaces the fitted wear, it is slowed in step."""
+    idle = np.array(base.wear_idle)
+    life = fit.summary.mean_life.value or 0
+    if "wear_idle" in changes or not changes.keys() & {"wear", "wear_loaded"}:
+        return []
+    factor = life / base.life if (mean_life(idle[:-1, :-1]) or math.inf) < life > base.life else 1
+    still = np.eye(len(idle))
+    changes["wear_idle"] = idle if factor == 1 else (still + (idle - still) / factor).round(10)
+    return [
+        f"The base's wear_idle would wear {name} faster at rest than at work. The line has it "
+        f"{figure(factor)} times slower, as the fitted life is that much longer than the base's."
+    ] * (factor > 1)
 
 
 def _has_weibull(result: GroupFit) -> bool:

@@ -6,9 +6,8 @@ from typing import Any
 
 from buffer_env import InputError, Line, save_line
 from buffer_env.files import PathLike, check_outputs
-from buffer_lab.fitting.estimating.groups import Estimate, Summary
-from buffer_lab.fitting.estimating.weibull import Weibull
-from buffer_lab.fitting.reporting.bootstrap import Bootstrap, Refits, bootstrap
+from buffer_lab.fitting.estimating.groups import Draws, Estimate, Summary
+from buffer_lab.fitting.reporting.doubt import Bootstrap, bootstrap
 from buffer_lab.fitting.reporting.survival import Survival
 from buffer_lab.records.sources import RowsByReason
 from buffer_lab.runner import Runner
@@ -37,7 +36,7 @@ class Fit:
     columns_unused: tuple[str, ...]
     notes: tuple[str, ...]
     survival: dict[str, Survival] = field(repr=False, compare=False)
-    _refits: Refits = field(repr=False, compare=False)
+    _draws: dict[str, tuple[Draws, ...]] = field(repr=False, compare=False)
     _why_unchanged: str | None = field(repr=False, compare=False)
     _inputs: tuple[Path, ...] = field(repr=False, compare=False)
 
@@ -61,14 +60,14 @@ class Fit:
         }
 
     def bootstrap(self, resamples: int, seed: int = 0, runner: Runner | None = None) -> Bootstrap:
-        """An interval for g*, and what the fitted policy would lose on the resampled lines.
+        """An interval for g*, and what the fitted policy would lose on lines drawn from the fit.
 
-        For Weibull lives, intervals for their shapes and scales instead.
+        For Weibull lives, intervals for their shapes and scales instead. With seed 0, the first
+        draws are those that the line keeps.
         """
-        lives = {name: life for name in self.summary if (life := weibull_of(self.summary[name]))}
-        if self._why_unchanged and not lives:
-            raise InputError(f"There is nothing to resample: {self._why_unchanged}")
-        return bootstrap(self.line, self._refits, lives, resamples, seed, runner or Runner())
+        if not any(self._draws.values()):
+            raise InputError(f"There is nothing to resample: {self._why_unchanged or 'no fit.'}")
+        return bootstrap(self.line, self._draws, self.summary, resamples, seed, runner or Runner())
 
     def save(self, path: PathLike) -> None:
         """Write the line file, with comments on what was assumed and what is still the base's."""
@@ -94,10 +93,3 @@ class Fit:
             "estimates": [*map(asdict, self.estimates)],
             "warnings": self.warnings,
         }
-
-
-def weibull_of(summary: Summary) -> Weibull | None:
-    """The fitted life, if it is a Weibull life."""
-    shape = summary.shape and summary.shape.value
-    scale = summary.scale and summary.scale.value
-    return Weibull(shape, scale) if shape and scale else None

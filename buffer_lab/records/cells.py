@@ -1,5 +1,7 @@
 """A table's cells as codes, so that each distinct text is read once, and the rows left out."""
 
+import contextlib
+import difflib
 import itertools
 import re
 from array import array
@@ -12,7 +14,7 @@ import numpy as np
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.records import words
-from buffer_lab.records.formats import COLUMNS
+from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.sources import ROWS_A_FILE
 from buffer_lab.records.spreadsheets import Table, fold
 from buffer_lab.records.spreadsheets.surveys import UNCALCULATED
@@ -22,10 +24,6 @@ from buffer_lab.text import listed
 FirstRows = dict[str, int]  # Each distinct text of a column, and the first row that has it.
 
 _ROWS_AT_ONCE = 200
-_FRACTIONAL = ("period", "end", "load")
-_LOG_ROW = np.dtype(
-    [(name, "f8" if name in _FRACTIONAL else "i4") for name in ("row", "time", *COLUMNS)]
-)
 _TOTAL = r"(?:grand |sub-? ?)?(?:totals?|totale|totaal|sum|summe|suma|somme|gesamt\w*)"
 _TOTAL_ALONE = re.compile(rf"(?:{_TOTAL}|average|mean):?", re.IGNORECASE)
 SUMMARY = re.compile(rf"\b(?:{_TOTAL}|average|mean|count)\b", re.IGNORECASE)
@@ -39,9 +37,8 @@ class Cells:
     has a code to itself.
     """
 
-    def __init__(
-        self, table: Table, fields: np.dtype[Any] = _LOG_ROW, measures: Collection[str] = ()
-    ) -> None:
+    def __init__(self, table: Table, fields: np.dtype[Any], measures: Collection[str] = ()) -> None:
+        self.table = table
         self.headings = dict(table.headings)
         self.unused = list(table.others)
         self.left_out: dict[str, list[int]] = defaultdict(list)
@@ -71,45 +68,64 @@ class Cells:
         return np.asarray(self.rows["subsystem"].astype(int) << 32 | self.rows["machine"])
 
     def leave_out_remarks(self, time: str, *labels: str) -> None:
-        """Leave out repeated headers, totals, and rows with nothing in the column `time`.
-
-        A total may also stand in one of the `labels`. Cells that were merged are filled first.
-        """
-        # In the order of characters, these are the texts that do not start with a digit.
-        worded = {text for text in self.texts[time] if not "0" <= text < ":"}
-        repeats = (text for text in worded if text and fold(text) == fold(self.headings[time]))
-        self.leave_out(self.among(time, repeats), "repeats the header")
-        totals = self.among(time, filter(SUMMARY.search, worded))
+        """Leave out repeated headers and totals, by the column `time` or one of the `labels`."""
+        heading = fold(self.headings[time])
+        repeats = self.where_worded(time, lambda text: text and fold(text) == heading)
+        self.leave_out(repeats, "repeats the header")
+        totals = self.where_worded(time, SUMMARY.search)
         for name in labels:
             totals |= self.where(name, _TOTAL_ALONE.fullmatch)
         self.leave_out(totals, "is a total")
-        for name in filter(self.headings.__contains__, ("machine", "period", "subsystem")):
-            self.fill_merged(name)
-        self.leave_out(self.among(time, filter(words.is_blank, worded)), f"has no {time}")
 
-    def translate_subsystems(
-        self, names: Sequence[str], chosen: Sequence[int], sides: Mapping[str, str]
-    ) -> None:
-        """Make `subsystem` a position among `names`, and leave out the groups not `chosen`."""
-        self.check_errors("subsystem")
-        if "subsystem" in self.headings:
-            self.translate("subsystem", words.subsystem_reader(names, sides))
-            self.leave_out(~np.isin(self.rows["subsystem"], chosen), "is about another subsystem")
-        elif len(chosen) == 1:
+    def translate_subsystems(self, names: Sequence[str], form: LogFormat) -> None:
+        """Make `subsystem` a position among `names`, and leave out the rows of other groups.
+
+        Without such a column the machines' names must tell, unless they can all be of one group.
+        """
+        chosen = words.chosen_groups(names, form.subsystem)
+        read = words.subsystem_reader(names, form.sides)
+        column = "subsystem" if "subsystem" in self.headings else "machine"
+        self.check_errors(column)
+        texts = self.first_rows(column)
+        known = {}
+        for text in texts if column == "subsystem" or names[1:] or form.sides else ():
+            with contextlib.suppress(InputError):
+                known[text] = read(text)
+        if column == "machine" and not chosen[1:] and {*known.values()} <= {*chosen}:
             self.rows["subsystem"] = chosen[0]
-        else:
+            return
+        if not (known or "subsystem" in self.headings):
             raise InputError(
-                "does not say which subsystem a machine is in. Pass --subsystem, or put the "
-                f"subsystem before each machine's name, as in '{names[0]} M1'."
+                "has no column 'subsystem', and its machines are not named after the base's "
+                f"{listed(names)}. Name it with --column subsystem=NAME, say with --subsystem "
+                'which one the whole file is about, or place each machine with --side "M1=NAME".'
             )
+        # Beside a chosen subsystem the others need no meaning, unless they may be misspelt.
+        wanted = [names[number].lower() for number in chosen]
+        for text in texts.keys() - known.keys() if form.subsystem else ():
+            if not difflib.get_close_matches(fold(text), wanted, cutoff=0.55):
+                known[text] = len(names)
+        blank = self.where(column, words.is_blank)
+        self.leave_out(blank, f"has no {column}")
+        self.texts["subsystem"] = self.texts[column]
+        self.rows["subsystem"] = self.rows[column]
+        self.translate("subsystem", lambda text: known[text] if text in known else read(text))
+        self.leave_out(~np.isin(self.rows["subsystem"], chosen), "is about another subsystem")
+        if others := [text for text in texts if text and known.get(text) not in chosen]:
+            self.notes.append(f"Left out, as of other subsystems: {listed(others)}.")
 
-    def fill_merged(self, name: str) -> None:
-        """Where a file's column is often empty, an empty cell is the one above it."""
+    def fill_merged(self, name: str, once: bool = False) -> None:
+        """Where a file's column is often empty, an empty cell is the one above it.
+
+        With `once`, only if no text is written twice, as in a list under subheadings.
+        """
         empty = self.among(name, [""])
         files = self.rows["row"] // ROWS_A_FILE
         for file in np.unique(files[empty]):
             rows = np.flatnonzero(files == file)
-            if not empty[rows[0]] and empty[rows].mean() > 0.4:
+            written = self.rows[name][rows][~empty[rows]]
+            repeats = once and len(np.unique(written)) < len(written)
+            if not empty[rows[0]] and empty[rows].mean() > 0.4 and not repeats:
                 above = np.maximum.accumulate(np.where(empty[rows], 0, rows))
                 self.rows[name][rows] = self.rows[name][above]
                 self.notes.append(f"An empty {name} was read as the one above, as if merged.")
@@ -138,6 +154,10 @@ class Cells:
         passes = np.fromiter(map(bool, map(test, self.texts[name])), bool)
         return np.asarray(passes[self.rows[name].astype(int)])
 
+    def where_worded(self, name: str, test: Callable[[str], object]) -> Bools:
+        """The same, for a test that no text passes which starts with a digit. It is quicker."""
+        return self.among(name, filter(test, {t for t in self.texts[name] if not "0" <= t < ":"}))
+
     def among(self, name: str, texts: Iterable[str]) -> Bools:
         """The rows whose text in this column is one of these."""
         wanted = set(texts)
@@ -149,12 +169,22 @@ class Cells:
             self.left_out[reason] += np.sort(self.rows["row"][which]).tolist()
             self.rows = self.rows[~which]
 
+    def refuse(self, which: Bools, fault: str) -> None:
+        """Name the first of these rows."""
+        if which.any():
+            raise InputError(f"row {self.rows['row'][which][0]}: {fault}. Correct it.")
+
+    def set_aside(self, names: Collection[str]) -> None:
+        """Count the columns of these roles among the unused."""
+        for name in [name for name in self.headings if name in names]:
+            self.unused.append(self.headings.pop(name))
+
     def check_any(self, records: str) -> None:
         """Refuse a table that has no rows, or of which all were left out."""
         if len(self.rows):
             return
         why = "".join(f" Its row {rows[0]} {reason}." for reason, rows in self.left_out.items())
-        raise InputError(f"has no {records} below its header.{why} Check the file and --subsystem.")
+        raise InputError(f"has no {records} left.{why} Check the file, --where and --subsystem.")
 
     def first_rows(self, name: str, which: Bools | slice = slice(None)) -> FirstRows:
         """The texts that a column still has."""
@@ -191,13 +221,11 @@ class Cells:
         """Each row's value by its text in this column."""
         return self.by_code(name, np.array([values.get(t, blank) for t in self.texts[name]], float))
 
-    def join(self, name: str, other: str) -> None:
-        """Append another column's text to each cell of this one."""
+    def join(self, name: str, other: str, joined: Callable[[str, str], str]) -> None:
+        """Make each cell of a column from its text and that of another column."""
         size = len(self.texts[other])
-        pairs = self.rows[name].astype(int) * size + self.rows[other]
+        pairs = self.rows[name].astype(int) * size + self.rows[other].astype(int)
         distinct, self.rows[name] = np.unique(pairs, return_inverse=True)
         left = self.texts[name]
         right = self.texts[other]
-        self.texts[name] = [
-            f"{left[pair // size]} {right[pair % size]}".strip() for pair in distinct
-        ]
+        self.texts[name] = [joined(left[pair // size], right[pair % size]) for pair in distinct]

@@ -8,9 +8,9 @@ from dateutil import parser
 
 from buffer_env import InputError
 from buffer_lab.records.cells import FirstRows
+from buffer_lab.records.formats import DATE_ORDERS
 from buffer_lab.records.languages import in_english, with_am_or_pm
 
-DATE_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 NUMERIC_DATE = re.compile(
     r"(?<![\d:])(\d{1,4})\s?[-/.]\s?(\d{1,2})\s?[-/.]\s?(\d{1,4})(?![\d:])\.?"
 )
@@ -40,7 +40,7 @@ _RANGE = re.compile(
 
 
 def read_dates(
-    texts: FirstRows, order: str | None, monthly: bool
+    texts: FirstRows, order: str | None, monthly: bool, place: str = "row {}"
 ) -> tuple[dict[str, datetime], str]:
     """Each text's moment, and words on how it was read. A span of time is read as its start."""
     starts = _starts_in_english(texts)
@@ -52,7 +52,7 @@ def read_dates(
     if not found:
         failure = list(texts)[max(map(len, attempts.values()))]
         raise InputError(
-            f"row {texts[failure]}: '{failure:.60}' is not a date"
+            f"{place.format(texts[failure])}: '{failure:.60}' is not a date"
             + (" in the order of the other rows" if open_to_order else "")
             + ". Write it as 2026-03-31 or 2026-03-31 14:00. If it names a shift, list the day's "
             "shifts with --shifts. If it is a month, pass --period-length 1month."
@@ -69,8 +69,8 @@ def read_dates(
         if text and (rival != "year-first" or span(rival) < span(chosen)):
             one, other = (found[name][text] for name in (chosen, rival))
             raise InputError(
-                f"row {texts[text]}: '{text}' could be {one:%d %B %Y} or {other:%d %B %Y}. Say "
-                f"which with --date-order {chosen} or --date-order {rival}."
+                f"{place.format(texts[text])}: '{text}' could be {one:%d %B %Y} or "
+                f"{other:%d %B %Y}. Say which with --date-order {chosen} or --date-order {rival}."
             )
     return found[chosen], f" {chosen.replace('-', ' ')}," if open_to_order else ""
 

@@ -30,7 +30,7 @@ class Holidays:
 
     def __init__(self, path: PathLike, form: LogFormat) -> None:
         lines = read_lines(path, form.encoding)
-        with Sources(path).blamed():
+        with Sources(path, LogFormat()).blamed():
             ranges = _ranges(lines)
             texts = {text: row for row, ends in ranges.items() for text in ends}
             moments, _ = read_dates(texts, form.date_order, monthly=False)

@@ -12,6 +12,9 @@ HOUR = 3600
 DAY = 86_400
 WEEK = 604_800
 
+_DAYS_OFF = (), (6,), (5, 6), (4, 5), (4, 5, 6)
+_SURELY_CLOSED = 3e-6
+_PERHAPS_CLOSED = 3e-4
 _DAY_NAMES = parser.parserinfo()
 _CLOCK = r"(\d\d?)(?:[:.]([0-5]\d))?"
 _PART = re.compile(rf"([a-z]+)(?:-([a-z]+))?|{_CLOCK}-{_CLOCK}")
@@ -73,29 +76,38 @@ class WorkingHours:
         return self.working_days(times - HOUR - 1)
 
 
-def closed_hours_warning(times: Ints, length: int, by_clock: bool) -> list[str]:
-    """A warning if some weekdays, or some hours of the day, have next to none of the periods.
+def check_never_closed(times: Ints) -> list[str]:
+    """Refuse, or warn of, times that shun some nights or days of the week, as a closed plant's do.
 
-    `times` are the starts of the periods that have a row, sorted.
+    They should fall evenly on the grid that they share, or else on the hours. Each usual pattern
+    of closing is tried, so a chance must be tiny to count.
     """
     from scipy.special import bdtr
 
-    count = min((times[-1] - times[0]) // length + 1, 200_000)
-    every = times[0] + length * np.arange(count)
-    slot = max(length, HOUR)
-    cycles = [("week", WEEK, DAY)] * (length <= DAY) + [("clock", DAY, slot)] * by_clock
-    followed = []
-    for name, cycle, width in cycles:
-        seen, possible = (np.bincount(t % cycle // width, minlength=24) for t in (times, every))
-        shares = possible / possible.sum()
-        quiet = seen < shares * len(times) / 4
-        if quiet.any() and bdtr(seen[quiet].sum(), len(times), shares[quiet].sum()) < 1e-4:
-            followed.append(name)
-    return [
-        f"Warning: the gaps in the log follow the {' and the '.join(followed)}, and count as "
-        "running time. If the machines stand still then, lives are too long: say when they run, as "
-        'in --working-hours "Mon-Fri 06:00-22:00". If they never do, pass --working-hours Mon-Sun.'
-    ] * bool(followed)
+    if len(times := np.unique(times)) < 2:
+        return []
+    step = int(np.gcd.reduce(np.append(np.diff(times), WEEK)))
+    grid = times[0] + np.arange(0, WEEK, step if step > HOUR else HOUR)
+    seen, possible = (np.bincount(t % WEEK // HOUR, minlength=WEEK // HOUR) for t in (times, grid))
+    days, hours = np.divmod(np.arange(WEEK // HOUR), 24)
+    closed = np.array(
+        [
+            ((hours - start) % 24 < night) | np.isin(days, days_off)
+            for days_off in _DAYS_OFF
+            for night in (0, 6, 8, 12, 15 if days_off[1:] else 0)
+            for start in range(24)
+        ]
+    )
+    inside, shares = closed @ seen, closed @ possible / len(grid)
+    chance = bdtr(inside, len(times), shares)[inside < shares * len(times) / 4].min(initial=1)
+    fault = (
+        "the gaps in the log follow the clock or the week, and would count as running time. If the "
+        'machines stand still then, say when they run: --working-hours "Mon-Fri 06:00-22:00". '
+        "If they never do, pass --working-hours Mon-Sun."
+    )
+    if chance < _SURELY_CLOSED:
+        raise InputError(fault)
+    return [f"Warning: {fault}"] * bool(chance < _PERHAPS_CLOSED)
 
 
 def _windows(text: str) -> list[tuple[int, int, int]]:

@@ -1,55 +1,63 @@
-"""Reading a list of lives: a row for each unit, with its age at failure or suspension."""
+"""Every layout of lives as one table.
+
+A row of it has `count` units, watched from the age `entry` on, last known to work at `lower`, and
+first known to have failed at `upper`. The two are equal for a failure whose age is known, and
+`upper` is infinite for a suspension.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env import InputError
-from buffer_env.arrays import Bools
-from buffer_env.line.units import format_duration
+from buffer_env.arrays import Bools, Floats
 from buffer_lab.records import roles, words
 from buffer_lab.records.cells import SUMMARY, Cells
-from buffer_lab.records.formats import LogFormat
-from buffer_lab.records.numerals import NotANumber, read_column, read_seconds, unit_in, unit_of
-from buffer_lab.records.periods import period_seconds
-from buffer_lab.records.sources import Sources, merged
+from buffer_lab.records.formats import COARSE, ROUNDINGS, LogFormat
+from buffer_lab.records.numerals import read_column
+from buffer_lab.records.orders import check_span
+from buffer_lab.records.periods import Clock
+from buffer_lab.records.sources import Sources, merged, named
 from buffer_lab.records.spreadsheets import Table, fold
 from buffer_lab.text import counted
 
+_AGES = ("age", "entry", "lower", "upper", "meter")
+_CODES = ("row", "subsystem", "machine", "event", "censored", "maintenance", "failures")
 _ROW = np.dtype(
-    [(name, "i4") for name in ("row", "subsystem", "event", "censored")]
-    + [(name, "f8") for name in ("age", "entry", "count")]
+    [(name, "i4") for name in (*_CODES, "suspensions", "inspected")]
+    + [(name, "f8") for name in (*_AGES, "count", "period", "end", "unmetered")]
 )
-_THREE_DECIMALS = re.compile(r"\d+\.\d{3}|0|")
+# The roles that each layout reads, by the one that gives its ages. The first that is there counts.
+_LAYOUTS = {
+    "age": "age lower entry event censored count failures suspensions inspected",
+    "lower": "lower upper entry event censored count",
+    "meter": "meter event censored",
+    "installed": "installed removed event censored count",
+    "failures": "failures suspensions",
+}
+_BESIDE_FAILURES = {"inspected", "suspensions"}  # With either, a row at an age has counts.
+_OPEN_ENDS = {"*", ".", "inf", "+inf", "-inf", "infinity", "\u221e"}
 
 
 class LifeList:
-    """`rows` has the fields `subsystem`, `age` and `entry` in periods, `event` and `count`.
+    """`rows` has the fields `subsystem`, `entry`, `lower`, `upper` and `count`, in periods.
 
-    `event` is 1 for a failure. A period lasts `seconds`, or 0 if that is not known, which are
-    `hours`. Of the files' `total` rows, the others are in `left_out`.
+    Of the files' `total` rows, the others are in `left_out`.
     """
 
     def __init__(
         self, sources: Sources, groups: Sequence[str], period: timedelta | None, form: LogFormat
     ) -> None:
-        chosen = words.chosen_groups(groups, form.subsystem)
-        self.seconds = period_seconds(form, period)
-        files: list[_File] = []
+        self.clock = Clock(form, period)
         with sources.blamed():
-            for number, path in enumerate(sources.paths):
-                table = sources.numbered(number, _read(path, form, len(chosen) > 1))
-                files.append(_File(table, form, self.seconds, groups, chosen))
-                self.seconds = files[-1].seconds
-            if len({file.has_unit for file in files}) > 1:
-                raise InputError("only some files give their ages a unit. Pass --time-unit.")
-        self.hours = self.seconds / 3600 or None
+            tables = (_read(sources, part, form) for part in range(len(sources.parts)))
+            files = [_File(table, form, self.clock, groups) for table in tables]
+            _check_distinct(files)
         self.rows: NDArray[Any] = np.concatenate([file.rows for file in files])
         self.total = sum(file.total for file in files)
         self.unused = list(dict.fromkeys(heading for file in files for heading in file.unused))
@@ -57,174 +65,344 @@ class LifeList:
         self.left_out = merged(file.left_out for file in files)
 
 
+def _check_distinct(files: Sequence["_File"]) -> None:
+    """A unit that is in two lists may count twice."""
+    seen: set[str] = set()
+    for file in files:
+        units = file.units
+        if again := sorted(units.keys() & seen, key=units.__getitem__):
+            raise InputError(
+                f"row {units[again[0]]}: the unit '{again[0]}' is also in another file, and would "
+                "count twice. Keep only its latest row or, if the files have other lives, pass "
+                "--column machine=none."
+            )
+        seen |= units.keys() - {""}
+
+
 class _File(Cells):
-    def __init__(
-        self,
-        table: Table,
-        form: LogFormat,
-        seconds: int,
-        groups: Sequence[str],
-        chosen: Sequence[int],
-    ) -> None:
-        super().__init__(table, _ROW, measures=("age", "entry"))
+    def __init__(self, table: Table, form: LogFormat, clock: Clock, groups: Sequence[str]) -> None:
+        as_in_logs = {"installed": "period", "removed": "end"}
+        headings = {as_in_logs.get(name, name): text for name, text in table.headings.items()}
+        super().__init__(replace(table, headings=headings), _ROW, measures=_AGES)
+        self.notes.append(roles.said(table.headings, "lives" if "count" in headings else "a life"))
         self._form = form
-        self._by_commas = table.by_commas
-        self.seconds = seconds
-        self.has_unit = False
-        self._tidy()
-        self.translate_subsystems(groups, chosen, form.sides)
-        self.check_errors("age", "entry", "count", "event", "censored")
-        self._translate_counts()
-        self._translate_statuses()
-        self._translate_ages()
-        self._leave_out_what_tells_nothing()
+        self._clock = clock
+        self._declared = roles.declared(form)
+        time = next(iter(headings))
+        self.leave_out_remarks(time, "subsystem", "machine", "event", "censored")
+        self.fill_merged("subsystem")
+        self.translate_subsystems(groups, form)
+        self._leave_out_ageless(
+            [time, *{"lower": ["upper"], "failures": ["suspensions"]}.get(time, [])]
+        )
         self.check_any("lives")
-        read = (f"the {name} from '{text}'" for name, text in self.headings.items() if text)
-        self.notes.insert(0, f"Each row was read as a life: {', '.join(read) or 'its age'}.")
-        self._note_doubts()
+        self.check_errors(*headings)
+        self.rows["count"] = self._counts("count") if "count" in headings else 1
+        self.units = self.first_rows("machine")
+        self.rows["machine"][self.among("machine", [""])] = -1
+        if time == "failures":
+            self._from_two_columns()
+        elif "failures" in headings:
+            self._from_counts()
+        else:
+            self._from_single_lives(time)
+        self._widen_rounded_ages()
+        self._check_ages()
 
-    def _note_doubts(self) -> None:
-        """On what the headings leave open."""
-        headings = self.headings
-        if not headings.keys() & {"event", "censored"}:
-            note = "o column says how a life ended, so each was read as a failure."
-            remedy = "To name one, pass --column event=NAME or censored=NAME."
-            self.notes.append(f"Warning: n{note} {remedy}" if self.unused else f"N{note}")
-        if fold(headings.get("censored", "")) in ("censor", "cens", "censoring"):
-            self.notes.append(
-                f"Programs differ on what 1 means under '{headings['censored']}'. Here it is a "
-                "suspension. For the reverse, pass --status 1=failed,0=suspended."
+    def _leave_out_ageless(self, times: list[str]) -> None:
+        ageless = np.all([self.where_worded(name, words.is_blank) for name in times], axis=0)
+        others = self.headings.keys() & {"event", "censored", "count", "entry", "end", "machine"}
+        is_unit = np.any([ageless & ~self.among(name, [""]) for name in {*others, *times}], axis=0)
+        if is_unit.any():
+            self.notes += self._form.doubt(
+                "blanks",
+                f"no age is given in {named(self.rows['row'][is_unit])}. Without the units that "
+                "still run, the life comes out too short.",
+                "Give each its age so far",
             )
-        if re.search(r"[(\[]", headings["age"]) and not unit_of(headings["age"]):
-            self.notes.append(
-                f"'{headings['age']}' names no unit of time, so its ages count periods unless "
-                "--time-unit says otherwise."
-            )
-        for text in self.unused:
-            if re.search(r"entry|trunc|censor|suspen|weight|^(age|time|life)\b", fold(text)):
-                self.notes.append(f"Warning: the column '{text}' was not used: see --column.")
+        self.leave_out(ageless, "has no age")
 
-    def _tidy(self) -> None:
-        self.leave_out_remarks("age", "subsystem", "event", "censored")
-        if ageless := self.left_out.get("has no age"):
-            self.notes.append(
-                f"Warning: {counted(len(ageless), 'row')} had no age, such as row {ageless[0]}. A "
-                "unit that has not failed needs its age so far, or the life comes out too short."
-            )
+    def _from_single_lives(self, time: str) -> None:
+        """A row has one kind of unit, whose end is told by a status or by an open interval."""
+        rows = self.rows
+        failed = self._failed()
+        if time == "period":
+            ends = ages = self._from_dates(failed)
+        elif time == "meter":
+            ends = ages = self._from_meters()
+        elif time == "lower":
+            lower, ends = self._ages("lower"), self._ages("upper")
+            self.refuse(np.isnan(lower) & np.isnan(ends), "neither end is given")
+            ages = np.where(failed, np.nan_to_num(lower), np.fmax(lower, ends))
+        else:
+            ends = ages = self._ages("age")
+            self._ask_about_meters(ages, failed)
+            if "lower" in self.headings:
+                ages = np.where(failed & ~np.isnan(lower := self._ages("lower")), lower, ages)
+        rows["entry"] = np.nan_to_num(self._ages("entry"))
+        rows["lower"] = ages
+        rows["upper"] = np.where(failed & ~np.isnan(ends), ends, np.inf)
 
-    def _translate_counts(self) -> None:
-        if "count" not in self.headings:
-            self.rows["count"] = 1
+    def _from_two_columns(self) -> None:
+        failures = self._ages("failures")
+        suspensions = self._ages("suspensions")
+        self._split(
+            (failures, failures, ~np.isnan(failures)), (suspensions, ~np.isnan(suspensions))
+        )
+
+    def _from_counts(self) -> None:
+        """A row has an age, and how many of its units had failed."""
+        ages = self._ages("age")
+        failures = self._counts("failures")
+        if "inspected" in self.headings:
+            working: Floats = self._counts("inspected") - failures
+            self.refuse(working < 0, "more units failed than were inspected")
+            self.notes.append(
+                "Each row was taken to be of other units, which were inspected once, at that age."
+            )
+        else:
+            working = self._counts("suspensions")
+        known = self._ages("lower")
+        lower = np.where(np.isnan(known), ages * ("inspected" not in self.headings), known)
+        self.rows["entry"] = np.nan_to_num(self._ages("entry"))
+        self._split((lower, ages, failures), (ages, working))
+
+    def _split(self, failed: tuple[Any, Any, Any], suspended: tuple[Any, Any]) -> None:
+        """Make each row two: `failed` is (lower, upper, count), and `suspended` (lower, count)."""
+        one, other = self.rows, self.rows.copy()
+        one["lower"], one["upper"], one["count"] = failed
+        other["lower"], other["count"] = suspended
+        other["upper"] = np.inf
+        both = np.concatenate([one, other])
+        self.rows = both[both["count"] > 0]
+
+    def _from_dates(self, failed: Bools) -> Floats:
+        """The running time since each unit was installed. One with no end has not `failed`."""
+        failed &= ~self.where("end", words.is_blank)
+        self.rows["maintenance"] = words.CORRECTIVE * failed
+        self._clock.place(self, of_jobs=True)
+        check_span(self, self._form, thins_out=True)
+        running = np.isnan(self.rows["end"])
+        if running.any() and not self._form.until:
+            raise InputError(
+                f"row {self.rows['row'][running][0]}: the unit still runs, and the file does not "
+                "say until when. Give the day of the list, as in --until 2026-03-31, or pass "
+                "--until last if that is its latest date."
+            )
+        last = np.nanmax([self.rows["period"], self.rows["end"]])
+        ends = np.where(running, self._clock.until or last, self.rows["end"])
+        return np.asarray(ends - self.rows["period"])
+
+    def _from_meters(self) -> Floats:
+        """The running time since the unit's reading before, or since its meter stood at 0."""
+        readings = self._ages("meter")
+        self.refuse((self.rows["machine"] < 0) & ("machine" in self.headings), "names no machine")
+        order = np.lexsort([readings, self.machines])
+        goes_on = np.diff(self.machines[order], prepend=-2) == 0
+        readings[order] -= np.roll(readings[order], 1) * goes_on
+        self.notes.append("Each meter was taken to start at 0, and each row to make its unit new.")
+        return readings
+
+    def _ask_about_meters(self, ages: Floats, failed: Bools) -> None:
+        """Refuse ages that repeat a unit as the readings of its meter would."""
+        heading = self.headings["age"]
+        order = np.argsort(self.machines, kind="stable")
+        again = (np.diff(self.machines[order]) == 0) & (self.rows["machine"][order][1:] >= 0)
+        if "age" in self._declared or re.search("life|ttf|to ", fold(heading)) or not again.any():
             return
-        try:
-            counts = read_column(self, "count", self._form.decimal_mark, whole=True)
-        except NotANumber as error:
-            raise InputError(f"{error} Give the number of units that the row stands for.") from None
-        self.rows["count"] = counts
-        self._refuse(~(counts >= 0), "the count is missing or negative")
-        numbers_the_rows = len(counts) > 3 and (np.diff(counts) == 1).all() and counts[0] <= 1
-        if numbers_the_rows and fold(self.headings["count"]) == "n":
-            self.unused.append(self.headings.pop("count"))
-            self.rows["count"] = 1
+        steps = np.diff(ages[order])[again]
+        runs_on = ~failed[np.lexsort([ages, self.machines])]
+        ends_last = runs_on[1:][again].any() and not runs_on[:-1][again].any()
+        if ends_last or (steps >= 0).all() or (steps <= 0).all():
+            raise InputError(
+                f"row {self.rows['row'][order][1:][again][0]}: its unit has another row. If "
+                f"'{heading}' is a meter that runs on through failures, pass --column "
+                f'"meter={heading}". If each row is a life from new, pass --column '
+                f'"age={heading}". If a life is listed twice, keep its later row.'
+            )
 
-    def _translate_statuses(self) -> None:
+    def _failed(self) -> Bools:
         present = [name for name in ("event", "censored") if name in self.headings]
         for name in present:
             texts = self.first_rows(name)
-            self.translate(
-                name, words.status_reader(texts, name == "censored", self._form.statuses)
-            )
+            self._ask_about_status(name, texts)
+            read = words.status_reader(texts, name == "censored", self._form.statuses)
+            self.translate(name, read)
         if len(present) == 2:
             headings = " and ".join(repr(self.headings[name]) for name in present)
-            self._refuse(self.rows["event"] != self.rows["censored"], f"{headings} disagree")
-        self.rows["event"] = self.rows[present[0]] if present else 1
+            self.refuse(self.rows["event"] != self.rows["censored"], f"{headings} disagree")
+        if not present and not self.headings.keys() & {"upper", "end"}:
+            self.notes.append("No column says how a life ended, so each was read as a failure.")
+        return np.asarray(self.rows[present[0]] == 1) if present else np.ones(len(self.rows), bool)
 
-    def _translate_ages(self) -> None:
-        unit = self._translate_times("age", 0)
-        if "entry" in self.headings and self._translate_times("entry", unit) and not unit:
-            raise InputError("its entry has a unit of time, and its age none. Pass --time-unit.")
-        self._refuse((self.rows["age"] < 0) | (self.rows["entry"] < 0), "an age is negative")
-        self._refuse(
-            self.rows["entry"] > self.rows["age"] * (1 + 1e-12),
+    def _ask_about_status(self, name: str, texts: dict[str, int]) -> None:
+        heading = self.headings[name]
+        numbers = {word for text in texts if (word := words.word(text)).isdigit()}
+        if self._form.statuses or not numbers:
+            return
+        if re.match(r"cens(or|oring)?\b", fold(heading)) and name not in self._declared:
+            raise InputError(
+                f"programs differ on what 1 means under '{heading}'. Say which, with --status "
+                "1=failed,0=suspended or --status 1=suspended,0=failed."
+            )
+        if len(numbers) > 3 and (self.unused or "count" in self.headings):
+            raise InputError(
+                f"'{heading}' has numbers up to {max(map(int, numbers))}. If they count the failed "
+                "among the units that were inspected, pass --column inspected=NAME. If they are "
+                "codes, say what each means with --status."
+            )
+
+    def _ages(self, name: str) -> Floats:
+        """In periods, and NaN where none is given."""
+        if name in ("lower", "upper"):
+            self.texts[name] = ["" if t.lower() in _OPEN_ENDS else t for t in self.texts[name]]
+        return self._clock.measure(self, name)
+
+    def _counts(self, name: str) -> Floats:
+        remedy = f"Give a number of units, or pass --column {name}=none."
+        counts = read_column(self, name, self._form.decimal_mark, remedy, whole=True)
+        if name != "count":
+            counts = np.nan_to_num(counts)
+        self.refuse(~(counts >= 0), "the count is missing or negative")
+        numbers_the_rows = len(counts) > 3 and (np.diff(counts) == 1).all() and counts[0] <= 1
+        if numbers_the_rows and fold(self.headings[name]) == "n" and name not in self._declared:
+            self.notes.append("The column 'n' only numbers the rows, and counts no units.")
+            return np.ones(len(counts))
+        return counts
+
+    def _widen_rounded_ages(self) -> None:
+        """Ages that are all whole steps stand for intervals, if the user says how they were cut."""
+        rows = self.rows
+        exact = rows["lower"] == rows["upper"]
+        numbers = rows["lower"][exact] / self._clock.periods_a_unit
+        how = self._form.rounded
+        if how == "no" or not exact.any() or not np.allclose(numbers, numbers.round(), 0, 1e-9):
+            return
+        units = int(np.gcd.reduce(numbers.round().astype(int))) or 1
+        counts = rows["count"][exact]
+        many_alike = 2 * len(np.unique(numbers)) < counts.sum() and np.ptp(numbers)
+        if how:
+            step = units * self._clock.periods_a_unit
+            middles = rows["lower"] + ROUNDINGS[how] * step
+            rows["upper"][exact] = middles[exact] + step / 2
+            rows["lower"][exact] = np.maximum(middles[exact] - step / 2, 0)
+            running = np.isinf(rows["upper"]) & (rows["lower"] > rows["entry"])
+            rows["lower"][running] = np.maximum(middles, rows["entry"])[running]
+        elif many_alike and counts @ numbers < COARSE * units * counts.sum():
+            raise InputError(
+                f"its failures are all at multiples of {units:,}, which is coarse for such short "
+                "lives. Say how their ages were rounded: --rounded up (as for failures that are "
+                "found at inspections), nearest or down. If they are exact, pass --rounded no."
+            )
+
+    def _check_ages(self) -> None:
+        rows = self.rows
+        self.refuse((rows["lower"] < 0) | (rows["entry"] < 0), "an age is negative")
+        self.refuse(rows["lower"] > rows["upper"], "the interval ends before it starts")
+        last = np.where(np.isinf(rows["upper"]), rows["lower"], rows["upper"])
+        self.refuse(
+            rows["entry"] > last * (1 + 1e-12),
             "the entry is past the age. Both count from new, and the entry is the age at which "
             "records began",
         )
-        self.rows["entry"] = np.minimum(self.rows["entry"], self.rows["age"])
-
-    def _translate_times(self, name: str, usual_unit: int) -> int:
-        """Make the column periods. Return the seconds that its numbers count, or 0 for periods."""
-        unit = self._unit(name, usual_unit)
-        mark = self._form.decimal_mark
-        if self._by_commas and all(map(_THREE_DECIMALS.fullmatch, self.texts[name])):
-            mark = mark or "."
-        try:
-            numbers = np.nan_to_num(read_column(self, name, mark, unit))
-        except NotANumber as error:
-            raise InputError(
-                f"{error} Give a running time, such as 1200 or 50d. For dates, pass --events."
-            ) from None
-        self.rows[name] = numbers * self._periods_in(unit)
-        return unit
-
-    def _unit(self, name: str, otherwise: int) -> int:
-        if declared := self._form.time_unit:
-            return 0 if declared in ("period", "periods") else read_seconds(declared)
-        if by_heading := unit_of(self.headings[name]):
-            return by_heading
-        if not re.search(r"[^\d.,]", "".join(self.texts[name])):
-            return otherwise
-        texts = self.first_rows(name)
-        units = {text: unit for text in texts if (unit := unit_in(text))}
-        bare = (text for text in texts if text not in units and re.search("[1-9]", text))
-        if len(set(units.values())) > 1 and (text := next(bare, None)):
-            raise InputError(
-                f"row {texts[text]}: the {name} '{text:.60}' has no unit, and the others have "
-                "several. Add it, or pass --time-unit."
-            )
-        return min(units.values(), default=otherwise)
-
-    def _periods_in(self, unit: int) -> float:
-        if not unit:
-            return 1
-        name = format_duration(timedelta(seconds=unit))
-        if not self.seconds:
-            self.seconds = unit
-            self.notes.append(
-                f"The base has no period, so one was taken to be {name}, the unit of the "
-                "ages. Its rates and costs must be for that long (see --period-length)."
-            )
-        self.has_unit = True
-        self.notes.append(f"Ages were read in units of {name} (see --time-unit).")
-        return unit / self.seconds
-
-    def _leave_out_what_tells_nothing(self) -> None:
-        self.leave_out(self.rows["count"] == 0, "counts no unit")
-        at_once = (self.rows["age"] == 0) & (self.rows["event"] == 1)
-        if at_once.any():
+        rows["entry"] = np.minimum(rows["entry"], last)
+        rows["lower"] = np.maximum(rows["lower"], rows["entry"])
+        self.leave_out(rows["count"] == 0, "counts no unit")
+        if (at_once := self.rows["upper"] == 0).any():
             self.notes.append(
                 f"Warning: {counted(int(at_once.sum()), 'row')} with a failure at age 0 had to be "
                 "left out, as no Weibull life ends there. If those units ran, give their ages."
             )
         self.leave_out(at_once, "failed at age 0")
-        unwatched = (self.rows["age"] == self.rows["entry"]) & (self.rows["event"] == 0)
+        unwatched = (self.rows["lower"] == self.rows["entry"]) & np.isinf(self.rows["upper"])
         self.leave_out(unwatched, "was suspended before it was seen to run")
-
-    def _refuse(self, which: Bools, fault: str) -> None:
-        if which.any():
-            raise InputError(f"row {self.rows['row'][which][0]}: {fault}. Correct it.")
+        self.check_any("lives")
 
 
-def _read(path: Path, form: LogFormat, needs_group: bool) -> Table:
-    """The table, with our names for its columns."""
-    required = ["age", *["subsystem"] * needs_group]
-    table = roles.read_roles(path, form, roles.LIVES, required, roles.LIVES[0])
-    return replace(table, rows=_with_totals_marked(table)) if table.others else table
+def _read(sources: Sources, part: int, form: LogFormat) -> Table:
+    """The table with the columns of one layout, and that of its ages first."""
+    table = roles.read_roles(sources, part, form, ["age"], ())
+    given = roles.declared(form)
+    name = sources.parts[part].name
+    table = roles.without(table, _vague_ends(name, table.headings, given))
+    headings = _with_counts(table.headings)
+    times = [
+        role for role in _LAYOUTS if role in headings and (role != "lower" or "upper" in headings)
+    ]
+    if not (time := next((role for role in times if given.get(role)), next(iter(times), None))):
+        raise InputError(f"{name}: has no column 'age'. {roles.remedy(['age'])}")
+    read = {*_LAYOUTS[time].split(), "subsystem", "machine"}
+    if time == "age" and not ("failures" in headings and headings.keys() & _BESIDE_FAILURES):
+        read -= {"failures", *_BESIDE_FAILURES}
+    table = roles.without(replace(table, headings=headings), headings.keys() - read)
+    _ask(name, table, time, given)
+    first = [*table.headings].index(time)
+    rows = _with_ages_first(table, first) if first or table.others else table.rows
+    return replace(table, headings={time: table.headings[time]} | table.headings, rows=rows)
 
 
-def _with_totals_marked(table: Table) -> Iterator[tuple[int, list[str]]]:
+def _with_counts(headings: dict[str, str]) -> dict[str, str]:
+    """'Failed' and 'Censored' mark a life's end, but beside some they hold counts or ages."""
+    renamed = {"censored": "suspensions"} if "failures" in headings else {}
+    if headings.keys() & _BESIDE_FAILURES:
+        renamed["event"] = "failures"
+    elif "age" in headings and "censored" not in headings:
+        renamed = {"failures": "event"}
+    renamed = {old: new for old, new in renamed.items() if new not in headings}
+    return {renamed.get(role, role): text for role, text in headings.items()}
+
+
+def _vague_ends(name: str, headings: dict[str, str], given: dict[str, str | None]) -> list[str]:
+    """The roles of an interval's ends, where their headings need not mean that."""
+    ends = {role: headings[role] for role in ("lower", "upper") if role in headings}
+    vague: list[str] = [
+        role
+        for role, text in ends.items()
+        if role not in given and re.match(r"([lur]|left|right|start|end|stop)\b", fold(text))
+    ]
+    if len(ends) < 2:
+        return vague
+    lower, upper = ends.values()
+    from_start = bool(vague) and fold(lower).startswith("start")
+    if "age" in headings and not from_start and not given.keys() & {"age", "lower"}:
+        raise InputError(
+            f"{name}: '{lower}' and '{upper}' tell when each unit failed, so what is "
+            f"'{headings['age']}'? For the age when records began, pass --column "
+            f'"entry={headings["age"]}". To pass it over, pass --column age=none.'
+        )
+    if from_start and headings.keys() - {"subsystem"} != {*ends, "count"} and "age" not in headings:
+        raise InputError(
+            f"{name}: '{lower}' and '{upper}' can mean three things. If each unit failed between "
+            f'these ages, pass --column "lower={lower},upper={upper}". If it was watched from one '
+            f'age to the other, pass --column "entry={lower},age={upper}". If it was new at the '
+            f'first, pass --column "installed={lower},removed={upper}".'
+        )
+    return vague * (from_start and "age" in headings)
+
+
+def _ask(name: str, table: Table, time: str, given: dict[str, str | None]) -> None:
+    """Refuse a layout that is not whole, or whose unused columns may change its meaning."""
+    headings = table.headings
+    if time == "installed" and "removed" not in headings:
+        raise InputError(f"{name}: has no column 'removed'. {roles.remedy(['removed'])}")
+    ends_told = headings.keys() & {"event", "censored", "upper", "failures"}
+    lacking = ["status"] * (not ends_told and "fail" not in fold(headings.get("removed", "")))
+    lacking += ["machine"] * (time == "meter" and "machine" not in headings)
+    may_count = time == "failures" and not re.search(
+        "right|time", fold(" ".join(headings.values()))
+    )
+    lacking += ["age"] * (may_count and bool(table.others))
+    like_entry = any(re.search(r"\bentry\b(?! date)|trunc", fold(text)) for text in table.others)
+    lacking += ["entry"] * (like_entry and "entry" not in headings)
+    settled = {"status" if role == "event" else role for role in given}
+    roles.ask_about(name, table, [role for role in lacking if role not in settled])
+
+
+def _with_ages_first(table: Table, first: int) -> Iterator[tuple[int, list[str]]]:
     """The rows without their other cells. A label such as 'Total' among those replaces the age."""
     width = len(table.headings)
     for number, cells in table.rows:
-        if SUMMARY.fullmatch(label := cells[width].rstrip(":")):
+        cells.insert(0, cells.pop(first))
+        if cells[width:] and SUMMARY.fullmatch(label := cells[width].rstrip(":")):
             cells[0] = label
         yield number, cells[:width]

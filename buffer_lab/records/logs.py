@@ -2,25 +2,28 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
-from buffer_env.errors import check_choice
-from buffer_lab.records import words
+from buffer_lab.records import orders, roles, words
 from buffer_lab.records.cells import Cells
-from buffer_lab.records.formats import CONFLICT_RULES, LogFormat
+from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.log_tables import read_log_table
 from buffer_lab.records.periods import Clock
 from buffer_lab.records.sources import ROWS_A_FILE, Sources
 from buffer_lab.records.spreadsheets import PERCENT, fold
 from buffer_lab.records.timetable import period_start
-from buffer_lab.text import counted
+from buffer_lab.text import counted, listed
 
 _TICKS = 10**6  # To a period.
+_CODES = "row subsystem machine condition maintenance shift time end_time duration meter status"
+_ROW = np.dtype(
+    [(name, "i4") for name in _CODES.split()]
+    + [(name, "f8") for name in ("period", "end", "load", "unmetered", "until")]
+)
 
 
 class Log(Cells):
@@ -29,61 +32,81 @@ class Log(Cells):
     `rows` are the inspections, and `jobs` the work orders. `groups` gives each group's number of
     conditions, or 0 if it has no grades, and a row's `subsystem` is a position in it. An
     inspection's `period` is whole. A job's `period` and `end` may be fractions, and an `end` that
-    is not given is NaN. `period` is the base's. The one that was used lasts `seconds`, or 0 if
-    that is not known, and has `hours` of running.
+    is not given is NaN. Both count running time, so a job lasts `unmetered` periods longer, which
+    is NaN if its length is not known. Its machine's records go on `until` some time.
     """
 
     def __init__(
         self, sources: Sources, groups: Mapping[str, int], period: timedelta | None, form: LogFormat
     ) -> None:
-        check_choice("conflict rule", form.on_conflict, CONFLICT_RULES)
         self._groups = groups
-        self._chosen = words.chosen_groups(list(groups), form.subsystem)
-        only_group = None if self._chosen[1:] else list(groups)[self._chosen[0]]
         self.clock = Clock(form, period)
-        self.seconds = self.clock.seconds
-        self.hours = self.clock.hours
         with sources.blamed():
-            read = read_log_table(sources, form, groups, only_group)
-            self._form = replace(form, events=any(read.of_jobs))
+            read = read_log_table(sources, form, groups)
+            self._form = form
             self._of_jobs = np.array(read.of_jobs)
-            super().__init__(read.table)
+            super().__init__(read.table, _ROW)
             self.notes += read.notes
             self.inspections_show_work = read.inspections_show_work
-            self.leave_out_remarks("period", "subsystem", "machine")
+            self._keep_records()
             self._translate_all()
             self._check_files_follow()
             self._set_jobs_apart()
             self._sort_and_settle_conflicts()
+        kinds = {"a job" if of_jobs else "an inspection" for of_jobs in read.of_jobs}
+        self.notes.insert(0, roles.said(self.headings, " or ".join(sorted(kinds))))
 
     def _is_job(self) -> Bools:
         return np.asarray(self._of_jobs[np.maximum(self.rows["row"] // ROWS_A_FILE - 1, 0)])
 
+    def _keep_records(self) -> None:
+        """Leave out what is no record of the chosen groups."""
+        form = self._form
+        self.leave_out_remarks("period", "subsystem", "machine")
+        orders.leave_out_cancelled(self, form)
+        for name in "machine", "subsystem", *["period"] * (not self._of_jobs.all()):
+            self.fill_merged(name, once=all(self._of_jobs))
+        for name in filter(self.headings.__contains__, ("subsystem", "machine", "period")):
+            if (blank := self.where_worded(name, words.is_blank)).any():
+                orders.check_blanks(self, form, name, blank & self._is_job())
+                self.leave_out(blank, f"has no {name}")
+            if name == ("subsystem" if "subsystem" in self.headings else "machine"):
+                self.translate_subsystems(list(self._groups), form)
+        if not self.headings.keys() & {"subsystem", "machine"}:
+            self.translate_subsystems(list(self._groups), form)
+        self.check_any("jobs" if self._of_jobs.any() else "inspections")
+
     def _translate_all(self) -> None:
         form = self._form
-        if "machine" in self.headings:  # A machine may be called anything, even '-'.
-            self.leave_out(self.among("machine", [""]), "has no machine")
-        if "subsystem" in self.headings:
-            self.leave_out(self.where("subsystem", words.is_blank), "has no subsystem")
-        self.translate_subsystems(list(self._groups), self._chosen, form.sides)
-        self.check_any("jobs" if form.events else "inspections")
-
-        self.check_errors("period", "end", "machine", "maintenance")
-        machines: dict[str, int] = {}
-        self.translate("machine", lambda text: machines.setdefault(words.word(text), len(machines)))
+        self.check_errors("period", "end", "machine", "maintenance", "duration", "meter")
+        self._translate_machines()
         self.translate("maintenance", words.maintenance_reader(form.work))
         if not self._of_jobs.all():
             self.check_errors("condition", "load")
             self._translate_loads()
             self._translate_conditions()
-        if not form.events and "end" in self.headings:
-            self.unused.append(self.headings.pop("end"))
-            self.rows["end"] = 0
-            self.texts["end"] = [""]
-        ends_as_written = self._ends_at_start()
-        self.clock.place(self, form.events)
-        if form.events:
-            self._settle_ends(ends_as_written)
+        self.clock.place(self, any(self._of_jobs))
+        if self._of_jobs.any():
+            if not (self.clock.separate_meters or "meter" in self.headings):
+                orders.check_span(self, form, thins_out=form.scrapped)
+            orders.settle_ends(self, form, self.clock, self._is_job())
+        if "meter" in self.headings:
+            orders.count_by_meters(self, self.clock)
+            self.clock.separate_meters = True
+
+    def _translate_machines(self) -> None:
+        spellings: dict[str, list[str]] = {}
+        for text in self.first_rows("machine"):
+            spellings.setdefault(words.machine_key(text), []).append(text)
+        for number in np.unique(self.rows["subsystem"]) if "machine" in self.headings else ():
+            keys = map(
+                words.machine_key, self.first_rows("machine", self.rows["subsystem"] == number)
+            )
+            names = sorted(" = ".join(spellings[key]) for key in set(keys))
+            group = list(self._groups)[number]
+            self.notes.append(f"{group} has {counted(len(names), 'machine')}: {listed(names)}.")
+        numbers = {text: i for i, texts in enumerate(spellings.values()) for text in texts}
+        self.translate("machine", numbers.__getitem__)
 
     def _translate_conditions(self) -> None:
         inspected = ~self._is_job()
@@ -93,29 +116,6 @@ class Log(Cells):
                 raise InputError(no_grades(name))
             grade = words.condition_reader(conditions, self._form.grades)
             self.translate("condition", grade, inspected & (self.rows["subsystem"] == number))
-
-    def _ends_at_start(self) -> Bools | bool:
-        """Where closed hours can leave a job no length: the rows that end as they start."""
-        if not (self._form.events and (self._form.working_hours or self._form.holidays)):
-            return True
-        codes = {text: code for code, text in enumerate(self.texts["period"])}
-        return np.asarray(self.look_up("end", codes) == self.rows["period"])
-
-    def _settle_ends(self, ends_as_written: Bools | bool) -> None:
-        """An end is the first period back at work, unless jobs end in the period they start."""
-        if len(early := self.rows["row"][self.rows["end"] < self.rows["period"]]):
-            raise InputError(f"row {early[0]}: the job ends before it starts. Correct it.")
-        known = (
-            ~np.isnan(self.rows["end"]) & self._is_job() & (self.rows["maintenance"] != words.NONE)
-        )
-        is_whole = not any((self.rows[name][known] % 1).any() for name in ("period", "end"))
-        at_once = (self.rows["period"] == self.rows["end"]) & ends_as_written
-        if known.any() and is_whole and at_once[known].mean() > 0.05:
-            self.rows["end"] += 1
-            self.notes.append(
-                "Jobs often end in the period in which they start, so `end` was read as a job's "
-                "last period, and not as the first after it."
-            )
 
     def _translate_loads(self) -> None:
         in_percent = bool(re.search(PERCENT, fold(self.headings.get("load", ""))))
@@ -161,6 +161,11 @@ class Log(Cells):
             )
         if not is_job.all() and (is_job.any() or self.clock.separate_meters):
             self._cut_into_periods(is_job)
+        until = self._form.until or ("each" if self.clock.separate_meters else "last")
+        _, machine = np.unique(self.machines * (until == "each"), return_inverse=True)
+        last = np.full(len(machine), -np.inf)
+        np.maximum.at(last, machine, np.fmax(self.rows["period"], self.rows["end"]))
+        self.rows["until"] = last[machine] if self.clock.until is None else self.clock.until
         # Jobs may overlap, and a failure comes before what else was done.
         jobs = self.rows[is_job]
         keys = -jobs["maintenance"], jobs["period"], jobs["machine"], jobs["subsystem"]

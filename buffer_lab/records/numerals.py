@@ -9,27 +9,13 @@ from buffer_env import InputError
 from buffer_env.arrays import Floats
 from buffer_env.line.units import read_duration
 from buffer_lab.records.cells import Cells, FirstRows
-from buffer_lab.records.spreadsheets import fold
+from buffer_lab.records.formats import DECIMAL_MARKS
+from buffer_lab.records.spreadsheets import UNITS, fold
 from buffer_lab.records.words import is_blank
 
-DECIMAL_MARKS = (".", ",")
 MONTH = 2_629_800  # Seconds, on average. A period of so many is a calendar month.
 DURATION = re.compile(r"(\d{1,12}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")  # As [h]:mm shows it.
 
-# The words by which a heading names a unit of time.
-UNITS = {
-    word: unit
-    for unit, words in {
-        "second": "s sec seconds",
-        "minute": "min mins minutes",
-        "hour": "h hr hrs hour hours stunden heures horas",
-        "day": "d day days tage jours",
-        "week": "wk weeks",
-        "month": "months",
-        "year": "y yr yrs year years jahre",
-    }.items()
-    for word in words.split()
-}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12, "yr": 12}
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-z]{1,8})\.?", re.IGNORECASE)
 _NOT_PLAIN = re.compile(r"[^0-9.\n]")
@@ -43,29 +29,25 @@ _NUMBER = {
 }
 
 
-class NotANumber(InputError):
-    """A cell is no number. Add the remedy."""
-
-
 def is_number(text: str, whole: bool = False) -> bool:
     """Whether the text is a number under either mark."""
     return any(_number(mark, whole, text) is not None for mark in DECIMAL_MARKS)
 
 
 def read_column(
-    cells: Cells, name: str, decimal_mark: str | None, unit: int = 0, whole: bool = False
+    cells: Cells, name: str, mark: str | None, remedy: str, unit: int = 0, whole: bool = False
 ) -> Floats:
-    """Each row's number, or NaN for a blank.
+    """Each row's number, or NaN for a blank. Any other cell is refused, with the `remedy`.
 
     With a `unit`, these are lengths of time in units of so many seconds, and a cell may name
     another. If they are `whole`, '1.000' is 1 or 1000, whichever makes all so.
     """
-    if (plain := _plain_numbers(cells.texts[name], decimal_mark, whole)) is not None:
+    if (plain := _plain_numbers(cells.texts[name], mark, whole)) is not None:
         return cells.by_code(name, plain)
     texts = {text: row for text, row in cells.first_rows(name).items() if not is_blank(text)}
     units = {text: named for text in texts if unit and (named := unit_in(text))}
     numerals = {text: _numeral(text) if text in units else text for text in texts}
-    numbers = _numbers({numerals[t]: row for t, row in texts.items()}, name, decimal_mark, whole)
+    numbers = _numbers({numerals[t]: row for t, row in texts.items()}, name, mark, remedy, whole)
     factors = {text: named / unit for text, named in units.items()}
     return cells.look_up(name, {t: numbers[numerals[t]] * factors.get(t, 1) for t in texts})
 
@@ -79,7 +61,7 @@ def _numeral(text: str) -> str:
 
 
 def _numbers(
-    texts: FirstRows, column: str, decimal_mark: str | None, whole: bool
+    texts: FirstRows, column: str, decimal_mark: str | None, remedy: str, whole: bool
 ) -> dict[str, float]:
     """Under a mark that reads them all or, where a sheet mixes both, under each text's own."""
     by_mark = {mark: {text: _number(mark, whole, text) for text in texts} for mark in DECIMAL_MARKS}
@@ -92,7 +74,7 @@ def _numbers(
         meanings = sorted({value for mark in marks if (value := by_mark[mark][text]) is not None})
         if not meanings:
             kind = "whole number" if whole else "number"
-            raise NotANumber(f"row {row}: the {column} '{text:.60}' is not a {kind}.")
+            raise InputError(f"row {row}: the {column} '{text:.60}' is not a {kind}. {remedy}")
         if meanings[1:]:
             raise InputError(
                 f"row {row}: the {column} '{text}' could be {meanings[0]:.15g} or "
@@ -108,7 +90,7 @@ def unit_in(text: str) -> int | None:
         return 3600 if DURATION.fullmatch(text) else None
     if not text[-1:].isdigit() and (found := _WITH_UNIT.fullmatch(text)) and is_number(found[1]):
         with contextlib.suppress(InputError):
-            return read_seconds(found[2])
+            return read_seconds(UNITS.get(found[2].lower(), found[2]))
     return None
 
 

@@ -1,4 +1,4 @@
-"""The time of each row in periods, from period numbers, running hours, or dates and times."""
+"""Times and lengths of time in periods, from period numbers, running hours, or dates and times."""
 
 import re
 from datetime import datetime, timedelta
@@ -6,174 +6,241 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from buffer_env import InputError
-from buffer_env.errors import check_choice
+from buffer_env.arrays import Floats
 from buffer_env.line.units import format_duration
 from buffer_lab.records.cells import Cells
-from buffer_lab.records.dates import DATE_ORDERS
+from buffer_lab.records.dates import ANY_DATE
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.hours import DAY, HOUR
-from buffer_lab.records.numerals import (
-    DECIMAL_MARKS,
-    DURATION,
-    NotANumber,
-    is_number,
-    read_column,
-    read_seconds,
-    unit_in,
-    unit_of,
-)
+from buffer_lab.records.numerals import is_number, read_column, read_seconds, unit_in, unit_of
+from buffer_lab.records.spreadsheets import USE, fold
 from buffer_lab.records.timetable import Timetable
 
-_SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # A spreadsheet's day numbers, 1954 to 2119.
-_PLAUSIBLE_DAYS = 32_874, 51_136  # 1990 to 2040.
+# Numbers that may be dates: how they look (from 1954 and from 2001 on), their origin and unit.
+_NUMBERED_DATES = {
+    "spreadsheet": (re.compile(r"[2-7]\d{4}(?:[.,]\d+)?"), datetime(1899, 12, 30), DAY),
+    "unix": (re.compile(r"[1-3]\d{9}(?:\d{3})?(?:[.,]\d+)?"), datetime(1970, 1, 1), 1),
+}
+_FROM_1904 = timedelta(days=1462)
 _COMPACT_DATE = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?(?:\.0)?")
-
-
-def period_seconds(form: LogFormat, period: timedelta | None) -> int:
-    """A period's length by the base's `period` and the format, or 0 if neither gives it."""
-    if form.decimal_mark not in (None, *DECIMAL_MARKS):
-        raise InputError(f"The decimal mark is '.' or ',', not '{form.decimal_mark}'.")
-    of_base = round(period.total_seconds()) if period else 0
-    if form.period_length is None:
-        return of_base
-    if period and read_seconds(form.period_length) != of_base:
-        raise InputError(
-            f"--period-length is {form.period_length}, but the base's rates and costs are "
-            f"for a period of {format_duration(period)}. Leave it out, or change the base."
-        )
-    return read_seconds(form.period_length)
+_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-4])[:.h]\d\d(:\d\d(\.\d+)?)?( ?[^\W\d][\w.]*)?")
+_THREE_DECIMALS = re.compile(r"\d+\.\d{3}|0|")
 
 
 class Clock:
-    """`seconds` is a period's length, or 0. `hours` is its running time, if it is known.
+    """`seconds` is a period's length by the base's `period` or the format, or else 0.
 
     With `separate_meters`, each machine has its own count of running hours, so times on two
-    machines cannot be compared.
+    machines cannot be compared. `until` is when the records end, if the user said so. A number in
+    the column that was read last is `periods_a_unit`.
     """
 
     def __init__(self, form: LogFormat, period: timedelta | None) -> None:
-        check_choice("date order", form.date_order, DATE_ORDERS)
-        self._form = form
+        of_base = round(period.total_seconds()) if period else 0
+        self.seconds = read_seconds(form.period_length) if form.period_length else of_base
+        if period and self.seconds != of_base:
+            raise InputError(
+                f"--period-length is {form.period_length}, but the base's rates and costs are "
+                f"for a period of {format_duration(period)}. Leave it out, or change the base."
+            )
         self.separate_meters = False
-        self.seconds = period_seconds(form, period)
+        self.until: float | None = None
+        self.periods_a_unit = 1.0
+        self._form = form
         self._timetable = Timetable(form, self.seconds)
         self._name = form.period_length or format_duration(period or timedelta())
-        self.hours = self._timetable.working / HOUR or None
+        self._unit: int | None = None  # Of the first column of numbers, which later ones share.
+
+    @property
+    def hours(self) -> float | None:
+        """A period's running time, if it is known."""
+        return (self._timetable.working or self.seconds) / HOUR or None
 
     def place(self, cells: Cells, of_jobs: bool) -> None:
         """Translate the columns `period` and `end`."""
-        self._of_jobs = of_jobs
-        unit = self._unit(cells)
-        for name in "time", "shift":
-            if unit is None and self._completes_dates(cells, name):
-                cells.check_errors(name)
-                cells.texts["period"] = [t.removesuffix(" 00:00:00") for t in cells.texts["period"]]
-                cells.join("period", name)
-            elif name in cells.headings:
-                cells.unused.append(cells.headings[name])
-        if unit is None:
-            self._timetable.place(cells, self._name, of_jobs)
-            return
-        self._translate_numbers(cells, unit)
-        if self._form.working_hours or self._form.holidays:
-            option = "--working-hours" if self._form.working_hours else "--holidays"
-            raise InputError(
-                f"its periods are numbers, and {option} is for dates and times. Leave it out."
-            )
-        if unit:
-            self._place_running_time(cells, unit)
-
-    def _translate_numbers(self, cells: Cells, unit: int) -> None:
-        try:
+        if has_dates := self._holds_dates(cells):
+            self._complete_dates(cells, of_jobs)
+            self.until = self._timetable.place(cells, self._name, of_jobs)
+        else:
+            cells.set_aside({"time", "shift", "end_time"})
             for name in "period", "end":
-                cells.rows[name] = read_column(cells, name, self._form.decimal_mark, unit, not unit)
-        except NotANumber as error:
-            remedy = (
-                "Correct it, or check --time-unit."
-                if unit
-                else "If the column holds dates, times or running hours, give --period-length, "
-                "such as 1d or 8h."
-            )
-            raise InputError(f"{error} {remedy}") from None
+                cells.rows[name] = self.measure(cells, name)
+            self.separate_meters = bool(self._unit)
+            if self._form.working_hours or self._form.holidays:
+                option = "--working-hours" if self._form.working_hours else "--holidays"
+                raise InputError(
+                    f"its periods are numbers, and {option} is for dates. Leave it out."
+                )
+        if self.until is not None:
+            a_day = DAY / self.seconds if has_dates else 0
+            cells.refuse(cells.rows["period"] > self.until + a_day, "lies after --until")
 
-    def _unit(self, cells: Cells) -> int | None:
-        """The seconds that a number counts, 0 if it counts periods, or None for dates."""
+    def measure(self, cells: Cells, name: str) -> Floats:
+        """A column of ages, readings or lengths of time, in periods. A blank is NaN."""
+        if name not in cells.headings:
+            return np.full(len(cells.rows), np.nan)
         form = self._form
-        if form.time_unit in ("period", "periods") or not (self.seconds or form.time_unit):
+        unit = self._named_unit(cells, name)
+        unit = self._plain_unit(cells, name) if unit is None else unit
+        if unit and self._unit == 0 and self.seconds != HOUR and name != "duration":
+            raise InputError(f"only '{cells.headings[name]}' has a unit. Pass --time-unit.")
+        if self._unit is None and name != "duration":
+            self._unit = unit
+        mark = form.decimal_mark
+        if (
+            form.lives
+            and cells.table.by_commas
+            and all(map(_THREE_DECIMALS.fullmatch, cells.texts[name]))
+        ):
+            mark = mark or "."
+        is_time = name in ("period", "end")
+        remedy = "Give a time, such as 1200 or 50d. For dates of failures, pass --events."
+        if is_time:
+            remedy = "Check --time-unit. For dates, give --period-length, such as 1d or 8h."
+        numbers = read_column(cells, name, mark, remedy, unit, whole=is_time and not unit)
+        self.periods_a_unit = 1 / (form.use_per_period or 1)
+        if unit:
+            spelt = format_duration(timedelta(seconds=unit))
+            cells.notes.append(f"'{cells.headings[name]}' was read in units of {spelt}.")
+            if not self.seconds:
+                self.seconds = unit
+                cells.notes.append(
+                    f"The base has no period, so one was taken to be {spelt}. Its rates and costs "
+                    "must be for that long (see --period-length)."
+                )
+            self.periods_a_unit = unit / (self._timetable.working or self.seconds)
+        elif self.seconds:
+            counts = f"{form.use_per_period:g} to a period" if form.use_per_period else "periods"
+            cells.notes.append(f"'{cells.headings[name]}' was read as {counts} of {self._name}.")
+        if name in ("period", "meter") and form.last_time:
+            if not re.fullmatch(r"\d{1,15}(\.\d+)?", form.last_time):
+                raise InputError(f"its times are numbers, so --until takes one, not {form.until}.")
+            self.until = float(form.last_time) * self.periods_a_unit
+        return numbers * self.periods_a_unit
+
+    def _named_unit(self, cells: Cells, name: str) -> int | None:
+        """The seconds that the user, the heading or the cells give a number, or 0 for periods."""
+        form = self._form
+        by_heading = unit_of(cells.headings[name])
+        is_worded = re.search(r"[^\d.,]", "".join(cells.texts[name]))
+        if form.use_per_period and name != "duration":
+            cells.texts[name] = [re.sub(rf"(?i) ?({USE})$", "", text) for text in cells.texts[name]]
             return 0
-        if not self.seconds:
-            raise InputError("--time-unit needs the length of a period. Give --period-length.")
-        if form.time_unit:
-            return read_seconds(form.time_unit)
-        texts = cells.first_rows("period")
-        in_hours = unit_of(cells.headings["period"]) == HOUR
+        if form.time_unit and form.time_unit not in _NUMBERED_DATES:
+            declared = (
+                0 if form.time_unit in ("period", "periods") else read_seconds(form.time_unit)
+            )
+            return (name == "duration" and by_heading) or declared
+        texts = cells.first_rows(name) if is_worded and not by_heading else {}
         units = {text: unit for text in texts if (unit := unit_in(text))}
-        # Up to 24:00, a duration could as well be a time of day.
-        hours = [int(found[1]) for text in units if (found := DURATION.fullmatch(text))]
-        if hours and max(hours) <= 24 and not in_hours:
-            return None
-        numbers = len(units) + sum(map(is_number, texts))
-        if 2 * numbers <= len(texts) or all(map(_COMPACT_DATE.fullmatch, texts)):
-            return None
-        if in_hours or units:
-            return HOUR if in_hours else min(units.values())
-        if all(map(_SERIAL.fullmatch, texts)):
-            self._spell_out_day_numbers(cells)
-            return None
-        if not all(is_number(text, whole=True) for text in texts):
-            return HOUR
-        if not form.period_length or self.seconds == HOUR:
+        bare = (text for text in texts if text not in units and re.search("[1-9]", text))
+        if len(set(units.values())) > 1 and (text := next(bare, None)):
+            raise InputError(
+                f"row {texts[text]}: the {name} '{text:.60}' has no unit, and the others have "
+                "several. Add it, or pass --time-unit."
+            )
+        return by_heading or min(units.values(), default=None)
+
+    def _plain_unit(self, cells: Cells, name: str) -> int:
+        """The same for bare numbers, where only one unit is plausible."""
+        heading = fold(cells.headings[name])
+        if not self.seconds:
             return 0
-        if not self._of_jobs and self.seconds > HOUR and _usual_step(cells, form.decimal_mark) == 1:
+        if use := re.search(rf"\b({USE})\b", f"{heading} {fold(cells.texts[name][0])}"):
+            raise InputError(
+                f"'{cells.headings[name]}' counts {use[1]}, and the line counts time. Say how many "
+                f"make a period of {self._name} at full load, with --use-per-period NUMBER."
+            )
+        if self._unit is not None:
+            return self._unit
+        is_periods = "period" in heading and (self._form.lives or not self._form.period_length)
+        if name == "period":
+            numbers = read_column(cells, name, self._form.decimal_mark, "Correct it.")
+            if (numbers % 1).any():
+                return HOUR
+            steps = np.diff(np.unique(numbers[cells.machines == cells.machines[0]]))
+            each_period = "condition" in cells.headings and len(steps) and np.median(steps) == 1
+            is_periods |= bool(each_period) and self.seconds > HOUR
+        # A remark, as in 'Age (1000 h)', may be a unit. A job's length is as often in minutes.
+        if is_periods or (self.seconds == HOUR and name != "duration" and "(" not in heading):
             return 0
         raise InputError(
-            "its periods are plain numbers. Say what they count: --time-unit period, or "
-            "--time-unit h for running hours."
+            f"'{cells.headings[name]}' names no unit, and a period lasts {self._name}. Say what it "
+            "counts: --time-unit period, or --time-unit h (or min, d, ...)."
         )
 
-    def _spell_out_day_numbers(self, cells: Cells) -> None:
-        days = np.sort([float(text.replace(",", ".")) for text in cells.first_rows("period")])
-        origin = datetime(1899, 12, 30, 0, 0, 0, 500_000)  # Half a second, to round.
+    def _holds_dates(self, cells: Cells) -> bool:
+        """Whether `period` does. Dates that are numbers are spelt out."""
+        kind = self._form.time_unit
+        heading = cells.headings["period"]
+        if not self.seconds and kind not in _NUMBERED_DATES:
+            return False
+        texts = list(cells.first_rows("period"))
+        texts = texts[:: len(texts) // 1000 + 1]
+        if 2 * sum(bool(is_number(text) or unit_in(text)) for text in texts) <= len(texts):
+            return True
+        if not kind and unit_of(heading) != HOUR:
+            # Up to 24:00, a duration could as well be a time of day.
+            if all(
+                _COMPACT_DATE.fullmatch(t) or (":" in t and _TIME_OF_DAY.fullmatch(t))
+                for t in texts
+            ):
+                return True
+            kinds = (k for k, how in _NUMBERED_DATES.items() if all(map(how[0].fullmatch, texts)))
+            if (kind := next(kinds, None)) and not re.search(
+                "dat[eu]|day|stamp|install", fold(heading)
+            ):
+                raise InputError(
+                    f"a number such as {texts[0]} under '{heading}' could be a date or a running "
+                    f"time. Say which: --time-unit {kind} for dates, --time-unit h for hours, or "
+                    "--time-unit period."
+                )
+        if kind in _NUMBERED_DATES:
+            self._spell_out(cells, str(kind))
+        return kind in _NUMBERED_DATES
+
+    def _spell_out(self, cells: Cells, kind: str) -> None:
+        if not self.seconds:
+            raise InputError("dates need the length of a period. Give --period-length.")
+        pattern, origin, unit = _NUMBERED_DATES[kind]
+        origin += _FROM_1904 * (kind == "spreadsheet" and cells.table.from_1904)
+
+        def spelt(text: str) -> str:
+            number = float(text.replace(",", "."))
+            seconds = number / 1000 if number > 1e12 else number * unit
+            return str(origin + timedelta(seconds=round(seconds)))
+
         for name in "period", "end":
-            cells.texts[name] = [
-                f"{origin + timedelta(float(text.replace(',', '.'))):%Y-%m-%d %H:%M:%S}"
-                if _SERIAL.fullmatch(text)
-                else text
-                for text in cells.texts[name]
-            ]
-        sparse = not self._of_jobs and np.ptp(days) * DAY > 4 * self.seconds * len(days)
-        doubtful = sparse or days[0] < _PLAUSIBLE_DAYS[0] or days[-1] > _PLAUSIBLE_DAYS[1]
-        note = "periods were read as a spreadsheet's day numbers. For hours, pass --time-unit h."
-        cells.notes.append(f"Warning: the {note}" if doubtful else f"The {note}")
+            cells.texts[name] = [spelt(t) if pattern.fullmatch(t) else t for t in cells.texts[name]]
+        how = "a spreadsheet's day numbers" if unit == DAY else "seconds since 1970, in UTC"
+        cells.notes.append(f"The dates were read as {how} (see --time-unit).")
 
-    def _completes_dates(self, cells: Cells, name: str) -> bool:
-        """Whether a column of shifts or times says when in the day the dates are."""
-        if name not in cells.headings or "end" in cells.headings or self.seconds >= DAY:
-            return False
-        if name == "time" and "shift" in self._form.columns:
-            return False
-        texts = cells.first_rows("period")
-        has_times = any(":" in text.removesuffix(" 00:00:00") for text in texts)
-        return not has_times and (name == "shift" or ":" in "".join(cells.first_rows(name)))
-
-    def _place_running_time(self, cells: Cells, unit: int) -> None:
-        name = format_duration(timedelta(seconds=unit))
-        self.separate_meters = True
-        cells.notes.append(
-            f"The periods were read as running time in units of {name} (see "
-            f"--time-unit), and cut into periods of {self._name}."
-        )
-        if self._of_jobs:
-            cells.notes.append(
-                "Meters do not show where the log ends, so each machine's last life is not used. "
-                "With few lives on each machine, that makes the mean life too short."
-            )
-        for column in "period", "end":
-            cells.rows[column] *= unit / self.seconds
+    def _complete_dates(self, cells: Cells, of_jobs: bool) -> None:
+        """Add the time of day or the shift, from columns of their own, to dates that lack it."""
+        by_clock = "shift" not in self._form.columns and ":" in "".join(cells.texts["time"])
+        first = "time" if by_clock or "end" in cells.headings else "shift"
+        unused = {"time", "shift", "end_time"}
+        for name, other in ("period", first), ("end", "end_time"):
+            timed = any(":" in text.removesuffix(" 00:00:00") for text in cells.texts[name])
+            if other in cells.headings and (of_jobs or self.seconds < DAY) and not timed:
+                cells.check_errors(other)
+                cells.join(name, other, _with_time_of_day)
+                unused.remove(other)
+        cells.set_aside(unused)
+        if any(map(_TIME_OF_DAY.fullmatch, cells.texts["end"])):
+            cells.join("end", "period", _on_the_day_of)
+            self._timetable.ends_may_wrap = True
 
 
-def _usual_step(cells: Cells, decimal_mark: str | None) -> float:
-    """The median step between the numbers of one machine's rows."""
-    numbers = read_column(cells, "period", decimal_mark)
-    steps = np.diff(np.unique(numbers[cells.machines == cells.machines[0]]))
-    return float(np.median(steps)) if len(steps) else 0
+def _with_time_of_day(date: str, time: str) -> str:
+    """A time that has a date of its own stands alone, unless that is a spreadsheet's day 0."""
+    time = re.sub(r"^(1899|1900|1904)-\d\d-\d\d ", "", time)
+    if ":" in time and ANY_DATE.search(time):
+        return time
+    return f"{date.removesuffix(' 00:00:00')} {time}".strip() if date else ""
+
+
+def _on_the_day_of(end: str, start: str) -> str:
+    """An end that is only a time of day, with the date of its start."""
+    date = ANY_DATE.search(start)
+    return f"{date[0]} {end}" if date and _TIME_OF_DAY.fullmatch(end) else end

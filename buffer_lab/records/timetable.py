@@ -11,10 +11,10 @@ from buffer_lab.records.cells import Cells, FirstRows
 from buffer_lab.records.dates import read_dates, seconds_of
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.holidays import Holidays
-from buffer_lab.records.hours import DAY, HOUR, WEEK, WorkingHours, closed_hours_warning
+from buffer_lab.records.hours import DAY, HOUR, WEEK, WorkingHours, check_never_closed
 from buffer_lab.records.numerals import MONTH
 from buffer_lab.records.shifts import split_shifts
-from buffer_lab.records.words import is_blank
+from buffer_lab.records.words import CORRECTIVE, is_blank
 from buffer_lab.text import counted
 
 _SHORTEST_SHIFT = 6 * HOUR  # A shorter period is part of a shift, and a longer one is a shift.
@@ -29,9 +29,10 @@ class Timetable:
         self.week = None if form.working_hours is None else WorkingHours(form.working_hours)
         self.holidays = None if form.holidays is None else Holidays(form.holidays, form)
         self.working = self.week.within(length) if self.week else length
+        self.ends_may_wrap = False  # They were given as times of day, which may pass midnight.
 
-    def place(self, cells: Cells, length_name: str, of_jobs: bool) -> None:
-        """Translate the columns `period` and `end`."""
+    def place(self, cells: Cells, length_name: str, of_jobs: bool) -> float | None:
+        """Translate the columns `period` and `end`. Return the time of --until, if it is given."""
         texts = {text: row for text, row in cells.first_rows("end").items() if not is_blank(text)}
         texts |= cells.first_rows("period")
         form = self.form
@@ -67,13 +68,13 @@ class Timetable:
         by_day = not (times % DAY).any()
         times = week.opening(times) if week and by_day else times
         if of_jobs:
-            self._place_jobs(cells, times, later, by_day)
-            return
+            return self._place_jobs(cells, times, later, by_day and not shifts_a_day)
         if self.holidays and length <= DAY:
             on_holiday = self.holidays.covers(times + later, week)
             self._leave_out_holidays(cells, on_holiday[cells.rows["period"].astype(int)])
         of_row = cells.rows["period"].astype(int)
-        cells.rows["end"] = (times + later)[of_row]  # Kept through the cut, for the holidays.
+        cells.rows["until"] = (times + later)[of_row]  # Kept through the cut, for the holidays.
+        cells.rows["end"] = np.nan
         if not length % MONTH:
             days = [moments[shifts[text][0]] for text in texts]
             months = np.array([12 * day.year + day.month for day in days])[of_row]
@@ -83,21 +84,45 @@ class Timetable:
         else:
             self._cut_calendar_time(cells, (times + later)[of_row])
         if self.holidays:
-            self._skip_holidays(cells, self.holidays, cells.rows["end"].astype(int))
+            self._skip_holidays(cells, self.holidays, cells.rows["until"].astype(int))
+        return None
 
-    def _place_jobs(self, cells: Cells, times: Ints, later: Ints, by_day: bool) -> None:
-        length = self.length
-        if not self.week:
-            starts = np.unique(times[cells.rows["period"].astype(int)] // length) * length
-            cells.notes += closed_hours_warning(starts, length, length < DAY and not by_day)
+    def _place_jobs(self, cells: Cells, times: Ints, later: Ints, by_day: bool) -> float | None:
+        rows = cells.rows
+        starts, ends = (rows[name].astype(int) for name in ("period", "end"))
+        if not self.week:  # PM keeps to office hours even where the machines do not.
+            failures = (ends if self.form.lives else starts)[rows["maintenance"] == CORRECTIVE]
+            cells.notes += check_never_closed((times + later)[failures])
+        if self.ends_may_wrap:
+            wraps = (ends >= 0) & (times[ends] < times[starts])
+            next_days = times[ends[wraps]] + DAY
+            ends[wraps] = len(times) + np.arange(len(next_days))
+            times, later = np.append(times, next_days), np.append(later, 0 * next_days)
+        if until := "meter" not in cells.headings and self.form.last_time:
+            moment = read_dates({until: 0}, self.form.date_order, False, "--until")[0][until]
+            times, later = np.append(times, seconds_of(moment)), np.append(later, 0)
         elapsed = self._running(times) + later
         if self.holidays:
             lost = self.holidays.lost(times + later, self.week, self._running)
             elapsed -= lost
             cells.notes.append(_holiday_note(np.ptp(lost) / self.working))
         periods = (elapsed - elapsed.min()) / self.working
-        for name in "period", "end":
-            cells.rows[name] = np.append(periods, np.nan)[cells.rows[name].astype(int)]
+        rows["period"], rows["end"] = np.append(periods, np.nan)[[starts, ends]]
+        if by_day and self.length < DAY and (ends >= 0).any() and not self.form.lives:
+            rows["end"][starts == ends] = np.nan
+            rows["unmetered"] = np.nan
+            cells.notes.append(
+                "The dates have no time of day, so they do not tell how long a job takes. If other "
+                "columns do, pass --column time=NAME,end_time=NAME."
+            )
+        elif not by_day and not later.any():
+            # A crew that starts or ends while the plant is closed works by the clock, for a day.
+            is_open = self._running(times + 1) > self._running(times - 1)
+            clock = times[ends] - times[starts]
+            running = elapsed[ends] - elapsed[starts]
+            by_clock = (running == 0) | (~(is_open[starts] & is_open[ends]) & (clock < DAY))
+            rows["unmetered"] = by_clock * (ends >= 0) * (clock - running) / self.working
+        return periods[-1] if until else None
 
     def _running(self, times: Ints) -> Ints:
         return self.week.elapsed(times) if self.week else times
@@ -154,8 +179,8 @@ class Timetable:
                 "Inspections lie at any time within their period. One period was taken to begin "
                 f"at {timedelta(seconds=start)}. To fix the shifts' hours, pass --working-hours."
             )
-        starts = np.unique(periods) * length + start + into.min()
-        cells.notes += closed_hours_warning(starts, length, by_clock=length < DAY)
+        if not self.week and length <= DAY:
+            cells.notes += check_never_closed(periods * length + start + into.min())
 
     def _cut_working_time(self, cells: Cells, week: WorkingHours, times: Ints, later: Ints) -> None:
         before, during, after = (week.is_open(times + offset) for offset in (HOUR, 0, -HOUR))

@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 from buffer_env import InputError
 from buffer_lab.records.spreadsheets import PERCENT, Table, fold
@@ -60,11 +61,11 @@ def lengthen(table: Table, grade: Reader, subsystems: Sequence[str]) -> tuple[Ta
         if any(cells[i] for field, i in places.items() if field != "load")
     )
     used = {position for places in machines.values() for position in places.values()}
-    added = {key: key for key in next(iter(labels.values()))}
+    added = dict.fromkeys(next(iter(labels.values())), "")
     unused = [heading for position, heading in headings.items() if position not in used]
     names = ", ".join(headings[places["condition"]] for places in machines.values())
     note = f"These columns were read as machines, and each of their cells counts as a row: {names}."
-    return Table(table.headings | added | fields, unused, long), note
+    return replace(table, headings=table.headings | added | fields, others=unused, rows=long), note
 
 
 def _holds_grades(texts: Counter[str], grade: Reader) -> bool:

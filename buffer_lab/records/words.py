@@ -30,6 +30,14 @@ _SUSPENDED = (
     "running,still running,working,operating,in service,in-service,active,alive,ok,survived,"
     "survivor,not failed,no failure,unfailed,preventive,pm"
 )
+_DONE = (
+    "close,closed,comp,complete,completed,finished,resolved,teco,clsd,cnf,inprg,in progress,"
+    "started,open,ok,repaired,fixed,erledigt,abgeschlossen"
+)
+_NOT_DONE = (
+    "can,canc,cancel,canceled,rejected,deleted,dlfl,void,duplicate,storniert,wappr,appr,wsch,"
+    "crtd,planned,scheduled,requested,draft"
+)
 
 
 def is_blank(text: str) -> bool:
@@ -38,8 +46,14 @@ def is_blank(text: str) -> bool:
 
 
 def word(text: object) -> str:
-    """Folded text, with 3.0 as 3."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", fold(str(text)))
+    """Folded text, with 3.0 as 3, and without the apostrophe that keeps '+1 from a formula."""
+    return re.sub(r"^(\d+)[.,]0+$|^'(?=[-+=@])", r"\1", fold(str(text)))
+
+
+def machine_key(text: str) -> str:
+    """What the spellings of a machine's name share: '01' is '1', and 'Pump-north' 'Pump north'."""
+    numbered = re.sub(r"\d+", lambda digits: f"<{digits[0].lstrip('0')}>", word(text))
+    return re.sub(r"(?<=.)[-./# ]+(?=.)", "", numbered)
 
 
 def chosen_groups(names: Sequence[str], choice: str | None) -> list[int]:
@@ -50,20 +64,32 @@ def chosen_groups(names: Sequence[str], choice: str | None) -> list[int]:
 
 
 def subsystem_reader(names: Sequence[str], meanings: Mapping[Any, Any]) -> Reader:
-    """A group's position. 'lathes.small' is also 'small', if no other group is."""
+    """A group's position, or len(names) for none.
+
+    'lathes.small' is also 'small', if no other group is, and so is its machine 'Small-02'.
+    """
     short = [name.rpartition(".")[2] for name in names]
     synonyms = {"up": "upstream", "down": "downstream"}
     synonyms |= {name.replace(".", " "): name for name in names}
     synonyms |= {end: name for end, name in zip(short, names, strict=True) if short.count(end) == 1}
-    return _vocabulary("subsystem", "--side", names, synonyms, meanings)
+    advice = "What is no part of the line is none. To read one alone, pass --subsystem NAME."
+    read = _vocabulary("subsystem", "--side", [*names, "none"], synonyms, meanings, advice=advice)
+
+    def read_numbered(text: str) -> int:
+        try:
+            return read(text)
+        except InputError:
+            with contextlib.suppress(InputError):
+                return read(re.sub(r"(?<=\D)[-_./# ]*\d+$", "", text))
+            raise
+
+    return read_numbered
 
 
 def condition_reader(conditions: int, meanings: Mapping[Any, Any]) -> Reader:
     """A condition from 0, where N - 1 is failed, N under PM and N + 1 under repair."""
     labels = (*map(str, range(1, conditions)), "D", "PM", "CM")
-    read = _vocabulary(
-        "condition", "--grade", labels, {"failed": "D"}, meanings, UNKNOWN, example="D"
-    )
+    read = _vocabulary("condition", "--grade", labels, {"failed": "D"}, meanings, UNKNOWN)
     return lambda text: UNKNOWN if is_error(text) else read(text)
 
 
@@ -71,7 +97,16 @@ def maintenance_reader(meanings: Mapping[Any, Any]) -> Reader:
     """NONE, PREVENTIVE or CORRECTIVE."""
     synonyms = {"no": "none"} | dict.fromkeys(("pm", "preventative"), "preventive")
     synonyms |= dict.fromkeys(("cm", "breakdown", "failure", "failed"), "corrective")
-    return _vocabulary("maintenance", "--work", MAINTENANCE, synonyms, meanings, NONE, "preventive")
+    advice = "Work that does not renew the machine, such as a lubrication round, is none."
+    return _vocabulary("maintenance", "--work", MAINTENANCE, synonyms, meanings, NONE, advice)
+
+
+def order_status_reader(meanings: Mapping[Any, Any]) -> Reader:
+    """1 for an order that was not carried out, and else 0."""
+    synonyms = dict.fromkeys(_DONE.split(","), "done")
+    synonyms |= dict.fromkeys(_NOT_DONE.split(","), "cancelled")
+    advice = "If every order was carried out, pass --column status=none."
+    return _vocabulary("status", "--status", ("done", "cancelled"), synonyms, meanings, 0, advice)
 
 
 def status_reader(
@@ -97,7 +132,7 @@ def status_reader(
         del synonyms["s"]
     synonyms |= dict.fromkeys(failed, "failed") | dict.fromkeys(suspended, "suspended")
     labels = ("suspended", "failed")
-    return _vocabulary("status", "--status", labels, synonyms, meanings, example="failed")
+    return _vocabulary("status", "--status", labels, synonyms, meanings)
 
 
 def read_load(text: str, in_percent: bool = False) -> float:
@@ -122,9 +157,12 @@ def _vocabulary(
     synonyms: Mapping[str, str],
     meanings: Mapping[Any, Any],
     blank: int | None = None,
-    example: str | None = None,
+    advice: str = "",
 ) -> Reader:
-    """A reader of the column's words: the labels, their usual synonyms and the user's own."""
+    """A reader of the column's words: the labels, their usual synonyms and the user's own.
+
+    In those, * stands for any text.
+    """
     known = {word(text): labels.index(label) for text, label in synonyms.items() if label in labels}
     known |= {word(label): i for i, label in enumerate(labels)}
     words = dict.fromkeys(_BLANKS, blank) if blank is not None else {}
@@ -134,7 +172,7 @@ def _vocabulary(
 
     def read(text: str) -> int:
         for given, meaning in meanings.items():
-            if word(given) == word(text):
+            if re.fullmatch(re.escape(word(given)).replace(r"\*", ".*"), word(text)):
                 if word(meaning) not in known:
                     raise InputError(
                         f"{option} {given}={meaning}: there is no {column} '{meaning}'. "
@@ -146,7 +184,8 @@ def _vocabulary(
             text = " ".join(text.split())
             raise InputError(
                 f"the {column} '{text:.60}' is not known. Correct it, or say which of "
-                f'{", ".join(labels)} it means, as in {option} "{text:.60}={example or labels[0]}".'
+                f'{", ".join(labels)} it means, as in {option} "{text:.60}=MEANING".'
+                + f" {advice}".rstrip()
             )
         # Two groups' names may differ only in case.
         return labels.index(text) if text in labels else words[word(text)]

@@ -11,6 +11,7 @@ from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
 from buffer_lab.studies.monitoring import age_costs, gains_by_monitoring
+from buffer_lab.studies.ranges import ranges
 from buffer_lab.studies.rule_cards import Card, card_of
 from buffer_lab.studies.sensitivities import Sensitivity, sensitivity
 from buffer_lab.studies.sizing import SizeSearch, Sizing
@@ -39,6 +40,7 @@ class Findings:
 
     Attributes:
         policy: what the plan does.
+        ranges: how far the doubt of a fitted line reaches.
         rules: from the worst to the best, which is the plan's if that has one.
         curves: the gain against each buffer's capacity, by its key.
         crews: the gain by the number of crews.
@@ -51,6 +53,7 @@ class Findings:
         self.policy = structure_of(line, plan.policy)
         self.run_to_failure = self._rule("run-to-failure").score
         self.left_out: list[str] = []
+        self.ranges = ranges(line, plan, runner)
         scorer = Scorer(runner, effort)
         self.crews = self._gains_by_crews(scorer)
         has_grades = line.hidden and not all(group.phases for group in line.groups.values())

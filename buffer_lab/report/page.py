@@ -17,6 +17,7 @@ from buffer_lab import notes, plots, text
 from buffer_lab.plots.diagram import diagram_height
 from buffer_lab.plots.figures import new_axes, write_figure
 from buffer_lab.plots.runs import trajectory_height
+from buffer_lab.plots.survival import fitted_curve
 from buffer_lab.report.assumptions import assumptions
 from buffer_lab.report.findings import Findings
 from buffer_lab.report.policy_map import map_data
@@ -65,6 +66,13 @@ def write_report(
         pictures[f"size {key}"] = _picture(plots.gain_curves, curve, 3.1)
     for costs in found.age_costs:
         pictures[f"age {costs.stage}"] = _picture(plots.age_costs, costs, 3.4)
+    fitted = [
+        name
+        for name, group in line.groups.items()
+        if {"shape", "scale", "wear_loaded"} & {*group.draws}
+    ]
+    for name in fitted:
+        pictures[f"fit {name}"] = _picture(functools.partial(fitted_curve, name), line, 3.2)
     if comparison:
         height = min(12, 1 + 0.32 * len(comparison.rows))
         pictures["leaderboard"] = _picture(plots.leaderboard, comparison, height)
@@ -80,12 +88,13 @@ def write_report(
         figures=figures,
         comparison=comparison,
         pictures=pictures,
+        fitted=fitted,
         policy_map=policy_map,
         left_out=found.left_out + left_out,
         labels=improvable(line),
         shares=time_shares(line, figures),
         units=[*notes.translations(line), *notes.short_jobs(line)],
-        warnings=notes.tight_buffers(line) + notes.given_up(found.plan),
+        warnings=notes.tight_buffers(line) + notes.given_up(found.plan) + notes.dropped_doubt(line),
         a_period=text.a_period(line.period),
         version=version("buffer-line"),
     )

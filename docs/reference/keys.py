@@ -5,6 +5,7 @@ The page is kept in the repository, because no --help shows the keys. A test hol
 
 from pathlib import Path
 
+from buffer_env.line.doubt import Doubt
 from buffer_env.line.parameters import Line
 from buffer_env.line.parts import Buffer, Group, Inspection, Maintenance, Stage, Wear
 
@@ -26,6 +27,7 @@ TABLES = {
     "A job: `preventive` or `corrective`": Maintenance,
     "A group's `wear`": Wear,
     "A group's `inspection`": Inspection,
+    "A group's `doubt`": Doubt,
 }
 
 
@@ -35,7 +37,7 @@ def row(key, field):
     default = ""
     if field.is_required():
         default = "required"
-    elif field.default_factory is None and field.default is not None and key != "name":
+    elif field.default_factory is None and field.default not in (None, ()) and key != "name":
         default = f"`{field.default!r}`".replace("'", '"').lower().replace("0.0", "0")
     return f"| `{key}` | {field.description} | {default} |"
 

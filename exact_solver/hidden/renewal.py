@@ -19,7 +19,8 @@ from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Floats
 from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
 from buffer_env.line import Group
-from buffer_env.line.survival import Survival, chain_survival, weibull_ages, weibull_survival
+from buffer_env.line.doubt import Draw
+from buffer_env.line.survival import chain_survival, mean_over_scale, weibull_ages, weibull_survival
 from buffer_env.line.units import format_duration
 from buffer_env.line.weibull import Duty, errors, fit_phases
 
@@ -59,13 +60,21 @@ class AgeCurve(NamedTuple):
             return math.inf, self.without_pm
         return float(self.ages[best]), float(self.gains[best])
 
+    def at(self, age: float) -> float:
+        """The gain with PM at this age, which may be infinity."""
+        return float(np.interp(min(age, self.ages[-1]), self.ages, self.gains))
 
-def age_curve(line: Line, name: str, output_worth: float = 1, phases: bool = False) -> AgeCurve:
+
+def age_curve(
+    line: Line, name: str, output_worth: float = 1, phases: bool = False, draw: Draw | None = None
+) -> AgeCurve:
     """For a machine of this group that runs flat out, and earns a share of what its output does.
 
-    A Weibull life is taken as it was given, unless its `phases` are asked for.
+    A Weibull life is taken as it was given, unless its `phases` are asked for. A `draw` from a fit
+    has another such life, or other lengths of jobs.
     """
     group = line.groups[name]
+    numbers = group.doubtable | (draw or {})
     layout = Layout(line)
     reward = RewardTables.of(layout, ACCOUNTS)
     own = reward.groups[layout.named_groups()[name][0]]
@@ -73,14 +82,24 @@ def age_curve(line: Line, name: str, output_worth: float = 1, phases: bool = Fal
     output = output_worth * sum(map(slope, reward.stages)) * line.lots(group.max_rate)
     at_rest = sum(by_flow[0] for by_flow in reward.stages) + reward.jobs[0]
     ideal = at_rest + output + load * own.at_full_load.max()
-    life = _survival(group, load, -load * own.at_full_load, phases)
-    pm, repair = (
-        np.array([[at_rest + slope(reward.jobs[:2]) + money], [1]]) / job.success
-        for money, job in (
-            (own.in_pm, group.preventive or group.corrective),
-            (own.in_repair, group.corrective),
+    if group.duty and not phases:
+        weibull = numbers["shape"], numbers["scale"] * mean_over_scale(numbers["shape"]) / load
+        ages = weibull_ages(*weibull, _DENSITY if draw is None else _DENSITY // 32)
+        life = weibull_survival(*weibull, ages)
+    else:
+        wear = load * np.array(group.wear_loaded) + (1 - load) * np.array(group.wear_idle)
+        life = chain_survival(wear / wear.sum(1, keepdims=True), -load * own.at_full_load, _DENSITY)
+
+    def money_and_periods(kind: str, own_money: float) -> Floats:
+        job = group.jobs[kind]
+        periods = 1 / numbers[f"{kind}_success"]
+        paid = periods if job.job_cost is None else 1 / job.success
+        return np.array(
+            [[(at_rest + slope(reward.jobs[:2])) * periods + own_money * paid], [periods]]
         )
-    )
+
+    repair = money_and_periods("corrective", own.in_repair)
+    pm = money_and_periods("preventive", own.in_pm) if group.has_pm else repair
 
     def gain(chance: Floats, running: Floats, wear_cost: Floats) -> Floats:
         money, periods = chance * pm + (1 - chance) * repair
@@ -102,14 +121,6 @@ def age_curve(line: Line, name: str, output_worth: float = 1, phases: bool = Fal
 def slope(amounts: Floats) -> float:
     """What each lot or job adds to a table of the reward, on average."""
     return float(amounts[-1] - amounts[0]) / (len(amounts) - 1)
-
-
-def _survival(group: Group, load: float, costs: Floats, phases: bool) -> Survival:
-    if (duty := group.duty) and not phases:
-        life = duty.shape, duty.mean / load
-        return weibull_survival(*life, weibull_ages(*life, _DENSITY))
-    wear = load * np.array(group.wear_loaded) + (1 - load) * np.array(group.wear_idle)
-    return chain_survival(wear / wear.sum(axis=1, keepdims=True), costs, _DENSITY)
 
 
 def renews(group: Group) -> bool:

@@ -41,7 +41,7 @@ def test_an_independent_log_gives_both_matrices(paper):
     assert successes(fitted.line) == pytest.approx((0.6, 0.3), abs=0.02)
     assert fitted.line.downstream == paper.downstream
     assert fitted.line.upstream.preventive.cost == 50
-    assert "Only upstream was fitted" in " ".join(fitted.notes)
+    assert "nothing on downstream" in " ".join(fitted.notes)
 
 
 def test_at_one_load_the_estimates_are_the_frequencies(paper):

@@ -68,7 +68,7 @@ def test_the_hidden_likelihood_is_the_sum_over_all_paths():
     theta[2, 4, 2:] = 0
     grades = [1, 0, 1, 1]
     batches = Batches(np.array([0.3]), np.array([1]), False)
-    arrays = [0, 0, 0], grades[1:], [0, 3], grades[:1], [1.0]
+    arrays = [0, 0, 0], grades[1:], [0, 3], grades[:1]
     histories = Histories(batches, *map(np.array, arrays))
     moves = 0.3 * theta[0] + 0.7 * theta[1]
     grading = theta[2]
@@ -152,7 +152,9 @@ def test_work_orders_give_the_life_and_the_jobs(paper, wear, periods, pm_age):
     assert life(fitted).value == pytest.approx(plant.mean_life(wear), rel=0.15)
     assert found.corrective.success == pytest.approx(plant.CORRECTIVE, rel=0.15)
     assert found.preventive.success == pytest.approx(0.8 if pm_age > 1e9 else 0.6, rel=0.15)
-    assert (found.wear_idle, fitted.warnings) == (paper.upstream.wear_idle, ())
+    idle, in_base = (plant.mean_life(each.wear_idle) for each in (found, paper.upstream))
+    slowed = life(fitted).value / paper.upstream.life if life(fitted).value > in_base else 1
+    assert (idle, fitted.warnings) == (pytest.approx(in_base * slowed, rel=1e-4), ())
     assert "Work orders cannot tell" in " ".join(fitted.notes)
 
 
@@ -195,7 +197,7 @@ def test_other_forms_of_work_orders(run):
         "--column period=Opened,end=Closed,machine=Asset,maintenance=Type "
         "--work service=preventive"
     )
-    assert "--working-hours" in run(command).out
+    assert "--working-hours" in run(command, code=2).err
     assert "Warning" not in run(command, "--working-hours", "Mon-Fri 06:00-22:00").out
     assert load_line("a.toml") == clean
 

@@ -62,7 +62,7 @@ def test_the_reference_list(run):
     group = load_line("a.toml").upstream
     assert group.inspection == "never"
     assert (group.wear.shape, group.wear.scale / group.period) == pytest.approx((3.04, 394.5), 2e-3)
-    assert "support advice by age" in Path("a.toml").read_text()
+    assert "show no condition" in Path("a.toml").read_text()
     assert "shape 3.04" in Path("a.svg").read_text()
     without_entry = fit_list([row[:2] for row in ROWS], HEADER[:2])
     assert figures(without_entry)[2] == pytest.approx(375.7, abs=0.05)
@@ -98,9 +98,11 @@ def test_the_intervals_cover_the_truth():
     covered = []
     for shape in [0.7, 1.5, 4] * 100:
         age, failed, entry = simulated(rng, lambda n, s=shape: 100 * rng.weibull(s, n), 80)
-        found = fit_weibull(LifeData(age, failed, entry, np.ones(len(age))))
+        found = fit_weibull(LifeData.of(age, failed, entry))
         truths = shape, 100, 100 * math.gamma(1 + 1 / shape)
-        covered.append([a.low < truth < a.high for a, truth in zip(found[1:], truths, strict=True)])
+        covered.append(
+            [a.low < truth < a.high for a, truth in zip(found[1:4], truths, strict=True)]
+        )
     assert np.mean(covered, axis=0) == pytest.approx([0.95] * 3, abs=0.03)
 
 
@@ -157,14 +159,15 @@ def test_a_count_stands_for_rows():
 @pytest.mark.parametrize(
     ("heading", "spelt", "form"),
     [
-        ("age", lambda periods: periods, {}),
+        ("age", lambda periods: periods, {"time_unit": "period"}),
+        ("km to failure", lambda periods: 60 * periods, {"use_per_period": 60}),
         ("Age (h)", lambda periods: 8 * periods, {}),
         ("life_days", lambda periods: periods / 3, {}),
         ("Running hours", lambda periods: f"{8 * periods:,}.0", {}),
         ("age", lambda periods: 8 * periods, {"time_unit": "h"}),
         ("age", lambda periods: f"{periods // 3} d" if periods % 3 == 0 else f"{8 * periods}h", {}),
         ("age", lambda periods: f"{8 * periods}:00", {}),
-        ("age", lambda periods: f"{periods:.3f}", {}),
+        ("age (periods)", lambda periods: f"{periods:.3f}", {}),
     ],
 )
 def test_ages_in_a_unit(clean, heading, spelt, form):
@@ -226,11 +229,19 @@ def test_what_the_headings_leave_open(clean):
         fit_list([[*row, 1] for row in ROWS], [*HEADER, "life"])
     with pytest.raises(InputError, match="no column 'age'.*--column age=NAME"):
         fit_list(ROWS, ["x", "y", "z"])
-    assert "each was read as a failure" in fit_list(ROWS, ["time", "y", "entry"]).warnings[0]
+    with pytest.raises(InputError, match="columns y.*--column status=NAME.*--column status=none"):
+        fit_list(ROWS, ["time", "y", "entry"])
+    assert figures(fit_list(ROWS, ["time", "y", "entry"], columns={"status": "y"})) == clean
+    all_failed = fit_list(ROWS, ["time", "y", "entry"], columns={"status": "none"})
+    assert all_failed.summary["upstream"].failures == len(ROWS)
+    with pytest.raises(InputError, match="--column entry=NAME"):
+        fit_list(ROWS, ["time", "event", "Meter on entry"])
+    with pytest.raises(InputError, match="'time' names no unit.*--time-unit h"):
+        fit_list(ROWS, period_length="8h")
     as_in_r = [[age, event + 1, entry] for age, event, entry in ROWS]
     form = {"columns": {"age": "x", "event": "y"}, "statuses": {1: "suspended", 2: "failed"}}
     assert figures(fit_list(as_in_r, ["x", "y", "entry"], **form)) == clean
-    assert "had no age" in fit_list([*ROWS, ["", 0, 0]]).warnings[0]
+    assert "no age is given" in fit_list([*ROWS, ["", 0, 0]], accept=["blanks"]).warnings[0]
     at_once = fit_list([*ROWS, [0, 1, 0]])
     assert (figures(at_once), at_once.rows_left_out) == (clean, {"failed at age 0": [302]})
     assert "age 0" in at_once.warnings[0]
@@ -259,14 +270,14 @@ def test_too_few_failures_give_no_figure(run, rows, why):
 def test_shapes_at_which_advice_is_in_doubt():
     def fit_shape(shape, units):
         ages = 500 * (-np.log1p(-(np.arange(units) + 0.5) / units)) ** (1 / shape)
-        return fit_list([[age] for age in ages], ["age"], "pump", subsystem=None)
+        return fit_list([[age] for age in ages], ["age"], "pump", subsystem=None, accept=["shape"])
 
     steep = fit_shape(20, 100)
     wear = steep.line.groups["pump"].wear
     assert (wear.shape, figures(steep)[0]) == (8, pytest.approx(20, rel=0.02))
     assert wear.mean_life / steep.line.period == pytest.approx(figures(steep)[2], rel=1e-4)
-    assert "with the same mean life" in steep.warnings[0]
-    assert "may be 1 or less" in fit_shape(1.2, 10).warnings[0]
+    assert "with the same mean life" in str(steep.warnings)
+    assert "may be 1 or less" in str(fit_shape(1.2, 10).notes)
     assert "PM cannot pay" in str(fit_shape(0.7, 100).notes)
 
 
@@ -291,7 +302,7 @@ def test_kaplan_meier_with_late_entries():
     # 30 units are watched from new up to 100, and 30 from 200 on. Nobody is seen in between.
     young = [[100, 0, 0]] * 27 + [[50, 1, 0]] * 3
     old = [[300, 0, 200]] * 15 + [[250, 1, 200]] * 15
-    curves = fit_list(young + old).survival["upstream"]
+    curves = fit_list(young + old, rounded="no").survival["upstream"]
     observed, fitted = (
         np.interp([75, 200, 275], curves.ages, c) for c in (curves.observed, curves.fitted)
     )
@@ -332,3 +343,31 @@ def test_a_life_that_no_line_can_hold_is_given_but_not_written(clean, factor):
     assert tuple(np.divide(figures(fitted), [1, factor, factor])) == clean
     with pytest.raises(InputError, match="a.toml was not written.*--time-unit"):
         fitted.save("a.toml")
+
+
+def test_intervals_entries_and_counts_have_one_likelihood():
+    age, failed, entry = np.transpose(ROWS)
+    kind = np.arange(len(age)) % 3
+    lower = np.where(failed & (kind > 0), np.maximum(age - 90 * kind**2, entry), age)
+    upper = np.where(failed, age + 20 * kind, np.inf)
+    count = 1 + np.arange(len(age)) % 2
+
+    def log_likelihood(shape, scale):
+        life = stats.weibull_min(shape, scale=scale)
+        chances = np.where(lower == upper, life.pdf(age), life.sf(lower) - life.sf(upper))
+        return count @ (np.log(chances) - life.logsf(entry))
+
+    best = optimize.minimize(lambda x: -log_likelihood(*x), (3, 400), method="Nelder-Mead")
+    rows = np.transpose([lower, upper, entry, count])
+    fitted = fit_list(rows, ["lower", "upper", "entry", "count"])
+    assert figures(fitted)[:2] == pytest.approx(best.x, rel=1e-4)
+    for end in astuple(fitted.summary["upstream"].scale)[1:3]:
+        profile = optimize.minimize_scalar(lambda k, s=end: -log_likelihood(k, s), bounds=(1, 6))
+        assert profile.fun - best.fun == pytest.approx(1.9207, abs=0.01)
+
+
+def test_the_curve_of_inspected_units_is_their_share():
+    rows = [[100, 40, 4], [200, 40, 10], [300, 40, 30]]
+    curves = fit_list(rows, ["age", "inspected", "failed"]).survival["upstream"]
+    shares = np.interp([100, 200, 300], curves.ages, curves.observed)
+    assert shares == pytest.approx([0.9, 0.75, 0.25], abs=0.01)

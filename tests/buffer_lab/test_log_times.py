@@ -162,7 +162,10 @@ def test_running_hours(clean):
     assert fit_with(lambda p: 8 * p, time_unit="h").line == clean
     assert fit_with(lambda p: f"{0.5 + 8 * p:.4E}").line == clean
     assert fit_with(lambda p: p).line == clean
-    assert "--time-unit h" in fit_with(lambda p: 30_000.5 + 8 * p).warnings[0]
+    with pytest.raises(InputError, match="--time-unit spreadsheet for dates, --time-unit h"):
+        fit_with(lambda p: 30_000.5 + 8 * p)
+    assert fit_with(lambda p: 30_000.5 + 8 * p, time_unit="h").line == clean
+    assert fit_with(lambda p: f"{45_000 + p / 3:.6f}", time_unit="spreadsheet").line == clean
     with pytest.raises(InputError, match="--time-unit period, or --time-unit h"):
         fit_with(lambda p: 8 * p)
 
@@ -172,31 +175,26 @@ def anywhere(period):
 
 
 @pytest.mark.parametrize(
-    ("when", "length", "hours", "follows"),
+    ("when", "length", "hours"),
     [
-        (on_weekdays, "8h", "Mon-Fri 06:00-22:00", "the week and the clock"),
-        (anywhere, "8h", "mon - fri 6-14, 14-22", "the week and the clock"),
-        (lambda p: on_weekdays(p) + SHIFT, "8h", "Mon-Fri 06:00-22:00", "the clock"),
-        (lambda p: on_weekdays(p, 3), "8h", "Mon-Fri 06:00-06:00", "the week,"),
-        (lambda p: start(p // 2 * 3 + p % 2), "8h", "06:00-22:00", "the clock"),
-        (lambda p: on_weekdays(p, 1).date(), "1d", "Mon,Tue,Wed-Fri", "the week,"),
-        (lambda p: on_weekdays(p, 1).date(), "1d", "Mon-Thu 6-22; Fri 6-12", "the week,"),
-        (lambda p: on_weekdays(p, 1).date(), "8h", "Monday-Friday 08:00-16:00", "the week and"),
-        (
-            lambda p: f"{on_weekdays(p):%Y-%m-%d} {p % 2 + 1}",
-            "8h",
-            "Mon-Fri 06:00-22:00",
-            "the week",
-        ),
+        (on_weekdays, "8h", "Mon-Fri 06:00-22:00"),
+        (anywhere, "8h", "mon - fri 6-14, 14-22"),
+        (lambda p: on_weekdays(p) + SHIFT, "8h", "Mon-Fri 06:00-22:00"),
+        (lambda p: on_weekdays(p, 3), "8h", "Mon-Fri 06:00-06:00"),
+        (lambda p: start(p // 2 * 3 + p % 2), "8h", "06:00-22:00"),
+        (lambda p: on_weekdays(p, 1).date(), "1d", "Mon,Tue,Wed-Fri"),
+        (lambda p: on_weekdays(p, 1).date(), "1d", "Mon-Thu 6-22; Fri 6-12"),
+        (lambda p: on_weekdays(p, 1).date(), "8h", "Monday-Friday 08:00-16:00"),
+        (lambda p: f"{on_weekdays(p):%Y-%m-%d} {p % 2 + 1}", "8h", "Mon-Fri 06:00-22:00"),
     ],
 )
-def test_closed_hours_do_not_count(clean, when, length, hours, follows):
+def test_closed_hours_do_not_count(clean, when, length, hours):
     random.seed(0)
     fitted = fit_with(when, length, working_hours=hours)
     assert (fitted.line, fitted.warnings) == (clean, ())
-    warning = fit_with(when, length).warnings[0]
-    assert follows in warning
-    assert "--working-hours" in warning
+    with pytest.raises(InputError, match="follow the clock or the week.*--working-hours"):
+        fit_with(when, length)
+    assert fit_with(when, length, working_hours="Mon-Sun").line != clean
 
 
 def test_gaps_at_random_follow_nothing():

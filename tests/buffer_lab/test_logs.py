@@ -290,15 +290,13 @@ def test_a_column_for_each_machine(run, clean):
     assert load_line("a.toml") == unloaded
 
 
-def test_all_missing_columns_and_all_unknown_words_are_named_at_once():
+def test_all_unknown_words_are_named_at_once():
     header = ["No", "Area", "Asset", "Type", "Start"]
     jobs = ["Planned", "Stoppage", "Oiling"]
     rows = [[i, "up", "P-1", job, 10 * i] for i, job in enumerate(jobs)]
     plant.write([[], header, *rows], header=["Maintenance history", "", "", "", ""])
-    remedy = "No, Area, Asset, Type, Start.*period=NAME,subsystem=NAME,machine=NAME,maintenance="
-    with pytest.raises(InputError, match=remedy) as refused:
+    with pytest.raises(InputError, match="no column 'subsystem'.*--column subsystem=NAME"):
         fit("log.csv", "paper", LogFormat(events=True))
-    assert "--wide" not in str(refused.value)
-    columns = {"subsystem": "Area", "machine": "Asset", "maintenance": "Type", "period": "Start"}
+    columns = {"subsystem": "Area"}
     with pytest.raises(InputError, match="'Planned' is not known.*Stoppage, Oiling"):
         fit("log.csv", "paper", LogFormat(events=True, columns=columns))

@@ -39,7 +39,7 @@ def test_a_pump_that_nobody_inspects(run):
     assert (pump.inspection, pump.wear.shape) == ("never", pytest.approx(2.58, abs=0.005))
     graded = run("fit --events --graded --time-unit period --json", *files).json
     assert graded["line"]["stages"][0]["wear"].keys() <= {"mtbf", "sudden"}
-    assert "only if you inspect from now on" in str(graded["notes"])
+    assert "cannot tell how wear divides" in str(graded["notes"])
     assert graded.keys() == result.keys()
 
 
@@ -57,7 +57,8 @@ def test_units_that_are_scrapped_at_their_failure():
     scrapped = fit(log, DAILY, LogFormat(events=True, scrapped=True))
     assert life(scrapped).value == pytest.approx(100, rel=0.01)
     assert "--scrapped" not in str(scrapped.warnings)
-    assert "pass --scrapped" in str(fit(log, DAILY, EVENTS).warnings)
+    with pytest.raises(InputError, match="pass --scrapped"):
+        fit(log, DAILY, EVENTS)
     repaired = fit(write_orders(ORDERS), log_format=LogFormat(events=True, scrapped=True))
     assert "fails again" in repaired.warnings[0]
     with pytest.raises(InputError, match="Add --events"):
@@ -76,12 +77,13 @@ def test_one_column_of_dates_is_a_log(header, spelling):
 
 
 def test_a_column_under_another_name_is_not_taken_for_a_constant():
-    for heading, name in ("Asset no", "machine"), ("Work type", "maintenance"):
-        log = plant.write([[day, "x"] for day in DAYS], header=["period", heading])
-        with pytest.raises(InputError, match=f"--column {name}=NAME"):
-            fit(log, DAILY, EVENTS)
     log = plant.write([[day, "x"] for day in DAYS], header=["period", "Objekt"])
-    assert "--column machine=NAME" in str(fit(log, DAILY, EVENTS).warnings)
+    with pytest.raises(
+        InputError, match="Objekt.*--column machine=NAME.*--column maintenance=none"
+    ):
+        fit(log, DAILY, EVENTS)
+    form = LogFormat(events=True, columns={"machine": "Objekt", "maintenance": "none"})
+    assert fit(log, DAILY, form).rows_used == len(DAYS)
 
 
 def test_the_inspections_of_one_machine_need_no_machine_column():
@@ -237,7 +239,6 @@ def test_a_base_with_no_pm_keeps_none(run):
     ):
         assert fitted.line.upstream.preventive is None
         assert not any("preventive" in estimate.key for estimate in fitted.estimates)
-        assert "no PM to advise on" in fitted.notes[-1]
     out = run("fit log.csv --events --set upstream.preventive=none").out
     assert "not known: the base has no PM" in out
 
@@ -256,11 +257,9 @@ def test_the_misgrading_is_written_where_the_base_has_an_inspection(run):
     plant.write(plant.graded(plant.in_a_row(20), 600, misgrading=0.2))
     unwritten = run("fit log.csv --json").json
     assert "--set upstream.inspection.cost=0" in str(unwritten["notes"])
-    assert "more than the log shows" in unwritten["notes"][-1]
     run("fit log.csv --set upstream.inspection.cost=5 --out a.toml")
     inspection = load_line("a.toml").upstream.inspection
     assert (inspection.cost, inspection.misgrading) == (5, pytest.approx(0.2, abs=0.03))
-    assert "are hidden" in run("fit log.csv --base a.toml --bootstrap 5", code=2).err
 
 
 def test_overlapping_rows_are_one_job_in_any_order():
@@ -287,7 +286,8 @@ def test_inspected_units_that_are_scrapped_or_retired():
     inspected_daily = fit(plant.write(rows))
     assert life(scrapped).value == pytest.approx(life(inspected_daily).value, rel=0.01)
     assert scrapped.warnings == ()
-    assert "pass --scrapped" in str(fit(files).warnings)
+    with pytest.raises(InputError, match="pass --scrapped"):
+        fit(files)
 
     rows = plant.graded(plant.in_a_row(60), 3000)
     retired = [row for row in rows if row[2] != "M0" or row[0] < 100]

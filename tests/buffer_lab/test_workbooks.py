@@ -12,7 +12,7 @@ from odf.opendocument import OpenDocumentSpreadsheet
 from odf.table import Table, TableCell, TableRow
 from odf.text import P
 
-from buffer_env import InputError
+from buffer_env import InputError, load_line
 from buffer_lab import LogFormat, fit
 
 RECORDS = Path(__file__).parent / "records"
@@ -129,3 +129,49 @@ def test_an_ods_file_has_the_same_durations_and_limits():
     book.save("log.ods")
     with pytest.raises(InputError, match="past the limit"):
         fit("log.ods", log_format=form)
+
+
+def ages_in(log, base="pump"):
+    summary = fit(log, base, LogFormat(lives=True)).summary["pump"]
+    return summary.shape.value, summary.scale.value
+
+
+AGES = [937.1, 524, 611.125, 1210, 702.5, 480, 1001]
+
+
+def book_of_ages(cells, number_format="General"):
+    book = openpyxl.Workbook()
+    book.active.append(["age"])
+    for cell in cells:
+        book.active.append([cell])
+        book.active.cell(book.active.max_row, 1).number_format = number_format
+    book.save("lives.xlsx")
+    return "lives.xlsx"
+
+
+def test_numbers_beside_text_with_a_decimal_comma():
+    assert ages_in(book_of_ages(["937,1", *AGES[1:]])) == ages_in(book_of_ages(AGES))
+
+
+@pytest.mark.parametrize("number_format", ['0" h"', r"#,##0.0\ \h", '0 "hours";-0'])
+def test_the_unit_that_a_format_shows(number_format):
+    shape, scale = ages_in(book_of_ages(AGES))
+    halves = load_line("pump").to_dict() | {"period": "30min"}
+    assert ages_in(book_of_ages(AGES, number_format), halves) == pytest.approx((shape, 2 * scale))
+
+
+def test_day_numbers_from_1904():
+    book = book_of([[44_000 + row[0], *row[1:]] for row in ROWS])
+    book.active["A1"] = "date"
+    book.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    book.save("log.xlsx")
+    assert "from 2024-06-19" in str(fit("log.xlsx", log_format=LogFormat(period_length="1d")).notes)
+
+
+def test_calculated_zeros_and_links_in_another_case():
+    source = RECORDS / "uncalculated-formulas.xlsx"
+    manual = edited(source, lambda xml: xml.replace('fullCalcOnLoad="1"', 'calcOnSave="0"'))
+    assert "every load is 0" in fit(manual, log_format=UPSTREAM).warnings[0]
+    book_of(ROWS).save("log.xlsx")
+    upper = edited("log.xlsx", lambda xml: xml.replace("worksheets/sheet1", "worksheets/Sheet1"))
+    assert fit(upper).line == fit("log.xlsx").line

@@ -15,7 +15,9 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.fitting.estimating.groups import Changes, NamedGroup, restores
 
 NEVER = 1e9  # Periods.
-_MAX_ROUNDS = 2000
+_EM_STEPS = 10
+_STALL_STEPS = 25
+_LEAST_GAIN = 0.01  # Of log L in so many steps. One standard error of a parameter is worth 0.5.
 
 
 def job_states(working: int) -> dict[str, int]:
@@ -98,45 +100,45 @@ def after_periods(start: Floats, moves: Floats, periods: Ints) -> Floats:
 
 
 def maximise(
-    log_likelihood: Callable[[Floats], tuple[float, Floats]],
-    base: Floats,
-    free: Bools,
-    tolerance: float,
+    log_likelihood: Callable[[Floats], tuple[float, Floats]], base: Floats, free: Bools
 ) -> Floats:
     """The maximum-likelihood theta, which is `base` outside the rows of the `free` entries.
 
-    EM treats as hidden the path through a gap, and which matrix moved the machine. It is slow when
-    loads are alike, so each two steps are extrapolated (SQUAREM: Varadhan and Roland, 2008).
+    EM comes near: it treats as hidden the path through a gap, and which matrix moved the machine.
+    It crawls where gaps are long or loads alike, so L-BFGS ends the search. That works on the roots
+    of the expected counts, in which all directions are about equally steep and 0 is no barrier.
     """
+    from scipy.optimize import minimize
 
     def normalised(weights: Floats) -> Floats:
         totals = weights.sum(axis=2, keepdims=True)
         return np.asarray(np.divide(weights, totals, out=base.copy(), where=totals > 0))
 
-    def em_step(theta: Floats) -> tuple[Floats, float]:
+    def descent(roots: Floats) -> tuple[float, Floats]:
+        counts[free] = roots**2
+        theta = normalised(counts)
         value, gradient = log_likelihood(theta)
-        return normalised(theta * gradient * free), value
+        gradient -= (theta * gradient).sum(axis=2, keepdims=True)
+        by_counts = gradient / np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
+        return -value, -2 * roots * by_counts[free]
 
-    theta = normalised(free * (1.0 + 10 * np.eye(base.shape[1])))
-    for _ in range(_MAX_ROUNDS):
-        once, _ = em_step(theta)
-        twice, value = em_step(once)
-        change = once - theta
-        bend = twice - 2 * once + theta
-        if np.abs(change).max() < tolerance:
-            return twice
-        stride = min(float(np.linalg.norm(change) / (np.linalg.norm(bend) + 1e-300)), 1e4)
-        start = theta
-        theta = twice
-        while stride > 1:
-            # An entry that reached 0 could never leave it again.
-            leap = np.maximum(start + 2 * stride * change + stride**2 * bend, twice / 100)
-            landed, reached = em_step(normalised(leap * free))
-            if reached >= value:
-                theta = landed
-                break
-            stride /= 4
-    return theta
+    def watch(intermediate_result: Any) -> None:
+        values.append(intermediate_result.fun)
+        if values[:-_STALL_STEPS] and values[-_STALL_STEPS] - values[-1] < _LEAST_GAIN:
+            raise StopIteration
+
+    values: list[float] = []
+    counts = free * (1.0 + 10 * np.eye(base.shape[1]))
+    for _ in range(_EM_STEPS):
+        theta = normalised(counts)
+        counts = theta * log_likelihood(theta)[1] * free
+        if np.abs(normalised(counts) - theta).max() < 1e-9:
+            return normalised(counts)
+    options = {"maxcor": 30, "ftol": 1e-14}
+    roots = np.sqrt(counts[free])
+    found = minimize(descent, roots, method="L-BFGS-B", jac=True, options=options, callback=watch)
+    counts[free] = found.x**2
+    return normalised(counts)
 
 
 def directions(theta: Floats, free: Bools) -> Floats:
@@ -164,3 +166,13 @@ class Errors:
         tilted = [function(self._theta + 1e-30j * direction) for direction in self._directions]
         slopes = np.imag(tilted).reshape(-1, *np.shape(function(self._theta))) * 1e30
         return np.asarray(np.linalg.norm(np.tensordot(self._spread.T, slopes, 1), axis=0))
+
+    def draws(self, uniform: Callable[[], Floats], free: Bools) -> Floats:
+        """Thetas from the normal distribution with these errors, cut off at chances of 0."""
+        from scipy.special import ndtri
+
+        normal = ndtri([uniform() for _ in range(len(self._directions) + 1)])[1:]
+        thetas = self._theta + np.tensordot((self._spread @ normal).T, self._directions, 1)
+        thetas = np.where(free, np.maximum(thetas, 0), self._theta)
+        totals = thetas.sum(axis=3, keepdims=True)
+        return np.asarray(np.divide(thetas, totals, out=thetas, where=free & (totals > 0)))

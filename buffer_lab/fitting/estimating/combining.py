@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env import InputError
+from buffer_lab.fitting.estimating.checks import never_again
 from buffer_lab.fitting.estimating.groups import NamedGroup
-from buffer_lab.fitting.estimating.jobs import never_again, out_of_service
+from buffer_lab.fitting.estimating.jobs import out_of_service
 from buffer_lab.fitting.estimating.steps import NOT_GRADED
+from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.words import CORRECTIVE, NONE, UNKNOWN
 
 MAX_JOB_PERIODS = 10_000_000
@@ -34,16 +36,19 @@ class Combined:
         self.gave_way: list[int] = rows["row"][repeats & ~before_pm].tolist()
         self.rows = rows[~repeats]
 
-    def run_until(self, log_end: float, scrapped: bool) -> None:
+    def run_until(self, log_end: float, form: LogFormat) -> None:
         """Add a row at the log's end for each machine that still works then."""
         rows = self.rows
+        scrapped = form.scrapped
         last = np.diff(rows["machine"], append=-1) != 0
         failed = rows["condition"] == self._group.working
         repaired = rows["maintenance"] == CORRECTIVE
-        if not scrapped and repaired.any() and not (failed & ~last & ~np.roll(failed, -1)).any():
-            self.notes.append(never_again(self._group.name))
-        runs_on = last & (rows["period"] < log_end) & (~failed | (repaired & (not scrapped)))
         longest_gap = np.diff(rows["period"])[~last[:-1]].max(initial=1)
+        seen_again = failed & ~last & ~np.roll(failed, -1)
+        overdue = repaired & last & (rows["period"] + longest_gap < log_end)
+        if not scrapped and overdue.any() and not seen_again.any():
+            self.notes += form.doubt("repaired", *never_again(self._group.name))
+        runs_on = last & (rows["period"] < log_end) & (~failed | (repaired & (not scrapped)))
         if (gone := runs_on & (log_end - rows["period"] > 3 * longest_gap)).any():
             self.notes.append(out_of_service(self._group.name, rows["row"][gone], "gap"))
         places = np.flatnonzero(runs_on & ~gone)

@@ -7,12 +7,12 @@ likelihood.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from buffer_env.arrays import Floats
+from buffer_env.line.doubt import Draw
 from buffer_env.line.units import format_duration, wear_matrix
 from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.groups import (
@@ -24,6 +24,7 @@ from buffer_lab.fitting.estimating.groups import (
     NamedGroup,
     Summary,
     Z,
+    quantiles,
 )
 
 _LONGEST = math.log(chain.NEVER)
@@ -65,12 +66,28 @@ def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> GroupF
     if base.wear and base.period and best[0] < 1 and matrices[0, 0, 0] > 0.01:
         mtbf = format_duration(base.period * means[0], 5)
         changes = {"wear": {"mtbf": mtbf, "sudden": math.floor(best[0] * 1e6) / 1e6}}
-    return GroupFit(changes, loaded + idle, summary, lives, (partial(_refit, group, lives),))
+    return GroupFit(
+        changes, loaded + idle, summary, lives, (partial(_draws, likelihood, points[1:]),)
+    )
 
 
-def _refit(group: NamedGroup, lives: Lives, rng: np.random.Generator) -> Changes:
-    best = _Likelihood(group, replace(lives, data=lives.data.resampled(rng))).maximum()
-    return {"wear_loaded": _matrix(group.working, *best)}
+def _draws(
+    likelihood: "_Likelihood", edge: list[tuple[float, float]], uniform: Callable[[], Floats]
+) -> list[Draw]:
+    """The share by its profile likelihood, and the log life about the best one for that share."""
+    from scipy.special import ndtri
+
+    shares, log_lives = np.transpose(edge)
+    reach = np.ptp(shares) / 2
+    grid = np.linspace(max(shares.min() - reach, 0), min(shares.max() + reach, 1), 15)
+    values, middles = np.transpose([likelihood.profile(share) for share in grid.tolist()])
+    drawn = quantiles(grid, values, uniform())
+    error = np.abs(log_lives[1::2] - log_lives[::2]).max() / (2 * Z)
+    lives = np.interp(drawn, grid, middles) + error * ndtri(uniform())
+    return [
+        {"wear_loaded": _matrix(likelihood.working, share, max(life, likelihood.shortest(share)))}
+        for share, life in zip(drawn.tolist(), lives.tolist(), strict=True)
+    ]
 
 
 def _moves(working: int, sudden: float, log_life: float) -> Floats:
@@ -86,50 +103,52 @@ class _Likelihood:
 
     def __init__(self, group: NamedGroup, lives: Lives) -> None:
         data = lives.data
-        self._working = group.working
+        self.working = group.working
         self._load = float(lives.load.max())
         self._idle = (1 - self._load) * np.array(group.base.wear_idle)
         # A late entry divides by the chance of living that long: a suspension that counts against.
         late = data.entry > 0
-        ages = np.append(data.age * 2 + data.failed, data.entry[late] * 2).astype(int)
+        outlasted = np.append(data.lower - (data.lower == data.upper), data.entry[late])
+        failed_by = np.append(np.where(data.failed, data.upper, 0), 0 * data.entry[late])
         afters = np.append(lives.after, lives.after[late])
-        kinds, kind = np.unique(ages * 3 + afters, return_inverse=True)
+        kinds, kind = np.unique(outlasted * 3 + afters + 1j * failed_by, return_inverse=True)
         self._counts = np.bincount(kind, np.append(data.count, -data.count[late]))
-        self._failed = kinds // 3 % 2 == 1
-        self._survived = kinds // 6 - self._failed
-        self._starts = lives.starts(group.base)[kinds % 3]
+        self._survived, after = np.divmod(kinds.real.astype(int), 3)
+        self._within = np.maximum(kinds.imag.astype(int) - self._survived, 0)
+        self._starts = lives.starts(group.base)[after]
         self._guess = math.log(max(data.running_time * self._load / max(data.failures, 1), 1))
 
     def __call__(self, sudden: float, log_life: float) -> float:
-        moves = (self._load * _moves(self._working, sudden, log_life) + self._idle)[:-1]
-        alive = chain.after_periods(self._starts, moves[:, :-1], self._survived)
-        chances = np.where(self._failed, alive @ moves[:, -1], alive.sum(axis=1))
+        moves = self._load * _moves(self.working, sudden, log_life) + self._idle
+        alive = chain.after_periods(self._starts, moves[:-1, :-1], self._survived)
+        later = chain.after_periods(np.pad(alive, ((0, 0), (0, 1))), moves, self._within)
+        chances = np.where(self._within > 0, later[:, -1], alive.sum(axis=1))
         return float(self._counts @ np.log(np.maximum(chances, 1e-300)))
 
     def maximum(self) -> tuple[float, float]:
         """The best point. It often has no sudden failures, which a search only comes near."""
-        inner = _argmax(lambda share: self._profile(share)[0], 0, 1, 1e-4)
-        sudden = max((0, inner, 1), key=lambda share: round(self._profile(share)[0], 6))
-        return sudden, self._profile(sudden)[1]
+        inner = _argmax(lambda share: self.profile(share)[0], 0, 1, 1e-4)
+        sudden = max((0, inner, 1), key=lambda share: round(self.profile(share)[0], 6))
+        return sudden, self.profile(sudden)[1]
 
     def edge(self, sudden: float, log_life: float) -> list[tuple[float, float]]:
         """Points round the region whose extent in any quantity is its 95% interval."""
         level = self(sudden, log_life) - Z**2 / 2
         points = []
-        low, high = (_crossing(lambda x: self._profile(x)[0], level, sudden, end) for end in (0, 1))
+        low, high = (_crossing(lambda x: self.profile(x)[0], level, sudden, end) for end in (0, 1))
         for share in np.linspace(low, high, 11).tolist():
-            middle = self._profile(share)[1]
-            for end in self._shortest(share), _LONGEST:
+            middle = self.profile(share)[1]
+            for end in self.shortest(share), _LONGEST:
                 points.append((share, _crossing(partial(self, share), level, middle, end)))
         return points
 
-    def _shortest(self, sudden: float) -> float:
+    def shortest(self, sudden: float) -> float:
         """The log life at which each condition lasts one period."""
-        return math.log(1 - wear_matrix(self._working, 1, sudden)[0][0])
+        return math.log(1 - wear_matrix(self.working, 1, sudden)[0][0])
 
-    def _profile(self, sudden: float) -> tuple[float, float]:
+    def profile(self, sudden: float) -> tuple[float, float]:
         """The greatest value at this share, and its log life."""
-        low = max(self._shortest(sudden), self._guess - 7)
+        low = max(self.shortest(sudden), self._guess - 7)
         best = _argmax(partial(self, sudden), low, max(self._guess, low) + 7, 1e-6)
         return self(sudden, best), best
 

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from buffer_env import Line
 from buffer_env.arrays import Bools, Floats, Ints
+from buffer_env.caching import cached_property
 from buffer_env.line import Group
+from buffer_env.line.doubt import Draw
 
 Z = 1.959964  # Of a 95% interval.
 JOBS = ("preventive", "corrective")
 
 Changes = dict[str, Any]  # A group's keys, as `load_line` takes them.
-Refit = Callable[[np.random.Generator], Changes]
+# Values that the records leave plausible. It takes a source of a uniform number for each of them.
+Draws = Callable[[Callable[[], Floats]], list[Draw]]
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,13 @@ def restores(group: Group, job: str) -> Floats:
     if job not in group.jobs:
         return np.eye(1, group.conditions - 1).ravel()
     return np.array(group.restored(group.jobs[job]))
+
+
+def quantiles(grid: Floats, log_density: Floats, shares: Floats) -> Floats:
+    """Of a distribution whose density is known on an even grid, up to a factor."""
+    weights = np.exp(log_density - log_density.max())
+    below = np.append(0, np.cumsum(weights[1:] + weights[:-1]))
+    return np.asarray(np.interp(shares * below[-1], below, grid))
 
 
 @dataclass(frozen=True)
@@ -129,25 +139,42 @@ class Summary:
 
 @dataclass(frozen=True)
 class LifeData:
-    """Rows of `count` units, each watched from the age `entry` to `age`, in periods.
+    """Rows of `count` units, each watched from the age `entry` on. Ages are periods, all (n,).
 
-    There they `failed`, or else were suspended. All four are (n,).
+    A unit was last known to work at `lower`, and first known to have failed at `upper`. They are
+    equal where a failure's age is known, and `upper` is infinite for a suspension.
     """
 
-    age: Floats
-    failed: Bools
     entry: Floats
+    lower: Floats
+    upper: Floats
     count: Floats
 
     @classmethod
-    def from_new(cls, age: Floats | Ints, failed: Bools) -> "LifeData":
-        """One unit to a row, each watched from the start."""
-        return cls(age.astype(float), failed, np.zeros(len(age)), np.ones(len(age)))
+    def of(cls, age: Floats | Ints, failed: Bools, entry: Floats | float = 0) -> "LifeData":
+        """One unit to a row, which failed or was suspended at a known age."""
+        ones = np.ones(len(age))
+        return cls(entry * ones, age * ones, np.where(failed, age, np.inf), ones)
+
+    @cached_property
+    def failed(self) -> Bools:
+        """Which rows are of failures."""
+        return np.asarray(np.isfinite(self.upper))
+
+    @cached_property
+    def in_interval(self) -> Bools:
+        """Which are of failures whose age is not known exactly."""
+        return np.asarray(self.failed & (self.lower < self.upper))
+
+    @cached_property
+    def age(self) -> Floats:
+        """The last age at which each was looked at."""
+        return np.where(self.failed, self.upper, self.lower)
 
     @property
     def failures(self) -> int:
         """The units that failed."""
-        return int(self.count[self.failed].sum())
+        return round(float(self.count @ self.failed))
 
     @property
     def running_time(self) -> float:
@@ -156,19 +183,15 @@ class LifeData:
 
     def scaled(self, factor: float) -> "LifeData":
         """With all ages multiplied."""
-        return replace(self, age=self.age * factor, entry=self.entry * factor)
+        return LifeData(self.entry * factor, self.lower * factor, self.upper * factor, self.count)
 
     def in_whole_periods(self) -> "LifeData":
         """Rounded. A failure takes at least the period in which it happens."""
-        age = np.maximum(np.floor(self.age + 0.5), self.failed)
-        return replace(
-            self, age=age, entry=np.minimum(np.floor(self.entry + 0.5), age - self.failed)
-        )
-
-    def resampled(self, rng: np.random.Generator) -> "LifeData":
-        """As many units, drawn with replacement."""
-        units = self.count.sum()
-        return replace(self, count=rng.multinomial(int(units), self.count / units) * 1.0)
+        upper = np.maximum(np.floor(self.upper + 0.5 - 1e-9 * self.in_interval), 1)
+        lower = np.floor(self.lower + 0.5 - 1e-9 * self.in_interval)
+        lower = np.where(self.failed & (lower + 1 >= upper), upper, lower)
+        entry = np.minimum(np.floor(self.entry + 0.5), lower - (lower == upper))
+        return LifeData(entry, lower, upper, self.count)
 
 
 @dataclass(frozen=True)
@@ -200,17 +223,11 @@ class Lives:
 
 @dataclass(frozen=True)
 class GroupFit:
-    """Each of `refits` gives some of the changes, from a resample of the group's records."""
+    """Each of `draws` varies some of the `changes`, by as much as they are in doubt."""
 
     changes: Changes
     estimates: list[Estimate]
     summary: Summary
     lives: Lives
-    refits: tuple[Refit, ...] = ()
+    draws: tuple[Draws, ...] = ()
     notes: tuple[str, ...] = ()
-
-
-def keeping_idle_wear(changes: Changes, base: Group) -> Changes:
-    """A new `wear_loaded` with the base's `wear_idle` stated, which the fit assumed."""
-    is_inherited = "wear_loaded" in changes and "wear_idle" in base.model_fields_set
-    return {"wear_idle": base.wear_idle} | changes if is_inherited else changes

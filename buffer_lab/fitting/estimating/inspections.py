@@ -1,16 +1,17 @@
 """A group's fit to inspections: which rows the data can carry, their values and their intervals."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from buffer_env.arrays import Bools, Floats
+from buffer_env.arrays import Floats
+from buffer_env.line.doubt import Draw
 from buffer_env.line.parts import Inspection
 from buffer_lab.fitting.estimating import chain
 from buffer_lab.fitting.estimating.groups import (
+    JOBS,
     NO_PM,
-    Changes,
     Estimate,
     GroupFit,
     Interval,
@@ -47,19 +48,7 @@ def fit_inspections(
     changes = chain.to_changes(fit.theta, fit.free, group)
     if rate and rate.value and isinstance(group.base.inspection, Inspection):
         changes["inspection"] = {"misgrading": round(rate.value, 4)}
-    refit = partial(_refit, group, fit.evidence, fit.base, fit.free)
-    return GroupFit(changes, fit.estimates(), summary, lives, (refit,))
-
-
-def _refit(
-    group: NamedGroup,
-    evidence: Counts | Histories,
-    base: Floats,
-    free: Bools,
-    rng: np.random.Generator,
-) -> Changes:
-    theta = evidence.resampled(rng).maximise(base, free)
-    return chain.to_changes(theta, free, group)
+    return GroupFit(changes, fit.estimates(), summary, lives, (fit.draws,))
 
 
 class _Fit:
@@ -144,6 +133,15 @@ class _Fit:
             return Interval(value, caveat="the base's") if job in self._group.base.jobs else NO_PM
         error = self._error(0, row, lambda r: r[:w].sum())
         return Interval.by_factor(value, Z * error * value, least=1)
+
+    def draws(self, uniform: Callable[[], Floats]) -> list[Draw]:
+        """The fitted rows, moved by their errors."""
+        draws = []
+        for theta in self._errors.draws(uniform, self.free):
+            draw = chain.to_changes(theta, self.free, self._group)
+            jobs = [(job, draw.pop(job)) for job in JOBS if job in draw]
+            draws.append(draw | {f"{job}_{key}": keys[key] for job, keys in jobs for key in keys})
+        return draws
 
     def misgrading_rate(self) -> Interval | None:
         """The share of wrong grades, if the model has any."""

@@ -1,16 +1,25 @@
 """From a group's work orders to the lengths of its jobs, and of the lives between them."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats, Ints
+from buffer_lab.fitting.estimating import checks
 from buffer_lab.fitting.estimating.groups import JOBS, LifeData, Lives, NamedGroup
+from buffer_lab.records.formats import COARSE, LogFormat
+from buffer_lab.records.periods import Clock
+from buffer_lab.records.sources import named
 from buffer_lab.records.words import CORRECTIVE, MAINTENANCE, NONE
-from buffer_lab.text import counted, listed
+from buffer_lab.text import counted
 
 _SHORTEST_LIFE = 0.5  # Periods, for a failure that the log puts at the very end of a job.
+_LIVES_A_METER = 10  # With so many, leaving out each machine's last costs a few percent.
+_SETTLED = 5  # Lives of a machine, after which its age no longer depends on when it was new.
 
 
 class Jobs:
@@ -28,50 +37,78 @@ class Jobs:
         self.durations: dict[str, Floats] = {}
         self.guessed: list[str] = []
         has_end = ~np.isnan(rows["end"])
+        spans = rows["end"] - rows["period"] + rows["unmetered"]
         for job in JOBS:
             of_kind = rows["maintenance"] == MAINTENANCE.index(job)
-            lengths = self.durations[job] = (rows["end"] - rows["period"])[of_kind & has_end]
+            lengths = self.durations[job] = spans[of_kind & ~np.isnan(spans)]
             if of_kind.any() and not len(lengths):
                 self.guessed.append(job)
             usual = lengths.mean() if len(lengths) else 1 / group.success(job)
             rows["end"][of_kind & ~has_end] = rows["period"][of_kind & ~has_end] + usual
 
-    def lives(self, load: float, log_end: float | None, scrapped: bool) -> Lives:
+    def lives(self, load: float, form: LogFormat, clock: Clock) -> Lives:
         """A life runs from a job's end to the next job's start, and failed if that is corrective.
 
-        A machine's last life is cut off by the `log_end`, or left out if there is none. The time
-        before its first job is left out, since its age then is not known. With `scrapped`, no life
-        follows a failure.
+        A machine's last life is cut off where its records end. The time before its first job is
+        left out, since its age then is not known. If units are scrapped, no life follows a failure.
         """
         rows = self.rows
-        kind = rows["maintenance"]
+        name = self._group.name
+        repair = rows["maintenance"] == CORRECTIVE
         last = np.diff(rows["machine"], append=-1) != 0
-        length = np.where(last, log_end or 0, np.roll(rows["period"], -1)) - rows["end"]
-        failed = ~last & (np.roll(kind, -1) == CORRECTIVE)
-        kept = ~last | (log_end is not None)
-        self.notes += self._on_scrapping(kind == CORRECTIVE, last, failed, scrapped)
-        if scrapped:
-            kept &= kind != CORRECTIVE
+        length = np.where(last, rows["until"], np.roll(rows["period"], -1)) - rows["end"]
+        length = np.where(length > 1e-9, length, 0)
+        failed = ~last & np.roll(repair, -1)
+        kept = ~(repair & form.scrapped)
+        if form.scrapped:
+            self._check_scrapped(repair & failed)
+        else:
+            self.notes += checks.check_seen_again(name, length, repair, last, form)
+        if clock.separate_meters and not form.until:
+            self._check_meters(kept & last & (length == 0), kept & ~last)
         closed = length[kept & ~last]
         if len(closed) >= 20 and (gone := last & kept & (length > 3 * closed.max())).any():
             kept &= ~gone
-            self.notes.append(out_of_service(self._group.name, rows["row"][gone], "life"))
-        length = np.where(length > 1e-9, length, failed * _SHORTEST_LIFE)
-        data = LifeData.from_new(length[kept], failed[kept])
-        return Lives.at_one_load(data, kind[kept], load, self._group.working)
+            self.notes.append(out_of_service(name, rows["row"][gone], "life"))
+        kept &= failed | (length > 0)
+        data = LifeData.of(np.where(length > 0, length, _SHORTEST_LIFE)[kept], failed[kept])
+        if data.failures and not self._group.is_imperfect("corrective"):
+            so_far = np.cumsum(length) - length
+            since_pm = so_far - np.maximum.accumulate(so_far * (~repair | np.roll(last, 1)))
+            advice = partial(checks.overhauls, self._group, data, since_pm[kept], clock.hours)
+            self.notes += checks.check_trend(name, data, since_pm[kept], form, advice)
+        if not (form.until or clock.separate_meters) and len(closed) >= _SETTLED * last.sum():
+            checks.check_running_on(name, data, last[kept])
+        if not (closed % 1).any() and closed.sum() < COARSE * len(closed):
+            # Times in whole periods leave a life's length open by about one.
+            lower = np.where(data.failed, np.maximum(length[kept] - 0.5, 0), data.lower)
+            data = replace(
+                data, lower=lower, upper=np.where(data.failed, length[kept] + 0.5, np.inf)
+            )
+        return Lives.at_one_load(data, rows["maintenance"][kept], load, self._group.working)
 
-    def _on_scrapping(self, repair: Bools, last: Bools, failed: Bools, scrapped: bool) -> list[str]:
-        name = self._group.name
-        if scrapped and (again := repair & failed).any():
-            return [
-                f"Warning: by --scrapped a unit ends at its failure, but in {name} one fails again "
-                f"{counted(int(again.sum()), 'time')}, as in row "
+    def _check_scrapped(self, again: Bools) -> None:
+        if again.any():
+            self.notes.append(
+                f"Warning: by --scrapped a unit ends at its failure, but in {self._group.name} one "
+                f"fails again {counted(int(again.sum()), 'time')}, as in row "
                 f"{self.rows['row'][again.argmax() + 1]}. Those lives have no start, and were not "
                 "used. If failed units are repaired or replaced at once, leave the option out."
-            ]
-        if not scrapped and repair.any() and last[repair].all():
-            return [never_again(name)]
-        return []
+            )
+
+    def _check_meters(self, unread: Bools, closed: Bools) -> None:
+        """Machines whose meter was not read after their last job lose their longest lives."""
+        fault = (
+            f"{counted(int(unread.sum()), 'machine')} of {self._group.name} had no reading after "
+            "the last job, so the lives that were still running are not known."
+        )
+        if unread.sum() > max(1, closed.sum() / _LIVES_A_METER):
+            raise InputError(
+                f"{fault} That makes the life too short. Give each a last row with its reading and "
+                "no maintenance, or all one reading with --until NUMBER. If the records do end at "
+                "those jobs, pass --until each."
+            )
+        self.notes += [fault] * bool(unread.any())
 
     def _without(self, rows: NDArray[Any], which: Bools, reason: str) -> NDArray[Any]:
         if which.any():
@@ -93,16 +130,8 @@ class Jobs:
         joins = overlaps | (same_machine & (start == reach) & same_kind)
         firsts = np.flatnonzero(~joins)
         rows["end"][firsts] = np.fmax.reduceat(rows["end"], firsts)
+        rows["unmetered"][firsts] = np.fmax.reduceat(rows["unmetered"], firsts)
         return self._without(rows, joins, "is part of the job before it")
-
-
-def never_again(group: str) -> str:
-    """The warning for a log that looks like one of scrapped units."""
-    return (
-        f"Warning: no unit of {group} appears again after a failure. Each was taken to be repaired "
-        "and to run until the log ends, so the life may be far too long. If a unit ends at its "
-        "failure, pass --scrapped."
-    )
 
 
 def out_of_service(group: str, last_rows: Ints, longest: str) -> str:
@@ -110,5 +139,5 @@ def out_of_service(group: str, last_rows: Ints, longest: str) -> str:
     return (
         f"Warning: {counted(len(last_rows), 'machine')} of {group} had no row for over three times "
         f"the longest {longest}, up to the log's end. That time was left out, as if out of service "
-        f"(after {listed([f'row {number}' for number in last_rows])})."
+        f"(after {named(last_rows)})."
     )

@@ -5,8 +5,8 @@ P ** g, where both failed states are seen as D. `chain` describes theta.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class Counts:
 
     def maximise(self, base: Floats, free: Bools) -> Floats:
         """The maximum-likelihood theta."""
-        return chain.maximise(self.log_likelihood, base, free, tolerance=1e-9)
+        return chain.maximise(self.log_likelihood, base, free)
 
     def errors(self, theta: Floats, free: Bools) -> chain.Errors:
         """From the expected Fisher information."""
@@ -95,13 +95,6 @@ class Counts:
             information += slopes @ slopes.T
         return chain.Errors(theta, directions, information)
 
-    def resampled(self, rng: np.random.Generator) -> Self:
-        """Steps are drawn singly: given its start, each is independent of the rest."""
-        if not (total := int(self.counts.sum())):
-            return self
-        drawn = rng.multinomial(total, self.counts.ravel() / total)
-        return replace(self, counts=drawn.reshape(self.counts.shape) * 1.0)
-
 
 def _powers(matrices: Any, exponents: Ints) -> Any:
     """Each matrix to its own power, by repeated squaring."""
@@ -116,4 +109,5 @@ def _powers(matrices: Any, exponents: Ints) -> Any:
         open_ = open_[more]
         left = left[more] // 2
         squares = squares[more] @ squares[more]
+        squares[np.abs(squares) < 1e-140] = 0  # Denormal numbers are slow.
     return result

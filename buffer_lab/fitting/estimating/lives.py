@@ -46,7 +46,7 @@ def lives_in(steps: Steps, grading: Floats) -> Lives:
     usual = steps.usual_gap
     share = by_age(steps.serviced, age, steps.end, inspected, 0)
     return Lives(
-        data=LifeData.from_new(age[last][is_life], (steps.end == w)[last][is_life]),
+        data=LifeData.of(age[last][is_life], (steps.end == w)[last][is_life]),
         after=np.select([first < w, first == w], [NONE, CORRECTIVE], PREVENTIVE)[is_life],
         slack=float(usual - 1),
         ages=ages,

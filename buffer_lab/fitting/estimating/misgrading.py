@@ -7,8 +7,7 @@ working condition i is graded j, and its last row is the condition at the start 
 It also serves for true grades, where some rows only say that a machine works.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,8 +36,8 @@ def with_grading(theta: Floats, free: Bools, misgraded: bool) -> tuple[Floats, B
 class Histories:
     """H independent runs of steps. Run h has the steps from `bounds[h]` to `bounds[h + 1]`.
 
-    It begins with the grade `first[h]`, and counts `weight[h]` times. Each step has a `batch`, and
-    the grade at its `end`, which is N + 1 for a working machine that was not graded.
+    It begins with the grade `first[h]`. Each step has a `batch`, and the grade at its `end`, which
+    is N + 1 for a working machine that was not graded.
     """
 
     batches: Batches
@@ -46,7 +45,6 @@ class Histories:
     end: Ints
     bounds: Ints
     first: Ints
-    weight: Floats
 
     def log_likelihood(self, theta: Floats) -> tuple[float, Floats]:
         """Its value and its gradient (3, S, S)."""
@@ -56,7 +54,7 @@ class Histories:
         gradient = np.zeros_like(theta)
         grading = theta[2].copy()
         grading[:-3, -1] = 1  # Each working condition can go ungraded.
-        data = self.batch, self.end, self.bounds, self.first, self.weight
+        data = self.batch, self.end, self.bounds, self.first
         value = _forward_backward(chances, grading, *data, by_chances, gradient[2])
         for part, _, pull_back in chunks:
             gradient[:2] += pull_back(by_chances[part])
@@ -66,7 +64,7 @@ class Histories:
 
     def maximise(self, base: Floats, free: Bools) -> Floats:
         """The maximum-likelihood theta."""
-        return chain.maximise(self.log_likelihood, base, free, tolerance=1e-6)
+        return chain.maximise(self.log_likelihood, base, free)
 
     def expected_counts(self, theta: Floats) -> Floats:
         """How often each move was made and each grade given, as far as the data tell."""
@@ -84,11 +82,6 @@ class Histories:
             row[:] = flat @ change.ravel() / step
         return chain.Errors(theta, directions, information)
 
-    def resampled(self, rng: np.random.Generator) -> Self:
-        """Whole runs are drawn, since the steps of one depend on each other."""
-        runs = len(self.weight)
-        return replace(self, weight=rng.multinomial(runs, np.full(runs, 1 / runs)) * 1.0)
-
 
 @kernel
 def _forward_backward(
@@ -98,7 +91,6 @@ def _forward_backward(
     end: Ints,
     bounds: Ints,
     first: Ints,
-    weight: Floats,
     by_chances: Floats,
     by_grading: Floats,
 ) -> float:
@@ -106,14 +98,14 @@ def _forward_backward(
     size = chances.shape[1]
     value = 0.0
     longest = 0
-    for run in range(len(weight)):
+    for run in range(len(first)):
         longest = max(longest, bounds[run + 1] - bounds[run])
     # Before step t: the chance of each condition, given the grades so far, and that of its grade.
     alpha = np.zeros((longest + 1, size))
     scale = np.zeros(longest + 1)
     beta = np.zeros(size)
     earlier = np.zeros(size)
-    for run in range(len(weight)):
+    for run in range(len(first)):
         offset = bounds[run]
         steps = bounds[run + 1] - offset
         stopped = first[run] >= size - 2
@@ -129,9 +121,9 @@ def _forward_backward(
             for j in range(size):
                 alpha[t, j] /= total
             scale[t] = total
-            value += weight[run] * np.log(total)
+            value += np.log(total)
 
-        beta[:] = weight[run]
+        beta[:] = 1
         for t in range(steps, 0, -1):
             grade = end[offset + t - 1]
             kind = batch[offset + t - 1]

@@ -31,6 +31,7 @@ class Steps:
     and `unused` the rows that belong to no step. Of all steps, `improved` got better by themselves.
     `false_alarms` rows were graded D in error, and count as the worst working condition.
     Where a step `ends_ungraded`, its `end` is only the last grade that was seen.
+    `stops_look_logged` says that stops have a row in each period, and other times far fewer.
     """
 
     def __init__(
@@ -60,6 +61,12 @@ class Steps:
         stopped = ~running
         at_once = gap == 1
         waiting = group.waits & (found == failed) & (work == NONE)
+
+        of_stops, of_runs = at_once[follows & stopped], at_once[follows & running]
+        closer = (
+            of_stops.sum() >= 4 * _MANY and of_stops.mean() > np.append(of_runs, 0).mean() + 0.3
+        )
+        self.stops_look_logged = bool(closer and not of_stops.all())
 
         self.has_load = bool((rows["load"] != UNKNOWN).any())
         load = rows["load"].copy()
@@ -100,8 +107,8 @@ class Steps:
 
         seen = load[usable & running]
         self.mean_load = round(float(seen.mean()), 3) if len(seen) else 1.0
-        self.loads_rounded = len(np.unique(seen)) > _MOST_LOADS
-        load = np.where(stopped, self.mean_load, load.round(3) if self.loads_rounded else load)
+        load = load.round(3) if len(np.unique(seen)) > _MOST_LOADS else load
+        load = np.where(stopped, self.mean_load, load)
         loads, load_number = np.unique(load[usable], return_inverse=True)
         kinds, self.batch = np.unique(
             load_number * (MAX_GAP + 1) + gap[usable], return_inverse=True
@@ -128,7 +135,7 @@ class Steps:
         bounds = np.flatnonzero(np.append(self.opens, True))
         first = self.start[self.opens]
         end = np.where(self.ends_ungraded, self.working + 2, self.end)
-        return Histories(self.batches, self.batch, end, bounds, first, np.ones(len(first)))
+        return Histories(self.batches, self.batch, end, bounds, first)
 
     def _account(self, numbers: Ints, follows: Bools, faults: dict[str, Bools]) -> Bools:
         """Which steps have no fault. The others, and the rows in no step, are listed by reason."""

@@ -1,25 +1,28 @@
 """The maximum-likelihood Weibull life, S(t) = exp(-(t / scale) ** shape), and its intervals.
 
-With d failures at ages t, and every unit watched from its entry e to its age a,
+Each unit is watched from its entry e. With H(t) = rate * t ** shape, it adds to log L
 
-    log L = d log(shape) - d shape log(scale) + (shape - 1) sum log t - A / scale ** shape,
-    A = sum of (a ** shape - e ** shape).
+    H(e) - H(lower)                          for having worked until `lower`, and
+    log H'(lower)                            if it failed there, or
+    log(1 - exp(H(lower) - H(upper)))        if it failed at some age up to `upper`.
 
-Suspensions are thus right-censored, and entries left-truncated. For a given shape the best scale
-has scale ** shape = A / d, and at u = A / (d scale ** shape) the likelihood is d (u - 1 - log u)
-lower. So all searches are over the shape alone. The intervals are those of the profile likelihood.
+For a given shape that is concave in log(rate), so Newton's method finds the best rate, and all
+searches are over the shape alone. The intervals are those of the profile likelihood.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from buffer_env.arrays import Floats
-from buffer_lab.fitting.estimating.groups import Interval, LifeData, Z
+from buffer_lab.fitting.estimating.groups import Interval, LifeData, Z, quantiles
 
 _LOG_SHAPES = math.log(0.05), math.log(200)  # A best shape outside these is no estimate.
 _EDGE_POINTS = 41
+_MOST_STEPS = 60
 _SPACING = 2**-10
 _TERMS = 9  # At the largest shape, the next one is under 1e-14 of the first.
 
@@ -42,21 +45,13 @@ class Weibull(NamedTuple):
 
 
 class WeibullFit(NamedTuple):
-    """The best `life`, and its figures with 95% intervals."""
+    """The best `life`, its figures with 95% intervals, and a life for each two uniform numbers."""
 
     life: Weibull
     shape: Interval
     scale: Interval
     mean: Interval
-
-
-def best_weibull(data: LifeData) -> Weibull | None:
-    """The most likely life, or None if the data do not tell its shape."""
-    if not (data.failures and data.running_time):
-        return None
-    likelihood = _Likelihood(data)
-    best = likelihood.best_log_shape()
-    return None if best is None else likelihood.life(best)
+    draw: Callable[[Floats, Floats], list[Weibull]]
 
 
 def fit_weibull(data: LifeData) -> WeibullFit | None:
@@ -67,28 +62,35 @@ def fit_weibull(data: LifeData) -> WeibullFit | None:
     best = likelihood.best_log_shape()
     if best is None or not (edge := likelihood.edge(best)):
         return None
-    life = likelihood.life(best)
+    life = _AtShape(likelihood, best).life()
 
     def interval(figure: str) -> Interval:
         values = [getattr(each, figure) for each in edge]
         return Interval(getattr(life, figure), min(values), max(values))
 
-    return WeibullFit(life, interval("shape"), interval("scale"), interval("mean"))
+    shape = interval("shape")
+    draw = partial(likelihood.draws, best, math.log((shape.high or 1) / (shape.low or 1)))
+    return WeibullFit(life, shape, interval("scale"), interval("mean"), draw)
 
 
 class _Likelihood:
     """Ages are taken as shares of the oldest, so that no power overflows."""
 
     def __init__(self, data: LifeData) -> None:
-        counted = (data.count > 0) & (data.age > 0)
-        self._oldest = float(data.age[counted].max())
-        self._failures = data.failures
-        failed = counted & data.failed
-        self._log_ages = float(data.count[failed] @ np.log(data.age[failed] / self._oldest))
-        # A is a sum of exp(shape * log age) over the units that leave, less those that enter.
-        # Close logarithms share one power series, so that its cost does not grow with the rows.
-        late = counted & (data.entry > 0)
-        logs = np.log(np.append(data.age[counted], data.entry[late]) / self._oldest)
+        self.oldest = float(data.age.max())
+        exact = data.failed & ~data.in_interval
+        self.exact_failures = float(data.count @ exact)
+        self.log_ages = float(data.count[exact] @ np.log(data.age[exact] / self.oldest))
+        ends = (data.lower + 1j * data.age)[data.in_interval]
+        ends, alike = np.unique(ends, return_inverse=True)
+        self.counts = np.bincount(alike, data.count[data.in_interval])
+        self.log_uppers = np.log(ends.imag / self.oldest)
+        self.log_shares = np.log(np.maximum(ends.real / ends.imag, 1e-300))
+        # The exposure is a sum of exp(shape * log age) over the units that leave, less those that
+        # enter. Close logarithms share one power series, so its cost does not grow with the rows.
+        counted = data.lower > 0
+        late = data.entry > 0
+        logs = np.log(np.append(data.lower[counted], data.entry[late]) / self.oldest)
         steps = np.round(-logs / _SPACING).astype(int)
         offsets = logs + steps * _SPACING
         used = np.flatnonzero(np.bincount(steps))
@@ -103,45 +105,104 @@ class _Likelihood:
         from scipy.optimize import minimize_scalar
 
         search = minimize_scalar(
-            lambda log_shape: -self._profile(log_shape), bounds=_LOG_SHAPES, options={"xatol": 1e-8}
+            lambda log_shape: -self._profile(log_shape), bounds=_LOG_SHAPES, options={"xatol": 1e-7}
         )
         is_inside = _LOG_SHAPES[0] + 1e-3 < search.x < _LOG_SHAPES[1] - 1e-3
         return float(search.x) if is_inside else None
 
-    def life(self, log_shape: float, u: float = 1) -> Weibull:
-        shape = math.exp(log_shape)
-        log_share = math.log(self._exposure(log_shape) / (self._failures * u)) / shape
-        return Weibull(shape, self._oldest * math.exp(min(log_share, 300)))
-
     def edge(self, best: float) -> list[Weibull]:
         """Lives round the region whose extent in any figure is its 95% interval, if it closes."""
         from scipy.optimize import brentq
-        from scipy.special import lambertw
 
         level = self._profile(best) - Z**2 / 2
         if max(map(self._profile, _LOG_SHAPES)) >= level:
             return []
         low, high = (
-            brentq(lambda x: self._profile(x) - level, best, end, xtol=1e-7) for end in _LOG_SHAPES
+            brentq(lambda x: self._profile(x) - level, best, end, xtol=1e-6) for end in _LOG_SHAPES
         )
-        lives = []
-        for angle in np.linspace(0, np.pi, _EDGE_POINTS).tolist():
-            log_shape = (low + high) / 2 + (high - low) / 2 * math.cos(angle)
-            spare = max(self._profile(log_shape) - level, 0) / self._failures
-            if spare < 1e-6:  # Lambert's function loses its digits where its branches meet.
-                roots = [math.exp(sign * math.sqrt(2 * spare)) for sign in (-1, 1)]
-            else:
-                roots = [-lambertw(-math.exp(-1 - spare), branch).real for branch in (0, -1)]
-            lives += [self.life(log_shape, u) for u in roots]
-        return lives
+        log_shapes = (low + high + (high - low) * np.cos(np.linspace(0, np.pi, _EDGE_POINTS))) / 2
+        slices = (_AtShape(self, log_shape) for log_shape in log_shapes.tolist())
+        return [at.life(at.falls_to(level, side)) for at in slices for side in (-1, 1)]
 
-    def _exposure(self, log_shape: float) -> float:
-        """A."""
-        shape = math.exp(log_shape)
+    def draws(
+        self, best: float, reach: float, for_shape: Floats, for_rate: Floats
+    ) -> list[Weibull]:
+        """From the posterior under a flat prior on log(shape) and log(scale).
+
+        For lives that all ended, its quantiles of the shape and of any share of failures are exact
+        confidence limits, however few the lives. Given the shape, the rate has a gamma
+        distribution: exactly so without intervals, and else one with its mode and curvature.
+        """
+        from scipy.special import gammaincinv
+
+        low, high = np.clip([best - 1.2 * reach, best + reach], *_LOG_SHAPES)
+        grid = np.linspace(low, high, 25)
+        slices = [_AtShape(self, log_shape) for log_shape in grid.tolist()]
+        values, curvatures = np.transpose([(at.value, at.curvature) for at in slices])
+        log_shapes = quantiles(grid, values - np.log(curvatures) / 2 - grid, for_shape)
+        orders = np.interp(log_shapes, grid, curvatures)
+        scales = np.exp(np.interp(log_shapes, grid, [math.log(at.life().scale) for at in slices]))
+        shapes = np.exp(log_shapes)
+        scales *= np.clip(gammaincinv(orders, for_rate) / orders, 1e-9, None) ** (-1 / shapes)
+        return list(map(Weibull, shapes.tolist(), scales.tolist()))
+
+    def exposure(self, shape: float) -> float:
+        """The sum of lower ** shape - entry ** shape."""
         powers = np.exp(np.maximum(shape * self._logs, -600))
         return max(float(shape ** np.arange(_TERMS) @ (self._series @ powers)), 1e-300)
 
     def _profile(self, log_shape: float) -> float:
-        """log L at the best scale, up to a constant."""
-        fit = log_shape - math.log(self._exposure(log_shape))
-        return self._failures * fit + math.exp(log_shape) * self._log_ages
+        return _AtShape(self, log_shape).value
+
+
+class _AtShape:
+    """log L by log(rate), up to a constant: its greatest `value`, and its `curvature` there."""
+
+    def __init__(self, of: _Likelihood, log_shape: float) -> None:
+        self._of = of
+        self._shape = shape = math.exp(log_shape)
+        self._exposure = of.exposure(shape)
+        self._constant = of.exact_failures * log_shape + shape * of.log_ages
+        self._widths = np.exp(np.maximum(shape * of.log_uppers, -600))
+        self._widths *= -np.expm1(shape * of.log_shares)
+        failures = of.exact_failures + of.counts.sum()
+        self._best = math.log(failures / (self._exposure + of.counts @ self._widths / 2))
+        for _ in range(_MOST_STEPS):
+            self.value, slope, self.curvature = self._at(self._best)
+            self._best += min(max(slope / self.curvature, -3), 3)
+            if (still_to_gain := slope**2 / self.curvature / 2) < 1e-5:
+                self.value += still_to_gain
+                break
+
+    def life(self, offset: float = 0) -> Weibull:
+        """At this distance from the best log(rate)."""
+        log_share = -(self._best + offset) / self._shape
+        return Weibull(self._shape, self._of.oldest * math.exp(min(log_share, 300)))
+
+    def falls_to(self, level: float, side: int) -> float:
+        """The distance, on this side of the best log(rate), at which log L is down to `level`."""
+        offset = side * min(math.sqrt(2 * max(self.value - level, 0) / self.curvature), 30)
+        for _ in range(_MOST_STEPS):
+            value, slope, _ = self._at(self._best + offset)
+            if slope * side < -0.1 * math.sqrt(self.curvature):  # Near the top, the guess holds.
+                offset = min(offset - (value - level) / slope, 30)
+            if abs(value - level) < 0.02:
+                break
+        return offset
+
+    def _at(self, log_rate: float) -> tuple[float, float, float]:
+        """The value, its slope, and how fast that falls."""
+        of = self._of
+        rate = math.exp(min(log_rate, 650))
+        met = rate * self._exposure
+        value = self._constant + of.exact_failures * log_rate - met
+        if not len(of.counts):
+            return value, of.exact_failures - met, met
+        hazards = np.clip(rate * self._widths, 1e-300, 600)
+        chances = -np.expm1(-hazards)
+        slopes = hazards / chances - hazards
+        return (
+            value + of.counts @ np.log(chances),
+            of.exact_failures - met + of.counts @ slopes,
+            met + of.counts @ (slopes * (hazards + slopes - 1)) + 1e-12,
+        )

@@ -1,11 +1,14 @@
 """A group's wear as a Weibull life that nobody inspects, from records that show no condition."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
 import numpy as np
 
+from buffer_env.arrays import Floats
+from buffer_env.line.doubt import Draw
 from buffer_env.line.parts import (
     LEAST_SHAPE,
     LONGEST_WEIBULL_LIFE,
@@ -18,15 +21,15 @@ from buffer_lab.fitting.estimating.groups import (
     Estimate,
     GroupFit,
     Interval,
-    LifeData,
     Lives,
     NamedGroup,
     Summary,
 )
-from buffer_lab.fitting.estimating.weibull import WeibullFit, best_weibull, fit_weibull
+from buffer_lab.fitting.estimating.weibull import WeibullFit, fit_weibull
 from buffer_lab.text import counted
 
 _LONGEST = timedelta(seconds=1e11)  # Within what a line takes as a time.
+_LATTICE = 29  # Turns of the second number, while the first makes one.
 _UNITS = {"d": timedelta(days=1), "h": timedelta(hours=1), "min": timedelta(minutes=1)}
 
 
@@ -45,7 +48,7 @@ def fit_weibull_wear(
         )
         return GroupFit({}, [], Summary(unknown, shape=unknown, scale=unknown), lives, (), (note,))
 
-    notes = _on_the_shape(group.name, found, data)
+    notes = _on_the_shape(group.name, found)
     changes: Changes = {}
     if SHORTEST_WEIBULL_LIFE <= found.life.mean <= min(LONGEST_WEIBULL_LIFE, _LONGEST / period):
         changes = _changes(group, found, period)
@@ -62,7 +65,14 @@ def fit_weibull_wear(
     ]
     leans = "if a machine at rest does not age" if lives.load.max() < 1 else None
     summary = Summary(replace(found.mean, caveat=leans), shape=found.shape, scale=found.scale)
-    return GroupFit(changes, estimates, summary, lives, (partial(_refit, data),), (*notes,))
+    return GroupFit(
+        changes,
+        estimates,
+        summary,
+        lives,
+        (partial(_draws, found),) * bool(changes),
+        (*notes,),
+    )
 
 
 def _why_not(failures: int, least: float) -> str:
@@ -122,21 +132,15 @@ def _on_the_changes(group: NamedGroup, found: WeibullFit, changes: Changes) -> l
     ]
 
 
-def _on_the_shape(name: str, found: WeibullFit, data: LifeData) -> list[str]:
+def _on_the_shape(name: str, found: WeibullFit) -> list[str]:
     notes = []
     shape = found.life.shape
     if shape <= 1:
         notes.append(f"By the fit, the risk of {name} does not rise with age, so PM cannot pay.")
     elif (found.shape.low or 0) <= 1:
         notes.append(
-            f"Warning: the shape of {name} may be 1 or less. The records do not show that its "
-            "risk rises with age, or that PM pays."
-        )
-    at_once = data.count[data.failed & (data.age <= 1)].sum()
-    if at_once > data.failures / 10 and not (data.age[data.age > 1] % 1).any():
-        notes.append(
-            f"Warning: {at_once / data.failures:.0%} of the failures of {name} come within one "
-            "period. Ages in whole periods then make the shape too high. Use shorter periods."
+            f"The shape of {name} may be 1 or less. The records do not show that its risk rises "
+            "with age, or that PM pays."
         )
     return notes
 
@@ -153,6 +157,7 @@ def _estimate(key: str, steps: int, interval: Interval) -> Estimate:
     return Estimate(key, None, steps, steps, value, low, high, None)
 
 
-def _refit(data: LifeData, rng: np.random.Generator) -> Changes:
-    """A resample's life in periods, under "life". It is None if that does not tell the shape."""
-    return {"life": best_weibull(data.resampled(rng))}
+def _draws(found: WeibullFit, uniform: Callable[[], Floats]) -> list[Draw]:
+    """Their two numbers lie on a lattice, which fills the square more evenly than chance does."""
+    for_shape = uniform()
+    return [life._asdict() for life in found.draw(for_shape, _LATTICE * for_shape % 1)]

@@ -1,7 +1,7 @@
 """A group's fit to work orders or a list of lives, which give ages but show no condition."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
@@ -9,20 +9,22 @@ from functools import partial
 import numpy as np
 
 from buffer_env.arrays import Floats
+from buffer_env.line.doubt import Draw
+from buffer_lab.fitting.estimating.checks import check_grades
 from buffer_lab.fitting.estimating.graded_wear import fit_graded_wear
 from buffer_lab.fitting.estimating.groups import (
     JOBS,
     NO_PM,
-    Changes,
+    Draws,
     Estimate,
     GroupFit,
     Interval,
     Lives,
     NamedGroup,
-    Refit,
     restores,
 )
 from buffer_lab.fitting.estimating.weibull_wear import fit_weibull_wear
+from buffer_lab.records.formats import LogFormat
 
 MIN_JOBS = 5
 
@@ -31,8 +33,7 @@ MIN_JOBS = 5
 class Assumptions:
     """What the user declared. Wear is `graded`, or else a Weibull life for this `period`.
 
-    Each kind of job, and graded wear, needs `min_count` periods to be fitted. `load` stands for one
-    that the records do not give.
+    Graded wear needs `min_count` periods. `load` stands for one that the records do not give.
     """
 
     graded: bool
@@ -40,7 +41,7 @@ class Assumptions:
     period: timedelta
     load: float | None
     stops_logged: bool
-    scrapped: bool
+    form: LogFormat
 
     @property
     def steady_load(self) -> float:
@@ -52,10 +53,6 @@ class Assumptions:
         """The failures that wear needs, and the jobs that a job's length needs."""
         return min(MIN_JOBS, self.min_count)
 
-    def too_few(self, what: str) -> str:
-        """Why something is not fitted."""
-        return f"too little data (under {self.least:g} {what}, or {self.min_count:g} periods)"
-
 
 def fit_lives(
     group: NamedGroup, lives: Lives, durations: Mapping[str, Floats] | None, given: Assumptions
@@ -65,13 +62,18 @@ def fit_lives(
         lives = replace(lives, data=lives.data.in_whole_periods())
         running = lives.data.running_time * lives.load.max()
         enough = lives.data.failures >= given.least and running >= given.min_count
-        wear = fit_graded_wear(group, lives, None if enough else given.too_few("failures"))
+        too_few = (
+            f"too little data (under {given.least:g} failures, or {given.min_count:g} periods)"
+        )
+        wear = fit_graded_wear(group, lives, None if enough else too_few)
+        if enough and (lives.starts(group.base)[:, 0] == 1).all() and lives.load.max() == 1:
+            wear = replace(wear, notes=(*check_grades(group, lives, wear.summary, given.form),))
     else:
         wear = fit_weibull_wear(group, lives, given.least, given.period)
     changes = dict(wear.changes)
     estimates = list(wear.estimates)
     times = {}
-    refits: list[Refit] = []
+    draws: list[Draws] = list(wear.draws)
     for job in JOBS:
         lengths = np.zeros(0) if durations is None else durations[job]
         why = "a list of lives shows no jobs" if durations is None else None
@@ -81,7 +83,7 @@ def fit_lives(
         estimates.append(success)
         if not success.kept:
             changes[job] = changes.get(job, {}) | {"success": success.values[0]}
-            refits.append(partial(_refit, job, lengths))
+            draws.append(partial(_draws, job, lengths))
         if given.graded and group.is_imperfect(job):
             ends_in = restores(group.base, job).tolist()
             key = f"{group.name}.{job}.restores"
@@ -93,7 +95,7 @@ def fit_lives(
         records="lives" if durations is None else "work orders",
         failures=lives.data.failures,
     )
-    return GroupFit(changes, estimates, summary, lives, (*refits, *wear.refits), wear.notes)
+    return GroupFit(changes, estimates, summary, lives, (*draws,), wear.notes)
 
 
 def _job(
@@ -102,18 +104,19 @@ def _job(
     """A job's mean length, and its chance of success."""
     steps = int(np.maximum(lengths, 1).sum())
     key = f"{group.name}.{job}.success"
-    if len(lengths) >= max(given.least, 2) and steps >= given.min_count:
+    if len(lengths) >= max(given.least, 2):
         time = _mean_time(lengths)
         value, low, high = (_success(mean or 0) for mean in (time.value, time.high, time.low))
         return time, Estimate(key, None, steps, steps, (value,), (low,), (high,), None)
     value = group.success(job)
     time = Interval(1 / value, caveat="the base's") if job in group.base.jobs else NO_PM
-    why = why_none or given.too_few("jobs with an end")
+    why = why_none or f"too little data (under {given.least:g} jobs with an end)"
     return time, Estimate.of_base(key, None, [value], why, steps)
 
 
-def _refit(job: str, lengths: Floats, rng: np.random.Generator) -> Changes:
-    return {job: {"success": _success(rng.choice(lengths, len(lengths)).mean())}}
+def _draws(job: str, lengths: Floats, uniform: Callable[[], Floats]) -> list[Draw]:
+    means = lengths.mean() * np.exp(_log_error(lengths, uniform()))
+    return [{f"{job}_success": _success(mean)} for mean in means]
 
 
 def _success(mean_length: float) -> float:
@@ -122,12 +125,16 @@ def _success(mean_length: float) -> float:
 
 
 def _mean_time(lengths: Floats) -> Interval:
-    """Real jobs are not geometric, so the margin comes from their own spread."""
+    mean = max(float(lengths.mean()), 1e-6)
+    caveat = "the line counts a whole period" if mean < 1 else None
+    return Interval.by_factor(mean, _log_error(lengths, 0.975), caveat)
+
+
+def _log_error(lengths: Floats, share: Floats | float) -> Floats:
+    """A quantile of the error of the log mean. Real jobs are not geometric, so it is their own."""
     from scipy.special import stdtrit
 
     count = len(lengths)
-    mean = max(float(lengths.mean()), 1e-6)
     # The padding keeps an interval for jobs that were all equally long.
-    error = math.sqrt((lengths.var(ddof=1) / mean**2 + 2 / count) / count)
-    caveat = "the line counts a whole period" if mean < 1 else None
-    return Interval.by_factor(mean, stdtrit(count - 1, 0.975) * error, caveat)
+    error = math.sqrt((lengths.var(ddof=1) / max(lengths.mean(), 1e-6) ** 2 + 2 / count) / count)
+    return np.asarray(stdtrit(count - 1, share) * error)

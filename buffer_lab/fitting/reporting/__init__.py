@@ -1,1 +1,1 @@
-"""How far to trust a fit: its survival curve beside that of the data, and the bootstrap."""
+"""How far to trust a fit: its survival curve beside that of the data, and its draws."""

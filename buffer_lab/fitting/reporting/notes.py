@@ -1,43 +1,34 @@
 """In words: what a fit assumed, and what speaks against it. A warning starts with 'Warning:'."""
 
-import math
-from collections.abc import Collection, Mapping, Sequence
-
-import numpy as np
+from collections.abc import Collection, Mapping
 
 from buffer_env import Line
-from buffer_lab.fitting.estimating.chain import NEVER, mean_life
 from buffer_lab.fitting.estimating.groups import GroupFit, NamedGroup
 from buffer_lab.fitting.estimating.jobs import Jobs
 from buffer_lab.fitting.estimating.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps
 from buffer_lab.fitting.reporting.survival import Survival
-from buffer_lab.text import counted, joined
+from buffer_lab.text import counted, figure
 
 
-def on_groups(fitted: Sequence[str], groups: int) -> list[str]:
-    """Which groups the log says nothing about."""
-    if not (others := groups - len(fitted)):
-        return []
-    return [
-        f"Only {' and '.join(fitted)} {'was' if len(fitted) == 1 else 'were'} fitted. The other "
-        f"{'subsystem is' if others == 1 else 'subsystems are'} the base's."
-    ]
-
-
-def on_spare_rate(line: Line, at_full_load: Collection[str]) -> list[str]:
-    """On groups whose load was taken to be 1, where the line's rates hold them well below it."""
+def held_loads(line: Line) -> dict[str, float]:
+    """The groups that the line's rates hold well below load 1, and their mean loads at most."""
     most = {s.name: sum(g.machines * g.max_rate for g in s.groups) for s in line.stages}
     stages = (stage for stage in line.stages for _ in stage.groups)
     loads = {
         name: min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
         for (name, group), stage in zip(line.groups.items(), stages, strict=True)
     }
+    return {name: load for name, load in loads.items() if load < 0.9}
+
+
+def on_spare_rate(line: Line, at_full_load: Collection[str]) -> list[str]:
+    """On groups whose load was taken to be 1, where the line's rates hold them well below it."""
     return [
         f"The base's rates hold {name} to a mean load of about {load:.2f}, so a life fitted at "
         "load 1 lasts longer there than in the log. If the log is of that line, fit this group "
         f"alone with --subsystem {name} --assume-load {load:.2f}."
-        for name, load in loads.items()
-        if name in at_full_load and load < 0.9
+        for name, load in held_loads(line).items()
+        if name in at_full_load
     ]
 
 
@@ -45,9 +36,7 @@ def on_inspections(
     steps: Mapping[str, Steps], assume_load: float | None, has_work: bool
 ) -> list[str]:
     """On loads, gaps and maintenance, for all groups at once."""
-    notes = [
-        f"The {n} loads were rounded to three decimals." for n in steps if steps[n].loads_rounded
-    ]
+    notes = []
     if without_load := [name for name in steps if not steps[name].has_load]:
         notes.append(
             f"The log gives no load for {' and '.join(without_load)}. A running machine is "
@@ -131,11 +120,6 @@ def on_work_orders(jobs: Mapping[NamedGroup, Jobs]) -> list[str]:
             "long as the base's, and lives are off by as much as that is. Add the column `end`, or "
             "check the base's success chances."
         )
-    if any(group.waits for group in jobs):
-        notes.append(
-            "A corrective job's `period` is taken as the time of failure. Work orders do not show "
-            "the wait for a crew, so it counts as part of the repair or of the life."
-        )
     return notes + [note for each in jobs.values() for note in each.notes]
 
 
@@ -147,44 +131,11 @@ def on_lives(records: str, graded: bool, load: float) -> list[str]:
             f"{records} cannot tell how wear divides among the conditions. Each is assumed to last "
             "equally long, with one chance of sudden failure, and wear_idle is the base's."
         )
-    if records == "Work orders":
-        renews = "" if graded else " Each job is taken to make it new."
-        notes.append(f"The time before a machine's first job is not used.{renews}")
+    else:
+        notes.append(
+            f'{records} show no condition, so the line has inspection = "never" (see --graded).'
+        )
     return notes
-
-
-def on_advice(groups: Sequence[NamedGroup], fits: Mapping[str, GroupFit]) -> list[str]:
-    """Which kind of advice the records support, for the fitted `groups`."""
-    names_by_advice: dict[str, list[str]] = {}
-    for group in groups:
-        if advice := _advice(group, fits[group.name]):
-            names_by_advice.setdefault(advice, []).append(group.name)
-    return [f"The records of {joined(names)} {advice}" for advice, names in names_by_advice.items()]
-
-
-def _advice(group: NamedGroup, fit: GroupFit) -> str | None:
-    if fit.summary.shape and "wear" not in fit.changes:
-        return "gave the line no life, so its advice does not rest on them."
-    if not group.base.has_pm:
-        return "tell how often it stops, but the base has no PM to advise on."
-    if fit.summary.shape:
-        return (
-            "show no condition, so they support advice by age: PM after so much running time, or "
-            'none. The line has inspection = "never". If you will inspect from now on, pass '
-            "--graded."
-        )
-    if "inspections" not in fit.summary.records:
-        return (
-            "show no condition, so they support advice by age alone. Advice by grade rests on the "
-            "assumed grades, and can be followed only if you inspect from now on."
-        )
-    if not group.base.hidden and (fit.lives.slack > 0.5 or fit.summary.misgrading_rate):
-        return (
-            "support advice by grade. The line takes each grade to be known, truly and in every "
-            "period, which is more than the log shows. To count that, give the base an "
-            "`inspection`."
-        )
-    return "support advice by grade."
 
 
 def on_result(group: NamedGroup, fit: GroupFit, curves: Survival) -> list[str]:
@@ -213,18 +164,4 @@ def on_result(group: NamedGroup, fit: GroupFit, curves: Survival) -> list[str]:
             f"the longest life in the records ({figure(curves.ages[-1])} periods). The mean life "
             "rests on the assumed shape of wear, and may be further off than its margin."
         )
-    matrices = group.base.wear_loaded, group.base.wear_idle
-    loaded, idle = (mean_life(np.array(wear)[:-1, :-1]) or NEVER for wear in matrices)
-    if idle < loaded and "wear_idle" not in fit.changes and not fit.summary.shape:
-        notes.append(
-            f"With the base's wear_idle, a machine of {name} wears faster at rest than at work. "
-            "Correct it in the base before you solve the line."
-        )
     return notes
-
-
-def figure(value: float) -> str:
-    """Three digits, or all that stand before the point."""
-    if not value:
-        return "0"
-    return f"{value:,.{max(0, 2 - math.floor(math.log10(max(value, 0.01))))}f}"

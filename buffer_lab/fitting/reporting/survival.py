@@ -12,6 +12,7 @@ from buffer_lab.fitting.estimating.groups import LifeData, Lives, Z
 from buffer_lab.fitting.estimating.weibull import Weibull
 
 _POINTS = 400
+_MOST_ROUNDS = 40
 _LEAST_AT_RISK = 10
 _CLEAR_DISTANCE = 0.08
 _CLEAR_ERRORS = 3
@@ -65,27 +66,76 @@ def survival(lives: Lives, group: Group) -> Survival:
     fitted = _as_logged(lives, group, ages)
     new = np.eye(w)[np.zeros_like(ages)]
     unattended = chain.after_periods(new, np.array(group.wear_loaded)[:w, :w], ages).sum(axis=1)
-    curves, at_risk = _kaplan_meier(lives.data, ages, fitted, unattended)
+    curves, at_risk = _turnbull(lives.data, ages, fitted, unattended)
     furthest = _disagreement(ages, curves.observed, fitted, at_risk, lives.slack)
     return replace(curves, disagreement=furthest)
 
 
-def weibull_survival(lives: Lives, life: Weibull | None) -> Survival:
-    """The same for a Weibull life. Where none could be fitted, its curves are NaN."""
+def weibull_survival(lives: Lives, life: Weibull) -> Survival:
+    """The same for a Weibull life. One that could not be fitted is NaN, as are its curves."""
     data = lives.data
-    failures = np.unique(data.age[data.failed])
+    failures = np.union1d(data.age[data.failed], data.lower[data.in_interval])
     # A probability plot stretches the first failures, so more of those are shown.
     ranks = np.geomspace(1, max(len(failures), 1), _POINTS).round().astype(int) - 1
     shown = failures if len(failures) <= _POINTS else failures[ranks]
     ages = np.union1d(np.linspace(0, data.age.max(initial=0), _POINTS), shown)
-    life = life or Weibull(np.nan, np.nan)
     logged = Weibull(life.shape, life.scale / float(lives.load.max()))
     fitted, unattended = (np.exp(-each.hazard_until(ages)) for each in (logged, life))
-    curves, _ = _kaplan_meier(data, ages, fitted, unattended)
-    if np.isnan(life.shape) or not (misfit := _misfit(data, logged)):
+    curves, _ = _turnbull(data, ages, fitted, unattended)
+    if np.isnan(life.shape) or not (misfit := _misfit(_spread(data, ages, fitted), logged)):
         return curves
     furthest = int(np.abs(curves.observed - fitted).argmax())
     return replace(curves, disagreement=furthest, misfit=misfit)
+
+
+def _turnbull(
+    data: LifeData, ages: Ints | Floats, fitted: Floats, unattended: Floats
+) -> tuple[Survival, Floats]:
+    """The Kaplan-Meier estimate, with each failure in an interval spread by that estimate itself.
+
+    This is Turnbull's (1976) algorithm. Records tell nothing of the curve within an interval that
+    no other cuts, so there it keeps the shape of the fitted one. It has no band.
+    """
+    if not data.in_interval.any():
+        return _kaplan_meier(data, ages, fitted, unattended)
+    # Rows whose ages lie in the same steps become one, so that a round costs little.
+    steps = [np.searchsorted(ages, each) for each in (data.entry, data.lower, data.upper)]
+    size = len(ages) + 1
+    kinds, kind = np.unique(np.ravel_multi_index(steps, (size,) * 3), return_inverse=True)
+    entry, lower, upper = np.append(ages, np.inf)[np.array(np.unravel_index(kinds, (size,) * 3))]
+    lives = int(data.count.sum())
+    data = LifeData(entry, lower, upper, np.bincount(kind, data.count) * 1.0)
+    share = np.where(np.isnan(fitted), 1 - ages / ages[-1] / 2, fitted)
+    for _ in range(_MOST_ROUNDS):
+        curves, at_risk = _kaplan_meier(_spread(data, ages, share), ages, fitted, unattended)
+        if np.abs(curves.observed - share).max() < 1e-3:
+            break
+        share = curves.observed
+    shown = curves.has_failure & np.isin(ages, [lower, upper]) & (share < 1 - 0.5 / lives)
+    return replace(
+        curves, observed=share, low=share, high=share, lives=lives, has_failure=shown
+    ), at_risk
+
+
+def _spread(data: LifeData, ages: Ints | Floats, share: Floats) -> LifeData:
+    """The data with each failure in an interval shared among the `ages` in it, as `share` falls."""
+    if not (within := data.in_interval).any():
+        return data
+    falls = np.maximum(-np.diff(share, prepend=1), 1e-12)
+    last = np.searchsorted(ages, data.upper[within])
+    first = np.minimum(np.searchsorted(ages, data.lower[within], side="right"), last)
+    so_far = np.append(0, np.cumsum(falls))
+    weights = data.count[within] / (so_far[last + 1] - so_far[first])
+    begun, ended = (np.bincount(at, weights, len(ages) + 1) for at in (first, last + 1))
+    failures = falls * np.cumsum(begun - ended)[:-1]
+    ends = ages[failures > 1e-6]
+    # The new rows count from age 0, so an old one takes its units away until their entry.
+    return LifeData(
+        entry=np.append(data.entry * ~within, 0 * ends),
+        lower=np.append(np.where(within, data.entry, data.lower), ends),
+        upper=np.append(np.where(within, np.inf, data.upper), ends),
+        count=np.append(np.where(within, -data.count, data.count), failures[failures > 1e-6]),
+    )
 
 
 def _kaplan_meier(
@@ -113,7 +163,7 @@ def _kaplan_meier(
     share = np.exp(np.cumsum(np.where(borrows, fitted_falls, falls)))
     share[share < 1e-200] = 0
     variance = np.cumsum(spreads * ~borrows)
-    power = np.exp(Z * np.sqrt(variance) / -np.log(np.clip(share, 1e-9, 1 - 1e-9)))
+    power = np.exp(np.minimum(Z * np.sqrt(variance) / -np.log(np.clip(share, 1e-9, 1 - 1e-9)), 30))
     curves = Survival(
         ages=ages,
         observed=share,
@@ -167,7 +217,7 @@ def _misfit(data: LifeData, life: Weibull) -> Misfit | None:
         return None
     worst = int(np.argmax(deviances * large))
     start, end = edges[worst : worst + 2].tolist()
-    return Misfit(start, end, int(failures[worst]), float(expected[worst]))
+    return Misfit(start, end, round(failures[worst]), float(expected[worst]))
 
 
 def _as_logged(lives: Lives, group: Group, ages: Ints) -> Floats:

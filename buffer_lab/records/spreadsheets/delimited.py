@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from buffer_env import InputError
@@ -19,12 +19,13 @@ def splits(
     text = decode(content, path, encoding)
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path}: has more than {MAX_ROWS:,} rows, the limit. Shorten it.")
+    unicode = text.encode(errors="replace")  # A StringIO would take four bytes a character.
     for delimiter in _DELIMITERS:
-        yield delimiter, _records(text, path, delimiter)
+        yield delimiter, _records(io.TextIOWrapper(io.BytesIO(unicode), "utf-8"), path, delimiter)
 
 
-def _records(text: str, path: Path, delimiter: str) -> Iterator[list[str]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _records(lines: Iterable[str], path: Path, delimiter: str) -> Iterator[list[str]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     lines_read = 0
     try:
         for cells in reader:

@@ -7,6 +7,21 @@ import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 
 PERCENT = r"%|\b(?:pct|per ?cent|percentage)\b"
+# The words by which a heading or a format names a unit of time.
+UNITS = {
+    word: unit
+    for unit, words in {
+        "second": "s sec seconds",
+        "minute": "min mins minutes",
+        "hour": "h hr hrs hour hours stunden heures horas",
+        "day": "d day days tage jours",
+        "week": "wk weeks",
+        "month": "months",
+        "year": "y yr yrs year years jahre",
+    }.items()
+    for word in words.split()
+}
+USE = "km|kilomet(?:re|er)s|miles|cycles|starts|strokes|shots"  # Ages may count these instead.
 
 _PUNCTUATION = re.compile(rf"(?:\bin )?(?:{PERCENT})|[(\[][\W\d]*[)\]]|\W")  # 'Load (%)'
 _REMARK = re.compile(r"[(\[].*[)\]]")  # 'Period (hours)'
@@ -23,6 +38,7 @@ class Columns:
     Each of the `tiers` has patterns for the headings of some roles, which count where no earlier
     one is there. Without tiers, a role is its heading. A heading may have a remark in brackets,
     unless its role is `exact`: 'Load (kW)' is no load. `labels` name roles in messages.
+    Beside another heading, any of the `stand_ins` will do for the first of the required.
     """
 
     def __init__(
@@ -31,9 +47,11 @@ class Columns:
         tiers: Sequence[Mapping[str, str]] = (),
         labels: Mapping[str, str] | None = None,
         exact: Collection[str] = (),
+        stand_ins: Collection[str] = (),
     ) -> None:
         self.required = required
         self.labels = labels or {}
+        self.stand_ins = stand_ins
         self._exact = exact
         self._tiers = [
             ([*tier], re.compile("|".join(f"(?P<_{i}>{p})" for i, p in enumerate(tier.values()))))
@@ -88,12 +106,14 @@ class Header:
             taken = {*itertools.chain(*found.values())}
             if role not in found and (free := [i for *_, i in rivals if i not in taken]):
                 found[role] = free
-        return {role: found[role] for role in (*columns.required, *found) if role in found}
+        first = *columns.required[:1], *columns.stand_ins, *columns.required, *found
+        return {role: found[role] for role in first if role in found}
 
     def lacks(self, columns: Columns) -> list[str]:
         """The required roles that match no heading."""
         found = self.find(columns)
-        return [name for name in columns.required if name not in found]
+        stands_in = found.keys() & columns.stand_ins and len(set(self.headings) - {""}) > 1
+        return [name for name in columns.required[bool(stands_in) :] if name not in found]
 
 
 def is_title(cells: Sequence[str]) -> bool:

@@ -1,9 +1,11 @@
 """What a sheet holds, from its XML, before it is loaded.
 
 Calamine loads the whole rectangle up to the furthest value, so that rectangle is limited here. It
-also reads errors as empty, and a formula that was never calculated as empty or 0.
+also reads errors as empty, and a formula that was never calculated as empty or 0, and it drops the
+unit that a cell's format shows.
 """
 
+import io
 import re
 import zipfile
 from dataclasses import dataclass, field
@@ -18,8 +20,10 @@ UNCALCULATED = "#UNCALCULATED!"
 
 _SMALL_RECTANGLE = 2_000_000  # Cells. A larger one must hold enough to be worth its memory.
 _LEAST_FILLED = 0.02
+_YES = ("1", "true")
 _LONGEST_DURATION = 1e9  # Days. Python's timedelta ends there.
 _EARLIEST_TIME = -1e11  # Days. Calamine panics on a date or a duration before that.
+_UNIT_IN_A_FORMAT = re.compile(r'(?:[#0.,]+|General)((?:"[^"]*"|\\.| )+)(?:;|$)')
 
 Attributes = dict[str, str]
 
@@ -28,6 +32,7 @@ Attributes = dict[str, str]
 class Survey:
     """`faults` has the text that stands for each error, by its row and column from 0.
 
+    `units` has the word that a number's format puts after it, by the same places.
     `huge` names the first formatted cell whose number is too large for a duration.
     """
 
@@ -36,6 +41,7 @@ class Survey:
     rows: int = 0
     columns: int = 0
     faults: dict[tuple[int, int], str] = field(default_factory=dict)
+    units: dict[tuple[int, int], str] = field(default_factory=dict)
     huge: str | None = None
 
     def hold(self, row: int, column: int, cells: int = 1) -> None:
@@ -78,7 +84,7 @@ def survey(archive: zipfile.ZipFile, sheet: str) -> Survey:
     if "xl/workbook.xml" in members:
         book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
         member = _member(archive, book, sheet)
-        reader = _ExcelCells(found, _awaits_calculation(book))
+        reader = _ExcelCells(found, _awaits_calculation(book), _units_by_style(archive))
         parser.CharacterDataHandler = reader.text
     elif "content.xml" in members:
         member = "content.xml"
@@ -93,6 +99,15 @@ def survey(archive: zipfile.ZipFile, sheet: str) -> Survey:
     return found
 
 
+def counts_from_1904(content: bytes) -> bool:
+    """Whether a workbook's day numbers start where those of old Macs did."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if "xl/workbook.xml" not in archive.namelist():
+        return False
+    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+    return any(each.get("date1904") in _YES for each in book.iterfind("{*}workbookPr"))
+
+
 def cell_name(row: int, column: int) -> str:
     """Such as 'A1' for (0, 0) and 'AA3' for (2, 26)."""
     return f"{_letters(column)}{row + 1}"
@@ -101,8 +116,9 @@ def cell_name(row: int, column: int) -> str:
 class _ExcelCells:
     """With `zeros_are_stale`, a formula's 0 is what its writer stored in place of a value."""
 
-    def __init__(self, found: Survey, zeros_are_stale: bool) -> None:
+    def __init__(self, found: Survey, zeros_are_stale: bool, units: dict[str, str]) -> None:
         self._found = found
+        self._units = units
         self._zeros_are_stale = zeros_are_stale
         self._row = self._column = -1
         self._cell: Attributes = {}
@@ -155,6 +171,8 @@ class _ExcelCells:
                 self._found.huge = cell_name(*place)
                 raise self._found.too_huge()
             self._found.huge = self._found.huge or cell_name(*place)
+        elif kind == "n" and (unit := self._units.get(self._cell.get("s", ""))):
+            self._found.units[place] = unit
 
     def _is_uncalculated(self, value: str | None, kind: str) -> bool:
         if self._zeros_are_stale and value in ("", "0", "0.0"):
@@ -208,16 +226,26 @@ def _member(archive: zipfile.ZipFile, book: ElementTree.Element, sheet: str) -> 
     entry = {each.get("name"): each.attrib for each in book.iterfind(".//{*}sheet")}[sheet]
     link_id = {key.rpartition("}")[2]: value for key, value in entry.items()}["id"]
     target = {link.get("Id"): link.attrib["Target"] for link in links}[link_id]
-    return "xl/" + target.lstrip("/").removeprefix("xl/")
+    members = {name.lower(): name for name in archive.namelist()}
+    return members["xl/" + target.lower().lstrip("/").removeprefix("xl/")]
+
+
+def _units_by_style(archive: zipfile.ZipFile) -> dict[str, str]:
+    """The word of each style whose format is such as 0" h" or 0\\ \\h."""
+    if "xl/styles.xml" not in archive.namelist():
+        return {}
+    styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    units = {}
+    for each in styles.iterfind("{*}numFmts/{*}numFmt"):
+        if found := _UNIT_IN_A_FORMAT.match(each.get("formatCode", "")):
+            units[each.get("numFmtId")] = re.sub(r"\W", "", found[1])
+    formats = enumerate(each.get("numFmtId") for each in styles.iterfind("{*}cellXfs/{*}xf"))
+    return {str(style): units[number] for style, number in formats if number in units}
 
 
 def _awaits_calculation(book: ElementTree.Element) -> bool:
     """Programs that cannot calculate leave that to whatever opens the file."""
-    return any(
-        settings.get("fullCalcOnLoad") in ("1", "true")
-        or settings.get("calcOnSave") in ("0", "false")
-        for settings in book.iterfind("{*}calcPr")
-    )
+    return any(each.get("fullCalcOnLoad") in _YES for each in book.iterfind("{*}calcPr"))
 
 
 @cache

@@ -1,9 +1,11 @@
 """Finding the table in a file, and reading its columns by name."""
 
+import fnmatch
+import functools
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from buffer_env import InputError
@@ -16,13 +18,15 @@ from buffer_lab.records.spreadsheets.headers import (
     fold,
     is_title,
 )
-from buffer_lab.records.spreadsheets.surveys import cell_name
+from buffer_lab.records.spreadsheets.surveys import cell_name, counts_from_1904
 from buffer_lab.records.spreadsheets.workbooks import sheets
+from buffer_lab.text import listed
 
 MAX_FILE_BYTES = 2**28
 MAX_COLUMNS = 16_384  # As many as a spreadsheet has.
 _MAX_LIST_BYTES = 2**22
 _HEADER_WITHIN = 100  # Rows.
+_FEW_ROWS = 3  # A sheet with no more holds remarks.
 _NUMBER_OR_DATE = re.compile(r"[-+.]?\d(?!\d{3} [^\W\d]{3})|.*\b\d\d?\b.*\d{4}")  # Not '2025 log'.
 # Spreadsheets translate their errors: #N/A is also #NV, #N/D and #N/B, and #REF! is #BEZUG!.
 _ERROR = r"(?i:#(?:N/?A|NV|N/[DB]|[¡¿]?[^\W\d][\w/]+[!?]|#{2,})|Err:\d{3})"
@@ -36,13 +40,18 @@ class Table:
 
     The cells are those of the columns in `headings`, which gives each name's heading as written.
     `others` are the headings of the rest. An error comes with its place: '#REF! in E17'.
-    `by_commas` says that commas part the cells, so that a decimal comma is unlikely.
+    `by_commas` says that commas part the cells, so that a decimal comma is unlikely. A
+    workbook's day numbers may count `from_1904`, and its `other_sheets` hold rows too. As rows are
+    read, the numbers of those that do not pass the filters join `passed_over`.
     """
 
     headings: dict[str, str]
     others: list[str]
     rows: Rows
     by_commas: bool = False
+    from_1904: bool = False
+    other_sheets: Sequence[str] = ()
+    passed_over: list[int] = field(default_factory=list)
 
 
 class MissingColumn(InputError):
@@ -63,18 +72,19 @@ def read_table(
     with_others: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
+    where: Sequence[str] = (),
 ) -> Table:
     """The required columns, then the optional ones, below the first header with all the required.
 
     `with_others` adds all other columns to the rows. Where one column is required, a file that has
-    only one is that column, under any heading or none.
+    only one is that column, under any heading or none. Rows must pass each filter in `where`.
     """
     path = Path(path)
     content = read_bytes(path, MAX_FILE_BYTES)
     found: dict[str, tuple[Header, Rows]] = {}
     tried = [Header([])]
     openings: dict[str, list[list[str]]] = {}
-    alone: list[tuple[Header, Rows]] = []
+    alone: dict[str, tuple[Header, Rows]] = {}
     for name, records in _readings(content, path, sheet, encoding):
         openings[name] = list(itertools.islice(records, _HEADER_WITHIN))
         if (width := max(map(len, openings[name]), default=0)) > MAX_COLUMNS:
@@ -88,28 +98,35 @@ def read_table(
             if not _is_workbook(content):
                 break
         elif len(columns.required) == 1 and (column := _lone_column(openings[name], records)):
-            alone.append(column)
+            alone[name] = column
     if len(found) > 1:
         raise InputError(
             f"{path}: the sheets {', '.join(map(repr, found))} all have the columns. "
-            "Choose one with --sheet."
+            "Choose one with --sheet NAME, or repeat that to read several as one log."
         )
     if found:
-        [(header, rows)] = found.values()
+        [(chosen, (header, rows))] = found.items()
         places = _places(path, header, columns)
-    elif alone and _is_lone_column(alone, openings, _is_workbook(content)):
-        header, rows = alone[0]
+    elif alone and _is_lone_column([*alone.values()], openings, _is_workbook(content)):
+        chosen, (header, rows) = next(iter(alone.items()))
         places = {columns.required[0]: len(header.headings) - 1}
     else:
         raise _missing_column(path, columns, tried)
 
     positions = list(places.values())
     others = [i for i, heading in enumerate(header.headings) if heading and i not in positions]
+    passed_over: list[int] = []
+    for text in where:
+        rows = _passing(rows, *_filter(path, text, header.headings), passed_over)
+    filled = [name for name, opening in openings.items() if sum(map(any, opening)) > _FEW_ROWS]
     return Table(
         headings={name: header.headings[position] for name, position in places.items()},
         others=[header.headings[position] for position in others],
         rows=_rows(path, rows, len(header.headings), positions + others * with_others),
         by_commas="," in found and len(header.headings) > 1,
+        from_1904=_is_workbook(content) and counts_from_1904(content),
+        other_sheets=[name for name in filled if name != chosen and _is_workbook(content)],
+        passed_over=passed_over,
     )
 
 
@@ -147,7 +164,7 @@ def _find_header(
         alone = Header(cells)
         if not alone.lacks(columns):
             _, below = next(numbered, (0, list[str]()))
-            if continues_header(below, alone.find(columns)[columns.required[0]][0]):
+            if continues_header(below, next(iter(alone.find(columns).values()))[0]):
                 return Header(below, cells), numbered
             rest = itertools.chain([(number + 1, below)], numbered)
             return Header(cells, () if is_title(above) else above, lower_rules=True), rest
@@ -213,6 +230,33 @@ def _missing_column(path: Path, columns: Columns, tried: list[Header]) -> Missin
     error.roles = missing
     error.others = known
     return error
+
+
+def _filter(path: Path, text: str, headings: list[str]) -> tuple[int, Callable[[str], bool]]:
+    """The position and the test that 'Line=L1,L2' or 'Order!=9*' stands for."""
+    heading, equals, values = text.partition("=")
+    names = [*map(fold, headings)]
+    if not equals or (name := fold(heading.removesuffix("!"))) not in names:
+        raise InputError(
+            f'{path}: --where "{text:.60}" names none of its columns, which are '
+            f'{listed(headings, 40)}. Write it as "HEADING=A,B" or "HEADING!=C*".'
+        )
+    patterns = [fold(value).replace("[", "[[]") for value in (values, *values.split(","))]
+
+    @functools.cache
+    def passes(cell: str) -> bool:
+        spellings = fold(cell), fold(cell).removesuffix(".0")  # A workbook's 7 is 7.0.
+        return any(fnmatch.filter(spellings, each) for each in patterns) != heading.endswith("!")
+
+    return names.index(name), passes
+
+
+def _passing(rows: Rows, position: int, passes: Callable[[str], bool], failed: list[int]) -> Rows:
+    for number, cells in rows:
+        if passes(cells[position] if position < len(cells) else ""):
+            yield number, cells
+        elif any(cells):
+            failed.append(number)
 
 
 def _rows(

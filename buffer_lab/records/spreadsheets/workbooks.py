@@ -13,6 +13,7 @@ from xml.parsers import expat
 
 from buffer_env import InputError
 from buffer_env.errors import format_bytes, suggest
+from buffer_lab.records.spreadsheets.headers import UNITS, USE
 from buffer_lab.records.spreadsheets.surveys import Survey, survey
 
 if TYPE_CHECKING:
@@ -71,6 +72,9 @@ def _values(cells: "CalamineSheet", found: Survey, merges: list[Any]) -> list[li
             values += [""] * (found.columns - len(values))
     for (row, column), text in found.faults.items():
         rows[row][column] = text
+    for (row, column), unit in found.units.items():
+        if unit.lower() in UNITS or re.fullmatch(USE, unit.lower()):
+            rows[row][column] = f"{_text(rows[row][column])} {unit}"
     for (top, left), (bottom, right) in merges:
         value = rows[top][left : left + 1] if top < len(rows) else []
         for merged in rows[top : bottom + 1] if value else ():
