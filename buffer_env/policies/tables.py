@@ -71,26 +71,20 @@ class Policy:
 class PolicyTable(Policy):
     """A policy by state number (see `Layout`).
 
-    `table` holds actions (states,), or probabilities (states, actions) whose rows sum to 1.
+    `table` holds actions (states,), or if it is `stochastic`, probabilities (states, actions)
+    whose rows sum to 1.
     """
 
     def __init__(self, line: LineLike | Layout, table: ArrayLike, name: str = "table") -> None:
         super().__init__(line, name)
         self.table = _checked_table(self.layout, table)
         self.table.flags.writeable = False
-
-    @property
-    def stochastic(self) -> bool:
-        """Whether the table holds probabilities."""
-        return self.table.ndim == 2
+        self.stochastic = self.table.ndim == 2
+        self.is_pure = not self.stochastic
 
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
         entries = self.table[self.layout.number(coordinates)]
         return draw_from(entries, rng) if self.stochastic else np.asarray(entries)
-
-    @property
-    def is_pure(self) -> bool:  # type: ignore[override]
-        return not self.stochastic
 
     def decider(self) -> Decider:
         shape, listed = self.layout.compiled_numbering()
