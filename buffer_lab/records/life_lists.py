@@ -41,6 +41,11 @@ _LAYOUTS = {
     "failures": "failures suspensions",
 }
 _BESIDE_FAILURES = {"inspected", "suspensions"}  # With either, a row at an age has counts.
+# Headings that give no role, but are too like one's to be passed over in silence.
+_SUSPECTS = {
+    "entry": r"\bentry\b(?! date)|trunc|(age|hours|meter).* (start|beg.n)|(start|initial) (age|h)",
+    "count": r"^(units|number|anzahl|(no|number)\W* of .*)$",
+}
 _OPEN_ENDS = {"*", ".", "inf", "+inf", "-inf", "infinity", "\u221e"}
 
 
@@ -392,8 +397,9 @@ def _ask(name: str, table: Table, time: str, given: dict[str, str | None]) -> No
         "right|time", fold(" ".join(headings.values()))
     )
     lacking += ["age"] * (may_count and bool(table.others))
-    like_entry = any(re.search(r"\bentry\b(?! date)|trunc", fold(text)) for text in table.others)
-    lacking += ["entry"] * (like_entry and "entry" not in headings)
+    for role, like in _SUSPECTS.items():
+        suspect = any(re.search(like, fold(text)) for text in table.others)
+        lacking += [role] * (suspect and role in _LAYOUTS[time] and role not in headings)
     settled = {"status" if role == "event" else role for role in given}
     roles.ask_about(name, table, [role for role in lacking if role not in settled])
 

@@ -173,7 +173,8 @@ class Clock:
         """Whether `period` does. Dates that are numbers are spelt out."""
         kind = self._form.time_unit
         heading = cells.headings["period"]
-        if not self.seconds and kind not in _NUMBERED_DATES:
+        is_unix = not kind and _NUMBERED_DATES["unix"][0].fullmatch(cells.texts["period"][0])
+        if not (self.seconds or is_unix or kind in _NUMBERED_DATES):
             return False
         texts = list(cells.first_rows("period"))
         texts = texts[:: len(texts) // 1000 + 1]

@@ -36,8 +36,8 @@ LIVES: Tiers = (
         f"failure (age|time)|(event|survival) time|service life|{_COUNTER} to failure){_UNIT}",
         "event": "(is |has )?failed|failure|event observed|f (or )?s",
         "censored": "cens(or|oring( code)?)?|(is|right) censored|suspended|suspension",
-        "entry": f"(entry( age| time)?|(age|time|{_COUNTER}) at (entry|start)|start age|"
-        f"(left )?truncation( time)?|tl){_UNIT}",
+        "entry": f"((entry|truncation)( age| time)?|(age|time|{_COUNTER}) at (entry|start)|"
+        f"start age|left truncation( time)?|tl){_UNIT}",
         "count": "counts|quantity|qty|number (of units|of events|in state)",
         "subsystem": "group|stage",
         "machine": _MACHINE,
@@ -71,7 +71,7 @@ LOGS: Tiers = (
         "subsystem": "stage",
         "maintenance": "(work|order|job|maintenance|wo|work order) type|auftragsart",
         "duration": f"(down time|repair time|time to repair|ttr){_UNIT}",
-        "status": "(order|wo|job) status",
+        "status": "(order|wo|job|system) stat(us|e)",
     },
     {
         "period": "(act(ual)? )?start( date( time)?)?|started|malfunct start|(pm|breakdown) date",
@@ -89,6 +89,7 @@ LOGS: Tiers = (
         "time": "(act(ual)? )?start( time)?|time|malfunction start|start malfn t",
         "end_time": "(act(ual)? )?(end|finish)( time)?|malfunction end",
         "meter": _METER,
+        "status": ".* status|state",
     },
 )
 # Of a list of lives, any of these columns can tell the ages.
@@ -101,6 +102,7 @@ _OTHER_REMEDIES = {
 }
 _WITHOUT = {
     "status": "every unit failed",
+    "count": "each row is one unit",
     "entry": "every unit was watched from new",
     "age": "the failures and suspensions are ages, and not counts",
     "machine": "all rows are of one machine",

@@ -285,3 +285,19 @@ def test_clean_logs_are_neither_refused_nor_warned_of():
         dated = [[*(start + timedelta(hours=t) for t in row[:2]), *row[3:]] for row in rows]
         warned += bool(fit_orders(dated, ["date", "end", "machine", "maintenance"]).warnings)
     assert warned <= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "heading", "other", "hint"),
+    [
+        ("lives-category-column.csv", "quantity", "units", "--column count=NAME"),
+        ("lives-L-U-T.csv", "T", "Hours when records began", "--column entry=NAME"),
+        ("lives-counts-failed.csv", "inspected", "n", "--column inspected=NAME"),
+        ("lives-cycles.csv", "km to failure", "Mileage", "--use-per-period"),
+        ("orders-with-duration.csv", "downtime (h)", "downtime", "--time-unit h"),
+        ("orders-unix-time.csv", "timestamp", "when", "--time-unit unix"),
+    ],
+)
+def test_a_heading_that_leaves_it_open_is_asked_about(fit_file, name, heading, other, hint):
+    Path(name).write_text(Path(name).read_text().replace(heading, other, 1))
+    assert hint in " ".join(fit_file(name, code=2).err.split())

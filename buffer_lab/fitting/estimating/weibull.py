@@ -10,9 +10,9 @@ For a given shape that is concave in log(rate), so Newton's method finds the bes
 searches are over the shape alone. The intervals are those of the profile likelihood.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,7 @@ def fit_weibull(data: LifeData) -> WeibullFit | None:
         return Interval(getattr(life, figure), min(values), max(values))
 
     shape = interval("shape")
-    draw = partial(likelihood.draws, best, math.log((shape.high or 1) / (shape.low or 1)))
+    draw = functools.partial(likelihood.draws, best, math.log((shape.high or 1) / (shape.low or 1)))
     return WeibullFit(life, shape, interval("scale"), interval("mean"), draw)
 
 
@@ -114,12 +114,17 @@ class _Likelihood:
         """Lives round the region whose extent in any figure is its 95% interval, if it closes."""
         from scipy.optimize import brentq
 
-        level = self._profile(best) - Z**2 / 2
-        if max(map(self._profile, _LOG_SHAPES)) >= level:
+        top = self._profile(best)
+        level = top - Z**2 / 2
+
+        @functools.cache
+        def errors_beyond(log_shape: float) -> float:
+            """It is nearly linear on each side, so its roots take few steps."""
+            return math.sqrt(2 * max(top - self._profile(log_shape), 0)) - Z
+
+        if min(map(errors_beyond, _LOG_SHAPES)) <= 0:
             return []
-        low, high = (
-            brentq(lambda x: self._profile(x) - level, best, end, xtol=1e-6) for end in _LOG_SHAPES
-        )
+        low, high = (brentq(errors_beyond, best, end, xtol=1e-6) for end in _LOG_SHAPES)
         log_shapes = (low + high + (high - low) * np.cos(np.linspace(0, np.pi, _EDGE_POINTS))) / 2
         slices = (_AtShape(self, log_shape) for log_shape in log_shapes.tolist())
         return [at.life(at.falls_to(level, side)) for at in slices for side in (-1, 1)]

@@ -21,7 +21,8 @@ UNITS = {
     }.items()
     for word in words.split()
 }
-USE = "km|kilomet(?:re|er)s|miles|cycles|starts|strokes|shots"  # Ages may count these instead.
+# Ages may count these instead.
+USE = "km|kilomet(?:re|er)s|miles|mileage|odometer|distance|cycles|starts|strokes|shots|revolutions"
 
 _PUNCTUATION = re.compile(rf"(?:\bin )?(?:{PERCENT})|[(\[][\W\d]*[)\]]|\W")  # 'Load (%)'
 _REMARK = re.compile(r"[(\[].*[)\]]")  # 'Period (hours)'
