@@ -218,7 +218,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}")
     parser.add_argument("--fits", type=int, default=400, help="for each kind of log")
-    parser.add_argument("--logs", type=int, default=4000, help="clean ones, for the alarms")
+    parser.add_argument("--logs", type=int, default=5000, help="clean ones, for the alarms")
     parser.add_argument("--jobs", type=int)
     options = parser.parse_args()
     return int(sum(parts[name](options) for name in options.parts or parts) > 0)

@@ -1,8 +1,8 @@
 """What the command `fit` prints: first what an engineer can check, then the detail."""
 
 from buffer_lab.cli.terminal import say, show_table
-from buffer_lab.fitting.estimating.groups import Estimate, Interval
-from buffer_lab.fitting.reporting.doubt import Bootstrap
+from buffer_lab.fitting.doubt import Bootstrap
+from buffer_lab.fitting.groups import Estimate, Interval
 from buffer_lab.fitting.results import Fit
 from buffer_lab.text import amount, counted, figure, time_unit
 

@@ -15,8 +15,8 @@ from buffer_lab.cli.fit_results import show_fit
 from buffer_lab.cli.outputs import LINE, PICTURE, check_outputs
 from buffer_lab.cli.shared import CHANGES, Given, option, taking
 from buffer_lab.cli.terminal import progress, show_json, tell
+from buffer_lab.fitting.doubt import MAX_RESAMPLES
 from buffer_lab.fitting.fits import MIN_COUNT
-from buffer_lab.fitting.reporting.doubt import MAX_RESAMPLES
 
 # The fields of LogFormat, each with its option.
 _READING: dict[str, tuple[Any, str, str]] = {

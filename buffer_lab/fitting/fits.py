@@ -1,31 +1,37 @@
-"""`fit`: a line's wear and maintenance from inspections, work orders or a list of lives."""
+"""`fit`: a line's wear and maintenance, by the model that suits each group's records."""
 
 import math
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from buffer_env import InputError, Line, load_line
+from buffer_env.arrays import Floats
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.parts import MOST_SHAPE
 from buffer_env.line.units import format_duration
-from buffer_lab.fitting.estimating.chain import mean_life
-from buffer_lab.fitting.estimating.groups import Changes, GroupFit, groups_of
-from buffer_lab.fitting.estimating.weibull import Weibull
-from buffer_lab.fitting.estimating.work_orders import Assumptions
-from buffer_lab.fitting.findings import Findings, from_life_list, from_log
-from buffer_lab.fitting.reporting import notes
-from buffer_lab.fitting.reporting.doubt import with_doubt
-from buffer_lab.fitting.reporting.survival import survival, weibull_survival
+from buffer_lab.fitting import notes
+from buffer_lab.fitting.ages import Assumptions, fit_lives
+from buffer_lab.fitting.chain import mean_life
+from buffer_lab.fitting.doubt import with_doubt
+from buffer_lab.fitting.groups import Changes, GroupFit, LifeData, Lives, NamedGroup, groups_of
+from buffer_lab.fitting.inspections import fit_inspections
+from buffer_lab.fitting.jobs import Combined, Jobs
 from buffer_lab.fitting.results import Fit
+from buffer_lab.fitting.steps import Steps
+from buffer_lab.fitting.survival import survival, weibull_survival
+from buffer_lab.fitting.weibull import Weibull
 from buffer_lab.records.formats import LogFormat, check_format
 from buffer_lab.records.life_lists import LifeList
-from buffer_lab.records.logs import Log
-from buffer_lab.records.sources import Sources, merged
+from buffer_lab.records.logs import Log, no_grades
+from buffer_lab.records.sources import RowsByReason, Sources, merged
+from buffer_lab.records.words import NONE
 from buffer_lab.text import HOUR, figure, listed, rate, running_time
 from exact_solver.hidden.renewal import age_curve
 
@@ -58,16 +64,12 @@ def fit(
     form = log_format or LogFormat()
     check_format(form)
     sources = Sources(log, form)
-    groups = groups_of(base)
     records = _read(sources, base, form)
     period = base.period or timedelta(seconds=records.clock.seconds) or HOUR
     given = Assumptions(graded, min_count, period, assume_load, stops_logged, form)
     with sources.blamed():
-        if isinstance(records, LifeList):
-            found = from_life_list(records, groups, given)
-        else:
-            found = from_log(records, groups, given)
-            _check_loads(base, found, assume_load)
+        found = _Findings(records, base, given)
+        _check_loads(base, found, assume_load)
         line = _fitted_line(base, found, period, sources.paths)
         for name, result in found.fits.items():
             found.notes += _check_shape(line, name, result, form)
@@ -97,7 +99,7 @@ def fit(
         said += [*result.notes, *notes.on_result(group, result, curves[group.name])]
     draws = {name: result.draws for name, result in found.fits.items()}
     passed_over = sources.passed_over()
-    left_out = merged([{"does not pass --where": passed_over}, records.left_out, *found.unused])
+    left_out = merged([{"does not pass --where": passed_over}, *found.unused])
     rows = records.total + len(passed_over)
     return Fit(
         summary={name: result.summary for name, result in found.fits.items()},
@@ -124,7 +126,108 @@ def _read(sources: Sources, base: Line, form: LogFormat) -> Log | LifeList:
     return Log(sources, conditions, base.period, form)
 
 
-def _check_loads(base: Line, found: Findings, assume_load: float | None) -> None:
+class _Findings:
+    """A group with inspections is fitted by grades, and any other by its lives.
+
+    `fits` are by group, and the rows `unused` and the steps `skipped` by reason. The groups in
+    `unloaded` have records that give no load.
+    """
+
+    def __init__(self, records: Log | LifeList, base: Line, given: Assumptions) -> None:
+        self.fits: dict[str, GroupFit] = {}
+        self.unused: list[RowsByReason] = [records.left_out]
+        self.skipped: list[RowsByReason] = []
+        self.unloaded: list[str] = []
+        self.notes: list[str] = []
+        self._given = given
+        self._steps: dict[str, Steps] = {}
+        self._shows_work = True
+        for number, group in enumerate(groups_of(base)):
+            rows = records.rows[records.rows["subsystem"] == number]
+            if isinstance(records, Log):
+                self._add_log(
+                    group, rows, records.jobs[records.jobs["subsystem"] == number], records
+                )
+            elif len(rows):
+                data = LifeData(*(rows[key].copy() for key in ("entry", "lower", "upper", "count")))
+                after = np.full(len(rows), NONE)
+                self._add_lives(
+                    group, Lives.at_one_load(data, after, given.steady_load, group.working), None
+                )
+        if self._steps and not any(len(steps.gap) for steps in self._steps.values()):
+            reason, numbers = max(merged(self.unused).items(), key=lambda pair: len(pair[1]))
+            raise InputError(
+                f"no two inspections of a machine can be compared. In {len(numbers):,} rows, such "
+                f"as row {numbers[0]}, the reason is: {reason}. Check --column and --grade."
+            )
+        if not (self._steps or any(fit.lives.data.running_time for fit in self.fits.values())):
+            start = " A unit's installation is a preventive job." * given.form.scrapped
+            raise InputError(f"no machine is seen to run after a job.{start} Check --work.")
+        self.notes += notes.on_inspections(self._steps, given.load, self._shows_work)
+
+    def _add_log(
+        self, group: NamedGroup, rows: NDArray[Any], orders: NDArray[Any], log: Log
+    ) -> None:
+        given = self._given
+        jobs = Jobs(orders, group) if len(orders) else None
+        if len(rows):
+            steps = (
+                self._beside_jobs(group, rows, jobs, log) if jobs else self._alone(group, rows, log)
+            )
+            self._steps[group.name] = steps
+            self.skipped.append(steps.skipped)
+            self.unloaded += [group.name] * bool((rows["load"] < 0).all())
+            self.fits[group.name] = fit_inspections(group, steps, given.min_count, jobs)
+            self.notes += notes.on_grades(group, steps, self.fits[group.name])
+        elif jobs:
+            lives = jobs.lives(given.steady_load, given.form, log.clock)
+            self._add_lives(group, lives, jobs.durations)
+        if jobs:
+            self.unused.append(jobs.unused)
+            self.notes += jobs.notes
+
+    def _alone(self, group: NamedGroup, rows: NDArray[Any], log: Log) -> Steps:
+        given = self._given
+        self._shows_work = log.inspections_show_work
+        steps = Steps(rows, group, given.load, given.stops_logged, self._shows_work)
+        self.unused.append(steps.unused)
+        if steps.stops_look_logged and not given.stops_logged:
+            self.notes += given.form.doubt(
+                "gaps",
+                f"{group.name} has a row in each period of a stop, and few in between. If a stop "
+                "may go on in the gap after it, jobs come out too long.",
+                "If every period of failure or maintenance has a row, pass --stops-logged",
+            )
+        return steps
+
+    def _beside_jobs(self, group: NamedGroup, rows: NDArray[Any], jobs: Jobs, log: Log) -> Steps:
+        both = Combined(rows, jobs.rows, group)
+        if not log.clock.separate_meters:
+            both.run_until(log.jobs["until"].max(), self._given.form)
+        steps = Steps(both.rows, group, self._given.load, stops_logged=True, has_work=True)
+        # A job's row stands in each of its periods, and is accounted for with the jobs.
+        own = {
+            why: np.intersect1d(rows["row"], each).tolist() for why, each in steps.unused.items()
+        }
+        self.unused += [own, {"falls within a work order": both.gave_way}]
+        self.notes += both.notes
+        return steps
+
+    def _add_lives(
+        self, group: NamedGroup, lives: Lives, durations: dict[str, Floats] | None
+    ) -> None:
+        given = self._given
+        if given.graded and group.base.phases:
+            raise InputError(no_grades(group.name))
+        if not (given.graded or given.steady_load):
+            raise InputError("at an assumed load of 0, no machine ages. Give one above 0.")
+        self.fits[group.name] = fit_lives(group, lives, durations, given)
+        self.unloaded.append(group.name)
+        records = "Lives" if durations is None else "Work orders"
+        self.notes += notes.on_lives(records, given.graded, given.steady_load)
+
+
+def _check_loads(base: Line, found: _Findings, assume_load: float | None) -> None:
     """Refuse inspections of the whole line that give no load, where its rates rule out load 1."""
     if assume_load is not None or not base.stages[1:] or len(found.fits) < len(base.groups):
         return
@@ -133,7 +236,7 @@ def _check_loads(base: Line, found: Findings, assume_load: float | None) -> None
             raise InputError(
                 f"gives no load for {name}, and the base's rates hold it below {load + 0.005:.2f}. "
                 "At load 1 its life would come out too long. Add the column `load`, or fit each "
-                "--subsystem alone with --assume-load: its items a period, over its nominal rate."
+                "--subsystem alone with --assume-load: the mean load of a running machine."
             )
 
 
@@ -154,7 +257,7 @@ def _check_shape(line: Line, name: str, fit: GroupFit, form: LogFormat) -> list[
     return form.doubt("shape", fault, "Go by that")
 
 
-def _fitted_line(base: Line, found: Findings, period: timedelta, paths: Sequence[Path]) -> Line:
+def _fitted_line(base: Line, found: _Findings, period: timedelta, paths: Sequence[Path]) -> Line:
     fits = found.fits
     changes: Changes = {name: _in_times(fits[name].changes, base.groups[name]) for name in fits}
     for name, keys in changes.items():

@@ -6,9 +6,9 @@ from typing import Any
 
 from buffer_env import InputError, Line, save_line
 from buffer_env.files import PathLike, check_outputs
-from buffer_lab.fitting.estimating.groups import Draws, Estimate, Summary
-from buffer_lab.fitting.reporting.doubt import Bootstrap, bootstrap
-from buffer_lab.fitting.reporting.survival import Survival
+from buffer_lab.fitting.doubt import Bootstrap, bootstrap
+from buffer_lab.fitting.groups import Draws, Estimate, Summary
+from buffer_lab.fitting.survival import Survival
 from buffer_lab.records.sources import RowsByReason
 from buffer_lab.runner import Runner
 

@@ -12,8 +12,7 @@ import pytest
 
 from buffer_env import InputError, load_line
 from buffer_lab import LogFormat, Runner, fit, plots
-from buffer_lab.fitting.estimating.likelihood import Batches
-from buffer_lab.fitting.estimating.misgrading import Histories
+from buffer_lab.fitting.likelihood import Batches, Histories
 from buffer_lab.plots.figures import new_axes
 
 ORDERS = plant.work_orders(plant.in_a_row(50), 2000, pm_age=60)

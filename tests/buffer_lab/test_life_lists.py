@@ -14,8 +14,8 @@ from scipy import optimize, stats
 
 from buffer_env import InputError, load_line
 from buffer_lab import LogFormat, fit, plots
-from buffer_lab.fitting.estimating.groups import LifeData
-from buffer_lab.fitting.estimating.weibull import fit_weibull
+from buffer_lab.fitting.groups import LifeData
+from buffer_lab.fitting.weibull import fit_weibull
 from buffer_lab.plots.figures import new_axes
 
 RECORDS = Path(__file__).parent / "records"

@@ -11,9 +11,9 @@ from buffer_env import Line, load_line
 from buffer_env.arrays import Floats
 from buffer_env.errors import whole_number
 from buffer_env.line.doubt import Draw
-from buffer_lab.fitting.estimating.groups import Draws, Interval, Summary
-from buffer_lab.fitting.estimating.weibull import Weibull
-from buffer_lab.fitting.reporting.survival import Survival
+from buffer_lab.fitting.groups import Draws, Interval, Summary
+from buffer_lab.fitting.survival import Survival
+from buffer_lab.fitting.weibull import Weibull
 from buffer_lab.runner import Runner
 from buffer_lab.studies.ranges import outcomes
 

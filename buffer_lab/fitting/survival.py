@@ -7,9 +7,9 @@ import numpy as np
 
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.line import Group
-from buffer_lab.fitting.estimating import chain
-from buffer_lab.fitting.estimating.groups import LifeData, Lives, Z
-from buffer_lab.fitting.estimating.weibull import Weibull
+from buffer_lab.fitting import chain
+from buffer_lab.fitting.groups import LifeData, Lives, Z
+from buffer_lab.fitting.weibull import Weibull
 
 _POINTS = 400
 _MOST_ROUNDS = 40

@@ -14,8 +14,8 @@ import numpy as np
 from buffer_env.arrays import Floats
 from buffer_env.line.doubt import Draw
 from buffer_env.line.units import format_duration, wear_matrix
-from buffer_lab.fitting.estimating import chain
-from buffer_lab.fitting.estimating.groups import (
+from buffer_lab.fitting import chain
+from buffer_lab.fitting.groups import (
     Changes,
     Estimate,
     GroupFit,

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats, Ints
-from buffer_lab.fitting.estimating.groups import Changes, NamedGroup, restores
+from buffer_lab.fitting.groups import Changes, NamedGroup, restores
 
 NEVER = 1e9  # Periods.
 _EM_STEPS = 10

@@ -7,8 +7,8 @@ import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats
-from buffer_lab.fitting.estimating.groups import LifeData, Lives, NamedGroup, Summary
-from buffer_lab.fitting.estimating.weibull import fit_weibull
+from buffer_lab.fitting.groups import LifeData, Lives, NamedGroup, Summary
+from buffer_lab.fitting.weibull import fit_weibull
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.text import figure
 

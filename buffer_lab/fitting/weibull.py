@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats
-from buffer_lab.fitting.estimating.groups import Interval, LifeData, Z, quantiles
+from buffer_lab.fitting.groups import Interval, LifeData, Z, quantiles
 
 _LOG_SHAPES = math.log(0.05), math.log(200)  # A best shape outside these is no estimate.
 _EDGE_POINTS = 41

@@ -8,8 +8,8 @@ import numpy as np
 from buffer_env.arrays import Floats
 from buffer_env.line.doubt import Draw
 from buffer_env.line.parts import Inspection
-from buffer_lab.fitting.estimating import chain
-from buffer_lab.fitting.estimating.groups import (
+from buffer_lab.fitting import chain
+from buffer_lab.fitting.groups import (
     JOBS,
     NO_PM,
     Estimate,
@@ -19,11 +19,9 @@ from buffer_lab.fitting.estimating.groups import (
     Summary,
     Z,
 )
-from buffer_lab.fitting.estimating.jobs import Jobs
-from buffer_lab.fitting.estimating.likelihood import Counts
-from buffer_lab.fitting.estimating.lives import lives_in
-from buffer_lab.fitting.estimating.misgrading import Histories, with_grading
-from buffer_lab.fitting.estimating.steps import Steps
+from buffer_lab.fitting.jobs import Jobs
+from buffer_lab.fitting.likelihood import Counts, Histories, with_grading
+from buffer_lab.fitting.steps import Steps, lives_in
 
 
 def fit_inspections(
@@ -81,7 +79,7 @@ class _Fit:
         self.evidence = steps.histories() if steps.misgraded or jobs else counts
         if isinstance(self.evidence, Histories):
             self.base, self.free = with_grading(self.base, self.free, steps.misgraded)
-        self.theta = self.evidence.maximise(self.base, self.free)
+        self.theta = chain.maximise(self.evidence.log_likelihood, self.base, self.free)
         # An entry's error is taken a little inside the simplex, so that a count of 0 has an
         # interval. A life's is not: it would pay for every move that is never made.
         if isinstance(self.evidence, Histories):

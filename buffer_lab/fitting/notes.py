@@ -3,10 +3,9 @@
 from collections.abc import Collection, Mapping
 
 from buffer_env import Line
-from buffer_lab.fitting.estimating.groups import GroupFit, NamedGroup
-from buffer_lab.fitting.estimating.jobs import Jobs
-from buffer_lab.fitting.estimating.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps
-from buffer_lab.fitting.reporting.survival import Survival
+from buffer_lab.fitting.groups import GroupFit, NamedGroup
+from buffer_lab.fitting.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps
+from buffer_lab.fitting.survival import Survival
 from buffer_lab.text import counted, figure
 
 
@@ -109,18 +108,6 @@ def on_grades(group: NamedGroup, steps: Steps, fit: GroupFit) -> list[str]:
             "the base's preventive or corrective a `restores` that is not all new."
         )
     return notes
-
-
-def on_work_orders(jobs: Mapping[NamedGroup, Jobs]) -> list[str]:
-    """What work orders cannot tell."""
-    notes = []
-    if lacking := [group.name for group in jobs if jobs[group].guessed]:
-        notes.append(
-            f"Warning: jobs of {' and '.join(lacking)} have no end, so they were taken to last as "
-            "long as the base's, and lives are off by as much as that is. Add the column `end`, or "
-            "check the base's success chances."
-        )
-    return notes + [note for each in jobs.values() for note in each.notes]
 
 
 def on_lives(records: str, graded: bool, load: float) -> list[str]:

@@ -1,1 +1,0 @@
-"""Maximum likelihood for one group of machines, from inspections, work orders or lives."""
