@@ -16,6 +16,7 @@ Measure = Callable[[ThresholdRule], float]  # More is better. The same rule give
 
 _NOISE = 1e-8  # A smaller relative improvement is none.
 _PAUSE_GRID = 6
+_SHORT_BUFFER = 12  # Levels. The cuts are fine enough for it.
 _CUTS = (0.5, 0.25, 0.75)  # Where a stage's levels are split into a low and a high part.
 
 
@@ -92,6 +93,29 @@ class Space:
             if i != self.stages[-1] and i not in self.layout.pausable:
                 yield functools.partial(self._shift, i, slice(cut, None), -self.never[i])
 
+    def slides(self) -> Iterator[Move]:
+        """Move the levels at which a stage's thresholds change, where its buffer is long."""
+        for i in self.stages:
+            steps = _halving(self.levels[i] // 8) if self.levels[i] > _SHORT_BUFFER else []
+            for step, sign in itertools.product(steps, (1, -1)):
+                yield functools.partial(_slide, i, sign * step)
+
+    def may_deadlock(self, settings: Settings) -> bool:
+        """Whether the line may stop for good at some levels, which a run may be slow to reach."""
+        stops = [np.array(row) == 1 for row in settings.thresholds]  # PM of even a new machine.
+        if any(each.all() for each in stops):  # It stops at once, for any run to see.
+            return False
+        repairs_wait = any(job == "pm" for _, job in settings.queue[: len(stops)])
+        if repairs_wait and any(each.any() for each in stops):
+            return True
+        for i in self.stages[:-1]:
+            stops[i][self.levels[i] - settings.paused[i] :] = True
+        stops[-1][: settings.paused[-1]] = True
+        if len(stops) == 1:
+            return False
+        stays_empty = any(each[0] for each in stops[:-1])
+        return bool(stays_empty or stops[-1][-1] or np.any(stops[-2] & stops[-1]))
+
     def single_levels(self, steps: Sequence[int]) -> Iterator[Move]:
         """Shift one threshold. Levels near an empty or full buffer matter most, and come first."""
         places = [(i, k) for i in self.stages for k in range(self.levels[i])]
@@ -138,10 +162,13 @@ class Search:
         self.space = space
         self._measure = measure
         self.best = start
+        self.avoids: Callable[[Settings], bool] = lambda settings: False
         self.measured = {start: measure(space.rule(start))}
 
     def offer(self, settings: Settings) -> bool:
         """Measure these settings, and tell whether they are the new best."""
+        if self.avoids(settings):
+            return False
         if settings not in self.measured:
             self.measured[settings] = self._measure(self.space.rule(settings))
         gain = self.measured[settings]
@@ -162,6 +189,12 @@ class Search:
 
 def _halving(longest: int) -> list[int]:
     return [longest >> halvings for halvings in range(longest.bit_length())] or [1]
+
+
+def _slide(stage: int, step: int, settings: Settings) -> Settings:
+    row = settings.thresholds[stage]
+    slid = np.take(row, np.arange(len(row)) + step, mode="clip")
+    return settings.with_thresholds(stage, slid.tolist())
 
 
 def _in_turn(first: Move, second: Move, settings: Settings) -> Settings:

@@ -47,7 +47,9 @@ def buffer_aware(line: Line, measure: Measure, trials: int | None = None) -> Thr
     space = Space(Layout(line))
     search = _constant(space, measure, _CONSTANT_TRIALS * len(line.stages))
     trials = len(search.measured) + (trials or _BUFFER_AWARE_TRIALS * len(line.stages))
-    search.climb(space.orders(), space.pauses(), space.shifts(), space.ends(), trials=trials)
+    search.avoids = space.may_deadlock
+    coarse = space.orders(), space.pauses(), space.shifts()
+    search.climb(*coarse, space.ends(), space.slides(), trials=trials)
     return space.rule(search.best, "buffer-aware")
 
 

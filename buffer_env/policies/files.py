@@ -27,7 +27,7 @@ from buffer_env.line.weibull import to_standard
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
 from buffer_env.policies.beliefs import BeliefPolicy, table_size
 from buffer_env.policies.networks import NetworkPolicy, first_beliefs, weight_shapes
-from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, PlannedPolicy
+from buffer_env.policies.planned import ANYTHING, NO_DEADLOCK, PlannedPolicy
 from buffer_env.policies.rules import MachineRule, TimedRule
 from buffer_env.policies.tables import check_same_shape
 
@@ -176,7 +176,7 @@ def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -
     if not np.all(np.abs(values.h) < 1e90):
         raise ValueError("not values")
     values.look_ahead()
-    caution = whole_number("caution", header["caution"], ANYTHING, CONVENTIONAL)
+    caution = whole_number("caution", header["caution"], ANYTHING, NO_DEADLOCK)
     return PlannedPolicy(values, caution, name)
 
 

@@ -21,7 +21,7 @@ from buffer_env.dynamics.sampling import parts_of
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.searching import SearchingPolicy, thin
 
-ANYTHING, KEEP_GOING, CONVENTIONAL = range(3)
+ANYTHING, KEEP_GOING, CONVENTIONAL, NO_DEADLOCK = range(4)  # Policy files hold these numbers.
 LISTED = 16
 _KEPT = 3
 _RULED_OUT = 1e100
@@ -60,7 +60,7 @@ class _Work(NamedTuple):
     level: Ints  # (buffers, 1)
     flow: Ints  # (stages, 1)
     after: Ints  # By site.
-    activity: Ints  # (1,) 0 in a standstill.
+    jobs: Ints  # (1,)
 
 
 class PlannedPolicy(SearchingPolicy):
@@ -70,8 +70,9 @@ class PlannedPolicy(SearchingPolicy):
     whole gain. `caution` rules some out, where there is another choice:
 
     - KEEP_GOING: a standstill, with no flow and no job;
-    - CONVENTIONAL: also PM of a new machine and, while all the machines of a stage wait for a
-      repair, any PM or free crew.
+    - NO_DEADLOCK: also PM of a new machine while nothing flows, so that every stop ends;
+    - CONVENTIONAL: a standstill, any PM of a new machine and, while all the machines of a stage
+      wait for a repair, any PM or free crew;
     """
 
     def __init__(self, values: Values, caution: int, name: str = "plan") -> None:
@@ -179,7 +180,7 @@ def _list_switches(tables: Sampler, state: Ints, caution: int, switches: Ints) -
         conditions = tables.conditions[g, of_group]
         for m in range(np.int64(tables.groups[g, packing.MACHINES])):
             bit = 1 << np.int64(tables.groups[g, packing.FIRST]) + m
-            if bit & startable and (conditions[m] or caution < CONVENTIONAL):
+            if bit & startable and (conditions[m] or caution != CONVENTIONAL):
                 is_twin = m > 0 and conditions[m] == conditions[m - 1]  # The first ones start.
                 switches[count, 0] = bit
                 switches[count, 1] = (bit >> 1) * is_twin
@@ -197,7 +198,7 @@ def _list_switches(tables: Sampler, state: Ints, caution: int, switches: Ints) -
 def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work: _Work) -> float:
     """A legal decision's reward. Its places go into `work.after`."""
     buffers = len(tables.room)
-    post, level, flow, after, activity = work
+    post, level, flow, after, _ = work
     for stage in range(buffers + 1):
         post[stage] = flow[stage, 0] = 0
     jobs = np.uint32(0)
@@ -216,9 +217,8 @@ def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work
     limit_flows(flow, level, tables.room, tables.through, 1)
 
     reward: float = lookahead.of_jobs[jobs]
-    activity[0] = jobs
+    work.jobs[0] = jobs
     for stage in range(buffers + 1):
-        activity[0] |= flow[stage, 0]
         move = lookahead.first_move[stage, lookahead.number[stage, post[stage]]] + flow[stage, 0]
         after[2 * stage] = move
         reward += lookahead.reward[stage, move]
@@ -235,9 +235,14 @@ def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work
 def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work: _Work) -> float:
     """A legal decision's reward + E h(next)."""
     total = _reward(tables, lookahead, state, bits, work)
-    if lookahead.caution >= KEEP_GOING and not work.activity[0]:
+    stands = True
+    for stage in range(len(work.flow)):
+        stands &= work.flow[stage, 0] == 0
+    if lookahead.caution != ANYTHING and stands and not work.jobs[0]:
         total -= _RULED_OUT
-    if lookahead.caution >= CONVENTIONAL and _neglects_a_stage(tables, state, bits):
+    if lookahead.caution == NO_DEADLOCK and stands and _renews_a_new_one(tables, state, bits):
+        total -= _RULED_OUT
+    if lookahead.caution == CONVENTIONAL and _neglects_a_stage(tables, state, bits):
         total -= _RULED_OUT
     for w in range(len(lookahead.ends) - 1):
         entry = np.uint64(lookahead.offsets[w])
@@ -245,6 +250,16 @@ def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work:
             entry += lookahead.members[m, 1] * work.after[lookahead.members[m, 0]]
         total += lookahead.expected[entry]
     return total
+
+
+@kernel(lean=True)
+def _renews_a_new_one(tables: Sampler, state: Ints, bits: int) -> bool:
+    for g in range(len(tables.groups)):
+        conditions = tables.conditions[g, np.uint32(parts_of(tables, state).groups[g])]
+        for m in range(np.int64(tables.groups[g, packing.MACHINES])):
+            if bits >> np.int64(tables.groups[g, packing.FIRST]) + m & 1 and not conditions[m]:
+                return True
+    return False
 
 
 @kernel(lean=True)
