@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from buffer_env.simulation.estimate import Progress
+from buffer_env.simulation.replications import Progress
 
 _QUIET_SECONDS = 1
 
@@ -42,6 +42,8 @@ def reporting(activity: str, progress: Progress | bool | None) -> Iterator[Progr
         def report(done: int, due: int) -> None:
             if not bar.live.is_started and time.monotonic() >= shown_from:
                 showing.enter_context(bar)
+            if done < bar.tasks[0].completed:  # A longer run has begun.
+                bar.reset(task)
             bar.update(task, completed=done, total=due)
 
         yield report

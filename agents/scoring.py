@@ -18,7 +18,8 @@ from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, Policy, PolicyLike, adopt
 from buffer_env.policies.stationarity import NoTableError, NotStationaryError
-from buffer_env.simulation.estimate import Progress, estimate_gain
+from buffer_env.simulation.estimate import estimate_gain
+from buffer_env.simulation.replications import Progress
 from exact_solver import bound, evaluate, solve
 from exact_solver.answers import Gain
 from exact_solver.criteria import check_criterion, periods_counted
@@ -141,7 +142,7 @@ def score(
         discount, horizon: as in `exact_solver.solve`. They give a `ValueScore`, which is exact.
         start: an observation to start from, in place of the start state.
         figures: whether an exact score is to have the long-run figures too.
-        simulation: `periods`, `copies`, `seed` and `progress`, as in `simulated_score`.
+        simulation: `periods`, `copies`, `at_least`, `seed` and `progress`, as in `simulated_score`.
     """
     line = load_line(line)
     discount, horizon = check_criterion(discount, horizon)
@@ -170,6 +171,7 @@ def simulated_score(
     *,
     periods: int | None = None,
     copies: int | None = None,
+    at_least: int | None = None,
     seed: int = 0,
     start: ArrayLike | None = None,
     observe: OfObservation | None = None,
@@ -178,15 +180,16 @@ def simulated_score(
 ) -> Score:
     """`score` by simulation, even where there is an exact one.
 
-    Each of `copies` (250) runs from the start state, or from the observation `start`, for `periods`
-    (8,000) after a warm-up of a quarter as many. Where machines last for thousands of periods,
-    the default runs are longer and fewer.
+    Each of `copies` runs from the start state, or from the observation `start`, for `periods` after
+    a warm-up of a quarter as many. By default 250 copies run for `at_least` (8,000) periods, and
+    then longer and fewer until the interval holds. If that would take too long, an InputError says
+    why. If `periods` is given and too few, `half_width` is None and `settled` is False.
 
     In a terminal, a long simulation shows a bar, unless `progress` is False. If it is a function,
-    that receives the periods done and due, over all copies.
+    that receives the periods done and due, over all copies, from 0 again with each length.
     """
     line = load_line(line)
-    lengths = check_simulation(periods, copies, seed)
+    lengths = check_simulation(periods, copies, at_least, seed)
     policy = _adopted(line, policy, observe, mask)
     check_phases(line)
     physics = Physics(line)
@@ -221,12 +224,17 @@ def bounds_of(line: Line, start: Start = None) -> Bounds:
 
 
 def check_simulation(
-    periods: int | None = None, copies: int | None = None, seed: int = 0, progress: object = None
+    periods: int | None = None,
+    copies: int | None = None,
+    at_least: int | None = None,
+    seed: int = 0,
+    progress: object = None,
 ) -> dict[str, Any]:
     """The numbers of a simulation, refused at once if they are out of range."""
     return {
         "periods": None if periods is None else whole_number("periods", periods, _LEAST_PERIODS),
         "copies": None if copies is None else whole_number("copies", copies, 20, 10_000),
+        "at_least": at_least and whole_number("at_least", at_least, _LEAST_PERIODS),
         "seed": whole_number("seed", seed, 0),
     }
 

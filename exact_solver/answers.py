@@ -66,11 +66,12 @@ class Gain:
     periods = _of_the_estimate("periods")
     warm_up = _of_the_estimate("warm_up")
     seed = _of_the_estimate("seed")
+    doubt = _of_the_estimate("doubt")
     by_copy = _of_the_estimate("by_copy")
 
     @property
-    def half_width(self) -> float:
-        """That of the gain's 95% interval, and 0 where it is exact."""
+    def half_width(self) -> float | None:
+        """That of the gain's 95% interval: 0 where it is exact, and None if it is not settled."""
         return self.estimate.half_width if self.estimate else 0.0
 
     @property
@@ -85,9 +86,10 @@ class Gain:
 
     def minus(self, other: "Gain") -> Difference:
         """How much more this earns. Two simulations are paired, and must share their draws."""
-        if self.estimate and other.estimate and self.periods == other.periods:
+        if self.estimate and other.estimate:
             return self.estimate.minus(other.estimate)
-        return Difference(self.gain - other.gain, self.half_width + other.half_width)
+        simulated = self if self.estimate else other
+        return Difference(self.gain - other.gain, simulated.half_width)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""

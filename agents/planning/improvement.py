@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.rules.simulated import slow_trial
 from buffer_env import Layout
 from buffer_env.approximation.places import Places
 from buffer_env.approximation.values import Samples, Values
@@ -18,8 +19,9 @@ from buffer_env.arrays import Ints
 from buffer_env.compiling import threads
 from buffer_env.policies import Policy
 from buffer_env.policies.copies import Copies, Player
-from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, KEEP_GOING, Found, PlannedPolicy
-from buffer_env.simulation.estimate import Runs, horizon_of, samples_of
+from buffer_env.policies.planned import ANYTHING, CONVENTIONAL, NO_DEADLOCK, Found, PlannedPolicy
+from buffer_env.simulation.leaps import LeapingRollout, leaps_pay, pace_of
+from buffer_env.simulation.replications import Runs, horizon_of, quickest, samples_of
 from buffer_env.simulation.rollout import Rollout
 
 _STEPS = 2**16  # Periods of all copies, for each of the two fits in a round.
@@ -29,6 +31,8 @@ _FITS = 4
 _EXPLORED = 2.0  # Other decisions in a horizon.
 _LATE_STEP = 0.5
 _TRIAL_COPIES = 64
+_MOST_TRIAL_STEPS = 40_000  # Of each.
+_LEAST_LOAD = 0.03  # A copy that leaps is stopped if it wears more slowly than at this load.
 
 
 class Candidate(NamedTuple):
@@ -47,20 +51,22 @@ def improvements(
     unless that goes wrong.
     """
     physics = places.sites.physics
-    horizon = horizon_of(physics.layout.line)
+    line = physics.layout.line
     steps = round(_STEPS * min(1, 8 / len(places.stage_sites)))
     *seeds, trial_seed = seed.spawn(3)
-    workers = [_Worker(places, child, horizon, steps) for child in seeds]
-    periods = max(steps // _TRIAL_COPIES, round(4 * horizon))
-    trial = Runs(trial_seed, _TRIAL_COPIES, (periods // 4, periods))
+    periods = max(steps // _TRIAL_COPIES, round(4 * horizon_of(line)))
+    trial = slow_trial(line) or Runs(trial_seed, _TRIAL_COPIES, (periods // 4, periods))
+    trial = trial._replace(most_steps=min(trial.most_steps, _MOST_TRIAL_STEPS))
+    leaps = leaps_pay(physics.layout, start, sum(trial.stretches))
+    workers = [_Worker(places, child, steps, leaps) for child in seeds]
 
     first, second = threads.each(functools.partial(_Worker.evaluate, policy=start), workers)
     values = best_values = first.averaged_with(second)
     caution = CONVENTIONAL if is_profitable else ANYTHING
     best = None
     for done in range(rounds):
-        if done == rounds // 3:
-            caution = min(caution, KEEP_GOING)
+        if done == rounds // 3 and is_profitable:
+            caution = NO_DEADLOCK
         policy = PlannedPolicy(values, caution)
         step = 1 if done < rounds // 2 else _LATE_STEP
         improve = functools.partial(_Worker.improve, h=values, policy=policy, step=step)
@@ -68,11 +74,11 @@ def improvements(
         values = first.averaged_with(second)
 
         policy = PlannedPolicy(values, caution)
-        gain = float(trial.means(physics, policy, values)[1, 1].mean())
+        gain = float(trial.play(physics, quickest(policy, periods // 4), values).means[1].mean())
         if best is None or gain > best.gain:
             best = Candidate(policy, gain)
             best_values = values
-        elif caution == KEEP_GOING and gain < best.gain - 0.05 * abs(best.gain):
+        elif caution == NO_DEADLOCK and gain < best.gain - 0.05 * abs(best.gain):
             values = best_values
             caution = best.policy.caution
         yield best
@@ -82,14 +88,16 @@ class _Worker:
     """Some copies that run on from round to round, with random numbers of their own."""
 
     def __init__(
-        self, places: Places, seed: np.random.SeedSequence, horizon: float, steps: int
+        self, places: Places, seed: np.random.SeedSequence, steps: int, leaps: bool
     ) -> None:
         self._places = places
         self._layout = places.sites.layout
-        self._horizon = horizon
+        self._kind = LeapingRollout if leaps else Rollout
+        self._horizon = horizon = horizon_of(self._layout.line, leaps)
         self._rng = np.random.default_rng(seed)
-        self._periods = round(max(128, 2 * horizon))
-        self._streams = self._rng.spawn(max(steps // self._periods, 16))
+        self._steps = round(max(128, 2 * horizon))
+        self._most_periods = self._steps / (_LEAST_LOAD * pace_of(self._layout.line))
+        self._streams = self._rng.spawn(max(steps // self._steps, 16))
         self._coordinates: Ints = np.zeros((len(self._layout.shape), len(self._streams)), np.int64)
 
     def evaluate(self, policy: Policy) -> Values:
@@ -102,17 +110,17 @@ class _Worker:
     def improve(self, h: Values, policy: PlannedPolicy, step: float) -> Values:
         """h, fitted further to the policy that is greedy in it."""
         explorer = _Explorer(policy, min(0.1, _EXPLORED / self._horizon))
-        now = self._run(explorer).now
+        samples = explorer.greedy(self._run(explorer))
         values = h.copy()
-        values.fit(explorer.samples(now), np.geomspace(self._horizon / 4, 2, _FITS), step)
+        values.fit(samples, np.geomspace(self._horizon / 4, 2, _FITS), step)
         return values
 
     def _run(self, policy: Policy) -> Samples:
         restarted = self._rng.random(len(self._streams)) < _RESTARTED
         self._coordinates[:, restarted] = _random_states(self._layout, self._rng, restarted.sum())
         physics = self._places.sites.physics
-        rollout = Rollout(physics, policy, self._streams, self._rng, self._coordinates)
-        samples = samples_of(rollout, self._periods, self._places)
+        rollout = self._kind(physics, policy, self._streams, self._rng, self._coordinates)
+        samples = samples_of(rollout, self._steps, self._places, self._most_periods)
         self._coordinates = rollout.now().coordinates
         return samples
 
@@ -138,11 +146,13 @@ class _Explorer(Policy):
 
         return play
 
-    def samples(self, now: Ints) -> Samples:
+    def greedy(self, run: Samples) -> Samples:
         """The greedy decisions in the states of its run."""
         after = np.hstack([found.after for found in self._found])
         reward = np.array([found.reward for found in self._found])
-        return Samples(now, after, reward, np.array(self._followed, float))
+        followed = np.array(self._followed, float)
+        durations = None if run.durations is None else run.durations**followed
+        return Samples(run.now, after, reward, followed, durations)
 
 
 def _random_states(layout: Layout, rng: np.random.Generator, count: int) -> Ints:

@@ -1,6 +1,7 @@
 """A policy, its gain with an interval, and a proven bound, without the optimum."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,7 +16,13 @@ from buffer_env.approximation.places import Places
 from buffer_env.approximation.sites import sites_of
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
-from buffer_env.simulation.estimate import Difference, Estimate, estimate_gain
+from buffer_env.simulation.estimate import (
+    Difference,
+    Estimate,
+    TooSlowError,
+    estimate_gain,
+    estimate_gains,
+)
 from exact_solver import Bound, Plan, bound
 from exact_solver.bounds.machines import bound_by_machines
 from exact_solver.hidden.renewal import check_phases
@@ -101,9 +108,10 @@ class _Planner:
             self._bound = bound(line, effort=self._effort, exact=may_solve, progress=report)
 
     def result(self) -> Plan:
-        estimate = self._final_estimate()
+        proven = self._bound or bound_by_machines(self._line)
+        estimate = self._final_estimate(proven.upper)
         assert self._policy
-        plan = Plan.simulated(self._policy, estimate, self._bound or bound_by_machines(self._line))
+        plan = Plan.simulated(self._policy, estimate, proven)
         loss = None if self._policy is self._rule else self._lead
         return dataclasses.replace(plan, rule=self._rule, rule_loss=loss)
 
@@ -144,17 +152,20 @@ class _Planner:
         assert self._policy
         physics = Physics(self._line)
         seed = self._seed + 2 * SELECTION
-        trials = (
-            estimate_gain(physics, policy, periods=_TRIAL_PERIODS, seed=seed)
-            for policy in (rival, self._policy)
-        )
+        policies = rival, self._policy
+        try:
+            trials = estimate_gains(physics, policies, at_least=_TRIAL_PERIODS, seed=seed)
+        except TooSlowError:
+            return False
         self._lead = lead = Estimate.minus(*trials)
-        return lead.mean > lead.half_width
+        return lead.half_width is not None and lead.mean > lead.half_width
 
-    def _final_estimate(self) -> Estimate:
+    def _final_estimate(self, upper: float = math.inf) -> Estimate:
+        """It is made anew if its interval lies above the bound `upper`."""
         self._policy = self._policy or rules.run_to_failure(self._line)
-        if self._estimate is None:
-            self._estimate = estimate_gain(Physics(self._line), self._policy, seed=self._seed)
+        if self._estimate is None or self._estimate.exceeds(upper):
+            physics = Physics(self._line)
+            self._estimate = estimate_gain(physics, self._policy, upper=upper, seed=self._seed)
         return self._estimate
 
     def _report_bound(self, share: float, best: Bound) -> None:

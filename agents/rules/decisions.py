@@ -31,6 +31,6 @@ class RuleDecisions:
 
     def _at(self, rule: ThresholdRule, levels: list[int]) -> Ints:
         layout = self._layout
-        coordinates = *layout.every_level()[:, levels], *layout.configurations
+        coordinates = *layout.every_block()[:, levels], *layout.configurations
         decisions = layout.decision(coordinates, rule.act(coordinates, np.random.default_rng(0)))
         return (decisions - self._first[levels]).astype(np.int32)

@@ -8,13 +8,18 @@ import numpy as np
 from agents.rules.thresholds import ThresholdRule, never
 from buffer_env import Line, MachineRule
 from buffer_env.dynamics.physics import Physics
-from buffer_env.simulation.estimate import Runs, fit_to_pilots, slowness
+from buffer_env.simulation import estimate
+from buffer_env.simulation.leaps import leaps_pay, pace_of
+from buffer_env.simulation.replications import Runs, fit_to_pilots
 
 COPIES = 64
 WARM_UP = 1000
 PERIODS = 10_000
 _WITH_VALUES = 0.2  # The share of the periods that is enough when values take out the noise.
 _LONG_LINE = 6  # Stages. A longer one has more to tune, and so has shorter trials.
+_SLOW_COPIES = 8
+_MOST_STEPS = 250_000  # Of each.
+_CHANGES = 10_000  # Of condition, in one that leaps.
 # No score uses these streams, so a rule that was lucky in the search gains nothing by it.
 _SEED = np.random.SeedSequence(0, spawn_key=(1,))
 
@@ -28,12 +33,11 @@ def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
     physics = Physics(line)
     values = None
     if not line.hidden:
-        middling = ThresholdRule(line, [[last // 2 + 1] for last in never(line)], "middling")
-        values = fit_to_pilots(physics, middling, Runs(_SEED, 4 * COPIES, [PERIODS]))
+        pilots = slow_trial(line) or Runs(_SEED, 4 * COPIES, [PERIODS])
+        values = fit_to_pilots(physics, _middling(line), pilots)
     share = min(1, _LONG_LINE / len(line.stages)) * (_WITH_VALUES if values else 1)
     stretches = round(WARM_UP * max(share, 0.3)), max(1, round(PERIODS * share))
-    slow = slowness(line)
-    runs = Runs(_SEED, max(COPIES // slow, COPIES // 8), [slow * periods for periods in stretches])
+    runs = slow_trial(line) or Runs(_SEED, COPIES, stretches)
     known: dict[tuple[bytes, ...], float] = {}
 
     def measure(rule: MachineRule) -> float:
@@ -41,7 +45,29 @@ def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
         parts = decider.chances, decider.pauses, decider.turns, decider.timers
         key = tuple(part.tobytes() for part in parts)
         if key not in known:
-            known[key] = runs.means(physics, rule, values)[-1, 1].mean()
+            known[key] = runs.play(physics, rule, values).means[-1].mean()
         return known[key]
 
     return measure
+
+
+@functools.lru_cache(maxsize=16)
+def slow_trial(line: Line) -> Runs | None:
+    """Runs that can rank policies on a line that is slow to settle, or None on a quick one.
+
+    A policy that keeps the line busy gets at most a few times the steps of a middling rule.
+    """
+    physics = Physics(line)
+    middling = _middling(line)
+    periods = estimate.settled_periods(physics, middling)
+    if periods <= estimate.PERIODS:
+        return None
+    if leaps_pay(physics.layout, middling, ample := round(_CHANGES / pace_of(line))):
+        periods = max(periods, ample)
+    runs = Runs(_SEED, _SLOW_COPIES, (periods // 4, periods), most_steps=_MOST_STEPS)
+    steps = runs.play(physics, middling).steps / _SLOW_COPIES
+    return runs._replace(most_steps=min(_MOST_STEPS, 3 * steps))
+
+
+def _middling(line: Line) -> ThresholdRule:
+    return ThresholdRule(line, [[last // 2 + 1] for last in never(line)], "a middling rule")

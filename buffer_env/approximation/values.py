@@ -39,6 +39,7 @@ class Samples(NamedTuple):
     after: Ints
     reward: Floats  # (periods, copies)
     goes_on: Floats | None = None  # 0 where the copy did not make the move of `after`, else 1.
+    durations: Floats | None = None  # The periods that each lasts, where the copies leap.
 
 
 def windows_for(places: Places) -> list[Window]:
@@ -98,6 +99,13 @@ class Values:
         """Find the tables of E h(next)."""
         self._to_expected(self.h, out=self.expected)
 
+    def add(self, site: int, by_place: Floats) -> None:
+        """Add to h a function of one site."""
+        w, window = next(pair for pair in enumerate(self.tables.windows) if site in pair[1])
+        shape = [-1 if each == site else 1 for each in window]
+        self.tables.split(self.h)[w] += by_place.reshape(shape)
+        self.look_ahead()
+
     def copy(self) -> "Values":
         """The same values, which can be changed apart."""
         return self.averaged_with(self)
@@ -122,7 +130,9 @@ class Values:
         goes_on = np.ones(samples.reward.shape) if samples.goes_on is None else samples.goes_on
         for horizon in horizons:
             traces = self.residuals(samples)
-            traces -= traces.mean()
+            traces -= np.average(traces, weights=samples.durations)
+            if samples.durations is not None:
+                traces *= samples.durations
             _trace_back(traces, goes_on, 1 - 1 / horizon)
             unexplained = step * (traces - traces.mean()).ravel()
             for part in parts:

@@ -59,7 +59,9 @@ class GroupPhysics:
         self.layout = self.true_layout = layout
         if group.hidden:
             has_crews = bool(line.crews)
-            self.true_layout = group_layout(1, group.conditions, has_crews, False, group.has_pm)
+            # CM follows PM's place, which stays so that a state's number is its condition.
+            with_pm = group.has_pm or has_crews
+            self.true_layout = group_layout(1, group.conditions, has_crews, False, with_pm)
         self.rate = line.lots(group.max_rate)
         nominal = np.maximum(regimes.capacity, 1) * float(line.lots(group.nominal_rate))
         self.load = regimes.flow * float(self.rate) / nominal

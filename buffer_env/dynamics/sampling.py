@@ -60,7 +60,7 @@ def advance(
     report: Report,
 ) -> None:
     """Move on by a period the first copies: one for each row of the uniform `draws`."""
-    period = _name_rows(tables, copies, draws, report)
+    period = name_rows(tables, copies, draws, report)
     count = period.copies
     buffers = len(tables.room)
     asked = period.asked
@@ -127,7 +127,7 @@ def serve(tables: Sampler, states: Ints, copy: int, bits: int, queue: Ints) -> i
 
 
 @kernel(lean=True)
-def _name_rows(tables: Sampler, copies: Ints, draws: Floats, report: Report) -> _Period:
+def name_rows(tables: Sampler, copies: Ints, draws: Floats, report: Report) -> _Period:
     stages = len(tables.room) + 1
     groups = len(tables.groups)
     parts = parts_of(tables, copies)

@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from buffer_env.arrays import Floats
 from buffer_env.line import fields as f
 from buffer_env.line.doubt import Doubt
 from buffer_env.line.fields import Frozen, optional
@@ -328,9 +329,14 @@ class Group(Frozen):
     @property
     def life(self) -> float:
         """The mean periods at load 1 from new to failed, with no PM. At most about 1e12."""
+        return float(self.remaining_lives[0])
+
+    @property
+    def remaining_lives(self) -> Floats:
+        """The same (N - 1,) from each working condition."""
         wear = np.array(self.wear_loaded)
         working = (wear / wear.sum(axis=1, keepdims=True))[:-1, :-1] * (1 - 1e-12)
-        return float(np.linalg.solve(np.eye(len(working)) - working, np.ones(len(working)))[0])
+        return np.linalg.solve(np.eye(len(working)) - working, np.ones(len(working)))
 
     @property
     def running_costs(self) -> tuple[float, ...]:

@@ -1,88 +1,89 @@
-"""A policy's gain by simulation, with an honest interval.
+"""A policy's gain by simulation, with an interval that holds it 95 times in 100.
 
 Independent copies of the line each give a mean, after a warm-up that is left out. Student's t over
-the copies gives the interval, so no correlation in time can narrow it.
-
-What is averaged is reward + E h(next) - h(now), with the exact expectation. For any h that has the
-same long-run mean as the reward, and for an h near the policy's bias it has far less noise
-(Henderson and Glynn, 2002). h is fitted to a short pilot run with other random numbers.
+the copies gives the interval, so no correlation in time can narrow it. But all copies share their
+start, and all may miss a rare event. So the runs are made longer until `settling` has no doubt.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from buffer_env.approximation.places import Places
-from buffer_env.approximation.sites import sites_of
-from buffer_env.approximation.values import Samples, Values
-from buffer_env.arrays import Floats, Ints
-from buffer_env.compiling import threads
-from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
-from buffer_env.line import Line
 from buffer_env.policies.tables import Policy
-from buffer_env.simulation.rollout import Record, Rollout, periods_in_a_chunk
-
-Progress = Callable[[int, int], None]  # The periods done and due, over all copies.
+from buffer_env.simulation.replications import Progress, Runs, fit_to_pilots, longest_life, quickest
+from buffer_env.simulation.settling import Doubt, Evidence, half_width, moving_in_step
 
 COPIES = 250
 PERIODS = 8000
-_USUAL_LIFE = 1000  # Periods. Longer lives get longer runs, and fewer.
-_MOST_SLOWNESS = 100
-_DRIFT = 1.75  # In half-widths. A steady run drifts this far about once in 1,500.
-_LEAST_STEPS = 100_000  # Periods of all copies. A shorter simulation has no pilot.
-_WORTH_THREADS = 50_000
-_PILOT_STEPS, _PILOT_PERIODS = 2**17, 512  # Of each of the two.
-_ROUNDS = 12
+_FEWER_COPIES = 40  # Longer runs are fewer, down to these,
+_FEWEST_COPIES = 20  # and to these where the work nears its limit.
+_MOST_WORK = 2e9  # Of one length, in steps of a machine under a compiled policy: half a minute.
+_MOST_PERIODS = 1e15  # A float counts these exactly.
+_BRIEF = 100_000  # Steps. Runs that leap so few say little about the work of longer ones.
+_USUAL_LIFE = 1000  # Periods. Longer lives begin with longer runs,
+_MOST_HEAD_START = 16  # by up to this factor.
+_BATCHES = 32
+_LAGS = 2, 16  # In batches.
+
+
+class TooSlowError(InputError):
+    """An interval that holds would take too long."""
 
 
 class Difference(NamedTuple):
-    """One gain less another, and the half-width of its 95% interval."""
+    """One gain less another, and the half-width of its 95% interval if both are settled."""
 
     mean: float
-    half_width: float
+    half_width: float | None
 
 
 @dataclass(frozen=True)
 class Estimate:
     """The mean reward over `copies` runs of `periods`, and the half-width of its 95% interval.
 
-    `settled` is False if the reward was still drifting after the warm-up. The interval may then
-    miss the long-run gain: simulate more periods.
+    If the runs were too short for an interval, `half_width` is None, `settled` is False, and
+    `doubt` says why. No run shows what the policy does in states that take longer to reach.
     """
 
-    simulated_gain: float
-    half_width: float
+    gain: float
+    half_width: float | None
     settled: bool
     copies: int
     periods: int
     warm_up: int
     seed: int
     by_copy: tuple[float, ...] = field(repr=False)
+    doubt: str | None = None
 
     scores: ClassVar[str] = "simulated"
-
-    @property
-    def gain(self) -> float:
-        """The simulated gain, by the name that every result gives it."""
-        return self.simulated_gain
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, without each copy's mean."""
         shown = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
-        return {"scores": self.scores, "gain": self.gain} | shown
+        return {"scores": self.scores} | shown
+
+    def exceeds(self, upper: float) -> bool:
+        """Whether the whole interval lies above this bound."""
+        return self.half_width is not None and self.gain - self.half_width > upper
 
     def minus(self, other: "Estimate") -> Difference:
         """How much more this policy earns. The copies are paired: both met the same draws."""
-        if (self.copies, self.periods, self.seed) != (other.copies, other.periods, other.seed):
-            raise InputError("Only scores with the same copies, periods and seed are paired.")
-        return _mean(np.subtract(self.by_copy, other.by_copy))
+        if self.seed != other.seed:
+            raise InputError("Only scores with the same seed are paired.")
+        if self.half_width is None or other.half_width is None:
+            return Difference(self.gain - other.gain, None)
+        fewer, more = sorted((np.array(each.by_copy) for each in (self, other)), key=len)
+        share = len(fewer) / len(more)  # The other copies have no partner.
+        paired = half_width(fewer - share * more[: len(fewer)])
+        spread = math.hypot(paired, math.sqrt(1 - share) * half_width(more))
+        allowances = self.half_width + other.half_width - half_width(fewer) - half_width(more)
+        return Difference(self.gain - other.gain, spread + max(allowances, 0))
 
 
 def estimate_gain(
@@ -91,169 +92,115 @@ def estimate_gain(
     *,
     periods: int | None = None,
     copies: int | None = None,
+    at_least: int | None = None,
+    upper: float = math.inf,
     seed: int = 0,
     start: Sequence[int] = (),
     progress: Progress | None = None,
 ) -> Estimate:
-    """Run each copy from the coordinates `start`, after a warm-up of a quarter of `periods`."""
-    line = physics.layout.line
-    copies = copies or (COPIES if periods else max(COPIES // slowness(line), COPIES // 8))
-    periods = periods or PERIODS * slowness(line)
-    quarter = periods // 4
-    runs = Runs(np.random.SeedSequence(seed), copies, (quarter, quarter, periods - quarter), start)
-    values = fit_to_pilots(physics, policy, runs)
-    means = runs.means(physics, policy, values, progress)
-    # Where h fits badly, the plain rewards are the steadier.
-    _, early, late = min(means, key=lambda by_stretch: by_stretch[2].std())
-    by_copy = late + (early - late) * quarter / periods
-    gain, width = _mean(by_copy)
-    drift = _mean(late - early)
-    settled = abs(drift.mean) <= _DRIFT * drift.half_width or math.isclose(gain, late.mean())
-    settled &= periods >= _longest_life(line)  # Or else wear has hardly begun, however steadily.
-    return Estimate(
-        gain, width, bool(settled), copies, periods, quarter, seed, tuple(by_copy.tolist())
-    )
+    """Run each copy from the coordinates `start`, after a warm-up of a quarter of its periods.
+
+    Args:
+        periods: left out, the runs are made longer until they are settled, and TooSlowError says
+            why if that would take too long.
+        at_least: the periods to begin with, in place of PERIODS, within the limit on work.
+        upper: a bound on the gain. An interval that lies above it is not settled.
+        progress: it starts from 0 again with each length.
+    """
+    least = at_least or PERIODS
+    policy = quickest(policy, periods or least)
+    attempt = functools.partial(_Attempt, physics, policy, seed, start, upper, progress)
+    if periods:
+        return attempt(periods, copies or COPIES).estimate
+
+    most_steps = _most_steps(policy)
+    lives = np.clip(round(longest_life(physics.layout.line) / _USUAL_LIFE), 1, _MOST_HEAD_START)
+    length = int(min(max(least, min(least, PERIODS) * lives), most_steps / (2 * _FEWER_COPIES)))
+    last = attempt(length, copies or _copies_for(length))
+    while (wanted := max(least, last.wanted)) > length:
+        is_heavy = last.steps_per_period * wanted * _FEWER_COPIES > most_steps / 8
+        count = copies or (_FEWEST_COPIES if is_heavy else _copies_for(wanted))
+        affordable = int(min(most_steps / (last.steps_per_period * count), _MOST_PERIODS))
+        if affordable < wanted and last.estimate.settled:
+            break
+        if affordable < 2 * length or (4 * affordable < wanted and not last.was_brief):
+            raise TooSlowError(
+                f"The gain of '{policy.name}' on the line '{physics.layout.line.name}' would take "
+                f"too long to simulate: in runs of {length:,} periods, {last.estimate.doubt}. Give "
+                f"the line a longer period, or ask for {wanted:,} periods or more and wait."
+            )
+        length = min(wanted, affordable)
+        last = attempt(length, count)
+    return last.estimate
 
 
-class Runs(NamedTuple):
-    """Copies that run from the coordinates `start`, for consecutive stretches of these lengths."""
+def estimate_gains(physics: Physics, policies: Sequence[Policy], **options: Any) -> list[Estimate]:
+    """`estimate_gain` for policies that are compared: with one length, and one set of draws.
 
-    seed: np.random.SeedSequence
-    copies: int
-    stretches: Sequence[int]
-    start: Sequence[int] = ()
+    Only a policy for which that length is past the limit on work keeps a shorter one.
+    """
+    estimates = [estimate_gain(physics, policy, **options) for policy in policies]
+    shared = 0
+    while shared < (longest := max(each.periods for each in estimates)):
+        options["at_least"] = shared = longest
+        estimates = [
+            each if each.periods == shared else estimate_gain(physics, policy, **options)
+            for policy, each in zip(policies, estimates, strict=True)
+        ]
+    return estimates
 
-    def means(
+
+def settled_periods(physics: Physics, policy: Policy) -> int:
+    """The periods that a run of this policy needs, found with few copies."""
+    return estimate_gain(physics, policy, copies=_FEWER_COPIES).periods
+
+
+class _Attempt:
+    """Runs of one length: their `estimate`, the periods that are `wanted`, and what they took."""
+
+    def __init__(
         self,
         physics: Physics,
         policy: Policy,
-        values: Values | None = None,
-        progress: Progress | None = None,
-    ) -> Floats:
-        """Each copy's mean reward (1, stretches, copies).
+        seed: int,
+        start: Sequence[int],
+        upper: float,
+        progress: Progress | None,
+        periods: int,
+        copies: int,
+    ) -> None:
+        warm_up = periods // 4
+        batches = np.diff([periods * batch // _BATCHES for batch in range(_BATCHES + 1)]).tolist()
+        runs = Runs(np.random.SeedSequence(seed), copies, (warm_up, *batches), start)
+        outcome = runs.play(physics, policy, fit_to_pilots(physics, policy, runs), progress)
+        self.steps_per_period = outcome.steps / (copies * periods)
+        self.was_brief = outcome.steps < _BRIEF
 
-        With `values`, a second row has the mean residuals, but for the first stretch: the warm-up.
-        """
-        totals = np.zeros((1 + bool(values), len(self.stretches), self.copies))
-        done = 0
-        for rollouts in self.rollouts(physics, policy):
-            first = done // sum(self.stretches)
-            count = sum(rollout.copies for rollout in rollouts)
-            chunk = periods_in_a_chunk(self.copies if policy.side_by_side else 1)
-            for stretch, length in enumerate(self.stretches):
-                for left in range(length, 0, -chunk):
-                    periods = min(left, chunk)
-                    play = functools.partial(_sums, periods, values if stretch else None)
-                    sums = np.hstack(threads.each(play, rollouts))
-                    totals[: len(sums), stretch, first : first + count] += sums
-                    done += periods * count
-                    if progress:
-                        progress(done, sum(self.stretches) * self.copies)
-        return np.asarray(totals / np.reshape(self.stretches, (-1, 1)))
-
-    def rollouts(self, physics: Physics, policy: Policy) -> Iterator[list[Rollout]]:
-        """Sets of rollouts that may run at the same time. The copies are in order."""
-        entropy = self.seed.generate_state(4)
-        *streams, coins = (np.random.default_rng([*entropy, i]) for i in range(self.copies + 1))
-        if not policy.side_by_side:
-            yield from ([Rollout(physics, policy, [one], coins, self.start)] for one in streams)
-            return
-        is_long = self.copies * sum(self.stretches) >= _WORTH_THREADS
-        count = min(threads.count(), max(self.copies // 16, 1)) if policy.is_pure and is_long else 1
-        ends = np.linspace(0, self.copies, count + 1).astype(int)
-        yield [
-            Rollout(physics, policy, streams[first:end], coins, self.start)
-            for first, end in itertools.pairwise(ends)
+        evidence = Evidence(physics, policy, outcome.states, periods, outcome.flow, _LAGS)
+        by_copy = np.average(outcome.means, axis=1, weights=batches)
+        intervals = [
+            evidence.interval(by_copy[row], row > 0, moving_in_step(means))
+            for row, means in enumerate(outcome.means)
         ]
+        # Where h fits badly, the plain rewards are the steadier.
+        row = min(range(len(by_copy)), key=lambda row: (intervals[row][0], by_copy[row].std()))
+        width, doubt = intervals[row]
+        means = tuple(by_copy[row].tolist())
+        found = Estimate(float(np.mean(means)), width, True, copies, periods, warm_up, seed, means)
+        if not doubt and found.exceeds(upper):
+            doubt = Doubt(2, "the gain is above the line's proven bound")
+        self.estimate = found
+        self.wanted = periods
+        if doubt:
+            self.estimate = replace(found, half_width=None, settled=False, doubt=doubt.reason)
+            self.wanted *= 2 ** max(math.ceil(math.log2(doubt.factor)), 1)
 
 
-def samples_of(rollout: Rollout, periods: int, places: Places) -> Samples:
-    """Run on, and keep what `Values` needs."""
-    now, after = np.empty((2, len(places.sizes), periods * rollout.copies), np.uint16)
-    reward = np.empty((periods, rollout.copies))
-    for first in range(0, periods, rollout.chunk):
-        count = min(rollout.chunk, periods - first)
-        record = Record.for_values(rollout.layout, count, rollout.copies)
-        rollout.play(count, record)
-        columns = slice(first * rollout.copies, (first + count) * rollout.copies)
-        now[:, columns], after[:, columns] = places.of_run(record.states, record.ages)
-        reward[first : first + count] = record.money[:, REWARD]
-    return Samples(now, after, reward)
+def _copies_for(periods: int) -> int:
+    return min(max(COPIES * PERIODS // periods, _FEWER_COPIES), COPIES)
 
 
-def slowness(line: Line) -> int:
-    """A factor on the usual periods of a simulation, so that it covers several lives."""
-    return min(max(1, round(_longest_life(line) / _USUAL_LIFE)), _MOST_SLOWNESS)
-
-
-def _longest_life(line: Line) -> float:
-    return max((group.life for group in line.groups.values() if group.life < 1e9), default=0)
-
-
-def horizon_of(line: Line) -> float:
-    """Roughly the periods for which a state matters: a machine's life, or a buffer's filling."""
-    rate = min(line.most_flow(stage) for stage in range(len(line.stages)))
-    fillings = [2 * line.lots(buffer.capacity) / max(rate, 1) for buffer in line.buffers.values()]
-    return float(np.clip(max([_longest_life(line) / 2, *fillings]), 16, 1000))
-
-
-def _sums(periods: int, values: Values | None, rollout: Rollout) -> Floats:
-    """Run on. Each copy's sum of rewards, and with values that of residuals (1 or 2, copies)."""
-    if values is None:
-        return rollout.play(periods)[[REWARD]]
-    samples = samples_of(rollout, periods, values.places)
-    return np.array([samples.reward.sum(axis=0), values.residuals(samples).sum(axis=0)])
-
-
-def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None:
-    """The policy's values, from other random numbers than those of `runs`, or None if few are due.
-
-    They are the mean of two fits, which can be made at the same time.
-    """
-    steps = runs.copies * sum(runs.stretches)
-    sites = sites_of(physics) if steps >= _LEAST_STEPS else None
-    if sites is None:
-        return None
-    places = Places(sites)
-    horizon = horizon_of(physics.layout.line)
-    periods = min(sum(runs.stretches), round(max(_PILOT_PERIODS, 4 * horizon)))
-    copies = max(1, min(steps // 8, _PILOT_STEPS) // periods)
-
-    def pilot(number: int) -> Samples:
-        seed = np.random.SeedSequence(
-            runs.seed.entropy, spawn_key=(*runs.seed.spawn_key, 2, number)
-        )
-        with threads.alone():
-            sets = Runs(seed, copies, [periods], runs.start).rollouts(physics, policy)
-            return _side_by_side([samples_of(rollout, periods, places) for [rollout] in sets])
-
-    def fit(samples: Samples) -> Values:
-        values = Values(places)
-        values.fit(samples, np.geomspace(horizon / 2, max(horizon / 16, 4), _ROUNDS))
-        return values
-
-    pilots = threads.each(pilot, range(2)) if policy.is_pure else [pilot(0), pilot(1)]
-    first, second = threads.each(fit, pilots)
-    return first.averaged_with(second)
-
-
-def _side_by_side(parts: list[Samples]) -> Samples:
-    def joined(places: list[Ints]) -> Ints:
-        by_period = [each.reshape(len(each), len(parts[0].reward), -1) for each in places]
-        return np.concatenate(by_period, axis=2).reshape(len(places[0]), -1)
-
-    now = joined([part.now for part in parts])
-    after = joined([part.after for part in parts])
-    return Samples(now, after, np.hstack([part.reward for part in parts]))
-
-
-def half_width(means: Floats) -> float:
-    """That of Student's 95% interval for the mean of two or more independent means."""
-    from scipy.special import stdtrit
-
-    count = len(means)
-    return float(stdtrit(count - 1, 0.975) * means.std(ddof=1) / math.sqrt(count))
-
-
-def _mean(by_copy: Floats) -> Difference:
-    return Difference(float(by_copy.mean()), half_width(by_copy))
+def _most_steps(policy: Policy) -> float:
+    """The limit on the steps of one length. Python is slower, above all for a copy at a time."""
+    slowdown = 1 if policy.decider() else 4 if policy.side_by_side else 100
+    return max(_MOST_WORK / (policy.layout.machines + 1) / slowdown, 16 * COPIES * PERIODS)

@@ -26,6 +26,12 @@ def periods_in_a_chunk(copies: int) -> int:
     return int(np.clip(_MOST_STEPS // copies, 1, _MOST_PERIODS))
 
 
+def decided_rows(layout: Layout) -> list[int]:
+    """The `CopyRows` of `Rollout.decided`."""
+    rows = CopyRows.of(layout)
+    return [*range(layout.axes.groups.start), *range(rows.posts, rows.truth)]
+
+
 class Record(NamedTuple):
     """What happened in each period. A part with no rows is not kept.
 
@@ -83,6 +89,7 @@ class Rollout:
         coins: np.random.Generator,
         start: Sequence[int] | Ints = (),
     ) -> None:
+        self.physics = physics
         self.layout = layout = physics.layout
         self.copies = len(streams)
         self.chunk = periods_in_a_chunk(self.copies)
@@ -106,6 +113,10 @@ class Rollout:
         decider = policy.decider()
         self._decider = decider or Decider()
         self._player = None if decider else policy.start(self.copies, self._coins)
+
+    def decided(self) -> Ints:
+        """The coordinates (axes, copies), with the last period's true post-decision states."""
+        return self._state[decided_rows(self.layout)]
 
     def now(self) -> Copies:
         """What a policy may know of the copies at present."""
@@ -188,16 +199,16 @@ def _play(
         for copy in range(len(actions)):
             sums[LOTS_OUT, copy] += counts[packing.LOTS_OUT, copy]
         if len(record.money):
-            _copy_rows(state, record.states[period + 1])
-            _copy_rows(counts, record.counts[period])
-            _copy_rows(money, record.money[period])
-            _copy_rows(outcomes, record.outcomes[period])
+            copy_rows(state, record.states[period + 1])
+            copy_rows(counts, record.counts[period])
+            copy_rows(money, record.money[period])
+            copy_rows(outcomes, record.outcomes[period])
             if tracker is not None:
-                _copy_rows(tracker.ages, record.ages[period + 1])
+                copy_rows(tracker.ages, record.ages[period + 1])
 
 
 @kernel(lean=True)
-def _copy_rows(source: Any, target: Any) -> None:
+def copy_rows(source: Any, target: Any) -> None:
     for row in range(target.shape[0]):
         for column in range(target.shape[1]):
             target[row, column] = source[row, column]

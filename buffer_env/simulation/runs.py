@@ -5,24 +5,32 @@ import functools
 import heapq
 import itertools
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from buffer_env.arrays import Floats
+from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.packing import REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, whole_number
 from buffer_env.line import LineLike, load_line
 from buffer_env.policies import OfObservation, Policy, PolicyLike, Schedule, adopt
-from buffer_env.simulation.estimate import half_width
-from buffer_env.simulation.rollout import LOTS_OUT, Record, Rollout, periods_in_a_chunk
+from buffer_env.simulation.replications import quickest
+from buffer_env.simulation.rollout import (
+    LOTS_OUT,
+    Record,
+    Rollout,
+    decided_rows,
+    periods_in_a_chunk,
+)
+from buffer_env.simulation.settling import Doubt, Evidence
 from buffer_env.simulation.trajectory import Trajectory
 from buffer_env.simulation.walk import Walk
 
 MAX_TRAJECTORY_PERIODS = 10_000_000
+_LOOKS = 16  # At the state, in each batch.
+_LAGS = 2, 8  # In looks. So a batch is many times as long as the line's memory.
 
 _Changes = dict[int, Callable[[], Policy]]  # By period, the policy that holds from then on.
 
@@ -31,12 +39,15 @@ _Changes = dict[int, Callable[[], Policy]]  # By period, the policy that holds f
 class Simulation:
     """Means per period over one run, and the run itself if it was kept.
 
-    `half_width` is that of a 95% batch-means interval for `mean_reward`, or None after one period.
+    `half_width` is that of a 95% batch-means interval for `mean_reward`. If the run is too short
+    for one, it is None, `settled` is False, and `doubt` says why.
     """
 
     periods: int
     mean_reward: float
     half_width: float | None
+    settled: bool
+    doubt: str | None
     revenue: float
     maintenance: float
     operating: float
@@ -60,6 +71,7 @@ def simulate(
 ) -> Simulation:
     """Run a policy from the start state, or from the observation `start`.
 
+    In `start`, a hidden machine is truly in the grade that it shows, or new if it shows none.
     With the same seed and actions, the environment passes through the same states. Without a
     trajectory, memory does not grow with the periods. `progress` receives the periods done so far.
     `on_piece` receives the run in pieces as it goes, and then no trajectory is kept.
@@ -76,7 +88,8 @@ def simulate(
     physics = Physics(load_line(line))
     layout = physics.layout
     rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-    changes = _changes(_quickest(adopt(layout, policy, observe, mask), periods), periods)
+    policy = quickest(adopt(layout, policy, observe, mask), periods)
+    changes = _changes(policy, periods)
     coordinates = () if start is None else layout.locate(start)
     kept = periods * keep_trajectory
     run: _Run | Walk
@@ -85,21 +98,32 @@ def simulate(
     else:
         run = _Run(physics, changes, rng, coordinates, kept, on_piece)
 
-    # Batches of at least 100 periods outlast the autocorrelation of a line with a short buffer.
     batches = min(periods, max(5, min(30, periods // 100)))
     edges = [periods * batch // batches for batch in range(batches + 1)]
     sums = np.zeros((batches, LOTS_OUT + 1))
+    looks = np.arange(batches * _LOOKS) * periods // (batches * _LOOKS)
+    states = []
     stops = heapq.merge(edges, changes, range(0, periods, periods_in_a_chunk(1)))
     for first, end in itertools.pairwise(stop for stop, _ in itertools.groupby(stops)):
-        sums[bisect.bisect(edges, first) - 1] += run.play(first, end)
+        played, seen = run.play(first, end, looks[slice(*looks.searchsorted([first, end]))] - first)
+        sums[bisect.bisect(edges, first) - 1] += played
+        states.append(seen)
         if progress:
             progress(end)
 
     revenue, maintenance, operating, holding, _, lots = (sums.sum(axis=0) / periods).tolist()
+    by_batch = np.hstack(states).reshape(-1, batches, _LOOKS).transpose(0, 2, 1)
+    width = 0.0
+    doubt: Doubt | None = Doubt(_LOOKS, "a batch has too few periods")
+    if periods >= len(looks):
+        evidence = Evidence(physics, policy, by_batch, periods / batches, lots, _LAGS)
+        width, doubt = evidence.interval(sums[:, REWARD] / np.diff(edges))
     return Simulation(
         periods=periods,
         mean_reward=revenue - maintenance - operating - holding,
-        half_width=half_width(sums[:, REWARD] / np.diff(edges)) if batches > 1 else None,
+        half_width=None if doubt else width,
+        settled=not doubt,
+        doubt=doubt.reason if doubt else None,
         revenue=revenue,
         maintenance=maintenance,
         operating=operating,
@@ -124,37 +148,39 @@ class _Run:
         self._on_piece = on_piece
         self._changes = changes
         self._rollout = Rollout(physics, changes[0](), [stream], stream.spawn(1)[0], start)
-        self._record = Record.for_people(physics.layout, kept, 1)
+        self._rows = np.array(decided_rows(physics.layout))[:, None]
+        self._kept = self._for_people(kept)
 
-    def play(self, first: int, end: int) -> Floats:
+    def play(self, first: int, end: int, looks: Ints) -> tuple[Floats, Ints]:
         if first and first in self._changes:
             self._rollout.follow(self._changes[first]())
-        if not self._on_piece:
-            return self._rollout.play(end - first, self._record.part(first, end))[:, 0]
-        self._record = Record.for_people(self._rollout.layout, end - first, 1)
-        sums = self._rollout.play(end - first, self._record)[:, 0]
-        self._on_piece(self.trajectory())
-        return sums
+        if len(self._kept.money):
+            record = self._kept.part(first, end)
+        elif self._on_piece:
+            record = self._for_people(end - first)
+        else:
+            record = Record.for_values(self._rollout.layout, (end - first) * bool(len(looks)), 1)
+        sums = self._rollout.play(end - first, record)[:, 0]
+        if self._on_piece:
+            self._on_piece(self._trajectory_of(record))
+        is_post = self._rows >= len(self._rollout.layout.shape)  # Kept with the next state.
+        return sums, record.states[looks + is_post, self._rows, 0]
 
     def trajectory(self) -> Trajectory:
+        return self._trajectory_of(self._kept)
+
+    def _for_people(self, periods: int) -> Record:
+        record = Record.for_people(self._rollout.layout, periods, 1)
+        return record._replace(states=np.empty((periods + 1, self._rows.max() + 1, 1), np.uint32))
+
+    def _trajectory_of(self, record: Record) -> Trajectory:
         layout = self._rollout.layout
-        record = self._record
         actions, *lots = record.counts[..., 0].T
-        observations = layout.observe(*record.states[:-1, :, 0].T)
+        observations = layout.observe(*record.states[:-1, : len(layout.shape), 0].T)
         money = list(record.money[..., 0].T.copy())
         return Trajectory.of(
             layout, observations, actions.copy(), lots, money, record.outcomes[:, 0]
         )
-
-
-def _quickest(policy: Policy, periods: int) -> Policy:
-    """A library's model as a table, where that is the same and faster."""
-    # A network answers for a hundred states in a batch about as fast as for one alone.
-    worth_a_table = policy.layout.states <= min(100 * periods, 10**6)
-    if policy.is_stock and worth_a_table:
-        with suppress(InputError):
-            return policy.to_table()
-    return policy
 
 
 def _changes(policy: Policy, periods: int) -> _Changes:

@@ -88,15 +88,17 @@ class Walk:
         least = _PERIODS_TO_BEGIN + _PERIODS_PER_DECISION * decisions + _PERIODS_PER_CASE * cases
         return cases <= _MOST_CASES and periods >= least
 
-    def play(self, first: int, end: int) -> Floats:
-        """The sums (6,) over the next periods, as in `Rollout.play`."""
+    def play(self, first: int, end: int, looks: Ints) -> tuple[Floats, Ints]:
+        """The sums (6,) of `Rollout.play`, and the post-decision coordinates in periods `looks`."""
         draws = self._stream.random((end - first, p.draws_per_period(self._layout)))
         coins = self._coins.random((end - first, self._coin_count))
         tables = self._sampler[:], self._numbering, self._branches[:], self._outlooks[:]
-        kept = self._cases[first:end], self._outcomes[first:end]
+        cases = self._cases[first:end] if len(self._cases) else np.empty(end - first, np.uint32)
+        kept = cases, self._outcomes[first:end]
         sums = np.zeros(LOTS_OUT + 1)
         self._state = _walk(tables, self._state, (draws, coins), kept, sums)
-        return sums
+        decisions = self._branches.decision[cases[looks]]
+        return sums, self._coordinates[:, decisions // self._layout.patterns]
 
     def trajectory(self) -> Trajectory:
         """Of the periods that it keeps."""
@@ -180,7 +182,7 @@ def _walk(
     kept: tuple[Ints, Ints],
     sums: Floats,
 ) -> int:
-    """Give the state at the end. Fill in the `kept` cases and outcomes, if they have room."""
+    """Give the state at the end. Fill in the `kept` cases, and outcomes if they have room."""
     sampler = p.Sampler(*tables[0])
     shape, listed = tables[1]
     branches = _Branches(*tables[2])
@@ -196,8 +198,7 @@ def _walk(
             choice = count_up_to(branches.cumulative[state], coins[period, 0])
         case = np.uint32(state * branches.per_state + choice)
         decision = branches.decision[case]
-        if len(cases):
-            cases[period] = case
+        cases[period] = case
         for part in range(LOTS_OUT + 1):
             sums[part] += outlooks.amounts[decision, part]
 

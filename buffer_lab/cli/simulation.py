@@ -66,6 +66,8 @@ def simulate(
             *((part, amount(getattr(run, part), scale, 3)) for part in REWARD_PARTS),
             ("items", rate(run.throughput, line.period, 10, 3)),
         ]
+        if run.doubt:
+            rows.insert(2, ("no interval", f"the run is too short: {run.doubt}"))
         if isinstance(policy, Schedule):
             rows.append(("total reward", amount(run.mean_reward * periods, scale, 3)))
         show_table(["", ""], rows, left=2)

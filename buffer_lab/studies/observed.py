@@ -1,6 +1,7 @@
 """What a policy does where it has no table: read from a long simulation."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -13,8 +14,9 @@ from buffer_env.caching import cached_property
 from buffer_env.dynamics.packing import ACTION, REWARD
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
-from buffer_env.simulation.estimate import horizon_of, slowness
-from buffer_env.simulation.rollout import Record, Rollout
+from buffer_env.simulation.estimate import PERIODS, settled_periods
+from buffer_env.simulation.replications import horizon_of, warmed_up
+from buffer_env.simulation.rollout import Record
 from buffer_lab.studies.choices import felt_pauses
 from buffer_lab.studies.decisions import Level
 from buffer_lab.studies.tables import Table, Text
@@ -23,6 +25,7 @@ from exact_solver.figures import Figures, PeriodShares, figures_of
 
 _COPIES = 64
 _LEAST_PERIODS = 4000
+_MOST_LENGTHENING = 3  # Every period is kept in memory.
 _MOST_BANDS = 12
 _LEAST_CASES = 20
 
@@ -81,15 +84,14 @@ class ObservedPolicy:
         self.line = line = policy.line
         self._physics = Physics(line)
         self._layout = layout = self._physics.layout
-        slow = slowness(line)
-        periods = slow * round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
-        copies = max(_COPIES // slow, 2)
-        *streams, uniform = np.random.default_rng(0).spawn(copies + 1)
-        rollout = Rollout(self._physics, policy, streams, uniform)
-        rollout.play(periods // 4)
-        record = Record.for_people(layout, periods, copies, with_ages=line.hidden)
+        settled = settled_periods(self._physics, policy)
+        periods = round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
+        warm_up = (settled if settled > PERIODS else periods) // 4
+        periods *= min(math.ceil(settled / PERIODS), _MOST_LENGTHENING)
+        rollout = warmed_up(self._physics, policy, _COPIES, warm_up)
+        record = Record.for_people(layout, periods, _COPIES, with_ages=line.hidden)
         rollout.play(periods, record)
-        self.periods = periods * copies
+        self.periods = periods * _COPIES
 
         def flat(by_period: np.ndarray) -> np.ndarray:
             return np.moveaxis(by_period, 1, 0).reshape(by_period.shape[1], self.periods)

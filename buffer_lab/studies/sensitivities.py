@@ -9,7 +9,6 @@ from buffer_env import InputError, Line, load_line
 from buffer_env.line import Group, LineLike
 from buffer_env.line.units import format_duration, read_duration
 from buffer_env.policies import Policy
-from buffer_env.simulation.estimate import slowness
 from buffer_lab.keys import value_at
 from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
@@ -81,8 +80,8 @@ def sensitivity(
     policy = policy or policy_for_variants(line, planned)
     # A longer Weibull life may have other phases, which a policy on beliefs does not know.
     policies = policy and [policy if _fits(policy, each) else "plan" for each in lines]
-    periods = round(_PERIODS * slowness(line) * max(effort, _LEAST_SHARE))
-    base, *scores = Scorer(runner).scores(lines, policies, periods=periods)
+    periods = round(_PERIODS * max(effort, _LEAST_SHARE))
+    base, *scores = Scorer(runner).scores(lines, policies, at_least=periods)
     for row, score in zip(rows, scores, strict=True):
         lead = score.minus(base)
         row |= {"gain": score.gain, "change": lead.mean, "half_width": lead.half_width}

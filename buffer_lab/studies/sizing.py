@@ -23,7 +23,7 @@ from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.line.reading import resized
-from buffer_env.simulation.estimate import Difference, slowness
+from buffer_env.simulation.estimate import Difference
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer, noise, tolerance
 from buffer_lab.studies.sweeps import Sweep, row_of
@@ -317,7 +317,7 @@ class SizeSearch:
             for choice in sorted(untried)
             if (line := self._variant(choice)) and self._work(line) <= _DEAREST * self._effort
         }
-        trial = {"periods": _PERIODS * slowness(self._line), "seed": SELECTION}
+        trial = {"at_least": _PERIODS, "seed": SELECTION}
         self._gains |= zip(lines, self._scores(list(lines.values()), **trial), strict=True)
         self._budget -= sum(map(self._work, lines.values()))
 

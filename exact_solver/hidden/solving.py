@@ -31,6 +31,6 @@ def solve_hidden(
     del model, optimum
     best = policies[0]
     if policies[1:]:
-        trial = functools.partial(estimate_gain, physics, periods=2000, seed=seed + SELECTION)
+        trial = functools.partial(estimate_gain, physics, at_least=2000, seed=seed + SELECTION)
         best = max(policies, key=lambda policy: trial(policy).gain)
     return Plan.simulated(best, estimate_gain(physics, best, seed=seed), bound)

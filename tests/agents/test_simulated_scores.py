@@ -28,9 +28,10 @@ def test_intervals_cover_exact_gains_and_differences():
 
 
 def test_common_random_numbers_narrow_a_difference():
-    one, other = (simulated_score("paper", f"threshold:{own},3", periods=200) for own in (3, 4))
+    plain = {"periods": 190, "copies": 20}  # Too short for a pilot.
+    one, other = (simulated_score("paper", f"threshold:{own},3", **plain) for own in (3, 4))
     assert one.minus(other).half_width < 0.6 * np.hypot(one.half_width, other.half_width)
-    with pytest.raises(InputError, match="same copies, periods and seed"):
+    with pytest.raises(InputError, match="same seed"):
         one.minus(simulated_score("paper", "threshold:3,3", periods=200, seed=1))
 
 

@@ -24,6 +24,8 @@ from exact_solver import evaluate
 
 def test_the_interval_covers_the_exact_gain_about_95_times_in_100(optimum):
     runs = [simulate("paper", optimum.policy, 5000, s, keep_trajectory=False) for s in range(400)]
+    runs = [run for run in runs if run.settled]
+    assert len(runs) >= 396
     covered = np.mean([abs(run.mean_reward - optimum.gain) <= run.half_width for run in runs])
     assert 0.91 <= covered <= 0.985
 

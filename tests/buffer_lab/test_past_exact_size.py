@@ -50,7 +50,7 @@ def test_a_network_learns_and_is_saved_evaluated_and_simulated(run, python):
 
 
 def test_a_comparison_is_simulated_in_every_form(run):
-    command = "compare factory --agents deep-afterstate --seeds 3 --steps 50 --jobs 1 --periods 100"
+    command = "compare factory --agents deep-afterstate --seeds 3 --steps 50 --jobs 1 --periods 400"
     shown = run(f"{command} --out b.json --out b.csv --plot b.svg").out
     for text in shown, *(Path(f"b.{kind}").read_text() for kind in ("json", "csv", "svg")):
         assert "simulated" in text
@@ -58,7 +58,7 @@ def test_a_comparison_is_simulated_in_every_form(run):
     board = Comparison.load("b.json")
     assert run(f"{command} --json").json["rows"] == board.to_dict()["rows"]  # From the store.
     rows = {row.policy: row for row in board.rows}
-    assert board.periods == 100
+    assert board.periods == 400
     assert rows["buffer-aware"].gain > rows["run-to-failure"].gain
     assert rows["run-to-failure"].gain > rows["random"].gain
     assert rows[board.best_rule].above_best_rule_half_width == 0
