@@ -14,11 +14,11 @@ from exact_solver.evaluation import Figures
 _MOST_STATES = 28
 
 
-def money(figures: Figures, ax: Axes | None = None) -> Axes:
-    """A waterfall from revenue, through the three costs, to the gain."""
+def money(figures: Figures, ax: Axes | None = None, *, gain: float | None = None) -> Axes:
+    """A waterfall from revenue, through the three costs, to their sum or a known `gain`."""
     ax = prepare(ax, grid="x")
     parts = [figures.revenue, -figures.maintenance, -figures.operating, -figures.holding]
-    values = [*parts, sum(parts)]
+    values = [*parts, sum(parts) if gain is None else gain]
     ranked_bars(
         ax,
         ["revenue", "maintenance", "operating", "holding", "gain"],

@@ -58,7 +58,7 @@ def write_report(
     ranking_height = functools.partial(_ranking_height, ranked)
     pictures = {
         "line": _picture(plots.line_diagram, line, functools.partial(diagram_height, line)),
-        "money": _picture(plots.money, figures, 2.4),
+        "money": _picture(functools.partial(plots.money, gain=found.plan.gain), figures, 2.4),
         "trajectory": _picture(plots.trajectory, run, trajectory_height(Layout(line))),
         "sensitivity": _picture(plots.improvements, found.sensitivity, ranking_height),
     }

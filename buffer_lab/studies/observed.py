@@ -174,8 +174,8 @@ class ObservedPolicy:
         text: Text = [
             f"What the policy '{self.policy.name}' did in {self.periods:,} simulated periods."
             + " A percentage is how often a machine in that condition starts PM when a crew is "
-            "free, by the items in the buffer that its stage watches ('-': too rare to tell)."
-            * bool(frequencies)
+            "free, by the items in the buffer that its stage watches. A dash is a case too rare to "
+            "tell." * bool(frequencies)
         ]
         for name, bands in itertools.groupby(frequencies, lambda band: band.subsystem):
             text.append(Table.of(list(map(self._band_cells, bands)), name))
