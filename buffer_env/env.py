@@ -8,7 +8,7 @@ import numpy as np
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
-from buffer_env.dynamics.beliefs import Tracker
+from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.packing import Sampler
 from buffer_env.interface.base import METADATA, LineCopies, reset_info
 from buffer_env.line import LineLike
@@ -74,7 +74,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         super().__init__(line, 1, actions, observations, strict, render_mode)
         self.observation_space = self._space
         self.action_space = self.action_form.space
-        self._tracked = self._tracker and tuple(self._tracker)
+        self._filtering = self._filter and tuple(self._filter)
         self._scratch = np.zeros((5, 1), np.int64), np.zeros((5, 1))
         self._blank = self.plain_observation()
         self._lot = self.line.lot
@@ -104,7 +104,13 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         draws = self.np_random.random(out=self._draws)
         observation = self._blank.copy()  # Faster than np.empty.
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
-            self._tables, self._tracked, self._copies, self._scratch, action, draws, observation
+            self._tables,
+            self._filtering,
+            self._copies,
+            self._scratch,
+            action,
+            draws,
+            observation,
         )
         self._reward = reward
         if self.render_mode == "human":
@@ -153,7 +159,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
 @kernel(lean=True, brief=True)
 def _step(
     fields: tuple[Any, ...],
-    tracked: tuple[Any, ...] | None,
+    filtering: tuple[Any, ...] | None,
     copy: Ints,
     scratch: tuple[Ints, Floats],
     action: int,
@@ -167,10 +173,10 @@ def _step(
     actions = counts[3]
     kinds = counts[4]
     actions[0] = action
-    if tracked is None:
+    if filtering is None:
         sampling.advance(tables, copy, None, actions, draws, (counts, money, row))
     else:
-        sampling.advance(tables, copy, Tracker(*tracked), actions, draws, (counts, money, row))
+        sampling.advance(tables, copy, Filter(*filtering), actions, draws, (counts, money, row))
     sampling.observe(tables, copy, row, kinds)
     whole = int(kinds[0]), int(counts[0, 0]), int(counts[1, 0]), int(counts[2, 0])
     parts = float(money[0, 0]), float(money[1, 0]), float(money[2, 0]), float(money[3, 0])

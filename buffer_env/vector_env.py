@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
-from buffer_env.dynamics.beliefs import Tracker, forget
+from buffer_env.dynamics.beliefs import Filter, forget
 from buffer_env.dynamics.packing import COUNTS, REWARD, REWARD_PARTS, Sampler
 from buffer_env.errors import InputError, whole_number
 from buffer_env.interface.base import EPISODE, METADATA, LineCopies, reset_info
@@ -101,7 +101,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         latest = self._kinds, self._applied, self._rewards
         progress = self._elapsed, self._time_limit, truncated
         any_truncated = _step_all(
-            self._tables, self._copies, self._tracker, progress, (actions, draws), report, latest
+            self._tables, self._copies, self._filter, progress, (actions, draws), report, latest
         )
         if self.render_mode == "human":
             self.render()
@@ -247,7 +247,7 @@ def _first_outside(actions: Ints, count: int) -> int:
 def _step_all(
     fields: tuple[Any, ...],
     copies: Ints,
-    tracker: Tracker | None,
+    filter_: Filter | None,
     progress: tuple[Ints, int, Bools],
     given: tuple[Ints, Floats],
     report: packing.Report,
@@ -259,7 +259,7 @@ def _step_all(
     elapsed, time_limit, truncated = progress
     counts, money, observations = report
     kinds, applied, rewards = latest
-    sampling.advance(tables, copies, tracker, actions, draws, report)
+    sampling.advance(tables, copies, filter_, actions, draws, report)
     any_ended = any_truncated = False
     for i in range(len(actions)):
         any_ended |= elapsed[i] >= time_limit
@@ -273,7 +273,7 @@ def _step_all(
             copies[:, i] = 0
             counts[:, i] = 0
             money[:, i] = 0.0
-            if tracker is not None:
-                forget(tracker, i)
+            if filter_ is not None:
+                forget(filter_, i)
     sampling.observe(tables, copies, observations, kinds)
     return any_truncated

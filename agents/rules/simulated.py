@@ -41,8 +41,8 @@ def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
     known: dict[tuple[bytes, ...], float] = {}
 
     def measure(rule: MachineRule) -> float:
-        decider = rule.decider()
-        parts = decider.chances, decider.pauses, decider.turns, decider.timers
+        compiled = rule.compiled()
+        parts = compiled.chances, compiled.pauses, compiled.turns, compiled.timers
         key = tuple(part.tobytes() for part in parts)
         if key not in known:
             known[key] = runs.play(physics, rule, values).means[-1].mean()

@@ -19,7 +19,7 @@ from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 
-# The columns of `Tracker.groups`. CONDITIONS, which counts working ones, is 0 where they are known.
+# The columns of `Filter.groups`. CONDITIONS, which counts working ones, is 0 where they are known.
 CONDITIONS, FIRST_BELIEF, GRADES, INSPECTION_BIT, SENSOR, _FIRST_MOVE, _END_MOVE = range(7)
 UNREAD_AFTER_FAILED = 3  # In an observation, D is followed by PM, CM and "no reading".
 
@@ -72,7 +72,7 @@ def belief_rows(layout: Layout) -> dict[int, range]:
     return rows
 
 
-class Tracker(NamedTuple):
+class Filter(NamedTuple):
     """The `Knowledge` of some copies, and the tables that move it on, for compiled code."""
 
     beliefs: Floats
@@ -135,77 +135,77 @@ class Tracker(NamedTuple):
 
 
 @kernel(lean=True)
-def charge(tracker: Tracker, g: int, count: int, money: Floats) -> None:
+def charge(filter_: Filter, g: int, count: int, money: Floats) -> None:
     """Add b's mean amounts to the accounts. The last row of the scratch is the load."""
-    beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
-    load = tracker.scratch[-1]
-    for account in range(tracker.amounts.shape[1]):
-        for condition in range(tracker.groups[g, CONDITIONS]):
-            amount = tracker.amounts[g, account, condition]
+    beliefs = filter_.beliefs[filter_.groups[g, FIRST_BELIEF] :]
+    load = filter_.scratch[-1]
+    for account in range(filter_.amounts.shape[1]):
+        for condition in range(filter_.groups[g, CONDITIONS]):
+            amount = filter_.amounts[g, account, condition]
             for i in range(count if amount else 0):
                 money[account, i] += amount * load[i] * beliefs[condition, i]
 
 
 @kernel(lean=True)
-def predict(tracker: Tracker, g: int, count: int) -> None:
+def predict(filter_: Filter, g: int, count: int) -> None:
     """Put b W in the scratch, whose last row is the load."""
-    beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
-    worn = tracker.scratch
+    beliefs = filter_.beliefs[filter_.groups[g, FIRST_BELIEF] :]
+    worn = filter_.scratch
     load = worn[-1]
-    for condition in range(tracker.groups[g, CONDITIONS]):
+    for condition in range(filter_.groups[g, CONDITIONS]):
         for i in range(count):
             worn[condition, i] = 0.0
-    for move in range(tracker.groups[g, _FIRST_MOVE], tracker.groups[g, _END_MOVE]):
-        before = tracker.moves[move, 0]
-        after = tracker.moves[move, 1]
-        idle = tracker.move_chances[move, 0]
-        slope = tracker.move_chances[move, 1]
+    for move in range(filter_.groups[g, _FIRST_MOVE], filter_.groups[g, _END_MOVE]):
+        before = filter_.moves[move, 0]
+        after = filter_.moves[move, 1]
+        idle = filter_.move_chances[move, 0]
+        slope = filter_.move_chances[move, 1]
         for i in range(count):
             worn[after, i] += beliefs[before, i] * (idle + slope * load[i])
 
 
 @kernel(lean=True)
-def update(tracker: Tracker, g: int, copy: int, condition: int, uniform: float) -> int:
+def update(filter_: Filter, g: int, copy: int, condition: int, uniform: float) -> int:
     """Draw a reading of the true condition, and weigh the scratch with its likelihood."""
     reading = np.uint32(0)
     below = 0.0
-    for grade in range(np.uint32(tracker.groups[g, GRADES] - 1)):
-        below += tracker.likelihood[g, condition, grade]
+    for grade in range(np.uint32(filter_.groups[g, GRADES] - 1)):
+        below += filter_.likelihood[g, condition, grade]
         reading = np.uint32(reading + (uniform >= below))
-    for other in range(tracker.groups[g, CONDITIONS]):
+    for other in range(filter_.groups[g, CONDITIONS]):
         # A trace of every condition stays, in case a very unlikely one has underflowed.
-        prior = tracker.scratch[other, copy] + 1e-300
-        tracker.scratch[other, copy] = prior * tracker.likelihood[g, other, reading]
+        prior = filter_.scratch[other, copy] + 1e-300
+        filter_.scratch[other, copy] = prior * filter_.likelihood[g, other, reading]
     return reading  # type: ignore[return-value]
 
 
 @kernel(lean=True)
-def normalise(tracker: Tracker, g: int, count: int, truth: Ints) -> None:
+def normalise(filter_: Filter, g: int, count: int, truth: Ints) -> None:
     """Scale the scratch into the new belief, which is 0 where the machine has stopped."""
-    beliefs = tracker.beliefs[tracker.groups[g, FIRST_BELIEF] :]
-    conditions = tracker.groups[g, CONDITIONS]
-    scale = tracker.scratch[-1]
+    beliefs = filter_.beliefs[filter_.groups[g, FIRST_BELIEF] :]
+    conditions = filter_.groups[g, CONDITIONS]
+    scale = filter_.scratch[-1]
     for i in range(count):
         scale[i] = 1e-305
     for condition in range(conditions):
         for i in range(count):
-            scale[i] += tracker.scratch[condition, i]
+            scale[i] += filter_.scratch[condition, i]
     for i in range(count):
         scale[i] = (truth[i] < conditions) / scale[i]
     for condition in range(conditions):
         for i in range(count):
-            belief = tracker.scratch[condition, i] * scale[i]
+            belief = filter_.scratch[condition, i] * scale[i]
             beliefs[condition, i] = belief if belief > 1e-200 else 0.0  # Denormals are slow.
 
 
 @kernel(lean=True)
-def forget(tracker: Tracker, copy: int) -> None:
+def forget(filter_: Filter, copy: int) -> None:
     """Put a copy back to the start, where every machine is new."""
-    for row in range(len(tracker.beliefs)):
-        tracker.beliefs[row, copy] = 0.0
-    for g in range(len(tracker.groups)):
-        if tracker.groups[g, CONDITIONS]:
-            tracker.beliefs[tracker.groups[g, FIRST_BELIEF], copy] = 1.0
-    for machine in range(len(tracker.ages)):
-        tracker.ages[machine, copy] = tracker.unread_for[machine, copy] = 0.0
-        tracker.readings[machine, copy] = 0
+    for row in range(len(filter_.beliefs)):
+        filter_.beliefs[row, copy] = 0.0
+    for g in range(len(filter_.groups)):
+        if filter_.groups[g, CONDITIONS]:
+            filter_.beliefs[filter_.groups[g, FIRST_BELIEF], copy] = 1.0
+    for machine in range(len(filter_.ages)):
+        filter_.ages[machine, copy] = filter_.unread_for[machine, copy] = 0.0
+        filter_.readings[machine, copy] = 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats, Ints, stack_padded
-from buffer_env.dynamics.beliefs import Knowledge, Tracker, belief_rows
+from buffer_env.dynamics.beliefs import Filter, Knowledge, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.rewards import ACCOUNTS
@@ -160,14 +160,14 @@ def new_copies(layout: Layout, count: int) -> Ints:
 
 
 def restart(
-    layout: Layout, copies: Ints, tracker: Tracker | None, start: Ints, chosen: Bools | bool = True
+    layout: Layout, copies: Ints, filter_: Filter | None, start: Ints, chosen: Bools | bool = True
 ) -> None:
     """Put the chosen copies at the coordinates `start` (axes, copies or 1). See `Knowledge.of`."""
     np.copyto(copies[: len(start)], start, casting="unsafe", where=chosen)
-    if tracker is None:
+    if filter_ is None:
         return
     known = Knowledge.of(layout, start)
-    for target, source in zip(tracker.knowledge, known, strict=True):
+    for target, source in zip(filter_.knowledge, known, strict=True):
         np.copyto(target, source, where=chosen)
     truth = copies[CopyRows.of(layout).truth :]
     for g, conditions in belief_rows(layout).items():

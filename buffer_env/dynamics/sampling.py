@@ -2,7 +2,7 @@
 
 It runs many copies of a line at once, and its innermost loops are over the copies. So the loops
 over stages, groups and machines cost next to nothing, and no line needs code of its own. Where
-nothing is tracked the tracker is None, and Numba leaves out the code for it.
+nothing is filtered the filter is None, and Numba leaves out the code for it.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import beliefs
 from buffer_env.dynamics import packing as p
-from buffer_env.dynamics.beliefs import Tracker
+from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.crews import REPAIRS_FIRST, allot
 from buffer_env.dynamics.packing import REWARD, Report, Sampler
 from buffer_env.dynamics.physics import limit_flows
@@ -54,7 +54,7 @@ class _Period(NamedTuple):
 def advance(
     tables: Sampler,
     copies: Ints,
-    tracker: Tracker | None,
+    filter_: Filter | None,
     actions: Ints,
     draws: Floats,
     report: Report,
@@ -81,13 +81,13 @@ def advance(
 
     _charge(tables, period, copies)
     for g in range(len(tables.groups)):
-        if tracker is None:
+        if filter_ is None:
             _move_machines(tables, period, g)
-        elif tracker.groups[g, beliefs.CONDITIONS]:
-            _move_hidden_machine(tables, period, tracker, g)
+        elif filter_.groups[g, beliefs.CONDITIONS]:
+            _move_hidden_machine(tables, period, filter_, g)
         else:
             _move_machines(tables, period, g)
-            _follow_ages(tables, period, tracker, g)
+            _follow_ages(tables, period, filter_, g)
     for b in range(buffers):
         for i in range(count):
             levels[b, i] = levels[b, i] + flow[b, i] - flow[b + 1, i]
@@ -231,28 +231,28 @@ def _move_machines(tables: Sampler, period: _Period, g: int) -> None:
 
 
 @kernel(lean=True)
-def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: int) -> None:
+def _move_hidden_machine(tables: Sampler, period: _Period, filter_: Filter, g: int) -> None:
     """Draw its true condition and any reading. Set its belief, and the state that it shows."""
     position = tables.groups[g, p.FIRST]
     column = tables.groups[g, p.FIRST_DRAW]
-    working = tracker.groups[g, beliefs.CONDITIONS]
-    grades = tracker.groups[g, beliefs.GRADES]
-    inspection = tracker.groups[g, beliefs.INSPECTION_BIT]
-    has_sensor = tracker.groups[g, beliefs.SENSOR] > 0
+    working = filter_.groups[g, beliefs.CONDITIONS]
+    grades = filter_.groups[g, beliefs.GRADES]
+    inspection = filter_.groups[g, beliefs.INSPECTION_BIT]
+    has_sensor = filter_.groups[g, beliefs.SENSOR] > 0
     truth = period.truth[g]
     post = period.posts[g]
     regime = period.regime[tables.groups[g, p.STAGE]]
-    load = tracker.scratch[-1]
+    load = filter_.scratch[-1]
 
     for i in range(period.copies):
         runs = tables.facts[g, post[i], p.RATE] > 0
         stopped = np.uint32(tables.conditions[g, post[i], 0] + working - grades)
         post[i] = truth[i] if runs else stopped
         load[i] = tables.load[g, regime[i]] * runs
-        tracker.ages[position, i] = (tracker.ages[position, i] + load[i]) * runs
-        tracker.unread_for[position, i] = (tracker.unread_for[position, i] + load[i]) * runs
-    beliefs.charge(tracker, g, period.copies, period.money)
-    beliefs.predict(tracker, g, period.copies)
+        filter_.ages[position, i] = (filter_.ages[position, i] + load[i]) * runs
+        filter_.unread_for[position, i] = (filter_.unread_for[position, i] + load[i]) * runs
+    beliefs.charge(filter_, g, period.copies, period.money)
+    beliefs.predict(filter_, g, period.copies)
 
     for i in range(period.copies):
         bits = int(period.draws[i, column] * _TWO_DRAWS)
@@ -261,7 +261,7 @@ def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: 
         period.counts[p.ACTION, i] |= paid
         if paid:
             for account in range(REWARD):
-                period.money[account, i] += tracker.amounts[g, account, -1]
+                period.money[account, i] += filter_.amounts[g, account, -1]
 
         shown = np.uint32(grades + beliefs.UNREAD_AFTER_FAILED)
         if truth[i] >= working:
@@ -269,34 +269,34 @@ def _move_hidden_machine(tables: Sampler, period: _Period, tracker: Tracker, g: 
         else:
             if post[i] >= working:  # A job has ended.
                 job = np.uint32(post[i] != working + 1)
-                tracker.readings[position, i] = 0
+                filter_.readings[position, i] = 0
                 for condition in range(working):
-                    tracker.scratch[condition, i] = tracker.restores[g, job, condition]
+                    filter_.scratch[condition, i] = filter_.restores[g, job, condition]
             if paid or has_sensor:
                 uniform = ((bits & _LOW_BITS) + 0.5) / 2**p.DRAW_BITS
-                shown = np.uint32(beliefs.update(tracker, g, i, truth[i], uniform))
-                tracker.readings[position, i] = shown
-                tracker.unread_for[position, i] = 0.0
+                shown = np.uint32(beliefs.update(filter_, g, i, truth[i], uniform))
+                filter_.readings[position, i] = shown
+                filter_.unread_for[position, i] = 0.0
         period.outcomes[i, position] = shown
         period.states[g, i] = tables.place[g, 0, shown]
-    beliefs.normalise(tracker, g, period.copies, truth)
+    beliefs.normalise(filter_, g, period.copies, truth)
 
 
 @kernel(lean=True)
-def _follow_ages(tables: Sampler, period: _Period, tracker: Tracker, g: int) -> None:
+def _follow_ages(tables: Sampler, period: _Period, filter_: Filter, g: int) -> None:
     """Carry a known group's ages through both of a period's sortings, which are stable."""
     machines = np.int64(tables.groups[g, p.MACHINES])
     first = np.int64(tables.groups[g, p.FIRST])
-    failed = tracker.groups[g, beliefs.GRADES]
+    failed = filter_.groups[g, beliefs.GRADES]
     regime = period.regime[tables.groups[g, p.STAGE]]
-    decided = tracker.scratch
+    decided = filter_.scratch
     for i in range(period.copies):
         # The machines that start no job keep their order, behind those that do.
         place = machines
         for m in range(machines - 1, -1, -1):
             if not period.asked[i] >> first + m & 1:
                 place -= 1
-                decided[place, i] = tracker.ages[first + m, i]
+                decided[place, i] = filter_.ages[first + m, i]
         load = tables.load[g, regime[i]]
         for m in range(machines):
             outcome = period.outcomes[i, first + m]
@@ -305,7 +305,7 @@ def _follow_ages(tables: Sampler, period: _Period, tracker: Tracker, g: int) -> 
                 theirs = period.outcomes[i, first + other]
                 rank += theirs > outcome or (theirs == outcome and other < m)
             runs = tables.conditions[g, period.posts[g, i], m] < failed
-            tracker.ages[first + rank, i] = decided[m, i] + load if runs else 0.0
+            filter_.ages[first + rank, i] = decided[m, i] + load if runs else 0.0
 
 
 @kernel(lean=True)

@@ -12,7 +12,7 @@ from gymnasium.vector import AutoresetMode
 
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.dynamics import packing
-from buffer_env.dynamics.beliefs import Knowledge, Tracker, belief_rows
+from buffer_env.dynamics.beliefs import Filter, Knowledge, belief_rows
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError, check_choice, require_extra
 from buffer_env.interface.features import Features
@@ -62,7 +62,7 @@ class LineCopies:
         self._space: spaces.Space[Any] = self.features.space if self.features else plain
         self._tables = tuple(packing.pack(physics))
         self._copies = packing.new_copies(self.layout, copies)
-        self._tracker = Tracker.of(physics, copies) if self.line.hidden else None
+        self._filter = Filter.of(physics, copies) if self.line.hidden else None
         self._draws = np.empty((copies, packing.draws_per_period(self.layout)))
 
     @property
@@ -84,7 +84,7 @@ class LineCopies:
     @property
     def knowledge(self) -> Knowledge | None:
         """On a line with hidden conditions: the live beliefs, ages and readings."""
-        return self._tracker and self._tracker.knowledge
+        return self._filter and self._filter.knowledge
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them. Of many copies, a row each."""
@@ -95,7 +95,7 @@ class LineCopies:
         return self._copies[: len(self.layout.shape)]
 
     def _restart(self, options: Any, rng: np.random.Generator, chosen: Bools | bool = True) -> None:
-        restart(self.layout, self._copies, self._tracker, options or {}, rng, chosen)
+        restart(self.layout, self._copies, self._filter, options or {}, rng, chosen)
         self.started = True
 
     def _shown(self, plain: Ints) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.dynamics import packing
-from buffer_env.dynamics.beliefs import Tracker, belief_rows
+from buffer_env.dynamics.beliefs import Filter, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice
 from buffer_env.policies.tables import as_array, draw_from
@@ -18,7 +18,7 @@ _HIDDEN = ["conditions", "beliefs", "ages"]
 def restart(
     layout: Layout,
     copies: Ints,
-    tracker: Tracker | None,
+    filter_: Filter | None,
     options: Mapping[str, Any],
     rng: np.random.Generator,
     chosen: Bools | bool,
@@ -36,13 +36,13 @@ def restart(
             raise InputError(f"state must be one observation, or one for each copy ({count}).")
     hidden = _hidden_starts(layout, start, given, count, rng) if given else []
     ages = _rows(given, "ages", count, layout.machines).T if "ages" in given else 0.0
-    packing.restart(layout, copies, tracker, start, chosen)
-    if tracker is not None:
-        np.copyto(tracker.ages, ages, where=chosen)
+    packing.restart(layout, copies, filter_, start, chosen)
+    if filter_ is not None:
+        np.copyto(filter_.ages, ages, where=chosen)
         for g, rows, works, condition, belief in hidden:
             truth = copies[packing.CopyRows.of(layout).truth + g]
             np.copyto(truth, condition, "unsafe", where=works & chosen)
-            np.copyto(tracker.beliefs[rows], belief.T, where=works & chosen)
+            np.copyto(filter_.beliefs[rows], belief.T, where=works & chosen)
 
 
 def _hidden_starts(

@@ -14,7 +14,7 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice
 from buffer_env.line import LineLike
 from buffer_env.line.sizes import MAX_DECISIONS
-from buffer_env.policies.deciders import Decider
+from buffer_env.policies.compiled import CompiledPolicy
 from buffer_env.policies.stationarity import FOR_MEMORY, NoTableError
 from buffer_env.policies.tables import Policy, PolicyTable, chances_of_bits, check_table_size
 
@@ -104,10 +104,10 @@ class MachineRule(Policy):
         for by_level, stage in zip(self.pauses, layout.pausable, strict=True):
             yield by_level[self._level(coordinates, stage)]
 
-    def decider(self) -> Decider:
+    def compiled(self) -> CompiledPolicy:
         layout = self.layout
-        return Decider(
-            coins=layout.first_inspection * self.stochastic,
+        return CompiledPolicy(
+            draws=layout.first_inspection * self.stochastic,
             chances=self.chances.copy(),
             pauses=self.pauses.copy(),
             watched=self.watched,
@@ -200,8 +200,8 @@ class TimedRule(MachineRule):
             raise InputError("A rule's timers are two times of 0 or more for each group.")
         self.timers[[not group.has_pm for group in self.layout.groups], 0] = np.inf
 
-    def decider(self) -> Decider:
-        return super().decider()._replace(timers=self.timers)
+    def compiled(self) -> CompiledPolicy:
+        return super().compiled()._replace(timers=self.timers)
 
 
 class UniformPolicy(Policy):

@@ -10,8 +10,8 @@ from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import Line, LineLike
+from buffer_env.policies.compiled import CompiledPolicy
 from buffer_env.policies.copies import Player
-from buffer_env.policies.deciders import Decider
 from buffer_env.policies.stationarity import NoTableError
 
 MAX_TABLE_ENTRIES = 2**27
@@ -52,7 +52,7 @@ class Policy:
         """Begin some runs. The result holds whatever the policy remembers of them."""
         return lambda copies: self.act(copies.coordinates, rng)
 
-    def decider(self) -> Decider | None:
+    def compiled(self) -> CompiledPolicy | None:
         """The policy for compiled code, if it has such a form. Runs then use that."""
         return None
 
@@ -86,12 +86,12 @@ class PolicyTable(Policy):
         entries = self.table[self.layout.number(coordinates)]
         return draw_from(entries, rng) if self.stochastic else np.asarray(entries)
 
-    def decider(self) -> Decider:
+    def compiled(self) -> CompiledPolicy:
         shape, listed = self.layout.compiled_numbering()
         if not self.stochastic:
-            return Decider(actions=self.table.copy(), shape=shape, listed=listed)
+            return CompiledPolicy(actions=self.table.copy(), shape=shape, listed=listed)
         sums = self.table.cumsum(axis=1)
-        return Decider(coins=1, cumulative=sums / sums[:, -1:], shape=shape, listed=listed)
+        return CompiledPolicy(draws=1, cumulative=sums / sums[:, -1:], shape=shape, listed=listed)
 
     def to_table(self) -> "PolicyTable":
         return self

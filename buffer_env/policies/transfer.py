@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints, Rows
-from buffer_env.dynamics.beliefs import Tracker, belief_rows, predict
+from buffer_env.dynamics.beliefs import Filter, belief_rows, predict
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
@@ -21,7 +21,7 @@ _MODEL = "moves", "move_chances", "restores", "likelihood"  # The tables that be
 
 def on_line(layout: Layout, policy: Policy) -> Policy:
     """The policy for a line of its shape, with its own line's beliefs where those differ."""
-    if policy.line == layout.line or not layout.line.hidden or policy.decider():
+    if policy.line == layout.line or not layout.line.hidden or policy.compiled():
         return policy
     for name, group in policy.line.groups.items():
         if group.conditions != layout.line.groups[name].conditions:
@@ -30,7 +30,7 @@ def on_line(layout: Layout, policy: Policy) -> Policy:
                 f"of {name}, and may act on their chances. Make or declare one for this line."
             )
     physics = Physics(policy.line)
-    own, true = Tracker.of(physics, 1), Tracker.of(Physics(layout.line), 1)
+    own, true = Filter.of(physics, 1), Filter.of(Physics(layout.line), 1)
     alike = all(np.array_equal(getattr(own, table), getattr(true, table)) for table in _MODEL)
     return policy if alike else _Transferred(layout, policy, physics)
 
@@ -48,14 +48,14 @@ class _Transferred(Policy):
 
     def start(self, runs: int, rng: np.random.Generator) -> Player:
         play = self._policy.start(runs, rng)
-        own = Tracker.of(self._physics, runs)
+        own = Filter.of(self._physics, runs)
         posts: Rows = ()  # The last period's post-decision states.
 
         def play_on_own_beliefs(copies: Copies) -> Ints:
             nonlocal posts
             known: Any = copies.knowledge
             if len(posts):
-                self._filter(own, posts, known.ages - own.ages, copies.group_states)
+                self._advance(own, posts, known.ages - own.ages, copies.group_states)
             else:
                 own.beliefs[:] = known.beliefs
             own.ages[:] = known.ages
@@ -65,7 +65,7 @@ class _Transferred(Policy):
 
         return play_on_own_beliefs
 
-    def _filter(self, own: Tracker, posts: Rows, loads: Floats, states: Ints) -> None:
+    def _advance(self, own: Filter, posts: Rows, loads: Floats, states: Ints) -> None:
         """Move the beliefs on by a period that led from `posts` to `states`."""
         for g, rows in belief_rows(self.layout).items():
             group = self.layout.groups[g]

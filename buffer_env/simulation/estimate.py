@@ -202,5 +202,5 @@ def _copies_for(periods: int) -> int:
 
 def _most_steps(policy: Policy) -> float:
     """The limit on the steps of one length. Python is slower, above all for a copy at a time."""
-    slowdown = 1 if policy.decider() else 4 if policy.side_by_side else 100
+    slowdown = 1 if policy.compiled() else 4 if policy.side_by_side else 100
     return max(_MOST_WORK / (policy.layout.machines + 1) / slowdown, 16 * COPIES * PERIODS)

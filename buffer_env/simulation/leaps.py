@@ -18,7 +18,7 @@ from buffer_env.dynamics import packing as p
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.layout import Layout
 from buffer_env.line import Line
-from buffer_env.policies.deciders import Decider, count_up_to, decide
+from buffer_env.policies.compiled import CompiledPolicy, count_up_to, decide
 from buffer_env.policies.tables import Policy
 from buffer_env.simulation.rollout import Record, Rollout, copy_rows
 
@@ -52,10 +52,10 @@ class LeapingRollout(Rollout):
         record = Record.for_values(self.layout, steps, self.copies)
         record.states[0] = self._state[: record.states.shape[1]]
         durations = np.zeros((steps, self.copies))
-        tables = self._tables, tuple(self._decider), self._moves
+        tables = self._tables, tuple(self._compiled), self._moves
         copies = self._state, self._actions, self._report, left
         results = record.states, record.money, durations
-        chance = draws, self._toss(steps)[0]
+        chance = draws, self._uniforms(steps)[0]
         done = 0
         while done < steps and left.any():
             if self._player:
@@ -81,14 +81,14 @@ def _leap(
 ) -> int:
     """Take a range of steps, or fewer if no copy has time left. Gives the step that is next."""
     sampler = p.Sampler(*tables[0])
-    decider = Decider(*tables[1])
+    compiled = CompiledPolicy(*tables[1])
     state, actions, report, left = copies
     draws, uniforms = chance
     states, money, durations = results
     moved = len(sampler.successors) + len(sampler.room)  # The axes that no draw decides.
     for step in range(*steps):
         before = states[step]
-        decide(sampler, decider, state, None, uniforms, actions)
+        decide(sampler, compiled, state, None, uniforms, actions)
         sampling.advance(sampler, state, None, actions, draws[:, step], report)
         period = sampling.name_rows(sampler, state, draws[:, step], report)
         goes_on = False

@@ -111,7 +111,7 @@ def quickest(policy: Policy, periods: int) -> Policy:
     """A library's model or a plan as a table, where that is the same and faster."""
     # A network answers for a hundred states in a batch about as fast as for one alone.
     worth_a_table = policy.layout.states <= min(100 * periods, 10**6)
-    searches = policy.is_pure and not policy.has_memory and not policy.decider()
+    searches = policy.is_pure and not policy.has_memory and not policy.compiled()
     if (policy.is_stock or searches) and worth_a_table:
         with suppress(InputError):
             return policy.to_table()

@@ -8,12 +8,12 @@ import numpy as np
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
-from buffer_env.dynamics.beliefs import Tracker
+from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import COUNTS, REWARD, CopyRows, Sampler
 from buffer_env.dynamics.physics import Physics
+from buffer_env.policies.compiled import CompiledPolicy, decide
 from buffer_env.policies.copies import Copies
-from buffer_env.policies.deciders import Decider, decide
 from buffer_env.policies.tables import Policy
 
 LOTS_OUT = REWARD + 1  # The row of the sums that follows the reward.
@@ -78,7 +78,7 @@ class Rollout:
     """A copy of the line for each of `streams`, from the coordinates `start`.
 
     A copy's machines draw from its stream alone, as an environment with that generator would. The
-    policy draws from `coins`. So all policies meet the same random numbers.
+    policy draws from `rng`. So all policies meet the same random numbers.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class Rollout:
         physics: Physics,
         policy: Policy,
         streams: Sequence[np.random.Generator],
-        coins: np.random.Generator,
+        rng: np.random.Generator,
         start: Sequence[int] | Ints = (),
     ) -> None:
         self.physics = physics
@@ -94,15 +94,15 @@ class Rollout:
         self.copies = len(streams)
         self.chunk = periods_in_a_chunk(self.copies)
         self._streams = streams
-        self._coins = coins
+        self._rng = rng
         # Numba recognises a plain tuple much faster than a named one.
         self._tables = tuple(packing.pack(physics))
         self._state = packing.new_copies(layout, self.copies)
-        is_tracked = layout.line.hidden or policy.has_memory
-        self._tracker = Tracker.of(physics, self.copies) if is_tracked else None
+        is_filtered = layout.line.hidden or policy.has_memory
+        self._filter = Filter.of(physics, self.copies) if is_filtered else None
         if len(start):
             coordinates = np.reshape(start, (len(layout.shape), -1))
-            packing.restart(layout, self._state, self._tracker, coordinates)
+            packing.restart(layout, self._state, self._filter, coordinates)
         self._actions = np.zeros(self.copies, np.int64)
         self._report = packing.new_report(layout, self.copies)
         self._no_record = Record.for_people(layout, 0, self.copies)
@@ -110,9 +110,9 @@ class Rollout:
 
     def follow(self, policy: Policy) -> None:
         """Go on under this policy."""
-        decider = policy.decider()
-        self._decider = decider or Decider()
-        self._player = None if decider else policy.start(self.copies, self._coins)
+        compiled = policy.compiled()
+        self._compiled = compiled or CompiledPolicy()
+        self._player = None if compiled else policy.start(self.copies, self._rng)
 
     def decided(self) -> Ints:
         """The coordinates (axes, copies), with the last period's true post-decision states."""
@@ -121,7 +121,7 @@ class Rollout:
     def now(self) -> Copies:
         """What a policy may know of the copies at present."""
         coordinates = self._state[: len(self.layout.shape)].astype(np.int64)
-        return Copies(self.layout, coordinates, self._tracker and self._tracker.knowledge)
+        return Copies(self.layout, coordinates, self._filter and self._filter.knowledge)
 
     def play(self, periods: int, record: Record | None = None) -> Floats:
         """Run on, and fill the record if there is one.
@@ -132,7 +132,7 @@ class Rollout:
         sums = np.zeros((LOTS_OUT + 1, self.copies))
         if len(record.money):
             record.states[0] = self._state[: record.states.shape[1]]
-            record.ages[0] = self._tracker.ages[: record.ages.shape[1]] if self._tracker else 0
+            record.ages[0] = self._filter.ages[: record.ages.shape[1]] if self._filter else 0
         for first in range(0, periods, self.chunk):
             end = min(first + self.chunk, periods)
             self._play_chunk(end - first, record.part(first, end), sums)
@@ -142,21 +142,21 @@ class Rollout:
         draws = np.empty((self.copies, periods, packing.draws_per_period(self.layout)))
         for stream, rows in zip(self._streams, draws, strict=True):
             stream.random(out=rows)
-        tables = self._tables, tuple(self._decider)
+        tables = self._tables, tuple(self._compiled)
         copies = self._state, self._actions, self._report
-        chance = draws, self._toss(periods)
+        chance = draws, self._uniforms(periods)
         results = tuple(record), sums
         if self._player is None:
-            _play(tables, copies, self._tracker, chance, results, (0, periods))
+            _play(tables, copies, self._filter, chance, results, (0, periods))
             return
         for period in range(periods):
             self._actions[:] = self._player(self.now())
-            _play(tables, copies, self._tracker, chance, results, (period, period + 1))
+            _play(tables, copies, self._filter, chance, results, (period, period + 1))
 
-    def _toss(self, periods: int) -> Floats:
-        """The decider's coins (periods or 1, copies, coins)."""
-        if self._decider.coins:
-            return self._coins.random((periods, self.copies, self._decider.coins))
+    def _uniforms(self, periods: int) -> Floats:
+        """The compiled policy's uniform draws (periods or 1, copies, n)."""
+        if self._compiled.draws:
+            return self._rng.random((periods, self.copies, self._compiled.draws))
         # Zeros are below a chance of 1, and not below a chance of 0.
         return np.zeros((1, self.copies, self.layout.first_inspection))
 
@@ -177,22 +177,22 @@ def actions_of(physics: Physics, policy: Policy, copies: Copies) -> Ints:
 def _play(
     tables: tuple[tuple[Any, ...], tuple[Any, ...]],
     copies: tuple[Ints, Ints, packing.Report],
-    tracker: Tracker | None,
+    filter_: Filter | None,
     chance: tuple[Floats, Floats],
     results: tuple[tuple[Any, ...], Floats],
     periods: tuple[int, int],
 ) -> None:
     """Run a range of the periods of a chunk."""
     sampler = Sampler(*tables[0])
-    decider = Decider(*tables[1])
+    compiled = CompiledPolicy(*tables[1])
     state, actions, report = copies
-    draws, coins = chance
+    draws, uniforms = chance
     record = Record(*results[0])
     sums = results[1]
     counts, money, outcomes = report
     for period in range(*periods):
-        decide(sampler, decider, state, tracker, coins[min(period, len(coins) - 1)], actions)
-        sampling.advance(sampler, state, tracker, actions, draws[:, period], report)
+        decide(sampler, compiled, state, filter_, uniforms[min(period, len(uniforms) - 1)], actions)
+        sampling.advance(sampler, state, filter_, actions, draws[:, period], report)
         for part in range(REWARD + 1):
             for copy in range(len(actions)):
                 sums[part, copy] += money[part, copy]
@@ -203,8 +203,8 @@ def _play(
             copy_rows(counts, record.counts[period])
             copy_rows(money, record.money[period])
             copy_rows(outcomes, record.outcomes[period])
-            if tracker is not None:
-                copy_rows(tracker.ages, record.ages[period + 1])
+            if filter_ is not None:
+                copy_rows(filter_.ages, record.ages[period + 1])
 
 
 @kernel(lean=True)

@@ -3,8 +3,8 @@
 A decision fixes all of a period but the machines' draws. So the sampler plays one period from every
 decision, and the run looks that up and only draws.
 
-A policy's *choice* in a state is what its coins give: a rule's bits, or a table's action. Without
-coins there is one choice. A *case* is state * choices + choice.
+A policy's *choice* in a state is what its uniform draws give: a rule's bits, or a table's action.
+Without draws there is one choice. A *case* is state * choices + choice.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from buffer_env.dynamics import packing as p
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
-from buffer_env.policies.deciders import Decider, count_up_to
+from buffer_env.policies.compiled import CompiledPolicy, count_up_to
 from buffer_env.policies.tables import Policy, table_of_actions
 from buffer_env.simulation.rollout import LOTS_OUT
 from buffer_env.simulation.trajectory import Trajectory
@@ -32,9 +32,9 @@ _MOST_CASES = 2**22
 
 
 class _Branches(NamedTuple):
-    """How a policy's coins lead to a decision. `chances` or `cumulative` is empty, or both are."""
+    """How a policy's draws lead to a decision. `chances` or `cumulative` is empty, or both are."""
 
-    chances: Floats  # (states, coins) of each bit of a rule.
+    chances: Floats  # (states, bits) of each bit of a rule.
     cumulative: Floats  # (states, actions) of a table.
     decision: Ints  # (cases,)
     per_state: int
@@ -62,15 +62,15 @@ class Walk:
     ) -> None:
         self._layout = layout = physics.layout
         self._stream = stream
-        self._coins = stream.spawn(1)[0]
+        self._rng = stream.spawn(1)[0]
         self._sampler = p.pack(physics)
         self._numbering = layout.compiled_numbering()
         self._state = int(layout.number(start)) if len(start) else 0
         self._coordinates = np.array(layout.coordinates(np.arange(layout.states)))
-        decider = policy.decider()
-        assert decider
-        self._coin_count = decider.coins
-        self._actions, self._branches = _branches(layout, self._coordinates, policy, decider)
+        compiled = policy.compiled()
+        assert compiled
+        self._draw_count = compiled.draws
+        self._actions, self._branches = _branches(layout, self._coordinates, policy, compiled)
         self._lots_in, self._outlooks = self._play_every_decision()
         self._cases = np.empty(kept, np.uint32)
         self._outcomes = np.empty((kept, layout.machines), np.int8)
@@ -82,21 +82,21 @@ class Walk:
         decisions = layout.states * layout.patterns
         if decisions > _MOST_DECISIONS or layout.line.hidden or policy.has_memory:
             return False
-        if (decider := policy.decider()) is None:
+        if (compiled := policy.compiled()) is None:
             return False
-        cases = layout.states * _choice_count(decider)
+        cases = layout.states * _choice_count(compiled)
         least = _PERIODS_TO_BEGIN + _PERIODS_PER_DECISION * decisions + _PERIODS_PER_CASE * cases
         return cases <= _MOST_CASES and periods >= least
 
     def play(self, first: int, end: int, looks: Ints) -> tuple[Floats, Ints]:
         """The sums (6,) of `Rollout.play`, and the post-decision coordinates in periods `looks`."""
         draws = self._stream.random((end - first, p.draws_per_period(self._layout)))
-        coins = self._coins.random((end - first, self._coin_count))
+        uniforms = self._rng.random((end - first, self._draw_count))
         tables = self._sampler[:], self._numbering, self._branches[:], self._outlooks[:]
         cases = self._cases[first:end] if len(self._cases) else np.empty(end - first, np.uint32)
         kept = cases, self._outcomes[first:end]
         sums = np.zeros(LOTS_OUT + 1)
-        self._state = _walk(tables, self._state, (draws, coins), kept, sums)
+        self._state = _walk(tables, self._state, (draws, uniforms), kept, sums)
         decisions = self._branches.decision[cases[looks]]
         return sums, self._coordinates[:, decisions // self._layout.patterns]
 
@@ -138,31 +138,33 @@ class Walk:
         )
 
 
-def _choice_count(decider: Decider) -> int:
-    return decider.cumulative.shape[1] or 1 << decider.coins
+def _choice_count(compiled: CompiledPolicy) -> int:
+    return compiled.cumulative.shape[1] or 1 << compiled.draws
 
 
 def _branches(
-    layout: Layout, coordinates: Ints, policy: Policy, decider: Decider
+    layout: Layout, coordinates: Ints, policy: Policy, compiled: CompiledPolicy
 ) -> tuple[Ints, _Branches]:
     """The legal action (cases,) that is applied, and the tables that lead there."""
-    count = _choice_count(decider)
+    count = _choice_count(compiled)
     each_state = coordinates[..., None]
     groups = each_state[layout.axes.groups]
     chances: Floats = np.empty((0, 0))
-    if not decider.coins:
+    if not compiled.draws:
         asked = table_of_actions(policy).table
         actions = layout.legal_action(groups, layout.to_bits(asked[:, None]))
-    elif decider.cumulative.size:
+    elif compiled.cumulative.size:
         actions = layout.legal_action(groups, layout.to_bits(np.arange(count)))
     else:
-        actions = layout.legal_action(groups, np.arange(count), decider.turns)
-        chances = _chances_of_bits(layout, coordinates, decider)
+        actions = layout.legal_action(groups, np.arange(count), compiled.turns)
+        chances = _chances_of_bits(layout, coordinates, compiled)
     decision = layout.decision(each_state, actions).ravel().astype(np.uint32)
-    return actions.ravel().astype(np.int64), _Branches(chances, decider.cumulative, decision, count)
+    return actions.ravel().astype(np.int64), _Branches(
+        chances, compiled.cumulative, decision, count
+    )
 
 
-def _chances_of_bits(layout: Layout, coordinates: Ints, rule: Decider) -> Floats:
+def _chances_of_bits(layout: Layout, coordinates: Ints, rule: CompiledPolicy) -> Floats:
     levels = coordinates[layout.axes.levels]
     levels = levels[rule.watched] if layout.buffers else np.zeros_like(coordinates[:1])
     states = coordinates[layout.axes.groups]
@@ -187,15 +189,15 @@ def _walk(
     shape, listed = tables[1]
     branches = _Branches(*tables[2])
     outlooks = _Outlooks(*tables[3])
-    draws, coins = chance
+    draws, uniforms = chance
     cases, outcomes = kept
     state = np.uint32(start)
     for period in range(len(draws)):
         choice = 0
         for bit in range(branches.chances.shape[1]):
-            choice |= int(coins[period, bit] < branches.chances[state, bit]) << bit
+            choice |= int(uniforms[period, bit] < branches.chances[state, bit]) << bit
         if len(branches.cumulative):
-            choice = count_up_to(branches.cumulative[state], coins[period, 0])
+            choice = count_up_to(branches.cumulative[state], uniforms[period, 0])
         case = np.uint32(state * branches.per_state + choice)
         decision = branches.decision[case]
         cases[period] = case

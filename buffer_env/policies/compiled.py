@@ -7,20 +7,20 @@ import numpy as np
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import sampling
-from buffer_env.dynamics.beliefs import GRADES, INSPECTION_BIT, UNREAD_AFTER_FAILED, Tracker
+from buffer_env.dynamics.beliefs import GRADES, INSPECTION_BIT, UNREAD_AFTER_FAILED, Filter
 from buffer_env.dynamics.packing import MACHINES, STAGE, Sampler
 from buffer_env.dynamics.sampling import Parts
 
 _ROUNDING = 1e-9  # Of a sum of loads.
 
 
-class Decider(NamedTuple):
+class CompiledPolicy(NamedTuple):
     """One kind's arrays are filled, and the others stay empty, so one compiled loop serves all.
 
     The arrays must be writable, as the empty ones are.
     """
 
-    coins: int = 0  # Uniform numbers that a decision takes.
+    draws: int = 0  # Uniform numbers that a decision takes.
     # A table, with the two arrays of `Layout.compiled_numbering`.
     actions: Ints = np.empty(0, np.int32)  # By state.
     cumulative: Floats = np.empty((0, 0))  # By state and action.
@@ -38,30 +38,30 @@ class Decider(NamedTuple):
 @kernel(lean=True)
 def decide(
     tables: Sampler,
-    decider: Decider,
+    compiled: CompiledPolicy,
     state: Ints,
-    tracker: Tracker | None,
+    filter_: Filter | None,
     draws: Floats,
     actions: Ints,
 ) -> None:
     """Write each copy's action, given the uniform `draws` (copies, n). An empty one writes none."""
-    numbering = decider.shape, decider.listed
-    if decider.actions.size:
+    numbering = compiled.shape, compiled.listed
+    if compiled.actions.size:
         for copy in range(len(actions)):
-            actions[copy] = decider.actions[sampling.state_number(numbering, state, copy)]
-    elif decider.cumulative.size:
+            actions[copy] = compiled.actions[sampling.state_number(numbering, state, copy)]
+    elif compiled.cumulative.size:
         for copy in range(len(actions)):
-            row = decider.cumulative[sampling.state_number(numbering, state, copy)]
+            row = compiled.cumulative[sampling.state_number(numbering, state, copy)]
             actions[copy] = count_up_to(row, draws[copy, 0])
-    elif decider.chances.size:
+    elif compiled.chances.size:
         parts = sampling.parts_of(tables, state)
-        _ask_for_jobs(tables, decider, parts, tracker, draws, actions)
-        _ask_for_pauses(tables, decider, parts.levels, draws, actions)
+        _ask_for_jobs(tables, compiled, parts, filter_, draws, actions)
+        _ask_for_pauses(tables, compiled, parts.levels, draws, actions)
         for copy in range(len(actions)):
             bits = actions[copy]
             if tables.crews:
-                bits = sampling.serve(tables, parts.groups, copy, bits, decider.turns)
-            actions[copy] = decider.action_of[bits] if len(decider.action_of) else bits
+                bits = sampling.serve(tables, parts.groups, copy, bits, compiled.turns)
+            actions[copy] = compiled.action_of[bits] if len(compiled.action_of) else bits
 
 
 @kernel(lean=True)
@@ -80,7 +80,12 @@ def count_up_to(ascending: Floats, limit: float) -> int:
 
 @kernel(lean=True)
 def _ask_for_jobs(
-    tables: Sampler, rule: Decider, parts: Parts, tracker: Tracker | None, draws: Floats, bits: Ints
+    tables: Sampler,
+    rule: CompiledPolicy,
+    parts: Parts,
+    filter_: Filter | None,
+    draws: Floats,
+    bits: Ints,
 ) -> None:
     """Set the bits of the machines' jobs and inspections."""
     buffers = len(tables.room)
@@ -95,15 +100,15 @@ def _ask_for_jobs(
                 level = levels[watched, copy] if buffers else np.uint32(0)
                 condition = tables.conditions[g, states[g, copy], machine]
                 asks = False
-                if tracker is not None:
-                    failed = tracker.groups[g, GRADES]
+                if filter_ is not None:
+                    failed = filter_.groups[g, GRADES]
                     if condition == failed + UNREAD_AFTER_FAILED:
-                        condition = tracker.readings[position, copy]
+                        condition = filter_.readings[position, copy]
                     if len(rule.timers) and condition < failed:
-                        asks = tracker.ages[position, copy] >= rule.timers[g, 0] - _ROUNDING
+                        asks = filter_.ages[position, copy] >= rule.timers[g, 0] - _ROUNDING
                         # The reading is of the period's end, which is a period of running later.
-                        if tracker.unread_for[position, copy] + 1 >= rule.timers[g, 1] - _ROUNDING:
-                            bits[copy] |= tracker.groups[g, INSPECTION_BIT]
+                        if filter_.unread_for[position, copy] + 1 >= rule.timers[g, 1] - _ROUNDING:
+                            bits[copy] |= filter_.groups[g, INSPECTION_BIT]
                 asks |= draws[copy, position] < rule.chances[g, level, condition]
                 bits[copy] |= np.int64(asks) << position
             position += 1
@@ -111,7 +116,7 @@ def _ask_for_jobs(
 
 @kernel(lean=True)
 def _ask_for_pauses(
-    tables: Sampler, rule: Decider, levels: Ints, draws: Floats, bits: Ints
+    tables: Sampler, rule: CompiledPolicy, levels: Ints, draws: Floats, bits: Ints
 ) -> None:
     buffers = len(tables.room)
     first_pause = draws.shape[1] - len(rule.pauses)
