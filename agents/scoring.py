@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, overload
 
 from numpy.typing import ArrayLike
@@ -84,6 +85,14 @@ class Score(Gain):
         """upper - gain: to within the interval, the most that any policy could earn more."""
         return self.upper - self.gain
 
+    def under(self, upper: float | None) -> "Score":
+        """The same, but not settled if its whole interval lies above this bound."""
+        if upper is None or not (self.estimate and self.estimate.exceeds(upper)):
+            return self
+        doubt = "the gain is above the line's proven bound"
+        estimate = replace(self.estimate, half_width=None, settled=False, doubt=doubt)
+        return replace(self, estimate=estimate)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data, with the gaps where there are any."""
         return super().to_dict() | (self._gaps._asdict() if self._gaps else {})
@@ -142,7 +151,7 @@ def score(
         discount, horizon: as in `exact_solver.solve`. They give a `ValueScore`, which is exact.
         start: an observation to start from, in place of the start state.
         figures: whether an exact score is to have the long-run figures too.
-        simulation: `periods`, `copies`, `at_least`, `seed` and `progress`, as in `simulated_score`.
+        simulation: `periods` and the other options of `simulated_score`.
     """
     line = load_line(line)
     discount, horizon = check_criterion(discount, horizon)
@@ -172,6 +181,7 @@ def simulated_score(
     periods: int | None = None,
     copies: int | None = None,
     at_least: int | None = None,
+    upper: float | None = None,
     seed: int = 0,
     start: ArrayLike | None = None,
     observe: OfObservation | None = None,
@@ -183,13 +193,14 @@ def simulated_score(
     Each of `copies` runs from the start state, or from the observation `start`, for `periods` after
     a warm-up of a quarter as many. By default 250 copies run for `at_least` (8,000) periods, and
     then longer and fewer until the interval holds. If that would take too long, an InputError says
-    why. If `periods` is given and too few, `half_width` is None and `settled` is False.
+    why. If `periods` is given and too few, `half_width` is None and `settled` is False. An
+    interval that lies above `upper`, a bound that you know, counts as too short as well.
 
     In a terminal, a long simulation shows a bar, unless `progress` is False. If it is a function,
     that receives the periods done and due, over all copies, from 0 again with each length.
     """
     line = load_line(line)
-    lengths = check_simulation(periods, copies, at_least, seed)
+    lengths = check_simulation(periods, copies, at_least, seed, upper)
     policy = _adopted(line, policy, observe, mask)
     check_phases(line)
     physics = Physics(line)
@@ -228,6 +239,7 @@ def check_simulation(
     copies: int | None = None,
     at_least: int | None = None,
     seed: int = 0,
+    upper: float | None = None,
     progress: object = None,
 ) -> dict[str, Any]:
     """The numbers of a simulation, refused at once if they are out of range."""
@@ -236,6 +248,7 @@ def check_simulation(
         "copies": None if copies is None else whole_number("copies", copies, 20, 10_000),
         "at_least": at_least and whole_number("at_least", at_least, _LEAST_PERIODS),
         "seed": whole_number("seed", seed, 0),
+        "upper": math.inf if upper is None else upper,
     }
 
 

@@ -52,6 +52,7 @@ def train(
     options: Mapping[str, Any] | None = None,
     progress: Callable[[int, Any], None] | None = None,
     periods: int | None = None,
+    at_least: int | None = None,
     check: Callable[[Policy], None] | None = None,
 ) -> Training:
     """Train one of the built-in agents, by its name, or a `Learner` of your own.
@@ -60,14 +61,14 @@ def train(
         agent: a name, "module:name", a learner's class or factory, or a learner.
         options: they override the agent's defaults.
         progress: receives the steps and the latest score.
-        periods: those of the last score, where that is simulated.
+        periods, at_least: as in `score`, for the last one, where that is simulated.
         check: receives the untrained policy, and may raise to refuse the run before it begins.
     """
     line = load_line(line)
     entry = find_agent(agent)
     budget, settings = settle(agent, steps, options or {})
     check_agent(entry, line)
-    check_simulation(periods)
+    check_simulation(periods, at_least=at_least)
     # Seeds 0 and 1 must not give the environments overlapping streams.
     learner = entry.make(line, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
     layout = Layout(line)
@@ -92,7 +93,7 @@ def train(
             progress(learner.steps, scores[max(scores)])
 
     def result() -> Training:
-        policy = copy.copy(checkpoint({"periods": periods}))
+        policy = copy.copy(checkpoint({"periods": periods, "at_least": at_least}))
         policy.name = entry.name
         curve = tuple((int(done), point.gain) for done, point in scores.items())
         seconds = time.perf_counter() - started

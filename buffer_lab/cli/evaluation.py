@@ -19,6 +19,7 @@ from buffer_lab.cli.shared import (
     taking,
 )
 from buffer_lab.cli.terminal import progress
+from buffer_lab.plans import known_upper
 from buffer_lab.studies.rule_cards import card_of
 from buffer_lab.studies.tables import Table, Text, time_shares
 from buffer_lab.text import a_period, amount, criterion
@@ -56,9 +57,8 @@ def evaluate(given: Given, name: Annotated[str, option("--policy POLICY", POLICY
             def report(done: int, due: int) -> None:
                 status(f"{done:,} of {due:,} periods", done / due)
 
-            score = any_score(
-                line, policy, start=start, figures=True, periods=periods, progress=report
-            )
+            length = {"periods": periods, "upper": known_upper(line, given.store, start)}
+            score = any_score(line, policy, start=start, figures=True, progress=report, **length)
         rows, data = score_results(policy.name, score, given.store)
         if score.figures:
             data |= asdict(score.figures)

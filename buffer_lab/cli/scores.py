@@ -54,7 +54,7 @@ def gain_rows(found: Gain, scale: float) -> Rows:
         return [("gain", gain)]
     rows = [("simulated gain", gain + " (95% interval)" * found.settled)]
     rows += [("simulation", run_length(found))]
-    return rows if found.settled else [*rows, ("", NOT_SETTLED)]
+    return rows if found.settled else [*rows, ("no interval", f"{found.doubt}"), ("", NOT_SETTLED)]
 
 
 def gap_rows(score: Score | ValueScore, label: str, best: float) -> Rows:
@@ -85,6 +85,7 @@ def score_results(name: str, score: Score, store: Path | None) -> tuple[Rows, di
     line = score.line
     with progress("Bounding"):
         upper = known_upper(line, store, score.start)
+    score = score.under(upper)
     data = {"policy": name} | score.to_dict() | {"upper": upper, "distance": None, "share": None}
     rows = [("policy", f"{name} on {line.name}")]
     if score.optimal_gain is not None:
@@ -93,7 +94,7 @@ def score_results(name: str, score: Score, store: Path | None) -> tuple[Rows, di
     else:
         rows += gain_rows(score, score.gain) + bound_rows(score, upper)
         if upper is not None:
-            like = {"periods": score.periods, "start": score.start}
+            like = {"at_least" if score.settled else "periods": score.periods, "start": score.start}
             baseline = agents.score(line, "run-to-failure", progress=False, **like)
             data |= below(upper, score, baseline)
         if data["share"] is not None:

@@ -14,8 +14,8 @@ from typer import Argument, Option
 from agents import get_policy
 from agents.dispatch import expected_seconds, scoring_seconds
 from agents.planning.planner import PlanProgress
+from agents.scoring import Start
 from buffer_env import Line
-from buffer_env.arrays import Ints
 from buffer_env.caching import cached_property
 from buffer_env.line import NAMED_LINES
 from buffer_env.policies import Policy
@@ -126,9 +126,10 @@ class Given:
         check_outputs(outputs, *read, force=self.force, store=self.store)
         return self.line
 
-    def start(self) -> Ints | None:
+    def start(self) -> Start:
         """Where a run starts, or None if no option says."""
-        return s.read_start(self.line, self.states, self.upstream, self.downstream, self.levels)
+        start = s.read_start(self.line, self.states, self.upstream, self.downstream, self.levels)
+        return None if start is None else tuple(start.tolist())
 
     def announce(self, work: str, plans: float, scores: float = 0, method: str = "auto") -> None:
         """Say the line's size and the time, if these many plans and scores take long."""

@@ -95,7 +95,8 @@ class Findings:
         """The plan's own rule is the one that `solve` prints, so it is not tuned anew."""
         own = self.plan.rule if self.plan.rule and self.plan.rule.name == name else None
         rule = own or get_policy(self.line, name)
-        gain = self.plan if rule is self.plan.policy else score(self.line, rule, progress=False)
+        like = {"at_least": self.plan.periods, "upper": self.plan.upper, "progress": False}
+        gain = self.plan if rule is self.plan.policy else score(self.line, rule, **like)
         return Rule(card_of(rule), gain, bool(own))
 
     def _gains_by_crews(self, scorer: Scorer) -> dict[int, Gain]:

@@ -9,13 +9,14 @@ from typing import Any
 from agents import train
 from agents.dispatch import check_agent, reference_policies
 from agents.registry import AGENTS, AgentLike, find_agent, is_a_learner, settle
-from agents.scoring import Score, any_score, check_simulation
+from agents.scoring import check_simulation
 from buffer_env import InputError, Line, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike
 from buffer_lab.plans import known_upper
 from buffer_lab.runner import Runner
+from buffer_lab.studies.gains import Scorer
 from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.outcomes import Record, failures, outcome_of, record_of, recorded
 
@@ -65,21 +66,28 @@ def compare(
     if len(names := [find_agent(agent).name for agent in agents]) > len(set(names)):
         raise InputError("Two agents have the same name. Give each class its own attribute name.")
 
-    def scored(policy: PolicyLike | str) -> Score:
-        return any_score(line, policy, periods=periods, progress=False)
-
-    others = {name: scored(policy) for name, policy in (policies or {}).items()}
-    rules = {name: scored(name) for name in reference_policies(line)}
     upper = known_upper(line, runner.store) if upper is None else upper
+    own = dict(policies or {})
+    named = reference_policies(line)
+    every = [*own.values(), *named]
+    here = Scorer(Runner(jobs=1, progress=runner.progress))  # A user's policy may not pickle.
+    scores = here.scores([line] * len(every), every, periods=periods, upper=upper)
+    others = dict(zip(own, scores, strict=False))
+    rules = dict(zip(named, scores[len(own) :], strict=True))
+    length = {"at_least": max(score.periods or 0 for score in rules.values()) or None}
     if any(agent not in AGENTS for agent in agents):  # The store cannot tell when code changes.
         runner = dataclasses.replace(runner, store=None)
-    records = runner.map(_train, tasks)
+    records = runner.map(_train, [task | length for task in tasks])
     outcomes = {
         f"{name}, seed {seed}": outcome_of(line, record)
         for (name, seed), record in zip(itertools.product(names, numbers), records, strict=True)
     }
     pairs = zip(records, outcomes.values(), strict=True)
-    runs = [(record["run"], score) for record, score in pairs if not isinstance(score, Exception)]
+    runs = [
+        (record["run"], score.under(upper))
+        for record, score in pairs
+        if not isinstance(score, Exception)
+    ]
     return Comparison.of(rules, others, runs, upper, failures(outcomes))
 
 

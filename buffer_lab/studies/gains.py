@@ -72,11 +72,21 @@ class Scorer:
     def _scored(
         self, lines: Sequence[Line], policies: Sequence[PolicyLike | str], simulation: Arguments
     ) -> list[Record]:
+        """A simulation that was shorter than another is run again, as far as its work allows."""
         runner = self._runner
         if not all(isinstance(policy, str) and is_a_name(policy) for policy in policies):
             runner = dataclasses.replace(runner, store=None)
         pairs = zip(lines, policies, strict=True)
-        return runner.map(_score, [{"line": line, "policy": p} | simulation for line, p in pairs])
+        tasks = [{"line": line, "policy": policy} | simulation for line, policy in pairs]
+        records = runner.map(_score, tasks)
+        shared = 0
+        while shared < (longest := max(map(_length, records))):
+            shared = longest
+            short = [i for i, record in enumerate(records) if 0 < _length(record) < shared]
+            again = runner.map(_score, [tasks[i] | {"at_least": shared} for i in short])
+            for i, record in zip(short, again, strict=True):
+                records[i] = record
+        return records
 
     def _planned(self, lines: Sequence[Line], method: str) -> list[Record]:
         seconds = [expected_seconds(line, method, self._effort) for line in lines]
@@ -131,6 +141,11 @@ class _Batch:
             with self._lock:
                 self.best = max(self.best or found.optimum, found.optimum, key=_merit)
         return record_of(found) | {"bounds": [found.lower, found.upper]}
+
+
+def _length(record: Record) -> int:
+    estimate = record.get("estimate")
+    return int(estimate["periods"]) if estimate else 0
 
 
 def _merit(solution: Solution) -> tuple[float, list[int]]:

@@ -182,3 +182,49 @@ def test_a_policy_that_gives_the_machines_up_is_explained(run):
         assert "gives the machines up" in told
         assert "revenue_per_item of 1 does not pay" in told
     assert "gives the machines up" not in run("solve one-crew").err
+
+
+def test_a_run_that_is_too_short_says_so_wherever_its_number_goes(run):
+    sweep = "sweep pump --vary pump.wear.shape=2.5,3 --policy run-to-failure --jobs 1"
+    short = run(f"{sweep} --periods 300 --out s.csv --out s.json --plot s.svg")
+    assert short.out.count("(run too short)") == 2
+    assert "runs of 300 periods" in short.out
+    assert "±" not in short.out
+    assert "run too short" in Path("s.svg").read_text()
+    for row in csv.DictReader(Path("s.csv").read_text().splitlines()):
+        assert (row["half_width"], row["settled"], row["periods"]) == ("", "False", "300")
+    row = run(f"{sweep} --json").json["rows"][0]
+    assert row["gain"] == pytest.approx(-5000 / 888, abs=2 * row["half_width"])
+    board = run("compare pump --periods 300 --out b.json --plot b.svg")
+    rows = {row.policy: row for row in Comparison.load("b.json").rows}
+    assert (rows["run-to-failure"].half_width, rows["run-to-failure"].settled) == (None, False)
+    assert "run too short" in board.out
+    assert "run too short" in Path("b.svg").read_text()
+
+
+def test_no_capacity_is_the_best_among_runs_that_are_too_short():
+    asked = {"policy": "age:300,300", "periods": 100, "runner": HERE}
+    found = sweep("plant", {"buffer.capacity": [100, 600]}, **asked)
+    assert [(row["settled"], row["best_capacity"]) for row in found.rows] == [(False, False)] * 2
+
+
+def test_the_points_of_a_sweep_share_one_length():
+    def lengths(*scales):
+        found = sweep("pump", {"pump.wear.scale": scales}, policy="run-to-failure", runner=HERE)
+        return [row["periods"] for row in found.rows]
+
+    [quick], [slow] = lengths("200h"), lengths("8000h")
+    assert quick < slow
+    assert lengths("200h", "8000h") == [slow, slow]
+
+
+def test_a_gain_above_a_known_bound_is_no_answer(run, monkeypatch):
+    honest = agents.simulated_score("paper", "threshold:3,3", periods=2000, upper=201)
+    assert honest.settled
+    above = agents.simulated_score("paper", "threshold:3,3", periods=2000, upper=190)
+    for found in above, honest.under(190):
+        assert (found.half_width, found.settled) == (None, False)
+    monkeypatch.setattr("buffer_lab.plans.bounds_of", lambda *_: (None, -100))
+    shown = run("evaluate --policy age:2,3 --periods 2000").out
+    assert "above the line's proven bound" in shown
+    assert "±" not in shown
