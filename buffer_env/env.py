@@ -104,13 +104,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         draws = self.np_random.random(out=self._draws)
         observation = self._blank.copy()  # Faster than np.empty.
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
-            self._tables,
-            self._filtering,
-            self._copies,
-            self._scratch,
-            action,
-            draws,
-            observation,
+            self._tables, self._filtering, self._copies, self._scratch, action, draws, observation
         )
         self._reward = reward
         if self.render_mode == "human":

@@ -58,7 +58,10 @@ class Policy:
 
     def to_table(self) -> "PolicyTable":
         """The same policy by state number."""
-        return table_of_actions(self)
+        check_table_size(self.layout, stochastic=False)
+        every = self.layout.every_state()
+        actions = np.broadcast_arrays(self.act(every, np.random.default_rng(0)), *every)[0]
+        return PolicyTable(self.layout, actions.ravel(), self.name)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} for {self.line.name!r}>"
@@ -98,14 +101,6 @@ class PolicyTable(Policy):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.table, dtype=dtype, copy=copy)
-
-
-def table_of_actions(policy: Policy) -> PolicyTable:
-    """The table of a policy that is known to draw nothing, and so is asked only once."""
-    check_table_size(policy.layout, stochastic=False)
-    every = policy.layout.every_state()
-    actions = np.broadcast_arrays(policy.act(every, np.random.default_rng(0)), *every)[0]
-    return PolicyTable(policy.layout, actions.ravel(), policy.name)
 
 
 def check_same_shape(name: str, made_for: Line, line: Line) -> None:

@@ -19,7 +19,8 @@ from buffer_env.dynamics import sampling
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies.compiled import CompiledPolicy, count_up_to
-from buffer_env.policies.tables import Policy, table_of_actions
+from buffer_env.policies.rules import MachineRule
+from buffer_env.policies.tables import Policy
 from buffer_env.simulation.rollout import LOTS_OUT
 from buffer_env.simulation.trajectory import Trajectory
 
@@ -151,29 +152,17 @@ def _branches(
     groups = each_state[layout.axes.groups]
     chances: Floats = np.empty((0, 0))
     if not compiled.draws:
-        asked = table_of_actions(policy).table
+        asked = policy.to_table().table
         actions = layout.legal_action(groups, layout.to_bits(asked[:, None]))
-    elif compiled.cumulative.size:
-        actions = layout.legal_action(groups, layout.to_bits(np.arange(count)))
+    elif isinstance(policy, MachineRule):
+        actions = layout.legal_action(groups, np.arange(count), policy.turns)
+        chances = np.column_stack(np.broadcast_arrays(*policy.bit_chances(coordinates)))
     else:
-        actions = layout.legal_action(groups, np.arange(count), compiled.turns)
-        chances = _chances_of_bits(layout, coordinates, compiled)
+        actions = layout.legal_action(groups, layout.to_bits(np.arange(count)))
     decision = layout.decision(each_state, actions).ravel().astype(np.uint32)
     return actions.ravel().astype(np.int64), _Branches(
         chances, compiled.cumulative, decision, count
     )
-
-
-def _chances_of_bits(layout: Layout, coordinates: Ints, rule: CompiledPolicy) -> Floats:
-    levels = coordinates[layout.axes.levels]
-    levels = levels[rule.watched] if layout.buffers else np.zeros_like(coordinates[:1])
-    states = coordinates[layout.axes.groups]
-    jobs = [
-        rule.chances[g, levels[stage, :, None], group.conditions[states[g]]]
-        for g, (group, stage) in enumerate(zip(layout.groups, layout.stage_of, strict=True))
-    ]
-    pauses = [rule.pauses[bit, levels[stage]] for bit, stage in enumerate(layout.pausable)]
-    return np.ascontiguousarray(np.column_stack([*jobs, *pauses]))
 
 
 @kernel(lean=True)

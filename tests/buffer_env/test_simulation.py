@@ -150,13 +150,10 @@ def test_a_walk_is_the_rollout_to_the_last_digit(line, make, monkeypatch):
     assert kinds[0] == kinds[1]
 
 
-def test_a_walk_follows_the_rule_and_not_a_subclasss_table(paper):
+def test_a_subclass_with_another_table_is_refused(paper):
     class WithAnotherTable(MachineRule):
         def to_table(self):
             return run_to_failure(self.line).to_table()
 
-    chances = [0, 0, 1, 1], [0, 1, 1, 1]
-    policies = MachineRule(paper, *chances), WithAnotherTable(paper, *chances)
-    assert all(walk.Walk.pays(policy, 20_000) for policy in policies)
-    plain, subclassed = (simulate(paper, policy, 20_000, 0) for policy in policies)
-    assert subclassed.mean_reward == plain.mean_reward
+    with pytest.raises(InputError, match="subclass"):
+        simulate(paper, WithAnotherTable(paper, [0, 0, 1, 1]), 20_000, 0)

@@ -92,7 +92,7 @@ def adopt(
             f"The policy '{policy.name}' is already declared. Leave out observe= and mask=, which "
             "are for functions and models, or give them to buffer_env.as_policy."
         )
-    if not all(map(is_from_library, (policy.__call__, policy.act, policy.start))):
+    if not all(map(is_from_library, (policy.__call__, policy.act, policy.start, policy.to_table))):
         raise InputError(
             f"The policy '{policy.name}' is of a subclass that changes how it acts. Pass it as a "
             'function: buffer_env.as_policy(line, policy, returns="action").'
