@@ -64,7 +64,7 @@ def mean_loads(policy: Policy, figures: Figures | None = None) -> dict[str, floa
     """Each group's load while it is switched on. An hour meter shows running time over this."""
     line = policy.line
     if line.buffers:
-        figures = figures or ObservedPolicy(policy).figures
+        figures = figures or ObservedPolicy(policy, settle=False).figures
     loads = {}
     for i, stage in enumerate(line.stages):
         share = 1.0
@@ -77,14 +77,17 @@ def mean_loads(policy: Policy, figures: Figures | None = None) -> dict[str, floa
 
 
 class ObservedPolicy:
-    """All its figures are simulated, over `periods` periods in all."""
+    """All its figures are simulated, over `periods` periods in all.
 
-    def __init__(self, policy: Policy) -> None:
+    Unless it must `settle`, the run has the usual length. That will do for a line's mean output.
+    """
+
+    def __init__(self, policy: Policy, settle: bool = True) -> None:
         self.policy = policy
         self.line = line = policy.line
         self._physics = Physics(line)
         self._layout = layout = self._physics.layout
-        settled = settled_periods(self._physics, policy)
+        settled = settled_periods(self._physics, policy) if settle else PERIODS
         periods = round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
         warm_up = (settled if settled > PERIODS else periods) // 4
         periods *= min(math.ceil(settled / PERIODS), _MOST_LENGTHENING)

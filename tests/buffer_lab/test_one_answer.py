@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from agents import rules
@@ -76,7 +77,7 @@ def test_machines_that_share_a_crew_each_get_their_own_time(run, plan_is):
     assert "due, and waits for a crew" in late
 
 
-def test_the_wall_the_report_and_advise_count_the_same_hours(run, plan_is):
+def test_the_wall_the_report_and_advise_count_the_same_hours(run, plan_is, monkeypatch):
     plan_is(rule := rules.age(MACHINING, "208h", "184h", "D"))
     saw = card_of(rule).data["rule"][0]
     meter = 208 / saw["mean_load"]
@@ -87,6 +88,7 @@ def test_the_wall_the_report_and_advise_count_the_same_hours(run, plan_is):
     assert hours_to_go(run(ask, f"saw={meter - 20:.0f}h", MACHINING).json)[0] == pytest.approx(
         20, abs=2
     )
+    monkeypatch.setattr("buffer_lab.studies.monitoring._SHARES", np.ones(1))  # Spares six scores.
     short = load_line(MACHINING, {"cnc.preventive": "none", "washer.preventive": "none"})
     [costs] = age_costs(short, Runner(jobs=1), rules.age(short, "208h", "D", "D"))
     assert 2 * costs.best_age == pytest.approx(meter, rel=0.02)
