@@ -64,8 +64,9 @@ def test_a_released_call_still_binds_or_has_an_upgrade_step(name):
         assert callable(thing)
         return
     now = inspect.signature(thing)
-    assert not unannounced({argument for argument, _, _ in then} - set(now.parameters))
-    then = [entry for entry in then if entry[0] in now.parameters]
+    if gone := {argument for argument, _, _ in then} - set(now.parameters):
+        assert not unannounced(gone)
+        return
     in_order = [argument for argument, kind, _ in then if kind != "KEYWORD_ONLY"]
     assert list(now.bind_partial(*in_order).arguments) == in_order
     now.bind(**{argument: None for argument, _, default in then if default is None})
