@@ -48,7 +48,8 @@ def policy_map(
     ax = prepare(ax)
     local = group.local
     k = group.check_level(level)
-    rows, columns = structure.frequent_states(group.name, _MOST_STATES)
+    rows = group.usual_states(group.deciding, _MOST_STATES)
+    columns = group.usual_others(_MOST_STATES)
     shown = np.ix_(rows, columns)
     after = group.after[k][shown]
     exists = group.exists[shown]

@@ -7,9 +7,9 @@ import numpy as np
 
 from buffer_env.arrays import Ints
 from buffer_env.line.units import legible
-from buffer_lab.studies.decisions import GroupPolicy, table_order
+from buffer_lab.studies.decisions import GroupPolicy
 from buffer_lab.studies.observed import ObservedPolicy
-from buffer_lab.studies.structure import PolicyStructure, most_frequent
+from buffer_lab.studies.structure import PolicyStructure
 
 _MOST_STATES = 28
 _MOST_LEVELS = 101
@@ -33,12 +33,7 @@ def map_data(structure: PolicyStructure | ObservedPolicy) -> tuple[dict[str, Any
     sizes = layout.shape[layout.axes.levels]
     counts = _counts(sizes, list(map(len, possible)))
     levels = list(map(_levels, sizes, counts))
-    states = [
-        table_order(
-            group.local, most_frequent(every, structure.shares(group.name).sum(axis=1), most)
-        )
-        for group, every, most in zip(groups, possible, counts[len(sizes) :], strict=True)
-    ]
+    states = list(map(GroupPolicy.usual_states, groups, possible, counts[len(sizes) :]))
     left_out = [
         f"The policy map shows {len(shown)} of the {size:,} levels of {key}."
         for key, shown, size in zip(line.buffers, levels, sizes, strict=True)
@@ -104,10 +99,7 @@ def _of_a_group(
 
 
 def _combinations(chosen: list[Any], sizes: Any) -> Ints:
-    numbers = np.zeros(1, int)
-    for indices, size in zip(chosen, sizes, strict=True):
-        numbers = np.add.outer(numbers * size, indices).ravel()
-    return numbers
+    return np.ravel(np.arange(math.prod(sizes)).reshape(sizes)[np.ix_(*chosen)])
 
 
 def _cell(group: GroupPolicy, move: int) -> list[Any] | None:

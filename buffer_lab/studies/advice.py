@@ -10,7 +10,7 @@ from buffer_env import Layout
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
-from buffer_lab.studies.choices import felt_pauses
+from buffer_lab.studies.choices import Behaviour
 from buffer_lab.studies.observed import mean_loads
 from buffer_lab.studies.watching import History, Outlook
 from exact_solver import Plan
@@ -148,13 +148,10 @@ def _alternatives(solution: Solution, observation: Ints, best: int) -> list[Alte
     """The next best actions that do something else. A pause of a stage at rest is nothing."""
     layout = solution.policy.layout
     coordinates = layout.locate(observation)
-    levels = coordinates[layout.axes.levels]
-    states = coordinates[layout.axes.groups]
     asked = np.append(best, np.flatnonzero(layout.action_mask(observation)))
-    actions = layout.legal_action(states, layout.to_bits(asked))
-    posts = layout.after(states, actions)
-    felt = felt_pauses(Physics(layout.line), levels, posts, layout.pattern(actions))
-    _, distinct = np.unique([*posts, felt], axis=1, return_index=True)
+    actions = layout.legal_action(coordinates[layout.axes.groups], layout.to_bits(asked))
+    does = Behaviour(Physics(layout.line), coordinates, actions)
+    _, distinct = np.unique([*does.posts, does.pauses], axis=1, return_index=True)
     values = solution.values_of(coordinates, actions)
     losses = values[0] - values
     others = sorted(set(distinct.tolist()) - {0}, key=lambda i: (losses[i], i))

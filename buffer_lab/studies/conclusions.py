@@ -30,8 +30,23 @@ class Conclusion:
     evidence: str
 
 
-def papers_findings(groups: list[GroupPolicy]) -> dict[str, Finding]:
-    """The six claims, in the paper's order."""
+def check_claims(grid: PolicyGrid, groups: list[GroupPolicy]) -> tuple[Conclusion, ...]:
+    """The paper's six, in its order, and then those on crews and pauses if the line has any."""
+    findings = _of_the_paper(groups)
+    if grid.layout.line.crews:
+        findings |= _of_crews(grid)
+    if grid.layout.pausable:
+        claim = "With all else fixed, a stage pauses from some level of the buffer after it on."
+        findings[claim] = _pauses_from_a_level(grid)
+    names = tuple(f"{group.name} " for group in groups)
+    conclusions = []
+    for number, (claim, (holds, text)) in enumerate(findings.items(), start=1):
+        opening = text[0] if text.startswith(names) else text[0].upper()
+        conclusions.append(Conclusion(number, claim, holds, f"{opening}{text[1:]}."))
+    return tuple(conclusions)
+
+
+def _of_the_paper(groups: list[GroupPolicy]) -> dict[str, Finding]:
     with_siblings = [group for group in groups if group.local.machines > 1]
     others = "other subsystems' states" if groups[2:] else "other subsystem's state"
     return {
@@ -45,7 +60,7 @@ def papers_findings(groups: list[GroupPolicy]) -> dict[str, Finding]:
         ),
         "The downstream state matters more to the upstream action than the other way round.": (
             _second_leads(*groups)
-            if is_a_pair(groups)
+            if [group.stage for group in groups] == [0, 1]
             else (None, "the line is not two stages of one group each")
         ),
         "A machine's PM threshold depends on the other machines of its subsystem.": (
@@ -58,27 +73,6 @@ def papers_findings(groups: list[GroupPolicy]) -> dict[str, Finding]:
             _worst_first(with_siblings) if with_siblings else _ONE_MACHINE
         ),
     }
-
-
-def further_findings(choices: PolicyGrid) -> dict[str, Finding]:
-    """Claims on crews, if the line limits them, and on pauses, if a stage can pause."""
-    findings = _of_crews(choices) if choices.layout.line.crews else {}
-    if choices.layout.pausable:
-        claim = "With all else fixed, a stage pauses from some level of the buffer after it on."
-        findings[claim] = _pauses_from_a_level(choices)
-    return findings
-
-
-def is_a_pair(groups: list[GroupPolicy]) -> bool:
-    """Whether the line has the paper's shape: two stages of one group each."""
-    return [group.stage for group in groups] == [0, 1]
-
-
-def ignores_other_from(group: GroupPolicy) -> float | None:
-    """The items in the only buffer from which up the action ignores the others, if any."""
-    heeding = np.flatnonzero(_varies(group.after, _OTHERS, group.free).any(axis=(1, 2)))
-    level = int(heeding[-1]) + 1 if len(heeding) else 0
-    return group.layout.items(level) if level < len(group.after) else None
 
 
 def _first(found: Bools) -> list[int]:
@@ -100,18 +94,16 @@ def _depends(groups: list[GroupPolicy], axis: int) -> Finding:
 
 
 def _second_leads(up: GroupPolicy, down: GroupPolicy) -> Finding:
-    up_share, down_share = (
-        _varies(group.after, _OTHERS, group.free)[:, group.deciding].any(axis=_OTHERS).mean()
-        for group in (up, down)
-    )
+    heeds = [_varies(group.after, _OTHERS, group.free)[:, group.deciding] for group in (up, down)]
+    up_share, down_share = (each.any(axis=_OTHERS).mean() for each in heeds)
     evidence = (
         f"the other subsystem's state changes the {up.name} action in {up_share:.1%} of its "
         f"situations (own state and level), and the {down.name} action in {down_share:.1%}"
     )
-    if (level := ignores_other_from(down)) is not None:
-        evidence += (
-            f". The {down.name} action ignores the {up.name} state from level {quantity(level)} up"
-        )
+    if not heeds[1][-1].any():
+        lots = int(np.nonzero(heeds[1])[_LEVELS].max(initial=-1)) + 1
+        level = quantity(down.layout.items(lots))
+        evidence += f". The {down.name} action ignores the {up.name} state from level {level} up"
     if 0 < down_share >= up_share:
         evidence += f". For example, {_depends([down], _OTHERS)[1]}"
     return bool(up_share > down_share), evidence
@@ -156,38 +148,38 @@ def _worst_first(groups: list[GroupPolicy]) -> Finding:
     return True, f"there is no exception in {groups[0].layout.states:,} states"
 
 
-def _of_crews(choices: PolicyGrid) -> dict[str, Finding]:
-    crews = choices.layout.line.crews
-    waited = choices.count("waiting", after=False)
-    waits = choices.count("waiting")
-    could_start = waited.any(axis=0) & (choices.count("jobs", after=False).sum(axis=0) < crews)
-    idle = choices.count("jobs").sum(axis=0) < crews
-    starts_pm = (choices.count("in_pm") > choices.count("in_pm", after=False)).any(axis=0)
+def _of_crews(grid: PolicyGrid) -> dict[str, Finding]:
+    crews = grid.layout.line.crews
+    waited = grid.count("waiting", after=False)
+    waits = grid.count("waiting")
+    could_start = waited.any(axis=0) & (grid.count("jobs", after=False).sum(axis=0) < crews)
+    idle = grid.count("jobs").sum(axis=0) < crews
+    starts_pm = (grid.count("in_pm") > grid.count("in_pm", after=False)).any(axis=0)
     among = "states with a failed machine and a free crew"
     return {
         "A failed machine never waits while a crew stays free.": (
-            _never(choices, waits.any(axis=0) & idle, could_start, among)
+            _never(grid, waits.any(axis=0) & idle, could_start, among)
         ),
         "No PM starts while a failed machine waits.": (
-            _never(choices, waits.any(axis=0) & starts_pm, could_start, among)
+            _never(grid, waits.any(axis=0) & starts_pm, could_start, among)
         ),
         "Of two subsystems with failed machines, the same one is always repaired first.": (
-            _order_of_repairs(choices, waits < waited, waited > 0)
+            _order_of_repairs(grid, waits < waited, waited > 0)
         ),
     }
 
 
-def _never(choices: PolicyGrid, lapses: Any, cases: Any, among: str) -> Finding:
+def _never(grid: PolicyGrid, lapses: Any, cases: Any, among: str) -> Finding:
     total = f"{np.count_nonzero(np.broadcast_to(cases, lapses.shape)):,} {among}"
     if not lapses.any():
         return True, f"there is no exception in {total}"
-    example = choices.describe(*_first(lapses))
+    example = grid.describe(*_first(lapses))
     return False, f"it fails in {np.count_nonzero(lapses):,} of {total}, as {example}"
 
 
-def _order_of_repairs(choices: PolicyGrid, served: Bools, failed: Bools) -> Finding:
+def _order_of_repairs(grid: PolicyGrid, served: Bools, failed: Bools) -> Finding:
     """Both arguments are by group, then state."""
-    names = choices.layout.names
+    names = grid.layout.names
     sentences = []
     fixed = True
     for pair in itertools.combinations(range(len(names)), 2):
@@ -204,17 +196,15 @@ def _order_of_repairs(choices: PolicyGrid, served: Bools, failed: Bools) -> Find
     return fixed, f"the crews repair {'; '.join(sentences)}"
 
 
-def _pauses_from_a_level(choices: PolicyGrid) -> Finding:
-    layout = choices.layout
-    cases, lapses = np.zeros((2, *choices.pauses.shape), bool)
-    place = np.arange(layout.blocks)
-    for bit, stage in enumerate(layout.pausable):
-        if stage < layout.buffers:
-            order = choices.by_level_of(stage, place)
-            paused = choices.pauses[order] >> bit & 1 > 0
-            above_a_pause = np.logical_or.accumulate(paused) & choices.moves(stage)[order]
-            cases[order] |= above_a_pause
-            lapses[order] |= above_a_pause & ~paused
+def _pauses_from_a_level(grid: PolicyGrid) -> Finding:
+    layout = grid.layout
+    cases, lapses = np.zeros((2, *grid.pauses.shape), bool)
+    for stage in set(layout.pausable) - {layout.buffers}:  # The last has no buffer after it.
+        order = grid.by_level(stage, np.arange(layout.blocks))
+        paused = grid.paused(stage)[order]
+        above_a_pause = np.logical_or.accumulate(paused) & grid.moves(stage)[order]
+        cases[order] |= above_a_pause
+        lapses[order] |= above_a_pause & ~paused
     if not cases.any():
         return None, "no stage before a buffer ever pauses"
-    return _never(choices, lapses, cases, "states at or above the level of a pause")
+    return _never(grid, lapses, cases, "states at or above the level of a pause")

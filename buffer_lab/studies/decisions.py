@@ -1,19 +1,21 @@
 """A deterministic policy as one group sees it: its decisions, tables and thresholds."""
 
-import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from buffer_env.arrays import Bools, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.group_layout import GroupLayout
 from buffer_lab.studies.choices import PolicyGrid, at_levels, level_items
+from buffer_lab.studies.tables import Table
 from buffer_lab.text import joined
 
 Level = float | Sequence[float]  # Items in the buffer, or in each of them.
+
+_MOST_COLUMNS = 12  # Of a table whose columns stand for several subsystems.
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,9 @@ class GroupPolicy:
         exists, free: (own, others) whether there are crews for its jobs, and for one more.
     """
 
-    def __init__(self, choices: PolicyGrid, g: int) -> None:
-        self._choices = choices
-        self.layout = (layout := choices.layout)
+    def __init__(self, policy: PolicyGrid, g: int) -> None:
+        self._policy = policy
+        self.layout = layout = policy.layout
         self.name = layout.names[g]
         self.local = layout.groups[g]
         self.stage = layout.stage_of[g]
@@ -57,7 +59,7 @@ class GroupPolicy:
         self.exists = self.configuration >= 0
         self.free = jobs < (layout.line.crews or np.inf)
         unchanged = np.arange(self.local.states, dtype=np.int32)[:, None]
-        self.after: Ints = np.where(self.exists, choices.posts[g][:, self.configuration], unchanged)
+        self.after: Ints = np.where(self.exists, policy.posts[g][:, self.configuration], unchanged)
 
     @property
     def deciding(self) -> Ints:
@@ -67,39 +69,45 @@ class GroupPolicy:
     @cached_property
     def paused(self) -> Bools:
         """Whether the group's stage pauses."""
-        if self.stage not in self.layout.pausable:
-            return np.broadcast_to(False, self.after.shape)
-        pauses = self._choices.pauses >> self.layout.pausable.index(self.stage) & 1 > 0
-        return np.asarray(pauses[:, self.configuration] & self.exists)
+        return np.asarray(self._policy.paused(self.stage)[:, self.configuration] & self.exists)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The long-run share of periods (own, others)."""
+        shares = self._policy.evaluation.distribution.reshape(self.layout.blocks, -1).sum(axis=0)
+        return np.asarray(shares[self.configuration] * self.exists)
+
+    def usual_states(self, states: Ints, most: int) -> list[int]:
+        """Up to `most` of these states of its own, the most frequent, in the paper's order."""
+        if len(states) > most:
+            states = _most_frequent(states, self.shares.sum(axis=1), most)
+        return _in_table_order(self.local, states)
+
+    def usual_others(self, most: int) -> list[int]:
+        """The same of the others' states."""
+        others: Ints = np.flatnonzero(self.exists[0])
+        if len(others) > most:
+            others = _most_frequent(others, self.shares.sum(axis=0), most)
+        return self._in_table_order(others)
 
     def check_level(self, level: Level) -> int:
         """The first index for these items, refused if the buffers have no such levels."""
-        layout = self.layout
-        return int(layout.index(layout.encode_state(level=level))) // (
-            layout.states // layout.blocks
-        )
-
-    def others_after(self, level: int | slice) -> Ints:
-        """The others' states after the decision, by configuration."""
-        number = np.zeros_like(self._choices.posts[0][level], int)
-        for other, size in zip(self.others, self.other_shape, strict=True):
-            number = number * size + self._choices.posts[other][level]
-        return number
+        return int(self.layout.block(self.layout.locate(self.layout.encode_state(level=level))))
 
     def table(self, level: Level) -> ActionTable:
         """The decisions at one level of each buffer, in the states that leave a choice."""
         k = self.check_level(level)
-        facing = np.where(self.exists, self.others_after(k)[self.configuration], -1)
-        met = self.in_table_order(np.unique(facing[self.exists]))
-        columns = {other: self.column_label(other) for other in met}
+        facing = np.where(self.exists, self._others_after(k)[self.configuration], -1)
+        met = self._in_table_order(np.unique(facing[self.exists]))
+        columns = {other: self._column_label(other) for other in met}
         cells = {}
-        for state in table_order(self.local, self.deciding):
+        for state in _in_table_order(self.local, self.deciding):
             outcomes: dict[int, list[str]] = {}
             rows = np.unique([facing[state], self.after[k, state], self.paused[k, state]], axis=1)
             for other, post, paused in rows.T.tolist():
                 letters = self.local.letters(post).replace("N", "S" if paused else "N")
                 outcomes.setdefault(other, []).append(letters)
-            cells[table_label(self.local, state)] = {
+            cells[_table_label(self.local, state)] = {
                 label: "/".join(dict.fromkeys(outcomes.get(other, "-")))
                 for other, label in columns.items()
             }
@@ -107,23 +115,28 @@ class GroupPolicy:
         shown = tuple(items) if items[1:] else items[0]
         return ActionTable(self.name, shown, tuple(columns.values()), cells)
 
+    def shown(self, table: ActionTable) -> Table:
+        """One of its tables for people. A wide one keeps the columns that arise most often."""
+        level = self.check_level(table.level)
+        columns = list(table.columns)
+        place = at_levels(self.layout, level).strip().capitalize()
+        title = f"{place}. " if place else ""
+        if others := " | ".join(self.layout.names[g] for g in self.others):
+            title += f"Columns: {others} after the decision."
+        if self.others[1:] and len(columns) > _MOST_COLUMNS:
+            title += f" These are the most frequent of {len(columns):,}, and --json gives all."
+            facing = self._others_after(slice(None))
+            shares = np.bincount(facing.ravel(), self._policy.evaluation.distribution)
+            usual = _most_frequent(np.unique(facing[level]), shares, _MOST_COLUMNS)
+            columns = list(map(self._column_label, self._in_table_order(usual)))
+        rows = [[state, *map(cells.get, columns)] for state, cells in table.cells.items()]
+        return Table([self.name, *columns], rows, title=title)
+
     def other_states(self, other: int) -> list[tuple[str, GroupLayout, int]]:
         """Each other group's name, layout and state, for a last index."""
         states = np.unravel_index(other, self.other_shape) if self.others else ()
         pairs = zip(self.others, states, strict=True)
         return [(self.layout.names[g], self.layout.groups[g], int(state)) for g, state in pairs]
-
-    def column_label(self, other: int) -> str:
-        """The others' states as a table spells them."""
-        labels = (table_label(group, state) for _, group, state in self.other_states(other))
-        return " | ".join(labels) or "action"
-
-    def in_table_order(self, others: Ints) -> list[int]:
-        """Last indices in the order of `table_order`, one group after the other."""
-        return sorted(
-            others.tolist(),
-            key=lambda other: [_rank(group, state) for _, group, state in self.other_states(other)],
-        )
 
     def started(self, condition: int, states: Ints | slice = slice(None)) -> Ints:
         """How many machines in this condition start a job."""
@@ -170,16 +183,37 @@ class GroupPolicy:
         subject = f"{self.name} {self.local.describe(state)} starts {joined(jobs)}"
         return f"{place.strip()}, {subject}" if place else subject
 
+    def _others_after(self, level: int | slice) -> Ints:
+        """The others' states after the decision, by configuration."""
+        number = np.zeros_like(self._policy.posts[0][level], int)
+        for other, size in zip(self.others, self.other_shape, strict=True):
+            number = number * size + self._policy.posts[other][level]
+        return number
 
-def table_order(group: GroupLayout, states: Ints) -> list[int]:
-    """The paper's order: states without maintenance first, and those with failures last."""
-    return sorted(states.tolist(), key=functools.partial(_rank, group))
+    def _column_label(self, other: int) -> str:
+        labels = (_table_label(group, state) for _, group, state in self.other_states(other))
+        return " | ".join(labels) or "action"
+
+    def _in_table_order(self, others: Ints) -> list[int]:
+        return sorted(
+            others.tolist(),
+            key=lambda other: [_rank(group, state) for _, group, state in self.other_states(other)],
+        )
 
 
-def table_label(group: GroupLayout, state: int) -> str:
+def _most_frequent(states: Ints, shares: Floats | Ints, most: int) -> Ints:
+    return states[np.argsort(-shares[states], kind="stable")[:most]]
+
+
+def _in_table_order(group: GroupLayout, states: Ints) -> list[int]:
+    return sorted(states.tolist(), key=lambda state: _rank(group, state))
+
+
+def _table_label(group: GroupLayout, state: int) -> str:
     """A state as the paper's tables spell it, with D before PM."""
     return ",".join(sorted(group.describe(state).split(","), key=lambda label: label != "D"))
 
 
 def _rank(group: GroupLayout, state: int) -> tuple[int, int, int]:
+    """The paper's order: states without maintenance first, and those with failures last."""
     return group.failed[state], group.in_pm[state], state

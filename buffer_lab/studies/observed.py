@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from buffer_env import InputError
-from buffer_env.arrays import Bools, Ints
+from buffer_env import InputError, Line
+from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.packing import ACTION, REWARD
 from buffer_env.dynamics.physics import Physics
@@ -17,7 +17,7 @@ from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import PERIODS, settled_periods
 from buffer_env.simulation.replications import horizon_of, warmed_up
 from buffer_env.simulation.rollout import Record
-from buffer_lab.studies.choices import felt_pauses
+from buffer_lab.studies.choices import Behaviour, watched_buffer
 from buffer_lab.studies.decisions import Level
 from buffer_lab.studies.tables import Table, Text
 from buffer_lab.text import running_time, span
@@ -60,20 +60,15 @@ class Cycle:
     running_between_inspections: float | None
 
 
-def mean_loads(policy: Policy, figures: Figures | None = None) -> dict[str, float]:
+def mean_loads(policy: Policy) -> dict[str, float]:
     """Each group's load while it is switched on. An hour meter shows running time over this."""
     line = policy.line
-    if line.buffers:
-        figures = figures or ObservedPolicy(policy, settle=False).figures
-    loads = {}
-    for i, stage in enumerate(line.stages):
-        share = 1.0
-        if figures and line.buffers and figures.throughput:
-            offered = figures.stages[stage.name].running * line.capacities(i)[-1] * line.lot
-            share = min(figures.throughput / offered, 1)
-        for name, group in stage.named_groups.items():
-            loads[name] = share * line.lots(group.max_rate) / line.lots(group.nominal_rate)
-    return loads
+    return ObservedPolicy(policy, settle=False).loads if line.buffers else _top_loads(line)
+
+
+def _top_loads(line: Line) -> dict[str, float]:
+    groups = line.groups.items()
+    return {name: line.lots(own.max_rate) / line.lots(own.nominal_rate) for name, own in groups}
 
 
 class ObservedPolicy:
@@ -85,13 +80,13 @@ class ObservedPolicy:
     def __init__(self, policy: Policy, settle: bool = True) -> None:
         self.policy = policy
         self.line = line = policy.line
-        self._physics = Physics(line)
-        self._layout = layout = self._physics.layout
-        settled = settled_periods(self._physics, policy) if settle else PERIODS
+        physics = Physics(line)
+        self._layout = layout = physics.layout
+        settled = settled_periods(physics, policy) if settle else PERIODS
         periods = round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
         warm_up = (settled if settled > PERIODS else periods) // 4
         periods *= min(math.ceil(settled / PERIODS), _MOST_LENGTHENING)
-        rollout = warmed_up(self._physics, policy, _COPIES, warm_up)
+        rollout = warmed_up(physics, policy, _COPIES, warm_up)
         record = Record.for_people(layout, periods, _COPIES, with_ages=line.hidden)
         rollout.play(periods, record)
         self.periods = periods * _COPIES
@@ -100,70 +95,60 @@ class ObservedPolicy:
             return np.moveaxis(by_period, 1, 0).reshape(by_period.shape[1], self.periods)
 
         coordinates = flat(record.states[:-1]).astype(int)
-        self._levels = coordinates[layout.axes.levels]
-        self._states = coordinates[layout.axes.groups]
-        self._actions = flat(record.counts)[ACTION]
-        self._posts = np.array(layout.after(self._states, self._actions))
-        self._money = flat(record.money)
+        self._seen = Behaviour(physics, coordinates, flat(record.counts)[ACTION])
+        self._money = flat(record.money)[:REWARD].mean(axis=1).tolist()
         self._ages = flat(record.ages[:-1])
         self._running = np.maximum(flat(record.ages[1:]) - self._ages, 0)
 
     @cached_property
     def figures(self) -> Figures:
         """Where the money and the time go."""
-        layout = self._layout
-        levels = list(self._levels[..., None])
-        posts = list(self._posts[..., None])
-        pattern = layout.pattern(self._actions)[:, None]
-        running = [group.running[post] for group, post in zip(layout.groups, posts, strict=True)]
-        made = self._physics.produce(levels, running, pattern)
-        money = self._money[:REWARD].mean(axis=1).tolist()
-        mass = np.full((self.periods, 1), 1 / self.periods)
-        flows = list(made.capacity), list(made.flow)
-        return figures_of(PeriodShares(self._physics, mass, levels, posts, pattern, *flows, money))
+        seen = self._seen
+        pattern = self._layout.pattern(seen.actions)
+        made = seen.production(pattern)
+        mass = np.full(self.periods, 1 / self.periods)
+        parts = mass, seen.levels, seen.posts, pattern, made.capacity, made.flow
+        columns: list[Any] = [np.asarray(part)[..., None] for part in parts]
+        return figures_of(PeriodShares._make([seen.physics, *columns, self._money]))
+
+    @cached_property
+    def loads(self) -> dict[str, float]:
+        """Each group's mean load while it is switched on, or its top load if it never has any."""
+        seen = self._seen
+        regimes = seen.production(seen.pauses).regime
+        running = seen.count("running")
+        loads = _top_loads(self.line)
+        for name, groups in self._layout.named_groups().items():
+            load = seen.physics.groups[groups[0]].load[regimes[self._layout.stage_of[groups[0]]]]
+            if load @ (machines := running[groups].sum(axis=0)):
+                loads[name] = float(np.average(load, weights=machines))
+        return loads
 
     @cached_property
     def frequencies(self) -> tuple[ActionFrequency, ...]:
         """For each group whose conditions show at times, and each band of levels."""
         layout = self._layout
-        has_crew = layout.jobs(self._states) < (self.line.crews or np.inf)
-        pauses = felt_pauses(
-            self._physics, self._levels, self._posts, layout.pattern(self._actions)
-        )
+        seen = self._seen
+        has_crew = layout.jobs(seen.states) < (self.line.crews or np.inf)
         frequencies = []
         for name, groups in layout.named_groups().items():
-            keys = layout.parameters[groups[0]]
             stage = layout.stage_of[groups[0]]
-            if keys.inspection == "never" and stage not in layout.pausable:
+            if self.line.groups[name].inspection == "never" and stage not in layout.pausable:
                 continue
-            before, after = (self._counts(groups, states) for states in (self._states, self._posts))
-            paused = (
-                pauses >> layout.pausable.index(stage) & 1
-                if stage in layout.pausable
-                else 0 * pauses
-            )
-            for buffer, first, last, within in self._bands(stage):
+            before, after = (self._counts(groups, states) for states in (seen.states, seen.posts))
+            buffer = watched_buffer(self.line, stage)
+            for first, last, within in self._bands(stage):
                 cases = before[:, within & has_crew].sum(axis=1)
                 starts = cases - after[:, within & has_crew].sum(axis=1)
-                chances = tuple(
-                    float(started / count) if count >= _LEAST_CASES else None
-                    for started, count in zip(starts, cases, strict=True)
-                )
-                if within.sum() >= _LEAST_CASES:
-                    frequencies.append(
-                        ActionFrequency(
-                            name, buffer, first, last, chances, float(paused[within].mean())
-                        )
-                    )
+                chances = tuple(map(_mean, starts, cases))
+                if (pauses := _mean(seen.paused(stage)[within].sum(), within.sum())) is not None:
+                    frequencies.append(ActionFrequency(name, buffer, first, last, chances, pauses))
         return tuple(frequencies)
 
     @cached_property
     def cycles(self) -> tuple[Cycle, ...]:
         """For each hidden group."""
-        hidden = self._layout.named_groups().items()
-        return tuple(
-            self._cycle(*pair) for pair in hidden if self._layout.groups[pair[1][0]].hidden
-        )
+        return tuple(self._cycle(name) for name, group in self.line.groups.items() if group.hidden)
 
     def to_dict(self, subsystems: Sequence[str] = (), level: Level = ()) -> dict[str, Any]:
         """Plain data, of all subsystems or of these."""
@@ -208,70 +193,55 @@ class ObservedPolicy:
         return {band.buffer or "": levels, **{key: _share(each) for key, each in shares.items()}}
 
     def _cycle_cells(self, cycle: Cycle) -> dict[str, object]:
-        period = self.line.period
-        load = mean_loads(self.policy, self.figures)[cycle.subsystem]
-        low, usual, high = [running_time(age / load, period) for age in cycle.pm_ages] or ["-"] * 3
-        interval = cycle.running_between_inspections
+        def metered(running: float | None) -> str:
+            load = self.loads[cycle.subsystem]
+            return "-" if running is None else running_time(running / load, self.line.period)
+
+        low, usual, high = map(metered, cycle.pm_ages or [None] * 3)
         return {
             "": cycle.subsystem,
             "lives ended by PM": _share(cycle.ended_by_pm),
             "usual age at PM": usual,
             "8 in 10 between": "-" if low == high else f"{low} and {high}",
-            "an inspection every": "-"
-            if interval is None
-            else running_time(interval / load, period),
+            "an inspection every": metered(cycle.running_between_inspections),
         }
 
-    def _cycle(self, name: str, groups: list[int]) -> Cycle:
+    def _cycle(self, name: str) -> Cycle:
         layout = self._layout
-        group = layout.groups[groups[0]]
+        seen = self._seen
+        groups = layout.named_groups()[name]
         machines = [layout.first[g] for g in groups]
         ages = self._ages[machines]
-        starts_pm = group.in_pm[self._posts[groups]] > group.in_pm[self._states[groups]]
-        failures = np.count_nonzero((group.failed[self._states[groups]] > 0) & (ages > 0))
-        ends = starts_pm.sum() + failures
-        bits = (
-            layout.first_inspection + i for i, g in enumerate(layout.inspectable) if g in groups
-        )
-        inspections = sum(np.count_nonzero(self._actions >> bit & 1) for bit in bits)
-        is_usual = starts_pm.sum() >= _LEAST_CASES
-        return Cycle(
-            name,
-            ended_by_pm=float(starts_pm.sum() / ends) if ends else None,
-            pm_ages=tuple(np.percentile(ages[starts_pm], [10, 50, 90]).tolist())
-            if is_usual
-            else (),
-            running_between_inspections=(
-                float(self._running[machines].sum() / inspections)
-                if inspections >= _LEAST_CASES
-                else None
-            ),
-        )
+        at_pm = ages[(seen.count("in_pm") > seen.count("in_pm", after=False))[groups]]
+        failures = np.count_nonzero(seen.count("failed", after=False)[groups] * ages)
+        bits = enumerate(layout.inspectable, start=layout.first_inspection)
+        inspections = sum(np.count_nonzero(seen.actions >> b & 1) for b, g in bits if g in groups)
+        usual = np.percentile(at_pm, [10, 50, 90]).tolist() if len(at_pm) >= _LEAST_CASES else ()
+        ended_by_pm = _mean(len(at_pm), len(at_pm) + failures, least=1)
+        interval = _mean(self._running[machines].sum(), inspections)
+        return Cycle(name, ended_by_pm, tuple(usual), interval)
 
-    def _counts(self, groups: list[int], states: Ints) -> Ints:
+    def _counts(self, groups: list[int], states: Rows) -> Ints:
         """The machines (grades, periods) that show each grade."""
         group = self._layout.groups[groups[0]]
         by_state = (group.conditions[..., None] == np.arange(group.failed_condition)).sum(axis=1)
-        return np.asarray(by_state[states[groups]].sum(axis=0).T)
+        return np.asarray(sum(by_state[states[g]] for g in groups)).T
 
-    def _bands(self, stage: int) -> list[tuple[str | None, float, float, Bools]]:
-        """Empty and full are bands of their own, since a policy changes most there."""
+    def _bands(self, stage: int) -> Iterator[tuple[float, float, Bools]]:
+        """The first and last level in items, and the periods within. Empty and full are bands of
+        their own, since a policy changes most there.
+        """
         layout = self._layout
-        if not layout.buffers:
-            return [(None, 0, 0, np.ones(self.periods, bool))]
         b = min(stage, layout.buffers - 1)
-        size = layout.room[b] + 1
-        inner = np.linspace(1, size - 1, min(size - 1, _MOST_BANDS - 1)).round().astype(int)
-        level = self._levels[b]
-        return [
-            (
-                list(self.line.buffers)[b],
-                layout.items(first),
-                layout.items(end - 1),
-                (first <= level) & (level < end),
-            )
-            for first, end in itertools.pairwise(np.unique([0, *inner, size]).tolist())
-        ]
+        level = self._seen.levels[b] if layout.buffers else np.zeros(self.periods)
+        room = layout.room[b] if layout.buffers else 0
+        inner = np.linspace(1, room, min(room, _MOST_BANDS - 1)).round().astype(int)
+        for first, end in itertools.pairwise([0, *inner.tolist(), room + 1]):
+            yield layout.items(first), layout.items(end - 1), (first <= level) & (level < end)
+
+
+def _mean(total: Any, cases: Any, least: int = _LEAST_CASES) -> float | None:
+    return float(total / cases) if cases >= least else None
 
 
 def _share(share: float | None) -> str:

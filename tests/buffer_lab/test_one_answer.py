@@ -94,6 +94,23 @@ def test_the_wall_the_report_and_advise_count_the_same_hours(run, plan_is, monke
     assert 2 * costs.best_age == pytest.approx(meter, rel=0.02)
 
 
+def test_unlike_machines_in_one_stage_each_have_their_own_mean_load():
+    def machine(rate, life, job="1h"):
+        jobs = {kind: {"duration": job, "job_cost": 1} for kind in ("preventive", "corrective")}
+        wear = {"mtbf": life, "shape": 1}
+        return {"machines": 1, "nominal_rate": rate, "operating_cost": 1, "wear": wear} | jobs
+
+    groups = [{"name": "big"} | machine(5, "10h", "30h"), {"name": "small"} | machine(1, "9000h")]
+    mill = {"name": "mill", "groups": groups, "buffer": {"capacity": 0, "holding_cost": 0}}
+    stages = [mill, {"name": "pack"} | machine(2, "9000h")]
+    line = load_line({"period": "1h", "flow": "through", "revenue_per_item": 1, "stages": stages})
+    big, small, _ = card_of(rules.age(line, "D", "D")).data["rule"]
+    # Together they move 2 of 6 items, so the big one lasts 30 hours. For the next 30 it is under
+    # repair, and the small one runs flat out.
+    assert big["mean_load"] == pytest.approx(1 / 3, rel=0.01)
+    assert small["mean_load"] == pytest.approx((1 / 3 + 1) / 2, rel=0.01)
+
+
 @pytest.mark.parametrize("kind", ["times", "thresholds", "another policy"])
 def test_a_stored_plan_gives_the_same_advice(run, plan_is, kind, monkeypatch):
     line = load_line(MIXED, {"cnc.can_pause": True})

@@ -113,7 +113,7 @@ def test_a_success_is_never_improved_past_certainty():
 def test_the_papers_six_conclusions_hold(run):
     result = run("structure --json").json
     assert [own["holds"] for own in result["conclusions"]] == [True] * 6
-    assert result["downstream_ignores_upstream_from"] == 3
+    assert "ignores the upstream state from level 3 up" in result["conclusions"][2]["evidence"]
 
 
 def test_a_failed_conclusion_has_a_true_counter_example(paper):
