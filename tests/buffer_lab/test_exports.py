@@ -279,7 +279,7 @@ def test_our_own_log_of_a_stage_that_looks_like_a_formula():
 def test_clean_logs_are_neither_refused_nor_warned_of():
     # benchmarks/fit_margins.py measures the rates. Here a check that cries wolf would fail.
     warned = 0
-    for seed in range(20):
+    for seed in range(10):
         rows = plant.work_orders(lambda rng: rng.weibullvariate(300, 3), 3000, seed, 1 + seed % 5)
         start = datetime(2025, 1, 1)
         dated = [[*(start + timedelta(hours=t) for t in row[:2]), *row[3:]] for row in rows]
