@@ -25,9 +25,10 @@ from buffer_env.simulation.estimate import (
 )
 from exact_solver import Bound, Plan, bound
 from exact_solver.bounds.machines import bound_by_machines
+from exact_solver.hidden.one_by_one import solve_one_by_one
 from exact_solver.hidden.renewal import check_phases
 from exact_solver.hidden.revealed import extra_points
-from exact_solver.hidden.solving import SELECTION, solve_hidden
+from exact_solver.hidden.solving import SELECTION, revealed_policy
 
 _ROUNDS = 18
 _TRIAL_PERIODS = 2000
@@ -94,14 +95,9 @@ class _Planner:
         self._policy = self._rule = best_rule(line, self._measure)
         if not line.hidden:
             self._improve()
-        if line.hidden and extra_points(line, self._effort):
-            found = solve_hidden(line, self._effort, self._seed, self._report_iteration)
-            self._bound = found.bound
-            if self._is_better(found.policy):
-                self._policy = found.policy
-                self._estimate = found.estimate
-            return
-        self._report("simulating")
+        elif extra_points(line, self._effort):
+            self._reveal()
+            tighten = False
         self._gain = self._final_estimate().gain
         if tighten:
             report = self._report_bound
@@ -147,6 +143,15 @@ class _Planner:
         if self._is_better(best.policy):
             self._policy = best.policy
 
+    def _reveal(self) -> None:
+        if exact := solve_one_by_one(self._line):
+            rival, self._bound = exact.policy, exact.bound
+        else:
+            report = self._report_iteration
+            rival, self._bound = revealed_policy(self._line, self._effort, self._seed, report)
+        if self._is_better(rival):
+            self._policy = rival
+
     def _is_better(self, rival: Policy) -> bool:
         """On random numbers that neither was tuned on, and by more than the noise."""
         assert self._policy
@@ -164,8 +169,13 @@ class _Planner:
         """It is made anew if its interval lies above the bound `upper`."""
         self._policy = self._policy or rules.run_to_failure(self._line)
         if self._estimate is None or self._estimate.exceeds(upper):
-            physics = Physics(self._line)
-            self._estimate = estimate_gain(physics, self._policy, upper=upper, seed=self._seed)
+            self._estimate = estimate_gain(
+                Physics(self._line),
+                self._policy,
+                upper=upper,
+                seed=self._seed,
+                progress=lambda done, due: self._report("simulating", done / due),
+            )
         return self._estimate
 
     def _report_bound(self, share: float, best: Bound) -> None:
@@ -175,4 +185,7 @@ class _Planner:
     def _report(self, activity: str, share: float | None = None) -> None:
         if self._progress:
             self._bound = self._bound or bound_by_machines(self._line)
-            self._progress(PlanProgress(activity, share, self._gain, self._bound.upper))
+            upper = self._bound.upper
+            self._progress(
+                PlanProgress(activity, share, self._gain and min(self._gain, upper), upper)
+            )

@@ -9,7 +9,7 @@ from buffer_env.arrays import Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.policies import Policy
 from exact_solver import NotConverged, solve
-from exact_solver.algorithms.long_run import LongRun, earns_less
+from exact_solver.algorithms.long_run import earns_less
 from exact_solver.evaluation import Evaluation
 from exact_solver.model import LineModel
 from exact_solver.solution import Solution
@@ -28,7 +28,7 @@ class ExactMeasure:
         if earns_less(chain, self._best):
             return -math.inf
         try:
-            gain = LongRun(chain).gain
+            gain = self._model.long_run(chain).gain
         except NotConverged:  # A rule whose gain cannot be proven is no candidate.
             return -math.inf
         self._best = max(self._best, gain)

@@ -23,9 +23,9 @@ COPIES = 250
 PERIODS = 8000
 _FEWER_COPIES = 40  # Longer runs are fewer, down to these,
 _FEWEST_COPIES = 20  # and to these where the work nears its limit.
-_MOST_WORK = 2e9  # Of one length, in steps of a machine under a compiled policy: half a minute.
+_MOST_WORK = 1.7e9  # Of one length, in steps of a machine under a compiled policy: half a minute.
 _MOST_PERIODS = 1e15  # A float counts these exactly.
-_BRIEF = 100_000  # Steps. Runs that leap so few say little about the work of longer ones.
+_BRIEF = 0.05  # Of the usual steps. Runs that leap so few say little about the work of longer ones.
 _USUAL_LIFE = 1000  # Periods. Longer lives begin with longer runs,
 _MOST_HEAD_START = 16  # by up to this factor.
 _BATCHES = 32
@@ -116,14 +116,18 @@ def estimate_gain(
     most_steps = _most_steps(policy)
     lives = np.clip(round(longest_life(physics.layout.line) / _USUAL_LIFE), 1, _MOST_HEAD_START)
     length = int(min(max(least, min(least, PERIODS) * lives), most_steps / (2 * _FEWER_COPIES)))
-    last = attempt(length, copies or _copies_for(length))
-    while (wanted := max(least, last.wanted)) > length:
-        is_heavy = last.steps_per_period * wanted * _FEWER_COPIES > most_steps / 8
-        count = copies or (_FEWEST_COPIES if is_heavy else _copies_for(wanted))
+    count = copies or _copies_for(length)
+    most_copies = copies or COPIES
+    last = attempt(length, count)
+    # Leaps can be so few that the means are skewed, and more copies then cost next to nothing.
+    while (wanted := max(least, last.wanted)) > length or (last.was_brief and count < most_copies):
+        steps = min(last.steps_per_period, 1) * wanted
+        is_heavy = steps * _FEWER_COPIES > most_steps / 8
+        count = copies or (_FEWEST_COPIES if is_heavy else _copies_for(steps))
         affordable = int(min(most_steps / (last.steps_per_period * count), _MOST_PERIODS))
         if affordable < wanted and last.estimate.settled:
             break
-        if affordable < 2 * length or (4 * affordable < wanted and not last.was_brief):
+        if affordable < min(wanted, 2 * length) or (4 * affordable < wanted and not last.was_brief):
             raise TooSlowError(
                 f"The gain of '{policy.name}' on the line '{physics.layout.line.name}' would take "
                 f"too long to simulate: in runs of {length:,} periods, {last.estimate.doubt}. Give "
@@ -174,7 +178,7 @@ class _Attempt:
         runs = Runs(np.random.SeedSequence(seed), copies, (warm_up, *batches), start)
         outcome = runs.play(physics, policy, fit_to_pilots(physics, policy, runs), progress)
         self.steps_per_period = outcome.steps / (copies * periods)
-        self.was_brief = outcome.steps < _BRIEF
+        self.was_brief = outcome.steps < _BRIEF * COPIES * PERIODS
 
         evidence = Evidence(physics, policy, outcome.states, periods, outcome.flow, _LAGS)
         by_copy = np.average(outcome.means, axis=1, weights=batches)
@@ -196,8 +200,8 @@ class _Attempt:
             self.wanted *= 2 ** max(math.ceil(math.log2(doubt.factor)), 1)
 
 
-def _copies_for(periods: int) -> int:
-    return min(max(COPIES * PERIODS // periods, _FEWER_COPIES), COPIES)
+def _copies_for(steps: float) -> int:
+    return min(max(int(COPIES * PERIODS / steps), _FEWER_COPIES), COPIES)
 
 
 def _most_steps(policy: Policy) -> float:

@@ -132,16 +132,9 @@ def samples_of(rollout: Rollout, steps: int, places: Places, most_periods: float
     if isinstance(rollout, LeapingRollout):
         record, durations = rollout.leap(steps, np.full(rollout.copies, float(most_periods)))
         return _samples(record, places, durations)
-    now, after = np.empty((2, len(places.sizes), steps * rollout.copies), np.uint16)
-    reward = np.empty((steps, rollout.copies))
-    for first in range(0, steps, rollout.chunk):
-        count = min(rollout.chunk, steps - first)
-        record = Record.for_values(rollout.layout, count, rollout.copies)
-        rollout.play(count, record)
-        columns = slice(first * rollout.copies, (first + count) * rollout.copies)
-        now[:, columns], after[:, columns] = places.of_run(record.states, record.ages)
-        reward[first : first + count] = record.money[:, REWARD]
-    return Samples(now, after, reward)
+    record = Record.for_values(rollout.layout, steps, rollout.copies)
+    rollout.play(steps, record)
+    return _samples(record, places)
 
 
 def longest_life(line: Line) -> float:
@@ -159,7 +152,7 @@ def horizon_of(line: Line, leaps: bool = False) -> float:
 
 def _samples(record: Record, places: Places, durations: Floats | None = None) -> Samples:
     now, after = places.of_run(record.states, record.ages)
-    return Samples(now, after, record.money[:, REWARD], durations=durations)
+    return Samples(now, after, record.money[:, REWARD].copy(), durations=durations)
 
 
 def _sums(periods: int, steps: int, values: Values | None, rollout: Rollout) -> Floats:
@@ -208,7 +201,9 @@ def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None
         pilots = Runs(seed, copies, [steps], runs.start)
         with threads.alone():
             sets = pilots.rollouts(physics, policy, leaps_pay(physics.layout, policy, periods))
-            return _side_by_side([samples_of(one, steps, places, periods) for [one] in sets])
+            return _side_by_side(
+                [samples_of(one, steps, places, steps * periods) for [one] in sets]
+            )
 
     def fit(samples: Samples) -> Values:
         values = Values(places)

@@ -86,11 +86,9 @@ class Evidence:
     ) -> tuple[float, Doubt | None]:
         """The half-width for the runs' means, with its allowances, and the gravest doubt of it."""
         scale = max(self._revenue, abs(means.mean()))
-        # h is unfit for a state that no run met. One more stop could have led there.
-        stops = (
-            self._repair(g, is_paid=entries[-1] >= _ENOUGH) for g, entries in self._entries.items()
-        )
-        width = max(half_width(means), max(scale, *stops) / (self._periods * self._runs))
+        # h is unfit for a state that no run met, and one more job could have led there.
+        dearest = max(scale, *map(self._usual_job, self._entries))
+        width = max(half_width(means), dearest / (self._periods * self._runs))
         allowances = [*self._rare_events(repairs_are_priced), *others]
         total = sum(allowance.amount for allowance in allowances)
         is_bearable = total <= max(width, _NEGLIGIBLE * scale)
@@ -138,6 +136,12 @@ class Evidence:
             if 0 < (running := self._periods * load) < _LEAST_CYCLES * cycle:
                 reason = f"the rule's cycle for '{self._layout.names[g]}' comes round too seldom"
                 yield Doubt(_LEAST_CYCLES * cycle / running, reason)
+
+    def _usual_job(self, g: int) -> float:
+        """The most that a job loses, apart from the price of a repair that is rare."""
+        pm = self._layout.parameters[g].preventive
+        price = abs(self._physics.reward.groups[g].in_pm) / pm.success if pm else 0
+        return max(price, self._repair(g, is_paid=self._entries[g][-1] >= _ENOUGH))
 
     def _repair(self, g: int, is_paid: bool) -> float:
         """What a repair loses if it stops the line, and if it `is_paid` its price too."""

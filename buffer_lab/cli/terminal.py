@@ -161,7 +161,7 @@ class _TimeLeft:
 
     def __call__(self, share: float | None) -> str:
         share = share or 0
-        if share < self._share:
+        if share < self._share or not share:
             self._first_share, self._since = share, time.monotonic()
         self._share = share
         if share == self._first_share:

@@ -4,9 +4,10 @@ import functools
 
 from buffer_env import Line
 from buffer_env.dynamics.physics import Physics
+from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import estimate_gain
 from exact_solver.algorithms.protocols import Progress
-from exact_solver.answers import Plan
+from exact_solver.answers import Bound, Plan
 from exact_solver.hidden.one_by_one import bound_one_by_one, solve_one_by_one
 from exact_solver.hidden.renewal import check_phases
 from exact_solver.hidden.revealed import revealed_optimum
@@ -21,6 +22,14 @@ def solve_hidden(
     """`progress` receives the iteration and the bounds on the revealed model's gain."""
     if exact := solve_one_by_one(line):
         return exact
+    policy, bound = revealed_policy(line, effort, seed, progress)
+    return Plan.simulated(policy, estimate_gain(Physics(line), policy, seed=seed), bound)
+
+
+def revealed_policy(
+    line: Line, effort: float, seed: int, progress: Progress | None
+) -> tuple[Policy, Bound]:
+    """The policy and the bound, without the policy's gain."""
     check_phases(line)
     model, optimum, bound = revealed_optimum(line, effort, progress)
     if line.stages[0].machines > 1:
@@ -33,4 +42,4 @@ def solve_hidden(
     if policies[1:]:
         trial = functools.partial(estimate_gain, physics, at_least=2000, seed=seed + SELECTION)
         best = max(policies, key=lambda policy: trial(policy).gain)
-    return Plan.simulated(best, estimate_gain(physics, best, seed=seed), bound)
+    return best, bound

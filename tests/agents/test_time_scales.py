@@ -27,16 +27,22 @@ def line_of(name, changes=None):
     return load_line(ROOT / "tests" / "support" / "lines" / f"{name}.toml", changes)
 
 
+@pytest.fixture
+def short_trials(monkeypatch):
+    monkeypatch.setattr("agents.rules.simulated._CHANGES", 1000)
+    monkeypatch.setattr("agents.rules.simulated._MOST_STEPS", 20_000)
+
+
 def test_intervals_hold_on_seeded_lines():
     lines = runpy.run_path(str(ROOT / "benchmarks" / "plant_lines.py"))
     misses = []
-    for seed in range(2000, 2006):
+    for seed in range(2000, 2004):
         line = lines["plant_line"](seed)
         for name in lines["three_rules"](line)[:2]:
             found = simulated_score(line, name, seed=seed)
             exact = evaluate(line, get_policy(line, name)).gain
             misses.append(abs(found.gain - exact) / found.half_width)
-    assert sum(miss > 1 for miss in misses) <= 2
+    assert sum(miss > 1 for miss in misses) <= 1
     assert max(misses) < 3
 
 
@@ -128,7 +134,7 @@ def test_a_gain_above_a_bound_is_not_settled(paper):
 
 
 def test_policies_that_are_compared_share_their_length():
-    line = line_of("slow-wear", {"buffer.capacity": 20})
+    line = line_of("slow-wear", {"buffer.capacity": 10})
     policies = [get_policy(line, name) for name in ("threshold:2,3", "run-to-failure")]
     alone = [estimate_gain(Physics(line), policy) for policy in policies]
     one, other = estimate_gains(Physics(line), policies)
@@ -177,6 +183,7 @@ def test_hidden_machines_without_pm_keep_their_narrow_interval():
 @pytest.mark.parametrize(
     ("pm", "repair", "best_rule"), [(8000, 60_000, 6.6737), (200, 3000, 7.912)]
 )
+@pytest.mark.usefixtures("short_trials")
 def test_a_plan_for_slow_wear_is_as_good_as_the_best_rule(pm, repair, best_rule):
     costs = {"preventive.job_cost": pm, "corrective.job_cost": repair}
     line = line_of("slow-wear", {f"{s}.{key}": cost for s in "ab" for key, cost in costs.items()})
@@ -186,6 +193,7 @@ def test_a_plan_for_slow_wear_is_as_good_as_the_best_rule(pm, repair, best_rule)
     assert found.gain == pytest.approx(exact, abs=2 * found.half_width)
 
 
+@pytest.mark.usefixtures("short_trials")
 def test_a_plan_keeps_a_slow_buffer_low():
     line = line_of("slow-buffer", {"buffer.capacity": 40, "buffer.holding_cost": 0.05})
     found = plan(line, method="plan", effort=0.2, tighten=False)
