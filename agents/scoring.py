@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple, overload
 
 from numpy.typing import ArrayLike
@@ -24,6 +24,7 @@ from buffer_env.simulation.replications import Progress
 from exact_solver import bound, evaluate, solve
 from exact_solver.answers import Gain
 from exact_solver.criteria import check_criterion, periods_counted
+from exact_solver.evaluation import Standstill
 from exact_solver.figures import Figures
 from exact_solver.hidden.renewal import check_phases
 from exact_solver.model import check_size, is_solvable
@@ -59,11 +60,13 @@ class Score(Gain):
         bounds: `lower` and `upper`, if they came with the gain.
         start: the observation that the gain, g* and the bounds are from, if not the start state.
         figures: where the money and the time go, if `score` was asked for that and is exact.
+        standstill: where and when the policy stops the line for good, if an exact score shows that.
     """
 
     bounds: Bounds | None = field(default=None, compare=False)
     start: Start = None
     figures: Figures | None = field(default=None, compare=False)
+    standstill: Standstill | None = field(default=None, compare=False)
 
     optimal_gain = _of_the_gaps("optimal_gain", "g*.")
     gap = _of_the_gaps("gap", "g* - gain.")
@@ -95,7 +98,8 @@ class Score(Gain):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, with the gaps where there are any."""
-        return super().to_dict() | (self._gaps._asdict() if self._gaps else {})
+        stops = {"standstill": asdict(self.standstill)} if self.standstill else {}
+        return super().to_dict() | (self._gaps._asdict() if self._gaps else {}) | stops
 
     def __repr__(self) -> str:
         return f"Score({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
@@ -166,7 +170,8 @@ def score(
     if is_solvable(line):
         try:
             found = evaluate(line, policy, start=start)
-            return Score(line, found.gain, start=start, figures=found.figures if figures else None)
+            shown = found.figures if figures else None
+            return Score(line, found.gain, start=start, figures=shown, standstill=found.standstill)
         except NotStationaryError:
             raise
         except NoTableError:

@@ -24,6 +24,19 @@ from exact_solver.precision import check_precision, narrowed
 __all__ = ["Evaluation", "Figures", "Valuation", "evaluate"]
 
 
+@dataclass(frozen=True)
+class Standstill:
+    """A policy stops the line for good, and most likely in this `state`.
+
+    `periods` is the mean time until it stops, or None if that is too long to work out. A simulation
+    that is much shorter shows the gain of the line before it stops.
+    """
+
+    state: str
+    observation: tuple[int, ...]
+    periods: float | None
+
+
 class Evaluation:
     """A policy's exact `gain`. The rest takes further solves, and is computed when asked for."""
 
@@ -43,6 +56,19 @@ class Evaluation:
     def distribution(self) -> Floats:
         """The long-run share of periods that start in each state, by state number."""
         return self._chain.move(self._long_run.distribution)
+
+    @cached_property
+    def standstill(self) -> Standstill | None:
+        """None unless the line is sure to stop making items for good."""
+        if self._long_run.lower > 0:  # Only items earn.
+            return None
+        assembly = self._model.assembly
+        delivers = assembly.by_decision(assembly.production.flow[-1] > 0).ravel()
+        if (trap := self._long_run.trapped(delivers[self._chain.decisions])) is None:
+            return None
+        layout = self._model.layout
+        observation = layout.observation(trap[0])
+        return Standstill(layout.describe_state(observation), tuple(observation.tolist()), trap[1])
 
     @cached_property
     def figures(self) -> Figures:

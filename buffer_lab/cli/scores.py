@@ -99,6 +99,9 @@ def score_results(name: str, score: Score, store: Path | None) -> tuple[Rows, di
             data |= below(upper, score, baseline)
         if data["share"] is not None:
             rows.append(("share", f"{data['share']:z.3f} (0 is run-to-failure, 1 the bound)"))
+    if stop := score.standstill:
+        wait = "too long to work out" if stop.periods is None else f"{stop.periods:,.3g} periods"
+        rows += [("stops for good in", stop.state), ("mean time until then", wait)]
     return rows, data
 
 

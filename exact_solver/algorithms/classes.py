@@ -28,6 +28,11 @@ def reachable(chain: Chain, source: Floats) -> Bools:
     return closure(lambda decisions: forward(chain, decisions * 1.0) > 0, source > 0)
 
 
+def leading_to(chain: Chain, decisions: Bools) -> Bools:
+    """The decisions that can lead to these, their own included."""
+    return closure(lambda later: backward(chain, later * 1.0) > 0, decisions)
+
+
 def closure(step: Callable[[Bools], Bools], seed: Bools) -> Bools:
     """All that any number of steps can lead to."""
     return _distances(lambda mass: step(mass > 0) * 1.0, seed, np.ones(len(seed), bool)) > 0

@@ -21,7 +21,13 @@ from buffer_env.arrays import Bools, Floats
 from buffer_env.caching import cached_property
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Tolerance
-from exact_solver.algorithms.classes import backward, forward, reachable, recurrent_classes
+from exact_solver.algorithms.classes import (
+    backward,
+    forward,
+    leading_to,
+    reachable,
+    recurrent_classes,
+)
 from exact_solver.algorithms.krylov import MAX_DEPTH
 from exact_solver.algorithms.linear import solve_linear
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged
@@ -44,6 +50,7 @@ class LongRun:
 
     def __init__(self, chain: Chain, start: int = 0, relative: float = RELATIVE_TOLERANCE) -> None:
         self._chain = chain
+        self._start = start
         self._relative = relative
         self._source = chain.decide(only(start, chain.states) * 1.0)
         error = relative * chain.reward_scale / 2
@@ -74,7 +81,9 @@ class LongRun:
                     raise NotConverged
                 distribution += share * stationary
         except NotConverged:
-            return _eliminate(chain, decisions, self._source)
+            # nu is the limit of (1 - c) source (I - c P)^-1, which holds for any chain.
+            visits = _eliminate(chain, decisions, self._source, np.full(len(decisions), 1e-250))
+            return visits / float(visits.sum())
         return distribution
 
     @cached_property
@@ -95,22 +104,47 @@ class LongRun:
         lower, upper, _ = relative_values(self._chain, members, 1, self._relative, depth)
         return (lower + upper) / 2
 
+    def trapped(self, active: Bools) -> tuple[int, float | None] | None:
+        """If the chain is sure to leave the `active` decisions for good: where, and how soon.
+
+        That is its likeliest first state from which it has no way back, and the mean periods until
+        it is in any such state. Those are None if they are too many to resolve.
+        """
+        chain = self._chain
+        may_return = leading_to(chain, active)
+        transient = reachable(chain, self._source) & may_return
+        if np.any(transient & ~leading_to(chain, ~may_return)):
+            return None
+        is_trap = chain.select(~may_return * 1.0)
+        try:
+            visits = self._visits(transient, _ROUGH)
+        except NotConverged:
+            if transient.sum() > MAX_ELIMINATED_DECISIONS:
+                return int((chain.move(transient * 1.0) * is_trap).argmax()), None
+            visits = _eliminate(chain, transient, self._source, backward(chain, ~may_return * 1.0))
+        arrivals = chain.move(visits) + only(self._start, chain.states)
+        return int((arrivals * is_trap).argmax()), float(visits.sum())
+
     def _absorption(self, decisions: Bools, classes: list[Bools]) -> list[float]:
-        """a_c, from the expected visits x to the transient decisions: x (I - P) = source."""
+        """a_c: the chance that the chain ends in each class."""
         if len(classes) == 1:
             return [1.0]
+        visits = self._visits(decisions & ~functools.reduce(np.logical_or, classes), 1e-11)
+        arrivals = self._source + forward(self._chain, visits)
+        return [float(arrivals[members].sum()) for members in classes]
+
+    def _visits(self, transient: Bools, tolerance: float) -> Floats:
+        """The expected visits x to these decisions: x (I - P) = source, to within this mass."""
         chain = self._chain
-        transient = decisions & ~functools.reduce(np.logical_or, classes)
         staying = np.clip(backward(chain, transient * 1.0), LEAST_RATE, _DISCOUNT) * transient
-        visits = np.zeros(len(decisions))
+        visits = np.zeros(len(transient))
         errors: list[float] = []
         hints = Hints()
         while True:
-            arrivals = self._source + forward(chain, visits)
-            residual = arrivals * transient - visits
-            error = np.abs(residual).sum()  # It bounds the error of every a_c.
-            if error <= 1e-11:
-                return [float(arrivals[members].sum()) for members in classes]
+            residual = (self._source + forward(chain, visits)) * transient - visits
+            error = np.abs(residual).sum()
+            if error <= tolerance:
+                return visits
             errors.append(error)
             _check_narrowing(errors)
             visits += solve_linear(
@@ -207,8 +241,8 @@ def _stationary(chain: Chain, members: Bools) -> Floats:
         mass /= mass.sum()
 
 
-def _eliminate(chain: Chain, decisions: Bools, source: Floats) -> Floats:
-    """nu as the limit of (1 - c) source (I - c P)^-1, which holds for any chain."""
+def _eliminate(chain: Chain, decisions: Bools, source: Floats, leaving: Floats) -> Floats:
+    """The expected visits to these decisions, given each one's chance of `leaving` them."""
     numbers = np.flatnonzero(decisions)
     if len(numbers) > MAX_ELIMINATED_DECISIONS:
         raise NotConverged(
@@ -220,11 +254,11 @@ def _eliminate(chain: Chain, decisions: Bools, source: Floats) -> Floats:
     for i, decision in enumerate(numbers):
         row = forward(chain, only(int(decision), len(decisions)) * 1.0)[numbers]
         rows.append((np.flatnonzero(row) - i, row[row != 0]))
-    reach = max(np.abs(offsets).max() for offsets, _ in rows)
+    reach = max(np.abs(offsets).max(initial=0) for offsets, _ in rows)
     band = np.zeros((len(numbers), 2 * reach + 1))
     for i, (offsets, probabilities) in enumerate(rows):
         band[i, reach + offsets] = probabilities
-    banded.factorise(band, np.full(len(numbers), 1e-250))
-    distribution = np.zeros(len(decisions))
-    distribution[numbers] = banded.solve(band, source[numbers], is_row=True)
-    return distribution / float(distribution.sum())
+    banded.factorise(band, leaving[numbers])
+    visits = np.zeros(len(decisions))
+    visits[numbers] = banded.solve(band, source[numbers], is_row=True)
+    return visits
