@@ -70,7 +70,7 @@ def _solved(plan: Plan, rule: Rule, draw: Mapping[str, Draw]) -> Outcome:
             name: np.arange(1, group.grades + 1) >= candidate[name].pm_from
             for name, group in line.groups.items()
         }
-        return evaluate(line, MachineRule(line, **chances)).gain
+        return float(evaluate(line, MachineRule(line, **chances)).gain)
 
     best, _ = _best_grades(line, rule, draw, measure)
     return Outcome(gain, max(solve(line, start=plan.optimum).gain - gain, 0), best)

@@ -132,10 +132,11 @@ def mdpsolver_mpi(stem: Path) -> Prepare:
 def papers_method(stem: Path) -> Prepare:
     """Policy iteration with SciPy's GMRES and incomplete LU."""
     from exact_solver.algorithms import explicit
+    from exact_solver.algorithms.multichain import with_any_gains
 
     matrix, reward, _ = _arrays(stem)
     process = explicit.ExplicitProcess(matrix, reward, np.load(f"{stem}.npz")["state"])
-    return lambda: lambda: explicit.papers_method(process).lower
+    return lambda: lambda: with_any_gains(explicit.papers_method, process).lower
 
 
 def _arrays(stem: Path) -> tuple[Any, Any, Any]:

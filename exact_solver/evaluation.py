@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,15 +13,14 @@ from buffer_env.arrays import Floats
 from buffer_env.caching import cached_property
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, PolicyLike
+from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.long_run import relative_values
 from exact_solver.algorithms.protocols import Chain
 from exact_solver.criteria import check_criterion
 from exact_solver.figures import Figures, PeriodShares, figures_of
 from exact_solver.model import LineModel
-from exact_solver.precision import check_precision, narrowed
-
-__all__ = ["Evaluation", "Figures", "Valuation", "evaluate"]
+from exact_solver.precision import FINEST_TOLERANCE, narrowed
 
 
 @dataclass(frozen=True)
@@ -93,26 +92,6 @@ class Valuation:
     values: Floats = field(repr=False)
 
 
-@overload
-def evaluate(
-    line: LineLike,
-    policy: PolicyLike,
-    *,
-    start: ArrayLike | None = ...,
-    observe: OfObservation | None = ...,
-    mask: OfObservation | None = ...,
-) -> Evaluation: ...
-@overload
-def evaluate(
-    line: LineLike,
-    policy: PolicyLike,
-    *,
-    start: ArrayLike | None = ...,
-    observe: OfObservation | None = ...,
-    mask: OfObservation | None = ...,
-    discount: float | None = ...,
-    horizon: int | None = ...,
-) -> Any: ...
 def evaluate(
     line: LineLike,
     policy: PolicyLike,
@@ -122,8 +101,8 @@ def evaluate(
     mask: OfObservation | None = None,
     discount: float | None = None,
     horizon: int | None = None,
-) -> Evaluation | Valuation:
-    """Evaluate a policy exactly, from the start state or from the observation `start`.
+) -> Any:
+    """A policy's exact `Evaluation`, from the start state or from the observation `start`.
 
     `observe` and `mask` are as in `buffer_env.tabulate`. A `discount`, a `horizon` or both are as
     in `solve`, and give a `Valuation`.
@@ -146,9 +125,7 @@ def evaluate(
         values = total.values
         return Valuation(float(values[state]), own + total.lower, own + total.upper, values)
 
-    found = narrowed(model.line, valuation)
-    check_precision(model.line, found.lower, found.upper)
-    return found
+    return narrowed(model.line, valuation(RELATIVE_TOLERANCE), lambda: valuation(FINEST_TOLERANCE))
 
 
 def _discounted(chain: Chain, discount: float, relative: float) -> Total:

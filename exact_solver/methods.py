@@ -3,16 +3,14 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
-from buffer_env import Line
 from buffer_env.arrays import Floats
-from exact_solver.algorithms.certificate import Certificate, Observer, ignore
+from exact_solver.algorithms.certificate import Algorithm, Certificate, Observer, ignore
 from exact_solver.algorithms.classes import backward, closure
 from exact_solver.algorithms.krylov import gmres
-from exact_solver.algorithms.multichain import with_any_gains
+from exact_solver.algorithms.multichain import by_state, with_any_gains
 from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS, policy_iteration
 from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Progress
 from exact_solver.algorithms.value_iteration import value_iteration
@@ -20,7 +18,7 @@ from exact_solver.criteria import periods_counted
 from exact_solver.exports import explicit_process
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.model import LineModel
-from exact_solver.precision import FINEST_TOLERANCE, is_imprecise, prohibitive_cost
+from exact_solver.precision import FINEST_TOLERANCE, narrowed, prohibitive_cost
 
 METHODS = ("policy-iteration", "value-iteration", "paper")
 MAX_PAPER_PROBABILITIES = 20_000_000
@@ -29,97 +27,87 @@ _WARM_ITERATIONS = 30
 
 def certify(
     model: LineModel,
-    method: str,
-    discount: float | None,
-    progress: Progress | None,
-    guess: Floats | None,
+    method: str = METHODS[0],
+    discount: float = 1,
+    progress: Progress | None = None,
+    guess: Floats | None = None,
 ) -> Certificate:
-    """The optimum by a method. Only policy iteration uses a `guess` at the bias (states,)."""
+    """The optimum by a method. Only policy iteration uses a `guess` at the bias (states,).
 
-    def observe(certificate: Certificate) -> None:
+    A `discount` of 1 stands for the long-run average.
+    """
+    periods = 1 if discount == 1 else periods_counted(discount, None)
+
+    def observe(found: Certificate) -> None:
         if progress:
-            progress(certificate.iterations, *bounds_of(certificate, discount))
+            progress(found.iterations, periods * found.lower, periods * found.upper)
 
+    retries = []
     if method == "policy-iteration":
-        optimum = _by_policy_iteration(model.process, discount, observe, guess)
-        optimum = _sharpened(optimum, model.line, model.process, discount)
-        if discount is None and is_imprecise(model.line, optimum.lower, optimum.upper):
-            with contextlib.suppress(NotConverged):
-                return _avoiding_prohibitive_costs(model) or optimum
-        return optimum
-    if method == "value-iteration":
-        return _run(value_iteration, model.process, discount, observe)
-    from exact_solver.algorithms.explicit import papers_method  # SciPy is slow to import.
+        optimum = _by_policy_iteration(model.process, observe, discount, guess)
+        retries.append(lambda: _sharpened(optimum, model.process, discount))
+        if discount == 1:
+            retries.append(lambda: _avoiding_prohibitive_costs(model))
+    elif method == "value-iteration":
+        optimum = with_any_gains(value_iteration, model.process, observe, discount)
+    else:
+        from exact_solver.algorithms.explicit import papers_method  # SciPy is slow to import.
 
-    process, pairs = explicit_process(model, MAX_PAPER_PROBABILITIES)
-    optimum = _run(papers_method, process, discount, observe)
-    return optimum._replace(choice=pairs.decision[optimum.choice])
-
-
-def bounds_of(certificate: Certificate, discount: float | None) -> tuple[float, float]:
-    """On the gain, or under a discount on the start's value."""
-    periods = 1 if discount is None else periods_counted(discount, None)
-    return periods * certificate.lower, periods * certificate.upper
+        process, pairs = explicit_process(model, MAX_PAPER_PROBABILITIES)
+        optimum = with_any_gains(papers_method, process, observe, discount)
+        optimum = optimum._replace(choice=pairs.decision[optimum.choice])
+    return narrowed(model.line, optimum, *retries, periods=periods)
 
 
 def _by_policy_iteration(
-    process: FactoredProcess, discount: float | None, observe: Observer, guess: Floats | None
+    process: FactoredProcess, observe: Observer, discount: float, guess: Floats | None
 ) -> Certificate:
     if guess is not None:
         with contextlib.suppress(NotConverged):  # A poor guess may cost time, but not the answer.
-            return _run(_starting_from(guess), process, discount, observe)
+            return with_any_gains(_starting_from(guess), process, observe, discount)
     # Where a poor policy never lowers a level, the better one spreads by a level at a time.
     most = MAX_ITERATIONS + 2 * sum(process.factors.level_shape)
     cold = functools.partial(policy_iteration, max_iterations=most)
-    return _run(cold, process, discount, observe)
+    try:
+        return with_any_gains(cold, process, observe, discount)
+    except NotConverged:  # A better gain may be in reach, but pay only after billions of periods.
+        if discount < 1:
+            raise
+        return by_state(process, observe)
 
 
-def _sharpened(
-    optimum: Certificate, line: Line, process: DecisionProcess, discount: float | None
-) -> Certificate:
-    """With narrower bounds, if a huge price has left them wide and rounding allows it."""
-    if is_imprecise(line, *bounds_of(optimum, discount)):
-        finer = functools.partial(_starting_from(optimum.bias), relative_tolerance=FINEST_TOLERANCE)
-        with contextlib.suppress(NotConverged):
-            sharper = _run(finer, process, discount, ignore)
-            if sharper.width < optimum.width:
-                return sharper._replace(iterations=optimum.iterations + sharper.iterations)
-    return optimum
+def _sharpened(optimum: Certificate, process: DecisionProcess, discount: float) -> Certificate:
+    """With bounds as narrow as rounding allows."""
+    finer = _starting_from(optimum.bias)
+    sharper = with_any_gains(finer, process, ignore, discount, FINEST_TOLERANCE)
+    return sharper._replace(iterations=optimum.iterations + sharper.iterations)
 
 
-def _avoiding_prohibitive_costs(model: LineModel) -> Certificate | None:
-    """The optimum with those costs lowered, unless the start then ever pays one.
+def _avoiding_prohibitive_costs(model: LineModel) -> Certificate:
+    """The optimum with those costs lowered. NotConverged if the start then ever pays one.
 
     Lower costs can only raise the upper bound, and leave the gain of such a policy as it is.
     """
     factors = model.process.factors
     tables = model.assembly.physics.reward.at_least(-prohibitive_cost(model.line))
     reward = model.assembly.money(tables).ravel()
+    if np.array_equal(reward, factors.reward):
+        raise NotConverged
     process = FactoredProcess(dataclasses.replace(factors, reward=reward))
-    optimum = _by_policy_iteration(process, None, ignore, None)
-    optimum = _sharpened(optimum, model.line, process, None)
+    optimum = _by_policy_iteration(process, ignore, 1, None)
+    with contextlib.suppress(NotConverged):
+        optimum = _sharpened(optimum, process, 1)
 
     chain = process.chain(optimum.choice)
     excess = (factors.reward - reward)[chain.decisions]
     pays = closure(lambda later: backward(chain, later * 1.0) > 0, excess < 0)
     if chain.select(pays * 1.0)[0]:
-        return None
+        raise NotConverged
     owed, error = gmres(lambda owed: owed - backward(chain, owed), np.asarray, excess, 1e-12)
     if error > 1e-9:  # Some other state pays for ever.
-        return None
+        raise NotConverged
     return optimum._replace(bias=optimum.bias + chain.select(owed * pays))
 
 
-def _starting_from(guess: Floats) -> Callable[..., Certificate]:
+def _starting_from(guess: Floats) -> Algorithm:
     return functools.partial(policy_iteration, guess=guess, max_iterations=_WARM_ITERATIONS)
-
-
-def _run(
-    algorithm: Callable[..., Certificate],
-    process: DecisionProcess,
-    discount: float | None,
-    observe: Observer,
-) -> Certificate:
-    if discount is None:
-        return with_any_gains(algorithm, process, observe)
-    return algorithm(process, observe, discount)

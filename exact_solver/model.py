@@ -11,7 +11,6 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import format_bytes
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike, adopt
-from exact_solver.algorithms.certificate import Tolerance
 from exact_solver.algorithms.classes import reachable
 from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
 from exact_solver.algorithms.long_run import LongRun
@@ -19,7 +18,7 @@ from exact_solver.assembly import Assembly
 from exact_solver.factored.chain import FactoredChain, certain_chain, independent_chain, mixed_chain
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.numerics import in_pieces, only
-from exact_solver.precision import check_precision, narrowed, precise_width
+from exact_solver.precision import FINEST_TOLERANCE, narrowed
 
 MAX_MEMORY = 8 * 2**30
 _BYTES_PER_STATE = 50
@@ -130,11 +129,14 @@ class LineModel:
         return mixed_chain(structure, state, decisions, table[state, action])
 
     def long_run(self, chain: FactoredChain, start: int = 0) -> LongRun:
-        """From a state number. A huge price that is never paid from there leaves the chain."""
-        if Tolerance(chain.reward_scale).width > precise_width(self.line):
+        """From a state number. A huge price that is never paid from there may leave the chain."""
+        run = functools.partial(LongRun, chain, start)
+        finest = functools.partial(run, FINEST_TOLERANCE)
+
+        def within_reach() -> LongRun:
             source = chain.decide(only(start, chain.states) * 1.0)
             chain.reward = chain.reward * reachable(chain, source)
             chain.reward_scale = float(np.abs(chain.reward).max())
-        found = narrowed(self.line, functools.partial(LongRun, chain, start))
-        check_precision(self.line, found.lower, found.upper)
-        return found
+            return run()
+
+        return narrowed(self.line, run(), finest, within_reach, finest)

@@ -11,11 +11,10 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from buffer_env import InputError, Line
-from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE
 from exact_solver.algorithms.protocols import NotConverged
 
 FINEST_TOLERANCE = 1e-14  # Of the largest reward. Rounding allows little less.
-# The widths of bounds, relative to an ordinary amount of money, from which
+# The widths of bounds, relative to the result or to an ordinary price, from which
 _WORTH_NARROWING = 1e-6  # they are narrowed further,
 _TOO_WIDE = 1e-4  # and from which they are no answer.
 _LEAST_AMOUNT = 1e-5  # Fitted prices that should be 0 can be rounding noise, and are no measure.
@@ -33,33 +32,35 @@ class Enclosed(Protocol):
 Result = TypeVar("Result", bound=Enclosed)
 
 
-def narrowed(line: Line, run: Callable[[float], Result]) -> Result:
-    """`run(relative tolerance)`, with the finest one if the usual one leaves it imprecise."""
-    result = run(RELATIVE_TOLERANCE)
-    if is_imprecise(line, result.lower, result.upper):
+def narrowed(
+    line: Line, result: Result, *retries: Callable[[], Result], periods: float = 1
+) -> Result:
+    """The result or, while it leaves digits open that people read, the best of it and the retries.
+
+    Its bounds times `periods` are on a gain or a value. It is refused if they stay far apart.
+    """
+
+    def width(result: Result) -> float:
+        lower, upper = periods * result.lower, periods * result.upper
+        return (upper - lower) / max(lower, -upper, _ordinary(line))
+
+    for retry in retries:
+        if width(result) <= _WORTH_NARROWING:
+            return result
         with contextlib.suppress(NotConverged):
-            result = run(FINEST_TOLERANCE)
-    return result
-
-
-def is_imprecise(line: Line, lower: float, upper: float) -> bool:
-    """Whether these bounds on a gain or a value leave digits open that people read."""
-    return upper - lower > _WORTH_NARROWING * _ordinary(line, lower, upper)
-
-
-def check_precision(line: Line, lower: float, upper: float) -> None:
-    """Refuse a result that is only known to lie between these, if they are far apart."""
-    if upper - lower > _TOO_WIDE * _ordinary(line, lower, upper):
+            result = min(result, retry(), key=width)
+    if width(result) > _TOO_WIDE:
         raise InputError(
             f"A price of the line '{line.name}' dwarfs the others, so rounding leaves the result "
-            f"anywhere from {lower:.6g} to {upper:.6g}. Lower that price. To forbid PM, write "
-            'preventive = "none".'
+            f"anywhere from {periods * result.lower:.6g} to {periods * result.upper:.6g}. Lower "
+            'that price. To forbid PM, write preventive = "none".'
         )
+    return result
 
 
 def precise_width(line: Line) -> float:
     """The widest bounds that are precise on a line that about breaks even."""
-    return _WORTH_NARROWING * _ordinary(line, 0, 0)
+    return _WORTH_NARROWING * _ordinary(line)
 
 
 def prohibitive_cost(line: Line) -> float:
@@ -67,10 +68,10 @@ def prohibitive_cost(line: Line) -> float:
     return 0.01 * precise_width(line) / FINEST_TOLERANCE
 
 
-def _ordinary(line: Line, lower: float, upper: float) -> float:
-    """The least size of the amount itself, or a middling price if the line about breaks even."""
+def _ordinary(line: Line) -> float:
+    """A middling price, which measures a result where the line about breaks even."""
     prices = [line.revenue_per_item, *(buffer.holding_cost for buffer in line.buffers.values())]
     for group in line.groups.values():
         prices += [*group.operating_cost, *(job.cost for job in group.jobs.values())]
     paid = [price for price in prices if price]
-    return max(lower, -upper, statistics.median_low(paid or [0]), _LEAST_AMOUNT)
+    return max(statistics.median_low(paid or [0]), _LEAST_AMOUNT)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, overload
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +14,14 @@ from buffer_env.caching import cached_property
 from buffer_env.errors import check_choice, format_bytes
 from buffer_env.line import LineLike
 from buffer_env.policies import MAX_TABLE_ENTRIES
-from exact_solver.algorithms.certificate import Tolerance
+from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.protocols import NotConverged, Progress
-from exact_solver.answers import Plan
-from exact_solver.criteria import check_criterion
+from exact_solver.criteria import check_criterion, periods_counted
 from exact_solver.hidden.solving import solve_hidden
-from exact_solver.methods import METHODS, bounds_of, certify
+from exact_solver.methods import METHODS, certify
 from exact_solver.model import LineModel
-from exact_solver.precision import check_precision, narrowed, precise_width
+from exact_solver.precision import FINEST_TOLERANCE, narrowed, precise_width
 from exact_solver.warm_start import carried_over, with_shorter_buffers
 
 
@@ -113,24 +112,6 @@ class ValueSolution:
     iterations: int
 
 
-@overload
-def solve(
-    line: LineLike = ...,
-    *,
-    method: str = ...,
-    progress: Progress | None = ...,
-    start: Solution | ValueSolution | None = ...,
-) -> Solution: ...
-@overload
-def solve(
-    line: LineLike = ...,
-    *,
-    method: str = ...,
-    progress: Progress | None = ...,
-    discount: float | None = ...,
-    horizon: int | None = ...,
-    start: Solution | ValueSolution | None = ...,
-) -> Any: ...
 def solve(
     line: LineLike = "paper",
     *,
@@ -139,8 +120,8 @@ def solve(
     discount: float | None = None,
     horizon: int | None = None,
     start: Solution | ValueSolution | None = None,
-) -> Solution | ValueSolution | Plan:
-    """The policy with the largest long-run average reward from the start state.
+) -> Any:
+    """The `Solution`: the policy with the largest long-run average reward from the start state.
 
     With a `discount` c, it maximises the sum of c ** t * reward from t = 0 instead, and with a
     `horizon` the sum over that many periods. Either or both give a `ValueSolution`.
@@ -168,19 +149,19 @@ def solve(
     if line.hidden and method == METHODS[0] and discount is None and horizon is None:
         return solve_hidden(line, progress=progress)
     model = LineModel(line)
+    factor = 1 if discount is None else discount
     if horizon:
-        factor = 1 if discount is None else discount
-        found = narrowed(line, functools.partial(_solve_backward, model, horizon, factor, progress))
-        check_precision(line, found.lower, found.upper)
-        return found
+        run = functools.partial(_solve_backward, model, horizon, factor, progress)
+        return narrowed(line, run(RELATIVE_TOLERANCE), lambda: run(FINEST_TOLERANCE))
 
     guess = _guess(start, model, discount) if method == METHODS[0] else None
-    optimum = certify(model, method, discount, progress, guess)
+    optimum = certify(model, method, factor, progress, guess)
     policy = model.policy(optimum.choice, "optimal")
-    lower, upper = bounds_of(optimum, discount)
-    check_precision(line, lower, upper)
+    lower, upper = optimum.lower, optimum.upper
     if discount is not None:
-        return _value_solution(Total(lower, upper, optimum.bias, optimum.iterations), policy)
+        periods = periods_counted(discount, None)
+        total = Total(periods * lower, periods * upper, optimum.bias, optimum.iterations)
+        return _value_solution(total, policy)
     optimum.bias.flags.writeable = False
     gain = (lower + upper) / 2
     return Solution(

@@ -36,7 +36,8 @@ class ExactMeasure:
 
     @cached_property
     def optimum(self) -> Solution:
-        return solve(self._model.line)
+        optimum: Solution = solve(self._model.line)
+        return optimum
 
     def distribution(self, policy: Policy) -> Floats:
         """The long-run share of each state."""

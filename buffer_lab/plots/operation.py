@@ -9,7 +9,7 @@ from buffer_lab.studies.choices import at_levels
 from buffer_lab.studies.decisions import Level
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.text import amount
-from exact_solver.evaluation import Figures
+from exact_solver.figures import Figures
 
 _MOST_STATES = 28
 

@@ -74,7 +74,8 @@ class PolicyGrid(Behaviour):
     @cached_property
     def evaluation(self) -> Evaluation:
         """The policy's exact gain and long-run figures."""
-        return evaluate(self.layout.line, self._policy)
+        found: Evaluation = evaluate(self.layout.line, self._policy)
+        return found
 
     def by_level(self, stage: int, values: Ints | Bools) -> Ints | Bools:
         """From (levels, ...) to (the level that a stage watches, the other levels, ...)."""

@@ -60,7 +60,7 @@ class Certificate(NamedTuple):
 
 # It is shown each iteration's certificate. It may keep all but `residual`, which is then used up.
 Observer = Callable[[Certificate], None]
-Algorithm = Callable[[DecisionProcess, Observer], Certificate]
+Algorithm = Callable[[DecisionProcess, Observer, "Tolerance"], Certificate]
 
 
 def ignore(certificate: Certificate) -> None:
@@ -68,11 +68,12 @@ def ignore(certificate: Certificate) -> None:
 
 
 class Tolerance:
-    """How far apart closed bounds may be (`width`), and values that count as equal (`tie`)."""
+    """Under a `discount`, how far apart closed bounds may be (`width`), and ties (`tie`)."""
 
     def __init__(
         self, reward_scale: float, discount: float = 1, relative: float = RELATIVE_TOLERANCE
     ) -> None:
+        self.discount = discount
         self.width = relative * reward_scale
         if discount < 1:  # A value's error is 1 / (1 - c) times that of the bounds.
             self.width *= max(1 - discount, 0.01)

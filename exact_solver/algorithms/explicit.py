@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from buffer_env.arrays import Bools, Floats, Ints
-from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance, ignore
+from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy, Hints, Preconditioner
 from exact_solver.algorithms.step_control import LEAST_RATE
 
@@ -87,15 +87,13 @@ class ExplicitChain:
         return Preconditioner(factors.solve, lambda vector: factors.solve(vector, "T"))
 
 
-def papers_method(
-    process: DecisionProcess, observe: Observer = ignore, discount: float = 1
-) -> Certificate:
+def papers_method(process: DecisionProcess, observe: Observer, tolerance: Tolerance) -> Certificate:
     """Table 1 of Zhou and Zhang: policy iteration, each policy solved in full by SciPy's GMRES.
 
     The paper assumes one recurrent class. An artificial discount of 1 - 1e-9 keeps the system
     regular where a policy has more.
     """
-    tolerance = Tolerance(process.reward_scale, discount)
+    discount = tolerance.discount
     bias: Floats = np.zeros(process.states)
     choice = None
     for iteration in range(1, _MAX_ITERATIONS + 1):

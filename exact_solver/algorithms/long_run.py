@@ -45,7 +45,7 @@ _ROUGH = 1e-3  # and how much where rough bounds may do.
 class LongRun:
     """A chain's behaviour from one start state. The distribution is computed when asked for.
 
-    The gain lies between `lower` and `upper`, which are apart by a share of the largest reward.
+    The `gain` lies between `lower` and `upper`, which are apart by a share of the largest reward.
     """
 
     def __init__(self, chain: Chain, start: int = 0, relative: float = RELATIVE_TOLERANCE) -> None:
@@ -53,16 +53,11 @@ class LongRun:
         self._start = start
         self._relative = relative
         self._source = chain.decide(only(start, chain.states) * 1.0)
-        error = relative * chain.reward_scale / 2
-        self.lower = self.gain - error
-        self.upper = self.gain + error
-
-    @cached_property
-    def gain(self) -> float:
-        """The long-run average reward."""
-        if self._common_gain is not None:
-            return self._common_gain
-        return float(np.sum(self.distribution * self._chain.reward))
+        self._width = relative * chain.reward_scale
+        self._common_gain = common = self._gain_of_all()
+        self.gain = float(np.sum(self.distribution * chain.reward)) if common is None else common
+        self.lower = self.gain - self._width / 2
+        self.upper = self.gain + self._width / 2
 
     @cached_property
     def distribution(self) -> Floats:
@@ -86,8 +81,7 @@ class LongRun:
             return visits / float(visits.sum())
         return distribution
 
-    @cached_property
-    def _common_gain(self) -> float | None:
+    def _gain_of_all(self) -> float | None:
         """The gain, if it is the same from every decision."""
         chain = self._chain
         decisions = np.ones(len(self._source), bool)
@@ -102,6 +96,7 @@ class LongRun:
     def _gain_of(self, members: Bools, depth: int = MAX_DEPTH) -> float:
         """The certified gain of a closed set of decisions, if it has just one."""
         lower, upper, _ = relative_values(self._chain, members, 1, self._relative, depth)
+        self._width = max(self._width, upper - lower)  # A very large bias rounds by more.
         return (lower + upper) / 2
 
     def trapped(self, active: Bools) -> tuple[int, float | None] | None:

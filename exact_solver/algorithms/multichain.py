@@ -10,32 +10,47 @@ falls under this one (Puterman, 1994, chapter 9). As the horizon of h grows, d t
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats
-from exact_solver.algorithms.certificate import Algorithm, Certificate, Observer, Tolerance
+from exact_solver.algorithms.certificate import (
+    RELATIVE_TOLERANCE,
+    Algorithm,
+    Certificate,
+    Observer,
+    Tolerance,
+    ignore,
+)
 from exact_solver.algorithms.classes import backward, closure
 from exact_solver.algorithms.linear import solve_linear
 from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints, Operator
-from exact_solver.algorithms.step_control import LEAST_RATE
 from exact_solver.numerics import only
 
 _ROUNDING = 2e-15  # Of an expectation.
 _DWARFING = 2.0**200  # Values this large leave nothing of the rewards.
 _FIRST_LOOK = 7  # Iterations. Each further look waits until there are an eighth more.
+_LONGEST_HORIZON = 1e15  # Periods.
+_LEAST_RATE = 1e-6  # A step divides its rounding by the square of the rate.
+_LEAP_EVERY = 200  # Steps of an envelope. What still rises then would creep on for long.
 _STALLED = 0.01  # The change in the bounds' width, relative to it.
 
 Step = Callable[[Bools], Bools]  # From some states to those that can follow them.
 
 
 def with_any_gains(
-    algorithm: Algorithm, process: DecisionProcess, observe: Observer
+    algorithm: Algorithm,
+    process: DecisionProcess,
+    observe: Observer = ignore,
+    discount: float = 1,
+    relative: float = RELATIVE_TOLERANCE,
 ) -> Certificate:
-    """Run an algorithm that needs one gain in all states, until their gains prove to differ."""
+    """Run an algorithm that needs a discount or one gain in all states, until gains differ."""
+    tolerance = Tolerance(process.reward_scale, discount, relative)
     next_look = _FIRST_LOOK
     last_width = np.inf
 
@@ -45,14 +60,14 @@ def with_any_gains(
         last_width = certificate.width
         if stalled and certificate.iterations >= next_look:
             next_look = certificate.iterations * 9 // 8 + 1
-            if _gains_differ(process, certificate):
+            if certificate.width > 4 * tolerance.tie and _gains_differ(process, certificate):
                 raise _GainsDiffer
         observe(certificate)
 
     try:
-        return algorithm(process, watch)
+        return algorithm(process, watch if discount == 1 else observe, tolerance)
     except _GainsDiffer:
-        return _by_state(process, observe)
+        return by_state(process, observe, relative)
 
 
 class _GainsDiffer(Exception):
@@ -61,8 +76,6 @@ class _GainsDiffer(Exception):
 
 def _gains_differ(process: DecisionProcess, certificate: Certificate) -> bool:
     """Whether the policy keeps the best state high, while no policy lifts the worst."""
-    if certificate.width <= 4 * Tolerance(process.reward_scale).tie:
-        return False
     residual = certificate.residual
     low = residual < certificate.lower + 0.4 * certificate.width
     high = residual > certificate.lower + 0.6 * certificate.width
@@ -82,9 +95,11 @@ def _stays(step: Step, state: int, within: Bools) -> bool:
     return bool(np.all(within[closure(until_it_leaves, only(state, len(within)))]))
 
 
-def _by_state(process: DecisionProcess, observe: Observer) -> Certificate:
+def by_state(
+    process: DecisionProcess, observe: Observer, relative: float = RELATIVE_TOLERANCE
+) -> Certificate:
     """Policy iteration, whose horizon is no longer than it takes for the residual to settle."""
-    tolerance = Tolerance(process.reward_scale)
+    tolerance = Tolerance(process.reward_scale, relative=relative)
     bias: Floats = np.zeros(process.states)
     residual: Floats = np.zeros(process.states)
     choice: Any = None
@@ -105,11 +120,14 @@ def _by_state(process: DecisionProcess, observe: Observer) -> Certificate:
         earlier_change = change
         change = np.abs(certificate.residual - residual).max()
         residual = certificate.residual.copy()
-        is_settled = tolerance.accepts(4 * change, bias)
-        if is_settled:
+        stalls = change > 0.3 * earlier_change and np.array_equal(choice, earlier)
+        is_noise = change <= 100 * tie
+        is_short_sighted = False
+        if tolerance.accepts(4 * change, bias) or (stalls and is_noise):
             most = 8 * tie + 4 * change
             upper = _envelope(best_next, residual, most)
             lower = -_envelope(functools.partial(_next, chain), tie - residual, most)
+            is_short_sighted = bool(np.isinf(upper[0]))
             if tolerance.accepts((upper - lower).max(), bias):
                 certificate = certificate._replace(
                     lower=float(lower[0]), upper=float(upper[0]), by_state=(lower, upper)
@@ -117,12 +135,14 @@ def _by_state(process: DecisionProcess, observe: Observer) -> Certificate:
         observe(certificate)
         if certificate.by_state:
             return certificate
-        if is_settled:  # A better gain is in reach, but does not pay within this horizon.
+        if np.ptp(bias) > _LONGEST_HORIZON * process.reward_scale:
+            break
+        if is_short_sighted:  # A better gain is in reach, but does not pay within this horizon.
             bias = bias + 3 * horizon * (residual - residual[0])
             horizon *= 4
         else:
-            if change > max(0.3 * earlier_change, 100 * tie) and np.array_equal(choice, earlier):
-                rate = max(rate / 3, LEAST_RATE)
+            if stalls and not is_noise:
+                rate = max(rate / 3, _LEAST_RATE)
             bias = bias + _step(chain, residual, rate, hints)
             horizon += 1 / rate
         bias -= bias[0]
@@ -148,12 +168,17 @@ def _step(chain: Chain, residual: Floats, rate: float, hints: Hints) -> Floats:
 
 
 def _envelope(step: Operator, floor: Floats, most: float) -> Floats:
-    """The least u >= floor with u >= step(u) to rounding. It is infinite past floor + most."""
+    """A low u >= floor with u >= step(u) to rounding. It is infinite past floor + most."""
     rounding = _ROUNDING * np.abs(floor).max()
-    values = floor
-    while (values - floor).max() <= most:
-        following = step(values)
-        if (following - values).max() <= rounding:
+    # Values that differ by noise are levelled first, which steps would do only at the pace of wear.
+    distinct = np.unique(floor)
+    tops = distinct[np.diff(distinct, append=np.inf) > most / 8]
+    values = tops.take(tops.searchsorted(floor), mode="clip")
+    for count in itertools.count(1):
+        rise = np.maximum(step(values) - values, 0)
+        if not (values - floor).max() <= most:
+            break
+        if rise.max() <= rounding:
             return values
-        values = np.maximum(values, following)
+        values = values + rise * (1 if count % _LEAP_EVERY else max(1, most / 16 / rise.max()))
     return np.full(len(floor), np.inf)

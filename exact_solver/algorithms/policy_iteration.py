@@ -13,13 +13,7 @@ Neither can affect the result, because the iteration ends on the certificate.
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
-from exact_solver.algorithms.certificate import (
-    RELATIVE_TOLERANCE,
-    Certificate,
-    Observer,
-    Tolerance,
-    ignore,
-)
+from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance
 from exact_solver.algorithms.protocols import DecisionProcess, Greedy
 from exact_solver.algorithms.step_control import StepControl
 from exact_solver.numerics import minus, plus
@@ -31,18 +25,17 @@ _LOOKAHEAD_OF_A_GUESS = 2
 
 def policy_iteration(
     process: DecisionProcess,
-    observe: Observer = ignore,
-    discount: float = 1,
+    observe: Observer,
+    tolerance: Tolerance,
     max_iterations: int = MAX_ITERATIONS,
-    relative_tolerance: float = RELATIVE_TOLERANCE,
     guess: Floats | None = None,
 ) -> Certificate:
     """The optimum of a process that is discounted, or has one optimal gain in every state.
 
     A good `guess` at the bias (states,) saves iterations.
     """
-    tolerance = Tolerance(process.reward_scale, discount, relative_tolerance)
-    control = StepControl(process, discount, tolerance, is_warm=guess is not None)
+    discount = tolerance.discount
+    control = StepControl(process, tolerance, is_warm=guess is not None)
 
     def update(bias: Floats, choice: Ints | None) -> Greedy:
         return process.greedy(bias if discount == 1 else discount * bias, choice, tolerance.tie)

@@ -38,11 +38,9 @@ _NEARLY = 10_000  # But one that would end within this factor of the tolerance g
 class StepControl:
     """For one run of policy iteration. Each iteration calls `adapt`, and then `solve`."""
 
-    def __init__(
-        self, process: DecisionProcess, discount: float, tolerance: Tolerance, is_warm: bool
-    ) -> None:
+    def __init__(self, process: DecisionProcess, tolerance: Tolerance, is_warm: bool) -> None:
         self._process = process
-        self._discount = discount
+        self._discount = tolerance.discount
         self._least_error = tolerance.tie
         self._hints = Hints()
         self._spare: Preconditioner | None = None  # The last one, while it may serve again.

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from buffer_env.arrays import Floats
-from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance, ignore
+from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance
 from exact_solver.algorithms.protocols import DecisionProcess
 
 _STEP = 0.9
@@ -17,14 +17,13 @@ _SPAN = 10_000  # Iterations in which the bounds have to narrow by a hundredth.
 
 
 def value_iteration(
-    process: DecisionProcess, observe: Observer = ignore, discount: float = 1
+    process: DecisionProcess, observe: Observer, tolerance: Tolerance
 ) -> Certificate:
     """The optimum of a process that is discounted, or has one optimal gain in every state."""
-    tolerance = Tolerance(process.reward_scale, discount)
     bias: Floats = np.zeros(process.states)
     earlier_width = np.inf
     for iteration in itertools.count(1):
-        best, choice, _ = process.greedy(discount * bias, None, tolerance.tie)
+        best, choice, _ = process.greedy(tolerance.discount * bias, None, tolerance.tie)
         certificate = Certificate.of(bias, best, choice, iteration)
         observe(certificate)
         if tolerance.accepts(certificate.width, bias):

@@ -19,7 +19,7 @@ from buffer_env.policies.rules import MachineRule, TimedRule
 from exact_solver.answers import Bound, Plan
 from exact_solver.hidden.renewal import age_curve, renews, slope
 from exact_solver.hidden.revealed import extra_points, revealed_optimum
-from exact_solver.methods import METHODS, certify
+from exact_solver.methods import certify
 from exact_solver.model import LineModel
 
 _MOST_SLACK = 0.009  # The share of a machine's upkeep that a bound gives up to hold for its phases.
@@ -128,7 +128,7 @@ def _optimum(alone: Line) -> _Optimum:
     [(name, group)] = alone.groups.items()
     if not group.hidden:
         model = LineModel(alone)
-        optimum = certify(model, METHODS[0], None, None, None)
+        optimum = certify(model)
         starts = model.actions(optimum.choice)[: group.grades].astype(float)
         return _Optimum(optimum.upper, (optimum.lower + optimum.upper) / 2, math.inf, starts)
     curve = age_curve(alone, name)

@@ -5,7 +5,6 @@ joins the pauses as a pattern, since like them it changes no state.
 """
 
 import dataclasses
-import functools
 import math
 import sys
 from typing import Any
@@ -219,10 +218,9 @@ def revealed_optimum(
         if progress:
             progress(certificate.iterations, certificate.lower, best[0].upper)
 
-    algorithm = functools.partial(policy_iteration, relative_tolerance=_TOLERANCE)
     simplest = None
     try:
-        with_any_gains(algorithm, model.process, observe)
+        with_any_gains(policy_iteration, model.process, observe, relative=_TOLERANCE)
     except NotConverged:  # Every certificate on the way is a proof too, but may be a poor one.
         simplest = bound_by_machines(line)
     [optimum] = best

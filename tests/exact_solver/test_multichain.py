@@ -50,6 +50,22 @@ def test_the_bounds_and_the_policy_hold_from_every_state(line):
         assert earned == pytest.approx(gains[start], abs=1e-6)
 
 
+@pytest.mark.parametrize(("seed", "pace"), [(531, 1e-4), (542, 1e-4), (3, 1e-5), (15, 1e-5)])
+def test_gains_are_proven_where_they_take_very_long_to_settle(seed, pace):
+    line = settling(seed, pace)
+    best = solve(line)
+    assert best.upper - best.lower < 1e-5
+    assert Oracle(line).long_run(best.policy.table)[0] == pytest.approx(best.gain, abs=1e-5)
+
+
+def test_unequal_gains_stay_precise_beside_a_huge_price():
+    line = settling(5)
+    line["stages"][0]["groups"][0]["preventive"]["cost"] = 1e9
+    best = solve(line)
+    assert best.upper - best.lower < 1e-6 * best.gain
+    assert Oracle(line).long_run(best.policy.table)[0] == pytest.approx(best.gain, rel=1e-6)
+
+
 def test_a_better_condition_is_waited_for():
     line = load_line(LINES / "unequal.toml", {"m.operating_cost": [5, 0, 30]})
     best, state = solve(line), Layout(line).encode_state(m="3")

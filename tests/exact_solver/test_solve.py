@@ -9,6 +9,7 @@ from small_lines import clockwork, random_line, tiny
 
 from buffer_env import InputError, Layout, load_line
 from exact_solver import NotConverged, evaluate, solve
+from exact_solver.algorithms.certificate import Tolerance, ignore
 from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.methods import METHODS
 from exact_solver.model import LineModel
@@ -187,7 +188,7 @@ def test_a_tie_keeps_the_current_choice():
 
 def test_the_iteration_limit_raises():
     with pytest.raises(NotConverged, match="did not converge in 2 iterations"):
-        policy_iteration(LineModel("paper").process, max_iterations=2)
+        policy_iteration(LineModel("paper").process, ignore, Tolerance(1), max_iterations=2)
 
 
 def test_progress_reports_true_bounds(optimum):

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from exact_solver.algorithms.explicit import ExplicitProcess, papers_method
 from exact_solver.algorithms.long_run import LongRun
+from exact_solver.algorithms.multichain import with_any_gains
 from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.algorithms.value_iteration import value_iteration
 
@@ -19,7 +20,7 @@ def process(transitions, rewards, states):
 def test_howards_toymaker(algorithm):
     # Howard (1960), chapter 4: the second action is best in both states, with gain 2.
     moves = [[0.5, 0.5], [0.8, 0.2], [0.4, 0.6], [0.7, 0.3]]
-    optimum = algorithm(process(moves, [6, 4, -3, -5], [0, 0, 1, 1]))
+    optimum = with_any_gains(algorithm, process(moves, [6, 4, -3, -5], [0, 0, 1, 1]))
     assert (optimum.lower, optimum.upper) == pytest.approx((2, 2), abs=1e-8)
     assert optimum.choice.tolist() == [1, 3]
     assert optimum.bias == pytest.approx([0, -10], abs=1e-7)
