@@ -100,8 +100,9 @@ def _leap(
                 rests &= period.posts[g, i] == before[moved + g, i]
             wait = _wait_for_a_change(sampler, tables[2], period, i) if rests else 1.0
             if wait > left[i]:  # A wait has no memory, so the rest of it is drawn anew.
-                for axis in range(moved + len(sampler.groups)):
-                    state[axis, i] = before[axis, i]
+                # A copy with no time left keeps the record of its last period, too.
+                for row in range(moved + len(sampler.groups) if left[i] else len(before)):
+                    state[row, i] = before[row, i]
             durations[step, i] = min(wait, left[i])
             left[i] -= durations[step, i]
             goes_on |= left[i] > 0

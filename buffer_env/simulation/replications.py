@@ -201,9 +201,8 @@ def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None
         pilots = Runs(seed, copies, [steps], runs.start)
         with threads.alone():
             sets = pilots.rollouts(physics, policy, leaps_pay(physics.layout, policy, periods))
-            return _side_by_side(
-                [samples_of(one, steps, places, steps * periods) for [one] in sets]
-            )
+            parts = [samples_of(one, steps, places, steps * periods) for [one] in sets]
+        return _side_by_side(parts)
 
     def fit(samples: Samples) -> Values:
         values = Values(places)

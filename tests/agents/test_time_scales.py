@@ -162,12 +162,13 @@ def test_leaps_have_the_law_of_periods():
 
 
 def test_leaps_do_not_depend_on_the_threads():
-    line = line_of("slow-wear")
-    runs = Runs(np.random.SeedSequence(0), 40, (10**6, 10**6, 10**6))
+    line = line_of("slow-buffer")
+    runs = Runs(np.random.SeedSequence(0), 40, [100] * 200)
     shared = runs.play(Physics(line), rules.run_to_failure(line))
     with threads.alone():
         alone = runs.play(Physics(line), rules.run_to_failure(line))
     assert np.allclose(shared.means, alone.means, rtol=1e-12)
+    assert np.array_equal(shared.states, alone.states)
 
 
 def test_hidden_machines_without_pm_keep_their_narrow_interval():
