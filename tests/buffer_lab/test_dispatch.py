@@ -228,3 +228,20 @@ def test_a_gain_above_a_known_bound_is_no_answer(run, monkeypatch):
     shown = run("evaluate --policy age:2,3 --periods 2000").out
     assert "above the line's proven bound" in shown
     assert "±" not in shown
+
+
+def test_the_commands_declare_what_a_zip_was_trained_on(run):
+    from stable_baselines3 import PPO
+
+    from agents.sb3 import BufferLineVecEnv
+
+    model = PPO("MlpPolicy", BufferLineVecEnv("paper", observations="features"), seed=0)
+    model.save("m.zip")
+    zipped = "--policy m.zip --trust-pickle"
+    assert "--observe" in run(f"evaluate {zipped}", code=2).err
+    gain = pytest.approx(agents.score("paper", model).gain)
+    declared = f"{zipped} --observe features --mask none --json"
+    assert run(f"evaluate {declared}").json["gain"] == gain
+    rows = run(f"compare --policy threshold:3,3 {declared}").json["rows"]
+    assert [row["gain"] for row in rows if row["policy"] == "m.zip"] == [gain]
+    assert "is no model" in run("evaluate --policy random --observe plain", code=2).err
