@@ -4,16 +4,15 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, update_wrapper
 from typing import Any
 
+from buffer_env.compiling import threads
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.sources import source_digest
 from buffer_lab.store import Store
-from buffer_lab.workers import Calls, Finished, Stream, WorkersLost, cluster, here, local
-
-__all__ = ["Runner", "WorkersLost"]
+from buffer_lab.workers import Calls, Finished, Stream, WorkersLost, check_source, cluster, local
 
 Arguments = dict[str, Any]
 SeriesTask = Callable[[Sequence[Arguments]], Iterator[Any]]
@@ -40,7 +39,8 @@ class Runner:
 
         A result that is a dict with the key "failure" is not stored, so a later run tries again.
         """
-        return self._complete(task.__name__, partial(_each, task), [[a] for a in arguments], False)
+        each = update_wrapper(partial(_each, task), task, ["__name__"], [])
+        return self.map_series(each, [[given] for given in arguments])
 
     def map_series(
         self, task: SeriesTask, series: Sequence[Sequence[Arguments]], light: bool = False
@@ -54,17 +54,11 @@ class Runner:
             light: the work is not worth starting processes for. Unless `jobs` or a `scheduler`
                 says otherwise, it then runs on this one's threads.
         """
-        return self._complete(task.__name__, task, series, light)
-
-    def _complete(
-        self, name: str, task: SeriesTask, series: Sequence[Sequence[Arguments]], light: bool
-    ) -> list[Any]:
-        """The stored results, and the task's for the others."""
         arguments = [given for members in series for given in members]
         series_of = [number for number, members in enumerate(series) for _ in members]
         if not arguments:
             return []
-        name = name.lstrip("_")
+        name = task.__name__.lstrip("_")
         source = source_digest()
         # Without a digest, nothing says which code a result would belong to.
         store = None if self.store is None or source is None else Store(self.store)
@@ -77,7 +71,7 @@ class Runner:
         report(len(results), len(arguments))
         missing = [i for i in range(len(arguments)) if i not in results]
         groups = [list(group) for _, group in itertools.groupby(missing, series_of.__getitem__)]
-        calls = [partial(_numbered, task, group, [arguments[i] for i in group]) for group in groups]
+        calls = [partial(_numbered, task, {i: arguments[i] for i in own}, source) for own in groups]
         try:
             with closing(self._run(calls, light, source)) as finished:
                 for i, result in finished:
@@ -95,14 +89,19 @@ class Runner:
         jobs = None if self.jobs is None else whole_number("jobs", self.jobs, 1)
         if self.scheduler and calls:
             return cluster.run(calls, self.scheduler, source)
-        if jobs == 1 or (jobs is None and light):
-            return here.run(calls, jobs is None, source)
-        return local.run(calls, jobs, source)
+        if jobs != 1 and (jobs or not light):
+            return local.in_processes(calls, jobs)
+        side_by_side = jobs is None and len(calls) > 1 and threads.count() > 1
+        return local.in_threads(calls) if side_by_side else local.in_turn(calls)
 
 
 def _each(task: Callable[..., Any], arguments: Sequence[Arguments]) -> Iterator[Any]:
     return (task(**given) for given in arguments)
 
 
-def _numbered(task: SeriesTask, numbers: list[int], arguments: list[Arguments]) -> Stream:
-    return zip(numbers, task(arguments), strict=True)
+def _numbered(task: SeriesTask, arguments: dict[int, Arguments], source: str | None) -> Stream:
+    """Wherever it runs, each result comes from the code whose digest is `source`."""
+    check_source(source)
+    for finished in zip(arguments, task(list(arguments.values())), strict=True):
+        check_source(source)
+        yield finished

@@ -48,13 +48,10 @@ def give_or_take(value: float, half_width: float | None, scale: float, decimals:
 
 def change(value: float, half_width: float | None, scale: float, decimals: int = 2) -> str:
     """A difference, such as '+1.20 ± 0.25', unless it cannot be told from 0."""
-    if half_width is None:
-        return f"{signed(value, scale)} {TOO_SHORT}"
-    if not half_width:
-        return signed(value, scale, decimals)
-    if abs(value) <= half_width:
+    if half_width and abs(value) <= half_width:
         return f"within the noise (± {_margin(half_width, scale)})"
-    return f"{signed(value, scale)} ± {_margin(half_width, scale)}"
+    text = give_or_take(value, half_width, scale, decimals)
+    return text if text.startswith("-") else f"+{text}"
 
 
 def running_time(periods: float, period: timedelta | None) -> str:
@@ -107,12 +104,6 @@ def time_unit(periods: float, period_hours: float | None) -> tuple[float, str]:
         return 1, "periods"
     in_days = period_hours >= 24 or periods * period_hours >= 2400
     return (period_hours / 24, "days") if in_days else (period_hours, "hours")
-
-
-def signed(value: float, scale: float, decimals: int = 2) -> str:
-    """A change in money, with its sign."""
-    text = amount(value, scale, decimals)
-    return text if text.startswith("-") else f"+{text}"
 
 
 def quantity(value: float) -> str:

@@ -33,7 +33,7 @@ from buffer_lab.cli import (
     studies,
 )
 from buffer_lab.cli.terminal import plain_warnings, safe_streams, say, tell
-from buffer_lab.runner import WorkersLost
+from buffer_lab.workers import WorkersLost
 from exact_solver import NotConverged
 
 _ENDING_SIGNALS = ("SIGTERM", "SIGHUP")

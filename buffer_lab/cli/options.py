@@ -7,7 +7,7 @@ from buffer_env import InputError, Line, load_line
 from buffer_lab import notes
 from buffer_lab.cli.terminal import tell
 from buffer_lab.keys import check_distinct
-from buffer_lab.studies.values import parse_value
+from buffer_lab.studies.grids import parse_value
 from buffer_lab.text import printable
 
 

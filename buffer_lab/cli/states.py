@@ -7,7 +7,7 @@ from buffer_env.errors import suggest
 from buffer_env.line.units import check_unambiguous
 from buffer_lab.cli.options import pairs
 from buffer_lab.cli.terminal import tell
-from buffer_lab.studies.values import parse_value, split_list
+from buffer_lab.studies.grids import parse_value, split_list
 from buffer_lab.text import counted, joined, quantity
 
 

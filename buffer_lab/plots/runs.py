@@ -52,7 +52,7 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
         if stage.buffer and (most := layout.room[i]):
             ceiling = top + 0.5
             floor = top + _BUFFER_ROWS - 0.5
-            levels = run.observations[:periods, layout.machines + i] / most
+            levels = run.observations[:periods, layout.entries.levels][:, i] / most
             heights = floor + (ceiling - floor) * levels
             edges = np.arange(periods + 1)
             ax.stairs(heights, edges, baseline=floor, fill=True, facecolor=SKY)

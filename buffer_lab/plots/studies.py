@@ -11,9 +11,9 @@ from buffer_env import InputError
 from buffer_env.errors import whole_number
 from buffer_env.line.units import read_share
 from buffer_lab.plots.style import INK, is_narrow, plain, prepare, ranked_bars, series
+from buffer_lab.studies.grids import as_time
 from buffer_lab.studies.sensitivities import Sensitivity, improvable
 from buffer_lab.studies.sweeps import Sweep, grouped
-from buffer_lab.studies.values import as_time
 from buffer_lab.text import HOUR, TOO_SHORT, a_period, change
 
 _MOST_CURVES = 12

@@ -1,5 +1,6 @@
 """The paper's results computed again, and compared with the published ones."""
 
+import csv
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,6 @@ from buffer_env import Line, load_line
 from buffer_env.files import PathLike, make_folder
 from buffer_env.line import LineLike
 from buffer_env.two_stage import SIDES
-from buffer_lab.records.spreadsheets import Columns, read_table
 from buffer_lab.results import save_rows
 from buffer_lab.runner import Runner
 from buffer_lab.studies.decisions import ActionTable
@@ -23,21 +23,10 @@ TOLERANCE = 0.001  # The paper prints three decimals.
 _MOST_MISMATCHES = 10
 _CAPACITY = "buffer.capacity"
 PUBLISHED = Path(__file__).parent / "published"
-_TABLE_7_KEYS = {
-    "revenue_per_item": "revenue_per_item",
-    "holding_cost": "buffer.holding_cost",
-    "capacity": _CAPACITY,
-}
-_CELL_COLUMNS = ("table", "subsystem", "level", "own_state", "other_state_after_decision", "action")
+_TABLE_7_KEYS = "revenue_per_item", "buffer.holding_cost", _CAPACITY
 
 # Section 4.4. The paper's text gives no ranges for its figures, so these are our choice.
-_FIGURE_BASE = {
-    side: {
-        "preventive": {"success": 0.7, "cost": 50},
-        "corrective": {"success": 0.175, "cost": 100},
-    }
-    for side in SIDES
-}
+_JOBS = {"preventive": {"success": 0.7, "cost": 50}, "corrective": {"success": 0.175, "cost": 100}}
 _FIGURES = {2: ("cost", "30:70:5", 2), 3: ("success", "0.5:0.9:0.05", 0.25)}
 SAVED_FILES = (
     *(f"table{number}.csv" for number in range(3, 8)),
@@ -100,7 +89,7 @@ class Reproduction:
         save_rows(rows, folder / "table7.csv")
         for number, (key, values, factor) in _FIGURES.items():
             surface = sweep(
-                load_line(self.line, _FIGURE_BASE),
+                load_line(self.line, dict.fromkeys(SIDES, _JOBS)),
                 {f"{side}.preventive.{key}": values for side in SIDES},
                 {f"{side}.corrective.{key}": f"{factor}*{side}.preventive.{key}" for side in SIDES},
                 runner=runner,
@@ -123,7 +112,7 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
     if abs(solution.gain - PUBLISHED_GAIN) > TOLERANCE:
         mismatches.append(f"g*: computed {solution.gain:.6f}, published {PUBLISHED_GAIN}")
 
-    cells = [row for _, row in read_table(PUBLISHED / "tables3-6.csv", Columns(_CELL_COLUMNS)).rows]
+    cells = _published("tables3-6.csv")
     places = {int(number): (side, int(level)) for number, side, level, *_ in cells}
     structure = PolicyStructure(line, solution.policy)
     tables = {n: structure.table(side, k) for n, (side, k) in places.items()}
@@ -133,11 +122,10 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
         if (ours := tables[int(number)].cells.get(row, {}).get(other, "-")) != action
     ]
 
-    keys = list(_TABLE_7_KEYS.values())
-    rows = read_table(PUBLISHED / "table7.csv", Columns([*_TABLE_7_KEYS, "gain"])).rows
-    published = {tuple(map(int, row[:-1])): float(row[-1]) for _, row in rows}
-    table_7 = sweep(line, dict(zip(keys, zip(*published, strict=True), strict=True)), runner=runner)
-    computed = {tuple(row[key] for key in keys): row["gain"] for row in table_7.rows}
+    published = {tuple(map(int, point)): float(gain) for *point, gain in _published("table7.csv")}
+    vary = dict(zip(_TABLE_7_KEYS, zip(*published, strict=True), strict=True))
+    table_7 = sweep(line, vary, runner=runner)
+    computed = {tuple(map(row.get, vary)): row["gain"] for row in table_7.rows}
     differences = {point: abs(computed[point] - gain) for point, gain in published.items()}
     wrong_gains = [
         "Table 7, revenue {}, holding cost {}, capacity {}: ".format(*point)
@@ -157,3 +145,7 @@ def reproduce(line: LineLike = "paper", *, runner: Runner | None = None) -> Repr
         tables=tables,
         table_7=table_7,
     )
+
+
+def _published(name: str) -> list[list[str]]:
+    return list(csv.reader((PUBLISHED / name).read_text("utf-8").splitlines()[1:]))

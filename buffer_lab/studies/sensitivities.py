@@ -13,9 +13,9 @@ from buffer_lab.keys import value_at
 from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
+from buffer_lab.studies.grids import scaled
 from buffer_lab.studies.sweeps import Study
 from buffer_lab.studies.tables import Table, Text
-from buffer_lab.studies.values import scaled
 from buffer_lab.text import JOB_NAMES, change, rate
 from exact_solver.bounding import check_effort
 

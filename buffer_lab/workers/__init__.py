@@ -1,7 +1,6 @@
-"""Where a study's tasks run: `here`, in `local` processes, or on a Dask `cluster`.
+"""Where a study's tasks run: on the `local` machine, or on a Dask `cluster`.
 
-Each has a generator `run`, which yields (number, result) as tasks finish. Closing it cancels the
-rest.
+Each way is a generator of (number, result), as tasks finish. Closing it cancels the rest.
 """
 
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -29,10 +28,7 @@ def check_source(source: str | None) -> None:
         )
 
 
-def work(call: Callable[[], Stream], source: str | None) -> list[tuple[int, Any]]:
-    """A call's results in a worker, which has one core and must have the caller's code."""
-    check_source(source)
+def work(call: Callable[[], Stream]) -> list[tuple[int, Any]]:
+    """A call's results in a worker, which has one core."""
     with threads.alone():
-        results = list(call())
-    check_source(source)
-    return results
+        return list(call())

@@ -17,7 +17,7 @@ from typing import Any
 
 from buffer_env import InputError
 from buffer_env.errors import require_extra
-from buffer_lab.workers import Calls, Finished, WorkersLost, work
+from buffer_lab.workers import Calls, Finished, WorkersLost, check_source, work
 
 CONNECT_SECONDS = 10
 SILENCE_SECONDS = 60
@@ -164,16 +164,12 @@ class _Study:
                 mismatch = str(answer) if isinstance(answer, _OtherPython) else _OTHER_RELEASE
                 name = workers.get(address, {}).get("name", address)
                 names[mismatch].append(address if name == address else f"'{name}' at {address}")
-        if not names:
-            return
-        found = [
-            f"These Dask workers have {mismatch}: {', '.join(named)}."
-            for mismatch, named in names.items()
-        ]
-        raise InputError(
-            f"{' '.join(found)} Restart them on this version of Python with this release "
-            "installed, or take them out of the cluster."
-        )
+        found = [f"These Dask workers have {what}: {', '.join(of)}." for what, of in names.items()]
+        if found:
+            raise InputError(
+                f"{' '.join(found)} Restart them on this version of Python with this release "
+                "installed, or take them out of the cluster."
+            )
 
     def _lost(self, how: str) -> WorkersLost:
         return WorkersLost(f"The Dask cluster at '{self._address}' {how}. Start it again.")
@@ -187,7 +183,8 @@ def _guarded(call: bytes, python: str, source: str | None) -> Any:
     """On a worker. The call stays bytes until now, since byte code crashes another Python."""
     if python != _PYTHON:
         raise _OtherPython(f"Python {_PYTHON}, and this program runs on Python {python}")
-    return work(lambda: pickle.loads(call)(), source)
+    check_source(source)
+    return work(pickle.loads(call))
 
 
 def _sealed(call: Callable[[], Any], source: str | None) -> bytes:

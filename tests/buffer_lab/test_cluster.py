@@ -17,7 +17,7 @@ from tasks import calls, squares, until
 
 from buffer_env import InputError
 from buffer_lab import Runner, compare, sweep
-from buffer_lab.runner import WorkersLost
+from buffer_lab.workers import WorkersLost
 
 GRID = {"buffer.capacity": "2:5", "buffer.holding_cost": "0,3"}
 LIMITS = "buffer_lab.workers.cluster"

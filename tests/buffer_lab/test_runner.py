@@ -18,8 +18,8 @@ import buffer_env.sources
 import buffer_lab.runner
 from buffer_env import InputError, load_line
 from buffer_lab import Runner, sweep
-from buffer_lab.runner import WorkersLost
 from buffer_lab.store import Store
+from buffer_lab.workers import WorkersLost
 from exact_solver import solve
 
 RELEASED = Path(__file__).parents[1] / "released/d41273e"
@@ -49,7 +49,7 @@ PRICES = {"revenue_per_item": "100:210:10"}
 def test_a_light_sweep_runs_on_threads_with_the_digits_of_one(monkeypatch):
     alone = sweep("paper", PRICES, runner=Runner(jobs=1)).rows
     monkeypatch.setattr("buffer_env.compiling.threads.count", lambda: 3)
-    monkeypatch.delattr("buffer_lab.workers.local.run")
+    monkeypatch.delattr("buffer_lab.workers.local.in_processes")
     callers = set()
     runner = Runner(progress=lambda *_: callers.add(threading.current_thread()))
     assert sweep("paper", PRICES, runner=runner).rows == alone

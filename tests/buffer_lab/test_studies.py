@@ -10,9 +10,9 @@ from PIL import Image
 from agents import get_policy, train
 from buffer_env import InputError, MachineRule, load_line, tabulate
 from buffer_lab import Comparison, PolicyStructure, Runner, compare, sensitivity, sweep
+from buffer_lab.studies.grids import parse_values
 from buffer_lab.studies.leaderboards import median_interval
 from buffer_lab.studies.reproduction import SAVED_FILES
-from buffer_lab.studies.values import parse_values
 from exact_solver import solve
 
 HERE = Runner(jobs=1)

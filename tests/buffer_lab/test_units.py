@@ -8,8 +8,7 @@ import pytest
 from buffer_env import InputError, load_line
 from buffer_env.line import NAMED_LINES
 from buffer_lab import Runner, notes, sensitivity, sweep
-from buffer_lab.studies.grids import grid
-from buffer_lab.studies.values import parse_values
+from buffer_lab.studies.grids import grid, parse_values
 from exact_solver import solve
 
 HERE = Runner(jobs=1)
