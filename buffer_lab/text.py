@@ -1,12 +1,14 @@
-"""Numbers and users' text as a person reads them, in a terminal, a plot or a page."""
+"""Numbers, users' text and tables as a person reads them, in a terminal, a plot or a page."""
 
 import math
 import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
+from buffer_env import Line
 from buffer_env.line.units import format_duration, legible
+from exact_solver.figures import Figures
 
 HOUR = timedelta(hours=1)
 TOO_SHORT = "(run too short)"  # After a simulated figure that has no interval.
@@ -18,6 +20,29 @@ JOB_NAMES = {"preventive": "PM", "corrective": "repair"}
 
 _UNSAFE = ("Cc", "Cs", "Zl", "Zp")
 _REORDERING = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
+
+
+class Table(NamedTuple):
+    """Its first `left` columns are text, and the rest numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    left: int = 1
+    title: str = ""
+
+    @classmethod
+    def of(cls, rows: Sequence[dict[str, object]], title: str = "") -> "Table":
+        """From each row's cells by their headings. A cell that a row lacks is empty."""
+        header = list(dict.fromkeys(key for cells in rows for key in cells))
+        return cls(header, [[cells.get(key, "") for key in header] for cells in rows], 1, title)
+
+
+Text = list[str | Table]  # Paragraphs and tables.
+
+
+def facts(rows: Sequence[tuple[str, str]]) -> Table:
+    """Labels and their values."""
+    return Table(["", ""], rows, left=2)
 
 
 def printable(text: str) -> str:
@@ -160,3 +185,19 @@ def figure(value: float) -> str:
     if not value:
         return "0"
     return f"{value:,.{max(0, 2 - math.floor(math.log10(max(value, 0.01))))}f}"
+
+
+def time_shares(line: Line, figures: Figures) -> Table:
+    """Where each stage's time goes, with only the columns that the line has a use for."""
+    fields = {"running": "running", "in PM": "in_pm", "failed": "failed"}
+    if line.crews:
+        fields["no crew"] = "waiting"
+    if any(stage.can_pause for stage in line.stages):
+        fields["paused"] = "paused"
+    if line.buffers:
+        fields |= {"starved": "starved", "blocked": "blocked"}
+    rows = [
+        [stage, *(percent(100 * getattr(times, key), 1) for key in fields.values())]
+        for stage, times in figures.stages.items()
+    ]
+    return Table(["", *fields], rows, title="Shares of time")

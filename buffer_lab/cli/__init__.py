@@ -21,17 +21,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from buffer_env import InputError
-from buffer_lab.cli import (
-    advice,
-    evaluation,
-    fitting,
-    learning,
-    lines,
-    simulation,
-    solving,
-    structure,
-    studies,
-)
+from buffer_lab.cli import advice, fitting, learning, lines, policies, solving, studies
 from buffer_lab.cli.terminal import plain_warnings, safe_streams, say, tell
 from buffer_lab.workers import WorkersLost
 from exact_solver import NotConverged
@@ -80,9 +70,9 @@ for panel, commands in {
     "Policies": (
         solving.solve,
         advice.advise,
-        evaluation.evaluate,
-        simulation.simulate,
-        structure.structure,
+        policies.evaluate,
+        policies.simulate,
+        policies.structure,
     ),
     "Learning": (learning.train, learning.compare),
     "Studies": (

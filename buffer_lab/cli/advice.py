@@ -1,28 +1,41 @@
-"""The command `advise`: what to do in one state."""
+"""The command `advise`: what to do in one state, given what is known of hidden machines."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import asdict
+from typing import Annotated
 
-from buffer_env import Layout, Line
-from buffer_lab.cli import histories as h
-from buffer_lab.cli import states as s
-from buffer_lab.cli.shared import (
-    A_STATE,
-    ANSWER,
-    Given,
-    taking,
-)
-from buffer_lab.cli.terminal import say, show_json, show_table, tell
+from agents.rules.timed import read_running_time
+from buffer_env import InputError, Layout, Line
+from buffer_env.arrays import Ints
+from buffer_lab.cli.options import pairs, read_whole_state
+from buffer_lab.cli.shared import A_STATE, ANSWER, Given, Texts, option, taking
+from buffer_lab.cli.terminal import tell
 from buffer_lab.studies import advice
-from buffer_lab.text import amount, counted, give_or_take, printable, running_time
+from buffer_lab.studies.watching import History, Watch
+from buffer_lab.text import Table, Text, amount, counted, give_or_take, printable, running_time
+
+_PANEL = "Hidden conditions"
+_JOBS = {"pm": "preventive", "repair": "corrective"}
+
+_AGE = "Each machine's time at full load since its last job: press=300h,40h, or periods."
+_METER = "In place of --age: the time switched on, as an hour meter shows it. So too in --reading."
+_READING = "Each machine's last reading since that job, and its age, as in press=2@16h,none."
+_LAST_JOB = "pm or repair for each machine, where the two restore it differently."
+
+Ages = Annotated[Texts, option("--age NAME=TIMES", f"{_AGE} Repeatable.", _PANEL)]
+Meters = Annotated[Texts, option("--meter NAME=TIMES", f"{_METER} Repeatable.", _PANEL)]
+Readings = Annotated[Texts, option("--reading NAME=GRADE@AGE", f"{_READING} Repeatable.", _PANEL)]
+LastJobs = Annotated[Texts, option("--last-job NAME=JOBS", f"{_LAST_JOB} Repeatable.", _PANEL)]
 
 
 @taking(*ANSWER, *A_STATE, "effort")
 def advise(
     given: Given,
-    ages: h.Ages = None,
-    meters: h.Meters = None,
-    readings: h.Readings = None,
-    last_jobs: h.LastJobs = None,
+    ages: Ages = None,
+    meters: Meters = None,
+    readings: Readings = None,
+    last_jobs: LastJobs = None,
 ) -> None:
     """Say which machines to maintain or inspect now.
 
@@ -32,8 +45,8 @@ def advise(
     """
     line = given.line
     layout = Layout(line)
-    state = s.read_whole_state(layout, given.states, given.upstream, given.downstream, given.levels)
-    histories = h.read_histories(layout, state, ages, meters, readings, last_jobs)
+    state = read_whole_state(layout, given.conditions(), given.levels)
+    histories = _histories(layout, state, ages, meters, readings, last_jobs)
     plan = given.plan()
     found = advice.advise(plan, state, histories)
     scale = plan.gain
@@ -43,29 +56,20 @@ def advise(
             f"The plan earns {give_or_take(plan.gain, plan.half_width, scale)} ({plan.scores}), "
             f"and no policy earns more than {amount(plan.upper, scale)}."
         )
-    if given.as_json:
-        show_json(asdict(found))
-        return
-    say(
-        f"{printable(found.state)}\n\n{heading}: action {found.action}. Each machine by its "
-        "condition:"
-    )
-    for part in found.description.split(" | "):
-        say(f"  {printable(part)}")
-    if orders := _orders(found):
-        say("\n".join(["", *map(printable, orders)]))
-    if found.machines:
-        rows = [_watched(line, machine, found.free_crews) for machine in found.machines]
-        show_table(
-            ["machine", "now", "look again", "chance of each grade"], rows, 4, "Hidden machines"
-        )
-        say("Times are on the clock, and hold if no machine fails, changes grade or pauses.")
-    if found.alternatives:
-        rows = [[other.description, amount(other.loss, scale)] for other in found.alternatives]
-        show_table(["next best", "loses once"], rows, title="Other choices, if taken just now")
+    action = [f"{heading}: action {found.action}. Each machine by its condition:"]
+    action += [f"  {part}" for part in found.description.split(" | ")]
+    paragraphs = filter(None, ([found.state], action, _orders(found)))
+    text: Text = ["\n".join(map(printable, lines)) for lines in paragraphs]
+    if rows := [_watched(line, machine, found.free_crews) for machine in found.machines]:
+        header = ["machine", "now", "look again", "chance of each grade"]
+        text.append(Table(header, rows, 4, "Hidden machines"))
+        text += ["Times are on the clock, and hold if no machine fails, changes grade or pauses."]
+    if rows := [[other.description, amount(other.loss, scale)] for other in found.alternatives]:
+        text.append(Table(["next best", "loses once"], rows, 1, "Other choices, if taken just now"))
+    given.answer(asdict(found), text)
 
 
-def _watched(line: Line, machine: advice.Watch, free_crews: int | None) -> list[str]:
+def _watched(line: Line, machine: Watch, free_crews: int | None) -> list[str]:
     group = line.groups[machine.group]
     if machine.advice != "run on":
         again = "with the reading" if machine.advice == "inspect" else "after the job"
@@ -79,12 +83,8 @@ def _watched(line: Line, machine: advice.Watch, free_crews: int | None) -> list[
         purpose = "for PM" if machine.then == "PM" else "to inspect"
         again = f"in {running_time(machine.periods, line.period)}, {purpose}"
     belief = "no grades" if group.phases else " ".join(f"{chance:.0%}" for chance in machine.belief)
-    return [
-        machine.group + f" {machine.number}" * (group.machines > 1),
-        machine.advice,
-        again,
-        belief,
-    ]
+    name = machine.group + f" {machine.number}" * (group.machines > 1)
+    return [name, machine.advice, again, belief]
 
 
 def _orders(found: advice.Advice) -> list[str]:
@@ -103,3 +103,94 @@ def _orders(found: advice.Advice) -> list[str]:
         for name, count in found.waiting.items()
     ]
     return orders + [f"Pause {stage} for this period." for stage in found.paused]
+
+
+def _histories(
+    layout: Layout, observation: Ints, ages: Texts, meters: Texts, readings: Texts, jobs: Texts
+) -> dict[int, History]:
+    """By its number in `layout.groups`, the history of each hidden machine that works."""
+    age_of = dict(_by_machine(layout, "--age", ages))
+    meter_of = dict(_by_machine(layout, "--meter", meters))
+    if age_of.keys() & meter_of.keys():
+        raise InputError(
+            "--age and --meter are two ways to give one time. Keep one for each group."
+        )
+    age_of |= meter_of
+    reading_of = dict(_by_machine(layout, "--reading", readings))
+    job_of = dict(_by_machine(layout, "--last-job", jobs))
+    histories = {}
+    for g, group in enumerate(layout.groups):
+        shown = int(observation[layout.first[g]])
+        if not (group.hidden and group.works[shown]):
+            continue
+        name = layout.names[g]
+        if g not in age_of:
+            time = "300h" if layout.line.period else "3"
+            example = ",".join([time] * layout.parameters[g].machines)
+            raise InputError(
+                f"The conditions of {name} are hidden, so advice needs each machine's running time "
+                f"since its last job, as in --age {name}={example} at full load, or --meter as an "
+                "hour meter shows it."
+            )
+        history = History(read_running_time(layout.line, age_of[g], f"The age of {name}"))
+        just_read = f"{shown + 1}@0" if shown < group.failed_condition else "none"
+        history = _with_reading(layout, g, history, reading_of.get(g, just_read))
+        histories[g] = history._replace(
+            last_job=_last_job(layout, g, job_of.get(g)), by_meter=g in meter_of
+        )
+    return histories
+
+
+def _by_machine(layout: Layout, option: str, given: Texts) -> Iterator[tuple[int, str]]:
+    if given and len(layout.line.groups) == 1:  # A lone group needs no name.
+        given = [text if "=" in text else f"{layout.names[0]}={text}" for text in given]
+    for name, groups, text in layout.resolve(pairs(option, given)):
+        hidden = [g for g in groups if layout.groups[g].hidden]
+        words = [word.strip() for word in text.split(",")]
+        if not hidden:
+            raise InputError(
+                f"{option}: the conditions of {name} are known. Give them with --state."
+            )
+        if len(words) != len(hidden):
+            machines = counted(len(hidden), "hidden machine")
+            raise InputError(
+                f"{option}: {name} has {machines}, but '{text}' gives "
+                f"{len(words)}. Give one for each, with commas, and 0 for one that is not working."
+            )
+        yield from zip(hidden, words, strict=True)
+
+
+def _with_reading(layout: Layout, g: int, history: History, text: str) -> History:
+    keys = layout.parameters[g]
+    name = layout.names[g]
+    if text.lower() in ("none", "-", "?", ""):
+        return history
+    if keys.inspection == "never":
+        raise InputError(f"{name} is never inspected, so it has no reading. Give its --age alone.")
+    found = re.fullmatch(r"(\d{1,3})\s*@(.+)", text)
+    if not found or not 1 <= int(found[1]) <= keys.grades:
+        raise InputError(
+            f"--reading: '{text}' is not a grade from 1 to {keys.grades} with its age. Write 2@0 "
+            "for one that is fresh, or none."
+        )
+    age = read_running_time(layout.line, found[2].strip(), f"The age of a reading of {name}")
+    if age > history.age:
+        raise InputError(
+            f"The reading {text} of {name} is from before its last job, and so tells nothing. "
+            "Write none, or check --age."
+        )
+    return history._replace(reading=int(found[1]) - 1, reading_age=age)
+
+
+def _last_job(layout: Layout, g: int, word: str | None) -> str:
+    keys = layout.parameters[g]
+    if len({keys.restored(job) for job in keys.jobs.values()}) == 1:
+        return "corrective"
+    if (word or "").lower() not in _JOBS:
+        name = layout.names[g]
+        example = ",".join(["pm"] * keys.machines)
+        raise InputError(
+            f"PM and repair leave {name} in different conditions. Say which each machine had "
+            f"last, pm or repair, as in --last-job {name}={example}."
+        )
+    return _JOBS[str(word).lower()]

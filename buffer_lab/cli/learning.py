@@ -20,20 +20,12 @@ from buffer_env.policies.files import is_sb3_model
 from buffer_lab.cli import options as o
 from buffer_lab.cli import outputs
 from buffer_lab.cli.outputs import MODEL, PICTURE, POLICY, RESULT, TABLE
-from buffer_lab.cli.scores import facts, note_unused, score_results
-from buffer_lab.cli.shared import (
-    A_MODEL,
-    ANSWER,
-    RESULTS,
-    Given,
-    Texts,
-    option,
-    taking,
-)
+from buffer_lab.cli.scores import note_unused, score_results
+from buffer_lab.cli.shared import A_MODEL, ANSWER, RESULTS, Given, Texts, option, taking
 from buffer_lab.cli.studies import finish
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.results import save_rows
-from buffer_lab.text import give_or_take, percent
+from buffer_lab.text import facts, give_or_take, percent
 
 _LEARNED = outputs.Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
 _NAMES = f"{', '.join(AGENTS)}, or module:name of a learner of your own"

@@ -9,13 +9,7 @@ from typer import Argument, Option
 import exact_solver
 from buffer_env import save_line
 from buffer_lab.cli.outputs import EXPORT, LINE
-from buffer_lab.cli.shared import (
-    A_LINE,
-    CHANGES,
-    Given,
-    option,
-    taking,
-)
+from buffer_lab.cli.shared import A_LINE, CHANGES, Given, option, taking
 from buffer_lab.cli.terminal import progress, tell
 
 

@@ -1,4 +1,4 @@
-"""Gains, bounds and tables in a terminal."""
+"""Gains and bounds in a terminal."""
 
 from pathlib import Path
 from typing import Any
@@ -6,16 +6,14 @@ from typing import Any
 import agents
 from agents.scoring import Score, ValueScore
 from buffer_env import Line
-from buffer_lab.cli.terminal import progress, say, show_table, tell
+from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.plans import known_upper
 from buffer_lab.studies.leaderboards import below
-from buffer_lab.studies.tables import Table, Text
 from buffer_lab.text import (
     NOT_SETTLED,
     amount,
     counted,
     percent,
-    printable,
     rate,
     ratio,
     run_length,
@@ -26,25 +24,9 @@ from exact_solver.hidden.one_by_one import are_apart
 Rows = list[tuple[str, str]]
 
 
-def show(text: Text) -> None:
-    """Print paragraphs and tables. A table with no title follows its paragraph at once."""
-    for before, part in zip([None, *text], text, strict=False):
-        if isinstance(part, str):
-            say("\n" * (before is not None) + part)
-            continue
-        if isinstance(before, Table) and not part.title:
-            say()
-        show_table(part.header, part.rows, part.left, printable(part.title))
-
-
 def size_of(line: Line) -> str:
     """Such as '3,969 states'."""
     return "hidden conditions" if line.hidden else counted(line.states, "state")
-
-
-def facts(rows: Rows) -> Table:
-    """Labels and their values."""
-    return Table(["", ""], rows, left=2)
 
 
 def gain_rows(found: Gain, scale: float) -> Rows:

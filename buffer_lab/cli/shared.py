@@ -15,20 +15,18 @@ from agents import get_policy
 from agents.dispatch import expected_seconds, scoring_seconds
 from agents.planning.planner import PlanProgress
 from agents.scoring import Start
-from buffer_env import Line
+from buffer_env import Line, two_stage
 from buffer_env.caching import cached_property
 from buffer_env.line import NAMED_LINES
 from buffer_env.policies import Policy
-from buffer_lab.cli import states as s
-from buffer_lab.cli.options import read_line
+from buffer_lab.cli.options import pairs, read_line, read_start
 from buffer_lab.cli.outputs import Kind, check_outputs
-from buffer_lab.cli.scores import show, size_of
-from buffer_lab.cli.terminal import progress, show_json, tell
+from buffer_lab.cli.scores import size_of
+from buffer_lab.cli.terminal import progress, show, show_json, tell
 from buffer_lab.notes import given_up
 from buffer_lab.plans import kept_plan, stored_plan
 from buffer_lab.runner import Runner
-from buffer_lab.studies.tables import Text
-from buffer_lab.text import amount, counted, waiting_time
+from buffer_lab.text import Text, amount, counted, waiting_time
 from exact_solver import Plan
 
 # Sets of options, for `taking`.
@@ -52,6 +50,7 @@ _STATE = "A stage's or a group's conditions, as in lathes=D,1. Repeatable."
 _LEVEL = "Items in each buffer, as in 4,2, or in the one after a stage, as in saw=4."
 _TRUST = "Load a Stable-Baselines3 zip. This can run code from the file."
 _OBSERVE = "What such a zip was trained to see: plain, features or one-hot."
+_MASK = "Its mask in training: legal or none."
 _DISCOUNT = "Count the total reward, discounted by this factor a period."
 _EFFORT = "Where a line cannot be solved exactly: work this many times as hard."
 _PERIODS = "Where scores are simulated: the periods of a copy, in place of our choice."
@@ -91,9 +90,7 @@ class Given:
     policy_name: Annotated[str | None, option("--policy POLICY", POLICY_NAMES)] = None
     trust_pickle: Annotated[bool, option("--trust-pickle", _TRUST)] = False
     observe: Annotated[str | None, option("--observe FORM", _OBSERVE)] = None
-    mask: Annotated[str | None, option("--mask WORD", "Its mask in training: legal or none.")] = (
-        None
-    )
+    mask: Annotated[str | None, option("--mask WORD", _MASK)] = None
     discount: Annotated[float | None, option("--discount G", _DISCOUNT)] = None
     horizon: Annotated[int | None, option("--horizon N", "Count the total of N periods.")] = None
     periods: Annotated[int | None, option("--periods N", _PERIODS)] = None
@@ -126,9 +123,14 @@ class Given:
         check_outputs(outputs, *read, force=self.force, store=self.store)
         return self.line
 
+    def conditions(self) -> dict[str, str]:
+        """What --state and its short forms say, by the name of a stage or a group."""
+        short = two_stage.by_name(self.upstream, self.downstream, {})
+        return pairs("--state", [*(self.states or ()), *map("=".join, short.items())])
+
     def start(self) -> Start:
         """Where a run starts, or None if no option says."""
-        start = s.read_start(self.line, self.states, self.upstream, self.downstream, self.levels)
+        start = read_start(self.line, self.conditions(), self.levels)
         return None if start is None else tuple(start.tolist())
 
     def announce(self, work: str, plans: float, scores: float = 0, method: str = "auto") -> None:

@@ -11,19 +11,13 @@ from agents import PlanningInterrupted
 from buffer_env import InputError, Line, save_policy
 from buffer_env.errors import check_choice
 from buffer_lab.cli.outputs import POLICY, unused_name
-from buffer_lab.cli.scores import Rows, bound_rows, facts, gain_rows, show, size_of
-from buffer_lab.cli.shared import (
-    A_TOTAL,
-    ANSWER,
-    Given,
-    option,
-    taking,
-)
-from buffer_lab.cli.terminal import progress, tell
+from buffer_lab.cli.scores import Rows, bound_rows, gain_rows, size_of
+from buffer_lab.cli.shared import A_TOTAL, ANSWER, Given, option, taking
+from buffer_lab.cli.terminal import progress, show, tell
 from buffer_lab.notes import units_of
 from buffer_lab.studies.ranges import ranges
 from buffer_lab.studies.rule_cards import Card, card_of
-from buffer_lab.text import amount, change, counted, criterion, rate
+from buffer_lab.text import amount, change, counted, criterion, facts, rate
 from exact_solver import Plan
 from exact_solver.methods import METHODS
 

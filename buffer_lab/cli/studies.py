@@ -11,28 +11,15 @@ from buffer_env import Line, save_line
 from buffer_env.files import make_folder
 from buffer_lab.cli import options as o
 from buffer_lab.cli.outputs import LINE, PAGE, PICTURE, RESULT, TABLE
-from buffer_lab.cli.shared import (
-    A_LINE,
-    RESULTS,
-    STUDY,
-    Given,
-    Texts,
-    option,
-    taking,
-)
+from buffer_lab.cli.shared import A_LINE, RESULTS, STUDY, Given, Texts, option, taking
 from buffer_lab.cli.terminal import tell
 from buffer_lab.studies.grids import count_points
 from buffer_lab.studies.leaderboards import Comparison
-from buffer_lab.studies.reproduction import (
-    PUBLISHED,
-    RANGES_NOTE,
-    SAVED_FILES,
-)
+from buffer_lab.studies.reproduction import PUBLISHED, RANGES_NOTE, SAVED_FILES
 from buffer_lab.studies.sensitivities import Sensitivity, check_percent
 from buffer_lab.studies.sizing import Sizing
 from buffer_lab.studies.sweeps import Sweep
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import change, joined, quantity, rate
+from buffer_lab.text import Table, Text, change, joined, quantity, rate
 
 
 @taking(*STUDY, "effort")

@@ -15,10 +15,11 @@ from typing import Any, TextIO
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.table import Column, Table
+from rich.table import Column
+from rich.table import Table as RichTable
 
 from buffer_lab.results import to_json
-from buffer_lab.text import printable, waiting_time
+from buffer_lab.text import Table, Text, printable, waiting_time
 
 Show = Callable[[str, float | None], None]  # A status, and the share done if it is known.
 
@@ -127,6 +128,17 @@ def show_json(content: Mapping[str, Any]) -> None:
     print(to_json(content))
 
 
+def show(text: Text) -> None:
+    """Print paragraphs and tables. A table with no title follows its paragraph at once."""
+    for before, part in zip([None, *text], text, strict=False):
+        if isinstance(part, str):
+            say("\n" * (before is not None) + part)
+            continue
+        if isinstance(before, Table) and not part.title:
+            say()
+        show_table(part.header, part.rows, part.left, printable(part.title))
+
+
 def show_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1, title: str = ""
 ) -> None:
@@ -136,7 +148,7 @@ def show_table(
         for i, name in enumerate(header)
     ]
     frame = box.SIMPLE_HEAD if any(header) else None
-    table = Table(*columns, box=frame, show_header=any(header), show_edge=False, pad_edge=False)
+    table = RichTable(*columns, box=frame, show_header=any(header), show_edge=False, pad_edge=False)
     for row in rows:
         table.add_row(*map(_cell, row))
     if title:
@@ -181,7 +193,7 @@ def progress(activity: str) -> Iterator[Show]:
     task = bar.add_task(activity, total=None)
     delay = threading.Timer(_BAR_AFTER, bar.start)
 
-    def show(text: str, share: float | None) -> None:
+    def status(text: str, share: float | None) -> None:
         nonlocal last
         text += time_left(share)
         if console.is_terminal:
@@ -192,11 +204,11 @@ def progress(activity: str) -> Iterator[Show]:
             last = time.monotonic()
 
     if not console.is_terminal:
-        yield show
+        yield status
         return
     delay.start()
     try:
-        yield show
+        yield status
     finally:
         delay.cancel()
         delay.join()

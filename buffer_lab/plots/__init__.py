@@ -2,8 +2,7 @@
 
 from buffer_lab.plots.diagram import line_diagram
 from buffer_lab.plots.learning import leaderboard, learning_curves
-from buffer_lab.plots.monitoring import age_costs, habit_map
-from buffer_lab.plots.operation import money, policy_map
+from buffer_lab.plots.operation import age_costs, habit_map, money, policy_map
 from buffer_lab.plots.runs import trajectory
 from buffer_lab.plots.studies import gain_contours, gain_curves, improvements
 from buffer_lab.plots.survival import probability_plot, survival_curves

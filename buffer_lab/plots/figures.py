@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from buffer_env.files import PathLike, check_suffix, replacing
 from buffer_lab.fitting.results import Fit
 from buffer_lab.plots.learning import leaderboard, learning_curves
-from buffer_lab.plots.monitoring import habit_map
-from buffer_lab.plots.operation import policy_map
+from buffer_lab.plots.operation import habit_map, policy_map
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
 from buffer_lab.plots.style import make_legible, plain
 from buffer_lab.plots.survival import probability_plot, survival_curves
@@ -45,8 +44,7 @@ def draw_policy(found: PolicyStructure | ObservedPolicy, subsystem: str, level: 
     """The standard figure of what a policy does with a subsystem."""
     if isinstance(found, ObservedPolicy):
         return habit_map(found, new_axes(), subsystem=subsystem)
-    level = level or [0] * len(found.line.buffers)
-    return policy_map(found, new_axes(7, 6), subsystem=subsystem, level=level)
+    return policy_map(found, new_axes(7, 6), subsystem=subsystem, level=level or 0)
 
 
 def _sweep_axes(sweep: Sweep) -> Axes:

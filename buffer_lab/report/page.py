@@ -24,7 +24,7 @@ from buffer_lab.report.policy_map import map_data
 from buffer_lab.runner import Runner
 from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.sensitivities import improvable
-from buffer_lab.studies.tables import time_shares
+from buffer_lab.text import time_shares
 from exact_solver import Plan
 from exact_solver.bounding import check_effort
 

@@ -2,17 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from buffer_env import Layout
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.physics import Physics
-from buffer_env.policies import Policy
 from buffer_lab.studies.choices import Behaviour
 from buffer_lab.studies.observed import mean_loads
-from buffer_lab.studies.watching import History, Outlook
+from buffer_lab.studies.watching import History, Outlook, Watch
 from exact_solver import Plan
 from exact_solver.solution import Solution
 
@@ -39,27 +38,6 @@ class Alternative:
 
 
 @dataclass(frozen=True)
-class Watch:
-    """A hidden machine that works: `advice` is 'inspect', 'PM' or 'run on'.
-
-    Attributes:
-        belief: the chance of each working condition, or of each phase of a Weibull life.
-        then: what the policy would do next if nothing failed and no grade changed. It is None, as
-            the two times are, if it would wait for a failure.
-        periods: those until then. At 0 a machine that runs on is due, but another job comes first.
-        look_again: its running time until then, in periods at load 1.
-    """
-
-    group: str
-    number: int
-    advice: str
-    belief: list[float]
-    then: str | None = None
-    periods: int | None = None
-    look_again: float | None = None
-
-
-@dataclass(frozen=True)
 class Advice:
     """`waiting` counts each group's failed machines without a crew, and `paused` names stages.
 
@@ -74,43 +52,21 @@ class Advice:
     paused: list[str]
     free_crews: int | None
     alternatives: list[Alternative]
-    scores: str = "exact"
-    machines: list[Watch] = field(default_factory=list)
+    scores: str
+    machines: list[Watch]
 
 
 def advise(plan: Plan, observation: Ints, histories: Mapping[int, History]) -> Advice:
     """The plan's action. `histories` has each hidden machine that works. See `Outlook`."""
-    optimum = plan.optimum
+    layout = plan.policy.layout
     if any(history.by_meter for history in histories.values()):
         loads = mean_loads(plan.rule or plan.policy)  # Those of the rule for the wall.
-        names = plan.policy.layout.names
-        histories = {g: own.at_full_load(loads[names[g]]) for g, own in histories.items()}
-    if optimum is None:
-        return _by_policy(plan.policy, observation, histories, plan.scores)
-    action = optimum.policy(observation)
-    described = _described(optimum.policy.layout, observation, action)
-    return replace(described, alternatives=_alternatives(optimum, observation, action))
-
-
-def _by_policy(
-    policy: Policy, observation: Ints, histories: Mapping[int, History], scores: str
-) -> Advice:
-    layout = policy.layout
-    outlook = Outlook(policy, observation, histories)
-    due = outlook.due()
-    machines = []
-    for g, belief in outlook.beliefs.items():
-        advice = "PM" if outlook.action >> layout.first[g] & 1 else "run on"
-        if g in layout.inspectable:
-            bit = layout.first_inspection + layout.inspectable.index(g)
-            advice = "inspect" if outlook.action >> bit & 1 else advice
-        number = 1 + g - layout.names.index(layout.names[g])
-        machines.append(Watch(layout.names[g], number, advice, belief.tolist(), *due.get(g, ())))
-    now = _described(layout, outlook.observation, outlook.action)
-    return replace(now, scores=scores, machines=machines)
-
-
-def _described(layout: Layout, observation: Ints, action: int) -> Advice:
+        histories = {g: own.at_full_load(loads[layout.names[g]]) for g, own in histories.items()}
+    if plan.optimum:
+        action, machines = plan.optimum.policy(observation), []
+    else:
+        outlook = Outlook(plan.policy, observation, histories)
+        observation, action, machines = outlook.observation, outlook.action, outlook.watches()
     states = layout.locate(observation)[layout.axes.groups]
     posts = layout.after(states, action)
     jobs = _jobs(layout, states, posts)
@@ -125,7 +81,9 @@ def _described(layout: Layout, observation: Ints, action: int) -> Advice:
         waiting=dict(+waiting),
         paused=layout.paused(action),
         free_crews=layout.line.crews and layout.line.crews - len(jobs),
-        alternatives=[],
+        alternatives=_alternatives(plan.optimum, observation, action) if plan.optimum else [],
+        scores=plan.scores,
+        machines=machines,
     )
 
 

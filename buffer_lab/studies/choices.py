@@ -1,5 +1,7 @@
 """What a policy does in many states at once: in those of a simulation, or in every one."""
 
+from typing import Any
+
 import numpy as np
 
 from buffer_env import InputError, Layout, Line, PolicyTable
@@ -90,6 +92,12 @@ class PolicyGrid(Behaviour):
         observation = layout.observation(level * self.actions.shape[1] + configuration)
         action = layout.describe_action(int(self.actions[level, configuration]), observation)
         return at_levels(layout, level) + f"({action})"
+
+
+def inspects(layout: Layout, actions: Any, g: int) -> Any:
+    """Whether each action has a hidden machine inspected."""
+    bits = enumerate(layout.inspectable, start=layout.first_inspection)
+    return actions & sum(1 << bit for bit, machine in bits if machine == g) > 0
 
 
 def watched_buffer(line: Line, stage: int) -> str | None:

@@ -1,12 +1,11 @@
 """Claims on a policy, each checked in every state: the six conclusions of the paper's section 4.2,
-and others on whom the crews serve and when stages pause.
+and others on whom the crews serve.
 
 The paper's subsystem is a group here. With crews, only states with a free crew count.
 """
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -31,13 +30,10 @@ class Conclusion:
 
 
 def check_claims(grid: PolicyGrid, groups: list[GroupPolicy]) -> tuple[Conclusion, ...]:
-    """The paper's six, in its order, and then those on crews and pauses if the line has any."""
+    """The paper's six, in its order, and then those on crews if the line limits them."""
     findings = _of_the_paper(groups)
     if grid.layout.line.crews:
         findings |= _of_crews(grid)
-    if grid.layout.pausable:
-        claim = "With all else fixed, a stage pauses from some level of the buffer after it on."
-        findings[claim] = _pauses_from_a_level(grid)
     names = tuple(f"{group.name} " for group in groups)
     conclusions = []
     for number, (claim, (holds, text)) in enumerate(findings.items(), start=1):
@@ -155,26 +151,22 @@ def _of_crews(grid: PolicyGrid) -> dict[str, Finding]:
     could_start = waited.any(axis=0) & (grid.count("jobs", after=False).sum(axis=0) < crews)
     idle = grid.count("jobs").sum(axis=0) < crews
     starts_pm = (grid.count("in_pm") > grid.count("in_pm", after=False)).any(axis=0)
-    among = "states with a failed machine and a free crew"
+    cases = np.count_nonzero(np.broadcast_to(could_start, idle.shape))
+    total = f"{cases:,} states with a failed machine and a free crew"
+
+    def never_waits(when: Bools | np.bool_) -> Finding:
+        if not (lapses := waits.any(axis=0) & when).any():
+            return True, f"there is no exception in {total}"
+        example = grid.describe(*_first(lapses))
+        return False, f"it fails in {np.count_nonzero(lapses):,} of {total}, as {example}"
+
     return {
-        "A failed machine never waits while a crew stays free.": (
-            _never(grid, waits.any(axis=0) & idle, could_start, among)
-        ),
-        "No PM starts while a failed machine waits.": (
-            _never(grid, waits.any(axis=0) & starts_pm, could_start, among)
-        ),
+        "A failed machine never waits while a crew stays free.": never_waits(idle),
+        "No PM starts while a failed machine waits.": never_waits(starts_pm),
         "Of two subsystems with failed machines, the same one is always repaired first.": (
             _order_of_repairs(grid, waits < waited, waited > 0)
         ),
     }
-
-
-def _never(grid: PolicyGrid, lapses: Any, cases: Any, among: str) -> Finding:
-    total = f"{np.count_nonzero(np.broadcast_to(cases, lapses.shape)):,} {among}"
-    if not lapses.any():
-        return True, f"there is no exception in {total}"
-    example = grid.describe(*_first(lapses))
-    return False, f"it fails in {np.count_nonzero(lapses):,} of {total}, as {example}"
 
 
 def _order_of_repairs(grid: PolicyGrid, served: Bools, failed: Bools) -> Finding:
@@ -194,17 +186,3 @@ def _order_of_repairs(grid: PolicyGrid, served: Bools, failed: Bools) -> Finding
     if not sentences:
         return None, "they never compete for a crew"
     return fixed, f"the crews repair {'; '.join(sentences)}"
-
-
-def _pauses_from_a_level(grid: PolicyGrid) -> Finding:
-    layout = grid.layout
-    cases, lapses = np.zeros((2, *grid.pauses.shape), bool)
-    for stage in set(layout.pausable) - {layout.buffers}:  # The last has no buffer after it.
-        order = grid.by_level(stage, np.arange(layout.blocks))
-        paused = grid.paused(stage)[order]
-        above_a_pause = np.logical_or.accumulate(paused) & grid.moves(stage)[order]
-        cases[order] |= above_a_pause
-        lapses[order] |= above_a_pause & ~paused
-    if not cases.any():
-        return None, "no stage before a buffer ever pauses"
-    return _never(grid, lapses, cases, "states at or above the level of a pause")

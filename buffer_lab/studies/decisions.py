@@ -10,8 +10,7 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.group_layout import GroupLayout
 from buffer_lab.studies.choices import PolicyGrid, at_levels, level_items
-from buffer_lab.studies.tables import Table
-from buffer_lab.text import joined
+from buffer_lab.text import Table, joined
 
 Level = float | Sequence[float]  # Items in the buffer, or in each of them.
 

@@ -15,8 +15,17 @@ from buffer_env import Line
 from buffer_env.errors import InputError, check_version
 from buffer_env.files import PathLike, decode, read_bytes
 from buffer_lab.results import FORMAT_VERSION, save_result
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import NOT_SETTLED, amount, change, give_or_take, percent, ratio, run_length
+from buffer_lab.text import (
+    NOT_SETTLED,
+    Table,
+    Text,
+    amount,
+    change,
+    give_or_take,
+    percent,
+    ratio,
+    run_length,
+)
 
 MAX_FILE_BYTES = 2**25
 

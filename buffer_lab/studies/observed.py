@@ -17,10 +17,9 @@ from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import PERIODS, settled_periods
 from buffer_env.simulation.replications import horizon_of, warmed_up
 from buffer_env.simulation.rollout import Record
-from buffer_lab.studies.choices import Behaviour, watched_buffer
+from buffer_lab.studies.choices import Behaviour, inspects, watched_buffer
 from buffer_lab.studies.decisions import Level
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import running_time, span
+from buffer_lab.text import Table, Text, running_time, span
 from exact_solver.figures import Figures, PeriodShares, figures_of
 
 _COPIES = 64
@@ -214,8 +213,7 @@ class ObservedPolicy:
         ages = self._ages[machines]
         at_pm = ages[(seen.count("in_pm") > seen.count("in_pm", after=False))[groups]]
         failures = np.count_nonzero(seen.count("failed", after=False)[groups] * ages)
-        bits = enumerate(layout.inspectable, start=layout.first_inspection)
-        inspections = sum(np.count_nonzero(seen.actions >> b & 1) for b, g in bits if g in groups)
+        inspections = sum(inspects(layout, seen.actions, g).sum() for g in groups)
         usual = np.percentile(at_pm, [10, 50, 90]).tolist() if len(at_pm) >= _LEAST_CASES else ()
         ended_by_pm = _mean(len(at_pm), len(at_pm) + failures, least=1)
         interval = _mean(self._running[machines].sum(), inspections)

@@ -9,8 +9,7 @@ from agents.doubts import Outcome, scorer
 from buffer_env import Line
 from buffer_env.line.doubt import Draw
 from buffer_lab.runner import Runner
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import a_period, amount, running_time
+from buffer_lab.text import Table, Text, a_period, amount, running_time
 from exact_solver import Plan
 
 Range = tuple[float, float]

@@ -14,7 +14,7 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.decisions import ActionTable
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import Sweep, grouped, sweep
-from buffer_lab.studies.tables import Table, Text
+from buffer_lab.text import Text, facts
 from exact_solver import solve
 
 PUBLISHED_GAIN = 200.929
@@ -69,7 +69,7 @@ class Reproduction:
         ]
         rows += [("Mismatch", mismatch) for mismatch in self.mismatches[:_MOST_MISMATCHES]]
         more = [f"--json lists all {len(self.mismatches)} mismatches."]
-        return [Table(["", ""], rows, 2), *more * (len(self.mismatches) > _MOST_MISMATCHES)]
+        return [facts(rows), *more * (len(self.mismatches) > _MOST_MISMATCHES)]
 
     def save(self, folder: PathLike, runner: Runner | None = None) -> None:
         """Write Tables 3 to 7 as CSV, and compute and write Figures 2 and 3 as PNG and CSV."""

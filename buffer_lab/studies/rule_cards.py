@@ -12,8 +12,7 @@ from agents.rules.timed import TimesRule, times_of
 from buffer_env import MachineRule
 from buffer_env.policies import Policy
 from buffer_lab.studies.observed import mean_loads
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import running_time, span
+from buffer_lab.text import Table, Text, running_time, span
 
 
 class Card(NamedTuple):

@@ -15,8 +15,7 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
 from buffer_lab.studies.grids import scaled
 from buffer_lab.studies.sweeps import Study
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import JOB_NAMES, change, rate
+from buffer_lab.text import JOB_NAMES, Table, Text, change, rate
 from exact_solver.bounding import check_effort
 
 _PERIODS = 2000  # Of a simulated change, whose two runs share their random numbers.

@@ -16,8 +16,7 @@ from buffer_lab.studies.choices import PolicyGrid, watched_buffer
 from buffer_lab.studies.conclusions import Conclusion, check_claims
 from buffer_lab.studies.decisions import ActionTable, GroupPolicy, Level
 from buffer_lab.studies.observed import ObservedPolicy
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import span
+from buffer_lab.text import Table, Text, span
 from exact_solver.figures import Figures
 
 _VERDICTS = {True: "Holds", False: "Fails", None: "Does not apply"}
@@ -119,7 +118,7 @@ class PolicyStructure:
 
     @cached_property
     def conclusions(self) -> tuple[Conclusion, ...]:
-        """The paper's six conclusions, then claims on any crews and pauses, each checked."""
+        """The paper's six conclusions, then claims on any crews, each checked."""
         return check_claims(self._grid, self._groups)
 
     def to_dict(self, subsystems: Sequence[str] = (), level: Level = ()) -> dict[str, Any]:

@@ -19,8 +19,7 @@ from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer, noise
 from buffer_lab.studies.grids import grid, label
 from buffer_lab.studies.outcomes import failures
-from buffer_lab.studies.tables import Table, Text
-from buffer_lab.text import NOT_SETTLED, give_or_take, span
+from buffer_lab.text import NOT_SETTLED, Table, Text, give_or_take, span
 from exact_solver.bounding import check_effort
 
 Row = dict[str, Any]

@@ -1,6 +1,7 @@
 """From what a planner knows of hidden machines to what a policy does, now and if they run on."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
 from buffer_env.policies.copies import Copies
 from buffer_env.simulation.rollout import actions_of
+from buffer_lab.studies.choices import inspects
 
 _LIVES_AHEAD = 8
 _GROWTH = 1.001  # From each period that is looked at to the next.
@@ -35,12 +37,25 @@ class History(NamedTuple):
         )
 
 
-class Due(NamedTuple):
-    """A 'PM' or an 'inspect' after some more periods, which make this much running at load 1."""
+@dataclass(frozen=True)
+class Watch:
+    """A hidden machine that works: `advice` is 'inspect', 'PM' or 'run on'.
 
-    what: str
-    periods: int
-    running: float
+    Attributes:
+        belief: the chance of each working condition, or of each phase of a Weibull life.
+        then: what the policy would do next if nothing failed and no grade changed. It is None, as
+            the two times are, if it would wait for a failure.
+        periods: those until then. At 0 a machine that runs on is due, but another job comes first.
+        look_again: its running time until then, in periods at load 1.
+    """
+
+    group: str
+    number: int
+    advice: str
+    belief: list[float]
+    then: str | None = None
+    periods: int | None = None
+    look_again: float | None = None
 
 
 class Outlook:
@@ -50,7 +65,6 @@ class Outlook:
     not known, and so are left out of the beliefs.
 
     Attributes:
-        beliefs: each of those machines', at present.
         observation, action: what the policy sees and does at present.
     """
 
@@ -70,33 +84,42 @@ class Outlook:
         coordinates = np.tile(start[:, None], len(periods))
         coordinates[layout.axes.levels] = levels[:, on_path]
         self._copies = Copies(layout, coordinates, Knowledge.of(layout, coordinates))
-        self.beliefs = {g: self._age(g, history, loads[g, -1]) for g, history in histories.items()}
+        self._beliefs = {g: self._age(g, own, loads[g, -1]) for g, own in histories.items()}
         self.observation = self._copies.observations[0]
         self.action = int(actions_of(physics, policy, self._copies)[0])
 
-    def due(self) -> dict[int, Due]:
-        """The first thing that the policy does to each hidden machine, if it does any.
+    def watches(self) -> list[Watch]:
+        """For each machine of `histories`. Ask only once, since this runs the line on."""
+        layout = self._physics.layout
+        due = self._due()
+        watches = []
+        for g, belief in self._beliefs.items():
+            advice = "PM" if self.action >> layout.first[g] & 1 else "run on"
+            advice = "inspect" if inspects(layout, self.action, g) else advice
+            number = 1 + g - layout.names.index(layout.names[g])
+            watches.append(Watch(layout.names[g], number, advice, belief.tolist(), *due.get(g, ())))
+        return watches
+
+    def _due(self) -> dict[int, tuple[str, int, float]]:
+        """The first thing that the policy does to each machine, and when, as in a `Watch`.
 
         A group that has been seen to counts as new from then on, so that it holds no crew.
         """
         layout = self._physics.layout
         pending = dict(enumerate(layout.groups))
         found = {}
-        while pending.keys() & self.beliefs.keys():
+        while pending.keys() & self._beliefs.keys():
             actions = actions_of(self._physics, self._policy, self._copies)
             posts = layout.after(self._copies.group_states, actions)
             stops = {g: group.running[posts[g]] < group.machines for g, group in pending.items()}
-            events = dict(stops)
-            for bit, g in enumerate(layout.inspectable, start=layout.first_inspection):
-                if g in pending:
-                    events[g] = stops[g] | (actions >> bit & 1 > 0)
+            events = {g: stops[g] | inspects(layout, actions, g) for g in pending}
             eventful = np.any(list(events.values()), axis=0)
             if not eventful.any():
                 break
             first = int(eventful.argmax())
             for g in [g for g, happens in events.items() if happens[first]]:
                 what = "PM" if stops[g][first] else "inspect"
-                found[g] = Due(what, int(self._periods[first]), float(self._running[g, first]))
+                found[g] = what, int(self._periods[first]), float(self._running[g, first])
                 self._renew(g, first)
                 del pending[g]
         return found

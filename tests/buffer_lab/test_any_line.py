@@ -157,23 +157,22 @@ def test_the_structure_of_a_known_rule(shop):
         (0, 0, "never", "never"),
         (1, 2, "always", "always"),
     ]
-    assert [own.holds for own in found.conclusions[6:]] == [True] * 4
+    assert [own.holds for own in found.conclusions[6:]] == [True] * 3
     assert f"{pack} before {saw} in 54 of 54 states" in found.conclusions[8].evidence
     cells = found.table(saw, [1, 0]).cells
     assert [cells[own]["1 | 1 | 1"] for own in ("1", "2", "D")] == ["S", "P", "C"]
     assert [cells[own]["1 | 1 | CM"] for own in ("1", "2", "D")] == ["S", "S", "W"]
 
 
-def test_failed_claims_on_crews_and_pauses_have_true_examples(shop):
+def test_failed_claims_on_crews_have_true_examples(shop):
     saw, _, pack = (stage.name for stage in shop.stages)
     chances = {saw: [0, 1], "repairs": {pack: 0}}
-    rule = MachineRule(shop, pauses={saw: [1, 0, 0]}, queue=[(saw, "pm")], **chances)
-    idle, pm_first, _, pause = PolicyStructure(shop, rule).conclusions[6:]
-    assert (idle.holds, pm_first.holds, pause.holds) == (False, False, False)
+    rule = MachineRule(shop, queue=[(saw, "pm")], **chances)
+    idle, pm_first, _ = PolicyStructure(shop, rule).conclusions[6:]
+    assert (idle.holds, pm_first.holds) == (False, False)
     assert f"{pack}: D wait" in idle.evidence
     assert "start" not in idle.evidence
     assert f"{saw}: 2 start PM" in pm_first.evidence
-    assert f"at levels 1 and 0 ({saw}: 1 run" in pause.evidence
 
 
 @pytest.mark.parametrize(
