@@ -100,20 +100,16 @@ class Assembly:
         """The regime (blocks, outputs) of a group's stage."""
         return np.asarray(self.production.regime[self.physics.layout.stage_of[g]])
 
-    def regimes_of_rows(self, g: int) -> Ints:
-        """The regime of each row of a group's factor."""
-        return np.asarray(self._rows(g)[0])
-
     def _factor(self, g: int) -> tuple[Factor, Ints]:
         """A row for each regime and post-decision state that meet, and each decision's row."""
         group = self.physics.groups[g]
         layout = group.layout
-        regime, post, row = self._rows(g)
+        regime, post, row = self.rows(g)
         row = row.astype(np.min_scalar_type(len(post))).take(self._cases[g][2], axis=1)
         one_more = layout.after[:, layout.action_for[1 << np.arange(layout.machines)]]
         return Factor(group.transitions(regime, post), post, layout.failed, one_more), row.ravel()
 
-    def _rows(self, g: int) -> tuple[Ints, Ints, Ints]:
+    def rows(self, g: int) -> tuple[Ints, Ints, Ints]:
         """Each row's regime and post-decision state, and the row of each block and case."""
         group = self.physics.groups[g]
         output, post, _ = self._cases[g]

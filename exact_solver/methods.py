@@ -8,7 +8,7 @@ import numpy as np
 
 from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import Algorithm, Certificate, Observer, ignore
-from exact_solver.algorithms.classes import backward, closure
+from exact_solver.algorithms.classes import backward, leading_to
 from exact_solver.algorithms.krylov import gmres
 from exact_solver.algorithms.multichain import by_state, with_any_gains
 from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS, policy_iteration
@@ -100,7 +100,7 @@ def _avoiding_prohibitive_costs(model: LineModel) -> Certificate:
 
     chain = process.chain(optimum.choice)
     excess = (factors.reward - reward)[chain.decisions]
-    pays = closure(lambda later: backward(chain, later * 1.0) > 0, excess < 0)
+    pays = leading_to(chain, excess < 0)
     if chain.select(pays * 1.0)[0]:
         raise NotConverged
     owed, error = gmres(lambda owed: owed - backward(chain, owed), np.asarray, excess, 1e-12)

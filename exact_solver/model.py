@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from buffer_env import InputError, Line, MachineRule, PolicyTable, load_line
+from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import format_bytes
@@ -32,10 +32,7 @@ def memory_needed(line: Line) -> int:
     grid = math.prod(line.lots(buffer.capacity) + 1 for buffer in line.buffers.values())
     for i, stage in enumerate(line.stages):
         for group in stage.groups:
-            size = math.comb(
-                group.machines + group.conditions + group.has_pm + bool(line.crews) - 1,
-                group.machines,
-            )
+            size = group.states(bool(line.crews))
             need += 16 * (line.most_flow(i) + 1) * size**2
             grid *= size
     decisions = line.states << sum(stage.can_pause for stage in line.stages)
@@ -107,10 +104,6 @@ class LineModel:
 
         in_pieces(fill, layout.blocks, len(self.assembly.pattern))
         return actions.ravel()
-
-    def policy(self, choice: Ints, name: str) -> PolicyTable:
-        """The policy that takes each state to its decision in `choice`."""
-        return PolicyTable(self.layout, self.actions(choice), name)
 
     def chain(self, policy: PolicyLike) -> FactoredChain:
         """The line under any stationary policy."""

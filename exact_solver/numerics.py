@@ -1,5 +1,6 @@
 """Work on long vectors, cut into pieces for threads."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -44,19 +45,10 @@ def in_pieces(function: Callable[[slice], Result], length: int, weight: float = 
     return threads.each(function, pieces(length, weight))
 
 
-def plus(vector: Floats, other: Floats | float, out: Floats | None = None) -> Floats:
-    """`np.add`, in pieces."""
-    return _elementwise(np.add, vector, other, out)
-
-
-def minus(vector: Floats, other: Floats | float, out: Floats | None = None) -> Floats:
-    """`np.subtract`, in pieces."""
-    return _elementwise(np.subtract, vector, other, out)
-
-
 def _elementwise(
-    operation: np.ufunc, vector: Floats, other: Floats | float, out: Floats | None
+    operation: np.ufunc, vector: Floats, other: Floats | float, out: Floats | None = None
 ) -> Floats:
+    """The operation, in pieces."""
     if len(vector) < 2 * PIECE:
         return np.asarray(operation(vector, other, out))
     result = np.empty(len(vector)) if out is None else out
@@ -67,3 +59,7 @@ def _elementwise(
 
     in_pieces(compute, len(vector))
     return result
+
+
+plus = functools.partial(_elementwise, np.add)
+minus = functools.partial(_elementwise, np.subtract)

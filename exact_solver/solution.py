@@ -156,7 +156,7 @@ def solve(
 
     guess = _guess(start, model, discount) if method == METHODS[0] else None
     optimum = certify(model, method, factor, progress, guess)
-    policy = model.policy(optimum.choice, "optimal")
+    policy = PolicyTable(model.layout, model.actions(optimum.choice), "optimal")
     lower, upper = optimum.lower, optimum.upper
     if discount is not None:
         periods = periods_counted(discount, None)

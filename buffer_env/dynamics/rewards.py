@@ -10,7 +10,8 @@ the scopes and not the terms, so a new term is one more entry of `TERMS`.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -144,25 +145,26 @@ class RewardTables(NamedTuple):
         line = layout.line
         flows = [np.arange(line.most_flow(i) + 1) for i in range(len(line.stages))]
         job_counts = np.arange(layout.crews + 1)
+        terms: dict[type, list[tuple[float, Any]]] = defaultdict(list)  # By scope, with weights.
+        for term in TERMS:
+            if term.account in weights:
+                terms[type(term)].append((weights[term.account], term))
 
-        def weighted(scope: type[Any]) -> list[tuple[float, Any]]:
-            counted = (term for term in TERMS if term.account in weights)
-            return [(weights[term.account], term) for term in counted if isinstance(term, scope)]
-
-        def table(scope: type[Any], shape: Iterable[int], *arguments: Any) -> Floats:
-            amounts = (weight * term.amount(line, *arguments) for weight, term in weighted(scope))
-            return sum(amounts, np.zeros(tuple(shape)))
+        def table(scope: type, shape: tuple[int, ...], *arguments: Any) -> Floats:
+            amounts = (weight * term.amount(line, *arguments) for weight, term in terms[scope])
+            return sum(amounts, np.zeros(shape))
 
         def machine(group: Group) -> MachineAmounts:
-            total = MachineAmounts(np.zeros(group.conditions - 1))
-            for weight, term in weighted(GroupTerm):
-                pairs = zip(total, term.amounts(group), strict=True)
-                total = MachineAmounts._make(so_far + weight * own for so_far, own in pairs)
-            return total
+            total = list(MachineAmounts(np.zeros(group.conditions - 1)))
+            for weight, term in terms[GroupTerm]:
+                for i, own in enumerate(term.amounts(group)):
+                    if isinstance(own, np.ndarray) or own:  # Most are 0.
+                        total[i] += weight * own
+            return MachineAmounts(*total)
 
         buffers = []
         for b, room in enumerate(layout.room):
-            cases = np.ix_(np.arange(room + 1), flows[b], flows[b + 1])
+            cases = np.arange(room + 1)[:, None, None], flows[b][None, :, None], flows[b + 1]
             buffers.append(table(BufferTerm, (room + 1, 1, 1), b, *cases))
         return cls(
             groups=list(map(machine, layout.parameters)),
@@ -187,3 +189,8 @@ class RewardTables(NamedTuple):
             buffers=list(map(raised, self.buffers)),
             jobs=raised(self.jobs),
         )
+
+
+def chord(table: Floats) -> float:
+    """What each lot or job adds on average: the slope from a table's first entry to its last."""
+    return float(table[-1] - table[0]) / max(len(table) - 1, 1)

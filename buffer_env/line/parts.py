@@ -279,10 +279,10 @@ class Group(Frozen):
         """The working conditions that an observer could tell apart: 1 for a Weibull life."""
         return len(self.operating_cost)
 
-    @property
-    def states(self) -> int:
-        """The number of multisets of the machines' conditions, PM included, if none waits."""
-        return math.comb(self.machines + self.conditions + self.has_pm - 1, self.machines)
+    def states(self, has_crews: bool, conditions: int | None = None) -> int:
+        """The multisets of the machines' conditions, its own or so many, and of their jobs."""
+        labels = (conditions or self.conditions) + self.has_pm + has_crews
+        return math.comb(self.machines + labels - 1, self.machines)
 
     @property
     def has_pm(self) -> bool:

@@ -35,7 +35,7 @@ def _states_by_jobs(group: Group, has_crews: bool) -> list[int]:
             for jobs in range(machines + 1)
         ]
     if not has_crews:
-        return [group.states]
+        return [group.states(has_crews)]
     return [
         _multisets(jobs, job_kinds) * _multisets(machines - jobs, group.conditions)
         for jobs in range(machines + 1)

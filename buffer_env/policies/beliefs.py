@@ -1,6 +1,5 @@
 """A policy for hidden conditions: a table over the points that lie nearest to the beliefs."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -36,8 +35,7 @@ def table_size(line: Line, counts: Sequence[int]) -> int:
     points = iter(counts)
     size = Layout(line).blocks
     for group in line.groups.values():
-        labels = (next(points) + 1 if group.hidden else group.conditions) + group.has_pm
-        size *= math.comb(labels + bool(line.crews) + group.machines - 1, group.machines)
+        size *= group.states(bool(line.crews), next(points) + 1 if group.hidden else None)
     return size
 
 

@@ -8,12 +8,12 @@ state (MacQueen, 1966). So one iteration serves both criteria.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
-from exact_solver.algorithms.protocols import DecisionProcess, NotConverged
+from exact_solver.algorithms.protocols import NotConverged
 from exact_solver.numerics import in_pieces
 
 RELATIVE_TOLERANCE = 1e-10
@@ -60,7 +60,7 @@ class Certificate(NamedTuple):
 
 # It is shown each iteration's certificate. It may keep all but `residual`, which is then used up.
 Observer = Callable[[Certificate], None]
-Algorithm = Callable[[DecisionProcess, Observer, "Tolerance"], Certificate]
+Algorithm = Callable[[Any, Observer, "Tolerance"], Certificate]  # Of a process that it knows.
 
 
 def ignore(certificate: Certificate) -> None:

@@ -1,14 +1,12 @@
 """A process as one sparse matrix, and the paper's way to solve it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 from buffer_env.arrays import Bools, Floats, Ints
 from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance
-from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy, Hints, Preconditioner
+from exact_solver.algorithms.protocols import Greedy, Hints, Operator, Preconditioner
 from exact_solver.algorithms.step_control import LEAST_RATE
 
 _MAX_ITERATIONS = 50
@@ -46,38 +44,27 @@ class ExplicitProcess:
         return None
 
     def chain(self, choice: Ints) -> "ExplicitChain":
-        return ExplicitChain(self.transitions[choice], self.reward[choice], self.reward_scale)
+        return ExplicitChain(self, choice)
 
     def successors(self, states: Bools) -> Bools:
         return np.asarray(states[self.state] * 1.0 @ self.transitions > 0)
 
 
-@dataclass(frozen=True)
 class ExplicitChain:
     """A `Chain` with one decision for each state."""
 
-    transitions: sparse.csr_array
-    reward: Floats
-    reward_scale: float
+    def __init__(self, process: ExplicitProcess, choice: Ints) -> None:
+        self.transitions = process.transitions[choice]
+        self.reward: Floats = process.reward[choice]
+        self.reward_scale = process.reward_scale
+        self.states = process.states
+        self.expect: Operator = self.transitions.dot
+        self.move: Operator = self.transitions.T.dot
+        self.select: Operator = np.copy
+        self.decide: Operator = np.copy
 
-    @property
-    def states(self) -> int:
-        return len(self.reward)
-
-    def expect(self, state_values: Floats) -> Floats:
-        return np.asarray(self.transitions @ state_values)
-
-    def select(self, decision_values: Floats) -> Floats:
-        return decision_values.copy()
-
-    def expect_next(self, decision_values: Floats) -> Floats:
-        return self.expect(decision_values)
-
-    def decide(self, state_mass: Floats) -> Floats:
-        return state_mass.copy()
-
-    def move(self, decision_mass: Floats) -> Floats:
-        return np.asarray(decision_mass @ self.transitions)
+    def expect_next(self, values: Floats) -> Floats:
+        return self.expect(values)
 
     def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """Incomplete LU."""
@@ -87,7 +74,7 @@ class ExplicitChain:
         return Preconditioner(factors.solve, lambda vector: factors.solve(vector, "T"))
 
 
-def papers_method(process: DecisionProcess, observe: Observer, tolerance: Tolerance) -> Certificate:
+def papers_method(process: ExplicitProcess, observe: Observer, tolerance: Tolerance) -> Certificate:
     """Table 1 of Zhou and Zhang: policy iteration, each policy solved in full by SciPy's GMRES.
 
     The paper assumes one recurrent class. An artificial discount of 1 - 1e-9 keeps the system
@@ -107,7 +94,7 @@ def papers_method(process: DecisionProcess, observe: Observer, tolerance: Tolera
     raise certificate.not_converged("The paper's method")
 
 
-def _solve_for_step(chain: Chain, residual: Floats, discount: float) -> Floats:
+def _solve_for_step(chain: ExplicitChain, residual: Floats, discount: float) -> Floats:
     """The change in the bias. Entry 0, where the bias is fixed, stands for the gain instead."""
     shape = chain.states, chain.states
     damping = min(discount, 1 - LEAST_RATE)

@@ -14,6 +14,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from exact_solver.algorithms.classes import (
 )
 from exact_solver.algorithms.krylov import MAX_DEPTH
 from exact_solver.algorithms.linear import solve_linear
-from exact_solver.algorithms.protocols import Chain, Hints, NotConverged
+from exact_solver.algorithms.protocols import Chain, Hints, NotConverged, Operator
 from exact_solver.algorithms.step_control import LEAST_RATE
 from exact_solver.numerics import only
 
@@ -133,34 +134,34 @@ class LongRun:
         chain = self._chain
         staying = np.clip(backward(chain, transient * 1.0), LEAST_RATE, _DISCOUNT) * transient
         visits = np.zeros(len(transient))
-        errors: list[float] = []
-        hints = Hints()
+        system = _System(chain, staying, lambda mass: mass - forward(chain, mass) * transient)
         while True:
             residual = (self._source + forward(chain, visits)) * transient - visits
             error = np.abs(residual).sum()
             if error <= tolerance:
                 return visits
-            errors.append(error)
-            _check_narrowing(errors)
-            visits += solve_linear(
-                lambda mass: mass - forward(chain, mass) * transient,
-                functools.partial(chain.preconditioner, staying),
-                hints,
-                residual,
-                _FINE,
-                is_row=True,
+            visits += system.correction(residual, error, _FINE, is_row=True)
+
+
+class _System:
+    """A chain's linear system, which is solved for corrections as long as they narrow an error."""
+
+    def __init__(self, chain: Chain, discounts: Floats, apply: Operator) -> None:
+        prepare = functools.partial(chain.preconditioner, discounts)
+        self._solve = functools.partial(solve_linear, apply, prepare, Hints())
+        self._least_error = np.inf
+        self._failures = 0
+
+    def correction(self, rhs: Floats, error: float, reduction: float, **options: Any) -> Floats:
+        """As `solve_linear`, until the error has three times failed to halve the least before."""
+        self._failures += not error < self._least_error / 2
+        self._least_error = min(self._least_error, error)
+        if self._failures == 3:
+            raise NotConverged(
+                "The policy's value did not converge. Probabilities or a discount very near 0 or 1 "
+                "can cause this; try rounding them."
             )
-
-
-def _check_narrowing(errors: list[float]) -> None:
-    """Raise once a loop's error has three times failed to halve the least before it."""
-    least_before = itertools.accumulate(errors, min, initial=np.inf)
-    halved = sum(error < least / 2 for error, least in zip(errors, least_before, strict=False))
-    if len(errors) - halved >= 3:
-        raise NotConverged(
-            "The policy's value did not converge. Probabilities or a discount very near 0 or 1 "
-            "can cause this; try rounding them."
-        )
+        return self._solve(rhs, reduction, **options)
 
 
 def relative_values(
@@ -190,8 +191,7 @@ def _narrowing(
     tolerance = Tolerance(chain.reward_scale, discount, relative)
     discounts = min(discount, _DISCOUNT) * members
     values = np.zeros(len(members))
-    widths: list[float] = []
-    hints = Hints()
+    system = _System(chain, discounts, lambda step: step - discounts * backward(chain, step))
     while True:
         residual = chain.reward + discount * backward(chain, values) - values
         lower = float(residual[members].min())
@@ -199,39 +199,23 @@ def _narrowing(
         yield lower, upper, values
         if tolerance.accepts(upper - lower, values):
             return
-        widths.append(upper - lower)
-        _check_narrowing(widths)
-        step = solve_linear(
-            lambda step: step - discounts * backward(chain, step),
-            functools.partial(chain.preconditioner, discounts),
-            hints,
-            (residual - (lower + upper) / 2) * members,
-            max(reduction, 0.1 * tolerance.tie / (upper - lower)),
-            depth=depth,
-        )
+        worthwhile = max(reduction, 0.1 * tolerance.tie / (upper - lower))
+        centred = (residual - (lower + upper) / 2) * members
+        step = system.correction(centred, upper - lower, worthwhile, depth=depth)
         values += (step - step[members.argmax()]) * members
 
 
 def _stationary(chain: Chain, members: Bools) -> Floats:
     """nu = nu P on a recurrent class."""
     mass: Floats = members / members.sum()
-    errors: list[float] = []
-    hints = Hints()
+    system = _System(chain, _DISCOUNT * members, lambda x: x - _DISCOUNT * forward(chain, x))
     while True:
         residual = forward(chain, mass) - mass
         error = np.abs(residual).sum()
         if error <= _MASS_TOLERANCE:
             return mass
-        errors.append(error)
-        _check_narrowing(errors)
-        step = solve_linear(
-            lambda step: step - _DISCOUNT * forward(chain, step),
-            functools.partial(chain.preconditioner, _DISCOUNT * members),
-            hints,
-            residual,
-            max(_FINE, 0.01 * _MASS_TOLERANCE / error),
-            is_row=True,
-        )
+        reduction = max(_FINE, 0.01 * _MASS_TOLERANCE / error)
+        step = system.correction(residual, error, reduction, is_row=True)
         mass = np.maximum(mass + step, 0)
         mass /= mass.sum()
 

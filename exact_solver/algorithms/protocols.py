@@ -51,36 +51,16 @@ class Greedy(NamedTuple):
 class Chain(Protocol):
     """A process under a fixed policy. Every operator returns a new array."""
 
-    @property
-    def states(self) -> int:
-        """How many there are."""
-
-    @property
-    def reward_scale(self) -> float:
-        """The largest absolute reward of the process."""
-
-    @property
-    def reward(self) -> Floats:
-        """r: the reward of each decision."""
-
-    @property
-    def expect(self) -> Operator:
-        """E h: the expected value of the next state, for each decision."""
-
-    @property
-    def select(self) -> Operator:
-        """S w: the value of the policy's decision, for each state."""
+    states: int
+    reward_scale: float  # The largest absolute reward of the process.
+    reward: Floats  # r: the reward of each decision.
+    expect: Operator  # E h: the expected value of the next state, for each decision.
+    select: Operator  # S w: the value of the policy's decision, for each state.
+    decide: Operator  # mu S: a distribution over states, carried to the decisions.
+    move: Operator  # nu E: a distribution over decisions, carried to the next states.
 
     def expect_next(self, values: Floats, /) -> Floats:
         """E S w, which is `expect` of `select`."""
-
-    @property
-    def decide(self) -> Operator:
-        """mu S: a distribution over states, carried to the decisions."""
-
-    @property
-    def move(self) -> Operator:
-        """nu E: a distribution over decisions, carried to the next states."""
 
     def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """For a discount, or one for each decision (0 on those that are left out)."""

@@ -17,6 +17,7 @@ import numpy as np
 from buffer_env import Line
 from buffer_env.arrays import Floats
 from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.rewards import chord
 from exact_solver.answers import Bound
 from exact_solver.bounds.rounding import rounded_up
 
@@ -66,7 +67,7 @@ def machine_bound(physics: Physics) -> MachineValues:
     tables = physics.reward
     chorded = [*tables.stages, tables.jobs]
     others = wage * crews + sum(table.max() for table in tables.buffers)
-    others += sum(np.max(table - _chord(table) * np.arange(len(table))) for table in chorded)
+    others += sum(np.max(table - chord(table) * np.arange(len(table))) for table in chorded)
     magnitude = layout.machines * np.max(np.abs(rewards) + np.abs(slopes) @ np.abs(unknowns))
     magnitude += wage * crews + sum(np.abs(table).max() for table in [*chorded, *tables.buffers])
     upper = rounded_up(machines @ maxima + others, magnitude)
@@ -97,7 +98,7 @@ def _choices(physics: Physics, g: int, starts: Floats) -> tuple[Floats, Floats]:
     tables = physics.reward
     loaded_amount = tables.groups[g].per_load(group.layout)[alike] * group.load[regime]
     reward = (tables.groups[g].fixed(group.layout)[alike] + loaded_amount) / machines
-    reward += _chord(tables.jobs) * job + _chord(tables.stages[stage]) * lots
+    reward += chord(tables.jobs) * job + chord(tables.stages[stage]) * lots
 
     slopes = np.zeros((len(post), starts[-1]))
     slopes[:, starts[g] : starts[g + 1]] = group.wear()[regime, post] - np.eye(labels)[condition]
@@ -107,8 +108,3 @@ def _choices(physics: Physics, g: int, starts: Floats) -> tuple[Floats, Floats]:
     if stage < layout.buffers:
         slopes[:, stage] = lots
     return reward, slopes
-
-
-def _chord(table: Floats) -> float:
-    """The slope from a table's first entry to its last."""
-    return float(table[-1] - table[0]) / max(len(table) - 1, 1)

@@ -9,12 +9,12 @@ from buffer_env.arrays import Floats
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
 from exact_solver.bounds.rounding import rounded_up
-from exact_solver.bounds.smoothing import Balance, SoftMaximum
+from exact_solver.bounds.smoothing import SoftMaximum
 from exact_solver.bounds.trellis import trellis_of
 
 
 class Residual:
-    """Its maximum over all states and decisions, exact or smoothed. h is a vector of `tables`."""
+    """Its maximum over all states and decisions, and its `soft_maximum`. h is a vector of `tables`."""
 
     def __init__(self, options: LineOptions, windows: list[range]) -> None:
         self._sites = sites = options.sites
@@ -32,7 +32,7 @@ class Residual:
         transitions = [stage.transitions for stage in sites.stages]
         self._to_now = Transform(self.tables, now, interleave(unchanged, between_knots))
         self._to_after = Transform(self.tables, after, interleave(transitions, between_knots))
-        self._soft_maximum = SoftMaximum(self._trellis, self._to_now, self._to_after)
+        self.soft_maximum = SoftMaximum(self._trellis, self._to_now, self._to_after)
 
     def upper(self, h: Floats) -> float:
         """A proven bound on every policy's gain, whatever h is."""
@@ -42,14 +42,6 @@ class Residual:
         tables = (to(h, out=np.zeros(to.target.size + 1)) for to in (self._to_now, self._to_after))
         maximum = self._trellis.maximum(*tables)
         return rounded_up(maximum, self._largest_reward + 2 * largest_h)
-
-    def smoothed(self, h: Floats, temperature: float) -> float:
-        """The log-sum-exp of the residual, which is convex in h."""
-        return self._soft_maximum.value(h, temperature)
-
-    def balance(self) -> Balance:
-        """That of the latest `smoothed`, whose gradient is inflow - outflow."""
-        return self._soft_maximum.balance()
 
     def from_machines(self, values: MachineValues) -> Floats:
         """The tables of the h that values each machine and each lot on its own."""
@@ -63,12 +55,8 @@ class Residual:
             for stage in sites.stages
         ]
         of_buffers = [p * site.knots for p, site in zip(values.prices, sites.buffers, strict=True)]
-        unplaced = dict(enumerate(interleave(of_stages, of_buffers)))
-        h = np.zeros(self.tables.size)
-        for window, table in zip(self.tables.windows, self.tables.split(h), strict=True):
-            for axis, site in enumerate(window):
-                np.moveaxis(table, axis, -1)[...] += unplaced.pop(site, 0.0)
-        return h
+        singly = Tables([[site] for site in range(len(sites.sizes))], sites.sizes)
+        return self.from_narrower(singly, np.concatenate(interleave(of_stages, of_buffers)))
 
     def from_narrower(self, tables: Tables, h: Floats) -> Floats:
         """The same h, given in tables whose windows each lie within one of these."""

@@ -69,7 +69,7 @@ class Search:
                 else residual.from_machines(by_machine)
             )
             for halving in step.halvings:
-                descent = descend(residual, h, _HOTTEST * money / 2**halving)
+                descent = descend(residual.soft_maximum, h, _HOTTEST * money / 2**halving)
                 for count, h in enumerate(itertools.islice(descent, step.evaluations), start=1):
                     done += step.work
                     if count == step.evaluations or count % _EVALUATIONS_BETWEEN_PROOFS == 0:

@@ -77,7 +77,7 @@ class SoftMaximum:
         )
 
     def value(self, h: Floats, temperature: float) -> float:
-        """Over all paths, of reward + E h - h."""
+        """Over all paths, of reward + E h - h. It is convex in h."""
         left, right = self._of_halves(lambda half: half.smooth(h, temperature))
         through = left + right - self._reward
         largest = through.max()
@@ -87,7 +87,7 @@ class SoftMaximum:
         return float(largest + temperature * math.log(total))
 
     def balance(self) -> Balance:
-        """Where a path's chance is its share of the latest `value`."""
+        """By each path's share of the latest `value`, whose gradient is inflow - outflow."""
         balance = Balance(np.empty(self._size), np.empty(self._size))
         self._of_halves(lambda half: half.spread(self._shares, balance))
         return balance

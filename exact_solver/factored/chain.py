@@ -65,8 +65,8 @@ class FactoredChain:
         self._structure = structure
         self._decision_of = decision_of
         self._expectation = Expectation(structure.axes, decisions)
-        self.expect = self._expectation.of_values
-        self.move = self._expectation.of_mass
+        self.expect: Operator = self._expectation.of_values
+        self.move: Operator = self._expectation.of_mass
         self.select = select
         self.decide = decide
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from buffer_env import Layout, Line
 from buffer_env.arrays import Floats
-from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
+from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables, chord
 from buffer_env.line import Group, spelling
 from buffer_env.policies.rules import MachineRule, TimedRule
 from exact_solver.answers import Bound, Plan
-from exact_solver.hidden.renewal import age_curve, renews, slope
+from exact_solver.hidden.renewal import age_curve, renews
 from exact_solver.hidden.revealed import extra_points, revealed_optimum
 from exact_solver.methods import certify
 from exact_solver.model import LineModel
@@ -115,7 +115,7 @@ def _parts(line: Line) -> _Parts | None:
     fixed = [each.stages[0][0] + each.jobs[0] for each in own]
     remainder = np.full(2, -np.dot(fixed, machines))
     for table, *owns in zip(*((t.stages[0], t.jobs) for t in (whole, *own)), strict=True):
-        beyond = table - np.outer(list(map(slope, owns)), np.arange(len(table)))
+        beyond = table - np.outer(list(map(chord, owns)), np.arange(len(table)))
         remainder += beyond.min(), beyond.max()
     at_rest = [
         base + max([-math.inf] + [0] * stage.can_pause + [t.groups[0].waiting] * bool(line.crews))

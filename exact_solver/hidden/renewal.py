@@ -17,7 +17,7 @@ import numpy as np
 
 from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Floats
-from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
+from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables, chord
 from buffer_env.line import Group
 from buffer_env.line.doubt import Draw
 from buffer_env.line.survival import chain_survival, mean_over_scale, weibull_ages, weibull_survival
@@ -79,7 +79,7 @@ def age_curve(
     reward = RewardTables.of(layout, ACCOUNTS)
     own = reward.groups[layout.named_groups()[name][0]]
     load = line.lots(group.max_rate) / line.lots(group.nominal_rate)
-    output = output_worth * sum(map(slope, reward.stages)) * line.lots(group.max_rate)
+    output = output_worth * sum(map(chord, reward.stages)) * line.lots(group.max_rate)
     at_rest = sum(by_flow[0] for by_flow in reward.stages) + reward.jobs[0]
     ideal = at_rest + output + load * own.at_full_load.max()
     if group.duty and not phases:
@@ -95,7 +95,7 @@ def age_curve(
         periods = 1 / numbers[f"{kind}_success"]
         paid = periods if job.job_cost is None else 1 / job.success
         return np.array(
-            [[(at_rest + slope(reward.jobs[:2])) * periods + own_money * paid], [periods]]
+            [[(at_rest + chord(reward.jobs[:2])) * periods + own_money * paid], [periods]]
         )
 
     repair = money_and_periods("corrective", own.in_repair)
@@ -116,11 +116,6 @@ def age_curve(
     upper += _SUMS_ERROR * (abs(ideal) + abs(upper))
     wear_costs = np.gradient(life.wear_cost) / np.maximum(np.gradient(life.running), 1e-6)
     return AgeCurve(load * life.ages, gains, float(upper), ideal, wear_costs)
-
-
-def slope(amounts: Floats) -> float:
-    """What each lot or job adds to a table of the reward, on average."""
-    return float(amounts[-1] - amounts[0]) / (len(amounts) - 1)
 
 
 def renews(group: Group) -> bool:

@@ -50,9 +50,8 @@ def extra_points(line: Line, effort: float = 1) -> int | None:
         states = blocks
         for i, stage in enumerate(line.stages):
             for group in stage.groups:
-                working = _count(group, extra) if group.hidden else group.conditions - 1
-                labels = working + 1 + group.has_pm + bool(line.crews)
-                size = math.comb(labels + group.machines - 1, group.machines)
+                conditions = _count(group, extra) + 1 if group.hidden else None
+                size = group.states(bool(line.crews), conditions)
                 rows = 2 * (line.most_flow(i) + 1) * size << group.machines * bool(inspections)
                 states *= size if rows * size <= _MOST_CHANCES * effort else 2**64
         return states <= _MOST_STATES * effort and states * patterns <= _MOST_DECISIONS * effort
@@ -188,7 +187,7 @@ class RevealedModel:
             wear[i, inspects, :working, : working + 1] = machine.moves(loads[i], bool(inspects))
         labels = len(layout.labels)
         wear = wear.reshape(len(loads), 2 * labels, labels)
-        load = load_of[self._assembly.regimes_of_rows(g)]
+        load = load_of[self._assembly.rows(g)[0]]
         moves = []
         for bits in range(choices):
             inspected = bits >> np.arange(layout.machines) & 1

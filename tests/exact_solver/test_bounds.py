@@ -79,10 +79,12 @@ def test_the_halves_meet_at_the_maximum_and_its_gradient(line, monkeypatch):
     monkeypatch.setattr(smoothing, "_PIECE_WORK", 200)
     _, residual = residual_of(line, 3)
     h, direction = np.random.default_rng(0).standard_normal((2, residual.tables.size))
-    assert residual.smoothed(300 * h, 1e-6) == pytest.approx(residual.upper(300 * h), abs=2e-4)
-    up, down = (residual.smoothed(h + step * direction, 40) for step in (0.01, -0.01))
-    residual.smoothed(h, 40)
-    inflow, outflow = residual.balance()
+    assert residual.soft_maximum.value(300 * h, 1e-6) == pytest.approx(
+        residual.upper(300 * h), abs=2e-4
+    )
+    up, down = (residual.soft_maximum.value(h + step * direction, 40) for step in (0.01, -0.01))
+    residual.soft_maximum.value(h, 40)
+    inflow, outflow = residual.soft_maximum.balance()
     assert (inflow - outflow) @ direction == pytest.approx((up - down) / 0.02, rel=1e-3)
     assert inflow.sum() == pytest.approx(len(residual.tables.windows), rel=1e-5)
 
