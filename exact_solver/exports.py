@@ -12,7 +12,7 @@ import numpy as np
 from buffer_env import InputError
 from buffer_env.arrays import Ints
 from buffer_env.errors import format_bytes
-from buffer_env.files import PathLike, check_outputs, replacing
+from buffer_env.files import PathLike, check_outputs, check_suffix, replacing
 from buffer_env.line import LineLike
 from buffer_env.two_stage import SIDES
 from exact_solver.model import LineModel
@@ -38,9 +38,8 @@ def export(line: LineLike, path: PathLike, *, shift: bool = False) -> int:
     returned, and stated in the file. The best policy stays the same, and g* rises by that number.
     Storm's long-run average needs this: with negative rewards its iteration may never end.
     """
-    writer = {".npz": _write_npz, ".drn": _write_drn}.get(Path(path).suffix.lower())
-    if writer is None:
-        raise InputError(f"{path}: name a file that ends in .npz (arrays) or .drn (Storm).")
+    writers = {".npz": _write_npz, ".drn": _write_drn}
+    writer = writers[check_suffix(path, "an export as arrays or for Storm", list(writers))]
     model = LineModel(line)
     check_outputs([path], model.line.sources)
     with replacing(path) as scratch:

@@ -8,8 +8,8 @@ import numpy as np
 
 from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import Algorithm, Certificate, Observer, ignore
-from exact_solver.algorithms.classes import backward, leading_to
 from exact_solver.algorithms.krylov import gmres
+from exact_solver.algorithms.long_run import backward, leading_to
 from exact_solver.algorithms.multichain import by_state, with_any_gains
 from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS, policy_iteration
 from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Progress

@@ -11,9 +11,8 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import format_bytes
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike, adopt
-from exact_solver.algorithms.classes import reachable
 from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
-from exact_solver.algorithms.long_run import LongRun
+from exact_solver.algorithms.long_run import LongRun, reachable
 from exact_solver.assembly import Assembly
 from exact_solver.factored.chain import FactoredChain, certain_chain, independent_chain, mixed_chain
 from exact_solver.factored.process import FactoredProcess

@@ -19,8 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env.approximation.places import Places
-from buffer_env.approximation.tables import Tables, Window, widest_windows
-from buffer_env.approximation.transforms import Transform
+from buffer_env.approximation.tables import Tables, Transform, Window, widest_windows
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 

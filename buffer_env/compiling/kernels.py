@@ -7,15 +7,42 @@ bounds its version.
 import contextlib
 import functools
 import os
+import sys
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
 
 import numba
+from numba.core import event
 
-from buffer_env.compiling.notice import notice
 from buffer_env.sources import PACKAGES
 
+_TEXT = (
+    "buffer-line: compiling for this machine. It takes up to half a minute, and is cached if a "
+    "cache folder is writable."
+)
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once that our `kernels` are compiled. Numba's event comes only after a cache miss."""
+
+    def __init__(self) -> None:
+        self.kernels: weakref.WeakSet[Any] = weakref.WeakSet()
+        self.is_due = True
+
+    def on_start(self, compilation: Any) -> None:
+        if self.is_due and compilation.data["dispatcher"] in self.kernels:
+            self.is_due = False
+            with contextlib.suppress(OSError):
+                print(_TEXT, file=sys.stderr)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+notice = _Notice()
+event.register("numba:compile", notice)
 
 
 @overload

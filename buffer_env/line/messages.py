@@ -7,7 +7,6 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from buffer_env.errors import suggest
-from buffer_env.line.inheriting import Unfit
 from buffer_env.line.parameters import NO_LAST_BUFFER, Line
 from buffer_env.line.parts import (
     JOBS,
@@ -19,7 +18,7 @@ from buffer_env.line.parts import (
     Stage,
     Wear,
 )
-from buffer_env.line.spelling import Table, group_names, plain, tables
+from buffer_env.line.spelling import Table, Unfit, group_names, plain, tables
 from buffer_env.line.units import read_share
 
 _MOST_SHOWN = 5

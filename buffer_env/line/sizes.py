@@ -1,8 +1,10 @@
 """How many states a line has, and how large its tables are."""
 
+import functools
 import math
-from collections import Counter
 from collections.abc import Collection, Iterable
+
+import numpy as np
 
 from buffer_env.line.parts import Group
 
@@ -12,14 +14,8 @@ MAX_TABLE_BYTES = 2**30
 
 def configurations(groups: Iterable[Group], crews: int | None) -> int:
     """The combinations of the groups' states that hold no more crews than there are."""
-    by_jobs = Counter({0: 1})
-    for group in groups:
-        ways = _states_by_jobs(group, bool(crews))
-        combined: Counter[int] = Counter()
-        for jobs, count in by_jobs.items():
-            combined.update({jobs + more: count * states for more, states in enumerate(ways)})
-        by_jobs = combined
-    return sum(count for jobs, count in by_jobs.items() if jobs <= (crews or 0))
+    ways = (np.array(_states_by_jobs(group, bool(crews)), object) for group in groups)
+    return int(functools.reduce(np.convolve, ways)[: (crews or 0) + 1].sum())
 
 
 def _states_by_jobs(group: Group, has_crews: bool) -> list[int]:

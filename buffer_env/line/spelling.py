@@ -3,17 +3,21 @@
 Inside, data has one shape: a list `stages`, each with a list `groups`. A file may write a lone
 group's keys in its stage, and may address a stage or a group by its name. The paper's shape is the
 case of the names `upstream` and `downstream`. Whatever is malformed is left for validation to name.
+
+A change may outdate some values of the base. Unless given again, they too fail validation.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
 
 from buffer_env.errors import InputError, suggest
-from buffer_env.line.inheriting import for_group, for_period
 from buffer_env.line.parts import JOBS, NO_PM, OTHER_SPELLING, TRANSLATIONS, Group, Stage
+from buffer_env.line.units import read_duration
 from buffer_env.two_stage import SIDES
 
 Table = dict[str, Any]
@@ -29,6 +33,9 @@ _FORMAT_1_LINE = {"name", "revenue_per_item", "buffer", *SIDES}
 _FORMAT_1_GROUP = {
     *("machines", "nominal_rate", "max_rate", "operating_cost", "wear_loaded", "wear_idle", *JOBS)
 }
+_AMOUNTS = {"nominal_rate", "max_rate", "operating_cost", "holding_cost", "callout_cost", "cost"}
+_CHANCES = {"success", "wear_loaded", "wear_idle"}  # Both kinds count per period.
+_MALFORMED = (LookupError, TypeError, ValueError)  # Validation names that.
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -59,7 +66,7 @@ def nested(changes: Mapping[str, Any]) -> Table:
 
 def overlay(base: Table, changes: Table) -> Table:
     """`changes`, in either shape, laid over `base`, which has the inner shape or is empty."""
-    line = dict(for_period(base, changes.get("period")))
+    line = dict(_for_period(base, changes.get("period")))
     changes = dict(changes)
     in_papers_shape = [key for key in ("buffer", *SIDES) if key in changes]
     if "stages" in changes:
@@ -185,7 +192,7 @@ def _stage(base: Table, changes: Table) -> Table:
 
 
 def _group(base: Table, changes: Table) -> Table:
-    group = _merge(for_group(base, changes), changes)
+    group = _merge(_for_group(base, changes), changes)
     if isinstance(idle := group.get("wear_idle"), str) and idle.strip().lower() == "none":
         del group["wear_idle"]
     return group
@@ -231,3 +238,57 @@ def _merge(base: Table, changes: Table, replace_spelling: bool = True) -> Table:
             value = _merge(old if isinstance(old, dict) else {}, value, replace_spelling)
         merged[key] = value
     return merged
+
+
+@dataclass(frozen=True)
+class Unfit:
+    """Stands for an outdated value: why it cannot stay, and what to type instead, if we know."""
+
+    reason: str
+    suggestion: str = "..."
+
+
+def _for_period(base: Table, period: object) -> Any:
+    """The base for a line with this period."""
+    with suppress(*_MALFORMED):
+        if (ratio := read_duration(period) / read_duration(base["period"])) != 1:
+            return _per_period("", base, ratio, f"The base's is for a period of {base['period']}.")
+    return base
+
+
+def _per_period(key: str, value: Any, ratio: float, reason: str) -> Any:
+    if key in ("stages", "groups"):
+        return [_per_period("", part, ratio, reason) for part in value]
+    if isinstance(value, dict) and key != "inspection":  # Its cost is that of a reading.
+        return {inner: _per_period(inner, entry, ratio, reason) for inner, entry in value.items()}
+    amounts = value if isinstance(value, list) else [value]
+    if key not in _AMOUNTS | _CHANCES or not any(amounts) or _never_wears(value):
+        return value
+    with suppress(*_MALFORMED):
+        if key in _AMOUNTS:
+            typed = ", ".join(f"{float(amount) * ratio:.12g}" for amount in amounts)
+            return Unfit(reason, f"[{typed}]" if amounts is value else typed)
+    return Unfit(reason)
+
+
+def _for_group(base: Table, changes: Table) -> Table:
+    """A base's group for these changes, which may give it another rate or another life."""
+    group = dict(base)
+    rate = changes.get("nominal_rate")
+    if base.get("max_rate") and rate not in (None, base.get("nominal_rate"), base["max_rate"]):
+        group["max_rate"] = Unfit("The base's would cap the new nominal_rate.", str(rate))
+    is_outdated = changes.get("wear") and "wear" not in base
+    with suppress(*_MALFORMED):  # A new matrix by which rest would wear more than work.
+        stays_new = base["wear_loaded"][0][0], base["wear_idle"][0][0], changes["wear_loaded"][0][0]
+        is_outdated = stays_new[0] <= stays_new[1] < stays_new[2]
+    if is_outdated and not _never_wears(base.get("wear_idle") or []):
+        group["wear_idle"] = Unfit("The base's wear at rest belongs to its own life.", '"none"')
+    if isinstance(changes.get("wear"), dict) and "shape" in changes["wear"]:
+        group.pop("wear_idle", None)  # A Weibull life counts running time alone.
+    return group
+
+
+def _never_wears(matrix: Any) -> bool:
+    with suppress(*_MALFORMED):
+        return all(row[i] == 1 for i, row in enumerate(matrix))
+    return False

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from buffer_env.compiling import threads
-from buffer_env.compiling.notice import notice
+from buffer_env.compiling.kernels import notice
 from buffer_lab.workers import Calls, Finished, Stream, WorkersLost, work
 
 _PULSE_SECONDS = 0.2  # On Windows, Ctrl-C does not end a wait without a limit.

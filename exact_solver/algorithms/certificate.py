@@ -18,6 +18,9 @@ from exact_solver.numerics import in_pieces
 
 RELATIVE_TOLERANCE = 1e-10
 _MOST_ROUNDING = 1000  # Times the tolerance.
+# A term of a bound passes through fewer than 2 ** 20 roundings of 2 ** -53 each: those of its
+# chances, of the sums over its window's axes, and of the sum along the line.
+_RELATIVE_ERROR = 2.0**-33
 
 
 class Certificate(NamedTuple):
@@ -86,3 +89,8 @@ class Tolerance:
         return width <= _MOST_ROUNDING * self.width and width <= 1e-14 * max(
             bias.max(), -bias.min()
         )
+
+
+def rounded_up(maximum: float, magnitude: float) -> float:
+    """A number that is at least the true maximum of sums whose terms' sizes add to `magnitude`."""
+    return float(maximum + _RELATIVE_ERROR * magnitude)

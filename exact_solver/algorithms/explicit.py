@@ -6,8 +6,8 @@ from scipy.sparse import linalg
 
 from buffer_env.arrays import Bools, Floats, Ints
 from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance
+from exact_solver.algorithms.policy_iteration import LEAST_RATE
 from exact_solver.algorithms.protocols import Greedy, Hints, Operator, Preconditioner
-from exact_solver.algorithms.step_control import LEAST_RATE
 
 _MAX_ITERATIONS = 50
 

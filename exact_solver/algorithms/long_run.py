@@ -8,31 +8,26 @@ that class's stationary distribution nu_c says. So
 On a closed set of decisions, min(r + P w - w) <= gain <= max(r + P w - w) for any w. If those
 bounds close over all decisions, as they usually do, the gain is certain without a look at the
 classes. A chain too ill-conditioned for Krylov methods is solved by elimination.
+
+A decision is recurrent if all that it reaches can reach it back (Xie and Beerel, 1998). The search
+for classes looks only at which of the chain's products are zero, so rounding cannot mislead it.
 """
 
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from buffer_env.arrays import Bools, Floats
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Tolerance
-from exact_solver.algorithms.classes import (
-    backward,
-    forward,
-    leading_to,
-    reachable,
-    recurrent_classes,
-)
-from exact_solver.algorithms.krylov import MAX_DEPTH
-from exact_solver.algorithms.linear import solve_linear
+from exact_solver.algorithms.krylov import MAX_DEPTH, solve_linear
+from exact_solver.algorithms.policy_iteration import LEAST_RATE
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged, Operator
-from exact_solver.algorithms.step_control import LEAST_RATE
 from exact_solver.numerics import only
 
 MAX_ELIMINATED_DECISIONS = 20_000
@@ -241,3 +236,57 @@ def _eliminate(chain: Chain, decisions: Bools, source: Floats, leaving: Floats) 
     visits = np.zeros(len(decisions))
     visits[numbers] = banded.solve(band, source[numbers], is_row=True)
     return visits
+
+
+def forward(chain: Chain, mass: Floats) -> Floats:
+    """nu E S: a distribution over decisions, one period later."""
+    return chain.decide(chain.move(mass))
+
+
+def backward(chain: Chain, values: Floats) -> Floats:
+    """E S w: the expected value of the next period's decision."""
+    return chain.expect_next(values)
+
+
+def reachable(chain: Chain, source: Floats) -> Bools:
+    """The decisions that the distribution `source` can lead to, its own included."""
+    return closure(lambda decisions: forward(chain, decisions * 1.0) > 0, source > 0)
+
+
+def leading_to(chain: Chain, decisions: Bools) -> Bools:
+    """The decisions that can lead to these, their own included."""
+    return closure(lambda later: backward(chain, later * 1.0) > 0, decisions)
+
+
+def closure(step: Callable[[Bools], Bools], seed: Bools) -> Bools:
+    """All that any number of steps can lead to."""
+    return _distances(lambda mass: step(mass > 0) * 1.0, seed, np.ones(len(seed), bool)) > 0
+
+
+def recurrent_classes(chain: Chain, closed_set: Bools) -> Iterator[Bools]:
+    """The recurrent classes within a set of decisions that the chain never leaves."""
+    remaining = closed_set.copy()
+    candidate = remaining.argmax()
+    while remaining.any():
+        seed = only(int(candidate), len(remaining))
+        ahead = _distances(lambda mass: forward(chain, mass), seed, remaining)
+        behind = _distances(lambda values: backward(chain, values), seed, remaining) > 0
+        remaining &= ~behind
+        beyond_return = ahead * remaining
+        if beyond_return.any():
+            candidate = beyond_return.argmax()  # The furthest is the likeliest to be recurrent.
+        else:
+            yield ahead > 0
+            candidate = remaining.argmax()
+
+
+def _distances(step: Operator, seed: Bools, within: Bools) -> Ints:
+    """Breadth-first search: 1 on the seed, 2 a step away and so on, 0 where it never gets."""
+    distances = np.zeros(len(seed), np.int32)
+    frontier = seed
+    distance = 1
+    while frontier.any():
+        distances[frontier] = distance
+        frontier = (step(frontier.astype(float)) > 0) & (distances == 0) & within
+        distance += 1
+    return distances

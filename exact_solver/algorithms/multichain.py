@@ -25,8 +25,8 @@ from exact_solver.algorithms.certificate import (
     Tolerance,
     ignore,
 )
-from exact_solver.algorithms.classes import backward, closure
-from exact_solver.algorithms.linear import solve_linear
+from exact_solver.algorithms.krylov import solve_linear
+from exact_solver.algorithms.long_run import backward, closure
 from exact_solver.algorithms.policy_iteration import MAX_ITERATIONS
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Hints, Operator
 from exact_solver.numerics import only

@@ -53,11 +53,14 @@ class Chain(Protocol):
 
     states: int
     reward_scale: float  # The largest absolute reward of the process.
-    reward: Floats  # r: the reward of each decision.
     expect: Operator  # E h: the expected value of the next state, for each decision.
     select: Operator  # S w: the value of the policy's decision, for each state.
     decide: Operator  # mu S: a distribution over states, carried to the decisions.
     move: Operator  # nu E: a distribution over decisions, carried to the next states.
+
+    @property
+    def reward(self) -> Floats:
+        """r: the reward of each decision."""
 
     def expect_next(self, values: Floats, /) -> Floats:
         """E S w, which is `expect` of `select`."""

@@ -18,8 +18,8 @@ from buffer_env import Line
 from buffer_env.arrays import Floats
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.rewards import chord
+from exact_solver.algorithms.certificate import rounded_up
 from exact_solver.answers import Bound
-from exact_solver.bounds.rounding import rounded_up
 
 
 class MachineValues(NamedTuple):

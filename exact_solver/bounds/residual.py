@@ -3,18 +3,17 @@
 import numpy as np
 
 from buffer_env.approximation.sites import interleave, weights_of_knots
-from buffer_env.approximation.tables import Tables
-from buffer_env.approximation.transforms import Transform
+from buffer_env.approximation.tables import Tables, Transform
 from buffer_env.arrays import Floats
+from exact_solver.algorithms.certificate import rounded_up
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
-from exact_solver.bounds.rounding import rounded_up
 from exact_solver.bounds.smoothing import SoftMaximum
 from exact_solver.bounds.trellis import trellis_of
 
 
 class Residual:
-    """Its maximum over all states and decisions, and its `soft_maximum`. h is a vector of `tables`."""
+    """Its maximum and `soft_maximum` over all states and decisions. h is a vector of `tables`."""
 
     def __init__(self, options: LineOptions, windows: list[range]) -> None:
         self._sites = sites = options.sites

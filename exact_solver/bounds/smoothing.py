@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from buffer_env.approximation.transforms import Transform
+from buffer_env.approximation.tables import Transform
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from exact_solver.bounds.trellis import Sources, Trellis, Vertices

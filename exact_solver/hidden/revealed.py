@@ -17,14 +17,13 @@ from buffer_env.dynamics.physics import Physics, convolve_machines
 from buffer_env.dynamics.rewards import RewardTables
 from buffer_env.line import Group
 from buffer_env.policies.beliefs import BeliefPolicy
-from exact_solver.algorithms.certificate import Certificate
+from exact_solver.algorithms.certificate import Certificate, rounded_up
 from exact_solver.algorithms.multichain import with_any_gains
 from exact_solver.algorithms.policy_iteration import policy_iteration
 from exact_solver.algorithms.protocols import NotConverged, Progress
 from exact_solver.answers import Bound
 from exact_solver.assembly import Assembly
 from exact_solver.bounds.machines import bound_by_machines
-from exact_solver.bounds.rounding import rounded_up
 from exact_solver.factored.factors import Factor, Factors
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.hidden.points import PointMachine

@@ -8,7 +8,7 @@ from agents import get_policy, rules, simulated_score
 from buffer_env import InputError, load_line, load_policy, save_policy, simulate
 from buffer_env.env import BufferLineEnv
 from exact_solver import bound, evaluate, export, solve
-from exact_solver.hidden.mixtures import mixtures
+from exact_solver.hidden.points import mixtures
 from exact_solver.hidden.renewal import age_curve
 from exact_solver.hidden.revealed import extra_points, revealed_optimum
 

@@ -4,7 +4,7 @@ import pytest
 
 from agents.rules import run_to_failure
 from buffer_env import InputError, load_line
-from exact_solver import evaluate, solve
+from exact_solver import evaluate, model, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -51,6 +51,14 @@ def test_a_total_that_rounding_leaves_open_is_refused(criterion):
     line = priced(1e10)
     value = evaluate("paper", run_to_failure("paper"), **criterion).value
     assert evaluate(line, run_to_failure(line), **criterion).value == pytest.approx(value, rel=1e-6)
+
+
+def test_cheap_items_cost_no_search_of_the_chain(monkeypatch):
+    # The median price is tiny beside a period's reward, but the gain is not.
+    pennies = {f"{side}.operating_cost": [1e-3] * 4 for side in ("upstream", "downstream")}
+    line = load_line("paper", pennies)
+    monkeypatch.setattr(model, "reachable", None)
+    assert evaluate(line, solve(line).policy).gain == pytest.approx(solve(line).gain)
 
 
 def test_a_huge_gain_or_a_gain_of_zero_is_not_refused():
