@@ -4,6 +4,7 @@ With no buffer, a machine that works runs flat out. Only crews, call-outs and pa
 machines, and a bound may drop those. Give each machine a crew of its own, a pause of its own, and
 an equal share of the call-out: no policy earns less for it. To wait or to pause changes nothing, so
 a machine's gain is at most the greater of what it earns at rest and its optimum with no rest.
+Where its states have unequal gains, it could rest in the poor ones alone, so the best one counts.
 """
 
 import math
@@ -62,7 +63,7 @@ def solve_one_by_one(line: Line) -> Plan | None:
         return None
     parts = _parts(line)
     assert parts
-    uppers, gains, ages, chances = zip(*map(_optimum, parts.alone), strict=True)
+    uppers, gains, ages, chances = zip(*map(_optimum, parts.alone, parts.at_rest), strict=True)
     if np.less(gains, parts.at_rest).any():
         return None
     layout = Layout(line)
@@ -80,11 +81,11 @@ def bound_one_by_one(line: Line, effort: float) -> Bound | None:
     if not (parts := _parts(line)):
         return None
     uppers = []
-    for alone, group in zip(parts.alone, line.groups.values(), strict=True):
+    for alone, at_rest, group in zip(parts.alone, parts.at_rest, line.groups.values(), strict=True):
         if _has_a_rule(group):
-            uppers.append(_optimum(alone).upper)
+            uppers.append(_optimum(alone, at_rest).upper)
         elif extra_points(alone, effort):
-            uppers.append(revealed_optimum(alone, effort)[2].upper)
+            uppers.append(revealed_optimum(alone, effort, from_new=math.isinf(at_rest))[2].upper)
         else:
             return None
     upper = np.maximum(uppers, parts.at_rest) @ parts.machines + parts.remainder[1]
@@ -124,12 +125,14 @@ def _parts(line: Line) -> _Parts | None:
     return _Parts(alone, machines, at_rest, remainder)
 
 
-def _optimum(alone: Line) -> _Optimum:
+def _optimum(alone: Line, at_rest: float) -> _Optimum:
     [(name, group)] = alone.groups.items()
     if not group.hidden:
         model = LineModel(alone)
         optimum = certify(model)
         starts = model.actions(optimum.choice)[: group.grades].astype(float)
+        if optimum.by_state and optimum.by_state[0].min() < at_rest:
+            return _Optimum(optimum.by_state[1].max(), -math.inf, math.inf, starts)
         return _Optimum(optimum.upper, (optimum.lower + optimum.upper) / 2, math.inf, starts)
     curve = age_curve(alone, name)
     age, gain = curve.best

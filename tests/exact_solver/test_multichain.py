@@ -9,6 +9,7 @@ from small_lines import general_line, tiny
 
 from buffer_env import Layout, load_line
 from exact_solver import evaluate, solve
+from exact_solver.hidden.one_by_one import bound_one_by_one, solve_one_by_one
 
 LINES = Path(__file__).parent / "lines"
 
@@ -77,3 +78,14 @@ def test_a_better_condition_is_waited_for():
 
 def test_chance_decides_whether_a_machine_ever_fails():
     assert solve(LINES / "never-wears.json").gain == pytest.approx(-0.476190, abs=1e-6)
+
+
+def test_a_lone_machine_may_rest_only_where_chance_left_it_dear():
+    job = {"success": 1, "cost": 1, "restores": [0, 0, 1]}
+    wear = [[0, 0.5, 0.5, 0], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    stage = {"name": "m", "machines": 1, "nominal_rate": 1, "operating_cost": [0, 0, 14]}
+    stage |= {"can_pause": True, "wear_loaded": wear, "corrective": job}
+    line = load_line({"revenue_per_item": 10, "stages": [stage]})
+    assert solve(line).gain == pytest.approx(5)  # Running on for ever would earn 3.
+    assert bound_one_by_one(line, 1).upper >= 5
+    assert solve_one_by_one(line) is None
