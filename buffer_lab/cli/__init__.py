@@ -21,7 +21,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from buffer_env import InputError
-from buffer_lab.cli import advice, fitting, learning, lines, policies, solving, studies
+from buffer_lab.cli import advice, learning, lines, policies, solving, studies
 from buffer_lab.cli.terminal import plain_warnings, safe_streams, say, tell
 from buffer_lab.workers import WorkersLost
 from exact_solver import NotConverged
@@ -82,7 +82,7 @@ for panel, commands in {
         studies.sensitivity,
         studies.reproduce,
     ),
-    "Lines": (lines.init, fitting.fit, lines.export),
+    "Lines": (lines.init, lines.fit, lines.export),
 }.items():
     for command in commands:
         app.command(cls=_Command, rich_help_panel=panel)(command)

@@ -159,11 +159,7 @@ def structure(
     names = [layout.names[g] for g in layout.find(subsystem)] if subsystem else []
     found = structure_of(line, given.policy())
     given.answer(found.to_dict(names, level), found.describe(names, level))
-    if plot := given.plot:
-        from buffer_lab.plots.figures import draw_policy, save_figure
-
-        save_figure(draw_policy(found, (names or layout.names)[0], level), plot)
-        tell(f"Wrote {plot}.")
+    given.draw(found, (names or layout.names)[0], level)
 
 
 def _described(line: Line, figures: Figures, scale: float) -> Text:

@@ -208,6 +208,14 @@ class Given:
         else:
             show(text)
 
+    def draw(self, *subject: Any) -> None:
+        """Write the standard figure to any --plot. Only then is Matplotlib loaded."""
+        if self.plot:
+            from buffer_lab.plots.figures import draw, save_figure
+
+            save_figure(draw(*subject), self.plot)
+            tell(f"Wrote {self.plot}.")
+
 
 def taking(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command these options of `Given` after its own. It gets them as its first argument."""

@@ -158,11 +158,7 @@ def finish(given: Given, result: Sweep | Sensitivity | Comparison) -> None:
     for path in given.results or ():
         result.save(path)
         tell(f"Wrote {path}.")
-    if given.plot:
-        from buffer_lab.plots.figures import draw, save_figure
-
-        save_figure(draw(result), given.plot)
-        tell(f"Wrote {given.plot}.")
+    given.draw(result)
     if result.failures:
         raise Exit(3)
 

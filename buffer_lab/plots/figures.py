@@ -22,6 +22,8 @@ from buffer_lab.studies.sensitivities import Sensitivity
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import Sweep, grouped
 
+Drawable = Fit | Sweep | Comparison | Sensitivity | ObservedPolicy | PolicyStructure
+
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_PANELS = 12
 
@@ -31,20 +33,20 @@ def new_axes(width: float = 7, height: float = 4.2) -> Axes:
     return Figure((width, height), layout="constrained").add_subplot()
 
 
-def draw(result: Sweep | Sensitivity | Comparison | Fit) -> Axes:
-    """The standard figure of a study's result, or of a fit."""
-    if isinstance(result, Fit):
-        return _fit_axes(result)
-    if isinstance(result, Sensitivity):
-        return improvements(result, new_axes(height=0.8 + 0.3 * len(result.rows)))
-    return _sweep_axes(result) if isinstance(result, Sweep) else _comparison_axes(result)
-
-
-def draw_policy(found: PolicyStructure | ObservedPolicy, subsystem: str, level: Level) -> Axes:
-    """The standard figure of what a policy does with a subsystem."""
-    if isinstance(found, ObservedPolicy):
-        return habit_map(found, new_axes(), subsystem=subsystem)
-    return policy_map(found, new_axes(7, 6), subsystem=subsystem, level=level or 0)
+def draw(result: Drawable, subsystem: str = "", level: Level = ()) -> Axes:
+    """The standard figure of a study's result, of a fit, or of a policy with a subsystem."""
+    match result:
+        case Fit():
+            return _fit_axes(result)
+        case Sweep():
+            return _sweep_axes(result)
+        case Comparison():
+            return _comparison_axes(result)
+        case Sensitivity():
+            return improvements(result, new_axes(height=0.8 + 0.3 * len(result.rows)))
+        case ObservedPolicy():
+            return habit_map(result, new_axes(), subsystem=subsystem)
+    return policy_map(result, new_axes(7, 6), subsystem=subsystem, level=level or 0)
 
 
 def _sweep_axes(sweep: Sweep) -> Axes:

@@ -155,7 +155,7 @@ def _of_crews(grid: PolicyGrid) -> dict[str, Finding]:
     total = f"{cases:,} states with a failed machine and a free crew"
 
     def never_waits(when: Bools | np.bool_) -> Finding:
-        if not (lapses := waits.any(axis=0) & when).any():
+        if not (lapses := np.asarray(waits.any(axis=0) & when)).any():
             return True, f"there is no exception in {total}"
         example = grid.describe(*_first(lapses))
         return False, f"it fails in {np.count_nonzero(lapses):,} of {total}, as {example}"

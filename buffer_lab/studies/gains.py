@@ -7,15 +7,17 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from agents import plan, simulated_score
 from agents.dispatch import expected_seconds
 from agents.lookup import is_a_name
 from agents.scoring import Score, any_score
 from buffer_env import Line
+from buffer_env.arrays import Floats
 from buffer_env.policies import PolicyLike
 from buffer_lab.runner import Arguments, Runner
 from buffer_lab.studies.outcomes import Outcome, Record, outcome_of, record_of, recorded
-from buffer_lab.studies.trends import continued
 from exact_solver.solution import Solution
 
 # A series is short, to leave work for many workers and to lose little if one dies.
@@ -24,6 +26,9 @@ _SERIES_SECONDS = 8
 # Up to here, threads finish about as soon as processes would have started.
 _LIGHT_LINES = 200
 _LIGHT_SECONDS = 2.5
+
+_LONGEST_STRIDE = 3  # In steps like the last.
+_MOST_ASIDE = 0.1  # Of a step, the share that may go another way than the last.
 
 # Relative to an exact gain. How far its bounds closed depends on where the solve started, so they
 # alone must not decide which gains are equal.
@@ -146,6 +151,37 @@ class _Batch:
 def _length(record: Record) -> int:
     estimate = record.get("estimate")
     return int(estimate["periods"]) if estimate else 0
+
+
+def continued(older: Solution, newer: Solution, line: Line) -> Solution | None:
+    """A `start` for the line, if its numbers go on as they went from `older` to `newer`.
+
+    Under one policy the bias is linear in prices, and smooth in chances. So with the numbers x,
+
+        h = h_newer + t (h_newer - h_older),  where  x - x_newer = t (x_newer - x_older)
+    """
+    lines = older.line, newer.line, line
+    if len({(each.states, len(_numbers(each)), *_capacities(each)) for each in lines}) > 1:
+        return None
+    last_step, step = np.diff([_numbers(each) for each in lines], axis=0)
+    if not last_step.any():
+        return None
+    stride = step @ last_step / (last_step @ last_step)
+    aside = np.linalg.norm(step - stride * last_step)
+    if abs(stride) > _LONGEST_STRIDE or aside > _MOST_ASIDE * np.linalg.norm(step):
+        return None
+    return dataclasses.replace(newer, bias=newer.bias + stride * (newer.bias - older.bias))
+
+
+def _numbers(line: Line) -> Floats:
+    """The prices and the chances."""
+    numbers = [line.revenue_per_item, line.callout_cost]
+    numbers += [buffer.holding_cost for buffer in line.buffers.values()]
+    for group in line.groups.values():
+        numbers += [*group.operating_cost, *np.ravel([group.wear_loaded, group.wear_idle])]
+        for job in group.jobs.values():
+            numbers += [job.success, job.cost]
+    return np.array(numbers)
 
 
 def _merit(solution: Solution) -> tuple[float, list[int]]:

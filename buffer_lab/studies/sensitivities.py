@@ -14,7 +14,7 @@ from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
 from buffer_lab.studies.grids import scaled
-from buffer_lab.studies.sweeps import Study
+from buffer_lab.studies.sweeps import Row, Study
 from buffer_lab.text import JOB_NAMES, Table, Text, change, rate
 from exact_solver.bounding import check_effort
 
@@ -37,16 +37,13 @@ class Sensitivity(Study):
         """The ranking."""
         subject = "g*" if self.scores == "exact" else "the simulated gain"
         gain = rate(self.gain, self.line.period, self.gain, 3, self.half_width)
-        changes = (change(row["change"], row["half_width"], self.gain, 3) for row in self.rows)
-        rows = [
-            [r["key"], _short(r["value"]), _short(r["improved"]), next(changes)] for r in self.rows
-        ]
         opening = f"Today {subject} is {gain}. With one key {self.percent:g}% better:"
-        return [
-            opening,
-            Table(["key", "now", "improved", f"change in {subject}"], rows),
-            *self.footnotes,
-        ]
+        header = ["key", "now", "improved", f"change in {subject}"]
+        return [opening, Table(header, list(map(self._cells, self.rows))), *self.footnotes]
+
+    def _cells(self, row: Row) -> list[str]:
+        gained = change(row["change"], row["half_width"], self.gain, 3)
+        return [row["key"], _short(row["value"]), _short(row["improved"]), gained]
 
 
 def sensitivity(

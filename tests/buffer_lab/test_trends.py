@@ -4,7 +4,7 @@ import pytest
 from buffer_env import load_line
 from buffer_lab import Runner, sweep
 from buffer_lab.studies import gains
-from buffer_lab.studies.trends import continued
+from buffer_lab.studies.gains import continued
 from exact_solver import solve
 
 
