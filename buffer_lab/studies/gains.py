@@ -16,6 +16,7 @@ from agents.scoring import Score, any_score
 from buffer_env import Line
 from buffer_env.arrays import Floats
 from buffer_env.policies import PolicyLike
+from buffer_env.simulation.estimate import PERIODS
 from buffer_lab.runner import Arguments, Runner
 from buffer_lab.studies.outcomes import Outcome, Record, outcome_of, record_of, recorded
 from exact_solver.solution import Solution
@@ -47,6 +48,7 @@ class Scorer:
         self._runner = runner or Runner()
         self._effort = effort
         self._best: Solution | None = None
+        self._periods = 0  # The longest simulation so far. Later batches begin with that.
 
     def scores(self, lines: Sequence[Line], *policies: Any, **options: Any) -> list[Score]:
         """As `outcomes`, where none may fail."""
@@ -81,6 +83,8 @@ class Scorer:
         runner = self._runner
         if not all(isinstance(policy, str) and is_a_name(policy) for policy in policies):
             runner = dataclasses.replace(runner, store=None)
+        if self._periods > (simulation.get("at_least") or PERIODS):
+            simulation["at_least"] = self._periods
         pairs = zip(lines, policies, strict=True)
         tasks = [{"line": line, "policy": policy} | simulation for line, policy in pairs]
         records = runner.map(_score, tasks)
@@ -91,6 +95,7 @@ class Scorer:
             again = runner.map(_score, [tasks[i] | {"at_least": shared} for i in short])
             for i, record in zip(short, again, strict=True):
                 records[i] = record
+        self._periods = max(self._periods, shared)
         return records
 
     def _planned(self, lines: Sequence[Line], method: str) -> list[Record]:
