@@ -44,7 +44,13 @@ def certify(
 
     retries = []
     if method == "policy-iteration":
-        optimum = _by_policy_iteration(model.process, observe, discount, guess)
+        try:
+            optimum = _by_policy_iteration(model.process, observe, discount, guess)
+        except NotConverged:  # A huge price takes as huge a horizon to pay for itself.
+            with contextlib.suppress(NotConverged):
+                if discount == 1:
+                    return narrowed(model.line, _avoiding_prohibitive_costs(model))
+            raise
         retries.append(lambda: _sharpened(optimum, model.process, discount))
         if discount == 1:
             retries.append(lambda: _avoiding_prohibitive_costs(model))

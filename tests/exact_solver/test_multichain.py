@@ -59,12 +59,13 @@ def test_gains_are_proven_where_they_take_very_long_to_settle(seed, pace):
     assert Oracle(line).long_run(best.policy.table)[0] == pytest.approx(best.gain, abs=1e-5)
 
 
-def test_unequal_gains_stay_precise_beside_a_huge_price():
-    line = settling(5)
+@pytest.mark.parametrize(("seed", "share"), [(5, 1e-6), (47, 1e-5)])
+def test_unequal_gains_stay_precise_beside_a_huge_price(seed, share):
+    line = settling(seed)
     line["stages"][0]["groups"][0]["preventive"]["cost"] = 1e9
     best = solve(line)
-    assert best.upper - best.lower < 1e-6 * best.gain
-    assert Oracle(line).long_run(best.policy.table)[0] == pytest.approx(best.gain, rel=1e-6)
+    assert best.upper - best.lower < share * best.gain
+    assert Oracle(line).long_run(best.policy.table)[0] == pytest.approx(best.gain, rel=share)
 
 
 def test_a_better_condition_is_waited_for():
