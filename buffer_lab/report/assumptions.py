@@ -49,10 +49,9 @@ def _origin(line: Line) -> str:
     files = [path.name for path in line.sources if not is_shipped(path)]
     named = [f"the built-in line '{path.stem}'" for path in line.sources if is_shipped(path)]
     source = joined(files + named) if line.sources else "the program that made this page"
-    return (
-        f"The numbers are from {source}, with any changes that were asked for. They count as "
-        "certain."
-    )
+    is_fitted = any(group.doubt for group in line.groups.values())
+    certain = "But for the ranges of the fit, they count" if is_fitted else "They count"
+    return f"The numbers are from {source}, with any changes asked for. {certain} as certain."
 
 
 def _of_a_group(line: Line, name: str, group: Group) -> str:
