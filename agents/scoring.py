@@ -28,7 +28,7 @@ from exact_solver.evaluation import Standstill
 from exact_solver.figures import Figures
 from exact_solver.hidden.renewal import check_phases
 from exact_solver.model import check_size, is_solvable
-from exact_solver.solution import gain_tolerance
+from exact_solver.solving import gain_tolerance
 
 Bounds = tuple[float | None, float]  # On g*: the lower, if one is proven, and the upper.
 

@@ -6,6 +6,6 @@ from exact_solver.answers import Bound, Plan
 from exact_solver.bounding import bound
 from exact_solver.evaluation import evaluate
 from exact_solver.exports import export
-from exact_solver.solution import solve
+from exact_solver.solving import solve
 
 __all__ = ["Bound", "NotConverged", "Plan", "bound", "evaluate", "export", "solve"]

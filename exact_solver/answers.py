@@ -1,14 +1,12 @@
 """The one shape of an answer: a policy, what it earns, and what no policy can beat."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from buffer_env import Line, MachineRule
 from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import Difference, Estimate
-
-if TYPE_CHECKING:
-    from exact_solver.solution import Solution
+from exact_solver.solution import Solution
 
 _PROOFS = {
     "optimum": "the exact optimum",
@@ -111,12 +109,12 @@ class Plan(Gain):
     policy: Policy
     bound: Bound
     method: str = "plan"
-    optimum: "Solution | None" = field(default=None, repr=False)
+    optimum: Solution | None = field(default=None, repr=False)
     rule: MachineRule | None = field(default=None, repr=False)
     rule_loss: Difference | None = field(default=None, repr=False)
 
     @classmethod
-    def exact(cls, optimum: "Solution", method: str) -> Self:
+    def exact(cls, optimum: Solution, method: str) -> Self:
         """From the solver."""
         bound = Bound(optimum.upper, "optimum")
         return cls(optimum.line, optimum.gain, optimum.policy, bound, method, optimum)

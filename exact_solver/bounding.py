@@ -17,7 +17,7 @@ from exact_solver.hidden.one_by_one import are_apart, bound_one_by_one
 from exact_solver.hidden.renewal import check_phases
 from exact_solver.hidden.revealed import extra_points, revealed_optimum
 from exact_solver.model import is_solvable
-from exact_solver.solution import solve
+from exact_solver.solving import solve
 
 MOST_EFFORT = 100
 _MOST_STATES_IN_SIGHT = 2e6

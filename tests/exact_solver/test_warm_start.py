@@ -5,7 +5,7 @@ import pytest
 from small_lines import any_line
 
 from buffer_env import InputError, load_line
-from exact_solver import evaluate, methods, solution, solve, warm_start
+from exact_solver import evaluate, methods, solve, solving, warm_start
 
 
 def agree(one, other):
@@ -28,7 +28,7 @@ def test_a_similar_line_saves_iterations_and_proves_the_same(change):
     cold = solve(line)
     warm = solve(line, start=solve(base))
     assert agree(cold, warm)
-    assert warm.upper - warm.lower <= solution.gain_tolerance(line)
+    assert warm.upper - warm.lower <= solving.gain_tolerance(line)
     assert warm.iterations < cold.iterations
 
 
