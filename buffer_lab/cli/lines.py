@@ -10,7 +10,7 @@ from typer import Argument
 
 import buffer_lab
 import exact_solver
-from buffer_env import save_line
+from buffer_env import InputError, save_line
 from buffer_env.line import NAMED_LINES
 from buffer_lab.cli import options as o
 from buffer_lab.cli.fit_results import show_fit
@@ -108,7 +108,7 @@ def fit(
         int, option("--min-count N", "Keep the base's row where there are fewer steps.")
     ] = MIN_COUNT,
     assume_load: Annotated[
-        float | None, option("--assume-load SHARE", "The load where the log gives none.")
+        str | None, option("--assume-load SHARE", "Where none is logged: 0.8, or saw=0.7,cnc=1.")
     ] = None,
     stops_logged: Annotated[
         bool, option("--stops-logged", "Every period of failure or maintenance has a row.")
@@ -143,7 +143,7 @@ def fit(
             line,
             log_format,
             min_count=min_count,
-            assume_load=assume_load,
+            assume_load=_loads(assume_load),
             stops_logged=stops_logged,
             graded=graded,
         )
@@ -162,6 +162,15 @@ def fit(
         tell(f"Wrote {out}. Next: buffer-line solve {out}")
     elif fitted.line != line:
         tell("To keep this line, pass --out.")
+
+
+def _loads(text: str | None) -> float | dict[str, float] | None:
+    try:
+        if text and "=" in text:
+            return {k: float(v) for k, v in o.pairs("--assume-load", text.split(",")).items()}
+        return None if text is None else float(text)
+    except ValueError:
+        raise InputError(f"--assume-load takes 0.8, or saw=0.7,cnc=1, not '{text}'.") from None
 
 
 def _field(name: str, value: Any) -> Any:

@@ -49,20 +49,14 @@ _UNITS = {"d": timedelta(days=1), "h": timedelta(hours=1), "min": timedelta(minu
 class Assumptions:
     """What the user declared. Wear is `graded`, or else a Weibull life for this `period`.
 
-    Graded wear needs `min_count` periods. `load` stands for one that the records do not give.
+    Graded wear needs `min_count` periods.
     """
 
     graded: bool
     min_count: float
     period: timedelta
-    load: float | None
     stops_logged: bool
     form: LogFormat
-
-    @property
-    def steady_load(self) -> float:
-        """For records that give none."""
-        return 1 if self.load is None else self.load
 
     @property
     def least(self) -> float:

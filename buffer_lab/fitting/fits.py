@@ -1,7 +1,7 @@
 """`fit`: a line's wear and maintenance, by the model that suits each group's records."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from buffer_env import InputError, Line, load_line
 from buffer_env.arrays import Floats
-from buffer_env.errors import whole_number
+from buffer_env.errors import check_choice, whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.parts import MOST_SHAPE
@@ -20,7 +20,7 @@ from buffer_lab.fitting import notes
 from buffer_lab.fitting.ages import Assumptions, fit_lives
 from buffer_lab.fitting.chain import mean_life
 from buffer_lab.fitting.doubt import with_doubt
-from buffer_lab.fitting.groups import Changes, GroupFit, LifeData, Lives, NamedGroup, groups_of
+from buffer_lab.fitting.groups import Changes, GroupFit, LifeData, Lives, NamedGroup
 from buffer_lab.fitting.inspections import fit_inspections
 from buffer_lab.fitting.jobs import Combined, Jobs
 from buffer_lab.fitting.results import Fit
@@ -36,6 +36,7 @@ from buffer_lab.text import HOUR, figure, listed, rate, running_time
 from exact_solver.hidden.renewal import age_curve
 
 MIN_COUNT = 30
+_FULL_LOAD = 0.9  # Rates that allow this much do not speak against a load of 1.
 
 
 def fit(
@@ -44,7 +45,7 @@ def fit(
     log_format: LogFormat | None = None,
     *,
     min_count: int = MIN_COUNT,
-    assume_load: float | None = None,
+    assume_load: float | Mapping[str, float] | None = None,
     stops_logged: bool = False,
     graded: bool = False,
 ) -> Fit:
@@ -54,22 +55,22 @@ def fit(
     give a Weibull life that nobody inspects or, with `graded`, wear through equal grades.
 
     All else comes from `base`, as does each row with under `min_count` effective steps.
-    `assume_load` stands for a load that the log does not give. `stops_logged` says that every
-    period of failure or maintenance has a row, so that a failure's time is exact.
+    `assume_load` stands for a load that the log does not give: one for all groups, or one for each
+    by its name. `stops_logged` says that every period of failure or maintenance has a row, so that
+    a failure's time is exact.
     """
     base = load_line(base)
     min_count = whole_number("min_count", min_count, 1)
-    if assume_load is not None and not 0 <= assume_load <= 1:
-        raise InputError(f"The assumed load must be from 0 to 1, not {assume_load}.")
+    groups = _groups(base, assume_load)
     form = log_format or LogFormat()
     check_format(form)
     sources = Sources(log, form)
     records = _read(sources, base, form)
     period = base.period or timedelta(seconds=records.clock.seconds) or HOUR
-    given = Assumptions(graded, min_count, period, assume_load, stops_logged, form)
+    given = Assumptions(graded, min_count, period, stops_logged, form)
     with sources.blamed():
-        found = _Findings(records, base, given)
-        _check_loads(base, found, assume_load)
+        found = _Findings(records, groups, given)
+        _check_loads(base, found)
         line = _fitted_line(base, found, period, sources.paths)
         for name, result in found.fits.items():
             found.notes += _check_shape(line, name, result, form)
@@ -86,17 +87,14 @@ def fit(
             "A Weibull life is written as a time, and the base has no period. So the line calls a "
             "period 1h: read its hours as periods, or give their length with --period-length."
         )
-    said += notes.on_spare_rate(base, found.unloaded if assume_load is None else ())
-    fitted_groups = [group for group in groups_of(line) if group.name in found.fits]
     curves = {}
-    for group in fitted_groups:
-        result = found.fits[group.name]
+    for name, result in found.fits.items():
         if (shape := result.summary.shape) and (scale := result.summary.scale):
             life = Weibull(shape.value or math.nan, scale.value or math.nan)
-            curves[group.name] = weibull_survival(result.lives, life)
+            curves[name] = weibull_survival(result.lives, life)
         else:
-            curves[group.name] = survival(result.lives, group.base)
-        said += [*result.notes, *notes.on_result(group, result, curves[group.name])]
+            curves[name] = survival(result.lives, line.groups[name])
+        said += [*result.notes, *notes.on_result(name, result, curves[name])]
     draws = {name: result.draws for name, result in found.fits.items()}
     passed_over = sources.passed_over()
     left_out = merged([{"does not pass --where": passed_over}, *found.unused])
@@ -119,6 +117,18 @@ def fit(
     )
 
 
+def _groups(base: Line, assume_load: float | Mapping[str, float] | None) -> list[NamedGroup]:
+    by_name = (
+        assume_load if isinstance(assume_load, Mapping) else dict.fromkeys(base.groups, assume_load)
+    )
+    for name, load in by_name.items():
+        check_choice("group", name, base.groups)
+        if load is not None and not 0 <= load <= 1:
+            raise InputError(f"The assumed load must be from 0 to 1, not {load}.")
+    waits = base.crews is not None
+    return [NamedGroup(name, base.groups[name], waits, by_name.get(name)) for name in base.groups]
+
+
 def _read(sources: Sources, base: Line, form: LogFormat) -> Log | LifeList:
     if form.lives:
         return LifeList(sources, list(base.groups), base.period, form)
@@ -130,10 +140,12 @@ class _Findings:
     """A group with inspections is fitted by grades, and any other by its lives.
 
     `fits` are by group, and the rows `unused` and the steps `skipped` by reason. The groups in
-    `unloaded` have records that give no load.
+    `unloaded` have records that give no load, and the user gave none.
     """
 
-    def __init__(self, records: Log | LifeList, base: Line, given: Assumptions) -> None:
+    def __init__(
+        self, records: Log | LifeList, groups: list[NamedGroup], given: Assumptions
+    ) -> None:
         self.fits: dict[str, GroupFit] = {}
         self.unused: list[RowsByReason] = [records.left_out]
         self.skipped: list[RowsByReason] = []
@@ -142,7 +154,7 @@ class _Findings:
         self._given = given
         self._steps: dict[str, Steps] = {}
         self._shows_work = True
-        for number, group in enumerate(groups_of(base)):
+        for number, group in enumerate(groups):
             rows = records.rows[records.rows["subsystem"] == number]
             if isinstance(records, Log):
                 self._add_log(
@@ -152,7 +164,7 @@ class _Findings:
                 data = LifeData(*(rows[key].copy() for key in ("entry", "lower", "upper", "count")))
                 after = np.full(len(rows), NONE)
                 self._add_lives(
-                    group, Lives.at_one_load(data, after, given.steady_load, group.working), None
+                    group, Lives.at_one_load(data, after, group.steady_load, group.working), None
                 )
         if self._steps and not any(len(steps.gap) for steps in self._steps.values()):
             reason, numbers = max(merged(self.unused).items(), key=lambda pair: len(pair[1]))
@@ -163,7 +175,7 @@ class _Findings:
         if not (self._steps or any(fit.lives.data.running_time for fit in self.fits.values())):
             start = " A unit's installation is a preventive job." * given.form.scrapped
             raise InputError(f"no machine is seen to run after a job.{start} Check --work.")
-        self.notes += notes.on_inspections(self._steps, given.load, self._shows_work)
+        self.notes += notes.on_inspections(self._steps, self._shows_work)
 
     def _add_log(
         self, group: NamedGroup, rows: NDArray[Any], orders: NDArray[Any], log: Log
@@ -176,11 +188,11 @@ class _Findings:
             )
             self._steps[group.name] = steps
             self.skipped.append(steps.skipped)
-            self.unloaded += [group.name] * bool((rows["load"] < 0).all())
+            self.unloaded += [group.name] * (group.load is None and not steps.has_load)
             self.fits[group.name] = fit_inspections(group, steps, given.min_count, jobs)
             self.notes += notes.on_grades(group, steps, self.fits[group.name])
         elif jobs:
-            lives = jobs.lives(given.steady_load, given.form, log.clock)
+            lives = jobs.lives(group.steady_load, given.form, log.clock)
             self._add_lives(group, lives, jobs.durations)
         if jobs:
             self.unused.append(jobs.unused)
@@ -189,7 +201,7 @@ class _Findings:
     def _alone(self, group: NamedGroup, rows: NDArray[Any], log: Log) -> Steps:
         given = self._given
         self._shows_work = log.inspections_show_work
-        steps = Steps(rows, group, given.load, given.stops_logged, self._shows_work)
+        steps = Steps(rows, group, given.stops_logged, self._shows_work)
         self.unused.append(steps.unused)
         if steps.stops_look_logged and not given.stops_logged:
             self.notes += given.form.doubt(
@@ -204,7 +216,7 @@ class _Findings:
         both = Combined(rows, jobs.rows, group)
         if not log.clock.separate_meters:
             both.run_until(log.jobs["until"].max(), self._given.form)
-        steps = Steps(both.rows, group, self._given.load, stops_logged=True, has_work=True)
+        steps = Steps(both.rows, group, stops_logged=True, has_work=True)
         # A job's row stands in each of its periods, and is accounted for with the jobs.
         own = {
             why: np.intersect1d(rows["row"], each).tolist() for why, each in steps.unused.items()
@@ -219,25 +231,34 @@ class _Findings:
         given = self._given
         if given.graded and group.base.phases:
             raise InputError(no_grades(group.name))
-        if not (given.graded or given.steady_load):
+        if not (given.graded or group.steady_load):
             raise InputError("at an assumed load of 0, no machine ages. Give one above 0.")
         self.fits[group.name] = fit_lives(group, lives, durations, given)
-        self.unloaded.append(group.name)
+        self.unloaded += [group.name] * (group.load is None)
         records = "Lives" if durations is None else "Work orders"
-        self.notes += notes.on_lives(records, given.graded, given.steady_load)
+        self.notes += notes.on_lives(group.name, records, given.graded, group.steady_load)
 
 
-def _check_loads(base: Line, found: _Findings, assume_load: float | None) -> None:
-    """Refuse inspections of the whole line that give no load, where its rates rule out load 1."""
-    if assume_load is not None or not base.stages[1:] or len(found.fits) < len(base.groups):
-        return
-    for name, load in notes.held_loads(base).items():
-        if name in found.unloaded and "inspections" in found.fits[name].summary.records:
-            raise InputError(
-                f"gives no load for {name}, and the base's rates hold it below {load + 0.005:.2f}. "
-                "At load 1 its life would come out too long. Add the column `load`, or fit each "
-                "--subsystem alone with --assume-load: the mean load of a running machine."
-            )
+def _check_loads(base: Line, found: _Findings) -> None:
+    """Refuse wear that was fitted at an assumed load of 1, where the base's rates rule that out.
+
+    The rates only limit the mean load. Stops elsewhere in the line lower it further.
+    """
+    most = {s.name: sum(g.machines * g.max_rate for g in s.groups) for s in base.stages}
+    stages = (stage for stage in base.stages for _ in stage.groups)
+    held = {}
+    for (name, group), stage in zip(base.groups.items(), stages, strict=True):
+        load = min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
+        if name in found.unloaded and load < _FULL_LOAD:
+            held[name] = f"{name} to about {load:.2f}"
+    if held:
+        raise InputError(
+            f"gives no load, and the base's rates hold {listed([*held.values()])} or less. A life "
+            "is running time at load 1, so it would come out too long. Give a machine's mean load "
+            f"with --assume-load {','.join(f'{name}=SHARE' for name in held)}: the items that it "
+            "made, over those that its nominal_rate gives in the records' running time. "
+            "If it ran at that rate, or only such hours were counted, pass --assume-load 1."
+        )
 
 
 def _check_shape(line: Line, name: str, fit: GroupFit, form: LogFormat) -> list[str]:

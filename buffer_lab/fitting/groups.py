@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from buffer_env import Line
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.line import Group
@@ -23,11 +22,20 @@ Draws = Callable[[Callable[[], Floats]], list[Draw]]
 
 @dataclass(frozen=True)
 class NamedGroup:
-    """A group of the base line. If it `waits`, a failed machine needs a free crew."""
+    """A group of the base line. If it `waits`, a failed machine needs a free crew.
+
+    `load` is the user's, for records that give none.
+    """
 
     name: str
     base: Group
     waits: bool
+    load: float | None = None
+
+    @property
+    def steady_load(self) -> float:
+        """For records that give none."""
+        return 1 if self.load is None else self.load
 
     @property
     def working(self) -> int:
@@ -41,11 +49,6 @@ class NamedGroup:
     def success(self, job: str) -> float:
         """The base's chance that a period ends the job. A PM that it lacks takes one period."""
         return self.base.jobs[job].success if job in self.base.jobs else 1.0
-
-
-def groups_of(line: Line) -> list[NamedGroup]:
-    """In the line's order."""
-    return [NamedGroup(name, group, line.crews is not None) for name, group in line.groups.items()]
 
 
 def restores(group: Group, job: str) -> Floats:

@@ -1,46 +1,21 @@
 """In words: what a fit assumed, and what speaks against it. A warning starts with 'Warning:'."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
-from buffer_env import Line
 from buffer_lab.fitting.groups import GroupFit, NamedGroup
 from buffer_lab.fitting.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps
 from buffer_lab.fitting.survival import Survival
 from buffer_lab.text import counted, figure
 
 
-def held_loads(line: Line) -> dict[str, float]:
-    """The groups that the line's rates hold well below load 1, and their mean loads at most."""
-    most = {s.name: sum(g.machines * g.max_rate for g in s.groups) for s in line.stages}
-    stages = (stage for stage in line.stages for _ in stage.groups)
-    loads = {
-        name: min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
-        for (name, group), stage in zip(line.groups.items(), stages, strict=True)
-    }
-    return {name: load for name, load in loads.items() if load < 0.9}
-
-
-def on_spare_rate(line: Line, at_full_load: Collection[str]) -> list[str]:
-    """On groups whose load was taken to be 1, where the line's rates hold them well below it."""
-    return [
-        f"The base's rates hold {name} to a mean load of about {load:.2f}, so a life fitted at "
-        "load 1 lasts longer there than in the log. If the log is of that line, fit this group "
-        f"alone with --subsystem {name} --assume-load {load:.2f}."
-        for name, load in held_loads(line).items()
-        if name in at_full_load
-    ]
-
-
-def on_inspections(
-    steps: Mapping[str, Steps], assume_load: float | None, has_work: bool
-) -> list[str]:
+def on_inspections(steps: Mapping[str, Steps], has_work: bool) -> list[str]:
     """On loads, gaps and maintenance, for all groups at once."""
     notes = []
-    if without_load := [name for name in steps if not steps[name].has_load]:
+    for name in (name for name in steps if not steps[name].has_load):
         notes.append(
-            f"The log gives no load for {' and '.join(without_load)}. A running machine is "
-            f"assumed to have had load {1 if assume_load is None else assume_load:g} (1 is the "
-            "nominal rate; see --assume-load), and wear_idle is the base's."
+            f"The log gives no load for {name}. A running machine is assumed to have had load "
+            f"{steps[name].mean_load:g} (1 is the nominal rate; see --assume-load), and wear_idle "
+            "is the base's."
         )
     if gapped := sum(int((each.gap > 1).sum()) for each in steps.values()):
         loads = ", ".join(f"{name} {steps[name].mean_load:g}" for name in steps)
@@ -110,9 +85,9 @@ def on_grades(group: NamedGroup, steps: Steps, fit: GroupFit) -> list[str]:
     return notes
 
 
-def on_lives(records: str, graded: bool, load: float) -> list[str]:
+def on_lives(name: str, records: str, graded: bool, load: float) -> list[str]:
     """On `records` that show no condition: "Work orders" or "Lives"."""
-    notes = [f"Machines are assumed to run at load {load:g} all their lives (see --assume-load)."]
+    notes = [f"{name} is assumed to run at load {load:g} all its life (see --assume-load)."]
     if graded:
         notes.append(
             f"{records} cannot tell how wear divides among the conditions. Each is assumed to last "
@@ -125,10 +100,9 @@ def on_lives(records: str, graded: bool, load: float) -> list[str]:
     return notes
 
 
-def on_result(group: NamedGroup, fit: GroupFit, curves: Survival) -> list[str]:
-    """On the fitted `group`: where it misses the data, or reaches far beyond them."""
+def on_result(name: str, fit: GroupFit, curves: Survival) -> list[str]:
+    """On a fitted group: where it misses the data, or reaches far beyond them."""
     notes = []
-    name = group.name
     if misfit := curves.misfit:
         notes.append(
             f"Warning: a Weibull life fits {name} poorly. At ages from {figure(misfit.start)} to "

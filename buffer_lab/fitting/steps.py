@@ -35,12 +35,7 @@ class Steps:
     """
 
     def __init__(
-        self,
-        rows: NDArray[Any],
-        group: NamedGroup,
-        assumed_load: float | None,
-        stops_logged: bool,
-        has_work: bool,
+        self, rows: NDArray[Any], group: NamedGroup, stops_logged: bool, has_work: bool
     ) -> None:
         failed = self.working = group.working
         # Step i leads from row i to row i + 1. The last row's wraps round, and is no step.
@@ -70,8 +65,8 @@ class Steps:
 
         self.has_load = bool((rows["load"] != UNKNOWN).any())
         load = rows["load"].copy()
-        if assumed_load is not None or not self.has_load:
-            load[load == UNKNOWN] = 1 if assumed_load is None else assumed_load
+        if group.load is not None or not self.has_load:
+            load[load == UNKNOWN] = group.steady_load
 
         missing = (found == UNKNOWN) | (following == UNKNOWN)
         graded = follows & ~missing & running & (work == NONE) & ~np.roll(ungraded, -1)

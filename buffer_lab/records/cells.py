@@ -34,7 +34,7 @@ class Cells:
 
     Each row of the file that is not blank is in `rows`, or in `left_out` under its reason. A
     column that is not among `headings` is empty. The cells of `measures` seldom repeat, so each
-    has a code to itself.
+    has a code to itself. `others` has the columns that the table's rows hold beyond its headings.
     """
 
     def __init__(self, table: Table, fields: np.dtype[Any], measures: Collection[str] = ()) -> None:
@@ -47,15 +47,19 @@ class Cells:
         self.texts |= {name: [] for name in self.headings}
         codes: dict[str, dict[str, int]] = {n: {} for n in self.headings if n not in measures}
         columns = {name: array("i") for name in ("row", *codes)}
+        self.others: dict[str, list[str]] = defaultdict(list)
         while batch := list(itertools.islice(table.rows, _ROWS_AT_ONCE)):
             numbers, rows = zip(*batch, strict=True)
             columns["row"].extend(numbers)
-            for name, texts in zip(self.headings, zip(*rows, strict=True), strict=True):
+            by_column = zip(*rows, strict=True)
+            for name, texts in zip(self.headings, by_column, strict=False):
                 if name in measures:
                     self.texts[name] += texts
                 else:
                     known = codes[name]
                     columns[name].extend([known.setdefault(text, len(known)) for text in texts])
+            for heading, texts in dict(zip(table.others, by_column, strict=False)).items():
+                self.others[heading] += texts
         self.rows = np.zeros(len(columns["row"]), fields)
         for name in "row", *self.headings:
             self.rows[name] = np.arange(len(self.rows)) if name in measures else columns[name]

@@ -6,7 +6,7 @@ first known to have failed at `upper`. The two are equal for a failure whose age
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env import InputError
-from buffer_env.arrays import Bools, Floats
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.records import roles, words
 from buffer_lab.records.cells import SUMMARY, Cells
 from buffer_lab.records.formats import COARSE, ROUNDINGS, LogFormat
@@ -29,7 +29,7 @@ from buffer_lab.text import counted
 _AGES = ("age", "entry", "lower", "upper", "meter")
 _CODES = ("row", "subsystem", "machine", "event", "censored", "maintenance", "failures")
 _ROW = np.dtype(
-    [(name, "i4") for name in (*_CODES, "suspensions", "inspected")]
+    [(name, "i4") for name in (*_CODES, "suspensions", "inspected", "place")]
     + [(name, "f8") for name in (*_AGES, "count", "period", "end", "unmetered")]
 )
 # The roles that each layout reads, by the one that gives its ages. The first that is there counts.
@@ -46,6 +46,7 @@ _SUSPECTS = {
     "entry": r"\bentry\b(?! date)|trunc|(age|hours|meter).* (start|beg.n)|(start|initial) (age|h)",
     "count": r"^(units|number|anzahl|(no|number)\W* of .*)$",
 }
+_MANY_REPEATS = 10  # So many all rise by chance once in a thousand lists.
 _OPEN_ENDS = {"*", ".", "inf", "+inf", "-inf", "infinity", "\u221e"}
 
 
@@ -61,7 +62,7 @@ class LifeList:
         self.clock = Clock(form, period)
         with sources.blamed():
             tables = (_read(sources, part, form) for part in range(len(sources.parts)))
-            files = [_File(table, form, self.clock, groups) for table in tables]
+            files = [_File(table, time, form, self.clock, groups) for table, time in tables]
             _check_distinct(files)
         self.rows: NDArray[Any] = np.concatenate([file.rows for file in files])
         self.total = sum(file.total for file in files)
@@ -85,7 +86,11 @@ def _check_distinct(files: Sequence["_File"]) -> None:
 
 
 class _File(Cells):
-    def __init__(self, table: Table, form: LogFormat, clock: Clock, groups: Sequence[str]) -> None:
+    """`time` is the role that gives the ages. A row's `place` is its position in `others`."""
+
+    def __init__(
+        self, table: Table, time: str, form: LogFormat, clock: Clock, groups: Sequence[str]
+    ) -> None:
         as_in_logs = {"installed": "period", "removed": "end"}
         headings = {as_in_logs.get(name, name): text for name, text in table.headings.items()}
         super().__init__(replace(table, headings=headings), _ROW, measures=_AGES)
@@ -93,7 +98,11 @@ class _File(Cells):
         self._form = form
         self._clock = clock
         self._declared = roles.declared(form)
-        time = next(iter(headings))
+        time = as_in_logs.get(time, time)
+        self.rows["place"] = np.arange(self.total)
+        if labels := next(iter(self.others.values()), None):
+            totals = {text for text in set(labels) if SUMMARY.fullmatch(text.rstrip(":"))}
+            self.leave_out(np.fromiter(map(totals.__contains__, labels), bool), "is a total")
         self.leave_out_remarks(time, "subsystem", "machine", "event", "censored")
         self.fill_merged("subsystem")
         self.translate_subsystems(groups, form)
@@ -209,22 +218,34 @@ class _File(Cells):
         return readings
 
     def _ask_about_meters(self, ages: Floats, failed: Bools) -> None:
-        """Refuse ages that repeat a unit as the readings of its meter would."""
+        """Refuse ages that repeat a unit as the readings of its meter would.
+
+        With no column for the machine, any unused one may name it. But labels of any kind repeat
+        now and then, and go with ages that rise if the whole list is sorted by age.
+        """
         heading = self.headings["age"]
-        order = np.argsort(self.machines, kind="stable")
-        again = (np.diff(self.machines[order]) == 0) & (self.rows["machine"][order][1:] >= 0)
-        if "age" in self._declared or re.search("life|ttf|to ", fold(heading)) or not again.any():
+        if "age" in self._declared or re.search("life|ttf|to ", fold(heading)):
             return
-        steps = np.diff(ages[order])[again]
-        runs_on = ~failed[np.lexsort([ages, self.machines])]
-        ends_last = runs_on[1:][again].any() and not runs_on[:-1][again].any()
-        if ends_last or (steps >= 0).all() or (steps <= 0).all():
-            raise InputError(
-                f"row {self.rows['row'][order][1:][again][0]}: its unit has another row. If "
-                f"'{heading}' is a meter that runs on through failures, pass --column "
-                f'"meter={heading}". If each row is a life from new, pass --column '
-                f'"age={heading}". If a life is listed twice, keep its later row.'
-            )
+        suspects = {"": self.rows["machine"]}
+        if not ("machine" in self.headings or "machine" in self._declared):
+            suspects = {name: _codes(self.others[name])[self.rows["place"]] for name in self.others}
+        for name, labels in suspects.items():
+            units = self.rows["subsystem"].astype(int) << 32 | labels
+            order = np.argsort(units, kind="stable")
+            again = (np.diff(units[order]) == 0) & (labels[order][1:] >= 0)
+            if again.sum() < (min(_MANY_REPEATS, len(ages) / 5) if name else 1):
+                continue
+            runs_on = ~failed[np.lexsort([ages, units])]
+            ends_last = runs_on[1:][again].any() and not runs_on[:-1][again].any()
+            in_turn = _is_monotone(np.diff(ages[order])[again])
+            if ends_last or (in_turn and not (name and _is_monotone(np.diff(ages)))):
+                raise InputError(
+                    f"row {self.rows['row'][order][1:][again][0]}: its {name or 'unit'} has "
+                    f"another row. If '{heading}' is a meter that runs on through failures, pass "
+                    f'--column "meter={heading}{f",machine={name}" * bool(name)}". If each row is '
+                    f'a life from new, pass --column "age={heading}". If a life is listed twice, '
+                    "keep its later row."
+                )
 
     def _failed(self) -> Bools:
         present = [name for name in ("event", "censored") if name in self.headings]
@@ -324,8 +345,18 @@ class _File(Cells):
         self.check_any("lives")
 
 
-def _read(sources: Sources, part: int, form: LogFormat) -> Table:
-    """The table with the columns of one layout, and that of its ages first."""
+def _codes(texts: list[str]) -> Ints:
+    """A number for each distinct text, and -1 for an empty one."""
+    known = {"": -1}
+    return np.array([known.setdefault(text, len(known)) for text in texts])
+
+
+def _is_monotone(steps: Floats) -> bool:
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _read(sources: Sources, part: int, form: LogFormat) -> tuple[Table, str]:
+    """The table with the columns of one layout, and the role that gives its ages."""
     table = roles.read_roles(sources, part, form, ["age"], ())
     given = roles.declared(form)
     name = sources.parts[part].name
@@ -341,9 +372,7 @@ def _read(sources: Sources, part: int, form: LogFormat) -> Table:
         read -= {"failures", *_BESIDE_FAILURES}
     table = roles.without(replace(table, headings=headings), headings.keys() - read)
     _ask(name, table, time, given)
-    first = [*table.headings].index(time)
-    rows = _with_ages_first(table, first) if first or table.others else table.rows
-    return replace(table, headings={time: table.headings[time]} | table.headings, rows=rows)
+    return table, time
 
 
 def _with_counts(headings: dict[str, str]) -> dict[str, str]:
@@ -402,13 +431,3 @@ def _ask(name: str, table: Table, time: str, given: dict[str, str | None]) -> No
         lacking += [role] * (suspect and role in _LAYOUTS[time] and role not in headings)
     settled = {"status" if role == "event" else role for role in given}
     roles.ask_about(name, table, [role for role in lacking if role not in settled])
-
-
-def _with_ages_first(table: Table, first: int) -> Iterator[tuple[int, list[str]]]:
-    """The rows without their other cells. A label such as 'Total' among those replaces the age."""
-    width = len(table.headings)
-    for number, cells in table.rows:
-        cells.insert(0, cells.pop(first))
-        if cells[width:] and SUMMARY.fullmatch(label := cells[width].rstrip(":")):
-            cells[0] = label
-        yield number, cells[:width]

@@ -57,7 +57,11 @@ CASES = [
     ("orders-with-duration.csv", [], {"mean_repair_time": "6.13", "shape": 2.7939}),
     ("orders-maximo-headings.csv", [], {"mean_life": 106.13}),
     ("orders-round-the-clock.csv", [], {"failures": 18}),
-    (f"orders-weekend-pm.csv --base cell.toml {WEEKDAYS}", [], {"mean_pm_time": 4}),
+    (
+        f"orders-weekend-pm.csv --base cell.toml {WEEKDAYS}",
+        ["--assume-load 1"],
+        {"mean_pm_time": 4},
+    ),
     ("orders-weekdays-60.csv", [WEEKDAYS], {"mean_life": 272.8}),
     ("orders-scrapped.csv", ["--scrapped"], {"shape": 3.003, "mean_life": 947.6}),
     ("orders-meters.csv --time-unit h", ["--until <1200>"], {"mean_life": 831.1}),
@@ -87,6 +91,7 @@ CASES = [
             '--side "WSH-01=<washer>" --side <FORKLIFT-3=none>',
             '--work "PM03=<none>" --work <PM01=corrective,PM02=preventive>',
             WEEKDAYS,
+            "--assume-load <saw=0.7,washer=0.6>",
         ],
         {"shape": "2.67", "mean_life": "304"},
     ),
@@ -245,11 +250,23 @@ def test_a_start_and_an_end_are_asked_about():
     assert lives_of(fit(log, "pump", form)) == lives_of(fit(ages, "pump", LogFormat(lives=True)))
 
 
+def test_meters_are_asked_about_under_any_heading_for_the_unit(fit_file):
+    header, *rows = (FIELD / "lives-meter-repeated-unit.csv").read_text().splitlines()
+    Path("lives.csv").write_text("\n".join([f"Pump,{header.partition(',')[2]}", *rows]))
+    hint = '--column "meter=hours,machine=Pump"'
+    assert hint in " ".join(fit_file("lives.csv", code=2).err.split())
+    scale = fit_file(f"lives.csv {hint}").json["summary"]["pump"]["scale"]["value"]
+    assert scale == pytest.approx(1224.4, abs=0.1)
+    by_age = [[100 + 30 * i, i % 3 > 0, "AB"[i % 2], "North"] for i in range(30)]
+    plant.write(by_age, "lives.csv", ["hours", "status", "Cause", "Site"])
+    assert fit_file("lives.csv").json["rows_used"] == 30
+
+
 def test_a_few_short_jobs_give_their_mean():
     rows = [[start, start + FOUR / 2, "CM"] for start, *_ in ORDERS[:18]]
     base = load_line(FIELD / "cell.toml")
     log = plant.write(rows, header=["date", "end", "maintenance"])
-    fitted = fit(log, base, LogFormat(events=True, subsystem="cnc"))
+    fitted = fit(log, base, LogFormat(events=True, subsystem="cnc"), assume_load=1)
     assert fitted.line.groups["cnc"].corrective.duration == FOUR / 2
 
 

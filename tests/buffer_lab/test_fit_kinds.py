@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import plant
 import pytest
+from plant import fit_at_full_load as fit
 
 from buffer_env import InputError, load_line
-from buffer_lab import LogFormat, Runner, fit, plots
+from buffer_lab import LogFormat, Runner, plots
 from buffer_lab.fitting.likelihood import Batches, Histories
 from buffer_lab.plots.figures import new_axes
 
@@ -48,16 +49,24 @@ def test_wrong_grades_do_not_shorten_the_life(true_life, periods, options):
     assert (fitted.rows_used, fitted.warnings) == (fitted.rows, ())
 
 
-def test_full_load_is_doubted_where_a_slower_stage_rules_it_out():
-    log = plant.write(ORDERS, header=plant.JOB_HEADER)
-    form = LogFormat(events=True)
-    even, fast = (
-        load_line("paper", {"upstream.nominal_rate": rate, "upstream.max_rate": rate})
-        for rate in (2, 4)
-    )
-    assert "--subsystem upstream --assume-load 0.50" in str(fit(log, fast, form).notes)
-    assert "hold upstream" not in str(fit(log, fast, form, assume_load=1).notes)
-    assert "hold upstream" not in str(fit(log, even, form).notes)
+def test_full_load_is_refused_where_a_slower_stage_rules_it_out(run):
+    plant.write(ORDERS, header=plant.JOB_HEADER)
+
+    def fit_at(rate, options="", code=0):
+        rates = f"--set upstream.nominal_rate={rate} --set upstream.max_rate={rate}"
+        return run(f"fit --events log.csv --json {rates} {options}", code=code)
+
+    def mean_life(result):
+        return result.json["summary"]["upstream"]["mean_life"]["value"]
+
+    refusal = " ".join(fit_at(4, "--assume-load downstream=1", code=2).err.split())
+    assert "upstream to about 0.50" in refusal
+    assert "--assume-load upstream=SHARE" in refusal
+    logged = mean_life(fit_at(2))
+    assert mean_life(fit_at(4, "--assume-load 1")) == logged
+    assert mean_life(fit_at(4, "--assume-load upstream=0.5")) == pytest.approx(logged / 2)
+    assert "Did you mean 'upstream'" in fit_at(4, "--assume-load upstrem=1", code=2).err
+    assert "takes 0.8" in fit_at(4, "--assume-load half", code=2).err
 
 
 def test_the_hidden_likelihood_is_the_sum_over_all_paths():
@@ -191,7 +200,7 @@ def test_other_forms_of_work_orders(run):
     rows = [[shift(start), shift(end), asset, words[job]] for start, end, _, asset, job in ORDERS]
     plant.write(rows[::-1], header=["Opened", "Closed", "Asset", "Type"])
     command = (
-        "fit log.csv --events --graded --subsystem upstream --period-length 8h "
+        "fit log.csv --events --assume-load 1 --graded --subsystem upstream --period-length 8h "
         "--out a.toml --force "
         "--column period=Opened,end=Closed,machine=Asset,maintenance=Type "
         "--work service=preventive"
@@ -297,7 +306,7 @@ def test_lives_that_no_chain_of_four_conditions_fits(run):
     observed, model, bar = (line.get_ydata() for line in ax.lines)
     assert (list(observed), list(model)) == (list(curves.observed), list(curves.fitted))
     assert bar[0] - bar[1] > 0.3
-    result = run("fit log.csv --events --graded --json --plot a.png")
+    result = run("fit log.csv --events --assume-load 1 --graded --json --plot a.png")
     assert result.json["warnings"][0] in result.err
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 

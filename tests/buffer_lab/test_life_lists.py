@@ -10,10 +10,11 @@ import numpy as np
 import openpyxl
 import plant
 import pytest
+from plant import fit_at_full_load as fit
 from scipy import optimize, stats
 
 from buffer_env import InputError, load_line
-from buffer_lab import LogFormat, fit, plots
+from buffer_lab import LogFormat, plots
 from buffer_lab.fitting.groups import LifeData
 from buffer_lab.fitting.weibull import fit_weibull
 from buffer_lab.plots.figures import new_axes
@@ -52,7 +53,7 @@ def simulated(rng, draw, units):
 
 
 def test_the_reference_list(run):
-    command = "fit --subsystem upstream --json --out a.toml --plot a.svg --lives"
+    command = "fit --subsystem upstream --assume-load 1 --json --out a.toml --plot a.svg --lives"
     result = run(command, str(RECORDS / "life-list.csv")).json
     summary = result["summary"]["upstream"]
     for key, expected in ("shape", 3.04), ("scale", 394.5), ("mean_life", 352.5):

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import plant
 import pytest
+from plant import fit_at_full_load as fit
 
 from buffer_env import InputError, load_line
-from buffer_lab import LogFormat, fit
+from buffer_lab import LogFormat
 
 RECORDS = Path(__file__).parent / "records"
 DAILY = RECORDS / "day-base.toml"
@@ -106,7 +107,7 @@ def test_several_files_are_one_log(run):
 
     for name, kind in ("failures.csv", "corrective"), ("pm.csv", "preventive"):
         plant.write([row[:4] for row in ORDERS if row[4] == kind], name, plant.JOB_HEADER[:4])
-    command = "fit failures.csv pm.csv --events"
+    command = "fit failures.csv pm.csv --events --assume-load 1"
     assert '--work "pm.csv=preventive"' in run(command, code=2).err
     run(command, "--work", "pm.csv=preventive", "--out", "a.toml")
     assert load_line("a.toml") == expected
@@ -217,7 +218,7 @@ def test_holidays_that_cannot_be_read(text, message):
 def test_holidays_need_dates_within_the_log(run):
     Path("closed.txt").write_text("1990-01-01")
     write_orders(ORDERS)
-    command = "fit log.csv --events --holidays closed.txt"
+    command = "fit log.csv --events --assume-load 1 --holidays closed.txt"
     assert "--holidays is for dates" in run(command, code=2).err
     assert "also reads it" in run(command, "--out", "closed.txt", "--force", code=2).err
     plant.write([[START + timedelta(day)] for day in DAYS], header=["period"])
@@ -239,7 +240,7 @@ def test_a_base_with_no_pm_keeps_none(run):
     ):
         assert fitted.line.upstream.preventive is None
         assert not any("preventive" in estimate.key for estimate in fitted.estimates)
-    out = run("fit log.csv --events --set upstream.preventive=none").out
+    out = run("fit log.csv --events --assume-load 1 --set upstream.preventive=none").out
     assert "not known: the base has no PM" in out
 
 

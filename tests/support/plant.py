@@ -122,6 +122,13 @@ def mean_life(wear):
     return lives[0]
 
 
+def fit_at_full_load(*args, assume_load=1, **options):
+    """`fit`, for simulated machines that never idle. The base's rates may not allow that."""
+    from buffer_lab import fit
+
+    return fit(*args, assume_load=assume_load, **options)
+
+
 def write(rows, name="log.csv", header=HEADER, encoding="utf-8", **dialect):
     with Path(name).open("w", encoding=encoding, newline="") as file:
         csv.writer(file, **dialect).writerows([header, *rows])
