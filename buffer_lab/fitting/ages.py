@@ -5,12 +5,13 @@ Its wear is a Weibull life that nobody inspects, unless grades are asked for.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 
 import numpy as np
 
+from buffer_env import InputError
 from buffer_env.arrays import Floats
 from buffer_env.line.doubt import Draw
 from buffer_env.line.parts import (
@@ -20,13 +21,11 @@ from buffer_env.line.parts import (
     SHORTEST_WEIBULL_LIFE,
 )
 from buffer_lab.fitting import chain
-from buffer_lab.fitting.checks import check_grades
 from buffer_lab.fitting.graded_wear import fit_graded_wear
 from buffer_lab.fitting.groups import (
     JOBS,
     NO_PM,
     Changes,
-    Draws,
     Estimate,
     GroupFit,
     Interval,
@@ -35,8 +34,7 @@ from buffer_lab.fitting.groups import (
     Summary,
     restores,
 )
-from buffer_lab.fitting.weibull import WeibullFit, fit_weibull
-from buffer_lab.records.formats import LogFormat
+from buffer_lab.fitting.weibull import Weibull, WeibullFit, fit_weibull
 from buffer_lab.text import counted
 
 MIN_JOBS = 5
@@ -45,83 +43,63 @@ _LATTICE = 29  # Turns of the second number, while the first makes one.
 _UNITS = {"d": timedelta(days=1), "h": timedelta(hours=1), "min": timedelta(minutes=1)}
 
 
-@dataclass(frozen=True)
-class Assumptions:
-    """What the user declared. Wear is `graded`, or else a Weibull life for this `period`.
-
-    Graded wear needs `min_count` periods.
-    """
-
-    graded: bool
-    min_count: float
-    period: timedelta
-    stops_logged: bool
-    form: LogFormat
-
-    @property
-    def least(self) -> float:
-        """The failures that wear needs, and the jobs that a job's length needs."""
-        return min(MIN_JOBS, self.min_count)
-
-
-def fit_lives(
-    group: NamedGroup, lives: Lives, durations: Mapping[str, Floats] | None, given: Assumptions
-) -> GroupFit:
+def fit_lives(group: NamedGroup, lives: Lives, durations: Mapping[str, Floats] | None) -> GroupFit:
     """`durations` has the periods of each kind's jobs, or is None for a list of lives."""
-    if given.graded:
-        lives = replace(lives, data=lives.data.in_whole_periods())
-        running = lives.data.running_time * lives.load.max()
-        enough = lives.data.failures >= given.least and running >= given.min_count
-        too_few = (
-            f"too little data (under {given.least:g} failures, or {given.min_count:g} periods)"
+    least = min(MIN_JOBS, group.min_count)
+    records = "lives" if durations is None else "work orders"
+    notes = group.account.notes
+    notes.append(
+        f"{group.name} is assumed to run at load {group.steady_load:g} (see --assume-load)."
+    )
+    if group.graded:
+        notes.append(
+            f"{records.capitalize()} cannot tell how wear divides among the conditions. Each is "
+            "assumed to last equally long, with one chance of sudden failure, and wear_idle is "
+            "the base's."
         )
-        wear = fit_graded_wear(group, lives, None if enough else too_few)
-        if enough and (lives.starts(group.base)[:, 0] == 1).all() and lives.load.max() == 1:
-            wear = replace(wear, notes=(*check_grades(group, lives, wear.summary, given.form),))
+        fit = fit_graded_wear(group, lives, least)
     else:
-        wear = fit_weibull_wear(group, lives, given.least, given.period)
-    changes = dict(wear.changes)
-    estimates = list(wear.estimates)
-    times = {}
-    draws: list[Draws] = list(wear.draws)
-    for job in JOBS:
-        lengths = np.zeros(0) if durations is None else durations[job]
-        why = "a list of lives shows no jobs" if durations is None else None
-        times[job], success = _job(group, job, lengths, given, why)
-        if job not in group.base.jobs:
-            continue
-        estimates.append(success)
-        if not success.kept:
-            changes[job] = changes.get(job, {}) | {"success": success.values[0]}
-            draws.append(partial(_job_draws, job, lengths))
-        if given.graded and group.is_imperfect(job):
-            ends_in = restores(group.base, job).tolist()
-            key = f"{group.name}.{job}.restores"
-            estimates.append(Estimate.of_base(key, None, ends_in, "the records give no grades"))
+        never = 'so the line has inspection = "never" (see --graded)'
+        notes.append(f"{records.capitalize()} show no condition, {never}.")
+        fit = _fit_weibull_wear(group, lives, max(least, 2))
+    times = {
+        job: _add_job(fit, group, job, durations[job] if durations else None, least) for job in JOBS
+    }
     summary = replace(
-        wear.summary,
+        fit.summary,
         mean_repair_time=times["corrective"],
         mean_pm_time=times["preventive"],
-        records="lives" if durations is None else "work orders",
+        records=records,
         failures=lives.data.failures,
     )
-    return GroupFit(changes, estimates, summary, lives, (*draws,), wear.notes)
+    return replace(fit, summary=summary)
 
 
-def _job(
-    group: NamedGroup, job: str, lengths: Floats, given: Assumptions, why_none: str | None
-) -> tuple[Interval, Estimate]:
-    """A job's mean length, and its chance of success."""
+def _add_job(
+    fit: GroupFit, group: NamedGroup, job: str, lengths: Floats | None, least: float
+) -> Interval:
+    """Give the fit a job's chance of success, if the base has that job. Return its mean length."""
+    key = f"{group.name}.{job}"
+    why = f"too little data (under {least:g} jobs with an end)"
+    if lengths is None:
+        lengths, why = np.zeros(0), "a list of lives shows no jobs"
+    time = _mean_time(lengths) if len(lengths) >= max(least, 2) else None
+    if job not in group.base.jobs:
+        return time or NO_PM
     steps = int(np.maximum(lengths, 1).sum())
-    key = f"{group.name}.{job}.success"
-    if len(lengths) >= max(given.least, 2):
-        time = _mean_time(lengths)
-        value, low, high = (_success(mean or 0) for mean in (time.value, time.high, time.low))
-        return time, Estimate(key, None, steps, steps, (value,), (low,), (high,), None)
-    value = group.success(job)
-    time = Interval(1 / value, caveat="the base's") if job in group.base.jobs else NO_PM
-    why = why_none or f"too little data (under {given.least:g} jobs with an end)"
-    return time, Estimate.of_base(key, None, [value], why, steps)
+    if time:
+        chances = [_success(mean or 0) for mean in (time.value, time.high, time.low)]
+        fit.estimates.append(Estimate.of_number(f"{key}.success", steps, *chances))
+        fit.changes.setdefault(job, {})["success"] = chances[0]
+        fit.draws.append(partial(_job_draws, job, lengths))
+    else:
+        kept = Estimate.of_base(f"{key}.success", None, [group.success(job)], why, steps)
+        fit.estimates.append(kept)
+    if group.graded and group.is_imperfect(job):
+        ends_in = restores(group.base, job).tolist()
+        kept = Estimate.of_base(f"{key}.restores", None, ends_in, "the records give no grades")
+        fit.estimates.append(kept)
+    return time or Interval(1 / group.success(job), caveat="the base's")
 
 
 def _job_draws(job: str, lengths: Floats, uniform: Callable[[], Floats]) -> list[Draw]:
@@ -150,74 +128,83 @@ def _log_error(lengths: Floats, share: Floats | float) -> Floats:
     return np.asarray(stdtrit(count - 1, share) * error)
 
 
-def fit_weibull_wear(
-    group: NamedGroup, lives: Lives, least_failures: float, period: timedelta
-) -> GroupFit:
+def _fit_weibull_wear(group: NamedGroup, lives: Lives, least_failures: float) -> GroupFit:
     """With too few failures to tell the shape, no figure is given and nothing changes."""
-    data = lives.data.scaled(float(lives.load.max()))
-    found = fit_weibull(data) if data.failures >= max(least_failures, 2) else None
-    if found is None:
-        why = _why_not(data.failures, least_failures)
-        unknown = Interval(None, caveat=why)
-        note = (
-            f"Warning: no life was fitted to {group.name}: {why}. Add the records of more "
-            "failures, or write a life that you know from elsewhere into the line."
+    if not group.steady_load:
+        raise InputError("at an assumed load of 0, no machine ages. Give one above 0.")
+    name = group.name
+    account = group.account
+    data = lives.data.scaled(group.steady_load)
+    if not (found := data.failures >= least_failures and fit_weibull(data)):
+        unknown = Interval(None, caveat=_why_not(data.failures, least_failures))
+        fault = (
+            f"no life was fitted to {name}: {unknown.caveat}. Add the records of more failures, or "
+            "write a life that you know from elsewhere into the line."
         )
-        return GroupFit({}, [], Summary(unknown, shape=unknown, scale=unknown), lives, (), (note,))
+        account.warn(fault)
+        return GroupFit({}, [], Summary(unknown, shape=unknown, scale=unknown), lives, [], fault)
 
-    notes = _on_the_shape(group.name, found)
-    changes: Changes = {}
-    if SHORTEST_WEIBULL_LIFE <= found.life.mean <= min(LONGEST_WEIBULL_LIFE, _LONGEST / period):
-        changes = _changes(group, found, period)
-        notes += _on_the_changes(group, found, changes)
-    else:
-        notes.append(
-            f"Warning: the line keeps the base's wear for {group.name}, as it cannot hold a mean "
-            f"life of {found.life.mean:.3g} periods. Check --time-unit, or use another period."
+    if found.life.shape <= 1:
+        account.notes.append(
+            f"By the fit, the risk of {name} does not rise with age, so PM cannot pay."
         )
-    steps = round(data.running_time)
+    elif (found.shape.low or 0) <= 1:
+        account.notes.append(
+            f"The shape of {name} may be 1 or less. The records do not show that its risk rises "
+            "with age, or that PM pays."
+        )
     estimates = [
-        _estimate(f"{group.name}.wear.{key}", steps, interval)
-        for key, interval in (("shape", found.shape), ("scale", found.scale))
+        Estimate.of_number(f"{name}.wear.{key}", round(data.running_time), i.value, i.low, i.high)
+        for key, i in (("shape", found.shape), ("scale", found.scale))
     ]
-    leans = "if a machine at rest does not age" if lives.load.max() < 1 else None
+    leans = "if a machine at rest does not age" if group.steady_load < 1 else None
     summary = Summary(replace(found.mean, caveat=leans), shape=found.shape, scale=found.scale)
-    return GroupFit(
-        changes,
-        estimates,
-        summary,
-        lives,
-        (partial(_draws, found),) * bool(changes),
-        (*notes,),
+    longest = min(LONGEST_WEIBULL_LIFE, _LONGEST / group.period)
+    if SHORTEST_WEIBULL_LIFE <= found.life.mean <= longest:
+        changes = _changes(group, found.life)
+        return GroupFit(changes, estimates, summary, lives, [partial(_draws, found)])
+    fault = (
+        f"the line keeps the base's wear for {name}, as it cannot hold a mean life of "
+        f"{found.life.mean:.3g} periods. Check --time-unit, or use another period."
     )
+    account.warn(fault)
+    return GroupFit({}, estimates, summary, lives, [], fault)
 
 
 def _why_not(failures: int, least: float) -> str:
     if not failures:
         return "the records show no failure"
-    if failures < max(least, 2):
-        return (
-            f"it takes {max(least, 2):g} failures to tell a shape, and the records show {failures}"
-        )
+    if failures < least:
+        return f"it takes {least:g} failures to tell a shape, and the records show {failures}"
     return f"the ages of its {counted(failures, 'failure')} do not tell the shape"
 
 
-def _changes(group: NamedGroup, found: WeibullFit, period: timedelta) -> Changes:
-    changes: Changes = {"wear": _wear(found, period), "inspection": "never"}
-    if group.base.grades > 1:
-        changes["operating_cost"] = _mean_operating_cost(group)
-    return changes | {
-        key: {"restores": [1.0]} for key, job in group.base.jobs.items() if job.restores
-    }
-
-
-def _wear(found: WeibullFit, period: timedelta) -> Changes:
-    """A shape that a line cannot have gives way to the nearest that it can, at the same mean."""
-    shape, scale = found.life
-    if LEAST_SHAPE <= shape <= MOST_SHAPE:
-        return {"scale": _time(scale, period), "shape": float(f"{shape:.5g}")}
-    nearest = min(max(shape, LEAST_SHAPE), MOST_SHAPE)
-    return {"mtbf": _time(found.life.mean, period), "shape": nearest}
+def _changes(group: NamedGroup, life: Weibull) -> Changes:
+    """The keys of a group with this life, and a note on each that a line cannot hold as it is."""
+    name = group.name
+    base = group.base
+    wear = {"scale": _time(life.scale, group.period), "shape": float(f"{life.shape:.5g}")}
+    if (nearest := min(max(life.shape, LEAST_SHAPE), MOST_SHAPE)) != life.shape:
+        wear = {"mtbf": _time(life.mean, group.period), "shape": nearest}
+        group.account.warn(
+            f"{name} has the shape {life.shape:.3g}, and a line takes {LEAST_SHAPE} to "
+            f"{MOST_SHAPE}. The line has the nearest of those, with the same mean life."
+        )
+    changes: Changes = {"wear": wear, "inspection": "never"}
+    if base.grades > 1:
+        visits = chain.visits(np.array(base.wear_loaded)[:-1, :-1])
+        changes["operating_cost"] = float(f"{visits @ base.operating_cost / visits.sum():.5g}")
+    if len(set(base.operating_cost)) > 1:
+        group.account.notes.append(
+            f"A Weibull life has no grades, so the operating_cost of {name} is "
+            f"{changes['operating_cost']:g}, the base's mean over a life."
+        )
+    for job in filter(group.is_imperfect, base.jobs):
+        group.account.warn(
+            f"in the base, a {job} job may leave {name} worn. A Weibull life starts anew after "
+            "every job. To keep `restores`, pass --graded."
+        )
+    return changes | {key: {"restores": [1.0]} for key, job in base.jobs.items() if job.restores}
 
 
 def _time(periods: float, period: timedelta) -> str:
@@ -225,53 +212,6 @@ def _time(periods: float, period: timedelta) -> str:
     unit = next((unit for unit, length in _UNITS.items() if period >= length), "min")
     number = np.format_float_positional(periods * (period / _UNITS[unit]), 5, False, False, "-")
     return f"{number}{unit}"
-
-
-def _on_the_changes(group: NamedGroup, found: WeibullFit, changes: Changes) -> list[str]:
-    notes = []
-    name = group.name
-    shape = found.life.shape
-    if not LEAST_SHAPE <= shape <= MOST_SHAPE:
-        notes.append(
-            f"Warning: {name} has the shape {shape:.3g}, and a line takes {LEAST_SHAPE} to "
-            f"{MOST_SHAPE}. The line has the nearest of those, with the same mean life."
-        )
-    if len(set(group.base.operating_cost)) > 1:
-        notes.append(
-            f"A Weibull life has no grades, so the operating_cost of {name} is "
-            f"{changes['operating_cost']:g}, the base's mean over a life."
-        )
-    return notes + [
-        f"Warning: in the base, a {job} job may leave {name} worn. A Weibull life starts anew "
-        "after every job. To keep `restores`, pass --graded."
-        for job in group.base.jobs
-        if group.is_imperfect(job)
-    ]
-
-
-def _on_the_shape(name: str, found: WeibullFit) -> list[str]:
-    notes = []
-    shape = found.life.shape
-    if shape <= 1:
-        notes.append(f"By the fit, the risk of {name} does not rise with age, so PM cannot pay.")
-    elif (found.shape.low or 0) <= 1:
-        notes.append(
-            f"The shape of {name} may be 1 or less. The records do not show that its risk rises "
-            "with age, or that PM pays."
-        )
-    return notes
-
-
-def _mean_operating_cost(group: NamedGroup) -> float:
-    visits = chain.visits(np.array(group.base.wear_loaded)[:-1, :-1])
-    return float(f"{visits @ group.base.operating_cost / visits.sum():.5g}")
-
-
-def _estimate(key: str, steps: int, interval: Interval) -> Estimate:
-    value, low, high = (
-        (figure or 0.0,) for figure in (interval.value, interval.low, interval.high)
-    )
-    return Estimate(key, None, steps, steps, value, low, high, None)
 
 
 def _draws(found: WeibullFit, uniform: Callable[[], Floats]) -> list[Draw]:

@@ -1,15 +1,13 @@
 """Tests of what a fit to work orders assumes: that each job makes a machine new, and it runs on."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats
-from buffer_lab.fitting.groups import LifeData, Lives, NamedGroup, Summary
+from buffer_lab.fitting.groups import LifeData, NamedGroup
 from buffer_lab.fitting.weibull import fit_weibull
-from buffer_lab.records.formats import LogFormat
 from buffer_lab.text import figure
 
 _SURE_TREND = 3.7  # Standard errors.
@@ -19,9 +17,7 @@ _NO_CHANCE = 1e-3
 _SMALL_CHANCE = 0.02
 
 
-def check_trend(
-    name: str, lives: LifeData, ages: Floats, form: LogFormat, advice: Callable[[], str]
-) -> list[str]:
+def check_trend(group: NamedGroup, lives: LifeData, ages: Floats, hours: float | None) -> None:
     """Refuse lives that are shorter the older the machine is since its last PM.
 
     `ages` are those at each life's start. This is the score test of Cox's model on their ranks, so
@@ -36,17 +32,20 @@ def check_trend(
     score = np.sum(ranks[failed] - mean)
     variance = np.sum(square - mean**2) + 1e-9
     if score < max(_LIKELY_TREND * math.sqrt(variance), _LEAST_TREND * variance):
-        return []
+        return
     fault = (
-        f"the failures of {name} show a trend: they come faster, the longer ago its last PM was. "
-        f"So repairs do not seem to make it new, as a line's do.{advice()}"
-    )
+        f"the failures of {group.name} show a trend: they come faster, the longer ago its last PM "
+        "was. So repairs do not seem to make it new, as a line's do."
+    ) + _overhauls(group, lives, ages, hours)
     if score < _SURE_TREND * math.sqrt(variance):
-        return [f"Warning: {fault}"]
-    return form.doubt("trend", fault, "If the machines are unlike, fit them apart with --where")
+        group.account.warn(fault)
+    else:
+        group.account.doubt(
+            "trend", fault, "If the machines are unlike, fit them apart with --where"
+        )
 
 
-def overhauls(group: NamedGroup, lives: LifeData, ages: Floats, hours: float | None) -> str:
+def _overhauls(group: NamedGroup, lives: LifeData, ages: Floats, hours: float | None) -> str:
     """Words on the best time between PMs, if repairs leave the age as it was (Barlow and Hunter).
 
     Each life then enters late, at that age. A cycle T costs a PM and (T / scale) ** shape repairs.
@@ -66,20 +65,21 @@ def overhauls(group: NamedGroup, lives: LifeData, ages: Floats, hours: float | N
 
 
 def check_seen_again(
-    name: str, lengths: Floats, after_failure: Bools, is_open: Bools, form: LogFormat
-) -> list[str]:
+    group: NamedGroup, lengths: Floats, after_failure: Bools, is_open: Bools
+) -> None:
     """Refuse a log in which no unit has a job after its failure, though some should have had one.
 
     The other lives give each its chance of lasting so long. Those that are still open may.
     """
     if not after_failure.any() or not is_open[after_failure].all():
-        return []
+        return
     others = np.sort(np.where(is_open, np.inf, lengths)[~after_failure])
     outlasting = len(others) - np.searchsorted(others, lengths[after_failure])
     chance = np.prod((outlasting + 1) / (len(others) + 1))
     if chance < _NO_CHANCE:
-        return form.doubt("repaired", *never_again(name))
-    return ["Warning: {} {}.".format(*never_again(name))] * bool(chance < _SMALL_CHANCE)
+        group.account.doubt("repaired", *never_again(group.name))
+    elif chance < _SMALL_CHANCE:
+        group.account.warn("{} {}.".format(*never_again(group.name)))
 
 
 def check_running_on(name: str, lives: LifeData, is_open: Bools) -> None:
@@ -99,29 +99,6 @@ def check_running_on(name: str, lives: LifeData, is_open: Bools) -> None:
             "of each end with its last row, as where each has its own meter, pass --until each. If "
             "all ran on to the end, pass --until last."
         )
-
-
-def check_grades(group: NamedGroup, lives: Lives, summary: Summary, form: LogFormat) -> list[str]:
-    """Refuse a mean life by grades that lies clearly above that of a steep Weibull life.
-
-    N equal grades give a risk that rises no faster than at the shape N, and later more slowly. So
-    where most lives are cut short, they stretch the rest.
-    """
-    found = fit_weibull(lives.data)
-    mean = summary.mean_life.low or 0
-    if (
-        not found
-        or mean < 1.05 * (found.mean.high or 0)
-        or (found.shape.low or 0) < group.working**0.5
-    ):
-        return []
-    excess = (summary.mean_life.value or 0) / found.life.mean - 1
-    return form.doubt(
-        "grades",
-        f"{group.working} grades cannot make the lives of {group.name} as alike as they are, and "
-        f"give a mean life {excess:.0%} above a Weibull life's.",
-        "Leave --graded out, or give the base more grades",
-    )
 
 
 def never_again(name: str) -> tuple[str, str]:

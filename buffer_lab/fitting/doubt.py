@@ -6,23 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from agents import plan
 from buffer_env import Line, load_line
 from buffer_env.arrays import Floats
-from buffer_env.errors import whole_number
 from buffer_env.line.doubt import Draw
-from buffer_lab.fitting.groups import Draws, Interval, Summary
+from buffer_lab.fitting.groups import Draws, Interval
 from buffer_lab.fitting.survival import Survival
-from buffer_lab.fitting.weibull import Weibull
-from buffer_lab.runner import Runner
-from buffer_lab.studies.ranges import outcomes
 
 DRAWS = 40  # Two lie beyond each end of a 90% range.
 MAX_RESAMPLES = 10_000
 _MOST_NUMBERS = 100_000  # That a line file has room for.
 _POINTS = 30  # Of the records' curve at even ages, and at most as many at failures.
 
-Sources = Mapping[str, tuple[Draws, ...]]  # By the group's name.
+Sources = Mapping[str, list[Draws]]  # By the group's name.
 
 
 @dataclass(frozen=True)
@@ -73,33 +68,6 @@ def with_doubt(line: Line, sources: Sources, curves: Mapping[str, Survival]) -> 
         changes |= {f"{name}.doubt.{key}": values for key, values in doubt.items()}
     fits = sum(np.size(values) for values in changes.values()) <= _MOST_NUMBERS
     return load_line(line, changes) if fits and not line.short_jobs else line
-
-
-def bootstrap(
-    line: Line,
-    sources: Sources,
-    summaries: Mapping[str, Summary],
-    resamples: int,
-    seed: int,
-    runner: Runner,
-) -> Bootstrap:
-    """Each draw is solved, unless the fit has Weibull lives."""
-    resamples = whole_number("The number of resamples", resamples, 2, MAX_RESAMPLES)
-    draws = draw(sources, resamples, whole_number("seed", seed, 0))
-    lives = {}
-    for name in (name for name in sources if "shape" in draws[0][name]):
-        drawn = [Weibull(each[name]["shape"], each[name]["scale"]) for each in draws]
-        ends = np.percentile([(*life, life.mean) for life in drawn], [2.5, 97.5], axis=0)
-        lives[name] = {
-            key: Interval(getattr(summaries[name], key).value, *pair)
-            for key, pair in zip(("shape", "scale", "mean_life"), ends.T.tolist(), strict=True)
-        }
-    if lives:
-        return Bootstrap(resamples, lives=lives)
-    advice = plan(line)
-    gains, losses = np.transpose([each[:2] for each in outcomes(advice, draws, runner)])
-    low, high = np.percentile(gains + losses, [2.5, 97.5]).tolist()
-    return Bootstrap(resamples, advice.gain, low, high, *np.percentile(losses, [50, 95]).tolist())
 
 
 def _points(curves: Survival) -> Floats:

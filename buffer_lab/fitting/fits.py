@@ -10,27 +10,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env import InputError, Line, load_line
-from buffer_env.arrays import Floats
 from buffer_env.errors import check_choice, whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.parts import MOST_SHAPE
 from buffer_env.line.units import format_duration
-from buffer_lab.fitting import notes
-from buffer_lab.fitting.ages import Assumptions, fit_lives
+from buffer_lab.fitting.ages import fit_lives
 from buffer_lab.fitting.chain import mean_life
 from buffer_lab.fitting.doubt import with_doubt
 from buffer_lab.fitting.groups import Changes, GroupFit, LifeData, Lives, NamedGroup
 from buffer_lab.fitting.inspections import fit_inspections
-from buffer_lab.fitting.jobs import Combined, Jobs
+from buffer_lab.fitting.jobs import Jobs
 from buffer_lab.fitting.results import Fit
 from buffer_lab.fitting.steps import Steps
-from buffer_lab.fitting.survival import survival, weibull_survival
+from buffer_lab.fitting.survival import Survival, survival, weibull_survival
 from buffer_lab.fitting.weibull import Weibull
 from buffer_lab.records.formats import LogFormat, check_format
-from buffer_lab.records.life_lists import LifeList
-from buffer_lab.records.logs import Log, no_grades
-from buffer_lab.records.sources import RowsByReason, Sources, merged
+from buffer_lab.records.life_lists import read_lives
+from buffer_lab.records.logs import Log
+from buffer_lab.records.periods import Clock
+from buffer_lab.records.sources import Account, Sources
 from buffer_lab.records.words import NONE
 from buffer_lab.text import HOUR, figure, listed, rate, running_time
 from exact_solver.hidden.renewal import age_curve
@@ -61,185 +60,111 @@ def fit(
     """
     base = load_line(base)
     min_count = whole_number("min_count", min_count, 1)
-    groups = _groups(base, assume_load)
+    loads = _loads(base, assume_load)
     form = log_format or LogFormat()
     check_format(form)
     sources = Sources(log, form)
-    records = _read(sources, base, form)
-    period = base.period or timedelta(seconds=records.clock.seconds) or HOUR
-    given = Assumptions(graded, min_count, period, stops_logged, form)
+    account = sources.account
+    clock = Clock(form, base.period)
+    conditions = {name: 0 if g.phases else g.conditions for name, g in base.groups.items()}
     with sources.blamed():
-        found = _Findings(records, groups, given)
-        _check_loads(base, found)
-        line = _fitted_line(base, found, period, sources.paths)
-        for name, result in found.fits.items():
-            found.notes += _check_shape(line, name, result, form)
+        records = (read_lives if form.lives else Log)(sources, conditions, clock, form)
+        period = base.period or timedelta(seconds=clock.seconds) or HOUR
+        waits = base.crews is not None
+        groups = [
+            NamedGroup(
+                name, group, waits, loads.get(name), graded, min_count, period, form, account
+            )
+            for name, group in base.groups.items()
+        ]
+        if isinstance(records, Log):
+            fits = _fit_log(records, groups, stops_logged)
+        else:
+            fits = _fit_list(records, groups)
+        _check_loads(
+            base, [name for name in fits if loads.get(name) is None and not fits[name].has_load]
+        )
+        line = _fitted_line(base, fits, period, sources)
+        for name in fits:
+            _check_shape(line, name, fits[name], account)
 
-    said = [*records.notes, *sources.on_sheets()]
-    if records.unused:
-        unused = listed(records.unused, 40)
-        said.append(f"Columns that were not used: {unused}. To read one, use --column.")
-    if others := [name for name in base.groups if name not in found.fits]:
-        said.append(f"The records have nothing on {listed(others)}, which stays as in the base.")
-    said += found.notes
-    if line.period and not records.clock.seconds:
-        said.append(
+    sources.close_account()
+    if others := listed([name for name in base.groups if name not in fits]):
+        account.notes.append(f"The records have nothing on {others}, which stays as in the base.")
+    if line.period and not clock.seconds:
+        account.notes.append(
             "A Weibull life is written as a time, and the base has no period. So the line calls a "
             "period 1h: read its hours as periods, or give their length with --period-length."
         )
-    curves = {}
-    for name, result in found.fits.items():
-        if (shape := result.summary.shape) and (scale := result.summary.scale):
-            life = Weibull(shape.value or math.nan, scale.value or math.nan)
-            curves[name] = weibull_survival(result.lives, life)
-        else:
-            curves[name] = survival(result.lives, line.groups[name])
-        said += [*result.notes, *notes.on_result(name, result, curves[name])]
-    draws = {name: result.draws for name, result in found.fits.items()}
-    passed_over = sources.passed_over()
-    left_out = merged([{"does not pass --where": passed_over}, *found.unused])
-    rows = records.total + len(passed_over)
+    curves = {name: _curves(name, line.groups[name], fits[name], account) for name in fits}
+    draws = {name: fits[name].draws for name in fits}
+    unchanged = [each.unchanged for each in fits.values()]
     return Fit(
-        summary={name: result.summary for name, result in found.fits.items()},
-        period_hours=records.clock.hours,
+        summary={name: fits[name].summary for name in fits},
+        period_hours=clock.hours,
         line=with_doubt(line, draws, curves),
-        estimates=tuple(each for result in found.fits.values() for each in result.estimates),
-        rows=rows,
-        rows_used=rows - sum(map(len, left_out.values())),
-        rows_left_out=sources.by_file(left_out),
-        steps_left_out=sources.by_file(merged(found.skipped)),
-        columns_unused=tuple(records.unused),
-        notes=tuple(map(sources.spelt_out, dict.fromkeys(said))),
+        estimates=tuple(each for result in fits.values() for each in result.estimates),
+        rows=account.rows,
+        rows_used=account.rows - sum(map(len, account.left_out.values())),
+        rows_left_out=sources.by_file(account.left_out),
+        steps_left_out=sources.by_file(account.skipped),
+        columns_unused=tuple(account.unused),
+        notes=tuple(map(sources.spelt_out, dict.fromkeys(account.notes))),
         survival=curves,
-        _why_unchanged=_why_unchanged(found.fits),
+        _why_unchanged=unchanged[0] if all(unchanged) else None,
         _draws=draws,
         _inputs=tuple(Path(path).absolute() for path in (*sources.paths, form.holidays) if path),
     )
 
 
-def _groups(base: Line, assume_load: float | Mapping[str, float] | None) -> list[NamedGroup]:
-    by_name = (
-        assume_load if isinstance(assume_load, Mapping) else dict.fromkeys(base.groups, assume_load)
-    )
-    for name, load in by_name.items():
+def _loads(base: Line, given: float | Mapping[str, float] | None) -> Mapping[str, float | None]:
+    loads = given if isinstance(given, Mapping) else dict.fromkeys(base.groups, given)
+    for name, load in loads.items():
         check_choice("group", name, base.groups)
         if load is not None and not 0 <= load <= 1:
             raise InputError(f"The assumed load must be from 0 to 1, not {load}.")
-    waits = base.crews is not None
-    return [NamedGroup(name, base.groups[name], waits, by_name.get(name)) for name in base.groups]
+    return loads
 
 
-def _read(sources: Sources, base: Line, form: LogFormat) -> Log | LifeList:
-    if form.lives:
-        return LifeList(sources, list(base.groups), base.period, form)
-    conditions = {name: 0 if g.phases else g.conditions for name, g in base.groups.items()}
-    return Log(sources, conditions, base.period, form)
+def _fit_list(lives: NDArray[Any], groups: list[NamedGroup]) -> dict[str, GroupFit]:
+    fits = {}
+    for number, group in enumerate(groups):
+        if len(rows := lives[lives["subsystem"] == number]):
+            data = LifeData(*(rows[key].copy() for key in ("entry", "lower", "upper", "count")))
+            after = np.full(len(rows), NONE)
+            fits[group.name] = fit_lives(group, Lives.at_one_load(data, after, group), None)
+    return fits
 
 
-class _Findings:
-    """A group with inspections is fitted by grades, and any other by its lives.
-
-    `fits` are by group, and the rows `unused` and the steps `skipped` by reason. The groups in
-    `unloaded` have records that give no load, and the user gave none.
-    """
-
-    def __init__(
-        self, records: Log | LifeList, groups: list[NamedGroup], given: Assumptions
-    ) -> None:
-        self.fits: dict[str, GroupFit] = {}
-        self.unused: list[RowsByReason] = [records.left_out]
-        self.skipped: list[RowsByReason] = []
-        self.unloaded: list[str] = []
-        self.notes: list[str] = []
-        self._given = given
-        self._steps: dict[str, Steps] = {}
-        self._shows_work = True
-        for number, group in enumerate(groups):
-            rows = records.rows[records.rows["subsystem"] == number]
-            if isinstance(records, Log):
-                self._add_log(
-                    group, rows, records.jobs[records.jobs["subsystem"] == number], records
-                )
-            elif len(rows):
-                data = LifeData(*(rows[key].copy() for key in ("entry", "lower", "upper", "count")))
-                after = np.full(len(rows), NONE)
-                self._add_lives(
-                    group, Lives.at_one_load(data, after, group.steady_load, group.working), None
-                )
-        if self._steps and not any(len(steps.gap) for steps in self._steps.values()):
-            reason, numbers = max(merged(self.unused).items(), key=lambda pair: len(pair[1]))
-            raise InputError(
-                f"no two inspections of a machine can be compared. In {len(numbers):,} rows, such "
-                f"as row {numbers[0]}, the reason is: {reason}. Check --column and --grade."
-            )
-        if not (self._steps or any(fit.lives.data.running_time for fit in self.fits.values())):
-            start = " A unit's installation is a preventive job." * given.form.scrapped
-            raise InputError(f"no machine is seen to run after a job.{start} Check --work.")
-        self.notes += notes.on_inspections(self._steps, self._shows_work)
-
-    def _add_log(
-        self, group: NamedGroup, rows: NDArray[Any], orders: NDArray[Any], log: Log
-    ) -> None:
-        given = self._given
+def _fit_log(log: Log, groups: list[NamedGroup], stops_logged: bool) -> dict[str, GroupFit]:
+    """A group with inspections is fitted by grades, and any other by the lives between its jobs."""
+    fits = {}
+    compared = 0
+    for number, group in enumerate(groups):
+        rows, orders = (each[each["subsystem"] == number] for each in (log.rows, log.jobs))
         jobs = Jobs(orders, group) if len(orders) else None
         if len(rows):
-            steps = (
-                self._beside_jobs(group, rows, jobs, log) if jobs else self._alone(group, rows, log)
-            )
-            self._steps[group.name] = steps
-            self.skipped.append(steps.skipped)
-            self.unloaded += [group.name] * (group.load is None and not steps.has_load)
-            self.fits[group.name] = fit_inspections(group, steps, given.min_count, jobs)
-            self.notes += notes.on_grades(group, steps, self.fits[group.name])
+            if jobs:
+                steps = jobs.steps_with(rows, log.clock, log.jobs["until"].max())
+            else:
+                steps = Steps(rows, group, stops_logged, log.inspections_show_work, rows["row"])
+            compared += len(steps.gap)
+            fits[group.name] = fit_inspections(group, steps, jobs)
         elif jobs:
-            lives = jobs.lives(group.steady_load, given.form, log.clock)
-            self._add_lives(group, lives, jobs.durations)
-        if jobs:
-            self.unused.append(jobs.unused)
-            self.notes += jobs.notes
-
-    def _alone(self, group: NamedGroup, rows: NDArray[Any], log: Log) -> Steps:
-        given = self._given
-        self._shows_work = log.inspections_show_work
-        steps = Steps(rows, group, given.stops_logged, self._shows_work)
-        self.unused.append(steps.unused)
-        if steps.stops_look_logged and not given.stops_logged:
-            self.notes += given.form.doubt(
-                "gaps",
-                f"{group.name} has a row in each period of a stop, and few in between. If a stop "
-                "may go on in the gap after it, jobs come out too long.",
-                "If every period of failure or maintenance has a row, pass --stops-logged",
-            )
-        return steps
-
-    def _beside_jobs(self, group: NamedGroup, rows: NDArray[Any], jobs: Jobs, log: Log) -> Steps:
-        both = Combined(rows, jobs.rows, group)
-        if not log.clock.separate_meters:
-            both.run_until(log.jobs["until"].max(), self._given.form)
-        steps = Steps(both.rows, group, stops_logged=True, has_work=True)
-        # A job's row stands in each of its periods, and is accounted for with the jobs.
-        own = {
-            why: np.intersect1d(rows["row"], each).tolist() for why, each in steps.unused.items()
-        }
-        self.unused += [own, {"falls within a work order": both.gave_way}]
-        self.notes += both.notes
-        return steps
-
-    def _add_lives(
-        self, group: NamedGroup, lives: Lives, durations: dict[str, Floats] | None
-    ) -> None:
-        given = self._given
-        if given.graded and group.base.phases:
-            raise InputError(no_grades(group.name))
-        if not (given.graded or group.steady_load):
-            raise InputError("at an assumed load of 0, no machine ages. Give one above 0.")
-        self.fits[group.name] = fit_lives(group, lives, durations, given)
-        self.unloaded += [group.name] * (group.load is None)
-        records = "Lives" if durations is None else "Work orders"
-        self.notes += notes.on_lives(group.name, records, given.graded, group.steady_load)
+            fits[group.name] = fit_lives(group, jobs.lives(log.clock), jobs.durations)
+    if len(log.rows) and not compared:
+        reason, numbers = max(log.account.left_out.items(), key=lambda pair: len(pair[1]))
+        raise InputError(
+            f"no two inspections of a machine can be compared. In {len(numbers):,} rows, such as "
+            f"row {min(numbers)}, the reason is: {reason}. Check --column and --grade."
+        )
+    if not (compared or any(fit.lives.data.running_time for fit in fits.values())):
+        start = " A unit's installation is a preventive job." * groups[0].form.scrapped
+        raise InputError(f"no machine is seen to run after a job.{start} Check --work.")
+    return fits
 
 
-def _check_loads(base: Line, found: _Findings) -> None:
+def _check_loads(base: Line, unloaded: list[str]) -> None:
     """Refuse wear that was fitted at an assumed load of 1, where the base's rates rule that out.
 
     The rates only limit the mean load. Stops elsewhere in the line lower it further.
@@ -249,7 +174,7 @@ def _check_loads(base: Line, found: _Findings) -> None:
     held = {}
     for (name, group), stage in zip(base.groups.items(), stages, strict=True):
         load = min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
-        if name in found.unloaded and load < _FULL_LOAD:
+        if name in unloaded and load < _FULL_LOAD:
             held[name] = f"{name} to about {load:.2f}"
     if held:
         raise InputError(
@@ -261,13 +186,13 @@ def _check_loads(base: Line, found: _Findings) -> None:
         )
 
 
-def _check_shape(line: Line, name: str, fit: GroupFit, form: LogFormat) -> list[str]:
+def _check_shape(line: Line, name: str, fit: GroupFit, account: Account) -> None:
     """Refuse a life that is clearly steeper than a line's can be: its PM would be too early."""
     shape, scale = fit.summary.shape, fit.summary.scale
-    if not (shape and scale and _has_weibull(fit) and line.groups[name].has_pm):
-        return []
+    if not (shape and scale and fit.has_weibull and line.groups[name].has_pm):
+        return
     if (shape.low or 0) <= MOST_SHAPE:
-        return []
+        return
     age, gain = age_curve(line, name, draw={"shape": shape.value, "scale": scale.value}).best
     fault = (
         f"{name} has the shape {shape.value:.0f} and the scale "
@@ -275,18 +200,51 @@ def _check_shape(line: Line, name: str, fit: GroupFit, form: LogFormat) -> list[
         f"{MOST_SHAPE}, so its advice would be early. By the renewal formula for one machine, PM "
         f"is best at {running_time(age, line.period)}, and earns {rate(gain, line.period, gain)}."
     )
-    return form.doubt("shape", fault, "Go by that")
+    account.doubt("shape", fault, "Go by that")
 
 
-def _fitted_line(base: Line, found: _Findings, period: timedelta, paths: Sequence[Path]) -> Line:
-    fits = found.fits
+def _curves(name: str, group: Group, fit: GroupFit, account: Account) -> Survival:
+    """Of a fitted group, with a warning where it misses the records or reaches far beyond them."""
+    if (shape := fit.summary.shape) and (scale := fit.summary.scale):
+        life = Weibull(shape.value or math.nan, scale.value or math.nan)
+        curves = weibull_survival(fit.lives, life)
+    else:
+        curves = survival(fit.lives, group)
+    if misfit := curves.misfit:
+        account.warn(
+            f"a Weibull life fits {name} poorly. At ages from {figure(misfit.start)} to "
+            f"{figure(misfit.end)} periods, {misfit.failures:,} failed where the fit expects "
+            f"{misfit.expected:,.0f}. See it with --plot. The lives may mix unlike machines or "
+            "ways to fail, which are better fitted apart. The intervals assume a Weibull life."
+        )
+    elif (at := curves.disagreement) is not None:
+        account.warn(
+            f"the fit of {name} disagrees with the log's own lives. By the Kaplan-Meier curve "
+            f"{curves.observed[at]:.0%} last beyond {curves.ages[at]:,} periods, and by the fit "
+            f"{curves.fitted[at]:.0%}. See it with --plot. Lives that are more alike than the "
+            "fit's need a base with more conditions. Lives that are less alike may be those of "
+            "unlike machines, or of repairs that do not renew."
+        )
+    from_lives = "inspections" not in fit.summary.records
+    if from_lives and fit.summary.mean_life.low and curves.fitted[-1] > 0.5:
+        account.warn(
+            f"by the fit, {curves.fitted[-1]:.0%} of the machines of {name} would outlast the "
+            f"longest life in the records ({figure(curves.ages[-1])} periods). The mean life "
+            "rests on the assumed shape of wear, and may be further off than its margin."
+        )
+    return curves
+
+
+def _fitted_line(
+    base: Line, fits: dict[str, GroupFit], period: timedelta, sources: Sources
+) -> Line:
     changes: Changes = {name: _in_times(fits[name].changes, base.groups[name]) for name in fits}
     for name, keys in changes.items():
-        if "wear_idle" in base.groups[name].model_fields_set and not _has_weibull(fits[name]):
-            found.notes += _settle_idle_wear(name, keys, base.groups[name], fits[name])
-    if not base.period and any(_has_weibull(result) for result in fits.values()):
+        if "wear_idle" in base.groups[name].model_fields_set and not fits[name].has_weibull:
+            sources.account.notes += _settle_idle_wear(name, keys, base.groups[name], fits[name])
+    if not base.period and any(result.has_weibull for result in fits.values()):
         changes["period"] = format_duration(period)
-    changes["name"] = f"fitted to {listed([path.name for path in paths], 3):.200}"
+    changes["name"] = f"fitted to {listed([path.name for path in sources.paths], 3):.200}"
     return load_line(base, changes)
 
 
@@ -303,17 +261,6 @@ def _settle_idle_wear(name: str, changes: Changes, base: Group, fit: GroupFit) -
         f"The base's wear_idle would wear {name} faster at rest than at work. The line has it "
         f"{figure(factor)} times slower, as the fitted life is that much longer than the base's."
     ] * (factor > 1)
-
-
-def _has_weibull(result: GroupFit) -> bool:
-    return bool(result.summary.shape) and "wear" in result.changes
-
-
-def _why_unchanged(fits: dict[str, GroupFit]) -> str | None:
-    """Where all groups were to get a Weibull life and none did: the first one's reason."""
-    if any(_has_weibull(result) or not result.summary.shape for result in fits.values()):
-        return None
-    return next(iter(fits.values())).notes[-1].removeprefix("Warning: ")
 
 
 def _in_times(changes: Changes, base: Group) -> Changes:

@@ -7,10 +7,12 @@ likelihood.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from buffer_env import InputError
 from buffer_env.arrays import Floats
 from buffer_env.line.doubt import Draw
 from buffer_env.line.units import format_duration, wear_matrix
@@ -24,14 +26,20 @@ from buffer_lab.fitting.groups import (
     NamedGroup,
     Summary,
     Z,
+    argmax,
     quantiles,
 )
+from buffer_lab.fitting.weibull import fit_weibull
+from buffer_lab.records.logs import no_grades
 
 _LONGEST = math.log(chain.NEVER)
 
 
-def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> GroupFit:
-    """The lives are in whole periods. `kept` is a reason to keep the base's wear instead."""
+def fit_graded_wear(group: NamedGroup, lives: Lives, least_failures: float) -> GroupFit:
+    """With too little data, the base's wear is kept."""
+    if group.base.phases:
+        raise InputError(no_grades(group.name))
+    lives = replace(lives, data=lives.data.in_whole_periods())
     w = group.working
     base = group.base
     key = f"{group.name}.wear"
@@ -40,15 +48,17 @@ def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> GroupF
         Estimate.of_base(f"{key}_idle", i + 1, base.wear_idle[i], "the records give no load")
         for i in range(w)
     ]
-    if kept:
+    if lives.data.failures < least_failures or steps * group.steady_load < group.min_count:
+        kept = (
+            f"too little data (under {least_failures:g} failures, or {group.min_count:g} periods)"
+        )
         loaded = [
             Estimate.of_base(f"{key}_loaded", i + 1, base.wear_loaded[i], kept, steps)
             for i in range(w)
         ]
         life = chain.mean_life(np.array(base.wear_loaded)[:w, :w])
-        return GroupFit(
-            {}, loaded + idle, Summary(Interval(life, caveat="has the base's wear")), lives
-        )
+        summary = Summary(Interval(life, caveat="has the base's wear"))
+        return GroupFit({}, loaded + idle, summary, lives, [])
 
     likelihood = _Likelihood(group, lives)
     best = likelihood.maximum()
@@ -59,16 +69,35 @@ def fit_graded_wear(group: NamedGroup, lives: Lives, kept: str | None) -> GroupF
         values, low, high = (tuple(row.tolist()) for row in (rows[0], rows.min(0), rows.max(0)))
         loaded.append(Estimate(f"{key}_loaded", i, steps, steps, values, low, high, None))
     means = [math.exp(log_life) for _, log_life in points]
-    leans = "if the base's wear_idle holds" if lives.load.max() < 1 else None
+    leans = "if the base's wear_idle holds" if group.steady_load < 1 else None
     summary = Summary(Interval(means[0], min(means), max(means), leans))
+    if (lives.starts(base)[:, 0] == 1).all() and group.steady_load == 1:
+        _check_grades(group, lives, means)
     changes: Changes = {"wear_loaded": matrices[0]}
     # A base in a plant's units keeps them, unless the fit is at the edge of what `wear` can say.
     if base.wear and base.period and best[0] < 1 and matrices[0, 0, 0] > 0.01:
         mtbf = format_duration(base.period * means[0], 5)
         changes = {"wear": {"mtbf": mtbf, "sudden": math.floor(best[0] * 1e6) / 1e6}}
     return GroupFit(
-        changes, loaded + idle, summary, lives, (partial(_draws, likelihood, points[1:]),)
+        changes, loaded + idle, summary, lives, [partial(_draws, likelihood, points[1:])]
     )
+
+
+def _check_grades(group: NamedGroup, lives: Lives, means: list[float]) -> None:
+    """Refuse mean lives, the best first, that all lie clearly above that of a steep Weibull life.
+
+    N equal grades give a risk that rises no faster than at the shape N, and later more slowly. So
+    where most lives are cut short, they stretch the rest.
+    """
+    found = fit_weibull(lives.data)
+    is_steep = found and (found.shape.low or 0) >= group.working**0.5
+    if found and is_steep and min(means) >= 1.05 * (found.mean.high or 0):
+        group.account.doubt(
+            "grades",
+            f"{group.working} grades cannot make the lives of {group.name} as alike as they are, "
+            f"and give a mean life {means[0] / found.life.mean - 1:.0%} above a Weibull life's.",
+            "Leave --graded out, or give the base more grades",
+        )
 
 
 def _draws(
@@ -104,7 +133,7 @@ class _Likelihood:
     def __init__(self, group: NamedGroup, lives: Lives) -> None:
         data = lives.data
         self.working = group.working
-        self._load = float(lives.load.max())
+        self._load = group.steady_load
         self._idle = (1 - self._load) * np.array(group.base.wear_idle)
         # A late entry divides by the chance of living that long: a suspension that counts against.
         late = data.entry > 0
@@ -127,7 +156,7 @@ class _Likelihood:
 
     def maximum(self) -> tuple[float, float]:
         """The best point. It often has no sudden failures, which a search only comes near."""
-        inner = _argmax(lambda share: self.profile(share)[0], 0, 1, 1e-4)
+        inner = argmax(lambda share: self.profile(share)[0], 0, 1, 1e-4)
         sudden = max((0, inner, 1), key=lambda share: round(self.profile(share)[0], 6))
         return sudden, self.profile(sudden)[1]
 
@@ -149,16 +178,8 @@ class _Likelihood:
     def profile(self, sudden: float) -> tuple[float, float]:
         """The greatest value at this share, and its log life."""
         low = max(self.shortest(sudden), self._guess - 7)
-        best = _argmax(partial(self, sudden), low, max(self._guess, low) + 7, 1e-6)
+        best = argmax(partial(self, sudden), low, max(self._guess, low) + 7, 1e-6)
         return self(sudden, best), best
-
-
-def _argmax(function: Callable[[float], float], low: float, high: float, within: float) -> float:
-    from scipy.optimize import minimize_scalar
-
-    options = {"xatol": within}
-    found = minimize_scalar(lambda x: -function(x), bounds=(low, high), options=options)
-    return float(found.x)
 
 
 def _crossing(function: Callable[[float], float], level: float, inside: float, end: float) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.line import Group
 from buffer_env.line.doubt import Draw
+from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.sources import Account
 
 Z = 1.959964  # Of a 95% interval.
 JOBS = ("preventive", "corrective")
@@ -22,15 +25,21 @@ Draws = Callable[[Callable[[], Floats]], list[Draw]]
 
 @dataclass(frozen=True)
 class NamedGroup:
-    """A group of the base line. If it `waits`, a failed machine needs a free crew.
+    """A group of the base line, what the user declared, and the `account` of the records.
 
-    `load` is the user's, for records that give none.
+    If it `waits`, a failed machine needs a free crew. Its wear is `graded`, which takes `min_count`
+    periods, or else a Weibull life for this `period`. `load` is for records that give none.
     """
 
     name: str
     base: Group
     waits: bool
-    load: float | None = None
+    load: float | None
+    graded: bool
+    min_count: float
+    period: timedelta
+    form: LogFormat
+    account: Account
 
     @property
     def steady_load(self) -> float:
@@ -56,6 +65,14 @@ def restores(group: Group, job: str) -> Floats:
     if job not in group.jobs:
         return np.eye(1, group.conditions - 1).ravel()
     return np.array(group.restored(group.jobs[job]))
+
+
+def argmax(function: Callable[[float], float], low: float, high: float, within: float) -> float:
+    """Where a function of one number is greatest."""
+    from scipy.optimize import minimize_scalar
+
+    found = minimize_scalar(lambda x: -function(x), bounds=(low, high), options={"xatol": within})
+    return float(found.x)
 
 
 def quantiles(grid: Floats, log_density: Floats, shares: Floats) -> Floats:
@@ -88,6 +105,12 @@ class Estimate:
     ) -> "Estimate":
         """One that was kept."""
         return cls(key, row, steps, steps, tuple(values), None, None, why)
+
+    @classmethod
+    def of_number(cls, key: str, steps: int, *figures: float | None) -> "Estimate":
+        """From its value and the ends of its interval."""
+        value, low, high = ((figure or 0.0,) for figure in figures)
+        return cls(key, None, steps, steps, value, low, high, None)
 
     @property
     def label(self) -> str:
@@ -214,10 +237,10 @@ class Lives:
     serviced: Floats
 
     @classmethod
-    def at_one_load(cls, data: LifeData, after: Ints, load: float, working: int) -> "Lives":
+    def at_one_load(cls, data: LifeData, after: Ints, group: NamedGroup) -> "Lives":
         """Of records that show no condition, so that PM cannot have depended on one."""
-        ones = np.ones((1, working))
-        return cls(data, after, 0, np.zeros(1, int), load * ones, 0 * ones)
+        ones = np.ones((1, group.working))
+        return cls(data, after, 0, np.zeros(1, int), group.steady_load * ones, 0 * ones)
 
     def starts(self, group: Group) -> Floats:
         """(3, N - 1): the condition in which a life begins, by its `after`."""
@@ -226,11 +249,20 @@ class Lives:
 
 @dataclass(frozen=True)
 class GroupFit:
-    """Each of `draws` varies some of the `changes`, by as much as they are in doubt."""
+    """Each of `draws` varies some of the `changes`, by as much as they are in doubt.
+
+    `unchanged` says why a Weibull life was not written. With `has_load`, the records gave loads.
+    """
 
     changes: Changes
     estimates: list[Estimate]
     summary: Summary
     lives: Lives
-    draws: tuple[Draws, ...] = ()
-    notes: tuple[str, ...] = ()
+    draws: list[Draws]
+    unchanged: str | None = None
+    has_load: bool = False
+
+    @property
+    def has_weibull(self) -> bool:
+        """Whether the line gets a Weibull life."""
+        return bool(self.summary.shape and not self.unchanged)

@@ -21,17 +21,16 @@ from buffer_lab.fitting.groups import (
 )
 from buffer_lab.fitting.jobs import Jobs
 from buffer_lab.fitting.likelihood import Counts, Histories, with_grading
-from buffer_lab.fitting.steps import Steps, lives_in
+from buffer_lab.fitting.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps, lives_in
+from buffer_lab.text import counted
 
 
-def fit_inspections(
-    group: NamedGroup, steps: Steps, min_count: float, jobs: Jobs | None = None
-) -> GroupFit:
+def fit_inspections(group: NamedGroup, steps: Steps, jobs: Jobs | None) -> GroupFit:
     """Each row with `min_count` effective steps is fitted, and the others stay the base's.
 
     `jobs` are the work orders among the steps. A base with an `inspection` takes the misgrading.
     """
-    fit = _Fit(group, steps, min_count, jobs)
+    fit = _Fit(group, steps, jobs)
     w = group.working
     rate = fit.misgrading_rate()
     summary = Summary(
@@ -44,15 +43,75 @@ def fit_inspections(
     )
     lives = lives_in(steps, fit.theta[2, :w, :w] if steps.misgraded else np.eye(w))
     changes = chain.to_changes(fit.theta, fit.free, group)
-    if rate and rate.value and isinstance(group.base.inspection, Inspection):
-        changes["inspection"] = {"misgrading": round(rate.value, 4)}
-    return GroupFit(changes, fit.estimates(), summary, lives, (fit.draws,))
+    if rate and rate.value:
+        outcome = (
+            "The line does not have it. To write it, give the base the cost of a reading, as in "
+            f"--set {group.name}.inspection.cost=0."
+        )
+        if isinstance(group.base.inspection, Inspection):
+            changes["inspection"] = {"misgrading": round(rate.value, 4)}
+            outcome = "The line has it, as the chance that a reading is one grade off."
+        group.account.notes.append(
+            f"In {steps.improved:,} steps, a condition of {group.name} improves with no "
+            "maintenance, so some grades are wrong. A hidden Markov model was fitted. Its "
+            f"misgrading rate is {rate.value:.1%} (95%: {rate.low:.1%} to {rate.high:.1%})."
+            f" {outcome}"
+        )
+    _note_assumptions(group, steps)
+    _warn_of_skipped(group, steps, summary.failures)
+    return GroupFit(changes, fit.estimates(), summary, lives, [fit.draws], has_load=steps.has_load)
+
+
+def _note_assumptions(group: NamedGroup, steps: Steps) -> None:
+    if not steps.has_load:
+        group.account.notes.append(
+            f"The log gives no load for {group.name}. A running machine is assumed to have had "
+            f"load {group.steady_load:g} (1 is the nominal rate; see --assume-load), and wear_idle "
+            "is the base's."
+        )
+    if gapped := int((steps.gap > 1).sum()):
+        stops = (
+            "A machine is assumed to run in every period that has no row."
+            if steps.batches.stops_logged
+            else "No maintenance is assumed to start in a gap, and a failure there waits for the "
+            "next inspection. If every period of failure or maintenance has a row, pass "
+            "--stops-logged."
+        )
+        group.account.notes.append(
+            f"Periods are skipped in {counted(gapped, 'step')} of {group.name}. Over a gap, the "
+            "load is assumed to stay that of the row before it, or after maintenance to be the "
+            f"mean load ({steps.mean_load:g}). {stops}"
+        )
+
+
+def _warn_of_skipped(group: NamedGroup, steps: Steps, failures: int) -> None:
+    """Of steps that are too many to be left out without a bias."""
+    name = group.name
+    if (unseen := steps.skipped[NOT_FAILED]) > max(failures / 20, 1):
+        group.account.warn(
+            f"in {unseen:,} rows, a machine of {name} is repaired but not graded D. These count as "
+            "no failures, so the life may be too long. If it had failed, grade it D. If not, the "
+            "work is preventive (see --work)."
+        )
+    worsened = int((steps.end > steps.start).sum())
+    if steps.skipped[IMPROVED] > max(worsened / 20, min(len(steps.end) / 10, 4)):
+        group.account.warn(
+            f"many conditions of {name} improve without maintenance. If jobs are missing from the "
+            "log, as those between two inspections can be, the fit is biased. If high is good on "
+            "your scale, map it with --grade."
+        )
+    ended = int(((steps.start >= group.working) & (steps.end < group.working)).sum())
+    if steps.skipped[LEFT_WORN] > max(ended / 20, 2):
+        group.account.warn(
+            f"jobs often leave a machine of {name} worn, but in the base they renew it. Those jobs "
+            "were left out, so the others look longer. To fit where they leave it, give the base's "
+            "preventive or corrective a `restores` that is not all new."
+        )
 
 
 class _Fit:
-    def __init__(
-        self, group: NamedGroup, steps: Steps, min_count: float, jobs: Jobs | None
-    ) -> None:
+    def __init__(self, group: NamedGroup, steps: Steps, jobs: Jobs | None) -> None:
+        min_count = group.min_count
         w = group.working
         counts = steps.counts()
         self._group = group

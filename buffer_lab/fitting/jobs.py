@@ -1,19 +1,17 @@
 """A group's work orders: as jobs and the lives between them, or as rows among its inspections."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env import InputError
-from buffer_env.arrays import Bools, Floats, Ints
+from buffer_env.arrays import Bools, Floats
 from buffer_lab.fitting import checks
-from buffer_lab.fitting.checks import never_again
 from buffer_lab.fitting.groups import JOBS, LifeData, Lives, NamedGroup
-from buffer_lab.fitting.steps import NOT_GRADED
-from buffer_lab.records.formats import COARSE, LogFormat
+from buffer_lab.fitting.steps import NOT_GRADED, Steps
+from buffer_lab.records.formats import COARSE
 from buffer_lab.records.periods import Clock
 from buffer_lab.records.sources import named
 from buffer_lab.records.words import CORRECTIVE, MAINTENANCE, NONE, UNKNOWN
@@ -28,14 +26,12 @@ MAX_JOB_PERIODS = 10_000_000
 class Jobs:
     """`rows` has each job once, with an end. `durations` has those of the jobs that gave theirs.
 
-    `guessed` names the kinds of which no job did. `unused` lists the other rows by reason.
+    `guessed` names the kinds of which no job did.
     """
 
     def __init__(self, rows: NDArray[Any], group: NamedGroup) -> None:
         self._group = group
-        self.notes: list[str] = []
-        self.unused: dict[str, list[int]] = {}
-        rows = self._without(rows, rows["maintenance"] == NONE, "is no job")
+        rows = group.account.without(rows, rows["maintenance"] == NONE, "is no job")
         self.rows = rows = self._merged(rows)
         self.durations: dict[str, Floats] = {}
         self.guessed: list[str] = []
@@ -49,61 +45,104 @@ class Jobs:
             usual = lengths.mean() if len(lengths) else 1 / group.success(job)
             rows["end"][of_kind & ~has_end] = rows["period"][of_kind & ~has_end] + usual
         if self.guessed:
-            self.notes.append(
-                f"Warning: jobs of {group.name} have no end or length, so they were taken to last "
+            group.account.warn(
+                f"jobs of {group.name} have no end or length, so they were taken to last "
                 "as long as the base's. Lives are off by as much as that is: check it, or name a "
                 "column with --column end=NAME or duration=NAME."
             )
 
-    def lives(self, load: float, form: LogFormat, clock: Clock) -> Lives:
+    def lives(self, clock: Clock) -> Lives:
         """A life runs from a job's end to the next job's start, and failed if that is corrective.
 
         A machine's last life is cut off where its records end. The time before its first job is
         left out, since its age then is not known. If units are scrapped, no life follows a failure.
         """
         rows = self.rows
-        name = self._group.name
+        group = self._group
+        form = group.form
         repair = rows["maintenance"] == CORRECTIVE
         last = np.diff(rows["machine"], append=-1) != 0
         length = np.where(last, rows["until"], np.roll(rows["period"], -1)) - rows["end"]
         length = np.where(length > 1e-9, length, 0)
         failed = ~last & np.roll(repair, -1)
         kept = ~(repair & form.scrapped)
-        if form.scrapped:
-            self._check_scrapped(repair & failed)
-        else:
-            self.notes += checks.check_seen_again(name, length, repair, last, form)
+        if not form.scrapped:
+            checks.check_seen_again(group, length, repair, last)
+        elif (again := repair & failed).any():
+            group.account.warn(
+                f"by --scrapped a unit ends at its failure, but in {group.name} one fails again "
+                f"{counted(int(again.sum()), 'time')}, as in row {rows['row'][again.argmax() + 1]}."
+                " Those lives have no start, and were not used. If failed units are repaired or "
+                "replaced at once, leave the option out."
+            )
         if clock.separate_meters and not form.until:
             self._check_meters(kept & last & (length == 0), kept & ~last)
         closed = length[kept & ~last]
-        if len(closed) >= 20 and (gone := last & kept & (length > 3 * closed.max())).any():
-            kept &= ~gone
-            self.notes.append(out_of_service(name, rows["row"][gone], "life"))
+        if len(closed) >= 20:
+            kept &= ~self._retired(rows, last & kept & (length > 3 * closed.max()), "life")
         kept &= failed | (length > 0)
         data = LifeData.of(np.where(length > 0, length, _SHORTEST_LIFE)[kept], failed[kept])
-        if data.failures and not self._group.is_imperfect("corrective"):
+        if data.failures and not group.is_imperfect("corrective"):
             so_far = np.cumsum(length) - length
             since_pm = so_far - np.maximum.accumulate(so_far * (~repair | np.roll(last, 1)))
-            advice = partial(checks.overhauls, self._group, data, since_pm[kept], clock.hours)
-            self.notes += checks.check_trend(name, data, since_pm[kept], form, advice)
+            checks.check_trend(group, data, since_pm[kept], clock.hours)
         if not (form.until or clock.separate_meters) and len(closed) >= _SETTLED * last.sum():
-            checks.check_running_on(name, data, last[kept])
+            checks.check_running_on(group.name, data, last[kept])
         if not (closed % 1).any() and closed.sum() < COARSE * len(closed):
             # Times in whole periods leave a life's length open by about one.
             lower = np.where(data.failed, np.maximum(length[kept] - 0.5, 0), data.lower)
-            data = replace(
-                data, lower=lower, upper=np.where(data.failed, length[kept] + 0.5, np.inf)
-            )
-        return Lives.at_one_load(data, rows["maintenance"][kept], load, self._group.working)
+            upper = np.where(data.failed, length[kept] + 0.5, np.inf)
+            data = replace(data, lower=lower, upper=upper)
+        return Lives.at_one_load(data, rows["maintenance"][kept], group)
 
-    def _check_scrapped(self, again: Bools) -> None:
-        if again.any():
-            self.notes.append(
-                f"Warning: by --scrapped a unit ends at its failure, but in {self._group.name} one "
-                f"fails again {counted(int(again.sum()), 'time')}, as in row "
-                f"{self.rows['row'][again.argmax() + 1]}. Those lives have no start, and were not "
-                "used. If failed units are repaired or replaced at once, leave the option out."
+    def steps_with(self, inspections: NDArray[Any], clock: Clock, log_end: float) -> Steps:
+        """The steps of both, where each period of a job has a row.
+
+        Where PM starts, and at the log's end, a machine is known to work: it has the grade of that
+        period's inspection, or else NOT_GRADED. Without those rows, only the gaps that end in a
+        failure would count, and lives would come out too short.
+        """
+        group = self._group
+        rows = np.concatenate([_stops(self.rows, group.working), inspections])
+        rows = rows[np.lexsort([rows["period"], rows["machine"]])]  # Stable, so a job comes first.
+        repeats = np.append(False, (np.diff(rows["machine"]) == 0) & (np.diff(rows["period"]) == 0))
+        is_grade = (rows["condition"] >= 0) & (rows["condition"] < group.working)
+        before_pm = repeats & is_grade & (np.roll(rows["condition"], 1) == NOT_GRADED)
+        rows["condition"][np.roll(before_pm, -1)] = rows["condition"][before_pm]
+        group.account.without(rows, repeats & ~before_pm, "falls within a work order")
+        rows = rows[~repeats] if clock.separate_meters else self._run_on(rows[~repeats], log_end)
+        return Steps(rows, group, stops_logged=True, has_work=True, inspections=inspections["row"])
+
+    def _run_on(self, rows: NDArray[Any], log_end: float) -> NDArray[Any]:
+        """Add a row at the log's end for each machine that still works then."""
+        group = self._group
+        scrapped = group.form.scrapped
+        last = np.diff(rows["machine"], append=-1) != 0
+        failed = rows["condition"] == group.working
+        repaired = rows["maintenance"] == CORRECTIVE
+        longest_gap = np.diff(rows["period"])[~last[:-1]].max(initial=1)
+        seen_again = failed & ~last & ~np.roll(failed, -1)
+        overdue = repaired & last & (rows["period"] + longest_gap < log_end)
+        if not scrapped and overdue.any() and not seen_again.any():
+            group.account.doubt("repaired", *checks.never_again(group.name))
+        runs_on = last & (rows["period"] < log_end) & (~failed | (repaired & (not scrapped)))
+        gone = self._retired(rows, runs_on & (log_end - rows["period"] > 3 * longest_gap), "gap")
+        places = np.flatnonzero(runs_on & ~gone)
+        ends = rows[places]
+        ends["period"] = log_end
+        ends["condition"] = NOT_GRADED
+        ends["maintenance"] = NONE
+        return np.insert(rows, places + 1, ends)
+
+    def _retired(self, rows: NDArray[Any], last: Bools, longest: str) -> Bools:
+        """Warn of machines that fall silent after these `last` rows, and return those."""
+        if last.any():
+            self._group.account.warn(
+                f"{counted(int(last.sum()), 'machine')} of {self._group.name} had no row for over "
+                f"three times the longest {longest}, up to the log's end. That time was left out, "
+                f"as if out of service (after {named(rows['row'][last])})."
             )
+        return last
 
     def _check_meters(self, unread: Bools, closed: Bools) -> None:
         """Machines whose meter was not read after their last job lose their longest lives."""
@@ -117,12 +156,7 @@ class Jobs:
                 "no maintenance, or all one reading with --until NUMBER. If the records do end at "
                 "those jobs, pass --until each."
             )
-        self.notes += [fault] * bool(unread.any())
-
-    def _without(self, rows: NDArray[Any], which: Bools, reason: str) -> NDArray[Any]:
-        if which.any():
-            self.unused[reason] = rows["row"][which].tolist()
-        return rows[~which]
+        self._group.account.notes += [fault] * bool(unread.any())
 
     def _merged(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Rows that overlap are one job. So are rows of one kind with no running between them."""
@@ -140,59 +174,7 @@ class Jobs:
         firsts = np.flatnonzero(~joins)
         rows["end"][firsts] = np.fmax.reduceat(rows["end"], firsts)
         rows["unmetered"][firsts] = np.fmax.reduceat(rows["unmetered"], firsts)
-        return self._without(rows, joins, "is part of the job before it")
-
-
-def out_of_service(group: str, last_rows: Ints, longest: str) -> str:
-    """The warning for machines that fall silent for over three times the `longest` of something."""
-    return (
-        f"Warning: {counted(len(last_rows), 'machine')} of {group} had no row for over three times "
-        f"the longest {longest}, up to the log's end. That time was left out, as if out of service "
-        f"(after {named(last_rows)})."
-    )
-
-
-class Combined:
-    """The `rows` of both in order. `gave_way` numbers the inspections that fall within a job.
-
-    Each period of a job gets a row. Where PM starts, and at the log's end, a machine is known to
-    work: it has the grade of that period's inspection, or else NOT_GRADED. Without those rows, only
-    the gaps that end in a failure would count, and lives would come out too short.
-    """
-
-    def __init__(self, inspections: NDArray[Any], jobs: NDArray[Any], group: NamedGroup) -> None:
-        self._group = group
-        self.notes: list[str] = []
-        rows = np.concatenate([_stops(jobs, group.working), inspections])
-        rows = rows[np.lexsort([rows["period"], rows["machine"]])]  # Stable, so a job comes first.
-        repeats = np.append(False, (np.diff(rows["machine"]) == 0) & (np.diff(rows["period"]) == 0))
-        is_grade = (rows["condition"] >= 0) & (rows["condition"] < group.working)
-        before_pm = repeats & is_grade & (np.roll(rows["condition"], 1) == NOT_GRADED)
-        rows["condition"][np.roll(before_pm, -1)] = rows["condition"][before_pm]
-        self.gave_way: list[int] = rows["row"][repeats & ~before_pm].tolist()
-        self.rows = rows[~repeats]
-
-    def run_until(self, log_end: float, form: LogFormat) -> None:
-        """Add a row at the log's end for each machine that still works then."""
-        rows = self.rows
-        scrapped = form.scrapped
-        last = np.diff(rows["machine"], append=-1) != 0
-        failed = rows["condition"] == self._group.working
-        repaired = rows["maintenance"] == CORRECTIVE
-        longest_gap = np.diff(rows["period"])[~last[:-1]].max(initial=1)
-        seen_again = failed & ~last & ~np.roll(failed, -1)
-        overdue = repaired & last & (rows["period"] + longest_gap < log_end)
-        if not scrapped and overdue.any() and not seen_again.any():
-            self.notes += form.doubt("repaired", *never_again(self._group.name))
-        runs_on = last & (rows["period"] < log_end) & (~failed | (repaired & (not scrapped)))
-        if (gone := runs_on & (log_end - rows["period"] > 3 * longest_gap)).any():
-            self.notes.append(out_of_service(self._group.name, rows["row"][gone], "gap"))
-        places = np.flatnonzero(runs_on & ~gone)
-        ends = rows[places]
-        ends["period"] = log_end
-        ends["condition"] = NOT_GRADED
-        ends["maintenance"] = NONE
-        self.rows = np.insert(rows, places + 1, ends)
+        return self._group.account.without(rows, joins, "is part of the job before it")
 
 
 def _stops(jobs: NDArray[Any], working: int) -> NDArray[Any]:

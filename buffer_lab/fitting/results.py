@@ -4,13 +4,19 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from agents import plan
 from buffer_env import InputError, Line, save_line
+from buffer_env.errors import whole_number
 from buffer_env.files import PathLike, check_outputs
-from buffer_lab.fitting.doubt import Bootstrap, bootstrap
-from buffer_lab.fitting.groups import Draws, Estimate, Summary
+from buffer_lab.fitting.doubt import MAX_RESAMPLES, Bootstrap, draw
+from buffer_lab.fitting.groups import Draws, Estimate, Interval, Summary
 from buffer_lab.fitting.survival import Survival
+from buffer_lab.fitting.weibull import Weibull
 from buffer_lab.records.sources import RowsByReason
 from buffer_lab.runner import Runner
+from buffer_lab.studies.ranges import outcomes
 
 _TIMES = ("mean_life", "mean_repair_time", "mean_pm_time", "scale")
 
@@ -36,7 +42,7 @@ class Fit:
     columns_unused: tuple[str, ...]
     notes: tuple[str, ...]
     survival: dict[str, Survival] = field(repr=False, compare=False)
-    _draws: dict[str, tuple[Draws, ...]] = field(repr=False, compare=False)
+    _draws: dict[str, list[Draws]] = field(repr=False, compare=False)
     _why_unchanged: str | None = field(repr=False, compare=False)
     _inputs: tuple[Path, ...] = field(repr=False, compare=False)
 
@@ -67,7 +73,25 @@ class Fit:
         """
         if not any(self._draws.values()):
             raise InputError(f"There is nothing to resample: {self._why_unchanged or 'no fit.'}")
-        return bootstrap(self.line, self._draws, self.summary, resamples, seed, runner or Runner())
+        resamples = whole_number("The number of resamples", resamples, 2, MAX_RESAMPLES)
+        draws = draw(self._draws, resamples, whole_number("seed", seed, 0))
+        lives = {}
+        for name in (name for name in self._draws if "shape" in draws[0][name]):
+            drawn = [Weibull(each[name]["shape"], each[name]["scale"]) for each in draws]
+            ends = np.percentile([(*life, life.mean) for life in drawn], [2.5, 97.5], axis=0)
+            lives[name] = {
+                key: Interval(getattr(self.summary[name], key).value, *pair)
+                for key, pair in zip(("shape", "scale", "mean_life"), ends.T.tolist(), strict=True)
+            }
+        if lives:
+            return Bootstrap(resamples, lives=lives)
+        advice = plan(self.line)
+        scored = outcomes(advice, draws, runner or Runner())
+        gains, losses = np.transpose([each[:2] for each in scored])
+        low, high = np.percentile(gains + losses, [2.5, 97.5]).tolist()
+        return Bootstrap(
+            resamples, advice.gain, low, high, *np.percentile(losses, [50, 95]).tolist()
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the line file, with comments on what was assumed and what is still the base's."""

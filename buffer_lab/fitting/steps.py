@@ -1,5 +1,6 @@
 """From one inspection of a machine to its next: the steps, and the whole lives that they make."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.fitting.groups import LifeData, Lives, NamedGroup
 from buffer_lab.fitting.likelihood import Batches, Counts, Histories
+from buffer_lab.records.sources import Account
 from buffer_lab.records.words import CORRECTIVE, NONE, PREVENTIVE, UNKNOWN
 
 MAX_GAP = 10_000
@@ -27,15 +29,19 @@ class Steps:
 
     A step `opens` a history unless it goes on from the one before with a running machine. It is
     `serviced` if PM starts at its end. With `misgraded`, grades are not to be taken as true.
-    `skipped` lists, by reason, the rows at which a step ends that the model cannot explain or use,
-    and `unused` the rows that belong to no step. Of all steps, `improved` got better by themselves.
-    `false_alarms` rows were graded D in error, and count as the worst working condition.
+    `skipped` counts, by reason, the steps that the model cannot explain or use. The group's account
+    gets those, and the rows of `inspections` that belong to no step. Of all steps, `improved` got
+    better by themselves.
     Where a step `ends_ungraded`, its `end` is only the last grade that was seen.
-    `stops_look_logged` says that stops have a row in each period, and other times far fewer.
     """
 
     def __init__(
-        self, rows: NDArray[Any], group: NamedGroup, stops_logged: bool, has_work: bool
+        self,
+        rows: NDArray[Any],
+        group: NamedGroup,
+        stops_logged: bool,
+        has_work: bool,
+        inspections: Ints,
     ) -> None:
         failed = self.working = group.working
         # Step i leads from row i to row i + 1. The last row's wraps round, and is no step.
@@ -49,7 +55,6 @@ class Steps:
         work = np.where((rows["condition"] == failed + 2) & (work == NONE), CORRECTIVE, work)
         false_alarms = _false_alarms(found, work, follows, group)
         found = found - false_alarms
-        self.false_alarms = int(false_alarms.sum())
         following = np.roll(found, -1)
         decided = np.where((work == PREVENTIVE) & (found < failed), failed + 1, found)
         running = decided < failed
@@ -57,11 +62,8 @@ class Steps:
         at_once = gap == 1
         waiting = group.waits & (found == failed) & (work == NONE)
 
-        of_stops, of_runs = at_once[follows & stopped], at_once[follows & running]
-        closer = (
-            of_stops.sum() >= 4 * _MANY and of_stops.mean() > np.append(of_runs, 0).mean() + 0.3
-        )
-        self.stops_look_logged = bool(closer and not of_stops.all())
+        if not stops_logged:
+            _check_stops(group, at_once[follows & stopped], at_once[follows & running])
 
         self.has_load = bool((rows["load"] != UNKNOWN).any())
         load = rows["load"].copy()
@@ -98,7 +100,7 @@ class Steps:
             f"more than {MAX_GAP:,} periods passed since the last inspection": gap > MAX_GAP,
         }
         # The wait for a crew is explained, but tells nothing about the machine.
-        usable = self._account(rows["row"], follows, faults) & ~waiting
+        usable = self._account(group.account, rows["row"], inspections, follows, faults) & ~waiting
 
         seen = load[usable & running]
         self.mean_load = round(float(seen.mean()), 3) if len(seen) else 1.0
@@ -132,25 +134,43 @@ class Steps:
         end = np.where(self.ends_ungraded, self.working + 2, self.end)
         return Histories(self.batches, self.batch, end, bounds, first)
 
-    def _account(self, numbers: Ints, follows: Bools, faults: dict[str, Bools]) -> Bools:
+    def _account(
+        self,
+        account: Account,
+        numbers: Ints,
+        inspections: Ints,
+        follows: Bools,
+        faults: dict[str, Bools],
+    ) -> Bools:
         """Which steps have no fault. The others, and the rows in no step, are listed by reason."""
         usable = follows.copy()
         reasons = np.full(len(numbers), -1, np.int8)
-        self.skipped: dict[str, list[int]] = {}
+        self.skipped: Counter[str] = Counter()
         for number, (reason, fault) in enumerate(faults.items()):
             if (fault := fault & usable).any():
-                self.skipped[reason] = numbers[np.roll(fault, 1)].tolist()
+                self.skipped[reason] = int(fault.sum())
+                account.skipped[reason] += numbers[np.roll(fault, 1)].tolist()
                 reasons[fault] = number
                 usable &= ~fault
         # A row in no step takes the reason of the step that it would start, or else end.
         unused = ~(usable | np.roll(usable, 1))
         reasons = np.where(reasons >= 0, reasons, np.roll(reasons, 1))
-        self.unused = {
-            reason: numbers[which].tolist()
-            for number, reason in (*enumerate(faults), (-1, "the machine has no other inspection"))
-            if (which := unused & (reasons == number)).any()
-        }
+        for number, reason in *enumerate(faults), (-1, "the machine has no other inspection"):
+            if (which := unused & (reasons == number)).any():
+                account.left_out[reason] += np.intersect1d(numbers[which], inspections).tolist()
         return usable
+
+
+def _check_stops(group: NamedGroup, of_stops: Bools, of_runs: Bools) -> None:
+    """Refuse a log whose stops have a row in the next period far more often than other times."""
+    closer = of_stops.sum() >= 4 * _MANY and of_stops.mean() > np.append(of_runs, 0).mean() + 0.3
+    if closer and not of_stops.all():
+        group.account.doubt(
+            "gaps",
+            f"{group.name} has a row in each period of a stop, and few in between. If a stop may "
+            "go on in the gap after it, jobs come out too long.",
+            "If every period of failure or maintenance has a row, pass --stops-logged",
+        )
 
 
 def _looks_misgraded(slips: Bools, worsened: Bools, graded: Bools) -> bool:
@@ -170,7 +190,13 @@ def _false_alarms(found: Ints, work: Ints, follows: Bools, group: NamedGroup) ->
     others = np.flatnonzero(~unrepaired)
     next_grade = found[others[np.searchsorted(others, np.arange(len(found)))]]
     alarms = unrepaired & (next_grade > 0) & (next_grade < group.working)
-    return np.asarray(alarms & (alarms.sum() >= _MANY) & (not group.is_imperfect("corrective")))
+    alarms &= alarms.sum() >= _MANY and not group.is_imperfect("corrective")
+    if alarms.any():
+        group.account.notes.append(
+            f"In {alarms.sum():,} rows, a machine of {group.name} is graded D, gets no repair, and "
+            f"is next found worn but working. They were read as condition {group.working}."
+        )
+    return np.asarray(alarms)
 
 
 def _renewals(found: Ints, follows: Bools, working: int) -> Bools:
@@ -189,6 +215,11 @@ def _renewals(found: Ints, follows: Bools, working: int) -> Bools:
 
 def _inferred_work(rows: NDArray[Any], follows: Bools, group: NamedGroup) -> Ints:
     """The maintenance that a log with no such column implies."""
+    group.account.warn(
+        "the log has no maintenance column. A failed machine is taken to be under repair, and a "
+        "worn one that is next found new or under PM to have had PM. If the column has another "
+        "name, pass --column maintenance=NAME."
+    )
     found = rows["condition"]
     failed = group.working
     following = np.where(follows, np.roll(found, -1), UNKNOWN)

@@ -18,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env.arrays import Floats
-from buffer_lab.fitting.groups import Interval, LifeData, Z, quantiles
+from buffer_lab.fitting.groups import Interval, LifeData, Z, argmax, quantiles
 
-_LOG_SHAPES = math.log(0.05), math.log(200)  # A best shape outside these is no estimate.
+_LOG_SHAPES = math.log(0.05), math.log(200)  # An interval that reaches these gives no estimate.
 _EDGE_POINTS = 41
 _MOST_STEPS = 60
 _SPACING = 2**-10
@@ -59,8 +59,8 @@ def fit_weibull(data: LifeData) -> WeibullFit | None:
     if not (data.failures and data.running_time):
         return None
     likelihood = _Likelihood(data)
-    best = likelihood.best_log_shape()
-    if best is None or not (edge := likelihood.edge(best)):
+    best = argmax(likelihood.profile, *_LOG_SHAPES, 1e-7)
+    if not (edge := likelihood.edge(best)):
         return None
     life = _AtShape(likelihood, best).life()
 
@@ -101,26 +101,17 @@ class _Likelihood:
             self._series[power] = np.bincount(steps, terms)[used]
             terms *= offsets / (power + 1)
 
-    def best_log_shape(self) -> float | None:
-        from scipy.optimize import minimize_scalar
-
-        search = minimize_scalar(
-            lambda log_shape: -self._profile(log_shape), bounds=_LOG_SHAPES, options={"xatol": 1e-7}
-        )
-        is_inside = _LOG_SHAPES[0] + 1e-3 < search.x < _LOG_SHAPES[1] - 1e-3
-        return float(search.x) if is_inside else None
-
     def edge(self, best: float) -> list[Weibull]:
         """Lives round the region whose extent in any figure is its 95% interval, if it closes."""
         from scipy.optimize import brentq
 
-        top = self._profile(best)
+        top = self.profile(best)
         level = top - Z**2 / 2
 
         @functools.cache
         def errors_beyond(log_shape: float) -> float:
             """It is nearly linear on each side, so its roots take few steps."""
-            return math.sqrt(2 * max(top - self._profile(log_shape), 0)) - Z
+            return math.sqrt(2 * max(top - self.profile(log_shape), 0)) - Z
 
         if min(map(errors_beyond, _LOG_SHAPES)) <= 0:
             return []
@@ -156,7 +147,7 @@ class _Likelihood:
         powers = np.exp(np.maximum(shape * self._logs, -600))
         return max(float(shape ** np.arange(_TERMS) @ (self._series @ powers)), 1e-300)
 
-    def _profile(self, log_shape: float) -> float:
+    def profile(self, log_shape: float) -> float:
         return _AtShape(self, log_shape).value
 
 

@@ -15,7 +15,7 @@ from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_lab.records import words
 from buffer_lab.records.formats import LogFormat
-from buffer_lab.records.sources import ROWS_A_FILE
+from buffer_lab.records.sources import ROWS_A_FILE, Account
 from buffer_lab.records.spreadsheets import Table, fold
 from buffer_lab.records.spreadsheets.surveys import UNCALCULATED
 from buffer_lab.records.spreadsheets.tables import is_error
@@ -32,17 +32,18 @@ SUMMARY = re.compile(rf"\b(?:{_TOTAL}|average|mean|count)\b", re.IGNORECASE)
 class Cells:
     """`rows` has the field `row`, and one for each column: a code until it is translated.
 
-    Each row of the file that is not blank is in `rows`, or in `left_out` under its reason. A
+    Each row of the file that is not blank is in `rows`, or left out in the `account`. A
     column that is not among `headings` is empty. The cells of `measures` seldom repeat, so each
     has a code to itself. `others` has the columns that the table's rows hold beyond its headings.
     """
 
-    def __init__(self, table: Table, fields: np.dtype[Any], measures: Collection[str] = ()) -> None:
+    def __init__(
+        self, table: Table, fields: np.dtype[Any], account: Account, measures: Collection[str] = ()
+    ) -> None:
         self.table = table
         self.headings = dict(table.headings)
-        self.unused = list(table.others)
-        self.left_out: dict[str, list[int]] = defaultdict(list)
-        self.notes: list[str] = []
+        self.account = account
+        self.notes = account.notes
         self.texts: dict[str, list[str]] = defaultdict(lambda: [""])
         self.texts |= {name: [] for name in self.headings}
         codes: dict[str, dict[str, int]] = {n: {} for n in self.headings if n not in measures}
@@ -64,7 +65,8 @@ class Cells:
         for name in "row", *self.headings:
             self.rows[name] = np.arange(len(self.rows)) if name in measures else columns[name]
         self.texts |= {name: list(known) for name, known in codes.items()}
-        self.total = len(self.rows)
+        account.rows += len(self.rows)
+        account.unused += table.others
 
     @property
     def machines(self) -> Ints:
@@ -151,7 +153,7 @@ class Cells:
                 )
             if name not in ("condition", "load"):
                 raise InputError(f"{row}: {found} Mend them in the spreadsheet, and save it again.")
-            self.notes.append(f"Warning: from {row} on, {found} Their {name} counts as not known.")
+            self.account.warn(f"from {row} on, {found} Their {name} counts as not known.")
 
     def where(self, name: str, test: Callable[[str], object]) -> Bools:
         """The rows whose text in this column passes the test."""
@@ -168,10 +170,8 @@ class Cells:
         return self.where(name, wanted.__contains__) if wanted else np.zeros(len(self.rows), bool)
 
     def leave_out(self, which: Bools, reason: str) -> None:
-        """Move some of `rows` to `left_out`."""
-        if which.any():
-            self.left_out[reason] += np.sort(self.rows["row"][which]).tolist()
-            self.rows = self.rows[~which]
+        """Take these out of `rows`."""
+        self.rows = self.account.without(self.rows, which, reason)
 
     def refuse(self, which: Bools, fault: str) -> None:
         """Name the first of these rows."""
@@ -181,13 +181,13 @@ class Cells:
     def set_aside(self, names: Collection[str]) -> None:
         """Count the columns of these roles among the unused."""
         for name in [name for name in self.headings if name in names]:
-            self.unused.append(self.headings.pop(name))
+            self.account.unused.append(self.headings.pop(name))
 
     def check_any(self, records: str) -> None:
         """Refuse a table that has no rows, or of which all were left out."""
         if len(self.rows):
             return
-        why = "".join(f" Its row {rows[0]} {reason}." for reason, rows in self.left_out.items())
+        why = "".join(f" Its row {rows[0]} {it}." for it, rows in self.account.left_out.items())
         raise InputError(f"has no {records} left.{why} Check the file, --where and --subsystem.")
 
     def first_rows(self, name: str, which: Bools | slice = slice(None)) -> FirstRows:

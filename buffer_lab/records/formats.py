@@ -86,12 +86,6 @@ class LogFormat:
         """`until`, if it is a date or a reading."""
         return None if self.until in (None, "last", "each") else str(self.until)
 
-    def doubt(self, check: str, fault: str, remedy: str) -> list[str]:
-        """Refuse what a check found or, if the user accepts that, return the warning."""
-        if check not in self.accept:
-            raise InputError(f"{fault} {remedy}, or go on regardless with --accept {check}.")
-        return [f"Warning: {fault}"]
-
 
 def check_format(form: LogFormat) -> None:
     """Refuse unknown words, and options that belong to another kind of record."""

@@ -6,9 +6,8 @@ first known to have failed at `upper`. The two are equal for a failure whose age
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from buffer_lab.records.formats import COARSE, ROUNDINGS, LogFormat
 from buffer_lab.records.numerals import read_column
 from buffer_lab.records.orders import check_span
 from buffer_lab.records.periods import Clock
-from buffer_lab.records.sources import Sources, merged, named
+from buffer_lab.records.sources import Sources, named
 from buffer_lab.records.spreadsheets import Table, fold
 from buffer_lab.text import counted
 
@@ -50,56 +49,41 @@ _MANY_REPEATS = 10  # So many all rise by chance once in a thousand lists.
 _OPEN_ENDS = {"*", ".", "inf", "+inf", "-inf", "infinity", "\u221e"}
 
 
-class LifeList:
-    """`rows` has the fields `subsystem`, `entry`, `lower`, `upper` and `count`, in periods.
-
-    Of the files' `total` rows, the others are in `left_out`.
-    """
-
-    def __init__(
-        self, sources: Sources, groups: Sequence[str], period: timedelta | None, form: LogFormat
-    ) -> None:
-        self.clock = Clock(form, period)
-        with sources.blamed():
-            tables = (_read(sources, part, form) for part in range(len(sources.parts)))
-            files = [_File(table, time, form, self.clock, groups) for table, time in tables]
-            _check_distinct(files)
-        self.rows: NDArray[Any] = np.concatenate([file.rows for file in files])
-        self.total = sum(file.total for file in files)
-        self.unused = list(dict.fromkeys(heading for file in files for heading in file.unused))
-        self.notes = list(dict.fromkeys(note for file in files for note in file.notes))
-        self.left_out = merged(file.left_out for file in files)
-
-
-def _check_distinct(files: Sequence["_File"]) -> None:
-    """A unit that is in two lists may count twice."""
+def read_lives(
+    sources: Sources, groups: Collection[str], clock: Clock, form: LogFormat
+) -> NDArray[Any]:
+    """Rows with the fields `subsystem`, `entry`, `lower`, `upper` and `count`, in periods."""
+    lists = []
     seen: set[str] = set()
-    for file in files:
-        units = file.units
-        if again := sorted(units.keys() & seen, key=units.__getitem__):
+    for part in range(len(sources.parts)):
+        file = _File(sources, part, form, clock, [*groups])
+        if again := next((unit for unit in file.units if unit in seen), None):
             raise InputError(
-                f"row {units[again[0]]}: the unit '{again[0]}' is also in another file, and would "
+                f"row {file.units[again]}: the unit '{again}' is also in another file, and would "
                 "count twice. Keep only its latest row or, if the files have other lives, pass "
                 "--column machine=none."
             )
-        seen |= units.keys() - {""}
+        seen |= file.units.keys() - {""}
+        lists.append(file.rows)
+    return np.concatenate(lists)
 
 
 class _File(Cells):
     """`time` is the role that gives the ages. A row's `place` is its position in `others`."""
 
     def __init__(
-        self, table: Table, time: str, form: LogFormat, clock: Clock, groups: Sequence[str]
+        self, sources: Sources, part: int, form: LogFormat, clock: Clock, groups: Sequence[str]
     ) -> None:
+        table, time = _read(sources, part, form)
         as_in_logs = {"installed": "period", "removed": "end"}
         headings = {as_in_logs.get(name, name): text for name, text in table.headings.items()}
-        super().__init__(replace(table, headings=headings), _ROW, measures=_AGES)
+        super().__init__(replace(table, headings=headings), _ROW, sources.account, measures=_AGES)
         self.notes.append(roles.said(table.headings, "lives" if "count" in headings else "a life"))
         self._form = form
         self._clock = clock
         self._declared = roles.declared(form)
         time = as_in_logs.get(time, time)
-        self.rows["place"] = np.arange(self.total)
+        self.rows["place"] = np.arange(len(self.rows))
         if labels := next(iter(self.others.values()), None):
             totals = {text for text in set(labels) if SUMMARY.fullmatch(text.rstrip(":"))}
             self.leave_out(np.fromiter(map(totals.__contains__, labels), bool), "is a total")
@@ -128,7 +112,7 @@ class _File(Cells):
         others = self.headings.keys() & {"event", "censored", "count", "entry", "end", "machine"}
         is_unit = np.any([ageless & ~self.among(name, [""]) for name in {*others, *times}], axis=0)
         if is_unit.any():
-            self.notes += self._form.doubt(
+            self.account.doubt(
                 "blanks",
                 f"no age is given in {named(self.rows['row'][is_unit])}. Without the units that "
                 "still run, the life comes out too short.",
@@ -271,7 +255,7 @@ class _File(Cells):
                 f"programs differ on what 1 means under '{heading}'. Say which, with --status "
                 "1=failed,0=suspended or --status 1=suspended,0=failed."
             )
-        if len(numbers) > 3 and (self.unused or "count" in self.headings):
+        if len(numbers) > 3 and (self.table.others or "count" in self.headings):
             raise InputError(
                 f"'{heading}' has numbers up to {max(map(int, numbers))}. If they count the failed "
                 "among the units that were inspected, pass --column inspected=NAME. If they are "
@@ -335,8 +319,8 @@ class _File(Cells):
         rows["lower"] = np.maximum(rows["lower"], rows["entry"])
         self.leave_out(rows["count"] == 0, "counts no unit")
         if (at_once := self.rows["upper"] == 0).any():
-            self.notes.append(
-                f"Warning: {counted(int(at_once.sum()), 'row')} with a failure at age 0 had to be "
+            self.account.warn(
+                f"{counted(int(at_once.sum()), 'row')} with a failure at age 0 had to be "
                 "left out, as no Weibull life ends there. If those units ran, give their ages."
             )
         self.leave_out(at_once, "failed at age 0")

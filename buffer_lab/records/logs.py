@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import timedelta
 
 import numpy as np
 
@@ -42,35 +41,30 @@ class Log(Cells):
     """
 
     def __init__(
-        self, sources: Sources, groups: Mapping[str, int], period: timedelta | None, form: LogFormat
+        self, sources: Sources, groups: Mapping[str, int], clock: Clock, form: LogFormat
     ) -> None:
         self._groups = groups
         self._form = form
-        self.clock = Clock(form, period)
-        with sources.blamed():
-            table, notes = self._read_all(sources)
-            super().__init__(table, _ROW)
-            self.notes += notes
-            self._keep_records()
-            self._translate_all()
-            self._check_files_follow()
-            self._set_jobs_apart()
-            self._sort_and_settle_conflicts()
+        self.clock = clock
+        super().__init__(self._read_all(sources), _ROW, sources.account)
+        self._keep_records()
+        self._translate_all()
+        self._check_files_follow()
+        self._set_jobs_apart()
+        self._sort_and_settle_conflicts()
         kinds = {"a job" if of_jobs else "an inspection" for of_jobs in self._of_jobs}
         self.notes.insert(0, roles.said(self.headings, " or ".join(sorted(kinds))))
 
-    def _read_all(self, sources: Sources) -> tuple[Table, list[str]]:
-        """The one table that all files make, and notes. Each has either jobs or inspections."""
+    def _read_all(self, sources: Sources) -> Table:
+        """The one table that all files make. Each has either jobs or inspections."""
         form = self._form
         groups = self._groups
         parts = sources.parts
         tables = [_read(sources, part, form) for part in range(len(parts))]
-        notes: list[str] = []
+        notes = sources.account.notes
         if form.wide:
             grade = words.condition_reader(max(groups.values()), form.grades)
-            lengthened = [lengthen(table, grade, [*groups, *form.sides]) for table in tables]
-            tables = [table for table, _ in lengthened]
-            notes += dict.fromkeys(note for _, note in lengthened)
+            tables = [lengthen(table, grade, [*groups, *form.sides], notes) for table in tables]
         of_jobs = ["condition" not in table.headings for table in tables]
         if form.events and not any(of_jobs):
             of_jobs = [True] * len(tables)
@@ -112,7 +106,7 @@ class Log(Cells):
         self.inspections_show_work = any(
             {"condition", "maintenance"} <= table.headings.keys() for table in tables
         )
-        return _joined(tables, constants), notes
+        return _joined(tables, constants)
 
     def _is_job(self) -> Bools:
         return np.asarray(self._of_jobs[np.maximum(self.rows["row"] // ROWS_A_FILE - 1, 0)])
@@ -189,8 +183,8 @@ class Log(Cells):
                 f"row {above[0]})."
             )
         if self.rows["load"].max() == 0:
-            self.notes.append(
-                "Warning: every load is 0. If they are formulas, recalculate the spreadsheet "
+            self.account.warn(
+                "every load is 0. If they are formulas, recalculate the spreadsheet "
                 "(Ctrl+Shift+F9 in LibreOffice), and save it again."
             )
         self.rows["load"] = np.minimum(self.rows["load"], 1)
@@ -204,8 +198,8 @@ class Log(Cells):
         order = np.lexsort([files, self.rows["period"], self.rows["subsystem"]])
         in_time = files[order][failed[order]]
         if np.count_nonzero(np.diff(in_time)) >= len(self._of_jobs):
-            self.notes.append(
-                "Warning: several files have failures in the same stretch of time. If each is "
+            self.account.warn(
+                "several files have failures in the same stretch of time. If each is "
                 "about another machine, give each a column `machine`."
             )
 

@@ -37,7 +37,7 @@ def check_blanks(cells: Cells, form: LogFormat, name: str, blank: Bools) -> None
     kinds = cells.by_code("maintenance", np.array([*map(kind, cells.texts["maintenance"])]))
     only_planned = (kinds == words.PREVENTIVE) & cells.among("end", [""]) & (name == "period")
     if (lost := blank & (kinds != words.NONE) & ~only_planned).any():
-        cells.notes += form.doubt(
+        cells.account.doubt(
             "blanks",
             f"no {'date' if name == 'period' else name} is given in "
             f"{named(cells.rows['row'][lost])}. Without those jobs, the lives before and after "
@@ -99,7 +99,7 @@ def check_span(cells: Cells, form: LogFormat, thins_out: bool) -> None:
     last = times[far[far >= outer].min(initial=len(times) - 1)]
     stray = ((every < first) | (every > last)).any(axis=0)
     if 0 < stray.sum() <= 2 * outer:
-        cells.notes += form.doubt(
+        cells.account.doubt(
             "dates",
             f"the time in {named(cells.rows['row'][stray])} lies far from all others, and the gap "
             "would count as running time.",

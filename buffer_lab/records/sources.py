@@ -1,15 +1,19 @@
-"""The files and sheets that make one log. While it is read, a row's number also tells its part."""
+"""The files and sheets that make one log, and the account of what became of their rows."""
 
 import contextlib
 import itertools
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from buffer_env import InputError
+from buffer_env.arrays import Bools
 from buffer_env.files import PathLike, same_file
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.spreadsheets import Columns, Table, read_table
@@ -19,6 +23,38 @@ MAX_FILES = 200
 ROWS_A_FILE = 10**7  # More than a file may have.
 
 RowsByReason = dict[str, list[int]]
+
+
+class Account:
+    """Of all `rows`, those `left_out` and those that end a step which was `skipped`, by reason.
+
+    `unused` are the headings that gave no role, and `notes` say what was read and assumed.
+    """
+
+    def __init__(self, accepted: Sequence[str]) -> None:
+        self._accepted = accepted
+        self.rows = 0
+        self.left_out: RowsByReason = defaultdict(list)
+        self.skipped: RowsByReason = defaultdict(list)
+        self.unused: list[str] = []
+        self.notes: list[str] = []
+
+    def warn(self, fault: str) -> None:
+        """Note what casts doubt on the result."""
+        self.notes.append(f"Warning: {fault}")
+
+    def doubt(self, check: str, fault: str, remedy: str) -> None:
+        """Refuse what a check found or, if the user accepts that, warn of it."""
+        if check not in self._accepted:
+            raise InputError(f"{fault} {remedy}, or go on regardless with --accept {check}.")
+        self.warn(fault)
+
+    def without(self, rows: NDArray[Any], which: Bools, reason: str) -> NDArray[Any]:
+        """The rest of the rows, once these are left out."""
+        if not which.any():
+            return rows
+        self.left_out[reason] += rows["row"][which].tolist()
+        return rows[~which]
 
 
 class Part(NamedTuple):
@@ -43,6 +79,7 @@ class Sources:
             if same_file(one, other):
                 raise InputError(f"{other}: is named twice. Name each file once.")
         self.name = listed([*map(str, self.paths)], 3) if self.paths[1:] else str(self.paths[0])
+        self.account = Account(form.accept)
         self._form = form
         self._tables: dict[int, Table] = {}
 
@@ -56,14 +93,19 @@ class Sources:
         rows = ((offset + number, cells) for number, cells in table.rows) if offset else table.rows
         return replace(table, rows=rows)
 
-    def passed_over(self) -> list[int]:
-        """The rows that --where left out, once all are read."""
-        return [offset + n for offset, table in self._tables.items() for n in table.passed_over]
-
-    def on_sheets(self) -> list[str]:
-        """A note on the sheets that hold something, and were not read."""
-        sheets = [sheet for table in self._tables.values() for sheet in table.other_sheets]
-        return [f"Sheets that were not read: {listed(sheets)} (see --sheet)."] * bool(sheets)
+    def close_account(self) -> None:
+        """Add the rows, sheets and columns that were passed over, once all are read."""
+        account = self.account
+        for offset, table in self._tables.items():
+            account.rows += len(table.passed_over)
+            account.left_out["does not pass --where"] += [offset + n for n in table.passed_over]
+        if sheets := [sheet for table in self._tables.values() for sheet in table.other_sheets]:
+            account.notes.append(f"Sheets that were not read: {listed(sheets)} (see --sheet).")
+        account.unused = list(dict.fromkeys(account.unused))
+        if unused := listed(account.unused, 40):
+            account.notes.append(
+                f"Columns that were not used: {unused}. To read one, use --column."
+            )
 
     def spelt_out(self, text: str) -> str:
         """The text with 'row 12 of b.csv' for each row that it names."""
@@ -76,13 +118,13 @@ class Sources:
 
         return re.sub(r"\brow ([1-9]\d{7,9})\b", place, text) if self.parts[1:] else text
 
-    def by_file(self, account: Mapping[str, list[int]]) -> RowsByReason:
+    def by_file(self, rows: RowsByReason) -> RowsByReason:
         """The rows by their numbers in their parts. Of several parts, each reason names one."""
         if len(self.parts) == 1:
-            return dict(account)
+            return {reason: sorted(numbers) for reason, numbers in rows.items() if numbers}
         split: RowsByReason = {}
-        for reason, numbers in account.items():
-            for number in numbers:
+        for reason, numbers in rows.items():
+            for number in sorted(numbers):
                 part, row = divmod(number, ROWS_A_FILE)
                 split.setdefault(f"{reason}, in {self.parts[part - 1].name}", []).append(row)
         return split
@@ -99,15 +141,6 @@ class Sources:
             if not (names_file or (names_row and self.parts[1:])):
                 message = f"{self.name}{', ' if names_row else ': '}{message}"
             raise InputError(message) from None
-
-
-def merged(accounts: Iterable[RowsByReason]) -> RowsByReason:
-    """One account of several."""
-    rows_by_reason: RowsByReason = {}
-    for account in accounts:
-        for reason, rows in account.items():
-            rows_by_reason[reason] = sorted([*rows_by_reason.get(reason, ()), *rows])
-    return {reason: rows for reason, rows in rows_by_reason.items() if rows}
 
 
 def named(rows: Iterable[int]) -> str:

@@ -13,8 +13,8 @@ from buffer_lab.records.words import UNKNOWN, Reader
 _FIELD = re.compile(r"\b(condition|maintenance|load)\b")
 
 
-def lengthen(table: Table, grade: Reader, subsystems: Sequence[str]) -> tuple[Table, str]:
-    """The long table, and a note. `table` has its other columns in its rows.
+def lengthen(table: Table, grade: Reader, subsystems: Sequence[str], notes: list[str]) -> Table:
+    """The long table, with one more of the `notes`. `table` has its other columns in its rows.
 
     A machine's columns are headed 'M1', or 'M1 condition', 'M1 maintenance' and 'M1 load'. One of
     `subsystems` may stand before the name. A column that holds hardly any grade is no machine.
@@ -64,8 +64,8 @@ def lengthen(table: Table, grade: Reader, subsystems: Sequence[str]) -> tuple[Ta
     added = dict.fromkeys(next(iter(labels.values())), "")
     unused = [heading for position, heading in headings.items() if position not in used]
     names = ", ".join(headings[places["condition"]] for places in machines.values())
-    note = f"These columns were read as machines, and each of their cells counts as a row: {names}."
-    return replace(table, headings=table.headings | added | fields, others=unused, rows=long), note
+    notes.append(f"These columns were read as machines, with a row for each cell: {names}.")
+    return replace(table, headings=table.headings | added | fields, others=unused, rows=long)
 
 
 def _holds_grades(texts: Counter[str], grade: Reader) -> bool:
