@@ -119,7 +119,7 @@ def maximise(
         theta = normalised(counts)
         value, gradient = log_likelihood(theta)
         gradient -= (theta * gradient).sum(axis=2, keepdims=True)
-        by_counts = gradient / np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
+        by_counts = gradient / np.maximum(counts.sum(axis=2, keepdims=True), 1e-100)
         return -value, -2 * roots * by_counts[free]
 
     def watch(intermediate_result: Any) -> None:

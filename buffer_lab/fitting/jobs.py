@@ -1,5 +1,9 @@
-"""A group's work orders: as jobs and the lives between them, or as rows among its inspections."""
+"""A group's work orders: as jobs and the lives between them, or as rows among its inspections.
 
+The lives count only if each job makes a machine new, and it runs on. The checks test that.
+"""
+
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,18 +12,23 @@ from numpy.typing import NDArray
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Floats
-from buffer_lab.fitting import checks
 from buffer_lab.fitting.groups import JOBS, LifeData, Lives, NamedGroup
 from buffer_lab.fitting.steps import NOT_GRADED, Steps
+from buffer_lab.fitting.weibull import fit_weibull
 from buffer_lab.records.formats import COARSE
 from buffer_lab.records.periods import Clock
 from buffer_lab.records.sources import named
 from buffer_lab.records.words import CORRECTIVE, MAINTENANCE, NONE, UNKNOWN
-from buffer_lab.text import counted
+from buffer_lab.text import counted, figure
 
 _SHORTEST_LIFE = 0.5  # Periods, for a failure that the log puts at the very end of a job.
 _LIVES_A_METER = 10  # With so many, leaving out each machine's last costs a few percent.
 _SETTLED = 5  # Lives of a machine, after which its age no longer depends on when it was new.
+_SURE_TREND = 3.7  # Standard errors.
+_LIKELY_TREND = 2.5
+_LEAST_TREND = math.log(1.5)  # Of the oldest machines' risk over the youngest's.
+_NO_CHANCE = 1e-3
+_SMALL_CHANCE = 0.02
 MAX_JOB_PERIODS = 10_000_000
 
 
@@ -67,7 +76,7 @@ class Jobs:
         failed = ~last & np.roll(repair, -1)
         kept = ~(repair & form.scrapped)
         if not form.scrapped:
-            checks.check_seen_again(group, length, repair, last)
+            _check_seen_again(group, length, repair, last)
         elif (again := repair & failed).any():
             group.account.warn(
                 f"by --scrapped a unit ends at its failure, but in {group.name} one fails again "
@@ -85,9 +94,9 @@ class Jobs:
         if data.failures and not group.is_imperfect("corrective"):
             so_far = np.cumsum(length) - length
             since_pm = so_far - np.maximum.accumulate(so_far * (~repair | np.roll(last, 1)))
-            checks.check_trend(group, data, since_pm[kept], clock.hours)
+            _check_trend(group, data, since_pm[kept], clock.hours)
         if not (form.until or clock.separate_meters) and len(closed) >= _SETTLED * last.sum():
-            checks.check_running_on(group.name, data, last[kept])
+            _check_running_on(group.name, data, last[kept])
         if not (closed % 1).any() and closed.sum() < COARSE * len(closed):
             # Times in whole periods leave a life's length open by about one.
             lower = np.where(data.failed, np.maximum(length[kept] - 0.5, 0), data.lower)
@@ -124,7 +133,7 @@ class Jobs:
         seen_again = failed & ~last & ~np.roll(failed, -1)
         overdue = repaired & last & (rows["period"] + longest_gap < log_end)
         if not scrapped and overdue.any() and not seen_again.any():
-            group.account.doubt("repaired", *checks.never_again(group.name))
+            group.account.doubt("repaired", *_never_again(group.name))
         runs_on = last & (rows["period"] < log_end) & (~failed | (repaired & (not scrapped)))
         gone = self._retired(rows, runs_on & (log_end - rows["period"] > 3 * longest_gap), "gap")
         places = np.flatnonzero(runs_on & ~gone)
@@ -192,3 +201,96 @@ def _stops(jobs: NDArray[Any], working: int) -> NDArray[Any]:
     under_pm = np.where(into > 0, working + 1, NOT_GRADED)
     stops["condition"] = np.where(stops["maintenance"] == CORRECTIVE, working, under_pm)
     return stops
+
+
+def _check_trend(group: NamedGroup, lives: LifeData, ages: Floats, hours: float | None) -> None:
+    """Refuse lives that are shorter the older the machine is since its last PM.
+
+    `ages` are those at each life's start. This is the score test of Cox's model on their ranks, so
+    it holds for any distribution of lives.
+    """
+    _, alike, counts = np.unique(ages, return_inverse=True, return_counts=True)
+    order = np.argsort(-lives.age)
+    ranks = ((np.cumsum(counts) - counts / 2) / len(ages))[alike][order]
+    failed = lives.failed[order]
+    at_risk = np.searchsorted(-lives.age[order], -lives.age[order][failed], side="right")
+    mean, square = (np.cumsum(ranks**power)[at_risk - 1] / at_risk for power in (1, 2))
+    score = np.sum(ranks[failed] - mean)
+    variance = np.sum(square - mean**2) + 1e-9
+    if score < max(_LIKELY_TREND * math.sqrt(variance), _LEAST_TREND * variance):
+        return
+    fault = (
+        f"the failures of {group.name} show a trend: they come faster, the longer ago its last PM "
+        "was. So repairs do not seem to make it new, as a line's do."
+    ) + _overhauls(group, lives, ages, hours)
+    if score < _SURE_TREND * math.sqrt(variance):
+        group.account.warn(fault)
+    else:
+        group.account.doubt(
+            "trend", fault, "If the machines are unlike, fit them apart with --where"
+        )
+
+
+def _overhauls(group: NamedGroup, lives: LifeData, ages: Floats, hours: float | None) -> str:
+    """Words on the best time between PMs, if repairs leave the age as it was (Barlow and Hunter).
+
+    Each life then enters late, at that age. A cycle T costs a PM and (T / scale) ** shape repairs.
+    """
+    pm, repair = group.base.preventive, group.base.corrective
+    found = fit_weibull(LifeData.of(ages + lives.age, lives.failed, ages))
+    if not (pm and pm.cost > 0 < repair.cost and found and found.life.shape > 1):
+        return ""
+    shape, scale = found.life
+    price = pm.cost / pm.success
+    interval = scale * (price / (repair.cost / repair.success * (shape - 1))) ** (1 / shape)
+    time, unit = (interval * hours, "hour") if hours else (interval, "period")
+    return (
+        f" If they leave its age as it was, PM is best every {figure(time)} {unit}s, and the jobs "
+        f"then cost {figure(price * shape / (shape - 1) / time)} per {unit}."
+    )
+
+
+def _check_seen_again(
+    group: NamedGroup, lengths: Floats, after_failure: Bools, is_open: Bools
+) -> None:
+    """Refuse a log in which no unit has a job after its failure, though some should have had one.
+
+    The other lives give each its chance of lasting so long. Those that are still open may.
+    """
+    if not after_failure.any() or not is_open[after_failure].all():
+        return
+    others = np.sort(np.where(is_open, np.inf, lengths)[~after_failure])
+    outlasting = len(others) - np.searchsorted(others, lengths[after_failure])
+    chance = np.prod((outlasting + 1) / (len(others) + 1))
+    if chance < _NO_CHANCE:
+        group.account.doubt("repaired", *_never_again(group.name))
+    elif chance < _SMALL_CHANCE:
+        group.account.warn("{} {}.".format(*_never_again(group.name)))
+
+
+def _check_running_on(name: str, lives: LifeData, is_open: Bools) -> None:
+    """Refuse last lives that are too long for machines that ran until the log's end.
+
+    Long after its first job, a machine is older than t with the chance Q(1 / shape, H(t)).
+    Fisher's method joins these chances.
+    """
+    from scipy.special import gammaincc
+
+    if is_open.sum() < 2 or not (found := fit_weibull(lives)):
+        return
+    chances = gammaincc(1 / found.life.shape, found.life.hazard_until(lives.age[is_open]))
+    if gammaincc(len(chances), -np.log(chances + 1e-300).sum()) < _NO_CHANCE / 2:
+        raise InputError(
+            f"the machines of {name} have no job for too long before the log's end. If the records "
+            "of each end with its last row, as where each has its own meter, pass --until each. If "
+            "all ran on to the end, pass --until last."
+        )
+
+
+def _never_again(name: str) -> tuple[str, str]:
+    """The fault and the remedy, for a log that looks like one of scrapped units."""
+    return (
+        f"no machine of {name} appears again after a failure. If each counts as repaired and "
+        "running until the log ends, the life may be far too long.",
+        "If a unit ends at its failure, pass --scrapped",
+    )

@@ -24,7 +24,6 @@ _PERHAPS_CLOSED = 3e-4
 _DAY_NAMES = parser.parserinfo()
 _CLOCK = r"(\d\d?)(?:[:.]([0-5]\d))?"
 _PART = re.compile(rf"([a-z]+)(?:-([a-z]+))?|{_CLOCK}-{_CLOCK}")
-Running = Callable[[Ints], Ints]  # The running seconds before each time, if there were no holidays.
 
 _MOMENT = re.compile(
     rf"(?:{ANY_DATE.pattern})(?P<clock>[ T]\d\d?:\d\d(?::\d\d)?(?: ?[ap]m\b)?)?", re.IGNORECASE
@@ -157,49 +156,42 @@ def _windows(text: str) -> list[tuple[int, int, int]]:
 class Holidays:
     """A line of the file has a date, or the first and last of a range, and perhaps a name.
 
-    A date with no time of day stands for the whole day.
+    A date with no time of day stands for the whole day, which runs to the `week`'s next opening.
     """
 
-    def __init__(self, path: PathLike, form: LogFormat) -> None:
+    def __init__(self, path: PathLike, form: LogFormat, week: WorkingHours | None) -> None:
         lines = read_lines(path, form.encoding)
         with Sources(path, LogFormat()).blamed():
             ranges = _ranges(lines)
             texts = {text: row for row, ends in ranges.items() for text in ends}
             moments, _ = read_dates(texts, form.date_order, monthly=False)
-            self._times = np.array(
-                [[seconds_of(moments[t]) for t in ends] for ends in ranges.values()]
-            )
-            self._whole = np.array([[":" not in text for text in ends] for ends in ranges.values()])
-            self._times[:, 1] += DAY * self._whole[:, 1]
-            if (empty := self._times[:, 1] <= self._times[:, 0]).any():
+            times = np.array([[seconds_of(moments[t]) for t in ends] for ends in ranges.values()])
+            whole = np.array([[":" not in text for text in ends] for ends in ranges.values()])
+            times[:, 1] += DAY * whole[:, 1]
+            if (empty := times[:, 1] <= times[:, 0]).any():
                 raise InputError(
                     f"row {list(ranges)[empty.argmax()]}: the range does not end after it starts. "
                     "Write its first day, and then its last."
                 )
+        times = np.where(whole, week.opening(times), times) if week else times
+        starts, ends = times[np.argsort(times[:, 0])].T
+        ends = np.maximum.accumulate(ends)
+        opens = np.append(True, starts[1:] > ends[:-1])
+        self._stretches = starts[opens], ends[np.roll(opens, -1)]  # In order, none overlapping.
 
-    def covers(self, times: Ints, week: WorkingHours | None) -> Bools:
+    def covers(self, times: Ints) -> Bools:
         """Whether each time lies in a holiday."""
-        starts, ends = self._stretches(week)
+        starts, ends = self._stretches
         passed = np.searchsorted(ends, times, side="right")
         return np.asarray(np.searchsorted(starts, times, side="right") > passed)
 
-    def lost(self, times: Ints, week: WorkingHours | None, running: Running) -> Ints:
-        """The running seconds that holidays take before each time."""
-        starts, ends = self._stretches(week)
+    def lost(self, times: Ints, running: Callable[[Ints], Ints]) -> Ints:
+        """The running seconds that holidays take before each time, of all that are `running`."""
+        starts, ends = self._stretches
         before = np.append(0, np.cumsum(running(ends) - running(starts)))
         passed = np.searchsorted(ends, times, side="right")
         begun = np.minimum(np.append(starts, times.max())[passed], times)
         return np.asarray(before[passed] + running(times) - running(begun))
-
-    def _stretches(self, week: WorkingHours | None) -> tuple[Ints, Ints]:
-        """Starts and ends in order, none overlapping. A working day runs to the next opening."""
-        times = (
-            np.where(self._whole, week.opening(self._times), self._times) if week else self._times
-        )
-        starts, ends = times[np.argsort(times[:, 0])].T
-        ends = np.maximum.accumulate(ends)
-        opens = np.append(True, starts[1:] > ends[:-1])
-        return starts[opens], ends[np.roll(opens, -1)]
 
 
 def _ranges(lines: list[str]) -> dict[int, tuple[str, str]]:

@@ -13,7 +13,6 @@ from buffer_env.errors import check_choice
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.sources import Sources
 from buffer_lab.records.spreadsheets import UNITS, USE, Columns, Table, fold
-from buffer_lab.records.spreadsheets.tables import MissingColumn
 from buffer_lab.text import listed
 
 Tiers = Sequence[Mapping[str, str]]
@@ -112,10 +111,11 @@ _WITHOUT = {
 
 def declared(form: LogFormat) -> dict[str, str | None]:
     """The heading that --column gives each role, or None if it says that there is none."""
+    tiers = LIVES if form.lives else LOGS
     other_names = {"group": "subsystem"} | ({"status": "event"} if form.lives else {})
     given = {other_names.get(name, name): text for name, text in form.columns.items()}
     for name in given:
-        check_choice("column", name, {k: k for tier in _tiers(form) for k in tier})
+        check_choice("column", name, {k: k for tier in tiers for k in tier})
     headings = {name: None if fold(text) == "none" else text for name, text in given.items()}
     if headings.get("subsystem") == headings.get("machine", ""):
         headings["subsystem"] = None  # A machine's name tells its subsystem anyway.
@@ -136,14 +136,11 @@ def read_roles(
     several = len(sources.parts) > 1
     settled = {*unread, *(name for name in given if not (several and given[name]))}
     patterns = [{name: re.escape(fold(text)) for name, text in named.items()}]
-    for tier in _tiers(form):
+    for tier in LIVES if form.lives else LOGS:
         patterns.append({k: tier[k].replace(" ", " ?") for k in tier if k not in settled})
     required = list(dict.fromkeys([*required, *(() if several else named)]))
     stand_ins = TIMES_OF_LIVES if form.lives and "age" not in named else ()
-    try:
-        return sources.read(part, Columns(required, patterns, named, ["load"], stand_ins))
-    except MissingColumn as error:
-        raise InputError(f"{error} {remedy(error.roles)}") from None
+    return sources.read(part, Columns(required, patterns, named, ["load"], stand_ins, remedy))
 
 
 def remedy(missing: Sequence[str]) -> str:
@@ -187,7 +184,3 @@ def said(headings: Mapping[str, str], record: str) -> str:
     """The note on which column took which role."""
     read = [f"the {name.replace('_', ' ')} from '{t}'" for name, t in headings.items() if t]
     return f"Each row was read as {record}{': ' * bool(read)}{', '.join(read)}."
-
-
-def _tiers(form: LogFormat) -> Tiers:
-    return LIVES if form.lives else LOGS

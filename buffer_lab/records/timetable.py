@@ -25,7 +25,7 @@ class Timetable:
         self.form = form
         self.length = length
         self.week = None if form.working_hours is None else WorkingHours(form.working_hours)
-        self.holidays = None if form.holidays is None else Holidays(form.holidays, form)
+        self.holidays = None if form.holidays is None else Holidays(form.holidays, form, self.week)
         self.working = self.week.within(length) if self.week else length
         self.ends_may_wrap = False  # They were given as times of day, which may pass midnight.
 
@@ -68,7 +68,7 @@ class Timetable:
         if of_jobs:
             return self._place_jobs(cells, times, later, by_day and not shifts_a_day)
         if self.holidays and length <= DAY:
-            on_holiday = self.holidays.covers(times + later, week)
+            on_holiday = self.holidays.covers(times + later)
             self._leave_out_holidays(cells, on_holiday[cells.rows["period"].astype(int)])
         of_row = cells.rows["period"].astype(int)
         cells.rows["until"] = (times + later)[of_row]  # Kept through the cut, for the holidays.
@@ -101,7 +101,7 @@ class Timetable:
             times, later = np.append(times, seconds_of(moment)), np.append(later, 0)
         elapsed = self._running(times) + later
         if self.holidays:
-            lost = self.holidays.lost(times + later, self.week, self._running)
+            lost = self.holidays.lost(times + later, self._running)
             elapsed -= lost
             cells.notes.append(_holiday_note(np.ptp(lost) / self.working))
         periods = (elapsed - elapsed.min()) / self.working
@@ -129,8 +129,8 @@ class Timetable:
         if which.all():
             raise InputError("has no row outside --holidays. Check them.")
         if which.any():
-            cells.notes.append(
-                f"Warning: the log has {counted(int(which.sum()), 'row')} within --holidays. If "
+            cells.account.warn(
+                f"the log has {counted(int(which.sum()), 'row')} within --holidays. If "
                 "the machines ran then, correct the holidays."
             )
         cells.leave_out(which, "lies in a holiday")
@@ -140,10 +140,10 @@ class Timetable:
         week = self.week
         periods, firsts, of_row = np.unique(cells.rows["period"], True, True)
         if week and not self.length % DAY and self.length % WEEK and self.length % MONTH:
-            days = holidays.lost(times[firsts], week, week.working_days_before)
+            days = holidays.lost(times[firsts], week.working_days_before)
             lost = days * DAY / self.length
         else:
-            lost = holidays.lost(times[firsts], week, self._running) / self.working
+            lost = holidays.lost(times[firsts], self._running) / self.working
         gaps = np.maximum(np.diff(periods) - np.diff(np.floor(lost - lost[0] + 0.5)), 1)
         cells.rows["period"] = np.append(0, np.cumsum(gaps))[of_row]
         cells.notes.append(_holiday_note(np.ptp(periods) - gaps.sum()))
@@ -185,8 +185,8 @@ class Timetable:
         if (closed := ~(before | during | after)).all():
             raise InputError("has no row within --working-hours. Check them.")
         if closed.any():
-            cells.notes.append(
-                f"Warning: the log has {counted(int(closed.sum()), 'row')} more than an hour "
+            cells.account.warn(
+                f"the log has {counted(int(closed.sum()), 'row')} more than an hour "
                 "outside --working-hours. If the machines ran then, widen the hours."
             )
         cells.leave_out(closed, "lies outside the working hours")

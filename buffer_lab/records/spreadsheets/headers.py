@@ -4,7 +4,8 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 PERCENT = r"%|\b(?:pct|per ?cent|percentage)\b"
 # The words by which a heading or a format names a unit of time.
@@ -33,6 +34,7 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).replace("_", " ").casefold().split())
 
 
+@dataclass
 class Columns:
     """The roles to read. The first of the `required` holds numbers or dates.
 
@@ -40,23 +42,20 @@ class Columns:
     one is there. Without tiers, a role is its heading. A heading may have a remark in brackets,
     unless its role is `exact`: 'Load (kW)' is no load. `labels` name roles in messages.
     Beside another heading, any of the `stand_ins` will do for the first of the required.
+    `remedy` says what to do about roles that no column has.
     """
 
-    def __init__(
-        self,
-        required: Sequence[str],
-        tiers: Sequence[Mapping[str, str]] = (),
-        labels: Mapping[str, str] | None = None,
-        exact: Collection[str] = (),
-        stand_ins: Collection[str] = (),
-    ) -> None:
-        self.required = required
-        self.labels = labels or {}
-        self.stand_ins = stand_ins
-        self._exact = exact
+    required: Sequence[str]
+    tiers: Sequence[Mapping[str, str]] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)
+    exact: Collection[str] = ()
+    stand_ins: Collection[str] = ()
+    remedy: Callable[[Sequence[str]], str] = lambda missing: ""
+
+    def __post_init__(self) -> None:
         self._tiers = [
             ([*tier], re.compile("|".join(f"(?P<_{i}>{p})" for i, p in enumerate(tier.values()))))
-            for tier in filter(None, tiers or [{name: fold(name) for name in required}])
+            for tier in filter(None, self.tiers or [{name: fold(name) for name in self.required}])
         ]
         self.claims = functools.cache(self._claims)
 
@@ -68,7 +67,7 @@ class Columns:
             for looseness, text in enumerate(texts):
                 if found := pattern.fullmatch(text):
                     role = roles[int(str(found.lastgroup)[1:])]
-                    claims += [(tier, looseness, role)] * (looseness < 2 or role not in self._exact)
+                    claims += [(tier, looseness, role)] * (looseness < 2 or role not in self.exact)
         return claims
 
 

@@ -54,13 +54,6 @@ class Table:
     passed_over: list[int] = field(default_factory=list)
 
 
-class MissingColumn(InputError):
-    """No row of the file is a header with all the required `roles`. `others` are its headings."""
-
-    roles: Sequence[str] = ()
-    others: Sequence[str] = ()
-
-
 def is_error(cell: str) -> bool:
     """Whether a table's cell holds a spreadsheet's error."""
     return cell.startswith(("#", "Err:")) and bool(re.fullmatch(_ERROR + r" in [A-Z]+\d+", cell))
@@ -214,7 +207,7 @@ def _places(path: Path, header: Header, columns: Columns) -> dict[str, int]:
     return {name: position for name, [position] in places.items()}
 
 
-def _missing_column(path: Path, columns: Columns, tried: list[Header]) -> MissingColumn:
+def _missing_column(path: Path, columns: Columns, tried: list[Header]) -> InputError:
     def likeness(row: Header) -> tuple[int, int]:
         """A title has fewer cells than a header, and a record has fewer that start with a word."""
         words = {heading for heading in row.headings if heading[:1].isalpha()}
@@ -226,10 +219,7 @@ def _missing_column(path: Path, columns: Columns, tried: list[Header]) -> Missin
     known = [text[:40] for i, text in enumerate(nearest.headings[:40]) if text and i not in taken]
     hint = f" Its other columns are: {', '.join(known)}." if known else ""
     names = " or ".join(repr(columns.labels.get(role, role)) for role in missing)
-    error = MissingColumn(f"{path}: has no column {names}.{hint}")
-    error.roles = missing
-    error.others = known
-    return error
+    return InputError(f"{path}: has no column {names}.{hint} {columns.remedy(missing)}".rstrip())
 
 
 def _filter(path: Path, text: str, headings: list[str]) -> tuple[int, Callable[[str], bool]]:
