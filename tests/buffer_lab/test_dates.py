@@ -98,7 +98,8 @@ def test_what_could_mean_two_things_or_nothing_is_refused(text):
 def test_french_and_german_logs():
     form = LogFormat(subsystem="upstream", period_length="1d")
     french, german = (
-        fit(RECORDS / f"{name}-months.csv", "paper", form) for name in ("french", "german")
+        fit(RECORDS / f"{name}-months.csv", "paper", form, assume_load=1)
+        for name in ("french", "german")
     )
     assert (french.line, french.rows_used, french.warnings) == (german.line, french.rows, ())
     assert "skipped" not in str(french.notes)

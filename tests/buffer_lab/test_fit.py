@@ -46,7 +46,7 @@ def test_an_independent_log_gives_both_matrices(paper):
 
 def test_at_one_load_the_estimates_are_the_frequencies(paper):
     rows = plant.inspections(2000, loads=(1,))
-    fitted = fit(plant.write([row[:5] for row in rows], header=plant.HEADER[:5]))
+    fitted = fit(plant.write([row[:5] for row in rows], header=plant.HEADER[:5]), assume_load=1)
     pairs = itertools.pairwise(rows)
     moves = Counter(b[3] for a, b in pairs if a[2:5] == [b[2], "2", "none"])
     expected = [moves[label] / moves.total() for label in "1234D"]

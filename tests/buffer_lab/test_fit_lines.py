@@ -105,9 +105,9 @@ def test_work_orders_after_imperfect_pm():
         work, conditions = ("corrective", 4) if age <= 50 else ("preventive", 2)
         rows.append([start := end + min(age, 50), end := start + 1, "up", "A", work])
     log = plant.write(rows, header=plant.JOB_HEADER)
-    renewed = fit(log, base, LogFormat(events=True))
+    renewed = fit(log, base, LogFormat(events=True), assume_load=1)
     assert "To keep `restores`, pass --graded" in renewed.warnings[0]
-    fitted = fit(log, base, LogFormat(events=True), graded=True)
+    fitted = fit(log, base, LogFormat(events=True), graded=True, assume_load=1)
     assert fitted.summary["upstream"].mean_life.value == pytest.approx(60, rel=0.06)
     assert fitted.line.upstream.preventive.restores == (0, 0, 1, 0)
     assert fitted.warnings == ()
@@ -121,7 +121,8 @@ def test_a_base_in_a_plants_units(run):
     plant.write(
         [[time(a), time(b), "Press", *job] for a, b, _, *job in orders], header=plant.JOB_HEADER
     )
-    result = run("fit log.csv --base plant --events --graded --out a.toml --json").json
+    command = "fit log.csv --base plant --events --graded --assume-load 1 --out a.toml --json"
+    result = run(command).json
     assert result["summary"]["press"]["mean_life"]["hours"]["value"] == pytest.approx(200, rel=0.1)
     base = load_line("plant")
     fitted = load_line("a.toml")
@@ -136,10 +137,8 @@ def test_a_base_in_a_plants_units(run):
         assert time / timedelta(hours=1) == pytest.approx(hours, rel=1e-4)
     assert press.corrective.cost / press.corrective.success == pytest.approx(3000)
     assert (fitted.period, fitted.groups["weld"]) == (base.period, base.groups["weld"])
-    assert (
-        fit("log.csv", base, LogFormat(events=True, period_length="60min"), graded=True).line
-        == fitted
-    )
+    form = LogFormat(events=True, period_length="60min")
+    assert fit("log.csv", base, form, graded=True, assume_load=1).line == fitted
     with pytest.raises(InputError, match="--period-length is 8h, but .* a period of 1h"):
         fit("log.csv", base, LogFormat(events=True, period_length="8h"))
 

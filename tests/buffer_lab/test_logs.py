@@ -239,8 +239,8 @@ def test_a_load_in_percent(clean, heading, full):
 
 def test_unused_columns_are_listed(run):
     plant.write([[*row, "Jo"] for row in ROWS], header=[*plant.HEADER[:5], "Load (kW)", "By"])
-    assert "Columns that were not used: Load (kW), By." in run("fit log.csv").out
-    assert run("fit log.csv --json").json["columns_unused"] == ["Load (kW)", "By"]
+    assert "Columns that were not used: Load (kW), By." in run("fit log.csv --assume-load 1").out
+    assert run("fit log.csv --assume-load 1 --json").json["columns_unused"] == ["Load (kW)", "By"]
 
 
 def test_merged_cells(clean):
@@ -282,11 +282,13 @@ def test_a_column_for_each_machine(run, clean):
     fitted = fit(sheet(rows, "A1:A2", "B1:D1", "E1:G1"), log_format=LogFormat(wide=True))
     assert (fitted.line, fitted.rows_used, fitted.columns_unused) == (clean, 800, ("Note",))
 
-    unloaded = fit(plant.write([row[:5] for row in ROWS], header=plant.HEADER[:5])).line
+    unloaded = fit(
+        plant.write([row[:5] for row in ROWS], header=plant.HEADER[:5]), assume_load=1
+    ).line
     plant.write([[a[0] + 1, a[0], a[3], b[3]] for a, b in pairs], header=["No", "period", "A", "B"])
     assert "--wide" in run("fit log.csv --subsystem upstream", code=2).err
     assert "--subsystem" in run("fit log.csv --wide", code=2).err
-    run("fit log.csv --wide --subsystem upstream --out a.toml")
+    run("fit log.csv --wide --subsystem upstream --assume-load 1 --out a.toml")
     assert load_line("a.toml") == unloaded
 
 

@@ -58,6 +58,7 @@ def test_hours_as_durations(unit):
     source = RECORDS / "hours-as-durations.xlsx"
     header, *rows = openpyxl.load_workbook(source).active.values
     numbered = [[number, *row[1:]] for number, row in enumerate(rows)]
+    fit = plant.fit_at_full_load
     expected = fit(plant.write(numbered, header=header), log_format=UPSTREAM).line
     form = LogFormat(subsystem="upstream", period_length="8h", time_unit=unit)
     as_text = plant.write([[f"{8 * row[0]}:30", *row[1:]] for row in numbered], header=header)
@@ -76,7 +77,7 @@ def test_a_duration_past_all_bounds_is_named(days, capfd):
 
 
 def test_formatted_empty_cells_count_for_nothing():
-    assert fit(RECORDS / "formatted-empty-cell.xlsx", log_format=UPSTREAM).rows_used
+    assert fit(RECORDS / "formatted-empty-cell.xlsx", log_format=UPSTREAM, assume_load=1).rows_used
     book = book_of(ROWS)
     book.active["XFD1000000"].number_format = "0.00"
     book.save("log.xlsx")
