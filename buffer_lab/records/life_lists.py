@@ -202,7 +202,7 @@ class _File(Cells):
         return readings
 
     def _ask_about_meters(self, ages: Floats, failed: Bools) -> None:
-        """Refuse ages that repeat a unit as the readings of its meter would.
+        """Refuse a unit's several ages, if their heading, order or ends suit a meter's readings.
 
         With no column for the machine, any unused one may name it. But labels of any kind repeat
         now and then, and go with ages that rise if the whole list is sorted by age.
@@ -222,7 +222,8 @@ class _File(Cells):
             runs_on = ~failed[np.lexsort([ages, units])]
             ends_last = runs_on[1:][again].any() and not runs_on[:-1][again].any()
             in_turn = _is_monotone(np.diff(ages[order])[again])
-            if ends_last or (in_turn and not (name and _is_monotone(np.diff(ages)))):
+            by_order = in_turn and not (name and _is_monotone(np.diff(ages)))
+            if ends_last or by_order or not (name or re.search(r"\bages?\b", fold(heading))):
                 raise InputError(
                     f"row {self.rows['row'][order][1:][again][0]}: its {name or 'unit'} has "
                     f"another row. If '{heading}' is a meter that runs on through failures, pass "

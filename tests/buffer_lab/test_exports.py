@@ -257,6 +257,10 @@ def test_meters_are_asked_about_under_any_heading_for_the_unit(fit_file):
     assert hint in " ".join(fit_file("lives.csv", code=2).err.split())
     scale = fit_file(f"lives.csv {hint}").json["summary"]["pump"]["scale"]["value"]
     assert scale == pytest.approx(1224.4, abs=0.1)
+    plant.write(
+        [["AB"[i % 2], 100 + i * 7 % 30] for i in range(30)], "lives.csv", ["unit", "hours"]
+    )
+    assert "meter=hours" in fit_file("lives.csv", code=2).err
     by_age = [[100 + 30 * i, i % 3 > 0, "AB"[i % 2], "North"] for i in range(30)]
     plant.write(by_age, "lives.csv", ["hours", "status", "Cause", "Site"])
     assert fit_file("lives.csv").json["rows_used"] == 30
