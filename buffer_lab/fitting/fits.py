@@ -70,20 +70,13 @@ def fit(
     with sources.blamed():
         records = (read_lives if form.lives else Log)(sources, conditions, clock, form)
         period = base.period or timedelta(seconds=clock.seconds) or HOUR
-        waits = base.crews is not None
-        groups = [
-            NamedGroup(
-                name, group, waits, loads.get(name), graded, min_count, period, form, account
-            )
-            for name, group in base.groups.items()
-        ]
+        shared = base.crews is not None, graded, min_count, period, form, account
+        groups = [NamedGroup(name, g, loads.get(name), *shared) for name, g in base.groups.items()]
         if isinstance(records, Log):
             fits = _fit_log(records, groups, stops_logged)
         else:
             fits = _fit_list(records, groups)
-        _check_loads(
-            base, [name for name in fits if loads.get(name) is None and not fits[name].has_load]
-        )
+        _check_loads(base, fits, loads)
         line = _fitted_line(base, fits, period, sources)
         for name in fits:
             _check_shape(line, name, fits[name], account)
@@ -164,7 +157,7 @@ def _fit_log(log: Log, groups: list[NamedGroup], stops_logged: bool) -> dict[str
     return fits
 
 
-def _check_loads(base: Line, unloaded: list[str]) -> None:
+def _check_loads(base: Line, fits: dict[str, GroupFit], loads: Mapping[str, float | None]) -> None:
     """Refuse wear that was fitted at an assumed load of 1, where the base's rates rule that out.
 
     The rates only limit the mean load. Stops elsewhere in the line lower it further.
@@ -174,7 +167,8 @@ def _check_loads(base: Line, unloaded: list[str]) -> None:
     held = {}
     for (name, group), stage in zip(base.groups.items(), stages, strict=True):
         load = min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
-        if name in unloaded and load < _FULL_LOAD:
+        assumed = name in fits and not (fits[name].has_load or fits[name].unchanged)
+        if assumed and loads.get(name) is None and load < _FULL_LOAD:
             held[name] = f"{name} to about {load:.2f}"
     if held:
         raise InputError(

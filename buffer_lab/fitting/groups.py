@@ -33,8 +33,8 @@ class NamedGroup:
 
     name: str
     base: Group
-    waits: bool
     load: float | None
+    waits: bool
     graded: bool
     min_count: float
     period: timedelta
