@@ -84,9 +84,10 @@ class _File(Cells):
         self._declared = roles.declared(form)
         time = as_in_logs.get(time, time)
         self.rows["place"] = np.arange(len(self.rows))
-        if labels := next(iter(self.others.values()), None):
-            totals = {text for text in set(labels) if SUMMARY.fullmatch(text.rstrip(":"))}
-            self.leave_out(np.fromiter(map(totals.__contains__, labels), bool), "is a total")
+        labels = next(iter(self.others.values()), [])
+        worded = {text for text in labels if not text[-1:].isdigit()}
+        if totals := {text for text in worded if SUMMARY.fullmatch(text.rstrip(":"))}:
+            self.leave_out(np.array([text in totals for text in labels]), "is a total")
         self.leave_out_remarks(time, "subsystem", "machine", "event", "censored")
         self.fill_merged("subsystem")
         self.translate_subsystems(groups, form)
@@ -212,7 +213,8 @@ class _File(Cells):
             return
         suspects = {"": self.rows["machine"]}
         if not ("machine" in self.headings or "machine" in self._declared):
-            suspects = {name: _codes(self.others[name])[self.rows["place"]] for name in self.others}
+            repeating = {name: ts for name, ts in self.others.items() if len(set(ts)) < len(ts)}
+            suspects = {name: _codes(ts)[self.rows["place"]] for name, ts in repeating.items()}
         for name, labels in suspects.items():
             units = self.rows["subsystem"].astype(int) << 32 | labels
             order = np.argsort(units, kind="stable")
@@ -332,8 +334,8 @@ class _File(Cells):
 
 def _codes(texts: list[str]) -> Ints:
     """A number for each distinct text, and -1 for an empty one."""
-    known = {"": -1}
-    return np.array([known.setdefault(text, len(known)) for text in texts])
+    known = {text: number for number, text in enumerate(dict.fromkeys(texts))} | {"": -1}
+    return np.fromiter(map(known.__getitem__, texts), int)
 
 
 def _is_monotone(steps: Floats) -> bool:
