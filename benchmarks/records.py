@@ -201,8 +201,7 @@ def _work_orders() -> list[float]:
 
     with tempfile.TemporaryDirectory() as folder:
         logs = [write_log("work orders", rows, 0, folder) for rows in (ROWS, ROWS // 5)]
-        orders = partial(fit, log_format=LogFormat(events=True), assume_load=1)
-        return _in_turns(*(partial(orders, log) for log in logs))
+        return _in_turns(*(partial(fit, log, log_format=LogFormat(events=True)) for log in logs))
 
 
 if __name__ == "__main__":

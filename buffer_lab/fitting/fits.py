@@ -76,7 +76,7 @@ def fit(
             fits = _fit_log(records, groups, stops_logged)
         else:
             fits = _fit_list(records, groups)
-        _check_loads(base, fits, loads)
+        _check_loads(base, fits, loads, account)
         line = _fitted_line(base, fits, period, sources)
         for name in fits:
             _check_shape(line, name, fits[name], account)
@@ -157,8 +157,10 @@ def _fit_log(log: Log, groups: list[NamedGroup], stops_logged: bool) -> dict[str
     return fits
 
 
-def _check_loads(base: Line, fits: dict[str, GroupFit], loads: Mapping[str, float | None]) -> None:
-    """Refuse wear that was fitted at an assumed load of 1, where the base's rates rule that out.
+def _check_loads(
+    base: Line, fits: dict[str, GroupFit], loads: Mapping[str, float | None], account: Account
+) -> None:
+    """Refuse inspections, and warn of other records, where the rates rule out the assumed load 1.
 
     The rates only limit the mean load. Stops elsewhere in the line lower it further.
     """
@@ -171,13 +173,16 @@ def _check_loads(base: Line, fits: dict[str, GroupFit], loads: Mapping[str, floa
         if assumed and loads.get(name) is None and load < _FULL_LOAD:
             held[name] = f"{name} to about {load:.2f}"
     if held:
-        raise InputError(
+        fault = (
             f"gives no load, and the base's rates hold {listed([*held.values()])} or less. A life "
             "is running time at load 1, so it would come out too long. Give a machine's mean load "
             f"with --assume-load {','.join(f'{name}=SHARE' for name in held)}: the items that it "
             "made, over those that its nominal_rate gives in the records' running time. "
             "If it ran at that rate, or only such hours were counted, pass --assume-load 1."
         )
+        if any("inspections" in fits[name].summary.records for name in held):
+            raise InputError(fault)
+        account.warn(f"the log {fault}")
 
 
 def _check_shape(line: Line, name: str, fit: GroupFit, account: Account) -> None:

@@ -59,7 +59,7 @@ CASES = [
     ("orders-round-the-clock.csv", [], {"failures": 18}),
     (
         f"orders-weekend-pm.csv --base cell.toml {WEEKDAYS}",
-        ["--assume-load 1"],
+        [],
         {"mean_pm_time": 4},
     ),
     ("orders-weekdays-60.csv", [WEEKDAYS], {"mean_life": 272.8}),
@@ -91,7 +91,6 @@ CASES = [
             '--side "WSH-01=<washer>" --side <FORKLIFT-3=none>',
             '--work "PM03=<none>" --work <PM01=corrective,PM02=preventive>',
             WEEKDAYS,
-            "--assume-load <saw=0.7,washer=0.6>",
         ],
         {"shape": "2.67", "mean_life": "304"},
     ),

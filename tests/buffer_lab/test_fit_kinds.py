@@ -49,7 +49,7 @@ def test_wrong_grades_do_not_shorten_the_life(true_life, periods, options):
     assert (fitted.rows_used, fitted.warnings) == (fitted.rows, ())
 
 
-def test_full_load_is_refused_where_a_slower_stage_rules_it_out(run):
+def test_full_load_is_doubted_where_a_slower_stage_rules_it_out(run):
     plant.write(ORDERS, header=plant.JOB_HEADER)
 
     def fit_at(rate, options="", code=0):
@@ -59,7 +59,7 @@ def test_full_load_is_refused_where_a_slower_stage_rules_it_out(run):
     def mean_life(result):
         return result.json["summary"]["upstream"]["mean_life"]["value"]
 
-    refusal = " ".join(fit_at(4, "--assume-load downstream=1", code=2).err.split())
+    refusal = fit_at(4, "--assume-load downstream=1").json["warnings"][0]
     assert "upstream to about 0.50" in refusal
     assert "--assume-load upstream=SHARE" in refusal
     logged = mean_life(fit_at(2))
