@@ -1,6 +1,6 @@
 """Simulated scores against exact gains, on lines with a plant's time scales.
 
-The estimator was tuned on the seeds from 1,000 on. Times are those of one core.
+The estimator was tuned on other seeds. Times are those of one core.
 """
 
 import statistics
@@ -14,14 +14,14 @@ import agents
 import exact_solver
 from buffer_env.simulation.estimate import TooSlowError
 
-LINES = 200
+SEEDS = range(200, 400)
 
 
 def intervals() -> Iterator[Result]:
     for periods in 100_000, None:  # These load all compiled code.
         agents.simulated_score("plant", "run-to-failure", periods=periods)
     misses, widths, seconds = [], [], []
-    for seed in range(LINES):
+    for seed in SEEDS:
         line = plant_line(seed)
         for number, name in enumerate(three_rules(line)):
             started = time.process_time()

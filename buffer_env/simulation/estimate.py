@@ -183,7 +183,7 @@ class _Attempt:
         evidence = Evidence(physics, policy, outcome.states, periods, outcome.flow, _LAGS)
         by_copy = np.average(outcome.means, axis=1, weights=batches)
         intervals = [
-            evidence.interval(by_copy[row], row > 0, moving_in_step(means))
+            evidence.interval(by_copy[row], outcome.steps, row > 0, moving_in_step(means))
             for row, means in enumerate(outcome.means)
         ]
         # Where h fits badly, the plain rewards are the steadier.

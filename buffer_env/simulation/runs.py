@@ -117,7 +117,7 @@ def simulate(
     doubt: Doubt | None = Doubt(_LOOKS, "a batch has too few periods")
     if periods >= len(looks):
         evidence = Evidence(physics, policy, by_batch, periods / batches, lots, _LAGS)
-        width, doubt = evidence.interval(sums[:, REWARD] / np.diff(edges))
+        width, doubt = evidence.interval(sums[:, REWARD] / np.diff(edges), periods)
     return Simulation(
         periods=periods,
         mean_reward=revenue - maintenance - operating - holding,

@@ -82,13 +82,18 @@ class Evidence:
         self._doubts = list(self._too_slow(policy, *lags))
 
     def interval(
-        self, means: Floats, repairs_are_priced: bool = False, others: Iterable[Allowance] = ()
+        self,
+        means: Floats,
+        steps: float,
+        repairs_are_priced: bool = False,
+        others: Iterable[Allowance] = (),
     ) -> tuple[float, Doubt | None]:
         """The half-width for the runs' means, with its allowances, and the gravest doubt of it."""
         scale = max(self._revenue, abs(means.mean()))
-        # h is unfit for a state that no run met, and one more job could have led there.
-        dearest = max(scale, *map(self._usual_job, self._entries))
-        width = max(half_width(means), dearest / (self._periods * self._runs))
+        # h is unfit for the states that no run met. One more job could have led there, and by the
+        # rule of three they may take a share of 3 / steps.
+        one_job = max(map(self._usual_job, self._entries)) / (self._periods * self._runs)
+        width = max(half_width(means), one_job, 3 * scale / steps)
         allowances = [*self._rare_events(repairs_are_priced), *others]
         total = sum(allowance.amount for allowance in allowances)
         is_bearable = total <= max(width, _NEGLIGIBLE * scale)

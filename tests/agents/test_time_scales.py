@@ -52,7 +52,7 @@ def test_intervals_hold_on_seeded_lines():
         ("slow-buffer", "threshold:3,3", 5.6602, 0.1),
         ("slow-wear", "threshold:3,3", 6.6737, 0.001),
         ("rare-failure", "threshold:2", 6.8182, 0.001),
-        ("dear-grade", "run-to-failure", 2.0, 0.001),
+        ("dear-grade", "run-to-failure", 2.0, 0.01),
         ("low-load", "run-to-failure", 6.8, 0.05),
     ],
 )
@@ -79,6 +79,13 @@ def test_a_run_that_is_too_short_has_no_interval(name, policy, reason):
     assert found.minus(found).half_width is None
     run = simulate(line, get_policy(line, policy), 20_000, seed=0)
     assert (run.half_width, run.settled, run.periods) == (None, False, 20_000)
+
+
+def test_an_interval_allows_for_stops_that_never_met():
+    # Two of its machines are hardly ever down together, so h fits all that the runs see.
+    line = runpy.run_path(str(ROOT / "benchmarks" / "plant_lines.py"))["plant_line"](175)
+    found = simulated_score(line, "threshold:3,3")
+    assert found.gain == pytest.approx(8.88489025, abs=2 * found.half_width)
 
 
 def test_one_run_that_met_no_dear_failure_has_no_interval():
