@@ -52,13 +52,17 @@ def test_a_start_that_ends_in_either_of_two_classes():
 
 def test_several_classes_are_noticed_before_a_long_search(monkeypatch):
     # Untrained networks give such policies. With no repair, the line stops at any level.
-    products, backward = [], long_run.backward
-    monkeypatch.setattr(long_run, "backward", lambda *given: products.append(1) or backward(*given))
+    products, solve_linear = [], long_run.solve_linear
+
+    def counting(apply, *others, **options):
+        return solve_linear(lambda x: products.append(1) or apply(x), *others, **options)
+
+    monkeypatch.setattr(long_run, "solve_linear", counting)
     line = load_line("workshop")
     idle = np.zeros(line.states, int)
     before, after = (evaluate(line, idle, horizon=periods).value for periods in (1000, 1001))
     assert evaluate(line, idle).gain == pytest.approx(after - before)
-    assert len(products) < 500
+    assert 0 < len(products) < 500
 
 
 def test_a_periodic_chain():
