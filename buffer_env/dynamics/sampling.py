@@ -79,7 +79,10 @@ def advance(
         for i in range(count):
             period.regime[stage, i] += flow[stage, i]
 
-    _charge(tables, period, copies)
+    if count == 1:  # A constant lets the compiler drop the loops, which cost more than their work.
+        _charge(tables, period, copies, np.int64(1))  # type: ignore[arg-type]
+    else:
+        _charge(tables, period, copies, count)
     for g in range(len(tables.groups)):
         if filter_ is None:
             _move_machines(tables, period, g)
@@ -166,9 +169,9 @@ def _decide(tables: Sampler, period: _Period) -> None:
 
 
 @kernel(lean=True)
-def _charge(tables: Sampler, period: _Period, copies: Ints) -> None:
+def _charge(tables: Sampler, period: _Period, copies: Ints, count: int) -> None:
     """Book the period's money, but for what depends on beliefs and inspections."""
-    for i in range(period.copies):
+    for i in range(count):
         for account in range(REWARD):
             period.money[account, i] = 0.0
     charges = tables.charges
@@ -179,16 +182,16 @@ def _charge(tables: Sampler, period: _Period, copies: Ints) -> None:
         if charges[c, p.LOADED]:
             g = np.uint32(charges[c, p.LOADED] - 1)
             stage = tables.groups[g, p.STAGE]
-            for i in range(period.copies):
+            for i in range(count):
                 load = tables.load[g, period.regime[stage, i]]
                 period.money[account, i] += tables.amounts[offset + copies[row, i]] * load
         elif charges[c, p.OFFSET + 1] | charges[c, p.OFFSET + 2]:
-            for i in range(period.copies):
+            for i in range(count):
                 second = charges[c, p.OFFSET + 1] * copies[charges[c, p.ROWS + 1], i]
                 third = charges[c, p.OFFSET + 2] * copies[charges[c, p.ROWS + 2], i]
                 period.money[account, i] += tables.amounts[offset + copies[row, i] + second + third]
         else:
-            for i in range(period.copies):
+            for i in range(count):
                 period.money[account, i] += tables.amounts[offset + copies[row, i]]
 
 

@@ -209,6 +209,10 @@ def _play(
 
 @kernel(lean=True)
 def copy_rows(source: Any, target: Any) -> None:
+    if target.shape[1] == 1:  # A loop for each row would cost more than the copying.
+        for row in range(target.shape[0]):
+            target[row, 0] = source[row, 0]
+        return
     for row in range(target.shape[0]):
         for column in range(target.shape[1]):
             target[row, column] = source[row, column]
