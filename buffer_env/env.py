@@ -9,8 +9,8 @@ from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Filter
-from buffer_env.dynamics.packing import Sampler
-from buffer_env.interface.base import METADATA, LineCopies, reset_info
+from buffer_env.dynamics.packing import COST, Sampler
+from buffer_env.interface.base import METADATA, LineCopies
 from buffer_env.line import LineLike
 
 
@@ -51,13 +51,14 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
 
     ## Info
     `action_mask` (int8) for the new state, the legal flat `action` that was applied, `items_in`,
-    `items_out`, `revenue`, `maintenance`, `operating` and `holding`. After a reset, all but the
-    mask are 0.
+    `items_out`, `revenue`, `maintenance`, `operating` and `holding`, and `cost` if one is named.
+    After a reset, all but the mask are 0.
 
     ## Arguments
     `line`: a `Line`, name, path or dict. `actions`: "flat", "per-machine" or "multi-discrete".
     `observations`: "plain" or "features". `strict`: raise on an illegal action. `render_mode`:
-    "ansi", "rgb_array" or "human".
+    "ansi", "rgb_array" or "human". `cost`: "failed", the machines that have failed or are under
+    repair in the period, or "maintenance".
     """
 
     metadata = METADATA
@@ -70,12 +71,13 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         observations: str = "plain",
         strict: bool = False,
         render_mode: str | None = None,
+        cost: str | None = None,
     ) -> None:
-        super().__init__(line, 1, actions, observations, strict, render_mode)
+        super().__init__(line, 1, actions, observations, strict, render_mode, cost)
         self.observation_space = self._space
         self.action_space = self.action_form.space
         self._filtering = self._filter and tuple(self._filter)
-        self._scratch = np.zeros((5, 1), np.int64), np.zeros((5, 1))
+        self._scratch = np.zeros((5, 1), np.int64), np.zeros((COST + 1, 1))
         self._blank = self.plain_observation()
         self._lot = self.line.lot
         self._reward: float | None = None
@@ -87,7 +89,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         super().reset(seed=seed)
         self._restart(options, self.np_random)
         self._reward = None
-        info = reset_info(self.action_masks().view(np.int8), self._lot)
+        info = self.reset_info(self.action_masks().view(np.int8))
         if self.render_mode == "human":
             self.render()
         return self._shown(self.plain_observation()), info
@@ -119,6 +121,10 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
             "operating": operating,
             "holding": holding,
         }
+        if self.cost:
+            amounts = self._scratch[1]
+            info["cost"] = amounts.item(self._cost_row)
+            amounts[COST, 0] = 0.0
         shown = self.features(observation, self.knowledge) if self.features else observation
         return shown, reward, False, False, info
 

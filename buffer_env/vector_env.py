@@ -11,14 +11,12 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Filter, forget
-from buffer_env.dynamics.packing import COUNTS, REWARD, REWARD_PARTS, Sampler
+from buffer_env.dynamics.packing import REWARD, Sampler
 from buffer_env.errors import InputError, whole_number
-from buffer_env.interface.base import EPISODE, METADATA, LineCopies, reset_info
+from buffer_env.interface.base import EPISODE, METADATA, LineCopies
 from buffer_env.interface.forms import MachineActions
 from buffer_env.line import LineLike
 
-# Gymnasium's convention: `_key` tells which copies have `key`.
-_INFO_KEYS = [(key, f"_{key}") for key in ("action_mask", *COUNTS, *REWARD_PARTS)]
 # The single environment's methods, and ours that give a row for each copy.
 BY_COPY = {name: name for name in ("action_masks", "beliefs", "render", "true_conditions")}
 BY_COPY["plain_observation"] = "plain_observations"
@@ -46,9 +44,10 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         strict: bool = False,
         render_mode: str | None = None,
+        cost: str | None = None,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        super().__init__(line, self.num_envs, actions, observations, strict, render_mode)
+        super().__init__(line, self.num_envs, actions, observations, strict, render_mode, cost)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
         self.single_observation_space = self._space
@@ -59,6 +58,8 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         self._time_limit = np.iinfo(np.int64).max
         if (steps := EPISODE if max_episode_steps is None else max_episode_steps) != -1:
             self._time_limit = whole_number("max_episode_steps", steps, 1)
+        # Gymnasium's convention: `_key` tells which copies have `key`.
+        self._info_keys = [(key, f"_{key}") for key in self.reset_info(0)]
         self._added: dict[str, tuple[Any, ...]] = {}
         self._elapsed, self._kinds, self._applied = np.zeros((3, self.num_envs), np.int64)
         self._rewards = np.zeros(self.num_envs)
@@ -80,7 +81,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
             self._seed(seed)
         self._restart(options, self.np_random, chosen)
         self._elapsed[chosen] = 0
-        info = reset_info(0, self.line.lot)
+        info = self.reset_info(0)
         info = _present({key: np.full(self.num_envs, zero) for key, zero in info.items()}, chosen)
         masks = {"action_mask": self.action_masks().view(np.int8)}
         if self.render_mode == "human" and chosen[0]:
@@ -96,7 +97,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         self.np_random.random(out=draws)
         for rows, generator in self._unseeded:
             draws[rows] = generator.random(draws.shape)[rows]
-        counts, money, plain = report = packing.new_report(self.layout, copies)
+        counts, money, plain = report = packing.new_report(self.layout, copies, self.cost)
         truncated = np.empty(copies, bool)
         latest = self._kinds, self._applied, self._rewards
         progress = self._elapsed, self._time_limit, truncated
@@ -107,9 +108,11 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
             self.render()
         observations = self._shown(plain)
         items = counts[1:] if self.line.lot == 1 else counts[1:] * self.line.lot
-        columns = self.action_form.masks.of_kind(self._kinds), counts[0], *items, *money[:REWARD]
+        columns = [self.action_form.masks.of_kind(self._kinds), counts[0], *items, *money[:REWARD]]
+        if self.cost:
+            columns.append(money[self._cost_row].copy())
         info = {}
-        for (key, flag), values in zip(_INFO_KEYS, columns, strict=True):
+        for (key, flag), values in zip(self._info_keys, columns, strict=True):
             info[key] = values
             info[flag] = self._everyone.copy()
         if any_truncated and self.autoreset_mode is AutoresetMode.SAME_STEP:
@@ -218,7 +221,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         final_observations = np.full(self.num_envs, None, object)
         for copy in np.flatnonzero(ended):
             final_observations[copy] = observations[copy]
-        values = {key: info[key] for key, _ in _INFO_KEYS}
+        values = {key: info[key] for key, _ in self._info_keys}
         final_info = _present(_only(values, ended), ended)
         observations, fresh = self.reset(options={"reset_mask": ended})
         info = _present(_only(values, ~ended), self._everyone)

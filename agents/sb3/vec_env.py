@@ -14,8 +14,6 @@ from agents.centring import RecentMean
 from buffer_env import InputError
 from buffer_env.arrays import Ints
 from buffer_env.caching import cached_property
-from buffer_env.dynamics.packing import COUNTS, REWARD_PARTS
-from buffer_env.interface.base import reset_info
 from buffer_env.line import LineLike
 from buffer_env.vector_env import BY_COPY, BufferLineVectorEnv
 
@@ -32,6 +30,7 @@ class BufferLineVecEnv(VecEnv):
         observations: str = "plain",
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
+        cost: str | None = None,
     ) -> None:
         self.envs = BufferLineVectorEnv(
             n_envs,
@@ -41,7 +40,9 @@ class BufferLineVecEnv(VecEnv):
             max_episode_steps=max_episode_steps,
             autoreset_mode=AutoresetMode.DISABLED,
             render_mode=render_mode,
+            cost=cost,
         )
+        self._numbers = [key for key in self.envs.reset_info(0) if key != "action_mask"]
         super().__init__(n_envs, self.envs.single_observation_space, self.envs.single_action_space)
         self._next_seed: int | None = None
         self._next_options: list[dict[str, Any]] = []
@@ -61,9 +62,7 @@ class BufferLineVecEnv(VecEnv):
             if options:
                 chosen = {"reset_mask": np.arange(self.num_envs) == i}
                 observations, _ = self.envs.reset(options=options | chosen)
-        self.reset_infos = [
-            reset_info(mask, self.envs.line.lot) for mask in self.envs.action_masks().view(np.int8)
-        ]
+        self.reset_infos = list(map(self.envs.reset_info, self.envs.action_masks().view(np.int8)))
         self._next_seed = None
         self._next_options = []
         return observations
@@ -73,7 +72,7 @@ class BufferLineVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, ended, info = self.envs.step(self._actions)
-        keys = (*COUNTS, *REWARD_PARTS, "action_mask", "TimeLimit.truncated")
+        keys = (*self._numbers, "action_mask", "TimeLimit.truncated")
         columns = [*(info[key].tolist() for key in keys[:-2]), info["action_mask"], ended.tolist()]
         infos = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
         if ended.any():
@@ -81,7 +80,7 @@ class BufferLineVecEnv(VecEnv):
             observations, fresh = self.envs.reset(options={"reset_mask": ended})
             for i in np.flatnonzero(ended):
                 infos[i]["terminal_observation"] = final[i]
-                self.reset_infos[i] = reset_info(fresh["action_mask"][i], self.envs.line.lot)
+                self.reset_infos[i] = self.envs.reset_info(fresh["action_mask"][i])
         return observations, rewards.astype(np.float32), ended, infos
 
     def get_images(self) -> list[Any]:
@@ -161,10 +160,12 @@ def make_training_env(
     training: bool = True,
     actions: str = "flat",
     observations: str = "plain",
+    cost: str | None = None,
 ) -> VecEnv:
     """A vector environment with centred, scaled rewards. Logged episode returns stay true.
 
     Without `training`, it has the same wrappers and true rewards, as `EvalCallback` needs.
     """
-    envs = VecMonitor(BufferLineVecEnv(line, n_envs, actions=actions, observations=observations))
+    native = BufferLineVecEnv(line, n_envs, actions=actions, observations=observations, cost=cost)
+    envs = VecMonitor(native)
     return VecCentreAndScale(envs, training, norm_obs=False, norm_reward=training, gamma=gamma)

@@ -10,13 +10,14 @@ from buffer_env.arrays import Bools, Floats, Ints, stack_padded
 from buffer_env.dynamics.beliefs import Filter, Knowledge, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.rewards import ACCOUNTS
+from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
 
 # The rows of what a period reports. Items count lots here. The reward follows its parts.
 COUNTS = ("action", "items_in", "items_out")
 REWARD_PARTS = tuple(ACCOUNTS)
 ACTION, LOTS_IN, LOTS_OUT = range(3)
 REVENUE, MAINTENANCE, OPERATING, HOLDING, REWARD = range(5)
+COST = REWARD + 1  # A further row, for a cost that is no part of the reward. See `pack`.
 
 MACHINES, FIRST, STAGE, FIRST_DRAW = range(4)  # The columns of `Sampler.groups`.
 RATE, JOBS, WAITING, WORKING, KIND = range(5)  # Those of `Sampler.facts`.
@@ -53,8 +54,11 @@ class Sampler(NamedTuple):
     amounts: Floats
 
 
-def pack(physics: Physics) -> Sampler:
-    """Stack the groups' tables, padding those of the smaller ones."""
+def pack(physics: Physics, cost: str | None = None) -> Sampler:
+    """Stack the groups' tables, padding those of the smaller ones.
+
+    A `cost` that is not among REWARD_PARTS is added to the row COST, which the caller clears.
+    """
     layout = physics.layout
     facts = []
     decisions = []
@@ -70,7 +74,7 @@ def pack(physics: Physics) -> Sampler:
     pause_bit = np.zeros(len(physics.regimes), np.uint32)
     pause_bit[list(layout.pausable)] = 1 << layout.machines + np.arange(len(layout.pausable))
     wear = stack_padded([group.wear() for group in physics.groups])
-    charges, amounts = _charges(physics)
+    charges, amounts = _charges(physics, cost)
     successors = [part.successor for part in layout.exogenous]
     return Sampler(
         crews=layout.crews if layout.line.crews else 0,
@@ -92,7 +96,7 @@ def pack(physics: Physics) -> Sampler:
     )
 
 
-def _charges(physics: Physics) -> tuple[Ints, Floats]:
+def _charges(physics: Physics, cost: str | None) -> tuple[Ints, Floats]:
     """Each table of the accounts that is not all 0, and their amounts end to end.
 
     A charge has its account, 1 + the group whose load scales it (or 0), the three rows of the
@@ -101,7 +105,10 @@ def _charges(physics: Physics) -> tuple[Ints, Floats]:
     layout = physics.layout
     rows = CopyRows.of(layout)
     found: list[tuple[list[int], Floats]] = []
-    for account, tables in enumerate(physics.accounts):
+    accounts = dict(enumerate(physics.accounts))
+    if cost and cost not in ACCOUNTS:
+        accounts[COST] = RewardTables.of(layout, {cost: 1})
+    for account, tables in accounts.items():
         found.append(([account, 0, rows.jobs, 0, 0], tables.jobs))
         for g, (group, machine) in enumerate(zip(layout.groups, tables.groups, strict=True)):
             found.append(([account, 0, rows.posts + g, 0, 0], machine.fixed(group)))
@@ -186,10 +193,11 @@ def true_conditions(layout: Layout, copies: Ints) -> Ints:
     return conditions
 
 
-def new_report(layout: Layout, count: int) -> Report:
+def new_report(layout: Layout, count: int, cost: str | None = None) -> Report:
     """Room for what a period reports. The last array can take the observations afterwards."""
     outcomes = np.empty((count, len(layout.observation_sizes)), np.int64)
-    return np.empty((len(COUNTS), count), np.int64), np.empty((REWARD + 1, count)), outcomes
+    money = np.zeros((COST + 1, count)) if cost else np.empty((REWARD + 1, count))
+    return np.empty((len(COUNTS), count), np.int64), money, outcomes
 
 
 def draws_per_period(layout: Layout) -> int:

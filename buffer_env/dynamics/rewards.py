@@ -4,6 +4,9 @@ A term has one of four *scopes*, which says what it may depend on, and is booked
 
     reward = revenue - maintenance - operating - holding
 
+A *cost* is an account that can be given a limit. One of them, `failed`, counts machines and is no
+part of the reward.
+
 `RewardTables` sums the terms into a table for each group, stage and buffer, and one for the count
 of jobs. The samplers, the solver, the planner, the bound and the rules read those tables. They know
 the scopes and not the terms, so a new term is one more entry of `TERMS`.
@@ -22,6 +25,7 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.line import Group, Line
 
 ACCOUNTS = {"revenue": 1, "maintenance": -1, "operating": -1, "holding": -1}  # With their signs.
+COSTS = ("failed", "maintenance")
 
 
 class MachineAmounts(NamedTuple):
@@ -114,6 +118,10 @@ def _stock(line: Line, buffer: int, level: Ints, inflow: Ints, outflow: Ints) ->
     return keys.holding_cost * line.lot * level
 
 
+def _failures(group: Group) -> MachineAmounts:
+    return MachineAmounts(in_repair=1.0, waiting=1.0)
+
+
 TERMS: list[Term] = [
     StageTerm("sales", "revenue", _sales),
     GroupTerm("jobs", "maintenance", _jobs),
@@ -121,6 +129,7 @@ TERMS: list[Term] = [
     GroupTerm("inspections", "maintenance", _inspections),
     GroupTerm("running", "operating", _running),
     BufferTerm("stock", "holding", _stock),
+    GroupTerm("failures", "failed", _failures),
 ]
 
 

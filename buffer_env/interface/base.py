@@ -14,6 +14,7 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.dynamics import packing
 from buffer_env.dynamics.beliefs import Filter, Knowledge, belief_rows
 from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.rewards import COSTS
 from buffer_env.errors import InputError, check_choice, require_extra
 from buffer_env.interface.features import Features
 from buffer_env.interface.forms import action_form
@@ -45,7 +46,9 @@ class LineCopies:
         observations: str,
         strict: bool,
         render_mode: str | None,
+        cost: str | None,
     ) -> None:
+        check_choice("cost", cost, COSTS)
         check_choice("form of observations", str(observations), ["plain", "features"])
         check_choice("render mode", render_mode, _RENDER_MODES)
         if render_mode == "human":
@@ -55,12 +58,15 @@ class LineCopies:
         self.layout = physics.layout
         self.strict = strict
         self.render_mode = render_mode
+        self.cost = cost
+        parts = packing.REWARD_PARTS
+        self._cost_row = parts.index(cost) if cost in parts else packing.COST
         self.observation_form = observations
         self.action_form = action_form(self.layout, actions, copies)
         self.features = Features(self.layout) if observations == "features" else None
         plain = spaces.MultiDiscrete(self.layout.observation_sizes)
         self._space: spaces.Space[Any] = self.features.space if self.features else plain
-        self._tables = tuple(packing.pack(physics))
+        self._tables = tuple(packing.pack(physics, cost))
         self._copies = packing.new_copies(self.layout, copies)
         self._filter = Filter.of(physics, copies) if self.line.hidden else None
         self._draws = np.empty((copies, packing.draws_per_period(self.layout)))
@@ -89,6 +95,12 @@ class LineCopies:
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them. Of many copies, a row each."""
         return self.action_form.masks(*self._state[self.layout.axes.groups])
+
+    def reset_info(self, mask: Any) -> dict[str, Any]:
+        """The keys that a step gives, since recorders such as Minari's need the same from both."""
+        counts = {"action": 0, "items_in": 0 * self.line.lot, "items_out": 0 * self.line.lot}
+        amounts = (*packing.REWARD_PARTS, "cost") if self.cost else packing.REWARD_PARTS
+        return {"action_mask": mask} | counts | dict.fromkeys(amounts, 0.0)
 
     @property
     def _state(self) -> Any:
@@ -131,9 +143,3 @@ class LineCopies:
     def _close_window(self) -> None:
         if self.render_mode == "human" and (pygame := sys.modules.get("pygame")):
             pygame.display.quit()
-
-
-def reset_info(mask: Any, lot: float) -> dict[str, Any]:
-    """The keys that a step gives, since recorders such as Minari's need the same from both."""
-    counts = {"action": 0, "items_in": 0 * lot, "items_out": 0 * lot}
-    return {"action_mask": mask} | counts | dict.fromkeys(packing.REWARD_PARTS, 0.0)

@@ -17,9 +17,10 @@ def parallel_env(
     observations: str = "plain",
     max_cycles: int | None = 1000,
     render_mode: str | None = None,
+    cost: str | None = None,
 ) -> "ParallelLineEnv":
     """A PettingZoo parallel environment. See `ParallelLineEnv`."""
     require_extra("parallel_env", "multi-agent", ["pettingzoo"])
     from buffer_env.multi_agent.env import ParallelLineEnv
 
-    return ParallelLineEnv(line, max_cycles, render_mode, observations)
+    return ParallelLineEnv(line, max_cycles, render_mode, observations, cost)

@@ -44,7 +44,7 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
     As `BufferLineEnv`, with the same options. It truncates after `max_cycles`, unless None.
 
     ## Info
-    Each agent gets its `action_mask`, and the rest of the line's info.
+    Each agent gets its `action_mask`, and the rest of the line's info, with any `cost`.
     """
 
     metadata = METADATA | {"name": "buffer_line_v0"}
@@ -56,9 +56,10 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         max_cycles: int | None,
         render_mode: str | None,
         observations: str = "plain",
+        cost: str | None = None,
     ) -> None:
         check_choice("form of observations", str(observations), ["plain", "features"])
-        self._env = BufferLineEnv(line, actions="per-machine", render_mode=render_mode)
+        self._env = BufferLineEnv(line, actions="per-machine", render_mode=render_mode, cost=cost)
         self.line = self._env.line
         self.layout = self._env.layout
         self.render_mode = render_mode

@@ -33,8 +33,9 @@ def test_sb3s_own_vector_environments_train(kind):
     assert not masks.all()
 
 
-def test_ours_behaves_as_dummy_vec_env():
-    options = {"line": clockwork(), "max_episode_steps": 4}
+@pytest.mark.parametrize("cost", [None, "failed"])
+def test_ours_behaves_as_dummy_vec_env(cost):
+    options = {"line": clockwork(), "max_episode_steps": 4, "cost": cost}
     ours = BufferLineVecEnv(n_envs=3, **options)
     theirs = DummyVecEnv([lambda: gym.make("BufferLine-v0", **options)] * 3)
     for envs in ours, theirs:

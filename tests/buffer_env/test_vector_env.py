@@ -16,9 +16,10 @@ def test_make_vec_gives_the_native_environment_with_the_time_limit():
     assert [t for t in range(1001) if envs.step(np.zeros(3, int))[3].any()] == [999]
 
 
+@pytest.mark.parametrize("cost", [None, "failed", "maintenance"])
 @pytest.mark.parametrize("mode", AutoresetMode)
-def test_it_behaves_as_sync_vector_env(mode):
-    options, copies = {"line": clockwork(), "max_episode_steps": 5}, 3
+def test_it_behaves_as_sync_vector_env(mode, cost):
+    options, copies = {"line": clockwork(), "max_episode_steps": 5, "cost": cost}, 3
     ours = gym.make_vec("BufferLine-v0", copies, autoreset_mode=mode, **options)
     theirs = SyncVectorEnv(
         [lambda: gym.make("BufferLine-v0", **options)] * copies, autoreset_mode=mode
