@@ -8,12 +8,14 @@ from agents.centring import CentreReward
 from agents.dispatch import plan
 from agents.lookup import get_policy
 from agents.planning.planner import PlanningInterrupted
+from agents.regret import Regret
 from agents.scoring import score, simulated_score
 from agents.training import TrainingInterrupted, train
 
 __all__ = [
     "CentreReward",
     "PlanningInterrupted",
+    "Regret",
     "TrainingInterrupted",
     "get_policy",
     "plan",

@@ -10,6 +10,7 @@ import numpy as np
 
 from agents.dispatch import check_agent
 from agents.registry import AgentLike, find_agent, settle
+from agents.regret import LearnersRegret
 from agents.scoring import Score, any_score, check_simulation, exact_table
 from buffer_env import Layout, load_line
 from buffer_env.errors import whole_number
@@ -26,6 +27,10 @@ class Training:
 
     `curve` holds (steps, gain) from the untrained start on. `seconds` leaves out scoring. Where
     scores are exact, the policy is a table. Elsewhere the earlier gains are from short runs.
+
+    `regret` holds (steps, cumulative regret) at the same steps: what the periods that the learner
+    sampled have cost, each as in `Regret`. It is None on a line that is too large or hidden, and
+    unless the learner's `steps` are those of the line's environments, in the thread of `learn`.
     """
 
     policy: Policy
@@ -33,6 +38,7 @@ class Training:
     steps: int
     seconds: float
     curve: tuple[tuple[int, float], ...]
+    regret: tuple[tuple[int, float], ...] | None = None
 
 
 class TrainingInterrupted(KeyboardInterrupt):
@@ -73,11 +79,13 @@ def train(
     learner = entry.make(line, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
     layout = Layout(line)
     scores: dict[int, Score] = {}
+    regret = LearnersRegret(line)
     started = time.perf_counter()
 
     def checkpoint(simulation: Mapping[str, Any]) -> Policy:
         nonlocal started
         paused = time.perf_counter()
+        regret.mark(learner)
         policy = adopt(layout, learner.policy())
         policy = exact_table(policy, line) or policy
         scores[learner.steps] = any_score(line, policy, progress=False, **simulation)
@@ -97,13 +105,15 @@ def train(
         policy.name = entry.name
         curve = tuple((int(done), point.gain) for done, point in scores.items())
         seconds = time.perf_counter() - started
-        return Training(policy, scores[learner.steps], int(learner.steps), seconds, curve)
+        regrets = tuple(regret.curve.items()) if regret.curve else None
+        return Training(policy, scores[learner.steps], int(learner.steps), seconds, curve, regrets)
 
     untrained = checkpoint(_GLANCE)
     if check:
         check(untrained)
     try:
-        learner.learn(budget, pause)
+        with regret.watching():
+            learner.learn(budget, pause)
     except KeyboardInterrupt:
         raise TrainingInterrupted(result()) from None
     return result()

@@ -10,8 +10,10 @@ from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.packing import COST, Sampler
-from buffer_env.interface.base import METADATA, LineCopies
+from buffer_env.interface.base import METADATA, WATCHERS, LineCopies
 from buffer_env.line import LineLike
+
+_RAN = np.ones(1, np.int64)
 
 
 class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
@@ -105,9 +107,13 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
             raise self._illegal(0, action)
         draws = self.np_random.random(out=self._draws)
         observation = self._blank.copy()  # Faster than np.empty.
+        watchers = WATCHERS.get()
+        before = self._copies.copy() if watchers else self._copies
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
             self._tables, self._filtering, self._copies, self._scratch, action, draws, observation
         )
+        for watch in watchers:
+            watch(self, before, self._copies, self._scratch[0], _RAN)
         self._reward = reward
         if self.render_mode == "human":
             self.render()

@@ -13,7 +13,7 @@ from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Filter, forget
 from buffer_env.dynamics.packing import REWARD, Sampler
 from buffer_env.errors import InputError, whole_number
-from buffer_env.interface.base import EPISODE, METADATA, LineCopies
+from buffer_env.interface.base import EPISODE, METADATA, WATCHERS, LineCopies
 from buffer_env.interface.forms import MachineActions
 from buffer_env.line import LineLike
 
@@ -101,9 +101,13 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         truncated = np.empty(copies, bool)
         latest = self._kinds, self._applied, self._rewards
         progress = self._elapsed, self._time_limit, truncated
+        watchers = WATCHERS.get()
+        before = self._copies.copy() if watchers else self._copies
         any_truncated = _step_all(
             self._tables, self._copies, self._filter, progress, (actions, draws), report, latest
         )
+        for watch in watchers:
+            watch(self, before, self._copies, counts, self._elapsed)
         if self.render_mode == "human":
             self.render()
         observations = self._shown(plain)

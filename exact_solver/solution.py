@@ -1,21 +1,21 @@
 """What `solve` returns: the optimal policy, with its gain or value and the bounds on that."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from buffer_env import InputError, Line, PolicyTable, Schedule
-from buffer_env.arrays import Floats, Ints
+from buffer_env import Layout, Line, PolicyTable, Schedule
+from buffer_env.arrays import Floats
 from buffer_env.caching import cached_property
-from buffer_env.errors import format_bytes
-from buffer_env.policies import MAX_TABLE_ENTRIES
+from exact_solver.evaluation import decision_totals
 from exact_solver.model import LineModel
+from exact_solver.values import ActionValues
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(ActionValues):
     """The optimum of a line. `lower <= g* <= upper` is proven, and `gain` is their midpoint.
 
     `bias` (states,) is by state number and 0 at the start. `policy` is a table, and callable. It
@@ -49,43 +49,26 @@ class Solution:
         """
         layout = self.policy.layout
         impossible = np.full(layout.patterns, -np.inf)
-        values = np.append(self._by_decision, impossible).reshape(-1, layout.patterns)
+        values = np.append(self.decision_values, impossible).reshape(-1, layout.patterns)
         grid = np.indices(layout.shape, sparse=True)
         exists = layout.configuration(grid[layout.axes.groups]) >= 0
         values = values[np.where(exists, layout.number(grid), -1)]
         return values if layout.pausable else values[..., 0]
 
-    def action_values(self, observation: ArrayLike | None = None) -> Floats:
-        """Q = r - g* + E h, for one observation (actions,) or for all (states, actions).
-
-        The best action's value is the state's bias. An illegal action has its legal twin's value.
-        """
-        layout = self.policy.layout
-        if observation is not None:
-            return self.values_of(layout.locate(observation), np.arange(layout.actions))
-        if (entries := layout.states * layout.actions) > MAX_TABLE_ENTRIES:
-            raise InputError(
-                f"A value for every action in {layout.states:,} states would need "
-                f"{format_bytes(8 * entries)}, and the limit is {MAX_TABLE_ENTRIES:,} values. "
-                "Ask for one observation at a time."
-            )
-        every = [axis[..., None] for axis in layout.every_state()]
-        return self.values_of(every, np.arange(layout.actions)).reshape(layout.states, -1)
-
-    def values_of(self, coordinates: Any, actions: Ints) -> Floats:
-        """Q for the coordinates of states and for actions, which broadcast."""
-        return self._by_decision[self.policy.layout.decision(coordinates, actions)]
-
     @cached_property
-    def _by_decision(self) -> Floats:
+    def decision_values(self) -> Floats:
         process = LineModel(self.line).process
         if self._by_state is None:
             return process.decision_values(self.bias) - self.gain
         return process.decision_values(self.bias - np.mean(self._by_state, axis=0))
 
+    @cached_property
+    def _layout(self) -> Layout:
+        return self.policy.layout
+
 
 @dataclass(frozen=True, eq=False)
-class ValueSolution:
+class ValueSolution(ActionValues):
     """The optimum under a discount, a horizon or both. `lower <= value <= upper` is proven.
 
     That is from the start, and `values` (states,) has every state's. Under a horizon, `policy` is
@@ -99,3 +82,13 @@ class ValueSolution:
     values: Floats = field(repr=False)
     policy: PolicyTable | Schedule
     iterations: int
+    discount: float
+
+    @cached_property
+    def decision_values(self) -> Floats:
+        horizon = self.policy.horizon if isinstance(self.policy, Schedule) else None
+        return decision_totals(self.line, self.policy, self.values, self.discount, horizon)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self.policy.layout

@@ -71,7 +71,7 @@ def solve(
     if discount is not None:
         periods = periods_counted(discount, None)
         total = Total(periods * lower, periods * upper, optimum.bias, optimum.iterations)
-        return _value_solution(total, policy)
+        return _value_solution(total, policy, discount)
     optimum.bias.flags.writeable = False
     gain = (lower + upper) / 2
     return Solution(
@@ -116,15 +116,16 @@ def _solve_backward(
 
     nothing = Total.nothing(process.states)
     total = induce(update, nothing, horizon, discount, process.reward_scale, relative, progress)
-    return _value_solution(total, Schedule(model.layout, horizon, np.hstack(changes), "optimal"))
+    schedule = Schedule(model.layout, horizon, np.hstack(changes), "optimal")
+    return _value_solution(total, schedule, discount)
 
 
-def _value_solution(total: Total, policy: PolicyTable | Schedule) -> ValueSolution:
+def _value_solution(total: Total, policy: PolicyTable | Schedule, discount: float) -> ValueSolution:
     values = total.values
     values.flags.writeable = False
     value = float(values[0])
     return ValueSolution(
-        policy.line, value, total.lower, total.upper, values, policy, total.iterations
+        policy.line, value, total.lower, total.upper, values, policy, total.iterations, discount
     )
 
 

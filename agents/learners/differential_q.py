@@ -53,6 +53,7 @@ class DifferentialQ:
         self._options = _options(layout)
         self._rng = np.random.default_rng(seed)
         self._values, self._visits = np.zeros((2, layout.states * layout.patterns))
+        self._state_visits = np.zeros(layout.states)
         self.steps = 0
 
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
@@ -60,15 +61,20 @@ class DifferentialQ:
         gain = 0.0
         copies = packing.new_copies(layout, _COPIES)
         report = packing.new_report(layout, _COPIES)
-        actions, made = np.zeros((2, _COPIES), np.int64)  # Action 0 makes decision 0 at the start.
+        actions = np.zeros(_COPIES, np.int64)
+        made = np.zeros((2, _COPIES), np.int64)  # Action 0 makes decision 0 at the start.
         line = self._world, layout.compiled_numbering(), copies, actions, report
-        tables = self._options, self._values, self._visits
+        tables = self._options, self._values, self._visits, self._state_visits
         while self.steps < steps:
             count = min(_CHUNK, steps - self.steps)
             draws = self._rng.random((count, packing.draws_per_period(layout) + 1))
             gain = _learn(line, *tables, made, self._settings, gain, draws)
             self.steps += count
             pause()
+
+    def periods_sampled(self) -> tuple[Floats, Floats]:
+        """How many began in each state, and made each decision. No environment saw them."""
+        return self._state_visits, self._visits
 
     def policy(self) -> PolicyTable:
         layout = self._layout
@@ -119,31 +125,35 @@ def _learn(
     options: _Options,
     values: Floats,
     visits: Floats,
+    state_visits: Floats,
     made: Ints,
     settings: tuple[float, float, float],
     gain: float,
     draws: Floats,
 ) -> float:
-    """A step for each row of `draws`. `made` holds the decision of each copy's next action."""
+    """A step for each row of `draws`. `made` holds each copy's state and next decision."""
     epsilon, patience, eta = settings
     world, numbering, copies, actions, report = line
-    for start in range(0, len(draws), len(made)):
-        own_draws = draws[start : start + len(made)]
+    for start in range(0, len(draws), len(actions)):
+        own_draws = draws[start : start + len(actions)]
         sampling.advance(world, copies, None, actions, own_draws, report)
         for i in range(len(own_draws)):
             state = sampling.state_number(numbering, copies, i)
             best, option, base, configuration = _greedy(options, values, state)
-            p = np.uint64(made[i])
+            p = np.uint64(made[1, i])
             delta = report[1][packing.REWARD, i] - gain + best - values[p]
             change = delta * (patience / (patience + visits[p]))
             values[p] += change
             visits[p] += 1
+            state_visits[np.uint64(made[0, i])] += 1
             gain += eta * change
             uniform = own_draws[i, -1] / epsilon  # One draw decides whether to explore, and how.
             if uniform < 1:
                 first = options.first[configuration]
                 option = first + int(uniform * (options.first[configuration + 1] - first))
-            made[i], actions[i] = base + options.decision[option], options.action[option]
+            made[0, i] = state
+            made[1, i] = base + options.decision[option]
+            actions[i] = options.action[option]
     return gain
 
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import sys
+from collections.abc import Callable
+from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any
 
@@ -22,6 +24,11 @@ from buffer_env.interface.starts import restart
 from buffer_env.line import NAMED_LINES, LineLike, load_line
 
 EPISODE = 1000  # The steps after which the registered environment truncates.
+
+# After each period, an environment calls these with itself, its copies before and after it (see
+# `packing.CopyRows`), the report's counts, and by copy a number that is 0 if it was only reset.
+Watcher = Callable[["LineCopies", Ints, Ints, Ints, Ints], None]
+WATCHERS: ContextVar[tuple[Watcher, ...]] = ContextVar("watchers", default=())
 
 _RENDER_MODES = ["ansi", "rgb_array", "human"]
 METADATA: dict[str, Any] = {

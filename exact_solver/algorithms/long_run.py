@@ -25,7 +25,7 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Tolerance
-from exact_solver.algorithms.krylov import MAX_DEPTH, solve_linear
+from exact_solver.algorithms.krylov import MAX_DEPTH, norm, solve_linear
 from exact_solver.algorithms.policy_iteration import LEAST_RATE
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged, Operator
 from exact_solver.numerics import only
@@ -64,13 +64,13 @@ class LongRun:
             classes = list(recurrent_classes(chain, decisions))
             distribution = np.zeros(len(decisions))
             for members, share in zip(classes, self._absorption(decisions, classes), strict=True):
-                stationary = _stationary(chain, members)
+                within = stationary(chain, members)
                 # A small residual proves little if the class nearly falls apart. The gain does.
                 gain = self._gain_of(members) if self._common_gain is None else self._common_gain
-                error = abs(np.sum(stationary * chain.reward) - gain)
+                error = abs(np.sum(within * chain.reward) - gain)
                 if error > 100 * self._relative * chain.reward_scale:
                     raise NotConverged
-                distribution += share * stationary
+                distribution += share * within
         except NotConverged:
             # nu is the limit of (1 - c) source (I - c P)^-1, which holds for any chain.
             visits = _eliminate(chain, decisions, self._source, np.full(len(decisions), 1e-250))
@@ -129,7 +129,7 @@ class LongRun:
         chain = self._chain
         staying = np.clip(backward(chain, transient * 1.0), LEAST_RATE, _DISCOUNT) * transient
         visits = np.zeros(len(transient))
-        system = _System(chain, staying, lambda mass: mass - forward(chain, mass) * transient)
+        system = System(chain, staying, lambda mass: mass - forward(chain, mass) * transient)
         while True:
             residual = (self._source + forward(chain, visits)) * transient - visits
             error = np.abs(residual).sum()
@@ -138,12 +138,14 @@ class LongRun:
             visits += system.correction(residual, error, _FINE, is_row=True)
 
 
-class _System:
+class System:
     """A chain's linear system, which is solved for corrections as long as they narrow an error."""
 
     def __init__(self, chain: Chain, discounts: Floats, apply: Operator) -> None:
         prepare = functools.partial(chain.preconditioner, discounts)
-        self._solve = functools.partial(solve_linear, apply, prepare, Hints())
+        self._apply = apply
+        self._hints = Hints()
+        self._solve = functools.partial(solve_linear, apply, prepare, self._hints)
         self._least_error = np.inf
         self._failures = 0
 
@@ -156,6 +158,11 @@ class _System:
                 "The policy's value did not converge. Probabilities or a discount very near 0 or 1 "
                 "can cause this; try rounding them."
             )
+        step = self._solve(rhs, reduction, **options)
+        if self._hints.converges_slowly or norm(rhs - self._apply(step)) < norm(rhs) / 2:
+            return step
+        # A light preconditioner can be singular: I + P + P^2 is, on a cycle of three periods.
+        self._hints.converges_slowly = True
         return self._solve(rhs, reduction, **options)
 
 
@@ -186,7 +193,7 @@ def _narrowing(
     tolerance = Tolerance(chain.reward_scale, discount, relative)
     discounts = min(discount, _DISCOUNT) * members
     values = np.zeros(len(members))
-    system = _System(chain, discounts, lambda step: step - discounts * backward(chain, step))
+    system = System(chain, discounts, lambda step: step - discounts * backward(chain, step))
     while True:
         residual = chain.reward + discount * backward(chain, values) - values
         lower = float(residual[members].min())
@@ -200,10 +207,10 @@ def _narrowing(
         values += (step - step[members.argmax()]) * members
 
 
-def _stationary(chain: Chain, members: Bools) -> Floats:
+def stationary(chain: Chain, members: Bools) -> Floats:
     """nu = nu P on a recurrent class."""
     mass: Floats = members / members.sum()
-    system = _System(chain, _DISCOUNT * members, lambda x: x - _DISCOUNT * forward(chain, x))
+    system = System(chain, _DISCOUNT * members, lambda x: x - _DISCOUNT * forward(chain, x))
     while True:
         residual = forward(chain, mass) - mass
         error = np.abs(residual).sum()

@@ -25,7 +25,7 @@ _KNOWN = {
     *("ConcatVecEnv", "MarkovVectorEnv", "SB3VecEnvWrapper"),
     *("Autoreset", "OrderEnforcing", "PassiveEnvChecker", "TimeLimit", "VecCheckNan"),
     *("CentreReward", "ClipReward", "NormalizeReward", "TransformReward"),
-    *("Monitor", "RecordEpisodeStatistics", "VecMonitor"),
+    *("Monitor", "RecordEpisodeStatistics", "Regret", "VecMonitor"),
     *("HumanRendering", "RecordVideo", "RenderCollection", "VecVideoRecorder"),
 }
 _INNER = "venv", "envs", "vec_envs", "par_env", "env"  # Where a layer keeps the next ones.
