@@ -133,7 +133,8 @@ def buffer_aware(line: Line) -> ThresholdRule:
 
 def reference_policies(line: Line) -> list[str]:
     """The names of those that a leaderboard of the line always has."""
-    return [*["optimal"] * is_solvable(line), *tuned_rules(line), "run-to-failure", "random"]
+    tuned = tuned_rules(line) + ["best-memoryless"] * line.hidden
+    return [*["optimal"] * is_solvable(line), *tuned, "run-to-failure", "random"]
 
 
 def policy_for_variants(line: Line, planned: Callable[[], Plan]) -> Policy | None:

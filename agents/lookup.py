@@ -20,6 +20,7 @@ NAMED_POLICIES: dict[str, Callable[[Line], Policy]] = {
     "plan": lambda line: dispatch.plan(line).policy,
     "best-inspection": rules.best_inspection,
     "best-age": rules.best_age,
+    "best-memoryless": rules.best_memoryless,
     "buffer-aware": dispatch.buffer_aware,
     "best-threshold": dispatch.best_threshold,
     "run-to-failure": rules.run_to_failure,
@@ -41,8 +42,8 @@ def get_policy(
     """A named policy for this line, or a policy file that fits it.
 
     The names are optimal, plan, buffer-aware, best-threshold, best-age, best-inspection,
-    run-to-failure and random. threshold:A,B has a condition for each stage, and age:A,B a running
-    time. A `discount` or a `horizon` says which optimum "optimal" and "plan" are.
+    best-memoryless, run-to-failure and random. threshold:A,B has a condition for each stage, and
+    age:A,B a running time. A `discount` or a `horizon` says which optimum "optimal" and "plan" are.
 
     epsilon:0.1 is the long-run optimum, but with that chance any legal action, each as likely.
 

@@ -1,5 +1,6 @@
 """Rules of thumb: policies that fit on a card, plain or tuned to a line."""
 
+from agents.rules.memoryless import best_memoryless
 from agents.rules.plain import random, run_to_failure, threshold
 from agents.rules.thresholds import ThresholdRule
 from agents.rules.timed import age, best_age, best_inspection
@@ -9,6 +10,7 @@ __all__ = [
     "age",
     "best_age",
     "best_inspection",
+    "best_memoryless",
     "random",
     "run_to_failure",
     "threshold",

@@ -33,7 +33,7 @@ def least_regret(
     def values(rule: ThresholdRule) -> Floats:
         return mass * values_of(rule, states)
 
-    search = Search(space, lambda rule: float(values(rule).sum()), settings)
+    search = Search(space.rule, lambda rule: float(values(rule).sum()), settings)
     search.climb(space.orders(), space.pauses())
     settings = search.best
     for i in space.stages:

@@ -1,10 +1,10 @@
-"""Coordinate search over threshold rules. It knows nothing of how a rule is measured."""
+"""Coordinate search, and its moves among threshold rules. It knows no way to measure a rule."""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from buffer_env import Layout
 from buffer_env.policies.rules import JOB_KINDS
 
 Measure = Callable[[ThresholdRule], float]  # More is better. The same rule gives the same number.
+
+_S = TypeVar("_S", bound=Hashable)
 
 _NOISE = 1e-8  # A smaller relative improvement is none.
 _PAUSE_GRID = 6
@@ -155,29 +157,29 @@ class Space:
         return settings._replace(paused=tuple(paused))
 
 
-class Search:
+class Search(Generic[_S]):
     """The best settings so far. No settings are measured twice, and the earlier ones win a tie."""
 
-    def __init__(self, space: Space, measure: Measure, start: Settings) -> None:
-        self.space = space
+    def __init__(self, rule: Callable[[_S], Any], measure: Measure, start: _S) -> None:
+        self._rule = rule
         self._measure = measure
         self.best = start
-        self.avoids: Callable[[Settings], bool] = lambda settings: False
-        self.measured = {start: measure(space.rule(start))}
+        self.avoids: Callable[[_S], bool] = lambda settings: False
+        self.measured = {start: measure(rule(start))}
 
-    def offer(self, settings: Settings) -> bool:
+    def offer(self, settings: _S) -> bool:
         """Measure these settings, and tell whether they are the new best."""
         if self.avoids(settings):
             return False
         if settings not in self.measured:
-            self.measured[settings] = self._measure(self.space.rule(settings))
+            self.measured[settings] = self._measure(self._rule(settings))
         gain = self.measured[settings]
         best = self.measured[self.best]
         if better := gain > best and not math.isclose(gain, best, rel_tol=_NOISE):
             self.best = settings
         return better
 
-    def climb(self, *kinds: Iterator[Move], trials: float = math.inf) -> None:
+    def climb(self, *kinds: Iterator[Callable[[_S], _S]], trials: float = math.inf) -> None:
         """Cycle through moves until none helps, or `trials` rules have been measured in all."""
         moves = list(itertools.chain(*kinds))
         failures = 0

@@ -41,9 +41,7 @@ def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
     known: dict[tuple[bytes, ...], float] = {}
 
     def measure(rule: MachineRule) -> float:
-        compiled = rule.compiled()
-        parts = compiled.chances, compiled.pauses, compiled.turns, compiled.timers
-        key = tuple(part.tobytes() for part in parts)
+        key = tuple(np.asarray(part).tobytes() for part in rule.compiled())
         if key not in known:
             known[key] = runs.play(physics, rule, values).means[-1].mean()
         return known[key]

@@ -63,14 +63,14 @@ def exactly_buffer_aware(line: Line, trials: int | None = None) -> ThresholdRule
     return Space(Layout(line)).rule(_exactly_buffer_aware(line, trials), "buffer-aware")
 
 
-def _constant(space: Space, measure: Measure, trials: int) -> Search:
+def _constant(space: Space, measure: Measure, trials: int) -> Search[Settings]:
     if math.prod(space.never) <= trials:
         # The least maintenance comes first, so that it wins a tie.
-        search = Search(space, measure, space.constant(space.never))
+        search = Search(space.rule, measure, space.constant(space.never))
         for limits in itertools.product(*(range(last, 0, -1) for last in space.never)):
             search.offer(space.constant(limits))
         return search
-    search = Search(space, measure, space.constant([last // 2 + 1 for last in space.never]))
+    search = Search(space.rule, measure, space.constant([last // 2 + 1 for last in space.never]))
     search.climb(space.shifts())
     search.offer(space.constant([1] * len(space.never)))  # A line that loses money is best stopped.
     search.climb(space.leaps(), trials=trials)
@@ -89,7 +89,7 @@ def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
     trials = trials or max(_LEAST_TRIALS, _BUFFER_AWARE_WORK // _effort(line))
     space = Space(Layout(line))
     measure = ExactMeasure(line)
-    search = Search(space, measure, _exactly_best_constant(line, None))
+    search = Search(space.rule, measure, _exactly_best_constant(line, None))
     settings = search.best
     policy: Policy = measure.optimum.policy
     for _ in range(min(_MAX_REFITS, trials // 6)):

@@ -24,7 +24,7 @@ FORMAT_VERSION = 4  # It has a fit's doubt, and no job shorter than a period.
 NAMED_LINES = (
     *("paper", "paper-as-written", "costly-stock", "long-buffer", "triple", "quad"),
     *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory", "six-stages"),
-    *("inspected", "pump"),
+    *("inspected", "noisy-sensor", "pump"),
 )
 MAX_FILE_BYTES = 2**21
 MAX_BASES = 16

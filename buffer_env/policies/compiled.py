@@ -33,6 +33,7 @@ class CompiledPolicy(NamedTuple):
     turns: Ints = np.empty((0, 2), np.int64)
     action_of: Ints = np.empty(0, np.int64)  # By bits, where an action is not its bits.
     timers: Floats = np.empty((0, 2))  # By group: the age of PM, and the time between inspections.
+    inspections: Floats = np.empty((0, 0, 0))  # As `chances`. With these, no reading is kept.
 
 
 @kernel(lean=True)
@@ -100,7 +101,14 @@ def _ask_for_jobs(
                 level = levels[watched, copy] if buffers else np.uint32(0)
                 condition = tables.conditions[g, states[g, copy], machine]
                 asks = False
-                if filter_ is not None:
+                if filter_ is not None and len(rule.inspections):
+                    # An interval that has the same share of the draws that ask for PM as of the
+                    # others. So one draw gives two independent choices.
+                    pm = rule.chances[g, level, condition]
+                    share = rule.inspections[g, level, condition]
+                    if pm - pm * share <= draws[copy, position] < pm + (1 - pm) * share:
+                        bits[copy] |= filter_.groups[g, INSPECTION_BIT]
+                elif filter_ is not None:
                     failed = filter_.groups[g, GRADES]
                     if condition == failed + UNREAD_AFTER_FAILED:
                         condition = filter_.readings[position, copy]

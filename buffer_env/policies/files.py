@@ -28,7 +28,7 @@ from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule
 from buffer_env.policies.beliefs import BeliefPolicy, table_size
 from buffer_env.policies.networks import NetworkPolicy, first_beliefs, weight_shapes
 from buffer_env.policies.planned import ANYTHING, NO_DEADLOCK, PlannedPolicy
-from buffer_env.policies.rules import MachineRule, TimedRule
+from buffer_env.policies.rules import MachineRule, MemorylessRule, TimedRule
 from buffer_env.policies.tables import check_same_shape
 
 FORMAT = "buffer-line policy"
@@ -112,6 +112,9 @@ def _parts(policy: Policy) -> tuple[int, dict[str, Any], dict[str, Any]]:
     if isinstance(policy, BeliefPolicy):
         sides = {f"points{i}": np.vstack([p, e.T]) for i, (p, e) in enumerate(policy.points)}
         return 3, {"points": [len(p) for p, _ in policy.points]}, sides | {"table": policy.table}
+    if isinstance(policy, MemorylessRule):
+        facts = {"queue": policy.queue, "timed": False, "memoryless": True}
+        return 4, facts, {key: getattr(policy, key) for key in ("chances", "pauses", "inspections")}
     has_no_table = policy.has_memory or policy.line.hidden
     if isinstance(policy, MachineRule) and (
         has_no_table or policy.line.states > _MOST_TABLED_STATES
@@ -205,12 +208,20 @@ def _rule(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
     rule = MachineRule(layout, name=name, queue=header["queue"])
     if header["timed"]:
         rule = TimedRule(layout, read("timers", (len(layout.groups), 2)), name, queue=rule.queue)
-    rule.chances = read("chances", rule.chances.shape).astype(float)
-    rule.pauses = read("pauses", rule.pauses.shape).astype(float)
-    if not all(np.all((own >= 0) & (own <= 1)) for own in (rule.chances, rule.pauses)):
-        raise ValueError("not chances")
-    rule.chances.flags.writeable = rule.pauses.flags.writeable = False
+    rule.chances = _chances(read("chances", rule.chances.shape))
+    rule.pauses = _chances(read("pauses", rule.pauses.shape))
+    if "memoryless" in header:
+        inspections = _chances(read("inspections", rule.chances.shape))
+        return MemorylessRule(rule, np.stack([rule.chances, inspections]), name)
     return rule
+
+
+def _chances(stored: NDArray[Any]) -> Floats:
+    chances = stored.astype(float)
+    if not np.all((chances >= 0) & (chances <= 1)):
+        raise ValueError("not chances")
+    chances.flags.writeable = False
+    return chances
 
 
 def is_sb3_model(path: PathLike) -> bool:

@@ -204,6 +204,39 @@ class TimedRule(MachineRule):
         return super().compiled()._replace(timers=self.timers)
 
 
+class MemorylessRule(MachineRule):
+    """A `MachineRule` under which a hidden machine goes by what it shows now, and nothing else.
+
+    `asks` (2, groups, levels, conditions) holds the chances of a job and of an inspection. "No
+    reading" is a condition of its own. The pauses and the queue are those of `like`.
+    """
+
+    def __init__(self, like: MachineRule, asks: Floats, name: str) -> None:
+        super().__init__(like.layout, name=name, queue=like.queue)
+        self.asks = np.array(asks, float)
+        self.asks.flags.writeable = False
+        self.chances, self.inspections = self.asks
+        self.pauses = like.pauses
+
+    @property
+    def stochastic(self) -> bool:
+        return super().stochastic or bool(np.any(self.inspections % 1))
+
+    def bit_chances(self, coordinates: Rows) -> Iterator[Floats]:
+        """Those of the inspections follow."""
+        yield from super().bit_chances(coordinates)
+        layout = self.layout
+        for g in layout.inspectable:
+            shown = layout.groups[g].conditions[coordinates[layout.axes.groups][g], 0]
+            yield self.inspections[g, self._level(coordinates, layout.stage_of[g]), shown]
+
+    def compiled(self) -> CompiledPolicy:
+        return super().compiled()._replace(inspections=self.inspections.copy())
+
+    def _remembers_readings(self, g: int) -> bool:
+        return False
+
+
 class UniformPolicy(Policy):
     """All legal choices of jobs and pauses are equally likely. Each inspection has chance 1/2."""
 

@@ -26,6 +26,7 @@ _RULE_DASHES = {
     "buffer-aware": ":",
     "best-age": "--",
     "best-inspection": ":",
+    "best-memoryless": "-.",
 }
 
 

@@ -11,6 +11,7 @@ from agents.rules.thresholds import Description
 from agents.rules.timed import TimesRule, times_of
 from buffer_env import MachineRule
 from buffer_env.policies import Policy
+from buffer_env.policies.rules import MemorylessRule
 from buffer_lab.studies.observed import mean_loads
 from buffer_lab.text import Table, Text, running_time, span
 
@@ -32,7 +33,8 @@ def card_of(policy: Policy) -> Card:
         return _of_thresholds(policy)
     if isinstance(policy, MachineRule) and not (policy.pauses.any() or policy.queue):
         rule = TimesRule(policy.line, times_of(policy), policy.name)
-        if np.array_equal(rule.chances, policy.chances):  # Its times say all that it does.
+        is_told = np.array_equal(rule.chances, policy.chances)  # Its times say all that it does.
+        if is_told and not isinstance(policy, MemorylessRule):
             return _of_times(rule)
     return Card([], {})
 

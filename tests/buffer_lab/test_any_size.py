@@ -177,7 +177,7 @@ def test_a_hidden_leaderboard_shows_the_distance_from_the_bound(run):
     assert "below bound" in run("compare pump --policy age:300h --out b.json --plot b.svg").out
     board = Leaderboard.load("b.json")
     rows = {row.policy: row for row in board.rows}
-    assert set(rows) == {"best-age", "age:300h", "run-to-failure", "random"}
+    assert set(rows) == {"best-age", "best-memoryless", "age:300h", "run-to-failure", "random"}
     assert rows["best-age"].distance == board.upper - rows["best-age"].gain
     assert rows["random"].distance > rows["best-age"].distance
 
