@@ -9,6 +9,8 @@ from typing import Any
 from buffer_env import InputError, Line, save_policy
 from buffer_env.errors import warn
 from buffer_env.files import PathLike, make_folder, same_file, write_text
+from buffer_env.line.fields import ONE_SPELLING, hashable
+from buffer_env.line.spelling import TABLES
 from buffer_env.policies import Policy
 
 FORMAT_VERSION = 1
@@ -84,7 +86,9 @@ def _question(task: str, arguments: dict[str, Any]) -> dict[str, Any]:
 def _numbers_of(value: object) -> dict[str, Any]:
     if not isinstance(value, Line):
         raise TypeError(f"A result that depends on {value!r:.60} cannot be stored.")
-    return value.model_dump(mode="json", exclude={"name"})
+    spelt: Any = dict.fromkeys(["name", *TABLES], True) | {"stages": {"__all__": {"hours"}}}
+    numbers = {key: hashable(own) for key, own in value.numbers().items() if key in TABLES and own}
+    return value.model_dump(mode="json", exclude=spelt, context=ONE_SPELLING) | numbers
 
 
 def _entry(question: dict[str, Any], result: Any) -> dict[str, Any]:

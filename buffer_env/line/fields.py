@@ -12,16 +12,31 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    SerializationInfo,
     ValidationInfo,
 )
 
 from buffer_env.caching import cached_property
-from buffer_env.line.units import check_unambiguous, format_duration, read_duration, read_share
+from buffer_env.line.hours import read_hours
+from buffer_env.line.units import (
+    check_unambiguous,
+    format_as_typed,
+    format_duration,
+    read_duration,
+    read_share,
+)
 
 SUM_TOLERANCE = 5e-7
 MAX_CONDITIONS = 100
+NONE = "none"  # Takes away a table, such as one that a base has.
+PERIOD = "<period>"  # Under this key, the line hands its period down.
+NO_PERIOD = '{} is a time, so the line needs a period. Add one at the top, as in period = "1h".'
+ONE_SPELLING = "one spelling"  # The context of a dump in which equal times are spelt alike.
 # Labels, remarks, and keys that count only through the numbers that they become.
-_SPELLINGS = {"name", "period", "lot_size", "duration", "job_cost", "wear", "doubt"}
+_SPELLINGS = {
+    *("name", "period", "lot_size", "duration", "job_cost", "wear", "doubt"),
+    *("hours", "rate", "lasts"),
+}
 
 
 class Frozen(BaseModel):
@@ -44,6 +59,11 @@ def hashable(value: Any) -> Any:
 def optional(description: str, default: Any = None) -> Any:
     """A field that is written only where it differs from its default."""
     return Field(default, description=description, exclude_if=lambda value: value == default)
+
+
+def handed_down() -> Any:
+    """The line's period, which the line hands down to the parts that hold a time."""
+    return Field(None, alias=PERIOD, exclude=True, repr=False)
 
 
 def _number(value: object) -> object:
@@ -69,6 +89,15 @@ def _name(name: str) -> str:
             "without a space at either end."
         )
     return name
+
+
+def _hours(text: object) -> object:
+    read_hours(text)
+    return text
+
+
+def _time(time: timedelta, info: SerializationInfo) -> str:
+    return format_duration(time) if info.context == ONE_SPELLING else format_as_typed(time)
 
 
 def _within_limit(conditions: int, info: ValidationInfo) -> None:
@@ -116,22 +145,18 @@ def _wear(matrix: "Matrix", info: ValidationInfo) -> "Matrix":
 WHOLE = BeforeValidator(_whole)
 CLEAR = BeforeValidator(_clear)
 WORD = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+OR_NONE = BeforeValidator(lambda value: None if str(value).strip().lower() == NONE else value)
 SHARE = BeforeValidator(lambda value: read_share(_number(value)))
 
 Money = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False), CLEAR]
 Probability = Annotated[float, Field(ge=0, le=1 + SUM_TOLERANCE, allow_inf_nan=False), SHARE]
-Items = Annotated[
-    float,
-    Field(ge=1e-9, le=1e12, allow_inf_nan=False),
-    CLEAR,
-    AfterValidator(lambda items: int(items) if items.is_integer() else items),
-    PlainSerializer(lambda items: items),
-]
-Duration = Annotated[
-    timedelta,
-    PlainValidator(read_duration),
-    PlainSerializer(lambda time: format_duration(time)),
-]
+_AS_INT = AfterValidator(lambda items: int(items) if items.is_integer() else items)
+_AS_IT_IS = PlainSerializer(lambda items: items)
+Items = Annotated[float, Field(ge=1e-9, le=1e12, allow_inf_nan=False), CLEAR, _AS_INT, _AS_IT_IS]
+ItemsOrZero = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False), CLEAR, _AS_INT, _AS_IT_IS]
+Capacity = Annotated[int, Field(ge=0, le=10**12), WHOLE]
+Duration = Annotated[timedelta, PlainValidator(read_duration), PlainSerializer(_time)]
+Hours = Annotated[str, BeforeValidator(_hours)]
 Name = Annotated[str, AfterValidator(_name)]
 Costs = Annotated[tuple[Money, ...], BeforeValidator(_one_or_several), AfterValidator(_costs)]
 Matrix = tuple[tuple[Probability, ...], ...]

@@ -7,6 +7,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from buffer_env.errors import suggest
+from buffer_env.line.demand import Backlog, Demand
 from buffer_env.line.parameters import NO_LAST_BUFFER, Line
 from buffer_env.line.parts import (
     JOBS,
@@ -18,13 +19,16 @@ from buffer_env.line.parts import (
     Stage,
     Wear,
 )
-from buffer_env.line.spelling import Table, Unfit, group_names, plain, tables
+from buffer_env.line.spelling import TABLES, Table, Unfit, group_names, plain, tables
+from buffer_env.line.timetable import Calendar, Overtime
 from buffer_env.line.units import read_share
 
 _MOST_SHOWN = 5
-_SHARES = ("sudden", "success", "restores", "misgrading")
+_SHARES = ("sudden", "success", "restores", "misgrading", "chances")
 _TABLES: dict[str, Any] = {"buffer": Buffer, "wear": Wear} | dict.fromkeys(JOBS, Maintenance)
 _TABLES["inspection"] = Inspection
+_OF_THE_LINE: dict[str, Any] = {"calendar": Calendar, "overtime": Overtime}
+_OF_THE_LINE |= {"demand": Demand, "backlog": Backlog}
 
 
 def explain(error: ValidationError, data: Table) -> str:
@@ -52,15 +56,20 @@ def _describe(problem: ErrorDetails, data: Table) -> str:
     words = ("row", "entry") if keys and keys[-1].startswith("wear") else ("entry",)
     place = " ".join([".".join(owner + keys), *map("{} {}".format, words, positions)])
     given = f"{plain(problem['input'])!r:.60}"
+    store = "stages", len(_stage_names(data)) - 1, "buffer"
     match problem["type"]:
         case _ if isinstance(unfit := problem["input"], Unfit):
             return f"{place} = {unfit.suggestion}  # {unfit.reason}"
-        case _ if problem["loc"][:3] == ("stages", len(_stage_names(data)) - 1, "buffer"):
+        case _ if problem["loc"][:3] == store and not isinstance(data.get("demand"), dict):
             return f"{owner[0]}.buffer: {NO_LAST_BUFFER}"
         case _ if keys[:1] == ["lot_size"] and problem["type"] != "value_error":
             return f'lot_size must be a number above 0 or "auto", not {given}.'
         case "extra_forbidden" if keys[-1] in _stage_names(data) and not owner:
             return f"{place} must be a table with the keys {_listed([], data)}."
+        case "extra_forbidden" if (
+            owner and owner[0] in TABLES and keys[0] in _known(owner[:1], True, data)
+        ):
+            return f"{place}: a stage has the name '{owner[0]}', which hides that key. Rename it."
         case "extra_forbidden":
             known = _known(keys[:-1], bool(owner), data)
             homes = [
@@ -71,6 +80,9 @@ def _describe(problem: ErrorDetails, data: Table) -> str:
             return f"{place} is not {what} of this line. {hint or suggest(keys[-1], known)}"
         case "missing" if keys[:1] == ["inspection"]:
             return f"{place} is missing. Add the price of a reading, or cost = 0 for a sensor."
+        case "missing" if len(keys) > 1 and keys[-2] in _OF_THE_LINE:
+            meaning = _OF_THE_LINE[keys[-2]].model_fields[keys[-1]].description.replace("`", "")
+            return f"{place} is missing. Add it: {meaning[0].lower()}{meaning[1:]}"
         case "missing":
             return f'{place} is missing. Add it, or inherit it from a base, as in base = "paper".'
         case "value_error":
@@ -135,8 +147,8 @@ def _listed(keys: list[str], data: Table) -> str:
 
 
 def _known(keys: list[str], in_stage: bool, data: Table) -> list[str]:
-    if keys and keys[-1] in _TABLES:
-        return [key for key in _TABLES[keys[-1]].model_fields if key != "period"]
+    if keys and (table := (_TABLES | _OF_THE_LINE).get(keys[-1])):
+        return [key for key in table.model_fields if key != "period"]
     if in_stage:
         return [key for key in Group.model_fields | Stage.model_fields if key != "period"]
     return [*_stage_names(data), *Line.model_fields, "buffer", "base", "format_version"]

@@ -21,14 +21,17 @@ from buffer_env.caching import cached_property
 from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import fields as f
 from buffer_env.line import sizes, spelling, units
+from buffer_env.line.demand import Demand
 from buffer_env.line.fields import Frozen, optional
-from buffer_env.line.parts import JOBS, PERIOD, Buffer, Group, Stage
+from buffer_env.line.hours import ALWAYS, open_minutes
+from buffer_env.line.parts import JOBS, NO_STORE, Buffer, Group, Stage
 from buffer_env.line.sizes import MAX_DECISIONS, MAX_TABLE_BYTES
+from buffer_env.line.timetable import Calendar, Timetable, with_calendar, without_calendar
 
 MAX_LOTS = 1_000_000
 NO_LAST_BUFFER = (
-    "the last stage has no buffer, since its items leave the line. Remove it, or add a stage after "
-    "it."
+    "the last stage has no buffer, since its items leave the line. Remove it (over a base, write "
+    '"none"), or add a stage after it. For a store of finished goods, add demand.'
 )
 
 # A stage's name is a key of the line, and a keyword of `Layout` and `MachineRule`.
@@ -64,7 +67,7 @@ class Line(Frozen):
         'is 1, or "auto" if a rate is a fraction.'
     )
     revenue_per_item: f.Money = Field(
-        description="Earned for each item that leaves the last stage."
+        description="Earned for each item that leaves the last stage or, with `demand`, is sold."
     )
     crews: _Crews = optional(
         'How many jobs can go on at once. Left out it is "unlimited", which also lifts the limit '
@@ -72,6 +75,14 @@ class Line(Frozen):
     )
     callout_cost: f.Money = optional(
         "The cost of a period with any job in it. Results count it as maintenance.", 0.0
+    )
+    calendar: Annotated[Calendar | None, f.OR_NONE] = optional(
+        "The hours of `production` and of `maintenance`, and any `overtime`. It needs `period`. "
+        'With "none", or left out, all periods are alike.'
+    )
+    demand: Annotated[Demand | None, f.OR_NONE] = optional(
+        "What the customers order. A `buffer` in the last stage then stores finished goods. With "
+        '"none", or left out, all that is made is sold.'
     )
     stages: Annotated[tuple[Stage, ...], Field(min_length=1, max_length=MAX_DECISIONS)] = Field(
         description="Tables `[[stages]]`, in the order of flow. All but the last have a `buffer`."
@@ -95,9 +106,46 @@ class Line(Frozen):
 
     @cached_property
     def buffers(self) -> dict[str, Buffer]:
-        """Every buffer by its key: 'buffer' if it is the only one, or else as in 'saw.buffer'."""
-        found = {f"{stage.name}.buffer": stage.buffer for stage in self.stages if stage.buffer}
-        return {"buffer": found.popitem()[1]} if len(found) == 1 else found
+        """Every buffer by its key, as in 'saw.buffer'. With demand, the last is the store.
+
+        In a line of one or two stages, the first stage's is 'buffer'.
+        """
+        keys = [f"{stage.name}.buffer" for stage in self.stages]
+        if len(keys) <= 2:
+            keys[0] = "buffer"
+        filling = self.stages if self.demand else self.stages[:-1]
+        return {key: stage.buffer or NO_STORE for key, stage in zip(keys, filling, strict=False)}
+
+    @cached_property
+    def backlog(self) -> int:
+        """The ordered lots that may wait."""
+        return self.lots(self.demand.backlog.capacity) if self.demand and self.demand.backlog else 0
+
+    @cached_property
+    def room(self) -> tuple[int, ...]:
+        """Each buffer's top level in lots. The store's levels count from a full backlog up."""
+        room = [self.lots(buffer.capacity) for buffer in self.buffers.values()]
+        return (*room[:-1], room[-1] + self.backlog) if room else ()
+
+    @cached_property
+    def timetable(self) -> Timetable:
+        """What may go on in each period of the calendar's cycle."""
+        if not (self.calendar and self.period):
+            return without_calendar(len(self.stages))
+        stages = {stage.name: stage.hours for stage in self.stages}
+        orders = self.demand.hours if self.demand else ALWAYS
+        return with_calendar(self.calendar, self.period, stages, orders)
+
+    def running_time(self, given: object, group: str, key: str) -> timedelta:
+        """A running time of a group's machines, such as an age. A refusal starts with `key`.
+
+        Where the calendar stops their stage, days and weeks have several readings, and are refused.
+        """
+        time = units.read_duration(given)
+        stage = next(i for i, each in enumerate(self.stages) if group in each.named_groups)
+        if refusal := self.timetable.ambiguity(key, time, self.timetable.runs[:, stage]):
+            raise InputError(refusal)
+        return time
 
     @cached_property
     def hidden(self) -> bool:
@@ -166,9 +214,10 @@ class Line(Frozen):
     @cached_property
     def lot(self) -> float:
         """The items in a lot."""
-        rates = [items for key, items in self.amounts.items() if key.endswith("_rate")]
+        amounts = self.amounts
+        rates = [items for key, items in amounts.items() if items and not key.endswith(".capacity")]
         if self.lot_size == "auto" or (self.lot_size is None and any(rate % 1 for rate in rates)):
-            lot = units.automatic_lot(rates, [buffer.capacity for buffer in self.buffers.values()])
+            lot = units.automatic_lot(min(rates), amounts.values())
             return int(lot) if lot.is_integer() else lot
         return self.lot_size or 1
 
@@ -180,7 +229,8 @@ class Line(Frozen):
             for name, group in self.groups.items()
             for key in ("nominal_rate", "max_rate")
         }
-        return rates | {f"{key}.capacity": buffer.capacity for key, buffer in self.buffers.items()}
+        capacities = {f"{key}.capacity": buffer.capacity for key, buffer in self.buffers.items()}
+        return rates | capacities | (self.demand.amounts if self.demand else {})
 
     def lots(self, items: float) -> int:
         """The nearest whole number of lots."""
@@ -192,8 +242,9 @@ class Line(Frozen):
 
         A hidden machine counts with what can be seen of it.
         """
-        levels = math.prod(self.lots(buffer.capacity) + 1 for buffer in self.buffers.values())
-        return levels * sizes.configurations(self.groups.values(), self.crews)
+        exogenous = self.timetable.periods * (len(self.demand.rates) if self.demand else 1)
+        levels = math.prod(room + 1 for room in self.room)
+        return exogenous * levels * sizes.configurations(self.groups.values(), self.crews)
 
     @property
     def format_version(self) -> int:
@@ -210,17 +261,21 @@ class Line(Frozen):
         return self.model_validate(data, context={"sources": self.sources})
 
     def most_flow(self, stage: int) -> int:
-        """The most lots that a stage moves in a period."""
-        groups = self.stages[stage].groups
-        most = sum(group.machines * self.lots(group.max_rate) for group in groups)
+        """The most lots that a stage moves in a period. The customers follow the last stage."""
+        if self.demand and stage == len(self.stages):
+            most = self.lots(max(self.demand.rates))
+        else:
+            groups = self.stages[stage].groups
+            most = sum(group.machines * self.lots(group.max_rate) for group in groups)
         if self.flow == "through":
             return most
-        beside = list(self.buffers.values())[max(0, stage - 1) : stage + 1]
-        return min([most, *(self.lots(buffer.capacity) for buffer in beside)])
+        return min([most, *self.room[max(0, stage - 1) : stage + 1]])
 
     def capacities(self, stage: int) -> list[int]:
-        """Each number of lots that a stage's running machines may be able to move, in order."""
+        """Each number of lots that a stage, or the customers, may be able to move, in order."""
         sums = {0}
+        if self.demand and stage == len(self.stages):
+            return sorted(sums.union(map(self.lots, self.demand.rates)))
         for group in self.stages[stage].groups:
             rate = self.lots(group.max_rate)
             sums = {total + n * rate for total in sums for n in range(group.machines + 1)}
@@ -228,7 +283,7 @@ class Line(Frozen):
 
     @property
     def buffer(self) -> Buffer:
-        """The buffer of a line that has just one."""
+        """The buffer between the stages of a line that has two, or a single stage's store."""
         if "buffer" not in self.buffers:
             raise AttributeError(f"This line has {len(self.buffers)} buffers. See `buffers`.")
         return self.buffers["buffer"]
@@ -242,6 +297,13 @@ class Line(Frozen):
     def downstream(self) -> Group:
         """The group of that name."""
         return two_stage.side(self.groups, two_stage.DOWNSTREAM)
+
+    def numbers(self) -> dict[str, Any]:
+        if not self.calendar:
+            return super().numbers()
+        overtime = self.calendar.overtime
+        cost = overtime.cost if overtime and self.timetable.overtime.any() else 0.0
+        return super().numbers() | {"calendar": (*self.timetable.numbers(), cost)}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Line) and self._identity == other._identity
@@ -262,10 +324,11 @@ class Line(Frozen):
         if data.get("period") is not None:
             with contextlib.suppress(InputError):  # The field `period` reports that.
                 period = units.read_duration(data["period"])
-                for group in spelling.groups_of(data):
-                    for table in group, *(group.get(job) for job in JOBS):
-                        if isinstance(table, dict):
-                            table[PERIOD] = period
+                groups = list(spelling.groups_of(data))
+                jobs = [group.get(job) for group in groups for job in JOBS]
+                for table in *groups, *jobs, data.get("demand"):
+                    if isinstance(table, dict):
+                        table[f.PERIOD] = period
         return data
 
     @model_serializer(mode="wrap")
@@ -274,16 +337,17 @@ class Line(Frozen):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for check in _check_names, _check_buffers, _check_lots, _check_size:
+        for check in _CHECKS:
             check(self)
         return self
 
 
 def _check_names(line: Line) -> None:
     stage_names = [stage.name for stage in line.stages]
-    _check_distinct("stages", stage_names, [*Line.model_fields, *_ARGUMENTS])
-    # Files of format 2 may call a group "inspection". Its name then comes before the key.
-    reserved = [key for key in (*Stage.model_fields, *Group.model_fields) if key != "inspection"]
+    # Older files may have names that have since become keys. The name then comes before the key.
+    taken = [key for key in Line.model_fields if key not in spelling.TABLES or getattr(line, key)]
+    _check_distinct("stages", stage_names, [*taken, *_ARGUMENTS])
+    reserved = list((Stage.model_fields | Group.model_fields).keys() - {"inspection", "hours"})
     for stage in line.stages:
         names = [group.name or str(i) for i, group in enumerate(stage.groups, start=1)]
         _check_distinct(f"{stage.name}.groups", names, reserved)
@@ -297,9 +361,37 @@ def _check_distinct(key: str, names: list[str], reserved: list[str]) -> None:
             raise ValueError(f"{key}: two have the name '{name}'. Give each a name of its own.")
 
 
+def _check_calendar(line: Line) -> None:
+    if not line.calendar:
+        own = {stage.name: stage.hours for stage in line.stages}
+        own |= {"demand": line.demand.hours} if line.demand else {}
+        for name, hours in own.items():
+            if hours and not open_minutes(hours).all():
+                raise ValueError(
+                    f"{name}.hours needs a calendar, which gives the hours of all else. Add one, "
+                    f'as in calendar.production = "{ALWAYS}", or write {name}.hours = "{ALWAYS}".'
+                )
+    elif not line.period:
+        raise ValueError(f.NO_PERIOD.format("calendar.production"))
+
+
+def _check_times(line: Line) -> None:
+    """Refuse every life and job in days or weeks at once, since a base may bring many."""
+    timetable = line.timetable
+    usual_hours = timetable.jobs & ~timetable.overtime
+    times = []
+    for stage, runs in zip(line.stages, timetable.runs.T, strict=True):
+        for name, group in stage.named_groups.items():
+            times += [(f"{name}.wear.{key}", value, runs) for key, value in group.wear or ()]
+            for kind, job in group.jobs.items():
+                times.append((f"{name}.{kind}.duration", job.duration, usual_hours))
+    if refusals := [text for each in times if (text := timetable.ambiguity(*each))]:
+        raise ValueError("\n".join(refusals))
+
+
 def _check_buffers(line: Line) -> None:
     *others, last = line.stages
-    if last.buffer:
+    if last.buffer and not line.demand:
         raise ValueError(f"{last.name}.buffer: {NO_LAST_BUFFER}")
     for stage in others:
         if not stage.buffer:
@@ -308,11 +400,13 @@ def _check_buffers(line: Line) -> None:
                 f"{key} is missing. Every stage but the last needs one, as in "
                 "buffer = { capacity = 4, holding_cost = 1 }."
             )
-    for key, buffer in line.buffers.items():
-        if not buffer.capacity and line.flow == "buffered":
+    for stage, (key, buffer) in zip(line.stages, line.buffers.items(), strict=False):
+        is_store = stage is last
+        if line.flow == "buffered" and not (buffer.capacity or (is_store and line.backlog)):
+            store = " It is the store of finished goods, which demand.backlog may stand in for."
             raise ValueError(
-                f"{key}.capacity must be at least 1 where every item rests in the buffer. For a "
-                'line without one, set flow = "through".'
+                f"{key}.capacity must be at least 1 where every item rests in the buffer."
+                f'{store * is_store} For a line without one, set flow = "through".'
             )
 
 
@@ -348,6 +442,9 @@ def _check_size(line: Line) -> None:
             f"{MAX_DECISIONS} machines and stages that can pause{twice}. Use fewer machines or "
             "conditions, or a larger lot_size."
         )
+
+
+_CHECKS = _check_names, _check_calendar, _check_times, _check_buffers, _check_lots, _check_size
 
 
 def _most_regimes(line: Line) -> int:

@@ -10,7 +10,7 @@ from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BaseModel, Discriminator, Field, Tag, model_validator
 
 from buffer_env.arrays import Floats
 from buffer_env.line import fields as f
@@ -21,8 +21,6 @@ from buffer_env.line.units import format_duration, wear_matrix
 from buffer_env.line.weibull import Duty, Phases, fit_phases
 
 JOBS = ("preventive", "corrective")
-NO_PM = "none"
-PERIOD = "<period>"  # Under this key, the line hands its period down.
 TRANSLATIONS = {"duration": "success", "job_cost": "cost", "wear": "wear_loaded"}
 OTHER_SPELLING = TRANSLATIONS | {number: key for key, number in TRANSLATIONS.items()}
 
@@ -32,11 +30,6 @@ SHORTEST_WEIBULL_LIFE = 2  # Periods.
 LONGEST_WEIBULL_LIFE = 10**9
 _DEAREST = 10**4  # A failure's cost, in PMs, up to which phases are fitted.
 TABLE_OR_WORD = ("<table>", "<word>")  # Pydantic puts these in the place of an error.
-
-
-def _period() -> Any:
-    """The line's period, which the line hands down to the parts that hold a time."""
-    return Field(None, alias=PERIOD, exclude=True, repr=False)
 
 
 def _success(given: dict[str, Any]) -> Any:
@@ -57,7 +50,7 @@ class Maintenance(Frozen):
     `restores` (N - 1,) holds the chance of each working condition after a job. None means new.
     """
 
-    period: timedelta | None = _period()
+    period: timedelta | None = f.handed_down()
     duration: f.Duration | None = optional(
         "The job's mean length, in place of `success`. It is at least a period."
     )
@@ -79,7 +72,7 @@ class Maintenance(Frozen):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.duration and not self.period:
-            raise ValueError(_NO_PERIOD.format("duration"))
+            raise ValueError(f.NO_PERIOD.format("duration"))
         _check_one_spelling(self, "success")
         _check_one_spelling(self, "cost")
         if self.restores is not None and abs(math.fsum(self.restores) - 1) > f.SUM_TOLERANCE:
@@ -163,10 +156,6 @@ def _table_or_word(value: object) -> str:
     return table if isinstance(value, dict | Inspection) else word
 
 
-def _none_for_no_pm(value: object) -> object:
-    return None if str(value).strip().lower() == NO_PM else value
-
-
 _Sight = Annotated[
     Annotated[Inspection, Tag(TABLE_OR_WORD[0])]
     | Annotated[Literal["always", "never"], f.WORD, Tag(TABLE_OR_WORD[1])],
@@ -219,7 +208,7 @@ class Group(Frozen):
     `preventive` is None where the machines have no PM.
     """
 
-    period: timedelta | None = _period()
+    period: timedelta | None = f.handed_down()
     name: f.Name | None = optional(
         "As for a stage. Left out, it is the group's position: 1, 2, ..."
     )
@@ -237,7 +226,7 @@ class Group(Frozen):
         description="The cost of a period at load 1 in each working condition, from new on. A "
         "Weibull life has one number."
     )
-    preventive: Annotated[Maintenance | None, BeforeValidator(_none_for_no_pm)] = Field(
+    preventive: Annotated[Maintenance | None, f.OR_NONE] = Field(
         None,
         description="PM: its mean `duration` and `job_cost`, or a period's chance of `success` and "
         'its `cost`. With "none", or left out, the machines have no PM.',
@@ -381,7 +370,7 @@ class Group(Frozen):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.wear and not self.period:
-            raise ValueError(_NO_PERIOD.format("wear.scale" if self.wear.scale else "wear.mtbf"))
+            raise ValueError(f.NO_PERIOD.format("wear.scale" if self.wear.scale else "wear.mtbf"))
         if not self.operating_cost:
             raise ValueError("operating_cost is empty. Give one for each working condition.")
         if self.wear and self.wear.shape:
@@ -401,10 +390,13 @@ class Group(Frozen):
 class Buffer(Frozen):
     """The store after a stage: items that it holds, and cost per item and period."""
 
-    capacity: Annotated[int, Field(ge=0, le=10**12), f.WHOLE] = Field(
+    capacity: f.Capacity = Field(
         description='The most items that the buffer holds. 0 needs the flow "through".'
     )
     holding_cost: f.Money = Field(description="The cost of an item in the buffer for a period.")
+
+
+NO_STORE = Buffer(capacity=0, holding_cost=0)
 
 
 class Stage(Frozen):
@@ -415,7 +407,8 @@ class Stage(Frozen):
         "be another stage's, or a key such as `buffer`."
     )
     can_pause: bool = optional("Whether the policy may stop the stage for a period.", False)
-    buffer: Buffer | None = optional(
+    hours: f.Hours | None = optional("When the stage runs, if not in `calendar.production`.")
+    buffer: Annotated[Buffer | None, f.OR_NONE] = optional(
         "The store after the stage: its `capacity` in items, and an item's `holding_cost`."
     )
     groups: Annotated[tuple[Group, ...], Field(min_length=1)] = Field(
@@ -436,8 +429,8 @@ class Stage(Frozen):
         """How many there are in all groups."""
         return sum(group.machines for group in self.groups)
 
-
-_NO_PERIOD = '{} is a time, so the line needs a period. Add one at the top, as in period = "1h".'
+    def numbers(self) -> dict[str, Any]:
+        return super().numbers() | {"buffer": self.buffer or NO_STORE}
 
 
 def _check_grades(group: Group) -> None:

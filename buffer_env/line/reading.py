@@ -20,11 +20,11 @@ from buffer_env.line.parameters import Line
 from buffer_env.line.spelling import MAX_DEPTH, TOO_DEEP, Table
 from buffer_env.line.units import Typed, format_duration
 
-FORMAT_VERSION = 4  # It has a fit's doubt, and no job shorter than a period.
+FORMAT_VERSION = 4  # It has calendars, demand and a fit's doubt, and no job shorter than a period.
 NAMED_LINES = (
     *("paper", "paper-as-written", "costly-stock", "long-buffer", "triple", "quad"),
     *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory", "six-stages"),
-    *("inspected", "noisy-sensor", "pump"),
+    *("inspected", "noisy-sensor", "pump", "two-shifts", "to-order"),
 )
 MAX_FILE_BYTES = 2**21
 MAX_BASES = 16

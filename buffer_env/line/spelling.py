@@ -16,24 +16,30 @@ import numpy as np
 from pydantic import BaseModel
 
 from buffer_env.errors import InputError, suggest
-from buffer_env.line.parts import JOBS, NO_PM, OTHER_SPELLING, TRANSLATIONS, Group, Stage
+from buffer_env.line.fields import NONE
+from buffer_env.line.parts import JOBS, OTHER_SPELLING, TRANSLATIONS, Group, Stage
 from buffer_env.line.units import read_duration
 from buffer_env.two_stage import SIDES
 
 Table = dict[str, Any]
 
+TABLES = "calendar", "demand"  # Of the line itself.
 MAX_DEPTH = 12  # Of tables within tables, and so of the parts of a dotted key.
 TOO_DEEP = f"has more than the limit of {MAX_DEPTH} parts. Check its dots."
 
 # A file's key also replaces these keys of its base, which could not stand beside it.
 _RIVALS = OTHER_SPELLING | {"mtbf": "scale", "scale": "mtbf", "shape": "sudden", "sudden": "shape"}
+_RIVALS |= {"rate": "rates", "rates": "rate", "chances": "rate"}
 
 _OF_A_WHOLE_GROUP = {key for key, field in Group.model_fields.items() if field.is_required()}
 _FORMAT_1_LINE = {"name", "revenue_per_item", "buffer", *SIDES}
 _FORMAT_1_GROUP = {
     *("machines", "nominal_rate", "max_rate", "operating_cost", "wear_loaded", "wear_idle", *JOBS)
 }
-_AMOUNTS = {"nominal_rate", "max_rate", "operating_cost", "holding_cost", "callout_cost", "cost"}
+_AMOUNTS = {
+    *("nominal_rate", "max_rate", "rate", "rates"),
+    *("operating_cost", "holding_cost", "callout_cost", "cost"),
+}
 _CHANCES = {"success", "wear_loaded", "wear_idle"}  # Both kinds count per period.
 _MALFORMED = (LookupError, TypeError, ValueError)  # Validation names that.
 
@@ -80,10 +86,11 @@ def overlay(base: Table, changes: Table) -> Table:
         line["stages"] = [{"name": name, "groups": [{}]} for name in SIDES]
     names = [stage.get("name") for stage in tables(line.get("stages"))]
     if "buffer" in changes and names:
-        if len(names) != 2:
+        if len(names) > 2:
             keys = ", ".join(f"{name}.buffer" for name in names[:-1])
-            hint = f"Name it by its stage: {keys}." if keys else "Remove the key."
-            raise InputError(f"buffer: the line has {len(names) - 1} buffers. {hint}")
+            raise InputError(
+                f"buffer: the line has {len(names) - 1} buffers. Name it by its stage: {keys}."
+            )
         line["stages"] = _patched(line["stages"], 0, {"buffer": changes.pop("buffer")}, _stage)
     for key, value in changes.items():
         if key in names and isinstance(value, dict):
@@ -91,7 +98,7 @@ def overlay(base: Table, changes: Table) -> Table:
         elif key in SIDES and key not in names and names:
             raise InputError(f"{key} is not a stage of this line. {suggest(key, map(str, names))}")
         else:
-            line[key] = value
+            line = _merge(line, {key: value}) if key in TABLES else line | {key: value}
     return line
 
 
@@ -105,7 +112,9 @@ def as_given(line: Table, groups: Iterable[Group]) -> Table:
         if group.phases:
             table.pop("wear_idle", None)
         if not group.has_pm:  # Left out, it would be inherited when the dump is laid over a base.
-            table["preventive"] = NO_PM
+            table["preventive"] = NONE
+    if "rate" in line.get("demand", ()):
+        line["demand"] = {k: v for k, v in line["demand"].items() if _RIVALS.get(k) != "rate"}
     if format_version(line) == 1:
         for table, group in pairs:  # Format 1 has no default for it.
             table.setdefault("wear_idle", plain(group.wear_idle))
@@ -128,7 +137,8 @@ def _written(line: Table) -> Table:
 
 def format_version(line: Table) -> int:
     """The earliest format that holds valid data of the inner shape."""
-    if any("doubt" in group for group in groups_of(line)):
+    parts = line, *line["stages"], *groups_of(line)
+    if any(part.keys() & {*TABLES, "hours", "doubt"} for part in parts):
         return 4
     if any(map(_needs_format_3, groups_of(line))):
         return 3
@@ -144,7 +154,7 @@ def format_version(line: Table) -> int:
 def _needs_format_3(group: Table) -> bool:
     wear = group.get("wear", {})
     new_wear = "shape" in wear or wear.get("sudden") == 1
-    return new_wear or "inspection" in group or group["preventive"] == NO_PM
+    return new_wear or "inspection" in group or group["preventive"] == NONE
 
 
 def tables(value: Any) -> list[Table]:
@@ -165,10 +175,9 @@ def group_names(stage: Table) -> list[str]:
 
 
 def _stage(base: Table, changes: Table) -> Table:
-    stage = _merge(
-        base, {k: v for k, v in changes.items() if k in Stage.model_fields and k != "groups"}
-    )
-    rest = {key: value for key, value in changes.items() if key not in Stage.model_fields}
+    own = Stage.model_fields.keys() - group_names(base)  # An older file may call a group "hours".
+    stage = _merge(base, {k: v for k, v in changes.items() if k in own and k != "groups"})
+    rest = {key: value for key, value in changes.items() if key not in own}
     name = stage.get("name", "a stage")
     if "groups" in changes:
         if rest:
@@ -261,6 +270,8 @@ def _per_period(key: str, value: Any, ratio: float, reason: str) -> Any:
         return [_per_period("", part, ratio, reason) for part in value]
     if isinstance(value, dict) and key != "inspection":  # Its cost is that of a reading.
         return {inner: _per_period(inner, entry, ratio, reason) for inner, entry in value.items()}
+    if key == "lasts" and isinstance(value, int | float):
+        return Unfit(reason, f"{value / ratio:.12g}")
     amounts = value if isinstance(value, list) else [value]
     if key not in _AMOUNTS | _CHANCES or not any(amounts) or _never_wears(value):
         return value

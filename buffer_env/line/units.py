@@ -3,8 +3,9 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection
 from datetime import timedelta
+from typing import Any
 
 from buffer_env.errors import InputError
 
@@ -34,6 +35,20 @@ class Typed(float):
         self.text = str(text).strip()
 
 
+class Days(timedelta):
+    """A time that was typed in days or weeks, which a calendar gives more than one reading."""
+
+    text: str
+
+    def counting(self, day: timedelta, week: timedelta) -> timedelta:
+        """What it is if a day and a week are so long."""
+        lengths = {_UNITS["d"]: day, _UNITS["w"]: week}
+        return sum((n * lengths.get(unit, unit) for n, unit in _terms(self.text)), timedelta())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return read_duration, (self.text,)
+
+
 def check_unambiguous(value: object, whole: bool = False) -> None:
     """Refuse a number whose point or comma may mark thousands. A plain 1.125 is a fraction."""
     text = value.text if isinstance(value, Typed) else value
@@ -59,25 +74,41 @@ def read_duration(value: object) -> timedelta:
     if isinstance(value, timedelta) and value > timedelta():
         return value
     text = unicodedata.normalize("NFKC", str(value)).strip().lower()[:100]
+    terms = _terms(text)
+    seconds = sum(number * unit.total_seconds() for number, unit in terms)
+    if not 1e-3 <= seconds < 1e12:
+        raise InputError(
+            f"{value!r:.60} is not a length of time. Give a number above 0 and one of the units "
+            'min, h, d and w, as in "8h".'
+        )
+    if all(unit < _UNITS["d"] for _, unit in terms):
+        return timedelta(seconds=seconds)
+    time = Days(seconds=seconds)
+    time.text = text
+    return time
+
+
+def _terms(text: str) -> list[tuple[float, timedelta]]:
+    """Each number with its unit, or none if the text has anything else."""
     terms = _TIME.findall(text)
-    if terms and not _TIME.sub("", text) and all(unit in _UNITS for _, unit in terms):
-        for number, _ in terms:
-            check_unambiguous(number)
-        seconds = sum(float(n.replace(",", ".")) * _UNITS[u].total_seconds() for n, u in terms)
-        if 1e-3 <= seconds < 1e12:
-            return timedelta(seconds=seconds)
-    raise InputError(
-        f"{value!r:.60} is not a length of time. Give a number above 0 and one of the units min, "
-        'h, d and w, as in "8h".'
-    )
+    if _TIME.sub("", text) or any(unit not in _UNITS for _, unit in terms):
+        return []
+    for number, _ in terms:
+        check_unambiguous(number)
+    return [(float(number.replace(",", ".")), _UNITS[unit]) for number, unit in terms]
 
 
-def format_duration(time: timedelta, digits: int = 15) -> str:
-    """A time as `read_duration` reads it. With few digits it is for people, and prefers days."""
-    days = time / _UNITS["d"]
+def format_as_typed(time: timedelta) -> str:
+    """In days or weeks just if it was typed so. Then writing a time never changes its readings."""
+    return time.text if isinstance(time, Days) else format_duration(time, days=False)
+
+
+def format_duration(time: timedelta, digits: int = 15, days: bool = True) -> str:
+    """A time as `read_duration` reads it. With few digits it is for people, and prefers `days`."""
+    in_days = time / _UNITS["d"]
     hours = time / _UNITS["h"]
     rounded = digits < 15
-    if days > 2 and (rounded or days == round(days, 2)):
+    if days and in_days > 2 and (rounded or in_days == round(in_days, 2)):
         unit = "d"
     elif hours >= 1 and (rounded or hours == round(hours, 4)):
         unit = "h"
@@ -121,11 +152,11 @@ def rounding(items: float, lot: float) -> float:
     return (to_lots(items, lot) * lot - items) / items if items else 0.0
 
 
-def automatic_lot(rates: Sequence[float], capacities: Sequence[float]) -> float:
+def automatic_lot(slowest: float, amounts: Collection[float]) -> float:
     """The slowest rate over the first of 1, 2, 3, ... that rounds no amount by more than 1%."""
     for divisor in range(1, _MOST_DIVISORS):
-        lot = min(rates) / divisor
-        worst = max(abs(rounding(items, lot)) for items in (*rates, *capacities))
+        lot = slowest / divisor
+        worst = max(abs(rounding(items, lot)) for items in amounts)
         if worst <= AUTO_ROUNDING + 1e-12:
             return lot
     raise InputError("lot_size: no lot fits all rates and capacities. Give lot_size a number.")

@@ -6,14 +6,18 @@ from collections.abc import Iterator
 from typing import Any
 
 from buffer_env.files import PathLike, write_text
+from buffer_env.line.demand import Demand
 from buffer_env.line.parameters import Line
 from buffer_env.line.parts import Buffer, Group, Stage
 from buffer_env.line.reading import FORMAT_VERSION
 from buffer_env.line.spelling import Table
+from buffer_env.line.timetable import Calendar
 
+_PREFIXES: dict[Any, str] = dict.fromkeys([Line, Stage, Buffer, Group], "")
+_PREFIXES |= {Calendar: "calendar.", Demand: "demand."}
 _COMMENTS = {
-    key: textwrap.wrap((field.description or "").replace("`", ""), 98)
-    for table in (Line, Stage, Buffer, Group)
+    prefix + key: textwrap.wrap((field.description or "").replace("`", ""), 98)
+    for table, prefix in _PREFIXES.items()
     for key, field in table.model_fields.items()
     if key != "name" and not field.exclude
 }
@@ -44,7 +48,8 @@ def _table(table: Table, path: str, comments: dict[str, list[str]]) -> Iterator[
     ]
     for key, value in sorted(table.items(), key=lambda entry: _LAST.get(entry[0], 0)):
         if key not in below:
-            yield from (f"# {text}" for text in comments.pop(key, ()))
+            explained = path + key if path + key in _COMMENTS else key
+            yield from (f"# {text}" for text in comments.pop(explained, ()))
             if key == "doubt":  # Long, and not for reading: a row for each of its lists.
                 yield from (f"doubt.{name} = {json.dumps(each)}" for name, each in value.items())
             else:

@@ -4,27 +4,19 @@ import re
 from collections.abc import Callable
 
 import numpy as np
-from dateutil import parser
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_env.files import PathLike
+from buffer_env.line.hours import DAY, HOUR, WEEK, open_minutes, read_hours
 from buffer_lab.records.dates import ANY_DATE, read_dates, seconds_of
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.sources import Sources
 from buffer_lab.records.spreadsheets import read_lines
 
-HOUR = 3600
-DAY = 86_400
-WEEK = 604_800
-
 _DAYS_OFF = (), (6,), (5, 6), (4, 5), (4, 5, 6)
 _SURELY_CLOSED = 3e-6
 _PERHAPS_CLOSED = 3e-4
-_DAY_NAMES = parser.parserinfo()
-_CLOCK = r"(\d\d?)(?:[:.]([0-5]\d))?"
-_PART = re.compile(rf"([a-z]+)(?:-([a-z]+))?|{_CLOCK}-{_CLOCK}")
-
 _MOMENT = re.compile(
     rf"(?:{ANY_DATE.pattern})(?P<clock>[ T]\d\d?:\d\d(?::\d\d)?(?: ?[ap]m\b)?)?", re.IGNORECASE
 )
@@ -32,17 +24,13 @@ _PART_OF_A_NAME = re.compile(r"\b(?:19|20)\d\d\b|\b\d\d?(?:st|nd|rd|th|er) (?!to
 
 
 class WorkingHours:
-    """Such as 'Mon-Fri 06:00-22:00, Sat 06:00-14:00'. Hours that pass midnight go on next day.
-
-    Days with no hours are whole, and hours with no days are daily.
-    """
+    """Such as 'Mon-Fri 06:00-22:00, Sat 06:00-14:00'."""
 
     def __init__(self, text: str) -> None:
-        self._open = np.zeros(WEEK // 60, bool)  # By the minute.
+        self._open = open_minutes(text)
         self._openings = np.full(7, DAY)
         self._lengths = np.zeros(7, int)
-        for day, start, length in _windows(text):
-            self._open[((day * DAY + start) // 60 + np.arange(length // 60)) % (WEEK // 60)] = True
+        for day, start, length in read_hours(text):
             self._openings[day] = min(self._openings[day], start)
             self._lengths[day] += length
         self._before = 60 * np.append(0, np.cumsum(self._open))
@@ -119,38 +107,6 @@ def check_never_closed(times: Ints) -> list[str]:
     if chance < _SURELY_CLOSED:
         raise InputError(fault)
     return [f"Warning: {fault}"] * bool(chance < _PERHAPS_CLOSED)
-
-
-def _windows(text: str) -> list[tuple[int, int, int]]:
-    """The weekday, start and length of each stretch of work."""
-    refusal = InputError(
-        f"'{text:.80}' is not a list of working hours. Write them as \"Mon-Fri 06:00-22:00\", or "
-        'as "Mon-Thu 06:00-22:00, Fri 06:00-14:00".'
-    )
-    windows: list[tuple[int, int, int]] = []
-    days: list[int] = []
-    has_hours = False
-    for part in re.findall(r"[^\s,;]+", re.sub(r"\s*[-\u2013]\s*", "-", text.lower())):
-        if not (found := _PART.fullmatch(part)):
-            raise refusal
-        if found[1]:
-            first, last = (_DAY_NAMES.weekday(name) for name in (found[1], found[2] or found[1]))
-            if first is None or last is None:
-                raise refusal
-            named = [(first + i) % 7 for i in range((last - first) % 7 + 1)]
-            days = named if has_hours else days + named
-            has_hours = False
-        else:
-            start, end = (int(found[i]) * HOUR + int(found[i + 1] or 0) * 60 for i in (3, 5))
-            if start >= DAY or end > DAY:
-                raise refusal
-            windows += [(day, start, (end - start) % DAY or DAY) for day in days or range(7)]
-            has_hours = True
-    if not has_hours:
-        if not days or (windows and not re.search(r"\d\s*[,;]\D+$", text)):
-            raise refusal
-        windows += [(day, 0, DAY) for day in days]
-    return windows
 
 
 class Holidays:

@@ -7,11 +7,11 @@ import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Floats
+from buffer_env.line.hours import DAY, HOUR
 from buffer_env.line.units import format_duration
 from buffer_lab.records.cells import Cells
 from buffer_lab.records.dates import ANY_DATE
 from buffer_lab.records.formats import LogFormat
-from buffer_lab.records.hours import DAY, HOUR
 from buffer_lab.records.numerals import is_number, read_column, read_seconds, unit_in, unit_of
 from buffer_lab.records.spreadsheets import USE, fold
 from buffer_lab.records.timetable import Timetable

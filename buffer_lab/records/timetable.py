@@ -6,11 +6,12 @@ import numpy as np
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
+from buffer_env.line.hours import DAY, HOUR, WEEK
 from buffer_env.line.units import format_duration
 from buffer_lab.records.cells import Cells, FirstRows
 from buffer_lab.records.dates import read_dates, seconds_of, split_shifts
 from buffer_lab.records.formats import LogFormat
-from buffer_lab.records.hours import DAY, HOUR, WEEK, Holidays, WorkingHours, check_never_closed
+from buffer_lab.records.hours import Holidays, WorkingHours, check_never_closed
 from buffer_lab.records.numerals import MONTH
 from buffer_lab.records.words import CORRECTIVE, is_blank
 from buffer_lab.text import counted

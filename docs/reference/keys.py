@@ -5,9 +5,11 @@ The page is kept in the repository, because no --help shows the keys. A test hol
 
 from pathlib import Path
 
+from buffer_env.line.demand import Backlog, Demand
 from buffer_env.line.doubt import Doubt
 from buffer_env.line.parameters import Line
 from buffer_env.line.parts import Buffer, Group, Inspection, Maintenance, Stage, Wear
+from buffer_env.line.timetable import Calendar, Overtime
 
 OPENING = """\
 <!-- Written by keys.py. To change it, edit the descriptions in buffer_env/line. -->
@@ -21,6 +23,10 @@ and shares. There are also the keys [`base`](../line-files.md#change-a-line) and
 """
 TABLES = {
     "The line": Line,
+    "The `calendar`": Calendar,
+    "The calendar's `overtime`": Overtime,
+    "The `demand`": Demand,
+    "The demand's `backlog`": Backlog,
     "A stage": Stage,
     "A stage's `buffer`": Buffer,
     "A group": Group,
