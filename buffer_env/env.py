@@ -24,6 +24,9 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
     Conditions are sorted from the highest down and count from 0: 0 is new, N - 1 failed, N under
     preventive maintenance (PM) and, on a line with crews, N + 1 under repair.
 
+    With demand, the last level is the store's, counted from the longest backlog up. There follow
+    the time in the cycle of a calendar, and the number of the demand rate if there are several.
+
     A hidden machine keeps its place. It shows the grade just read, D, PM or CM as above, or N + 2
     if it runs with no reading. Nothing that a step returns depends on its true condition, which
     `true_conditions()` gives to critics and pictures.
@@ -39,11 +42,13 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
     Their space is `MultiBinary`, or `MultiDiscrete` with `actions="multi-discrete"`.
 
     An illegal action equals a legal one: machines that cannot start are left out, and free crews go
-    to failed machines first, then to working ones, each in the observation's order.
+    to failed machines first, then to working ones, each in the observation's order. Outside
+    the hours for jobs, none can start.
 
     ## Reward
     Revenue for the items that leave the line, less the maintenance, operating and holding costs.
-    Inspections count as maintenance. A hidden machine is charged its belief's mean operating cost.
+    Inspections and overtime count as maintenance, lost sales as operating, and a backlog as
+    holding. A hidden machine is charged its belief's mean operating cost.
 
     ## Start and end
     All machines new and the buffers empty, or `reset(options={"state": plain_observation})`. A
@@ -103,7 +108,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
             action = int(action)
         if type(action) is not int or not 0 <= action < form.numbers:
             action = int(form.flat(action))
-        if self.strict and not form.is_legal(self._state[self.layout.axes.groups], action):
+        if self.strict and not form.is_legal(self._state, action):
             raise self._illegal(0, action)
         draws = self.np_random.random(out=self._draws)
         observation = self._blank.copy()  # Faster than np.empty.

@@ -214,7 +214,7 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
             self.layout.check_action(int(actions[copy]))
         if self.strict:
             ended = self._elapsed >= self._time_limit
-            legal = form.is_legal(self._state[self.layout.axes.groups], actions) | ended
+            legal = form.is_legal(self._state, actions) | ended
             if not legal[copy := int(legal.argmin())]:
                 raise self._illegal(copy, actions[copy])
         return actions
@@ -277,7 +277,7 @@ def _step_all(
         rewards[i] = money[REWARD, i]
     for i in range(len(actions) if any_ended else 0):
         if elapsed[i] == 0:
-            copies[:, i] = 0
+            sampling.begin(tables, copies, i)
             counts[:, i] = 0
             money[:, i] = 0.0
             if filter_ is not None:

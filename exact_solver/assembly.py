@@ -1,21 +1,23 @@
 """From the tables of a line's stages and groups to a factored process, its reward included."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints
+from buffer_env.dynamics.exogenous import Exogenous
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.rewards import RewardTables
 from exact_solver.factored.distinct import distinct_pairs
-from exact_solver.factored.factors import Factor, Factors
+from exact_solver.factored.factors import Clock, Factor, Factors
 from exact_solver.numerics import in_pieces
 
 
 class Assembly:
     """All decisions of a line, as (blocks, the decisions of a block), and what each brings about.
 
-    What a period produces depends on the levels, the pauses and how many machines of each group
+    What a period produces depends on the block, the pauses and how many machines of each group
     run. `production` holds it by (block, *output*), where an output stands for the last two.
 
     Attributes:
@@ -27,13 +29,14 @@ class Assembly:
     def __init__(self, physics: Physics) -> None:
         self.physics = physics
         layout = physics.layout
-        self.levels = list(layout.every_level())
+        self._blocks = layout.every_block()
+        self.levels = list(self._blocks[layout.axes.levels])
         self.posts = layout.configurations.repeat(layout.patterns, axis=1)
         self.pattern = np.arange(self.posts.shape[1]) % layout.patterns
 
         outputs = *(group.machines + 1 for group in layout.groups), layout.patterns
         *every_running, every_pattern = np.indices(outputs).reshape(len(outputs), -1)
-        self.production = physics.produce(self.levels, every_running, every_pattern[None])
+        self.production = physics.produce(self._blocks, every_running, every_pattern[None])
         running = (
             group.running[post] for group, post in zip(layout.groups, self.posts, strict=True)
         )
@@ -47,22 +50,25 @@ class Assembly:
         """From (blocks, outputs) to (blocks, the decisions of a block)."""
         return by_output.take(self._output, axis=1)
 
-    def money(self, tables: RewardTables) -> Floats:
-        """The sum of the tables' terms (blocks, the decisions of a block)."""
+    def money(self, by_kind: Sequence[RewardTables]) -> Floats:
+        """The sum (blocks, the decisions of a block) of the tables of each kind of period."""
         layout = self.physics.layout
         flow = self.production.flow
+        tables = by_kind[0]  # For the scopes that are alike in every kind.
+        kind = layout.exogenous.kind_at(self._blocks)
         by_output = np.zeros(flow[0].shape)
-        for table, lots in zip(tables.stages, flow, strict=True):
-            by_output += table[lots]
+        for i, lots in enumerate(flow):
+            by_output += np.array([own.stages[i] for own in by_kind])[kind, lots]
         for b, level in enumerate(self.levels):
             by_output += tables.of_buffer(b, level, flow[b], flow[b + 1])
-        fixed = tables.jobs[layout.jobs(self.posts)]
-        for amounts, group, post in zip(tables.groups, layout.groups, self.posts, strict=True):
-            fixed += amounts.fixed(group)[post]
+        fixed = np.array([own.jobs for own in by_kind])[:, layout.jobs(self.posts)]
+        for g, (group, post) in enumerate(zip(layout.groups, self.posts, strict=True)):
+            fixed += np.array([own.groups[g].fixed(group) for own in by_kind])[:, post]
         money = np.empty((layout.blocks, len(self.pattern)))
 
         def fill(blocks: slice) -> None:
-            np.add(self.by_decision(by_output[blocks]), fixed, out=money[blocks])
+            own = fixed[kind[blocks, 0]] if len(fixed) > 1 else fixed
+            np.add(self.by_decision(by_output[blocks]), own, out=money[blocks])
             for g, group in enumerate(self.physics.groups):
                 output, post, case = self._cases[g]
                 load = group.load[self._regime(g)[blocks, output]]
@@ -72,10 +78,10 @@ class Assembly:
         in_pieces(fill, *money.shape)
         return money
 
-    def factors(self, tables: RewardTables) -> Factors:
+    def factors(self, by_kind: Sequence[RewardTables]) -> Factors:
         """The process whose reward is the sum of these tables."""
         layout = self.physics.layout
-        reward = self.money(tables)
+        reward = self.money(by_kind)
 
         def factors_of(groups: slice) -> list[tuple[Factor, Ints]]:
             return [self._factor(g) for g in range(groups.start, groups.stop)]
@@ -84,8 +90,9 @@ class Assembly:
         groups, rows = zip(*itertools.chain(*found), strict=True)
 
         next_block = np.empty(self.production.flow.shape[1:], np.min_scalar_type(layout.blocks))
-        next_block[:] = layout.next_block(layout.every_block(), self.production.next_levels)
+        next_block[:] = layout.next_block(self._blocks, self.production.next_levels)
         every_combination = np.indices(layout.shape[layout.axes.groups], sparse=True)
+        exogenous = layout.exogenous
         return Factors(
             groups=groups,
             level_shape=layout.shape[layout.axes.block],
@@ -94,6 +101,9 @@ class Assembly:
             reward=reward.ravel(),
             next_level=self.by_decision(next_block).ravel(),
             row=np.stack(rows),
+            start=layout.start_state,
+            clock=_clock(exogenous) if exogenous.times > 1 else None,
+            redraw=exogenous.rate_moves if exogenous.rates > 1 else None,
         )
 
     def _regime(self, g: int) -> Ints:
@@ -115,3 +125,8 @@ class Assembly:
         output, post, _ = self._cases[g]
         regime = self._regime(g).take(output, axis=1)
         return distinct_pairs(regime, post, (len(group.load), group.layout.states))
+
+
+def _clock(exogenous: Exogenous) -> Clock:
+    kinds = np.unique(exogenous.kind, axis=0, return_inverse=True)[1]
+    return Clock(kinds.ravel(), exogenous.jobs)

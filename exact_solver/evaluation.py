@@ -158,7 +158,7 @@ def evaluate(
     """
     discount, horizon = check_criterion(discount, horizon)
     model = LineModel(line)
-    state = 0 if start is None else model.layout.index(start)
+    state = model.layout.start_state if start is None else model.layout.index(start)
     policy = adopt(model.layout, policy, observe, mask)
     if discount is None and horizon is None:
         return Evaluation(model, policy, state)
@@ -210,7 +210,7 @@ def _over_a_horizon(
     for periods, stationary in phases:  # From the end.
         chain = model.chain(stationary)
         update = functools.partial(_one_period, chain)
-        total = induce(update, total, periods, discount, chain.reward_scale, relative)
+        total = induce(update, total, periods, discount, model.process, relative)
     return total
 
 

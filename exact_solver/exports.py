@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from buffer_env import InputError
-from buffer_env.arrays import Ints
+from buffer_env.arrays import Floats, Ints
 from buffer_env.errors import format_bytes
 from buffer_env.files import PathLike, check_outputs, check_suffix, replacing
 from buffer_env.line import LineLike
@@ -71,17 +71,22 @@ def explicit_process(model: LineModel, most_probabilities: int) -> tuple[Explici
     states += factors.configuration.take(combination)
     shape = factors.decisions, factors.states
     matrix = sparse.csr_array((chance, (decisions, states.astype(np.int32))), shape)
+    if factors.redraw is not None:
+        times = sparse.eye_array(model.layout.exogenous.times)
+        rest = sparse.eye_array(factors.states // model.layout.exogenous.kind.size)
+        matrix = matrix @ sparse.kron(sparse.kron(times, factors.redraw), rest, "csr")
+        matrix.sort_indices()
     reward = factors.reward[pairs.decision]
-    return ExplicitProcess(matrix[pairs.decision], reward, pairs.state), pairs
+    return ExplicitProcess(matrix[pairs.decision], reward, pairs.state, factors.start), pairs
 
 
 def _legal_pairs(model: LineModel, most_probabilities: int) -> Pairs:
     layout = model.layout
     factors = model.process.factors
-    entries = np.ones(factors.decisions)
+    entries: Floats = np.ones(factors.decisions)
     for group, row in zip(factors.groups, factors.row, strict=True):
         entries *= np.count_nonzero(group.moves, axis=1)[row]
-    entries = entries.reshape(layout.blocks, -1).sum(axis=0)
+    entries = entries.reshape(layout.blocks, -1) * layout.exogenous.rates
 
     def check(probabilities: int) -> None:
         if probabilities > most_probabilities:
@@ -94,24 +99,30 @@ def _legal_pairs(model: LineModel, most_probabilities: int) -> Pairs:
 
     check(int(entries.sum()))  # Some pair makes each decision, so this needs no list of pairs.
     probabilities = 0
-    in_first_block = []
-    batches = 1 + len(entries) * layout.actions // 2**22
-    for batch in np.array_split(layout.configurations, batches, axis=1):
-        which, action = np.nonzero(layout.masks(*batch))
-        states = batch[:, which]
-        decision = layout.decision_within_block(states, action)
-        in_first_block.append([layout.configuration(states), action, decision])
-        probabilities += int(entries[decision].sum())
-        check(probabilities)
-    per_block = np.array([layout.states // layout.blocks, 0, len(entries)])
-    offsets = np.outer(per_block, np.arange(layout.blocks))
-    return Pairs(*(np.hstack(in_first_block)[:, None] + offsets[:, :, None]).reshape(3, -1))
+    found = []
+    every_block = layout.every_block()
+    may_start = np.broadcast_to(layout.may_start(layout.every_state()), (layout.blocks, 1))
+    per_block = np.array([layout.states // layout.blocks, 0, entries.shape[1]])
+    batches = 1 + entries.shape[1] * layout.actions // 2**22
+    for blocks in filter(len, map(np.flatnonzero, (may_start, ~may_start))):  # Each has one mask.
+        block = every_block[:, blocks[0], 0]
+        sizes = entries[blocks].sum(axis=0)
+        for batch in np.array_split(layout.configurations, batches, axis=1):
+            which, action = np.nonzero(layout.masks(*block, *batch))
+            decision = layout.decision_within_block((*block, *batch[:, which]), action)
+            probabilities += int(sizes[decision].sum())
+            check(probabilities)
+            within = np.array([layout.configuration(batch[:, which]), action, decision])
+            found.append((within[:, None] + np.outer(per_block, blocks)[..., None]).reshape(3, -1))
+    pairs = np.hstack(found)
+    return Pairs(*pairs[:, pairs[0].argsort(kind="stable")])
 
 
 def _state_labels(model: LineModel) -> tuple[list[str], list[str]]:
     """Each state's name, such as 'u3_1_dPM_2_k4' or 'a3_b2_1_c1_k4_0', and each level's.
 
-    Groups go by a letter, so that Storm accepts the names.
+    Groups go by a letter, so that Storm accepts the names. The levels follow any time and rate, as
+    in 't12_r1_k4_0', and a store's counts from the longest backlog up.
     """
     layout = model.layout
     letters = "ud" if layout.names == SIDES else "abcdefghijlmnopqrstuvwxyz"
@@ -119,8 +130,8 @@ def _state_labels(model: LineModel) -> tuple[list[str], list[str]]:
     for letter, group, states in zip(letters, layout.groups, layout.configurations, strict=False):
         names = [letter + group.describe(state).replace(",", "_") for state in range(group.states)]
         parts.append(np.array(names)[states])
-    every_level = np.ndindex(layout.shape[layout.axes.block])
-    levels = ["k" + "_".join(map(str, level)) for level in every_level]
+    form = "_".join([*layout.exogenous.join("t{}", "r{}"), "k" + "_".join(["{}"] * layout.buffers)])
+    levels = [form.format(*block) for block in np.ndindex(layout.shape[layout.axes.block])]
     pairs = itertools.product(levels, map("_".join, zip(*parts, strict=True)))
     return [f"{machines}_{level}" for level, machines in pairs], levels
 
@@ -185,7 +196,7 @@ def _write_drn(
             if state != previous:
                 # Storm keeps a bit for each state and label, so a state's own name is a comment.
                 level = levels[state * len(levels) // process.states]
-                file.write(f"state {state} [0] {'' if state else 'init '}{level}\n")
+                file.write(f"state {state} [0] {'init ' * (state == process.start)}{level}\n")
                 file.write(f"//[{state_labels[state]}]\n")
                 previous = state
             row = slice(matrix.indptr[pair], matrix.indptr[pair + 1])

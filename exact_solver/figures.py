@@ -16,7 +16,7 @@ from exact_solver.assembly import Assembly
 
 @dataclass(frozen=True)
 class MachineTime:
-    """The shares of some machines' periods, which sum to 1. A pause counts as running."""
+    """Shares of some machines' periods, which sum to 1. Pauses and nights count as running."""
 
     running: float
     in_pm: float
@@ -39,7 +39,10 @@ class StageFigures(MachineTime):
 
 @dataclass(frozen=True)
 class BufferFigures:
-    """The mean number of items in a buffer, and the share of periods at each level in lots."""
+    """The mean number of items in a buffer, and the share of periods at each level in lots.
+
+    A store's levels begin with the longest backlog, which counts as no items.
+    """
 
     mean_level: float
     distribution: tuple[float, ...]
@@ -52,6 +55,8 @@ class Figures:
     `maintenance` includes call-outs. `throughput` counts items, and `mean_level` those in all
     buffers. `starved` is the last stage's and `blocked` the first's. `buffer_distribution` is the
     only buffer's, and `upstream` and `downstream` are the stages of those names, or else None.
+    With demand, `orders_met` is the share of the items ordered that are delivered, at once or
+    later, and `mean_backlog` the items that wait. Without, they are None.
     """
 
     revenue: float
@@ -68,10 +73,12 @@ class Figures:
     busy_crews: float
     stages: dict[str, StageFigures]
     buffers: dict[str, BufferFigures]
+    orders_met: float | None
+    mean_backlog: float | None
 
 
 class PeriodShares(NamedTuple):
-    """Kinds of period, and the long-run `mass` of each. All arrays broadcast to its shape."""
+    """Some periods, and the long-run `mass` of each. All arrays broadcast to its shape."""
 
     physics: Physics
     mass: Floats
@@ -102,10 +109,15 @@ def figures_of(periods: PeriodShares) -> Figures:
     stages = {stage.name: _stage(periods, i) for i, stage in enumerate(line.stages)}
     upstream, downstream = (_machine_time(stages.get(side)) for side in SIDES)
     buffers = {}
-    for key, level, room in zip(line.buffers, periods.levels, layout.room, strict=True):
-        shares = np.bincount(level.ravel(), mass.sum(axis=1), room + 1)
-        mean = line.lot * float(shares @ np.arange(len(shares)))
-        buffers[key] = BufferFigures(mean, tuple(shares.tolist()))
+    orders_met = mean_backlog = None
+    for b, (key, level) in enumerate(zip(line.buffers, periods.levels, strict=True)):
+        shares = np.bincount(level.ravel(), mass.sum(axis=1), layout.room[b] + 1)
+        items = line.lot * layout.stock(b, np.arange(len(shares)))
+        buffers[key] = BufferFigures(float(shares @ items.clip(0)), tuple(shares.tolist()))
+    if line.demand:
+        ordered = _mean(mass, periods.capacity[-1])
+        orders_met = min(_mean(mass, periods.flow[-1]) / ordered, 1.0) if ordered else 1.0
+        mean_backlog = float(shares @ (-items).clip(0))
     return Figures(
         **dict(zip(ACCOUNTS, periods.money, strict=True)),
         throughput=line.lot * _mean(mass, periods.flow[-1]),
@@ -118,6 +130,8 @@ def figures_of(periods: PeriodShares) -> Figures:
         busy_crews=_mean(mass, layout.jobs(periods.posts)),
         stages=stages,
         buffers=buffers,
+        orders_met=orders_met,
+        mean_backlog=mean_backlog,
     )
 
 

@@ -16,6 +16,7 @@ from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Pro
 from exact_solver.algorithms.value_iteration import value_iteration
 from exact_solver.criteria import periods_counted
 from exact_solver.exports import explicit_process
+from exact_solver.factored.cycle import process_of
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.model import LineModel
 from exact_solver.precision import FINEST_TOLERANCE, narrowed, prohibitive_cost
@@ -95,11 +96,12 @@ def _avoiding_prohibitive_costs(model: LineModel) -> Certificate:
     Lower costs can only raise the upper bound, and leave the gain of such a policy as it is.
     """
     factors = model.process.factors
-    tables = model.assembly.physics.reward.at_least(-prohibitive_cost(model.line))
+    floor = -prohibitive_cost(model.line)
+    tables = [own.at_least(floor) for own in model.assembly.physics.reward]
     reward = model.assembly.money(tables).ravel()
     if np.array_equal(reward, factors.reward):
         raise NotConverged
-    process = FactoredProcess(dataclasses.replace(factors, reward=reward))
+    process = process_of(dataclasses.replace(factors, reward=reward))
     optimum = _by_policy_iteration(process, ignore, 1, None)
     with contextlib.suppress(NotConverged):
         optimum = _sharpened(optimum, process, 1)
@@ -107,7 +109,7 @@ def _avoiding_prohibitive_costs(model: LineModel) -> Certificate:
     chain = process.chain(optimum.choice)
     excess = (factors.reward - reward)[chain.decisions]
     pays = leading_to(chain, excess < 0)
-    if chain.select(pays * 1.0)[0]:
+    if chain.select(pays * 1.0)[process.start]:
         raise NotConverged
     owed, error = gmres(lambda owed: owed - backward(chain, owed), np.asarray, excess, 1e-12)
     if error > 1e-9:  # Some other state pays for ever.

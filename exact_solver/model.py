@@ -1,7 +1,6 @@
 """A line as a factored process, and the translation between the solver's terms and the line's."""
 
 import functools
-import math
 
 import numpy as np
 
@@ -9,13 +8,13 @@ from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import format_bytes
-from buffer_env.line import LineLike
+from buffer_env.line import LineLike, sizes
 from buffer_env.policies import PolicyLike, adopt
 from exact_solver.algorithms.krylov import BASIS_BYTES, MAX_DEPTH
 from exact_solver.algorithms.long_run import LongRun, reachable
 from exact_solver.assembly import Assembly
-from exact_solver.factored.chain import FactoredChain, certain_chain, independent_chain, mixed_chain
-from exact_solver.factored.process import FactoredProcess
+from exact_solver.factored.chain import FactoredChain, independent_chain
+from exact_solver.factored.cycle import process_of
 from exact_solver.numerics import in_pieces, only
 from exact_solver.precision import FINEST_TOLERANCE, narrowed
 
@@ -28,7 +27,7 @@ _BYTES_PER_DECISION_AND_GROUP = 24
 def memory_needed(line: Line) -> int:
     """Roughly the bytes that exact results take."""
     need = 0
-    grid = math.prod(line.lots(buffer.capacity) + 1 for buffer in line.buffers.values())
+    grid = line.states // sizes.configurations(line.groups.values(), line.crews)
     for i, stage in enumerate(line.stages):
         for group in stage.groups:
             size = group.states(bool(line.crews))
@@ -79,7 +78,7 @@ class LineModel:
         check_size(self.line)
         self.assembly = Assembly(Physics(self.line))
         self.layout = self.assembly.physics.layout
-        self.process = FactoredProcess(self.assembly.factors(self.assembly.physics.reward))
+        self.process = process_of(self.assembly.factors(self.assembly.physics.reward))
 
     def actions(self, choice: Ints) -> Ints:
         """The action that takes each state to its decision in `choice`."""
@@ -107,21 +106,24 @@ class LineModel:
     def chain(self, policy: PolicyLike) -> FactoredChain:
         """The line under any stationary policy."""
         layout = self.layout
-        structure = self.process.structure
         policy = adopt(layout, policy)
-        if isinstance(policy, MachineRule) and policy.stochastic and not self.line.crews:
+        are_independent = not self.line.crews and self.process.cycle == 1
+        if isinstance(policy, MachineRule) and policy.stochastic and are_independent:
             matrices = [policy.decision_matrices(g) for g in range(len(layout.groups))]
-            return independent_chain(structure, matrices, policy.pattern_probabilities())
+            return independent_chain(
+                self.process.structure, matrices, policy.pattern_probabilities()
+            )
         table = policy.to_table().table
         if table.ndim == 1:
             choice = layout.decision(layout.every_state(), table.reshape(layout.blocks, -1))
-            return certain_chain(structure, choice.ravel())
+            return self.process.chain(choice.ravel())
         state, action = np.nonzero(table)
         decisions = layout.decision(layout.coordinates(state), action)
-        return mixed_chain(structure, state, decisions, table[state, action])
+        return self.process.mixed_chain(state, decisions, table[state, action])
 
-    def long_run(self, chain: FactoredChain, start: int = 0) -> LongRun:
+    def long_run(self, chain: FactoredChain, start: int | None = None) -> LongRun:
         """From a state number. A huge price that is never paid from there may leave the chain."""
+        start = self.layout.start_state if start is None else start
         run = functools.partial(LongRun, chain, start)
         finest = functools.partial(run, FINEST_TOLERANCE)
 

@@ -115,7 +115,7 @@ def _solve_backward(
         return greedy.best
 
     nothing = Total.nothing(process.states)
-    total = induce(update, nothing, horizon, discount, process.reward_scale, relative, progress)
+    total = induce(update, nothing, horizon, discount, process, relative, progress)
     schedule = Schedule(model.layout, horizon, np.hstack(changes), "optimal")
     return _value_solution(total, schedule, discount)
 
@@ -123,7 +123,7 @@ def _solve_backward(
 def _value_solution(total: Total, policy: PolicyTable | Schedule, discount: float) -> ValueSolution:
     values = total.values
     values.flags.writeable = False
-    value = float(values[0])
+    value = float(values[policy.layout.start_state])
     return ValueSolution(
         policy.line, value, total.lower, total.upper, values, policy, total.iterations, discount
     )

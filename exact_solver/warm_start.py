@@ -29,7 +29,8 @@ def carried_over(bias: Floats, source: Layout, target: Layout) -> Floats | None:
     They need the same buffers, and groups with the same states. Capacities may differ.
     """
     same_groups = np.array_equal(source.configurations, target.configurations)
-    if source.axes != target.axes or not same_groups or not np.isfinite(bias).all():
+    same_parts = source.axes == target.axes and source.exogenous.shape == target.exogenous.shape
+    if not same_parts or not same_groups or not np.isfinite(bias).all():
         return None
     guess = bias.reshape(*source.shape[source.axes.block], -1)
     for axis, size in enumerate(target.shape[target.axes.block]):

@@ -20,7 +20,7 @@ from exact_solver.bounds.residual import Residual
 from exact_solver.model import LineModel
 
 
-def energy(line, stage, flow):
+def energy(line, kind, stage, flow):
     """Dearer for each further lot, at the first stage."""
     return (stage == 0) * 3.0 * flow**2
 
@@ -34,7 +34,7 @@ def handling(line, buffer, level, inflow, outflow):
     return 1.5 * np.abs(inflow - outflow)
 
 
-def crowding(line, jobs):
+def crowding(line, kind, jobs):
     return 7.0 * (jobs > 2)
 
 

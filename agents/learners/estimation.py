@@ -76,7 +76,7 @@ def _history(layout: Layout, samples: Sequence[Samples]) -> _History:
     paused = np.zeros(flows.shape, bool)
     for bit, stage in enumerate(layout.pausable):
         paused[stage] = layout.pattern(actions) >> bit & 1
-    posts = np.array(layout.after(now[layout.axes.groups], actions))
+    posts = np.array(layout.after(now, actions))
     return _History(levels, posts, after[layout.axes.groups], flows, paused, rewards)
 
 

@@ -98,7 +98,7 @@ class _Worker:
         self._steps = round(max(128, 2 * horizon))
         self._most_periods = self._steps / (_LEAST_LOAD * pace_of(self._layout.line))
         self._streams = self._rng.spawn(max(steps // self._steps, 16))
-        self._coordinates: Ints = np.zeros((len(self._layout.shape), len(self._streams)), np.int64)
+        self._coordinates: Ints = np.tile(self._layout.start, (len(self._streams), 1)).T.copy()
 
     def evaluate(self, policy: Policy) -> Values:
         """Values fitted to another policy."""

@@ -20,10 +20,12 @@ class RuleDecisions:
         self._layout = layout
         per_level = layout.states // layout.blocks * layout.patterns
         self._first = np.arange(layout.blocks, dtype=np.int32)[:, None] * per_level
+        self._may_start = np.broadcast_to(layout.may_start(layout.every_state()), self._first.shape)
         self._of_stance: dict[Hashable, Ints] = {}  # (configurations,), counted within a level.
 
     def __call__(self, rule: ThresholdRule) -> Ints:
-        stances = [(rule.turns.tobytes(), *row) for row in rule.by_level().tolist()]
+        rows = np.column_stack([rule.by_level(), self._may_start]).tolist()
+        stances = [(rule.turns.tobytes(), *row) for row in rows]
         new = {each: level for level, each in enumerate(stances) if each not in self._of_stance}
         if new:
             self._of_stance |= zip(new, self._at(rule, list(new.values())), strict=True)
@@ -33,4 +35,4 @@ class RuleDecisions:
         layout = self._layout
         coordinates = *layout.every_block()[:, levels], *layout.configurations
         decisions = layout.decision(coordinates, rule.act(coordinates, np.random.default_rng(0)))
-        return (decisions - self._first[levels]).astype(np.int32)
+        return np.asarray(decisions - self._first[levels], np.int32)

@@ -120,9 +120,9 @@ def repairs_first(line: Line) -> list[tuple[str, str]]:
 
 
 def watched_levels(layout: Layout) -> list[int]:
-    """How many levels each stage tells apart: of the buffer after it, or for the last, before."""
+    """How many levels each stage tells apart: of the buffer after it, or else before."""
     levels = layout.shape[layout.axes.levels]
-    return [*levels, levels[-1] if levels else 1]
+    return [*levels, levels[-1] if levels else 1][: len(layout.line.stages)]
 
 
 def _runs(values: Sequence[Any]) -> Iterator[tuple[int, int, Any]]:

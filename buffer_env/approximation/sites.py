@@ -66,7 +66,7 @@ class StageSite:
     @cached_property
     def reward(self) -> Floats:
         """The stage's and its groups' terms, for each move (A,). It needs known conditions."""
-        tables = self._physics.reward
+        [tables] = self._physics.reward
         reward: Floats = tables.stages[self._stage][self.flow]
         for g, part, post in zip(self.groups, self._parts, self.members[:, self.post], strict=True):
             loaded = tables.groups[g].per_load(part.layout)[post] * part.load[self._regime]
@@ -115,6 +115,8 @@ class Sites:
 def sites_of(physics: Physics) -> Sites | None:
     """The line's sites, or None if a stage has too many states or flows for its tables."""
     layout = physics.layout
+    if layout.exogenous.shape or layout.line.demand:
+        return None
     for stage, regimes in enumerate(physics.regimes):
         groups = (g for g, i in zip(physics.groups, layout.stage_of, strict=True) if i == stage)
         if (

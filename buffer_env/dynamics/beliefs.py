@@ -109,7 +109,7 @@ class Filter(NamedTuple):
             moves += list(np.argwhere(occurs))
             move_chances += list(np.column_stack([idle[occurs], (loaded - idle)[occurs]]))
             groups[g, _END_MOVE] = len(moves)
-            for account, tables in enumerate(physics.accounts):
+            for account, (tables, *_) in enumerate(physics.accounts):  # Alike in every kind.
                 amounts[g, account, :count] = tables.groups[g].at_full_load
                 amounts[g, account, -1] = tables.groups[g].inspection
             for kind, job in enumerate([keys.preventive or keys.corrective, keys.corrective]):

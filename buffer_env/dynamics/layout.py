@@ -20,8 +20,10 @@ class Layout(Numbering):
     """Encode, decode and describe the states and actions of a line.
 
     An *observation* is each group's conditions (the highest first, counted from 0), then each
-    buffer's level in lots. A *state number* indexes policy tables and biases; the start state is 0.
-    Keyword arguments name a stage or a group. Here levels count items.
+    buffer's level in lots, then the time of a calendar, and the number of the demand rate if there
+    are several. A store's entry counts from the longest backlog up. A *state number* indexes policy
+    tables and biases; the start state is `start_state`. Keyword arguments name a stage or a group.
+    Here levels count items, and orders that wait are a level below 0.
 
     A hidden machine keeps its place, and shows the grade just read, or '?' for no reading.
 
@@ -73,14 +75,16 @@ class Layout(Numbering):
         upstream: str | None = None,
         downstream: str | None = None,
         level: float | Sequence[float] | None = None,
-        **conditions: str,
+        **conditions: Any,
     ) -> Ints:
         """The observation for conditions in the paper's labels (1, 2, ..., D, PM, CM).
 
         Within a known group they come in any order. Machines that are not given are new. `level`
-        is one number of items for each buffer. Without it, the buffers are empty.
+        is one number of items for each buffer. Without it, the buffers are empty. With a calendar,
+        `at` is a time such as "Fri 18:00". With several demand rates, `demand` is one of them.
         """
-        observation = self.observe(*[0] * len(self.shape))
+        observation = self.observe(*self.start)
+        observation[self.entries.exogenous] = self._take_exogenous(conditions)
         named = two_stage.by_name(upstream, downstream, conditions)
         for name, groups, labels in self.resolve(named):
             words = [word.strip().upper() for word in str(labels).split(",")]
@@ -103,13 +107,16 @@ class Layout(Numbering):
         """An observation in the paper's labels."""
         coordinates = self.locate(observation)
         states = coordinates[self.axes.groups]
-        parts = []
+        time, rate = self.exogenous.split(coordinates)
+        parts = [self.line.timetable.label(time)] if self.exogenous.times > 1 else []
         for name, groups in self.named_groups().items():
             if groups[0] and (b := self.stage_of[groups[0] - 1]) != self.stage_of[groups[0]]:
-                level = legible(self.items(coordinates[self.axes.levels][b]))
-                parts.append(f"buffer {level}/{legible(self.items(self.room[b]))}")
+                parts.append(self._describe_level("buffer", b, coordinates))
             labels = ",".join(self.groups[g].describe(states[g]) for g in groups)
             parts.append(f"{name} {labels}")
+        if demand := self.line.demand:
+            parts.append(self._describe_level("store", self.buffers - 1, coordinates))
+            parts += [f"demand {legible(demand.rates[rate])}"] * (self.exogenous.rates > 1)
         return " | ".join(parts)
 
     def named_groups(self) -> dict[str, list[int]]:
@@ -121,6 +128,10 @@ class Layout(Numbering):
         """A number of lots in items, as a person would write it."""
         items = float(f"{lots * self.line.lot:.12g}")
         return int(items) if items.is_integer() else items
+
+    def stock(self, buffer: int, level: Any) -> Any:
+        """The lots in a buffer at this coordinate. Below 0, they are orders that wait."""
+        return np.subtract(level, self.start[self.axes.levels][buffer], dtype=np.int64)
 
     def index(self, observation: ArrayLike) -> Any:
         """The state number of an observation, or the numbers (...) of a batch (..., entries)."""
@@ -191,7 +202,7 @@ class Layout(Numbering):
         for name in [pauses] if isinstance(pauses, str) else pauses:
             bits |= 1 << self.machines + self.find_pausable(name)
         if observation is not None:
-            return int(self.legal_action(self.locate(observation)[self.axes.groups], bits))
+            return int(self.legal_action(self.locate(observation), bits))
         return int(self.from_bits(bits))
 
     def encode_inspections(self, **positions: Sequence[int]) -> int:
@@ -234,20 +245,25 @@ class Layout(Numbering):
 
     def describe_action(self, action: int, observation: ArrayLike) -> str:
         """What each machine does when the action is taken in this state."""
-        states = self.locate(observation)[self.axes.groups]
+        coordinates = self.locate(observation)
+        states = coordinates[self.axes.groups]
         paused = self.paused(action)
-        if self.line.crews or self.inspectable:
-            action = self.legal_action(states, action)
+        kind = self.exogenous.kinds[self.exogenous.kind_at(coordinates)]
+        if self.line.crews or self.inspectable or not kind.jobs:
+            action = self.legal_action(coordinates, self.to_bits(action))
         starts = self.decode_action(action)
         inspections = self.inspected(action)
         parts = []
         for number, (name, groups) in enumerate(self.named_groups().items()):
             labels = ",".join(self.groups[g].describe(states[g]) for g in groups).split(",")
-            pauses = self.line.stages[self.stage_of[groups[0]]].name in paused
+            stage = self.stage_of[groups[0]]
+            otherwise = "pause" if self.line.stages[stage].name in paused else "run"
             machines = []
             for position, label in enumerate(labels):
                 does = self._job(label, position in starts[number], self.groups[groups[0]].has_pm)
-                does = does or ("pause" if pauses else "run")
+                if does and not kind.jobs:
+                    does = "wait"
+                does = does or (otherwise if kind.runs[stage] else "rest")
                 machines.append(
                     f"{label} {does}" + " and inspect" * (position in inspections[number])
                 )
@@ -256,7 +272,7 @@ class Layout(Numbering):
 
     def action_mask(self, observation: ArrayLike) -> Bools:
         """Which actions (..., actions) are legal in one state, or in each of a batch."""
-        return self.masks(*self.locate_batch(observation)[self.axes.groups])
+        return self.masks(*self.locate_batch(observation))
 
     def check_action(self, action: Any) -> int:
         """The action as an int, refused if it is out of range."""
@@ -275,10 +291,11 @@ class Layout(Numbering):
 
     def _not_a_state(self, observation: object) -> InputError:
         sizes = self.observation_sizes
+        last = "".join(self.exogenous.join(", then the time", ", then the demand rate's number"))
         return InputError(
             f"{observation!r:.200} is not a state of this line. Give {len(sizes)} whole numbers "
             f"from 0 up to {[size - 1 for size in sizes]}: the conditions of "
-            f"{', '.join(self.line.groups)}, then each buffer's level."
+            f"{', '.join(self.line.groups)}, then each buffer's level{last}."
         )
 
     def _check_conditions_occur(self, observations: Ints) -> None:
@@ -318,22 +335,45 @@ class Layout(Numbering):
             return "start repair" if asked else "wait"
         return "start PM" if asked and has_pm else None
 
+    def _describe_level(self, word: str, b: int, coordinates: Sequence[int]) -> str:
+        stock = int(self.stock(b, coordinates[self.axes.levels][b]))
+        most = int(self.stock(b, 0 if stock < 0 else self.room[b]))
+        shown = (legible(self.items(abs(lots))) for lots in (stock, most))
+        return f"{'backlog' if stock < 0 else word} {'/'.join(map(str, shown))}"
+
+    def _take_exogenous(self, keywords: dict[str, Any]) -> list[int]:
+        """Their coordinates. On a line without such a part, its keyword may name a stage."""
+        line = self.line
+        time = rate = 0
+        if self.exogenous.times > 1 and (at := keywords.pop("at", None)) is not None:
+            time = line.timetable.time_at(at)
+        if line.demand and (items := keywords.pop("demand", None)) is not None:
+            if items not in line.demand.rates:
+                rates = ", ".join(str(legible(own)) for own in line.demand.rates)
+                raise InputError(
+                    f"demand must be one of the line's rates ({rates}), not {items!r}."
+                )
+            rate = line.demand.rates.index(items)
+        return self.exogenous.join(time, rate)
+
     def _read_levels(self, level: Any) -> list[int]:
-        """Lots from items. Any number of items that fits counts as the nearest lot."""
+        """Coordinates from items. Any number of items that fits counts as the nearest lot."""
         line = self.line
         given = np.ravel(level).tolist()
+        empty = self.start[self.axes.levels]
         if given == [0]:
-            return [0] * self.buffers
+            return list(empty)
         if len(given) != self.buffers:
             raise InputError(
                 f"The line has {self.buffers} buffer(s), but level gives {len(given)} number(s). "
                 "Give one for each buffer, in the order of flow."
             )
-        for items, (key, buffer) in zip(given, line.buffers.items(), strict=True):
+        for items, (key, buffer), waiting in zip(given, line.buffers.items(), empty, strict=True):
             name = "level" if self.buffers == 1 else f"The level of {key}"
+            least = self.items(-waiting)
             most = max(buffer.capacity, self.items(line.lots(buffer.capacity)))
             if line.lot == 1:
-                whole_number(name, items, 0, buffer.capacity)
-            elif not isinstance(items, Real) or not 0 <= float(items) <= most:
-                raise InputError(f"{name} must be from 0 to {most:,} items, not {items!r}.")
-        return [line.lots(items) for items in given]
+                whole_number(name, items, -waiting, buffer.capacity)
+            elif not isinstance(items, Real) or not least <= float(items) <= most:
+                raise InputError(f"{name} must be from {least:,} to {most:,} items, not {items!r}.")
+        return [line.lots(items) + waiting for items, waiting in zip(given, empty, strict=True)]

@@ -1,9 +1,12 @@
 """A line's states and actions as numbers, for code that works on many of them at once.
 
-The *coordinates* of a state are a number for each of its `parts`: each buffer's level in lots, each
-group's state, and any part that no action moves. A *configuration* is the groups' states. A state's
+The *coordinates* of a state are a number for each of its `parts`: those that no action moves, each
+buffer's level in lots, and each group's state. A *configuration* is the groups' states. A state's
 number is block * configurations + configuration, leaving out those with more jobs than crews. A
 *decision* is a post-decision state with a pattern of pauses, numbered state * patterns + pattern.
+
+With demand, the last buffer is the store, and the customers are one more stage, with no groups. The
+store's coordinate counts from the longest backlog up, so an empty store is at `line.backlog`.
 
 Each hidden machine counts as a group of its own, whose state is what is seen of it. So coordinates
 never hold a hidden condition.
@@ -22,8 +25,9 @@ import numpy as np
 from buffer_env.arrays import Bools, Ints, Rows
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.crews import REPAIRS_FIRST, allot_each
+from buffer_env.dynamics.exogenous import Exogenous
 from buffer_env.dynamics.group_layout import GroupLayout, Sight, group_layout
-from buffer_env.dynamics.parts import EXOGENOUS, Axes, Entries
+from buffer_env.dynamics.parts import Axes, Entries
 from buffer_env.errors import InputError
 from buffer_env.line import Group, Line
 
@@ -33,19 +37,23 @@ MAX_LISTED = 2**27  # Combinations of the groups' states.
 class Numbering:
     """Coordinates, state numbers and actions. Methods take numbers, or arrays that broadcast.
 
+    What can start depends on the groups' states and the time. So where jobs can always start, the
+    groups' states alone will do for the coordinates in the methods about actions.
+
     Attributes:
         groups: a `GroupLayout` for each of the line's groups, or for each machine of a hidden one.
         names, parameters, stage_of: for each, the name and the keys of that group, and its stage.
         first: each group's first position in the observation, which is also its first bit.
         axes, entries: where each part of a state lies in its coordinates, and in an observation.
         shape: how many values each coordinate takes.
-        room: each buffer's capacity in lots.
+        start: the coordinates of the start state.
+        room: each buffer's highest coordinate.
         blocks: the number of combinations of all coordinates but the groups'.
         crews: the most machines that can be under maintenance at once.
         pausable: the stages that can pause. Bit j of a pattern pauses the j-th of them.
         inspectable: the groups (of one machine each) that have a bit for inspection, in order.
         bits: how many bits an action has.
-        kinds: how many kinds of state each group has. Together, the groups' kinds fix the mask.
+        kinds: how many kinds of state each group has. Together, they and the time fix the mask.
     """
 
     def __init__(self, line: Line) -> None:
@@ -65,16 +73,18 @@ class Numbering:
         *self.first, self.machines = itertools.accumulate(sizes, initial=0)
 
         self.crews = min(line.crews or self.machines, self.machines)
-        self.room = tuple(line.lots(buffer.capacity) for buffer in line.buffers.values())
+        self.room = line.room
         self.buffers = len(self.room)
-        self.exogenous = [part for part_of in EXOGENOUS if (part := part_of(line))]
-        self.axes = Axes.of(len(self.exogenous), self.buffers, len(self.groups))
-        self.entries = Entries.of(self.machines, self.buffers, len(self.exogenous))
-        values = [len(part.successor) for part in self.exogenous]
+        self.exogenous = Exogenous(line)
+        values = self.exogenous.shape
+        self.axes = Axes.of(len(values), self.buffers, len(self.groups))
+        self.entries = Entries.of(self.machines, self.buffers, len(values))
         levels = [room + 1 for room in self.room]
         self.shape = (*values, *levels, *(group.states for group in self.groups))
+        store = self.axes.levels.stop - 1
+        self.start = tuple(line.backlog * (axis == store) for axis in range(len(self.shape)))
         self.blocks = math.prod(self.shape[self.axes.block])
-        self.states = line.states * math.prod(values)
+        self.states = line.states
 
         self.first_inspection = self.machines + len(self.pausable)
         self.bits = self.first_inspection + len(self.inspectable)
@@ -108,6 +118,11 @@ class Numbering:
         number = _ravel(states, self.shape[self.axes.groups])
         return self._configuration_of[number] if self.line.crews else number
 
+    @cached_property
+    def start_state(self) -> int:
+        """The number of the start state. It is 0, unless orders can wait."""
+        return int(self.block(self.start)) * (self.states // self.blocks)
+
     def block(self, coordinates: Rows) -> Any:
         """The number of a state's block. The coordinates of its groups may be left out."""
         return _ravel(coordinates[self.axes.block], self.shape[self.axes.block])
@@ -139,9 +154,10 @@ class Numbering:
         return *self.every_block(), *self.configurations
 
     def next_block(self, coordinates: Rows, next_levels: Rows) -> Any:
-        """The number of the block that follows a state, given the levels that follow it."""
-        values = zip(self.exogenous, coordinates[self.axes.exogenous], strict=True)
-        return self.block([*(part.successor[value] for part, value in values), *next_levels])
+        """The number of the block that follows a state, at these levels and the same rate."""
+        time, rate = self.exogenous.split(coordinates)
+        following = self.exogenous.join((time + 1) % self.exogenous.times, rate)
+        return self.block([*following, *next_levels])
 
     def compiled_numbering(self) -> tuple[Ints, Ints]:
         """What `sampling.state_number` takes: the shape and, with crews, the grid's numbers."""
@@ -199,23 +215,34 @@ class Numbering:
         thetas = (group.action_for[bits >> first & 3] for group, first in self._with(self.first))
         return self.join_action(*thetas)
 
-    def legal_action(self, states: Rows, bits: Any, queue: Ints = REPAIRS_FIRST) -> Any:
-        """The legal action that does what `bits` ask, as far as machines and crews allow."""
-        served = self._served(states, bits, queue) if self.line.crews else bits
-        triples = zip(self.groups, states, self._split_action(self.from_bits(served)), strict=True)
+    def may_start(self, coordinates: Rows) -> Any:
+        """Whether the time is within the hours for jobs."""
+        if not self.exogenous.jobs_stop:
+            return True
+        if len(coordinates) != len(self.shape):
+            raise InputError("What can start depends on the time here. Give all coordinates.")
+        return self.exogenous.jobs[self.exogenous.split(coordinates)[0]]
+
+    def legal_action(self, coordinates: Rows, bits: Any, queue: Ints = REPAIRS_FIRST) -> Any:
+        """The legal action that does what `bits` ask, as far as machines, crews and hours allow."""
+        states = self._states(coordinates)
+        served = self.from_bits(self._served(coordinates, bits, queue))
+        triples = zip(self.groups, states, self._split_action(served), strict=True)
         local = [_at(group.applied, state, asked) for group, state, asked in triples]
         action = self.join_action(*local, pattern=bits >> self.machines & self.patterns - 1)
         if self.inspectable:
             action = action + (bits & self.open_to_inspection(states, action))
         return action
 
-    def startable(self, states: Rows) -> tuple[Any, Any]:
+    def startable(self, coordinates: Rows) -> tuple[Any, Any]:
         """The machines that can start a repair, and those that can start PM, as bits."""
         repairable = serviceable = 0
+        states = self._states(coordinates)
         for group, state, first in zip(self.groups, states, self.first, strict=True):
             repairable = repairable + (group.repairable[state] << first)
             serviceable = serviceable + (group.serviceable[state] << first)
-        return repairable, serviceable
+        may_start = self.may_start(coordinates)
+        return repairable * may_start, serviceable * may_start
 
     def open_to_inspection(self, states: Rows, starting: Any = 0) -> Any:
         """The inspection bits of the machines that work, but for those `starting` a job (bits)."""
@@ -225,30 +252,37 @@ class Numbering:
             bits = bits + (runs_on << bit)
         return bits
 
-    def after(self, states: Rows, action: Any) -> tuple[Ints, ...]:
+    def after(self, coordinates: Rows, action: Any) -> tuple[Ints, ...]:
         """The groups' post-decision states under any action."""
-        action = self._checked(action)
-        served = self._served(states, action, REPAIRS_FIRST) if self.line.crews else action
+        # Action 0 starts nothing, and where there are crews an action is its bits.
+        served = self._served(coordinates, self._checked(action), REPAIRS_FIRST)
+        states = self._states(coordinates)
         triples = zip(self.groups, states, self._split_action(served), strict=True)
         return tuple(_at(group.after, state, asked) for group, state, asked in triples)
 
     def decision(self, coordinates: Rows, action: Any) -> Ints:
         """The number of the decision that an action makes."""
         first = self.block(coordinates) * (self.states // self.blocks * self.patterns)
-        return np.asarray(first + self.decision_within_block(coordinates[self.axes.groups], action))
+        return np.asarray(first + self.decision_within_block(coordinates, action))
 
-    def decision_within_block(self, states: Rows, action: Any) -> Ints:
+    def decision_within_block(self, coordinates: Rows, action: Any) -> Ints:
         """`decision`, less the number of its block's first one."""
-        posts = self.configuration(self.after(states, action))
+        posts = self.configuration(self.after(coordinates, action))
         return np.asarray(posts * self.patterns + self.pattern(action))
 
-    def masks(self, *states: Any) -> Bools:
-        """Fresh masks (..., actions) of the legal actions, given the groups' states."""
-        batch = np.broadcast(*states).shape
+    def masks(self, *coordinates: Any) -> Bools:
+        """Fresh masks (..., actions) of the legal actions."""
+        states = self._states(coordinates)
+        may_start = np.asarray(self.may_start(coordinates))
+        batch = np.broadcast(*states, may_start).shape
         masks = np.ones((*batch, 1), bool)
         for g in np.argsort(self.action_strides):
             group = self.groups[g]
-            masks = group.legal[group.kind[states[g]]][..., :, None] & masks[..., None, :]
+            legal = group.legal[group.kind[states[g]]]
+            if not may_start.all():
+                starts_none = group.applied[states[g], :1] == np.arange(group.actions)
+                legal = np.where(may_start[..., None], legal, starts_none)
+            masks = legal[..., :, None] & masks[..., None, :]
             masks = masks.reshape(*batch, masks.shape[-2] * masks.shape[-1])
         if self.line.crews:
             free = np.asarray(self.line.crews - self.jobs(states))
@@ -285,10 +319,15 @@ class Numbering:
         has_crews = bool(self.line.crews)
         return group_layout(machines, group.grades + 1, has_crews, self.thetas, group.has_pm, sight)
 
-    def _served(self, states: Rows, bits: Any, queue: Ints) -> Any:
-        """The machines of `bits` that can start a job and get a crew."""
-        free = self.line.crews - self.jobs(states)
-        given = np.array(np.broadcast_arrays(bits, *self.startable(states), free), np.int64)
+    def _states(self, coordinates: Rows) -> Rows:
+        return coordinates[-len(self.groups) :]
+
+    def _served(self, coordinates: Rows, bits: Any, queue: Ints) -> Any:
+        """`bits`, less the machines that the hours or the crews leave out."""
+        if not self.line.crews:
+            return bits * self.may_start(coordinates) if self.exogenous.jobs_stop else bits
+        free = self.line.crews - self.jobs(self._states(coordinates))
+        given = np.array(np.broadcast_arrays(bits, *self.startable(coordinates), free), np.int64)
         asked, waiting, working, free = given.reshape(4, -1)
         allot_each(asked, waiting, working, free, queue)
         return given[0]

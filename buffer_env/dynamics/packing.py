@@ -1,6 +1,7 @@
 """A line's tables, and room for copies of it, in the form that `sampling` takes."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from buffer_env.arrays import Bools, Floats, Ints, stack_padded
 from buffer_env.dynamics.beliefs import Filter, Knowledge, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
-from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
+from buffer_env.dynamics.rewards import ACCOUNTS, reward_tables
 
 # The rows of what a period reports. Items count lots here. The reward follows its parts.
 COUNTS = ("action", "items_in", "items_out")
@@ -22,6 +23,8 @@ COST = REWARD + 1  # A further row, for a cost that is no part of the reward. Se
 MACHINES, FIRST, STAGE, FIRST_DRAW = range(4)  # The columns of `Sampler.groups`.
 RATE, JOBS, WAITING, WORKING, KIND = range(5)  # Those of `Sampler.facts`.
 ACCOUNT, LOADED, ROWS, OFFSET = 0, 1, 2, 5  # Of `Sampler.charges`. Two strides follow the offset.
+# Of `Sampler.periods`. Two for each stage follow: its limit, and what is added to its regime.
+PERIOD_KIND, LEGAL_BITS, MASK_KIND, CUTOFF, LIMIT = range(5)
 DRAW_BITS = 26
 
 # COUNTS (3, copies), REWARD_PARTS and the reward (5, copies), and what each machine shows next
@@ -38,7 +41,8 @@ class Sampler(NamedTuple):
 
     crews: int  # 0 for no limit.
     through: int
-    successors: Ints  # By exogenous part and value.
+    backlog: int  # The store's coordinate at the start.
+    periods: Ints  # By time and rate, or empty where no period has hours or orders.
     groups: Ints
     pause_bit: Ints  # By stage. 0 if it cannot pause.
     room: Ints  # By buffer.
@@ -71,15 +75,15 @@ def pack(physics: Physics, cost: str | None = None) -> Sampler:
         decisions.append(np.stack([table[:, group.action_for] for table in both], axis=2))
     sizes = [group.machines for group in layout.groups]
     first_draws = np.cumsum([0, *((size + 1) // 2 for size in sizes[:-1])])
-    pause_bit = np.zeros(len(physics.regimes), np.uint32)
+    pause_bit = np.zeros(layout.buffers + 1, np.uint32)
     pause_bit[list(layout.pausable)] = 1 << layout.machines + np.arange(len(layout.pausable))
     wear = stack_padded([group.wear() for group in physics.groups])
     charges, amounts = _charges(physics, cost)
-    successors = [part.successor for part in layout.exogenous]
     return Sampler(
         crews=layout.crews if layout.line.crews else 0,
         through=physics.through,
-        successors=stack_padded(successors) if successors else np.empty((0, 0), np.uint32),
+        backlog=layout.line.backlog,
+        periods=_periods(physics),
         groups=np.array([sizes, layout.first, layout.stage_of, first_draws], np.uint32).T.copy(),
         pause_bit=pause_bit,
         room=physics.room,
@@ -96,6 +100,24 @@ def pack(physics: Physics, cost: str | None = None) -> Sampler:
     )
 
 
+def _periods(physics: Physics) -> Ints:
+    """A draw gives the first rate whose CUTOFF is above it. Above them all, the rate stays."""
+    layout = physics.layout
+    exogenous = layout.exogenous
+    if not (layout.line.calendar or layout.line.demand or exogenous.shape):
+        return np.empty((0, 0, 0), np.int64)
+    by_kind = np.zeros((len(exogenous.kinds), LIMIT + 2 * (layout.buffers + 1)), np.int64)
+    stands = np.array([not kind.jobs for kind in exogenous.kinds])
+    by_kind[:, PERIOD_KIND] = range(len(by_kind))
+    by_kind[:, LEGAL_BITS] = -1 << stands * layout.machines
+    by_kind[:, MASK_KIND] = stands * math.prod(layout.kinds)
+    by_kind[:, LIMIT::2] = physics.limits
+    by_kind[:, LIMIT + 1 :: 2][:, : len(physics.regimes)] = physics.regime_offsets
+    periods = by_kind[exogenous.kind]
+    periods[..., CUTOFF] = np.rint(exogenous.redraws.cumsum() * 2.0 ** (2 * DRAW_BITS))
+    return periods
+
+
 def _charges(physics: Physics, cost: str | None) -> tuple[Ints, Floats]:
     """Each table of the accounts that is not all 0, and their amounts end to end.
 
@@ -107,14 +129,21 @@ def _charges(physics: Physics, cost: str | None) -> tuple[Ints, Floats]:
     found: list[tuple[list[int], Floats]] = []
     accounts = dict(enumerate(physics.accounts))
     if cost and cost not in ACCOUNTS:
-        accounts[COST] = RewardTables.of(layout, {cost: 1})
-    for account, tables in accounts.items():
-        found.append(([account, 0, rows.jobs, 0, 0], tables.jobs))
-        for g, (group, machine) in enumerate(zip(layout.groups, tables.groups, strict=True)):
-            found.append(([account, 0, rows.posts + g, 0, 0], machine.fixed(group)))
-            found.append(([account, 1 + g, rows.posts + g, 0, 0], machine.per_load(group)))
-        for i, table in enumerate(tables.stages):
-            found.append(([account, 0, rows.flow + i, 0, 0], table))
+        accounts[COST] = reward_tables(layout, {cost: 1})
+
+    def add(account: int, row: int, by_kind: list[Floats]) -> None:
+        differs = any((table != by_kind[0]).any() for table in by_kind[1:])
+        table = np.transpose(by_kind) if differs else by_kind[0]
+        found.append(([account, 0, row, rows.kind, 0], table))
+
+    for account, kinds in accounts.items():
+        tables = kinds[0]  # For the scopes that are alike in every kind of period.
+        add(account, rows.jobs, [own.jobs for own in kinds])
+        for g, group in enumerate(layout.groups):
+            add(account, rows.posts + g, [own.groups[g].fixed(group) for own in kinds])
+            found.append(([account, 1 + g, rows.posts + g, 0, 0], tables.groups[g].per_load(group)))
+        for i in range(layout.buffers + 1):
+            add(account, rows.flow + i, [own.stages[i] for own in kinds])
         for b, table in enumerate(tables.buffers):
             level = layout.axes.levels.start + b
             found.append(([account, 0, level, rows.flow + b, rows.flow + b + 1], table))
@@ -144,7 +173,7 @@ class CopyRows(NamedTuple):
 
     The coordinates come first. Of the last period, there follow each stage's flow and each group's
     true post-decision state. Then comes each hidden machine's true condition, by its group. The
-    rest is working space: each stage's regime, the count of jobs, and two more rows.
+    rest is working space: each stage's regime, the count of jobs, the kind of period, and two more.
     """
 
     flow: int
@@ -152,18 +181,21 @@ class CopyRows(NamedTuple):
     truth: int
     regime: int
     jobs: int
+    kind: int
     end: int
 
     @classmethod
     def of(cls, layout: Layout) -> "CopyRows":
         stages = layout.buffers + 1
         groups = len(layout.groups)
-        return cls(*itertools.accumulate([len(layout.shape), stages, groups, groups, stages, 3]))
+        return cls(*itertools.accumulate([len(layout.shape), stages, groups, groups, stages, 1, 3]))
 
 
 def new_copies(layout: Layout, count: int) -> Ints:
     """`count` copies in the start state. See `CopyRows`."""
-    return np.zeros((CopyRows.of(layout).end, count), np.uint32)
+    copies = np.zeros((CopyRows.of(layout).end, count), np.uint32)
+    copies[: len(layout.shape)] = np.array(layout.start)[:, None]
+    return copies
 
 
 def restart(
@@ -204,9 +236,9 @@ def draws_per_period(layout: Layout) -> int:
     """Two machines of a group share a uniform number, and each reads 26 of its bits.
 
     That halves the generator's work, and resolves probabilities to about 1e-7. A hidden machine
-    shares its number with its reading.
+    shares its number with its reading. Several demand rates take one more.
     """
-    return sum((group.machines + 1) // 2 for group in layout.groups)
+    return sum((group.machines + 1) // 2 for group in layout.groups) + (layout.exogenous.rates > 1)
 
 
 def _alias_tables(chances: Floats) -> Ints:

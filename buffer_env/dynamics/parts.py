@@ -1,26 +1,11 @@
 """The named parts of a state, and where each lies. No other code counts on their positions.
 
-An *exogenous* part is one that no action moves, such as a clock. A *block* is the states that
-differ only in their groups: given a decision, the next block is certain.
+A *block* is the states that differ only in their groups. Given a decision, the next block is
+certain, but for a demand rate that is drawn afresh: see `exogenous`.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
-
-from buffer_env.arrays import Ints
-from buffer_env.line import Line
-
-
-class Exogenous(NamedTuple):
-    """It starts at 0, and goes from a value to `successor[value]` in each period."""
-
-    name: str
-    successor: Ints
-
-
-# Each gives a line's part of its kind, or None if the line has none.
-EXOGENOUS: list[Callable[[Line], Exogenous | None]] = []
 
 
 class Axes(NamedTuple):

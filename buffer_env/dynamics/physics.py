@@ -1,13 +1,14 @@
 """The physics of a line, written once, as small tables for each stage and group.
 
 In one period, stage i can move c_i lots: the sum of max_rate over its running machines, or 0 if it
-pauses. It moves f_i (see `limit_flows`), and for each of its running machines
+pauses or is outside its hours. Customers can move what they order. A stage moves f_i (see
+`limit_flows`), and for each of its running machines
 
     load   = f_i * max_rate / (c_i * nominal_rate)
     wear   = load * wear_loaded + (1 - load) * wear_idle
 
-A job succeeds with probability `success`, and leaves the machine as `restores` says. `rewards` has
-the period's money.
+A job succeeds with probability `success`, and leaves the machine as `restores` says. Outside the
+hours for jobs it stands still. `rewards` has the period's money.
 
 The environments, the simulator and the solver read these tables and add no rule of their own.
 """
@@ -22,20 +23,29 @@ from buffer_env.caching import cached_property
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.group_layout import GroupLayout, group_layout
 from buffer_env.dynamics.layout import Layout
-from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables
+from buffer_env.dynamics.rewards import ACCOUNTS, MachineAmounts, RewardTables, reward_tables
 from buffer_env.line import Group, Line
+
+_ANY = 2**31 - 1  # Lots, where nothing limits them.
 
 
 class Regimes(NamedTuple):
-    """The pairs (c, f) that a stage can have. The number of a pair is first[c] + f."""
+    """The pairs (c, f) that a stage can have. The number of a pair is first[c] + f.
+
+    Where jobs can stand still, all come a second time for that, `standing` places further on.
+    """
 
     first: Ints
     capacity: Ints
     flow: Ints
+    standing: int
 
 
 class Production(NamedTuple):
-    """What the stages do in a period. The first axis is that of the stages, or of the buffers."""
+    """What the stages do in a period. The first axis is that of the stages, or of the buffers.
+
+    Any customers have a capacity and a flow too.
+    """
 
     capacity: Ints
     flow: Ints
@@ -51,6 +61,7 @@ class GroupPhysics:
         true_layout: the states as they would be if conditions were known.
         rate: lots that a running machine can move.
         load: (R,) each running machine's load.
+        jobs_stand: (R,) whether jobs stand still.
         extremes: (2, C, C) one machine's next condition at load 1, and at load 0.
         readings: (N - 1, grades) the chance of each reading, or None if there are none.
     """
@@ -65,13 +76,21 @@ class GroupPhysics:
         self.rate = line.lots(group.max_rate)
         nominal = np.maximum(regimes.capacity, 1) * float(line.lots(group.nominal_rate))
         self.load = regimes.flow * float(self.rate) / nominal
+        self.jobs_stand = np.arange(len(self.load)) >= (regimes.standing or np.inf)
         self.extremes = _extremes(group, self.true_layout)
         self.readings = _readings(group) if group.sensor or group.inspection_cost else None
 
-    def wear(self, at: float | None = None) -> Floats:
-        """One machine's next condition (R, C, C), or `at` one load (C, C)."""
+    def wear(self) -> Floats:
+        """One machine's next condition (R, C, C)."""
+        wear = self.wear_at(self.load[:, None, None])
+        if self.jobs_stand[-1]:
+            stopped = slice(self.true_layout.failed_condition, None)
+            wear[self.jobs_stand, stopped] = np.eye(wear.shape[-1])[stopped]
+        return wear
+
+    def wear_at(self, load: Floats | float) -> Floats:
+        """The same (C, C) at one load, while jobs go on."""
         loaded, idle = self.extremes
-        load = self.load[:, None, None] if at is None else at
         return np.asarray(load * loaded + (1 - load) * idle)
 
     def transitions(self, regime: Ints, post: Ints) -> Floats:
@@ -92,7 +111,7 @@ class Physics:
 
     def __init__(self, line: Line) -> None:
         self.layout = layout = Layout(line)
-        self.regimes = [_regimes(line, stage) for stage in range(len(line.stages))]
+        self.regimes = [_regimes(layout, stage) for stage in range(len(line.stages))]
         self.groups = [
             GroupPhysics(line, layout.parameters[g], group, self.regimes[layout.stage_of[g]])
             for g, group in enumerate(layout.groups)
@@ -101,35 +120,62 @@ class Physics:
         self.through = int(line.flow == "through")
 
     @cached_property
-    def reward(self) -> RewardTables:
-        """Revenue less the costs."""
-        return RewardTables.of(self.layout, ACCOUNTS)
+    def reward(self) -> list[RewardTables]:
+        """Revenue less the costs, in each kind of period."""
+        return reward_tables(self.layout, ACCOUNTS)
+
+    @property
+    def amounts(self) -> list[MachineAmounts]:
+        """Each group's part of the reward, within the hours for jobs."""
+        exogenous = self.layout.exogenous
+        return self.reward[int(exogenous.kind[exogenous.jobs.argmax(), 0])].groups
 
     @cached_property
-    def accounts(self) -> list[RewardTables]:
-        """The money that is booked to each of ACCOUNTS."""
-        return [RewardTables.of(self.layout, {account: 1}) for account in ACCOUNTS]
+    def accounts(self) -> list[list[RewardTables]]:
+        """For each of ACCOUNTS, the money that is booked to it in each kind of period."""
+        return [reward_tables(self.layout, {account: 1}) for account in ACCOUNTS]
 
-    def produce(self, levels: Rows, running: Sequence[Any], pattern: Any) -> Production:
-        """Given each buffer's level, each group's running machines and the pauses, as arrays."""
+    @cached_property
+    def limits(self) -> Ints:
+        """The most that the hours or the orders let each stage move (kinds of period, stages)."""
+        has_demand = bool(self.layout.line.demand)
+        kinds = self.layout.exogenous.kinds
+        rows = ([_ANY * runs for runs in own.runs] + [own.orders] * has_demand for own in kinds)
+        return np.array(list(rows))
+
+    @cached_property
+    def regime_offsets(self) -> Ints:
+        """What a period adds to the number of a stage's regime (kinds of period, stages)."""
+        stands = [not kind.jobs for kind in self.layout.exogenous.kinds]
+        return np.outer(stands, [regimes.standing for regimes in self.regimes])
+
+    def produce(self, block: Rows, running: Sequence[Any], pattern: Any) -> Production:
+        """Given the coordinates of a block, each group's running machines and the pauses."""
         layout = self.layout
-        stages = len(self.regimes)
-        shape = np.broadcast(*levels, *running, pattern).shape
+        kind = layout.exogenous.kind_at(block)
+        stages = layout.buffers + 1
+        shape = np.broadcast(*block, *running, pattern).shape
         capacity = np.zeros((stages, *shape), int)
+        capacity[len(self.regimes) :] = _ANY
         for group, machines, stage in zip(self.groups, running, layout.stage_of, strict=True):
             capacity[stage] += machines * group.rate
         for bit, stage in enumerate(layout.pausable):
             capacity[stage] *= ~pattern >> bit & 1
+        for stage in np.flatnonzero(self.limits.min(axis=0) < _ANY).tolist():
+            capacity[stage] = np.minimum(capacity[stage], self.limits[kind, stage])
         level = np.empty((stages - 1, *shape), np.uint32)
         for b in range(stages - 1):
-            level[b] = levels[b]
+            level[b] = block[layout.axes.levels.start + b]
 
         flow = capacity.astype(np.uint32)
         count = capacity[0].size
         flow_rows = flow.reshape(stages, count)
         limit_flows(flow_rows, level.reshape(stages - 1, count), self.room, self.through, count)
-        first = [self.regimes[stage].first[capacity[stage]] for stage in range(stages)]
-        return Production(capacity, flow, flow + np.array(first), level + flow[:-1] - flow[1:])
+        regime = [
+            regimes.first[capacity[i]] + flow[i] + self.regime_offsets[kind, i]
+            for i, regimes in enumerate(self.regimes)
+        ]
+        return Production(capacity, flow, np.array(regime), level + flow[:-1] - flow[1:])
 
 
 def _extremes(group: Group, layout: GroupLayout) -> Floats:
@@ -152,13 +198,17 @@ def _readings(group: Group) -> Floats:
     return np.asarray((1 - group.misgrading) * np.eye(group.grades) + group.misgrading * wrong)
 
 
-def _regimes(line: Line, stage: int) -> Regimes:
+def _regimes(layout: Layout, stage: int) -> Regimes:
+    line = layout.line
     capacities = np.array(line.capacities(stage))
     counts = np.minimum(capacities, line.most_flow(stage)) + 1
     first = np.zeros(capacities[-1] + 1, int)
     first[capacities] = counts.cumsum() - counts
     capacity = capacities.repeat(counts)
-    return Regimes(first, capacity, np.arange(len(capacity)) - first[capacity])
+    flow = np.arange(len(capacity)) - first[capacity]
+    if not layout.exogenous.jobs_stop:
+        return Regimes(first, capacity, flow, standing=0)
+    return Regimes(first, np.tile(capacity, 2), np.tile(flow, 2), standing=len(flow))
 
 
 @kernel(lean=True)

@@ -42,6 +42,7 @@ class _Period(NamedTuple):
     truth: Ints
     regime: Ints  # Until the flows are known, it is the stage's first for its capacity.
     jobs: Ints
+    kind: Ints
     asked: Ints
     partial: Ints  # The state that a group's first machines make.
     draws: Floats
@@ -70,10 +71,17 @@ def advance(
 
     for i in range(count):
         asked[i] = tables.bits[np.uint32(actions[i])] if len(tables.bits) else actions[i]
+    if len(tables.periods):
+        for i in range(count):
+            time, rate = exogenous_of(tables, copies, i)
+            asked[i] &= tables.periods[time, rate, p.LEGAL_BITS]
+            period.kind[i] = tables.periods[time, rate, p.PERIOD_KIND]
     if tables.crews:
         for i in range(count):
             asked[i] = serve(tables, period.states, i, int(asked[i]), REPAIRS_FIRST)
     _decide(tables, period)
+    if len(tables.periods):
+        _keep_hours_and_orders(tables, period)
     limit_flows(flow, levels, tables.room, tables.through, count)
     for stage in range(buffers + 1):
         for i in range(count):
@@ -94,9 +102,8 @@ def advance(
     for b in range(buffers):
         for i in range(count):
             levels[b, i] = levels[b, i] + flow[b, i] - flow[b + 1, i]
-    for part in range(len(tables.successors)):
-        for i in range(count):
-            period.exogenous[part, i] = tables.successors[part, period.exogenous[part, i]]
+    if len(tables.periods):
+        _move_exogenous(tables, period)
     for i in range(count):
         period.counts[p.LOTS_IN, i] = flow[0, i]
         period.counts[p.LOTS_OUT, i] = flow[buffers, i]
@@ -107,9 +114,33 @@ def advance(
 
 
 @kernel(lean=True)
+def begin(tables: Sampler, copies: Ints, copy: int) -> None:
+    """Put a copy in the start state."""
+    copies[:, copy] = 0
+    if tables.backlog:
+        parts_of(tables, copies).levels[len(tables.room) - 1, copy] = tables.backlog
+
+
+@kernel(lean=True)
+def exogenous_count(tables: Sampler) -> int:
+    """How many of a state's coordinates no action moves."""
+    times, rates, _ = tables.periods.shape
+    return int(times > 1) + int(rates > 1)
+
+
+@kernel(lean=True)
+def exogenous_of(tables: Sampler, copies: Ints, copy: int) -> tuple[Any, Any]:
+    """A copy's time and rate. It is `Exogenous.split` for kernels."""
+    times, rates, _ = tables.periods.shape
+    time = copies[0, copy] if times > 1 else 0
+    rate = copies[int(times > 1), copy] if rates > 1 else 0
+    return np.uint32(time), np.uint32(rate)
+
+
+@kernel(lean=True)
 def parts_of(tables: Sampler, coordinates: Ints) -> Parts:
     """Of coordinates, or of copies. It is `Layout.axes` for kernels."""
-    levels = coordinates[len(tables.successors) :]
+    levels = coordinates[exogenous_count(tables) :]
     return Parts(coordinates, levels, levels[len(tables.room) :])
 
 
@@ -139,7 +170,7 @@ def name_rows(tables: Sampler, copies: Ints, draws: Floats, report: Report) -> _
     truth = posts[groups:]
     regime = truth[groups:]
     work = regime[stages:]
-    rows = flow, posts, truth, regime, work[0], work[1], work[2]
+    rows = flow, posts, truth, regime, work[0], work[1], work[2], work[3]
     return _Period(len(draws), *parts[:], *rows, draws, *report)
 
 
@@ -166,6 +197,40 @@ def _decide(tables: Sampler, period: _Period) -> None:
             capacity = np.uint32(0 if asked & pause else earlier + tables.facts[g, post, p.RATE])
             period.flow[stage, i] = capacity
             period.regime[stage, i] = tables.first_regime[stage, capacity]
+
+
+@kernel(lean=True)
+def _keep_hours_and_orders(tables: Sampler, period: _Period) -> None:
+    """Stop the stages that are outside their hours, and give any customers their capacity."""
+    stages = len(tables.first_regime)
+    for stage in range(len(tables.room) + 1):
+        column = np.uint32(p.LIMIT + 2 * stage)
+        for i in range(period.copies):
+            time, rate = exogenous_of(tables, period.exogenous, i)
+            limit = tables.periods[time, rate, column]
+            if stage == stages:
+                period.flow[stage, i] = limit
+                continue
+            runs = np.uint32(limit > 0)  # The first regime is that of capacity 0.
+            offset = tables.periods[time, rate, column + np.uint32(1)]
+            period.flow[stage, i] *= runs
+            period.regime[stage, i] = period.regime[stage, i] * runs + offset
+
+
+@kernel(lean=True)
+def _move_exogenous(tables: Sampler, period: _Period) -> None:
+    times, rates, _ = tables.periods.shape
+    for i in range(period.copies if times > 1 else 0):
+        time = period.exogenous[0, i] + 1
+        period.exogenous[0, i] = time if time < times else 0
+    column = tables.groups[-1, p.FIRST_DRAW] + (tables.groups[-1, p.MACHINES] + 1) // 2
+    for i in range(period.copies if rates > 1 else 0):
+        bits = int(period.draws[i, column] * _TWO_DRAWS)
+        drawn = 0
+        for rate in range(rates):
+            drawn += bits >= tables.periods[0, rate, p.CUTOFF]
+        if drawn < rates:
+            period.exogenous[int(times > 1), i] = drawn
 
 
 @kernel(lean=True)
@@ -340,6 +405,8 @@ def observe(tables: Sampler, copies: Ints, observations: Ints, kinds: Ints) -> N
     for b in range(buffers):
         for i in range(count):
             observations[i, np.uint32(position + b)] = parts.levels[b, i]
-    for part in range(len(tables.successors)):
+    for part in range(exogenous_count(tables)):
         for i in range(count):
             observations[i, np.uint32(position + buffers + part)] = parts.exogenous[part, i]
+    for i in range(count if len(tables.periods) else 0):
+        kinds[i] += tables.periods[exogenous_of(tables, copies, i)[0], 0, p.MASK_KIND]

@@ -101,7 +101,7 @@ class LineCopies:
 
     def action_masks(self) -> Bools:
         """Which actions are legal now, as MaskablePPO asks for them. Of many copies, a row each."""
-        return self.action_form.masks(*self._state[self.layout.axes.groups])
+        return self.action_form.masks(*self._state)
 
     def reset_info(self, mask: Any) -> dict[str, Any]:
         """The keys that a step gives, since recorders such as Minari's need the same from both."""

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from buffer_env.arrays import Floats, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import UNREAD_AFTER_FAILED, Knowledge, belief_rows
 from buffer_env.dynamics.layout import Layout
@@ -28,8 +28,12 @@ class Features:
     - for each group or hidden machine, the share of its machines that work;
     - for each buffer with level k and capacity K: k / K, log(1 + k) / log(1 + K) and
       log(1 + K - k) / log(1 + K). The logarithms show a long buffer's last few lots at either end.
-      Any exogenous part follows in the same way;
-    - on a line with crews, the share of them that is free.
+      A store counts its backlog as further room below;
+    - on a line with crews, the share of them that is free;
+    - with a calendar of T periods: t / T, and the sine and cosine of that turn. Then, for
+      production, the usual hours for jobs and all hours for jobs: whether they hold, and
+      log(n) / log(T) for the n periods until that changes;
+    - with several demand rates, whether each is the one that holds.
 
     >>> Features("paper")([0, 0, 4, 0, 0])[-5:].tolist()
     [1.0, 0.0, -1.0, -1.0, 1.0]
@@ -48,10 +52,11 @@ class Features:
             lives[g] = layout.parameters[g].life
         crews = layout.line.crews or 0
         self.indicators = sum(self.widths)
-        self._scales = len(layout.observation_sizes) - layout.machines
-        self.size = self.indicators + len(groups) + 3 * self._scales + bool(crews)
+        exogenous = _exogenous_features(layout)
+        self._exogenous = self.indicators + len(groups) + 3 * layout.buffers + bool(crews)
+        self.size = self._exogenous + exogenous.shape[1]
         self._sizes = np.array(layout.observation_sizes)
-        self._fields = self._sizes, groups, lives, crews, self.indicators
+        self._fields = self._sizes, groups, lives, crews, self.indicators, layout.buffers, exogenous
         low = np.where(np.arange(self.size) < self.indicators, 0, -1).astype(np.float32)
         self.space = spaces.Box(low, np.ones_like(low))
 
@@ -91,10 +96,14 @@ class Features:
             label = group.failed_condition + stopped.argmax(-1, keepdims=True)
             is_stopped = stopped.any(-1, keepdims=True)
             conditions[layout.first[g]] = np.where(is_stopped, label, group.unread_condition)
-        fill = shares[..., len(layout.groups) :: 3][..., : self._scales]
-        capacities = self._sizes[layout.entries.conditions.stop :] - 1
-        levels = np.rint((fill + 1) / 2 * capacities).astype(np.int64)
-        return np.concatenate([*conditions, levels], -1)
+        fill = shares[..., len(layout.groups) :: 3][..., : layout.buffers]
+        levels = np.rint((fill + 1) / 2 * layout.room)
+        exogenous = layout.exogenous
+        last = shares[..., self._exogenous - self.indicators :]
+        time = np.rint((last[..., :1] + 1) / 2 * exogenous.times)
+        rate = shares[..., -exogenous.rates :].argmax(-1, keepdims=True)
+        entries = *conditions, levels, *exogenous.join(time, rate)
+        return np.concatenate(entries, -1).astype(np.int64)
 
     def beliefs(self, features: ArrayLike) -> Floats:
         """The beliefs (conditions, copies) in features (copies, size)."""
@@ -107,12 +116,36 @@ class Features:
         return np.split(np.asarray(features, float), np.cumsum(self.widths), axis=-1)
 
 
+def _exogenous_features(layout: Layout) -> NDArray[np.float32]:
+    """By time and rate (T R, features)."""
+    times, rates = layout.exogenous.kind.shape
+    columns = []
+    if times > 1:
+        hours = layout.line.timetable
+        share = np.arange(times) / times
+        columns += [2 * share - 1, np.sin(2 * np.pi * share), np.cos(2 * np.pi * share)]
+        for holds in hours.runs.max(axis=1), hours.jobs & ~hours.overtime, hours.jobs:
+            columns += [2 * holds - 1, 2 * np.log(_until_it_changes(holds)) / np.log(times) - 1]
+        columns = [column.repeat(rates) for column in columns]
+    if rates > 1:
+        columns += list(np.tile(2 * np.eye(rates) - 1, times))
+    return np.array(columns, np.float32).reshape(len(columns), times * rates).T.copy()
+
+
+def _until_it_changes(holds: Bools) -> Ints:
+    """The periods (T,) from each time of a cycle, or T if it never changes."""
+    times = np.arange(len(holds))
+    changes = np.flatnonzero(holds != np.roll(holds, 1))
+    later = np.concatenate([changes, changes + len(holds), [2 * len(holds)]])
+    return np.asarray(np.minimum(later[later.searchsorted(times, "right")] - times, len(holds)))
+
+
 @kernel(lean=True)
 def _describe(
     fields: tuple[Any, ...], rows: Ints, known: tuple[Floats, Floats], features: Any
 ) -> bool:
     """Write into `features`, which are 0. Tell whether every row is within the sizes."""
-    sizes, groups, lives, crews, indicators = fields
+    sizes, groups, lives, crews, indicators, buffers, exogenous = fields
     beliefs, ages = known
     for i in range(len(rows)):
         for j in range(len(sizes)):
@@ -144,7 +177,7 @@ def _describe(
                 position += 1
             features[i, share] = 2 * working / machines - 1
             share += 1
-        for j in range(position, len(sizes)):
+        for j in range(position, position + buffers):
             level = rows[i, j]
             capacity = max(sizes[j] - 1, 1)
             scale = 2 / math.log(1 + capacity)
@@ -154,4 +187,10 @@ def _describe(
             share += 3
         if crews:
             features[i, share] = 2 * max(crews - jobs, 0) / crews - 1
+            share += 1
+        row = 0
+        for j in range(position + buffers, len(sizes)):
+            row = row * sizes[j] + rows[i, j]
+        for k in range(exogenous.shape[1]):
+            features[i, share + k] = exogenous[row, k]
     return True

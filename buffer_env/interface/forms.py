@@ -18,35 +18,42 @@ _MAX_TABLE_BYTES = 2**24
 
 
 class Masks:
-    """A function from the groups' states to fresh masks (..., entries).
+    """A function from coordinates to fresh masks (..., entries).
 
-    The groups' kinds fix the mask. So it is built once for each, if `size` bytes for each will fit.
+    A mask's *kind* is whether jobs stand still, and the kind of each group's state. It is built
+    once for each, if `size` bytes for each will fit.
     """
 
     def __init__(self, layout: Layout, build: Callable[..., Bools], size: int) -> None:
         self._layout = layout
         self._build = build
-        self._is_tabled = math.prod(layout.kinds) * size <= _MAX_TABLE_BYTES
+        self._kinds = 1 + layout.exogenous.jobs_stop, *layout.kinds
+        self._is_tabled = math.prod(self._kinds) * size <= _MAX_TABLE_BYTES
 
-    def __call__(self, *states: Any) -> Bools:
-        kind = 0
-        for group, state in zip(self._layout.groups, states, strict=True):
+    def __call__(self, *coordinates: Any) -> Bools:
+        layout = self._layout
+        kind = 1 - layout.may_start(coordinates)
+        for group, state in zip(layout.groups, coordinates[layout.axes.groups], strict=True):
             kind = kind * len(group.legal) + group.kind[state]
         return np.asarray(self.of_kind(kind)).view(bool)
 
     def of_kind(self, kind: Any) -> Any:
-        """As int8, by the number of the groups' kinds, which the sampler gives."""
+        """As int8, by the number of the kind, which the sampler gives."""
         if not self._is_tabled:
             return self._built(kind)
         return self._table[kind].copy() if type(kind) is int else self._table.take(kind, 0)
 
     @cached_property
     def _table(self) -> NDArray[np.int8]:
-        return self._built(np.arange(math.prod(self._layout.kinds)))
+        return self._built(np.arange(math.prod(self._kinds)))
 
     def _built(self, kind: Any) -> NDArray[np.int8]:
-        kinds = zip(self._layout.groups, np.unravel_index(kind, self._layout.kinds), strict=True)
-        return self._build(*(group.example[own] for group, own in kinds)).view(np.int8)
+        layout = self._layout
+        stands, *of_groups = np.unravel_index(kind, self._kinds)
+        time = np.where(stands, layout.exogenous.jobs.argmin(), layout.exogenous.jobs.argmax())
+        block = *layout.exogenous.join(time, 0), *layout.start[layout.axes.levels]
+        states = (group.example[own] for group, own in zip(layout.groups, of_groups, strict=True))
+        return self._build(*block, *states).view(np.int8)
 
 
 class FlatActions:
@@ -63,9 +70,10 @@ class FlatActions:
         self.flat = layout.check_action
         self.masks = Masks(layout, layout.masks, layout.actions)
 
-    def is_legal(self, states: Rows, actions: Any) -> Any:
-        """Whether flat actions (...) are legal in the groups' states."""
-        return np.take_along_axis(self.masks(*states), np.asarray(actions)[..., None], -1)[..., 0]
+    def is_legal(self, coordinates: Rows, actions: Any) -> Any:
+        """Whether flat actions (...) are legal."""
+        masks = self.masks(*coordinates)
+        return np.take_along_axis(masks, np.asarray(actions)[..., None], -1)[..., 0]
 
 
 class MachineActions:
@@ -106,24 +114,25 @@ class MachineActions:
             f"is not: {given!r:.60}."
         )
 
-    def is_legal(self, states: Rows, actions: Any) -> Any:
+    def is_legal(self, coordinates: Rows, actions: Any) -> Any:
         """Whether flat actions (...) name only what can be done, and jobs that will get a crew."""
         layout = self.layout
         bits = layout.to_bits(actions)
         jobs = bits % (1 << layout.machines)
-        free = layout.crews - layout.jobs(states)
-        return (bits & ~self._allowed(states, jobs) == 0) & (np.bitwise_count(jobs) <= free)
+        free = layout.crews - layout.jobs(coordinates[layout.axes.groups])
+        return (bits & ~self._allowed(coordinates, jobs) == 0) & (np.bitwise_count(jobs) <= free)
 
-    def _masks(self, *states: Any) -> Bools:
-        allowed = np.asarray(self._allowed(states))
+    def _masks(self, *coordinates: Any) -> Bools:
+        allowed = np.asarray(self._allowed(coordinates))
         masks = np.ones((*allowed.shape, self.size, 2), bool)
         masks[..., 1] = allowed[..., None] & self._weights
         return masks.reshape(*allowed.shape, 2 * self.size)
 
-    def _allowed(self, states: Rows, starting: Any = 0) -> Any:
+    def _allowed(self, coordinates: Rows, starting: Any = 0) -> Any:
         """The bits that may be 1, where the machines `starting` (as bits) start a job."""
         layout = self.layout
-        jobs = sum(layout.startable(states))
+        states = coordinates[layout.axes.groups]
+        jobs = sum(layout.startable(coordinates))
         if layout.line.crews:
             jobs = jobs * (layout.jobs(states) < layout.line.crews)
         pauses = layout.patterns - 1 << layout.machines

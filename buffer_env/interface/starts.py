@@ -29,7 +29,7 @@ def restart(
     for key in given:
         check_choice("reset option", key, ["state", *_HIDDEN * layout.line.hidden])
     count = copies.shape[1]
-    start = np.zeros((len(layout.shape), 1), np.int64)
+    start = np.array(layout.start)[:, None]
     if "state" in given:
         start = np.reshape(layout.locate_batch(given["state"]), (len(start), -1))
         if start.shape[1] not in (1, count):

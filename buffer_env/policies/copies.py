@@ -33,7 +33,7 @@ class Copies(NamedTuple):
 
     @property
     def observations(self) -> Ints:
-        """Fresh plain observations (copies, machines + buffers)."""
+        """Fresh plain observations (copies, entries)."""
         return self.layout.observe(*self.coordinates)
 
     @property

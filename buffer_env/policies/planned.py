@@ -89,13 +89,14 @@ class PlannedPolicy(SearchingPolicy):
         strides = [np.array(stage.number.strides) // stage.number.itemsize for stage in stages]
         physics = places.sites.physics
         self._sampler = tuple(packing.pack(physics))
-        buffer_places, of_buffers = packing.end_to_end(physics.reward.buffers)
+        [reward] = physics.reward
+        buffer_places, of_buffers = packing.end_to_end(reward.buffers)
         lookahead = _Lookahead(
             strides=np.concatenate(strides).astype(np.uint32),
             number=stack_padded([stage.number.ravel() for stage in stages]),
             first_move=stack_padded([stage.first_move for stage in stages]),
             reward=stack_padded([stage.reward for stage in stages]),
-            of_jobs=physics.reward.jobs,
+            of_jobs=reward.jobs,
             of_buffers=of_buffers,
             places=buffer_places,
             bins=np.array(places.sizes[1::2], np.uint32),

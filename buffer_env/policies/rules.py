@@ -25,7 +25,7 @@ _CHOOSE = np.vectorize(math.comb)(*np.indices((MAX_DECISIONS + 1,) * 2))
 class MachineRule(Policy):
     """A policy under which each machine decides for itself, from its condition and one level.
 
-    A stage watches the buffer after it, and the last stage the one before it. A keyword names a
+    A stage watches the buffer after it or, if it has none, the one before it. A keyword names a
     stage or a group, and broadcasts to (levels, N - 1): the probability that a working machine asks
     for PM. Others never do. A hidden machine goes by its latest reading, or as new if it has had
     none since its last job.
@@ -52,7 +52,7 @@ class MachineRule(Policy):
         super().__init__(line, name)
         layout = self.layout
         # For each stage, the buffer that it watches and how many levels that has.
-        self.watched = np.minimum(np.arange(layout.buffers + 1), max(layout.buffers - 1, 0))
+        self.watched = np.minimum(np.arange(len(self.line.stages)), max(layout.buffers - 1, 0))
         self.levels = [layout.room[b] + 1 if layout.buffers else 1 for b in self.watched]
         # By group, level and condition. Machines that cannot start a job have chance 0.
         conditions = max(len(group.labels) for group in layout.groups)
@@ -92,7 +92,7 @@ class MachineRule(Policy):
         for bit, chance in enumerate(self.bit_chances(coordinates)):
             uniform = rng.random(np.broadcast(*coordinates).shape) if draws else 0
             bits = bits + (uniform < chance) * (1 << bit)
-        return np.asarray(layout.legal_action(coordinates[layout.axes.groups], bits, self.turns))
+        return np.asarray(layout.legal_action(coordinates, bits, self.turns))
 
     def bit_chances(self, coordinates: Rows) -> Iterator[Floats]:
         """For each machine's job and then each pause, the chance (...) of asking for it."""
@@ -139,7 +139,8 @@ class MachineRule(Policy):
         check_table_size(layout, stochastic=True)
         by_bits = chances_of_bits(self.bit_chances(layout.every_state()))
         bits = np.arange(by_bits.shape[-1])
-        actions = layout.legal_action(layout.configurations[:, :, None], bits, self.turns)
+        every = [axis[..., None] for axis in layout.every_state()]
+        actions = layout.legal_action(every, bits, self.turns)
         cells = np.arange(layout.states).reshape(layout.blocks, -1, 1) * layout.actions + actions
         table = np.bincount(cells.ravel(), by_bits.ravel(), layout.states * layout.actions)
         return PolicyTable(layout, table.reshape(layout.states, -1), self.name)
@@ -245,9 +246,10 @@ class UniformPolicy(Policy):
     def act(self, coordinates: Rows, rng: np.random.Generator) -> Ints:
         # With no mask of all actions: how many jobs start, which ones, and then the pauses.
         layout = self.layout
-        states = np.broadcast_arrays(*coordinates)[layout.axes.groups]
+        coordinates = np.broadcast_arrays(*coordinates)
+        states = coordinates[layout.axes.groups]
         every = np.arange(layout.machines + 1)
-        startable = np.asarray(sum(layout.startable(states)))
+        startable = np.asarray(sum(layout.startable(coordinates)))
         free = np.asarray(layout.crews - layout.jobs(states))
         ways = (
             _CHOOSE[np.bitwise_count(startable)][..., every] * (every <= free[..., None])
@@ -260,14 +262,15 @@ class UniformPolicy(Policy):
         if layout.inspectable:
             drawn = rng.integers(layout.actions, size=bits.shape)
             bits += drawn & layout.open_to_inspection(states, bits)
-        return np.asarray(layout.legal_action(states, bits) if layout.thetas else bits)
+        return np.asarray(layout.legal_action(coordinates, bits) if layout.thetas else bits)
 
     def to_table(self) -> PolicyTable:
         layout = self.layout
         check_table_size(layout, stochastic=True)
-        legal = layout.masks(*layout.configurations)
-        chances = legal / legal.sum(axis=1, keepdims=True)
-        return PolicyTable(layout, np.tile(chances, (layout.blocks, 1)), self.name)
+        legal = layout.masks(*layout.every_state())
+        chances = np.empty((layout.blocks, *legal.shape[-2:]))
+        chances[:] = legal / legal.sum(axis=-1, keepdims=True)
+        return PolicyTable(layout, chances.reshape(layout.states, -1), self.name)
 
 
 def _fill(target: Floats, given: Any, key: str, hint: str = "") -> None:

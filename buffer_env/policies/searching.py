@@ -51,7 +51,7 @@ class SearchingPolicy(Policy):
     def _actions(self, copies: Copies) -> Ints:
         bits = self.best_bits(copies)
         if self.layout.thetas:  # Anywhere else, legal bits are the action.
-            return np.asarray(self.layout.legal_action(copies.group_states, bits))
+            return np.asarray(self.layout.legal_action(copies.coordinates, bits))
         return bits
 
     def _needs_beliefs(self) -> InputError:

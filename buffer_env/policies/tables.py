@@ -108,7 +108,10 @@ def check_same_shape(name: str, made_for: Line, line: Line) -> None:
     theirs = _shape(line)
     ours = _shape(made_for)
     if list(theirs) != list(ours):
-        theirs, ours = ({"the groups": ", ".join(each.groups)} for each in (line, made_for))
+        theirs, ours = (
+            {"the groups": ", ".join(each.groups), "the buffers": ", ".join(each.buffers)}
+            for each in (line, made_for)
+        )
     if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
         raise InputError(
             f"The policy '{name}' was made for a line with {'; '.join(differences)}. "
@@ -126,6 +129,9 @@ def _shape(line: Line) -> dict[str, Any]:
         shape[f"{name} PM"] = "possible" if group.has_pm else "none"
         reads = "sensor" if group.sensor else "on request" if group.inspection_cost else "never"
         shape[f"{name} inspection"] = reads if group.hidden else "always"
+    shape["periods in its cycle"] = line.timetable.periods
+    shape["demand rates"] = len(line.demand.rates) if line.demand else "none"
+    shape["lots of backlog"] = line.backlog
     return shape | {f"{stage.name}.can_pause": stage.can_pause for stage in line.stages}
 
 

@@ -60,7 +60,7 @@ class _Transferred(Policy):
                 own.beliefs[:] = known.beliefs
             own.ages[:] = known.ages
             actions = play(copies._replace(knowledge=known._replace(beliefs=own.beliefs)))
-            posts = self.layout.after(copies.group_states, actions)
+            posts = self.layout.after(copies.coordinates, actions)
             return actions
 
         return play_on_own_beliefs

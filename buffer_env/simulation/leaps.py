@@ -33,7 +33,7 @@ def pace_of(line: Line) -> float:
 
 def leaps_pay(layout: Layout, policy: Policy, periods: float) -> bool:
     """Whether a run of this length can leap, and is quicker so."""
-    can_rest = not layout.line.hidden and not layout.exogenous
+    can_rest = not layout.line.hidden and not layout.exogenous.shape
     is_slow = pace_of(layout.line) < min(_MOST_PACE, periods / _PERIODS_PER_PACE)
     return can_rest and is_slow and policy.is_pure and not policy.has_memory
 
@@ -85,7 +85,7 @@ def _leap(
     state, actions, report, left = copies
     draws, uniforms = chance
     states, money, durations = results
-    moved = len(sampler.successors) + len(sampler.room)  # The axes that no draw decides.
+    moved = len(sampler.room)  # The axes that no draw decides.
     for step in range(*steps):
         before = states[step]
         decide(sampler, compiled, state, None, uniforms, actions)

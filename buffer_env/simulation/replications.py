@@ -234,7 +234,7 @@ def _price_rare_repairs(values: Values, samples: Samples) -> None:
                 worn = np.zeros(len(layout.labels))
                 worn[: layout.failed_condition] = 1 - keys.remaining_lives / keys.life
                 due += worn[layout.conditions].sum(axis=1)
-            price = physics.reward.groups[g].in_repair / keys.corrective.success
+            price = physics.amounts[g].in_repair / keys.corrective.success
             values.add(site, price * due[member])
 
 

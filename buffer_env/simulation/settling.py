@@ -55,12 +55,14 @@ class Evidence:
         flow: float,
         lags: tuple[int, int],
     ) -> None:
-        self._physics = physics
         self._periods = periods
         self._layout = layout = physics.layout
         self._runs = states.shape[2]
         line = layout.line
-        self._revenue = physics.reward.stages[-1][min(map(line.most_flow, range(len(line.stages))))]
+        most = min(map(line.most_flow, range(layout.buffers + 1)))
+        self._revenue = max(np.ptp(own.stages[-1][: most + 1]) for own in physics.reward)
+        self._jobs = max(np.ptp(own.jobs) for own in physics.reward)
+        self._amounts = physics.amounts
         levels = zip(line.buffers, states[layout.axes.levels, None].astype(float), strict=True)
         self._parts = {f"the level of '{name}'": level for name, level in levels}
         # By the first group of each name.
@@ -105,7 +107,7 @@ class Evidence:
         for g, entries in self._entries.items():
             name = self._layout.names[g]
             # A worn machine may run on to its failure, at the dearest operating cost.
-            dearer = np.ptp(self._physics.reward.groups[g].at_full_load)
+            dearer = np.ptp(self._amounts[g].at_full_load)
             worn = dearer * self._layout.parameters[g].remaining_lives
             worn += self._repair(g, is_paid=True) * (entries[-1] < _ENOUGH)
             failed = self._repair(g, is_paid=not repairs_are_priced)
@@ -130,7 +132,7 @@ class Evidence:
 
         # Between stages of one rate only a stop moves the level, so a still one proves nothing.
         changes = sum(entries.sum() for entries in self._entries.values()) / self._runs
-        if self._physics.room.any() and 0 < changes < _LEAST_CHANGES:
+        if any(self._layout.room) and 0 < changes < _LEAST_CHANGES:
             yield Doubt(_LEAST_CHANGES / changes, "the machines hardly wear")
 
         if not isinstance(policy, TimedRule):
@@ -145,14 +147,13 @@ class Evidence:
     def _usual_job(self, g: int) -> float:
         """The most that a job loses, apart from the price of a repair that is rare."""
         pm = self._layout.parameters[g].preventive
-        price = abs(self._physics.reward.groups[g].in_pm) / pm.success if pm else 0
+        price = abs(self._amounts[g].in_pm) / pm.success if pm else 0
         return max(price, self._repair(g, is_paid=self._entries[g][-1] >= _ENOUGH))
 
     def _repair(self, g: int, is_paid: bool) -> float:
         """What a repair loses if it stops the line, and if it `is_paid` its price too."""
-        reward = self._physics.reward
-        price = abs(reward.groups[g].in_repair) * is_paid
-        loss = self._revenue + np.ptp(reward.jobs) + price
+        price = abs(self._amounts[g].in_repair) * is_paid
+        loss = self._revenue + self._jobs + price
         return float(loss / self._layout.parameters[g].corrective.success)
 
 

@@ -100,10 +100,10 @@ class Trajectory:
         layout = self.layout
         physics = Physics(layout.line)
         coordinates = layout.split(self.observations)
-        posts = layout.after(coordinates[layout.axes.groups], self.actions)
+        posts = layout.after(coordinates, self.actions)
         running = [group.running[post] for group, post in zip(layout.groups, posts, strict=True)]
         made = physics.produce(
-            coordinates[layout.axes.levels], running, layout.pattern(self.actions)
+            coordinates[layout.axes.block], running, layout.pattern(self.actions)
         )
         pairs = zip(physics.groups, layout.stage_of, strict=True)
         return np.transpose([group.load[made.regime[stage]] for group, stage in pairs])
@@ -125,10 +125,15 @@ class Trajectory:
             for i in range(line.groups[name].machines):
                 shown = self.observations[:, layout.first[groups[0]] + i]
                 columns[f"{name}_{i + 1}"] = np.take(labels, shown)
-        for position, key in enumerate(line.buffers, start=layout.entries.levels.start):
-            columns[key.removesuffix("buffer") + "level"] = (
-                self.observations[:, position] * line.lot
-            )
+        levels = self.observations[:, layout.entries.levels].T
+        for b, key in enumerate(line.buffers):
+            columns[key.removesuffix("buffer") + "level"] = layout.stock(b, levels[b]) * line.lot
+        time, rate = layout.exogenous.split(self.observations[:, layout.entries.exogenous].T)
+        if layout.exogenous.times > 1:
+            times = list(map(line.timetable.label, range(layout.exogenous.times)))
+            columns["time"] = np.take(times, time)
+        if line.demand and layout.exogenous.rates > 1:
+            columns["demand"] = np.take(line.demand.rates, rate)
         columns["action"] = self.actions
         for bit, stage in enumerate(layout.pausable):
             columns[f"{line.stages[stage].name}.paused"] = layout.pattern(self.actions) >> bit & 1

@@ -66,7 +66,7 @@ class Walk:
         self._rng = stream.spawn(1)[0]
         self._sampler = p.pack(physics)
         self._numbering = layout.compiled_numbering()
-        self._state = int(layout.number(start)) if len(start) else 0
+        self._state = int(layout.number(start)) if len(start) else layout.start_state
         self._coordinates = np.array(layout.coordinates(np.arange(layout.states)))
         compiled = policy.compiled()
         assert compiled
@@ -83,7 +83,7 @@ class Walk:
         decisions = layout.states * layout.patterns
         if decisions > _MOST_DECISIONS or layout.line.hidden or policy.has_memory:
             return False
-        if (compiled := policy.compiled()) is None:
+        if layout.exogenous.rates > 1 or (compiled := policy.compiled()) is None:
             return False
         cases = layout.states * _choice_count(compiled)
         least = _PERIODS_TO_BEGIN + _PERIODS_PER_DECISION * decisions + _PERIODS_PER_CASE * cases
@@ -149,16 +149,15 @@ def _branches(
     """The legal action (cases,) that is applied, and the tables that lead there."""
     count = _choice_count(compiled)
     each_state = coordinates[..., None]
-    groups = each_state[layout.axes.groups]
     chances: Floats = np.empty((0, 0))
     if not compiled.draws:
         asked = policy.to_table().table
-        actions = layout.legal_action(groups, layout.to_bits(asked[:, None]))
+        actions = layout.legal_action(each_state, layout.to_bits(asked[:, None]))
     elif isinstance(policy, MachineRule):
-        actions = layout.legal_action(groups, np.arange(count), policy.turns)
+        actions = layout.legal_action(each_state, np.arange(count), policy.turns)
         chances = np.column_stack(np.broadcast_arrays(*policy.bit_chances(coordinates)))
     else:
-        actions = layout.legal_action(groups, layout.to_bits(np.arange(count)))
+        actions = layout.legal_action(each_state, layout.to_bits(np.arange(count)))
     decision = layout.decision(each_state, actions).ravel().astype(np.uint32)
     return actions.ravel().astype(np.int64), _Branches(
         chances, compiled.cumulative, decision, count

@@ -68,7 +68,7 @@ def advise(plan: Plan, observation: Ints, histories: Mapping[int, History]) -> A
         outlook = Outlook(plan.policy, observation, histories)
         observation, action, machines = outlook.observation, outlook.action, outlook.watches()
     states = layout.locate(observation)[layout.axes.groups]
-    posts = layout.after(states, action)
+    posts = layout.after(layout.locate(observation), action)
     jobs = _jobs(layout, states, posts)
     waiting: Counter[str] = Counter()
     for name, group, post in zip(layout.names, layout.groups, posts, strict=True):
@@ -107,7 +107,7 @@ def _alternatives(solution: Solution, observation: Ints, best: int) -> list[Alte
     layout = solution.policy.layout
     coordinates = layout.locate(observation)
     asked = np.append(best, np.flatnonzero(layout.action_mask(observation)))
-    actions = layout.legal_action(coordinates[layout.axes.groups], layout.to_bits(asked))
+    actions = layout.legal_action(coordinates, layout.to_bits(asked))
     does = Behaviour(Physics(layout.line), coordinates, actions)
     _, distinct = np.unique([*does.posts, does.pauses], axis=1, return_index=True)
     values = solution.values_of(coordinates, actions)

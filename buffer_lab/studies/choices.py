@@ -25,15 +25,16 @@ class Behaviour:
         self.physics = physics
         self.layout = layout = physics.layout
         self.actions = actions
+        self.block = coordinates[layout.axes.block]
         self.levels = coordinates[layout.axes.levels]
         self.states = coordinates[layout.axes.groups]
-        self.posts = layout.after(self.states, actions)
+        self.posts = layout.after(coordinates, actions)
 
     def production(self, pattern: Ints) -> Production:
         """What the stages make, with these pauses."""
         pairs = zip(self.layout.groups, self.posts, strict=True)
         running = [group.running[post] for group, post in pairs]
-        return self.physics.produce(self.levels, running, pattern)
+        return self.physics.produce(self.block, running, pattern)
 
     @cached_property
     def pauses(self) -> Ints:

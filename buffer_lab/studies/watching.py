@@ -110,7 +110,7 @@ class Outlook:
         found = {}
         while pending.keys() & self._beliefs.keys():
             actions = actions_of(self._physics, self._policy, self._copies)
-            posts = layout.after(self._copies.group_states, actions)
+            posts = layout.after(self._copies.coordinates, actions)
             stops = {g: group.running[posts[g]] < group.machines for g, group in pending.items()}
             events = {g: stops[g] | inspects(layout, actions, g) for g in pending}
             eventful = np.any(list(events.values()), axis=0)
@@ -132,7 +132,7 @@ class Outlook:
         position = layout.first[g]
         running = self._running[g]
         belief = _belief(self._physics, g, history)
-        beliefs = _after(belief, self._physics.groups[g].wear(load), running / load)
+        beliefs = _after(belief, self._physics.groups[g].wear_at(load), running / load)
         beliefs[~beliefs.any(axis=1), -1] = 1  # No machine lasts so long.
         knowledge.beliefs[belief_rows(layout)[g]] = beliefs.T
         knowledge.ages[position] = history.age + running
@@ -179,7 +179,7 @@ def _belief(physics: Physics, g: int, history: History) -> Floats:
     load = float(physics.groups[g].load.max())
 
     def after(belief: Floats, running: float) -> Floats:
-        belief = _after(belief, physics.groups[g].wear(load), np.array([running / load]))[0]
+        belief = _after(belief, physics.groups[g].wear_at(load), np.array([running / load]))[0]
         if not belief.any():
             raise InputError("By the line's wear, no machine lasts so long. Check the ages.")
         return np.asarray(belief)

@@ -20,7 +20,10 @@ class ExplicitProcess:
 
     holding_time = 1.0
 
-    def __init__(self, transitions: sparse.csr_array, reward: Floats, state: Ints) -> None:
+    def __init__(
+        self, transitions: sparse.csr_array, reward: Floats, state: Ints, start: int = 0
+    ) -> None:
+        self.start = start
         self.transitions = transitions
         self.reward = reward
         self.state = state
@@ -42,6 +45,9 @@ class ExplicitProcess:
         self, decision_values: Floats, current: Ints, discount: float, tie: float
     ) -> None:
         return None
+
+    def relaxed(self, bias: Floats, residual: Floats, discount: float, step: float) -> Floats:
+        return bias + step * residual
 
     def chain(self, choice: Ints) -> "ExplicitChain":
         return ExplicitChain(self, choice)
@@ -91,6 +97,7 @@ def papers_method(process: ExplicitProcess, observe: Observer, tolerance: Tolera
             return certificate
         residual = certificate.residual - certificate.lower
         bias = bias + _solve_for_step(process.chain(choice), residual, discount)  # Step 2.
+        bias -= bias[process.start]
     raise certificate.not_converged("The paper's method")
 
 

@@ -1,11 +1,12 @@
 """The total reward of N periods, by backward induction: v_n = max(r + c E v_(n - 1)), v_0 = 0.
 
 With d = v_n - v_(n - 1), the k-th period after that adds between c^k min(d) and c^k max(d). So the
-induction ends early once those agree, and the decisions then stay as they are.
+induction ends early once those agree, and the decisions then stay as they are. With a
+clock, that holds for the states of each time, with the d of the time k periods later.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE
 from exact_solver.algorithms.protocols import Operator, Progress
 
 _ROUNDING = 2e-15
+
+
+class Horizon(Protocol):
+    """What the induction needs of a process. Its states are `cycle` times of one size, in turn."""
+
+    start: int
+    cycle: int
+    reward_scale: float
 
 
 class Total(NamedTuple):
@@ -49,7 +58,7 @@ def induce(
     final: Total,
     periods: int,
     discount: float,
-    reward_scale: float,
+    process: Horizon,
     relative: float = RELATIVE_TOLERANCE,
     progress: Progress | None = None,
 ) -> Total:
@@ -58,18 +67,28 @@ def induce(
     offset = 0.0  # v is values + offset, because small numbers round less.
     for done in range(1, periods + 1):
         updated = update(discount * values)
-        change = updated - values
-        least = float(change.min()) - (1 - discount) * offset
-        most = float(change.max()) - (1 - discount) * offset
-        offset = discount * offset + float(updated[0])
-        values = updated - updated[0]
+        change = (updated - values).reshape(process.cycle, -1)
+        least = change.min(axis=1) - (1 - discount) * offset
+        spread = change.max(axis=1) - (1 - discount) * offset - least
+        offset = discount * offset + float(updated[process.start])
+        values = updated - updated[process.start]
 
-        to_come = discount * annuity(discount, periods - done)
-        lower = offset + to_come * least + discount**periods * final.lower
-        upper = offset + to_come * most + discount**periods * final.upper
+        weights = _weights(discount, periods - done, process.cycle)
+        width = float(spread.max() * weights.sum())
+        lower = offset + float(least @ weights) + discount**periods * final.lower
+        upper = lower + width + discount**periods * (final.upper - final.lower)
         if progress:
             progress(done, lower, upper)
-        noise = _ROUNDING * (reward_scale + abs(values).max())
-        if (most - least) * to_come <= relative * reward_scale or most - least <= noise:
+        noise = _ROUNDING * (process.reward_scale + abs(values).max())
+        if width <= relative * process.reward_scale or spread.max() <= noise:
             break
+    to_come = np.array([np.roll(least, -time) @ weights for time in range(process.cycle)])
+    values = values + (to_come - to_come[0]).repeat(len(values) // process.cycle)
     return Total(lower, upper, values, done)
+
+
+def _weights(discount: float, periods: int, cycle: int) -> Floats:
+    """The sum of c^k for k from 1 to `periods`, by k modulo the cycle."""
+    firsts = cycle, *range(1, cycle)
+    rounds = [annuity(discount**cycle, (periods - k) // cycle + 1) for k in firsts]
+    return np.asarray(np.power(discount, firsts) * rounds)

@@ -107,6 +107,7 @@ def by_state(
     rate = min(0.1, 1 / process.holding_time)
     horizon = 1 / rate
     hints = Hints()
+    start = process.start
 
     def best_next(values: Floats) -> Floats:
         return process.greedy(_DWARFING * values, None, 0).best / _DWARFING
@@ -127,10 +128,10 @@ def by_state(
             most = 8 * tie + 4 * change
             upper = _envelope(best_next, residual, most)
             lower = -_envelope(functools.partial(_next, chain), tie - residual, most)
-            is_short_sighted = bool(np.isinf(upper[0]))
+            is_short_sighted = bool(np.isinf(upper[start]))
             if tolerance.accepts((upper - lower).max(), bias):
                 certificate = certificate._replace(
-                    lower=float(lower[0]), upper=float(upper[0]), by_state=(lower, upper)
+                    lower=float(lower[start]), upper=float(upper[start]), by_state=(lower, upper)
                 )
         observe(certificate)
         if certificate.by_state:
@@ -145,7 +146,7 @@ def by_state(
                 rate = max(rate / 3, _LEAST_RATE)
             bias = bias + _step(chain, residual, rate, hints)
             horizon += 1 / rate
-        bias -= bias[0]
+        bias -= bias[start]
     raise certificate.not_converged("Policy iteration")
 
 

@@ -67,7 +67,7 @@ def policy_iteration(
     bias = np.zeros(process.states) if guess is None else guess
     for _ in range(_LOOKAHEAD if guess is None else _LOOKAHEAD_OF_A_GUESS):
         bias, choice = update(bias, None)[:2]
-    minus(bias, float(bias[0]), out=bias)
+    minus(bias, float(bias[process.start]), out=bias)
     chain = None
 
     iteration = 0
@@ -104,7 +104,7 @@ def policy_iteration(
         bias = plus(residual, bias, out=residual)
         del residual
         plus(bias, chain.select(control.solve(chain, expected)), out=bias)
-        minus(bias, float(bias[0]), out=bias)
+        minus(bias, float(bias[process.start]), out=bias)
 
 
 class _StepControl:

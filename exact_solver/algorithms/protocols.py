@@ -3,7 +3,7 @@
 A period goes from a *state* to a *decision* (a post-decision state, or in a textbook process a
 state-action pair), which earns a reward and leads to a random next state. Under a fixed policy,
 S (states x decisions) is the choice and E (decisions x states) the random step. Neither has to
-exist as a matrix. State 0 is the start.
+exist as a matrix.
 """
 
 from collections.abc import Callable
@@ -53,14 +53,18 @@ class Chain(Protocol):
 
     states: int
     reward_scale: float  # The largest absolute reward of the process.
-    expect: Operator  # E h: the expected value of the next state, for each decision.
     select: Operator  # S w: the value of the policy's decision, for each state.
     decide: Operator  # mu S: a distribution over states, carried to the decisions.
-    move: Operator  # nu E: a distribution over decisions, carried to the next states.
 
     @property
     def reward(self) -> Floats:
         """r: the reward of each decision."""
+
+    def expect(self, values: Floats, /) -> Floats:
+        """E h: the expected value of the next state, for each decision."""
+
+    def move(self, mass: Floats, /) -> Floats:
+        """nu E: a distribution over decisions, carried to the next states."""
 
     def expect_next(self, values: Floats, /) -> Floats:
         """E S w, which is `expect` of `select`."""
@@ -73,6 +77,7 @@ class DecisionProcess(Protocol):
     """A process whose decisions are still open. A *choice* names a decision for each state."""
 
     states: int
+    start: int  # The state whose bias is 0, and whose gain counts if gains differ.
     reward_scale: float
     holding_time: float  # Roughly the periods over which an error in one period adds up.
 
@@ -83,6 +88,9 @@ class DecisionProcess(Protocol):
         self, decision_values: Floats, current: Ints, discount: float, tie: float
     ) -> Ints | None:
         """A choice that looks further ahead than the greedy one, if the process knows of one."""
+
+    def relaxed(self, bias: Floats, residual: Floats, discount: float, step: float) -> Floats:
+        """h + step * (T h - h), or a step of value iteration that goes further."""
 
     def chain(self, choice: Ints) -> Chain:
         """The process under this policy."""

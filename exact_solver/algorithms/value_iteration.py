@@ -32,5 +32,6 @@ def value_iteration(
             if certificate.width > 0.99 * earlier_width:
                 break
             earlier_width = certificate.width
-        bias = bias + _STEP * (certificate.residual - certificate.residual[0])
+        bias = process.relaxed(bias, certificate.residual, tolerance.discount, _STEP)
+        bias -= bias[process.start]
     raise certificate.not_converged("Value iteration")

@@ -64,7 +64,7 @@ def machine_bound(physics: Physics) -> MachineValues:
 
     residuals = rewards + slopes @ unknowns
     maxima = np.array([residuals[owner == g].max() for g in range(len(machines))])
-    tables = physics.reward
+    [tables] = physics.reward
     chorded = [*tables.stages, tables.jobs]
     others = wage * crews + sum(table.max() for table in tables.buffers)
     others += sum(np.max(table - chord(table) * np.arange(len(table))) for table in chorded)
@@ -95,7 +95,7 @@ def _choices(physics: Physics, g: int, starts: Floats) -> tuple[Floats, Floats]:
     alike = group.layout.index(post[:, None].repeat(machines, axis=1))
     lots = group.layout.running[alike] / machines * group.rate * share[regime]
     job = group.layout.jobs[alike] / machines
-    tables = physics.reward
+    [tables] = physics.reward
     loaded_amount = tables.groups[g].per_load(group.layout)[alike] * group.load[regime]
     reward = (tables.groups[g].fixed(group.layout)[alike] + loaded_amount) / machines
     reward += chord(tables.jobs) * job + chord(tables.stages[stage]) * lots

@@ -77,7 +77,7 @@ class LineOptions:
             possible &= (before == 0) & (starved == 0)
         if i == len(self.sites.buffers):
             possible &= ~blocked
-            reward = reward + self.sites.physics.reward.jobs.take(jobs, mode="clip")
+            reward = reward + self.sites.physics.reward[0].jobs.take(jobs, mode="clip")
         entry = separators.number(flow, before, starved) if i else np.zeros_like(flow)
         leaving = separators.number(flow, jobs, blocked)
         options = Options(entry, leaving, state[choice], move[choice], reward)
@@ -87,7 +87,7 @@ class LineOptions:
         buffer = self.sites.buffers[b]
         separators = self._separators
         most_in, most_out = (stage.most_flow for stage in self.sites.stages[b : b + 2])
-        tables = self.sites.physics.reward
+        [tables] = self.sites.physics.reward
         bends, slack = _bends(tables.buffers[b])
         level, inflow, outflow = _corners(buffer, bends, most_in, most_out)
 
@@ -124,7 +124,7 @@ def options_of(sites: Sites) -> LineOptions | None:
             return None
     for b, buffer in enumerate(sites.buffers):
         flows = (sites.stages[b].most_flow + 1) * (sites.stages[b + 1].most_flow + 1)
-        bends, _ = _bends(sites.physics.reward.buffers[b])
+        bends, _ = _bends(sites.physics.reward[0].buffers[b])
         levels = len(buffer.knots) * (1 + buffer.is_long) + len(bends) * buffer.is_long
         if flows * levels * job_counts > MAX_OPTIONS:
             return None
@@ -137,7 +137,7 @@ class _Separators:
     def __init__(self, sites: Sites) -> None:
         layout = sites.layout
         self._limited = layout.crews < layout.machines
-        steps = np.trim_zeros(np.diff(sites.physics.reward.jobs), "b")
+        steps = np.trim_zeros(np.diff(sites.physics.reward[0].jobs), "b")
         self.job_counts = 1 + (layout.crews if self._limited else len(steps))
 
     def add(self, before: Ints, jobs: Ints) -> Ints:

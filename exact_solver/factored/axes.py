@@ -65,6 +65,8 @@ class Axes:
     def __init__(self, factors: Factors) -> None:
         self.levels = factors.levels
         self.next_level = factors.next_level
+        self.redraw = factors.redraw
+        assert not factors.clock, "See cycle.process_of."
         states = np.unravel_index(factors.combination, factors.configuration.shape)
         of_groups = [
             _Axis(group.moves.shape[1], Rows.of(group.moves), row, state)

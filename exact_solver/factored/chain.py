@@ -33,7 +33,10 @@ class Structure:
         self.factors = factors
         self.holding_times = [group.holding_time for group in factors.groups]
         is_short = all(levels <= _SHORT_BUFFER for levels in factors.level_shape)
-        self.mixes_quickly = is_short and max(self.holding_times) <= _SHORT_HOLDING
+        is_fast = max(self.holding_times) <= _SHORT_HOLDING
+        self.mixes_quickly = is_short and is_fast and not factors.clock
+        # Where all groups are slow, a sweep alone is faster, unless the level only diffuses.
+        self.sweeps_suffice = min(self.holding_times) > 1 or bool(factors.clock)
 
     @cached_property
     def axes(self) -> Axes:
@@ -64,15 +67,22 @@ class FactoredChain:
         self.decisions = decisions
         self._structure = structure
         self._decision_of = decision_of
-        self._expectation = Expectation(structure.axes, decisions)
-        self.expect: Operator = self._expectation.of_values
-        self.move: Operator = self._expectation.of_mass
         self.select = select
         self.decide = decide
 
     @cached_property
     def reward(self) -> Floats:
         return self._structure.factors.reward[self.decisions]
+
+    @cached_property
+    def _expectation(self) -> Expectation:
+        return Expectation(self._structure.axes, self.decisions)
+
+    def expect(self, values: Floats) -> Floats:
+        return self._expectation.of_values(values)
+
+    def move(self, mass: Floats) -> Floats:
+        return self._expectation.of_mass(mass)
 
     def expect_next(self, values: Floats) -> Floats:
         if self._decision_of is None:
@@ -87,18 +97,14 @@ class FactoredChain:
     def preconditioner(self, discount: float | Floats, hints: Hints) -> Preconditioner:
         """Next to none, or the coarse correction. On a slow line, a sweep over what that leaves."""
         structure = self._structure
-        discounts = np.full(self._expectation.count, discount)
+        discounts = np.full(len(self.reward), discount)
         if structure.mixes_quickly and not hints.converges_slowly:
             return _light(self._next_to_none(discounts), discounts)
-        if self._decision_of is None or structure.slow_moves is None:
+        if (fine := self._sweep(discounts)) is None:
             return structure.aggregates.precondition(
                 structure.factors, self.decisions, self._mass(hints, None), discounts
             )
-        fine = sweep.precondition(
-            structure.slow_moves, self.decisions, self._decision_of, discounts
-        )
-        # Where all groups are slow, a sweep alone is faster, unless the level only diffuses.
-        if min(structure.holding_times) > 1 and not hints.converges_slowly:
+        if structure.sweeps_suffice and not hints.converges_slowly:
             return _light(fine, discounts)
         coarse = structure.aggregates.precondition(
             structure.factors, self.decisions, self._mass(hints, fine.row), discounts
@@ -114,6 +120,12 @@ class FactoredChain:
             return x + coarse.row(left) - left
 
         return Preconditioner(column, row)
+
+    def _sweep(self, discounts: Floats) -> Preconditioner | None:
+        """In the order of wear, where that is slow."""
+        if self._decision_of is None or (moves := self._structure.slow_moves) is None:
+            return None
+        return sweep.precondition(moves, self.decisions, self._decision_of, discounts)
 
     def _next_to_none(self, discounts: Floats) -> Preconditioner:
         """I + c P + (c P)^2 shortens the Krylov basis. That pays where it is much of the work."""

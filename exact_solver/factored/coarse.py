@@ -49,8 +49,8 @@ class Aggregates(NamedTuple):
 
     @classmethod
     def of(cls, factors: Factors) -> Self:
-        shape = factors.level_shape
-        levels = np.indices(shape).reshape(len(shape), factors.levels)
+        shape = factors.level_shape[factors.exogenous :]  # A cell holds all times and rates.
+        levels = np.indices(factors.level_shape)[factors.exogenous :].reshape(-1, factors.levels)
         targets = factors.next_level.reshape(factors.levels, -1)
         jumps = [_longest_jump(level, targets) for level in levels]
         counts = [int(group.failed.max()) + 1 for group in factors.groups]

@@ -122,10 +122,12 @@ class Expectation:
 
     def of_values(self, values: Floats) -> Floats:
         """E h, from (states,) to (decisions,)."""
-        return self._forward(self._by_state, values)
+        return self._forward(self._by_state, _along_first(self._axes.redraw, values))
 
     def of_selected(self, selection: Ints) -> Callable[[Floats], Floats]:
         """The function w -> E w[selection], for a `selection` (states,) of the type uint32."""
+        if self._axes.redraw is not None:
+            return lambda values: self.of_values(values.take(selection))
         by_level = selection.reshape(self._axes.levels, -1)
 
         def with_sources(tree: Tree) -> tuple[Tree, Ints]:
@@ -142,7 +144,7 @@ class Expectation:
         each(
             lambda tree: _apply(self._tables, tree[:], ends, np.zeros(tree.size), True), self._trees
         )
-        return result
+        return result if self._axes.redraw is None else _along_first(self._axes.redraw.T, result)
 
     def _forward(self, trees: list[tuple[Tree, Ints]], values: Floats) -> Floats:
         values = _writable(values)
@@ -155,6 +157,13 @@ class Expectation:
 
         each(apply, trees)
         return result
+
+
+def _along_first(matrix: Floats | None, vector: Floats) -> Floats:
+    """Apply it along the first level, without BLAS and its threads."""
+    if matrix is None:
+        return vector
+    return np.ravel(np.einsum("ij,jk", matrix, vector.reshape(len(matrix), -1)))
 
 
 def _writable(vector: Floats) -> Floats:

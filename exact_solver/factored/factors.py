@@ -5,18 +5,29 @@ all groups' states. A decision is a post-decision state with a pattern of pauses
 decision, the next level is fixed and each group moves by one row of its own small matrix:
 
     P(next_level, s_1, ..., s_G | decision) = T_1[row_1, s_1] * ... * T_G[row_G, s_G]
+
+Two kinds of level may come first. One is a clock. The next is drawn afresh after each period: it
+stays as it is in `next_level`, and then moves by a matrix of its own.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from buffer_env.arrays import Floats, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from exact_solver.numerics import in_pieces
 
 _SLOW = 0.85  # The chance that a machine keeps its condition for a period at full load.
+
+
+class Clock(NamedTuple):
+    """By time. Times of one kind have the same rewards, rows and changes of level."""
+
+    kinds: Ints
+    may_start: Bools  # Whether a job can.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +58,32 @@ class Factors:
     reward: Floats  # (decisions,)
     next_level: Ints  # (decisions,) of any integer type, as `row` is.
     row: Ints  # (G, decisions)
+    start: int = 0  # The state.
+    clock: Clock | None = None
+    redraw: Floats | None = None  # The matrix of the level that is drawn afresh.
+
+    def at(self, time: int) -> Self:
+        """One time of the clock by itself. Its next levels are those within the next time."""
+        assert self.clock
+        times, *level_shape = self.level_shape
+        own = slice(time * self.decisions // times, (time + 1) * self.decisions // times)
+        groups = self.groups
+        if not self.clock.may_start[time]:
+            groups = tuple(replace(g, one_more=np.arange(len(g.failed))[:, None]) for g in groups)
+        return replace(
+            self,
+            groups=groups,
+            level_shape=tuple(level_shape),
+            reward=self.reward[own],
+            next_level=self.next_level[own] % math.prod(level_shape),
+            row=self.row[:, own],
+            clock=None,
+        )
+
+    @property
+    def exogenous(self) -> int:
+        """How many of the first levels no decision moves."""
+        return (self.clock is not None) + (self.redraw is not None)
 
     @cached_property
     def levels(self) -> int:

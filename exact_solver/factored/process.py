@@ -6,7 +6,7 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.compiling.kernels import kernel
 from exact_solver.algorithms.protocols import Greedy
-from exact_solver.factored.chain import FactoredChain, Structure, certain_chain
+from exact_solver.factored.chain import FactoredChain, Structure, certain_chain, mixed_chain
 from exact_solver.factored.expectation import Expectation
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.lookahead import look_ahead
@@ -18,25 +18,28 @@ _WEIGHT = 4  # The work for a decision, against that for an entry in a sum of ve
 
 
 class FactoredProcess:
-    """A `DecisionProcess` on factors."""
+    """A `DecisionProcess` on factors without a clock. See `cycle.process_of`."""
+
+    cycle = 1
 
     def __init__(self, factors: Factors) -> None:
         self.factors = factors
         self.structure = Structure(factors)
         self.states = factors.states
+        self.start = factors.start
         self.reward_scale = factors.reward_scale
         self.holding_time = max(self.structure.holding_times)
 
     def decision_values(self, bias: Floats) -> Floats:
         """r + E h for every decision."""
-        values = self._expected(bias)
+        values = self.expected(bias)
         return plus(values, self.factors.reward, out=values)
 
     def greedy(self, bias: Floats, current: Ints | None, tie: float) -> Greedy:
         """The Bellman update. Without a current choice, a tie starts no job and no pause."""
         if self.holding_time > 1:  # Only `look_further` needs the decisions' values afterwards.
             return self.best_of(self.decision_values(bias), current, tie)
-        return self.best_of(self._expected(bias), current, tie, self.factors.reward)
+        return self.best_of(self.expected(bias), current, tie, self.factors.reward)
 
     def best_of(
         self, values: Floats, current: Ints | None, tie: float, reward: Floats | None = None
@@ -69,8 +72,15 @@ class FactoredProcess:
         boosted = look_ahead(self.factors, moves, decision_values, current, discount, tie)
         return self.best_of(boosted, current, tie).choice
 
+    def relaxed(self, bias: Floats, residual: Floats, discount: float, step: float) -> Floats:
+        return bias + step * residual
+
     def chain(self, choice: Ints) -> FactoredChain:
         return certain_chain(self.structure, choice)
+
+    def mixed_chain(self, state: Ints, decision: Ints, chance: Floats) -> FactoredChain:
+        """Under a stochastic policy: `state`, in order, leads to `decision` with `chance`."""
+        return mixed_chain(self.structure, state, decision, chance)
 
     def successors(self, states: Bools) -> Bools:
         """The states that some decision can lead to in one period."""
@@ -78,7 +88,8 @@ class FactoredProcess:
         _follow_upgrades(self.factors.upgrades, after_decisions)
         return self._expectation.of_mass(after_decisions.repeat(self.factors.patterns) * 1.0) > 0
 
-    def _expected(self, bias: Floats) -> Floats:
+    def expected(self, bias: Floats) -> Floats:
+        """E h for every decision."""
         if bias[-1] == 0 and not bias.any():  # As in the first update of any method.
             return np.zeros(self.factors.decisions)
         return self._expectation.of_values(bias)

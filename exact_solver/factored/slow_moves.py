@@ -32,7 +32,8 @@ class SlowMoves(NamedTuple):
         width = max(int(likely.sum(axis=1).max()) for likely in likely_changes)
         target = np.full((len(factors.combination), len(sizes), width), -1)
         ratio = np.zeros((len(sizes), width, max(len(group.post) for group in factors.groups)))
-        stays = np.ones(factors.decisions)
+        kept = np.ones(1) if factors.redraw is None else np.diagonal(factors.redraw)
+        stays = kept.repeat(factors.decisions // len(kept))
         for g, (group, likely) in enumerate(zip(factors.groups, likely_changes, strict=True)):
             staying = _staying(group)
             stays *= staying[factors.row[g]]

@@ -14,7 +14,7 @@ import numpy as np
 
 from buffer_env import Layout, Line
 from buffer_env.arrays import Floats
-from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables, chord
+from buffer_env.dynamics.rewards import ACCOUNTS, chord, reward_tables
 from buffer_env.line import Group, spelling
 from buffer_env.policies.rules import MachineRule, TimedRule
 from exact_solver.answers import Bound, Plan
@@ -112,7 +112,7 @@ def _parts(line: Line) -> _Parts | None:
     alone = [Line.model_validate(data | {"stages": [each]}) for each in stages]
     machines = [group.machines for group in stage.groups]
 
-    whole, *own = (RewardTables.of(Layout(each), ACCOUNTS) for each in (line, *alone))
+    whole, *own = (reward_tables(Layout(each), ACCOUNTS)[0] for each in (line, *alone))
     fixed = [each.stages[0][0] + each.jobs[0] for each in own]
     remainder = np.full(2, -np.dot(fixed, machines))
     for table, *owns in zip(*((t.stages[0], t.jobs) for t in (whole, *own)), strict=True):

@@ -79,7 +79,7 @@ class PointMachine:
         source, chance, belief = self._branches(load, inspects)
         moves = np.zeros((len(self.points), len(self.points) + 1))
         np.add.at(moves[:, :-1], source, chance[:, None] * self._mix(belief, self.points))
-        moves[:, -1] = self.points @ self._physics.wear(load)[: self._working, self._working]
+        moves[:, -1] = self.points @ self._physics.wear_at(load)[: self._working, self._working]
         return np.asarray(moves / moves.sum(axis=1, keepdims=True))
 
     def after_job(self, kind: str) -> Floats:

@@ -17,7 +17,7 @@ import numpy as np
 
 from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Floats
-from buffer_env.dynamics.rewards import ACCOUNTS, RewardTables, chord
+from buffer_env.dynamics.rewards import ACCOUNTS, chord, reward_tables
 from buffer_env.line import Group
 from buffer_env.line.doubt import Draw
 from buffer_env.line.survival import chain_survival, mean_over_scale, weibull_ages, weibull_survival
@@ -76,7 +76,7 @@ def age_curve(
     group = line.groups[name]
     numbers = group.doubtable | (draw or {})
     layout = Layout(line)
-    reward = RewardTables.of(layout, ACCOUNTS)
+    [reward] = reward_tables(layout, ACCOUNTS)
     own = reward.groups[layout.named_groups()[name][0]]
     load = line.lots(group.max_rate) / line.lots(group.nominal_rate)
     output = output_worth * sum(map(chord, reward.stages)) * line.lots(group.max_rate)

@@ -24,8 +24,8 @@ from exact_solver.algorithms.protocols import NotConverged, Progress
 from exact_solver.answers import Bound
 from exact_solver.assembly import Assembly
 from exact_solver.bounds.machines import bound_by_machines
+from exact_solver.factored.cycle import process_of
 from exact_solver.factored.factors import Factor, Factors
-from exact_solver.factored.process import FactoredProcess
 from exact_solver.hidden.points import PointMachine
 from exact_solver.hidden.renewal import time_scale
 
@@ -86,9 +86,9 @@ class RevealedModel:
         counts = [1 << keys.machines * bool(keys.inspection_cost) for keys in line.groups.values()]
         self._inspected = np.indices(counts[::-1]).reshape(len(counts), -1)[::-1]
         # An inspection that cannot be made is paid for too, and so is never chosen.
-        prices = np.array([-physics.reward.groups[g].inspection for g, *_ in named.values()])
+        prices = np.array([-physics.amounts[g].inspection for g, *_ in named.values()])
         self._prices = prices @ np.bitwise_count(self._inspected)
-        self.process = FactoredProcess(self._factors())
+        self.process = process_of(self._factors())
 
     def policy(self, bias: Floats, price_share: float = 1) -> BeliefPolicy:
         """The policy that is greedy for the bias, if inspections cost this share of their price.
@@ -144,9 +144,8 @@ class RevealedModel:
             }
         return changes
 
-    def _reward(self) -> RewardTables:
+    def _reward(self, tables: RewardTables) -> RewardTables:
         """The line's terms. At a point, a machine has its belief's mean amounts."""
-        tables = self._physics.reward
         groups = []
         for name, (g, *_) in self._physics.layout.named_groups().items():
             amounts = tables.groups[g]
@@ -157,7 +156,7 @@ class RevealedModel:
         return tables._replace(groups=groups)
 
     def _factors(self) -> Factors:
-        plain = self._assembly.factors(self._reward())
+        plain = self._assembly.factors(list(map(self._reward, self._physics.reward)))
         choices = self._inspected.shape[1]
         groups = list(plain.groups)
         rows = plain.row.astype(np.uint32).repeat(choices, axis=1).reshape(len(groups), -1, choices)
@@ -180,13 +179,15 @@ class RevealedModel:
         layout = physics.layout
         working = len(machine.points)
         choices = int(self._inspected[g].max()) + 1
-        loads, load_of = np.unique(physics.load, return_inverse=True)
-        wear = np.tile(physics.extremes[0], (len(loads), 2, 1, 1))  # By load and inspection.
+        regimes = np.array([physics.load, physics.jobs_stand])
+        _, example, load_of = np.unique(regimes, True, True, axis=1)
+        loads = physics.load[example].tolist()
+        wear = physics.wear()[example, None].repeat(2, axis=1)  # By load and inspection.
         for i, inspects in np.ndindex(len(loads), min(choices, 2)):
             wear[i, inspects, :working, : working + 1] = machine.moves(loads[i], bool(inspects))
         labels = len(layout.labels)
         wear = wear.reshape(len(loads), 2 * labels, labels)
-        load = load_of[self._assembly.rows(g)[0]]
+        load = load_of.ravel()[self._assembly.rows(g)[0]]
         moves = []
         for bits in range(choices):
             inspected = bits >> np.arange(layout.machines) & 1

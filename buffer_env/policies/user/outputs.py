@@ -125,7 +125,7 @@ class Reader:
             return
         layout = copies.layout
         bits = (layout.to_bits(self.role.part(actions)) for actions in (best, legal))
-        unmasked, masked = (layout.legal_action(copies.group_states, each) for each in bits)
+        unmasked, masked = (layout.legal_action(copies.coordinates, each) for each in bits)
         for row in np.flatnonzero(doubtful & (unmasked != masked)):
             raise InputError(
                 f"The policy {self.name} prefers the illegal action {best[row]} for the "

@@ -45,11 +45,11 @@ class Role:
 
     def masks(self, copies: Copies) -> Bools:
         """Its legal actions (copies, actions)."""
-        return self._flat.masks(*copies.group_states)
+        return self._flat.masks(*copies.coordinates)
 
     def bit_masks(self, copies: Copies) -> Bools:
         """Whether each bit may be 0, and whether it may be 1 (copies, 2 bits)."""
-        return self._per_machine.masks(*copies.group_states)
+        return self._per_machine.masks(*copies.coordinates)
 
     def from_bits(self, bits: Ints) -> Ints:
         """Its actions that set these bits."""
@@ -94,7 +94,8 @@ class TeamMember(Role):
         self.feature_space = spaces.Box(-1, 1, (len(self._columns) + len(stages),), np.float32)
 
         levels = [layout.entries.levels.start + b for b in self._buffers]
-        self._entries = [*bits_of(stage)[0], *levels]
+        exogenous = range(layout.entries.exogenous.start, layout.entries.exogenous.stop)
+        self._entries = [*bits_of(stage)[0], *levels, *exogenous]
         sizes = [layout.observation_sizes[entry] for entry in self._entries]
         sizes += [layout.line.crews + 1] if layout.line.crews else []
         self.observation_space = spaces.Dict(
@@ -114,7 +115,7 @@ class TeamMember(Role):
         return np.hstack([own, stages])
 
     def masks(self, copies: Copies) -> Bools:
-        legal = self._per_machine.is_legal(copies.group_states[:, :, None], self._parts)
+        legal = self._per_machine.is_legal(copies.coordinates[:, :, None], self._parts)
         return np.asarray(legal & self._is_real)
 
     def bit_masks(self, copies: Copies) -> Bools:
@@ -131,7 +132,8 @@ class TeamMember(Role):
         layout = self.layout
         number = layout.jobs(coordinates[layout.axes.groups]) if layout.line.crews else 0
         levels = (layout.axes.levels.start + b for b in self._buffers)
-        for axis in *levels, *(layout.axes.groups.start + g for g in self._groups):
+        groups = (layout.axes.groups.start + g for g in self._groups)
+        for axis in *range(layout.axes.exogenous.stop), *levels, *groups:
             number = number * layout.shape[axis] + coordinates[axis]
         return np.broadcast_arrays(number, *coordinates)[0]
 
@@ -163,7 +165,7 @@ def _bits_by_kind(layout: Layout, stage: int) -> _ByKind:
 
 
 def _columns_by_kind(features: Features, stage: int) -> _ByKind:
-    """A stage's conditions, working shares, buffer before, buffer after, and free crews."""
+    """A stage's conditions, working shares, buffer before, buffer after, and what all share."""
     layout = features.layout
     groups = layout.find(layout.line.stages[stage].name)
     machines = _bits_by_kind(layout, stage)[0]
