@@ -69,6 +69,7 @@ def certify(
 def _by_policy_iteration(
     process: FactoredProcess, observe: Observer, discount: float, guess: Floats | None
 ) -> Certificate:
+    guess = process.first_guess(discount) if guess is None else guess
     if guess is not None:
         with contextlib.suppress(NotConverged):  # A poor guess may cost time, but not the answer.
             return with_any_gains(_starting_from(guess), process, observe, discount)

@@ -18,6 +18,8 @@ from exact_solver.factored.chain import FactoredChain, Structure
 from exact_solver.factored.factors import Factors
 from exact_solver.factored.process import FactoredProcess
 
+_FIRST_SWEEPS = 16  # Together they take about as long as one policy's evaluation.
+
 
 def process_of(factors: Factors) -> FactoredProcess:
     """With or without a clock."""
@@ -68,14 +70,17 @@ class CyclicProcess(FactoredProcess):
             choice[t] = improved.choice
         return np.ravel(choice + self._firsts)
 
+    def first_guess(self, discount: float) -> Floats:
+        values = np.zeros((self.cycle, self.states // self.cycle))
+        for _ in range(_FIRST_SWEEPS):
+            values[0] = self._sweep(values, discount)
+        return self._whole_cycle(values, discount)
+
     def relaxed(self, bias: Floats, residual: Floats, discount: float, step: float) -> Floats:
         """Time 0 moves on by a whole cycle, and the other times follow from it."""
         values = self._by_time(bias).copy()
         values[0] += step * (self._sweep(values, discount) - values[0])
-        gain = np.mean(self._sweep(values, discount) - values[0]) / annuity(discount, self.cycle)
-        for t in range(1, self.cycle):
-            values[t] -= gain * annuity(discount, self.cycle - t)
-        return values.ravel()
+        return self._whole_cycle(values, discount)
 
     def chain(self, choice: Ints) -> FactoredChain:
         """Times of one kind often share their choices, with each other and with the last chain."""
@@ -107,6 +112,13 @@ class CyclicProcess(FactoredProcess):
             values[(t + 1) % self.cycle] = best
             best = self._parts[t].greedy(discount * best, None, 0).best
         return np.asarray(best)
+
+    def _whole_cycle(self, values: Floats, discount: float) -> Floats:
+        """The bias that goes with time 0's. Each later time has a period less of gain to come."""
+        gain = np.mean(self._sweep(values, discount) - values[0]) / annuity(discount, self.cycle)
+        for t in range(1, self.cycle):
+            values[t] -= gain * annuity(discount, self.cycle - t)
+        return values.ravel()
 
     def _by_time(self, vector: np.ndarray) -> np.ndarray:
         return vector.reshape(self.cycle, -1)

@@ -72,6 +72,10 @@ class FactoredProcess:
         boosted = look_ahead(self.factors, moves, decision_values, current, discount, tie)
         return self.best_of(boosted, current, tie).choice
 
+    def first_guess(self, discount: float) -> Floats | None:
+        """A start for policy iteration, if there is a cheap one."""
+        return None
+
     def relaxed(self, bias: Floats, residual: Floats, discount: float, step: float) -> Floats:
         return bias + step * residual
 

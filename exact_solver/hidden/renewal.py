@@ -71,12 +71,15 @@ def age_curve(
     """For a machine of this group that runs flat out, and earns a share of what its output does.
 
     A Weibull life is taken as it was given, unless its `phases` are asked for. A `draw` from a fit
-    has another such life, or other lengths of jobs.
+    has another such life, or other lengths of jobs. A calendar or demand is ignored, so the curve
+    is then only a guide.
     """
     group = line.groups[name]
     numbers = group.doubtable | (draw or {})
     layout = Layout(line)
-    [reward] = reward_tables(layout, ACCOUNTS)
+    kinds = layout.exogenous.kinds
+    busiest = max(kinds, key=lambda kind: (kind.jobs, not kind.overtime, kind.runs, kind.orders))
+    reward = reward_tables(layout, ACCOUNTS)[kinds.index(busiest)]
     own = reward.groups[layout.named_groups()[name][0]]
     load = line.lots(group.max_rate) / line.lots(group.nominal_rate)
     output = output_worth * sum(map(chord, reward.stages)) * line.lots(group.max_rate)
