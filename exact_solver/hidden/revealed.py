@@ -34,6 +34,7 @@ _MOST_POINTS = 99
 _POINTS_PER_CONDITION = 7  # A steep Weibull life has many phases, and needs several ticks in each.
 _MOST_DECISIONS = 4.5e6
 _MOST_STATES = 6e5
+_WITH_A_CLOCK = 4  # A factor on both: each time's states are few, and stay in the cache.
 _MOST_CHANCES = 2.5e7  # In a group's rows.
 _LEAST_EXTRA = 4  # Points besides the corners. With fewer, the model reveals nearly all.
 
@@ -44,6 +45,7 @@ def extra_points(line: Line, effort: float = 1) -> int | None:
     inspections = sum(group.machines for group in hidden if group.inspection_cost)
     patterns = 2 ** (inspections + sum(stage.can_pause for stage in line.stages))
     blocks = Layout(line).blocks
+    scale = effort * (_WITH_A_CLOCK if line.timetable.periods > 1 else 1)
 
     def fits(extra: int) -> bool:
         states = blocks
@@ -53,7 +55,7 @@ def extra_points(line: Line, effort: float = 1) -> int | None:
                 size = group.states(bool(line.crews), conditions)
                 rows = 2 * (line.most_flow(i) + 1) * size << group.machines * bool(inspections)
                 states *= size if rows * size <= _MOST_CHANCES * effort else 2**64
-        return states <= _MOST_STATES * effort and states * patterns <= _MOST_DECISIONS * effort
+        return states <= _MOST_STATES * scale and states * patterns <= _MOST_DECISIONS * scale
 
     most = max(_count(group, sys.maxsize) for group in hidden)
     return max(filter(fits, range(_LEAST_EXTRA, most)), default=None)
