@@ -82,8 +82,11 @@ def storm(stem: Path) -> Prepare:
     return lambda: lambda: stormpy.model_checking(model, question).get_value(0)
 
 
-def csr_value_iteration(stem: Path) -> Prepare:
-    """Relative value iteration on a SciPy matrix, until the bounds are TOLERANCE apart."""
+def csr_value_iteration(stem: Path, step: float = 1) -> Prepare:
+    """Relative value iteration on a SciPy matrix, until the bounds are TOLERANCE apart.
+
+    A `step` below 1 makes it aperiodic.
+    """
     matrix, reward, first = _arrays(stem)
 
     def solver() -> float:
@@ -93,7 +96,7 @@ def csr_value_iteration(stem: Path) -> Prepare:
             residual = best - bias
             if np.ptp(residual) <= TOLERANCE:
                 return float(residual.mean())
-            bias = best - best[0]
+            bias += step * (residual - residual[0])
 
     return lambda: solver
 

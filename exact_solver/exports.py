@@ -167,6 +167,7 @@ def _write_npz(
             indptr=matrix.indptr,
             reward=process.reward + shift,
             reward_shift=shift,
+            start=process.start,
             state=pairs.state,
             action=pairs.action,
             action_labels=_action_labels(model, pairs),
