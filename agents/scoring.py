@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from agents.lookup import get_policy
 from agents.progress import reporting
 from agents.rules import run_to_failure
-from buffer_env import Layout, Line, PolicyTable, load_line
+from buffer_env import InputError, Layout, Line, PolicyTable, load_line
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
@@ -23,10 +23,11 @@ from buffer_env.simulation.estimate import estimate_gain
 from buffer_env.simulation.replications import Progress
 from exact_solver import bound, evaluate, solve
 from exact_solver.answers import Gain
-from exact_solver.criteria import check_criterion, periods_counted
+from exact_solver.criteria import Limit, check_criterion, check_limit, periods_counted
 from exact_solver.evaluation import Standstill
 from exact_solver.figures import Figures
 from exact_solver.hidden.renewal import check_phases
+from exact_solver.limits import mean_cost
 from exact_solver.model import check_size, is_solvable
 from exact_solver.solving import gain_tolerance
 
@@ -61,12 +62,16 @@ class Score(Gain):
         start: the observation that the gain, g* and the bounds are from, if not the start state.
         figures: where the money and the time go, if `score` was asked for that and is exact.
         standstill: where and when the policy stops the line for good, if an exact score shows that.
+        limit: what `score` was given. g*, its bounds and the gaps are then those within the limit.
+        cost: the policy's long-run mean, a period, of the cost that is limited.
     """
 
     bounds: Bounds | None = field(default=None, compare=False)
     start: Start = None
     figures: Figures | None = field(default=None, compare=False)
     standstill: Standstill | None = field(default=None, compare=False)
+    limit: Limit | None = None
+    cost: float | None = None
 
     optimal_gain = _of_the_gaps("optimal_gain", "g*.")
     gap = _of_the_gaps("gap", "g* - gain.")
@@ -88,6 +93,13 @@ class Score(Gain):
         """upper - gain: to within the interval, the most that any policy could earn more."""
         return self.upper - self.gain
 
+    @property
+    def excess(self) -> float | None:
+        """How far `cost` is above the limit: 0 if it meets that, and None without one."""
+        return (
+            max(0.0, self.cost - self.limit.mean) if self.limit and self.cost is not None else None
+        )
+
     def under(self, upper: float | None) -> "Score":
         """The same, but not settled if its whole interval lies above this bound."""
         if upper is None or not (self.estimate and self.estimate.exceeds(upper)):
@@ -99,13 +111,18 @@ class Score(Gain):
     def to_dict(self) -> dict[str, Any]:
         """Plain data, with the gaps where there are any."""
         stops = {"standstill": asdict(self.standstill)} if self.standstill else {}
-        return super().to_dict() | (self._gaps._asdict() if self._gaps else {}) | stops
+        data = super().to_dict() | (self._gaps._asdict() if self._gaps else {}) | stops
+        if self.limit:
+            data |= self.limit.to_dict() | {"cost": self.cost, "excess": self.excess}
+        return data
 
     def __repr__(self) -> str:
         return f"Score({', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())})"
 
     @property
     def _gaps(self) -> _Gaps | None:
+        if self.limit:
+            return _references(self.line, None, limit=self.limit).gaps(self.gain)
         return (
             _references(self.line, self.start).gaps(self.gain) if is_solvable(self.line) else None
         )
@@ -143,6 +160,8 @@ def score(
     horizon: int | None = None,
     start: ArrayLike | None = None,
     figures: bool = False,
+    cost: str | None = None,
+    limit: float | str | Limit | None = None,
     **simulation: Any,
 ) -> Score | ValueScore:
     """Score a policy, or its name or path, on any line: exactly, or else by simulation.
@@ -155,12 +174,24 @@ def score(
         discount, horizon: as in `exact_solver.solve`. They give a `ValueScore`, which is exact.
         start: an observation to start from, in place of the start state.
         figures: whether an exact score is to have the long-run figures too.
+        cost, limit: as in `exact_solver.solve`. The score is then exact, and against that optimum.
         simulation: `periods` and the other options of `simulated_score`.
     """
     line = load_line(line)
     discount, horizon = check_criterion(discount, horizon)
     check_simulation(**simulation)
     start = _checked(line, start)
+    if within := check_limit(line, cost, limit, discount, horizon):
+        if start is not None:
+            raise InputError("A limit is on the mean from the start state. Leave out the start.")
+        bounds = _references(line, None, limit=within).bounds
+        if isinstance(policy, str) and policy in ("optimal", "plan"):
+            policy = solve(line, limit=within).policy
+        policy = _adopted(line, policy, observe, mask)
+        spent = mean_cost(line, policy, within)
+        return replace(
+            score(line, policy, figures=figures), bounds=bounds, limit=within, cost=spent
+        )
     if discount is not None or horizon is not None:
         check_size(line)
         policy = _adopted(line, policy, observe, mask, discount=discount, horizon=horizon)
@@ -295,12 +326,18 @@ class _References(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def _references(
-    line: Line, start: Start, discount: float | None = None, horizon: int | None = None
+    line: Line,
+    start: Start,
+    discount: float | None = None,
+    horizon: int | None = None,
+    limit: Limit | None = None,
 ) -> _References:
     criterion: dict[str, Any] = {"discount": discount, "horizon": horizon}
-    best: Any = solve(line, **criterion)
+    best: Any = solve(line, limit=limit, **criterion)
     baseline: Any = evaluate(line, run_to_failure(line), start=start, **criterion)
     zero = 2 * gain_tolerance(line)
+    if limit:
+        return _References(best.gain, baseline.gain, zero, (best.lower, best.upper))
     if discount is None and horizon is None:
         lower, upper = (best.lower, best.upper) if start is None else best.bounds_from(start)
         return _References((lower + upper) / 2, baseline.gain, zero, (lower, upper))

@@ -1,12 +1,12 @@
 """Running one of `solve`'s methods on a line's process, until it has a certificate."""
 
 import contextlib
-import dataclasses
 import functools
 
 import numpy as np
 
 from buffer_env.arrays import Floats
+from buffer_env.dynamics.rewards import reward_tables
 from exact_solver.algorithms.certificate import Algorithm, Certificate, Observer, ignore
 from exact_solver.algorithms.krylov import gmres
 from exact_solver.algorithms.long_run import backward, leading_to
@@ -16,7 +16,6 @@ from exact_solver.algorithms.protocols import DecisionProcess, NotConverged, Pro
 from exact_solver.algorithms.value_iteration import value_iteration
 from exact_solver.criteria import periods_counted
 from exact_solver.exports import explicit_process
-from exact_solver.factored.cycle import process_of
 from exact_solver.factored.process import FactoredProcess
 from exact_solver.model import LineModel
 from exact_solver.precision import FINEST_TOLERANCE, narrowed, prohibitive_cost
@@ -96,19 +95,19 @@ def _avoiding_prohibitive_costs(model: LineModel) -> Certificate:
 
     Lower costs can only raise the upper bound, and leave the gain of such a policy as it is.
     """
-    factors = model.process.factors
     floor = -prohibitive_cost(model.line)
-    tables = [own.at_least(floor) for own in model.assembly.physics.reward]
-    reward = model.assembly.money(tables).ravel()
-    if np.array_equal(reward, factors.reward):
+    tables = reward_tables(model.layout, model.weights)
+    full = model.assembly.money(tables).ravel()
+    reward = model.assembly.money([own.at_least(floor) for own in tables]).ravel()
+    if np.array_equal(reward, full):
         raise NotConverged
-    process = process_of(dataclasses.replace(factors, reward=reward))
+    process = model.process.with_reward(reward)
     optimum = _by_policy_iteration(process, ignore, 1, None)
     with contextlib.suppress(NotConverged):
         optimum = _sharpened(optimum, process, 1)
 
     chain = process.chain(optimum.choice)
-    excess = (factors.reward - reward)[chain.decisions]
+    excess = (full - reward)[chain.decisions]
     pays = leading_to(chain, excess < 0)
     if chain.select(pays * 1.0)[process.start]:
         raise NotConverged

@@ -1,12 +1,15 @@
 """A line as a factored process, and the translation between the solver's terms and the line's."""
 
+import copy
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 
 from buffer_env import InputError, Line, MachineRule, load_line
-from buffer_env.arrays import Ints
+from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics
+from buffer_env.dynamics.rewards import ACCOUNTS, reward_tables
 from buffer_env.errors import format_bytes
 from buffer_env.line import LineLike, sizes
 from buffer_env.policies import PolicyLike, adopt
@@ -73,12 +76,23 @@ def check_size(line: Line) -> None:
 class LineModel:
     """A line's factored process, whose states and decisions are those of the line's `layout`."""
 
+    weights: Mapping[str, float] = ACCOUNTS  # Of the accounts in the reward.
+
     def __init__(self, line: LineLike) -> None:
         self.line = load_line(line)
         check_size(self.line)
         self.assembly = Assembly(Physics(self.line))
         self.layout = self.assembly.physics.layout
         self.process = process_of(self.assembly.factors(self.assembly.physics.reward))
+
+    def weighted(self, weights: Mapping[str, float], reward: Floats | None = None) -> "LineModel":
+        """The same line, whose `reward` (decisions,) is this sum of accounts. Give it if known."""
+        if reward is None:
+            reward = self.assembly.money(reward_tables(self.layout, weights)).ravel()
+        other = copy.copy(self)
+        other.weights = weights
+        other.process = self.process.with_reward(reward)
+        return other
 
     def actions(self, choice: Ints) -> Ints:
         """The action that takes each state to its decision in `choice`."""

@@ -13,8 +13,9 @@ from buffer_env.line import LineLike
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Tolerance
 from exact_solver.algorithms.finite_horizon import Total, induce
 from exact_solver.algorithms.protocols import NotConverged, Progress
-from exact_solver.criteria import check_criterion, periods_counted
+from exact_solver.criteria import Limit, check_criterion, check_limit, periods_counted
 from exact_solver.hidden.solving import solve_hidden
+from exact_solver.limits import Front
 from exact_solver.methods import METHODS, certify
 from exact_solver.model import LineModel
 from exact_solver.precision import FINEST_TOLERANCE, narrowed, precise_width
@@ -30,11 +31,16 @@ def solve(
     discount: float | None = None,
     horizon: int | None = None,
     start: Solution | ValueSolution | None = None,
+    cost: str | None = None,
+    limit: float | str | Limit | None = None,
 ) -> Any:
     """The `Solution`: the policy with the largest long-run average reward from the start state.
 
     With a `discount` c, it maximises the sum of c ** t * reward from t = 0 instead, and with a
     `horizon` the sum over that many periods. Either or both give a `ValueSolution`.
+
+    With a `cost` ("failed" or "maintenance"), it keeps that one's long-run mean to the `limit`,
+    and gives a `LimitedSolution`. The limit is for a period, or for a span as in "90000/year".
 
     A line with hidden conditions gives a `Plan`: a policy, its simulated gain, and a proven bound.
 
@@ -56,6 +62,7 @@ def solve(
     if start is not None and (horizon or method != METHODS[0]):
         raise InputError("Only policy iteration without a horizon takes a start. Leave it out.")
     line = load_line(line)
+    within = check_limit(line, cost, limit, discount, horizon)
     if line.hidden and method == METHODS[0] and discount is None and horizon is None:
         return solve_hidden(line, progress=progress)
     model = LineModel(line)
@@ -65,6 +72,8 @@ def solve(
         return narrowed(line, run(RELATIVE_TOLERANCE), lambda: run(FINEST_TOLERANCE))
 
     guess = _guess(start, model, discount) if method == METHODS[0] else None
+    if within:
+        return Front(model, within, method, guess).best(progress)
     optimum = certify(model, method, factor, progress, guess)
     policy = PolicyTable(model.layout, model.actions(optimum.choice), "optimal")
     lower, upper = optimum.lower, optimum.upper

@@ -24,6 +24,7 @@ _UNITS = {
     }.items()
     for spelling in spellings.split()
 }
+_SPANS = {"year": 365, "quarter": 365 / 4, "month": 365 / 12, "week": 7, "day": 1}  # In days.
 _TIME = re.compile(r"(\d{1,12}(?:[.,]\d+)?|[.,]\d+)\s*([a-z]+)\.?\s*")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
@@ -86,6 +87,17 @@ def read_duration(value: object) -> timedelta:
     time = Days(seconds=seconds)
     time.text = text
     return time
+
+
+def read_span(text: str) -> tuple[str, timedelta]:
+    """What follows the stroke of a rate, such as 'year' or '8h': in words, and its length."""
+    word = text.lower()
+    if word in _SPANS:
+        return f"a {word}", timedelta(days=_SPANS[word])
+    if not (word in _UNITS or word[:1].isdigit()):
+        raise InputError(f"'{text:.60}' is no span. Write {', '.join(_SPANS)}, or a time as in 8h.")
+    length = _UNITS.get(word) or read_duration(text)
+    return f"in {format_duration(length)}", length
 
 
 def _terms(text: str) -> list[tuple[float, timedelta]]:

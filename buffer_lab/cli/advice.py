@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Annotated
 
 from agents.rules.timed import read_running_time
+from agents.scoring import exact_table
 from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Ints
 from buffer_lab.cli.options import pairs, read_whole_state
@@ -29,7 +30,7 @@ Readings = Annotated[Texts, option("--reading NAME=GRADE@AGE", f"{_READING} Repe
 LastJobs = Annotated[Texts, option("--last-job NAME=JOBS", f"{_LAST_JOB} Repeatable.", _PANEL)]
 
 
-@taking(*ANSWER, *A_STATE, "effort")
+@taking(*ANSWER, *A_STATE, "policy_name", "limits", "effort")
 def advise(
     given: Given,
     ages: Ages = None,
@@ -41,12 +42,15 @@ def advise(
 
     Give every buffer's level, and every known machine's condition (1, 2, ..., D, PM, or with crews
     CM). Of a hidden machine give its --meter or --age and any --reading, and in --state write ? if
-    it runs.
+    it runs. With --policy or --limit, the advice is that policy's, and may be to draw lots.
     """
     line = given.line
     layout = Layout(line)
     state = read_whole_state(layout, given.conditions(), given.levels)
     histories = _histories(layout, state, ages, meters, readings, last_jobs)
+    if given.limit or given.policy_name not in (None, "plan"):
+        _advise_by_table(given, state)
+        return
     plan = given.plan()
     found = advice.advise(plan, state, histories)
     scale = plan.gain
@@ -56,10 +60,7 @@ def advise(
             f"The plan earns {give_or_take(plan.gain, plan.half_width, scale)} ({plan.scores}), "
             f"and no policy earns more than {amount(plan.upper, scale)}."
         )
-    action = [f"{heading}: action {found.action}. Each machine by its condition:"]
-    action += [f"  {part}" for part in found.description.split(" | ")]
-    paragraphs = filter(None, ([found.state], action, _orders(found)))
-    text: Text = ["\n".join(map(printable, lines)) for lines in paragraphs]
+    text: Text = [printable(found.state), *_described(heading, found)]
     if rows := [_watched(line, machine, found.free_crews) for machine in found.machines]:
         header = ["machine", "now", "look again", "chance of each grade"]
         text.append(Table(header, rows, 4, "Hidden machines"))
@@ -67,6 +68,29 @@ def advise(
     if rows := [[other.description, amount(other.loss, scale)] for other in found.alternatives]:
         text.append(Table(["next best", "loses once"], rows, 1, "Other choices, if taken just now"))
     given.answer(asdict(found), text)
+
+
+def _advise_by_table(given: Given, state: Ints) -> None:
+    """The JSON is that of the likeliest action, and its `draws` has them all."""
+    if given.limit and given.policy_name:
+        raise InputError("--limit asks for the best policy within it. Leave out it or --policy.")
+    if not (table := exact_table(given.policy(), given.line)):
+        raise InputError("Advice by --policy needs a table of all states. Leave out --policy.")
+    draws = advice.by_table(table, state)
+    likeliest = draws[0][1]
+    text: Text = [printable(likeliest.state)]
+    if len(draws) > 1:
+        text.append("Draw lots for one of these, afresh in each period that has this state.")
+    for chance, found in draws:
+        text += _described(f"Chance {100 * chance:.6g}%" if draws[1:] else "The policy", found)
+    data = [asdict(found) | {"chance": chance} for chance, found in draws]
+    given.answer(data[0] | {"draws": data}, text)
+
+
+def _described(heading: str, found: advice.Advice) -> list[str]:
+    action = [f"{heading}: action {found.action}. Each machine by its condition:"]
+    action += [f"  {part}" for part in found.description.split(" | ")]
+    return ["\n".join(map(printable, lines)) for lines in (action, _orders(found)) if lines]
 
 
 def _watched(line: Line, machine: Watch, free_crews: int | None) -> list[str]:

@@ -46,13 +46,14 @@ from exact_solver.figures import Figures
 _PERIODS = 100_000
 
 
-@taking(*ANSWER, *A_STATE, *A_MODEL, *A_TOTAL, "periods")
+@taking(*ANSWER, *A_STATE, *A_MODEL, *A_TOTAL, "limits", "periods")
 def evaluate(given: Given, name: Annotated[str, option("--policy POLICY", POLICY_NAMES)]) -> None:
     """Score a policy exactly against g*, or against the best total with --discount or --horizon.
 
     It starts with new machines and empty buffers, unless you give another state. Where the line is
     too large or hides conditions, or the policy has memory, it simulates the gain with a 95%
-    interval, and sets it beside the bound.
+    interval, and sets it beside the bound. With --limit, it gives the policy's cost too, and sets
+    it beside the best within the limit.
     """
     line = given.line
     discount, horizon = check_criterion(given.discount, given.horizon)
@@ -76,8 +77,13 @@ def evaluate(given: Given, name: Annotated[str, option("--policy POLICY", POLICY
             def report(done: int, due: int) -> None:
                 status(f"{done:,} of {due:,} periods", done / due)
 
-            length = {"periods": periods, "upper": known_upper(line, given.store, start)}
-            score = any_score(line, policy, start=start, figures=True, progress=report, **length)
+            if given.limit:
+                score = agents.score(line, policy, start=start, figures=True, limit=given.limit)
+            else:
+                length = {"periods": periods, "upper": known_upper(line, given.store, start)}
+                score = any_score(
+                    line, policy, start=start, figures=True, progress=report, **length
+                )
         rows, data = score_results(policy.name, score, given.store)
         if score.figures:
             data |= asdict(score.figures)

@@ -8,17 +8,20 @@ from agents.scoring import Score, ValueScore
 from buffer_env import Line
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.plans import known_upper
+from buffer_lab.studies.budgets import spending, unit_of
 from buffer_lab.studies.leaderboards import below
 from buffer_lab.text import (
     NOT_SETTLED,
     amount,
     counted,
     percent,
+    quantity,
     rate,
     ratio,
     run_length,
 )
 from exact_solver.answers import Gain
+from exact_solver.criteria import Limit
 from exact_solver.hidden.one_by_one import are_apart
 
 Rows = list[tuple[str, str]]
@@ -48,6 +51,14 @@ def gap_rows(score: Score | ValueScore, label: str, best: float) -> Rows:
     ]
 
 
+def limit_rows(limit: Limit, cost: float) -> Rows:
+    """A mean cost beside its limit."""
+    excess = cost - limit.mean
+    verdict = f"exceeded by {spending(limit, excess)}" if excess > 0 else "met"
+    most = f"{quantity(limit.amount)} {unit_of(limit)}"
+    return [(limit.cost, spending(limit, cost)), ("limit", f"{most}: {verdict}")]
+
+
 def bound_rows(found: Gain, upper: float | None) -> Rows:
     """What no policy can beat, and how far that is from a gain."""
     if upper is None:
@@ -66,12 +77,15 @@ def score_results(name: str, score: Score, store: Path | None) -> tuple[Rows, di
     """A score beside g*, or else beside the bound if that is known: for people, and as data."""
     line = score.line
     with progress("Bounding"):
-        upper = known_upper(line, store, score.start)
+        upper = score.upper if score.limit else known_upper(line, store, score.start)
     score = score.under(upper)
     data = {"policy": name} | score.to_dict() | {"upper": upper, "distance": None, "share": None}
     rows = [("policy", f"{name} on {line.name}")]
     if score.optimal_gain is not None:
-        rows += gain_rows(score, score.optimal_gain) + gap_rows(score, "g*", score.optimal_gain)
+        rows += gain_rows(score, score.optimal_gain)
+        if score.limit and score.cost is not None:
+            rows += limit_rows(score.limit, score.cost)
+        rows += gap_rows(score, "best within it" if score.limit else "g*", score.optimal_gain)
         data |= {"distance": score.distance, "share": score.normalised}
     else:
         rows += gain_rows(score, score.gain) + bound_rows(score, upper)

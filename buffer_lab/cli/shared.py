@@ -15,7 +15,7 @@ from agents import get_policy
 from agents.dispatch import expected_seconds, scoring_seconds
 from agents.planning.planner import PlanProgress
 from agents.scoring import Start
-from buffer_env import Line, two_stage
+from buffer_env import InputError, Line, two_stage
 from buffer_env.caching import cached_property
 from buffer_env.line import NAMED_LINES
 from buffer_env.policies import Policy
@@ -27,7 +27,10 @@ from buffer_lab.notes import given_up
 from buffer_lab.plans import kept_plan, stored_plan
 from buffer_lab.runner import Runner
 from buffer_lab.text import Text, amount, counted, waiting_time
-from exact_solver import Plan
+from exact_solver import Plan, solve
+from exact_solver.criteria import Limit, check_limit
+from exact_solver.limits import LimitedSolution
+from exact_solver.methods import METHODS
 
 # Sets of options, for `taking`.
 CHANGES = "changes", "rescale_rows"
@@ -52,6 +55,7 @@ _TRUST = "Load a Stable-Baselines3 zip. This can run code from the file."
 _OBSERVE = "What such a zip was trained to see: plain, features or one-hot."
 _MASK = "Its mask in training: legal or none."
 _DISCOUNT = "Count the total reward, discounted by this factor a period."
+_LIMIT = "Limit a long-run mean, as in failed=0.4, maintenance=104.5 or maintenance=90000/year."
 _EFFORT = "Where a line cannot be solved exactly: work this many times as hard."
 _PERIODS = "Where scores are simulated: the periods of a copy, in place of our choice."
 _FORCE = "Replace even a line file, a log, a read-only file or your own data."
@@ -93,6 +97,7 @@ class Given:
     mask: Annotated[str | None, option("--mask WORD", _MASK)] = None
     discount: Annotated[float | None, option("--discount G", _DISCOUNT)] = None
     horizon: Annotated[int | None, option("--horizon N", "Count the total of N periods.")] = None
+    limits: Annotated[Texts, option("--limit COST=MOST", _LIMIT)] = None
     periods: Annotated[int | None, option("--periods N", _PERIODS)] = None
     effort: Annotated[float, option("--effort X", _EFFORT)] = 1
     seed: Annotated[int, option("--seed S", "The same seed gives the same result.")] = 0
@@ -116,6 +121,28 @@ class Given:
     def line(self) -> Line:
         """The line. When it is first read, its notes are shown."""
         return read_line(self.line_name, self.changes, self.rescale_rows)
+
+    @cached_property
+    def limit(self) -> Limit | None:
+        """What --limit says."""
+        named = pairs("--limit", self.limits)
+        if len(named) > 1:
+            raise InputError("Only one cost can be limited. Give --limit once.")
+        cost, most = next(iter(named.items()), (None, None))
+        return check_limit(self.line, cost, most, self.discount, self.horizon)
+
+    def best_within_limit(self, method: str = METHODS[0]) -> LimitedSolution:
+        """`exact_solver.solve`, with its bounds on show."""
+        self.announce("Solving", 10)
+        with progress("Solving") as status:
+
+            def report(step: int, lower: float, upper: float) -> None:
+                status(f"price {step}, {lower:.6f} <= gain <= {upper:.6f}", None)
+
+            best: LimitedSolution = solve(
+                self.line, limit=self.limit, method=method, progress=report
+            )
+        return best
 
     def check(self, outputs: Mapping[Kind, Path | list[Path] | None], *inputs: Any) -> Line:
         """The line, once it is sure that no output harms it, another input or the store."""
@@ -170,6 +197,8 @@ class Given:
         """
         name = name or self.policy_name or "plan"
         asked = {key: getattr(self, key) for key in A_TOTAL + ("observe", "mask") * is_declared}
+        if self.limit and name in ("plan", "optimal"):
+            return self.best_within_limit().policy
         if name == "plan" and set(asked.values()) == {None}:
             return self.plan().policy
         with progress("Preparing the policy"):

@@ -11,18 +11,20 @@ from agents import PlanningInterrupted
 from buffer_env import InputError, Line, save_policy
 from buffer_env.errors import check_choice
 from buffer_lab.cli.outputs import POLICY, unused_name
-from buffer_lab.cli.scores import Rows, bound_rows, gain_rows, size_of
+from buffer_lab.cli.scores import Rows, bound_rows, gain_rows, limit_rows, size_of
 from buffer_lab.cli.shared import A_TOTAL, ANSWER, Given, option, taking
 from buffer_lab.cli.terminal import progress, show, tell
 from buffer_lab.notes import units_of
+from buffer_lab.studies.budgets import remarks
 from buffer_lab.studies.ranges import ranges
 from buffer_lab.studies.rule_cards import Card, card_of
 from buffer_lab.text import amount, change, counted, criterion, facts, rate
 from exact_solver import Plan
+from exact_solver.criteria import Limit
 from exact_solver.methods import METHODS
 
 
-@taking(*ANSWER, *A_TOTAL, "effort", "seed", "force")
+@taking(*ANSWER, *A_TOTAL, "limits", "effort", "seed", "force")
 def solve(
     given: Given,
     out: Annotated[Path | None, option("--out POLICY", "Save the policy, as in best.npz.")] = None,
@@ -39,7 +41,7 @@ def solve(
 
     On a large line, or one with hidden conditions, find a good policy, its gain with an interval,
     and a proven bound. With --discount or --horizon, find the best total from new machines and
-    empty buffers.
+    empty buffers. With --limit, find the best policy within it, and what a higher one would earn.
     """
     line = given.check({POLICY: out})
     check_choice("method", method, [*METHODS, "plan"])
@@ -47,7 +49,9 @@ def solve(
     interrupted = False
     card = Card([], {})
     plan = None
-    if given.discount is not None or given.horizon is not None:
+    if given.limit:
+        policy, rows, data, card = _best_within(given, given.limit, method)
+    elif given.discount is not None or given.horizon is not None:
         policy, rows, data = _best_total(line, method, given.discount, given.horizon)
     else:
         try:
@@ -93,6 +97,22 @@ def _best_total(
     data["method"] = "backward-induction" if horizon else method
     value = f"{amount(best.value, best.value, 6)} {criterion(discount, horizon)}"
     return best.policy, [("value", value), _between(best.lower, best.upper)], data
+
+
+def _best_within(given: Given, limit: Limit, method: str) -> tuple[Any, Rows, dict[str, Any], Card]:
+    """As `_best_total`, with what is said of the policy."""
+    if method == "plan":
+        raise InputError("A limit needs exact results. Leave out --method plan.")
+    best = given.best_within_limit(method)
+    rows = [
+        ("gain", rate(best.gain, best.line.period, best.gain, 6)),
+        _between(best.lower, best.upper),
+        *limit_rows(limit, best.cost),
+    ]
+    data = {key: getattr(best, key) for key in ("gain", "lower", "upper", "cost", "price")}
+    data |= limit.to_dict() | {"half_width": 0.0, "scores": "exact", "settled": True}
+    mixture = {"mixture": best.mixture and best.mixture._asdict()}
+    return best.policy, rows, data | {"method": method}, Card([*remarks(limit, best)], mixture)
 
 
 def _rows(plan: Plan) -> Rows:

@@ -22,7 +22,7 @@ from buffer_lab.studies.sweeps import Sweep
 from buffer_lab.text import Table, Text, change, joined, quantity, rate
 
 
-@taking(*STUDY, "effort")
+@taking(*STUDY, "effort", "limits")
 def report(
     given: Given,
     out: Annotated[Path, option("--out FILE", "The page to write.")] = Path("report.html"),
@@ -30,16 +30,22 @@ def report(
         Path | None, option("--comparison JSON", "Add a leaderboard from compare --out FILE.json.")
     ] = None,
 ) -> None:
-    """Write one offline page: the policy, a simple rule, buffers, crews and what to improve."""
+    """Write one offline page: the policy, a simple rule, buffers, crews and what to improve.
+
+    With --limit, it also shows the best gain against that budget.
+    """
     line = given.check({PAGE: out}, comparison)
     board = Comparison.load(comparison) if comparison else None
     from buffer_lab.report import check_comparison, write_report
 
     check_comparison(line, board)
+    limit = given.limit  # A bad one is refused before the plan is made.
     given.announce("The report", 4, 40 + _sizing_scores(line))
     plan = given.plan()
     with given.running("Writing the report") as runner:
-        write_report(line, out, comparison=board, runner=runner, plan=plan, effort=given.effort)
+        write_report(
+            line, out, comparison=board, runner=runner, plan=plan, effort=given.effort, limit=limit
+        )
     tell(f"Wrote {out}. Open it in a browser.")
 
 

@@ -1,4 +1,4 @@
-"""Pictures of sweeps and of the sensitivity ranking."""
+"""Pictures of sweeps, of a budget and of the sensitivity ranking."""
 
 from numbers import Real
 from typing import Any
@@ -11,6 +11,7 @@ from buffer_env import InputError
 from buffer_env.errors import whole_number
 from buffer_env.line.units import read_share
 from buffer_lab.plots.style import INK, is_narrow, plain, prepare, ranked_bars, series
+from buffer_lab.studies.budgets import Budget, unit_of
 from buffer_lab.studies.grids import as_time
 from buffer_lab.studies.sensitivities import Sensitivity, improvable
 from buffer_lab.studies.sweeps import Sweep, grouped
@@ -86,6 +87,23 @@ def gain_contours(sweep: Sweep, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(filled, ax=ax, label=_gain_label(sweep))
     x, y = (plain(key, 60) + unit for key, unit in zip(sweep.varied, units, strict=True))
     ax.set(xlabel=x, ylabel=y)
+    return ax
+
+
+def gain_by_budget(budget: Budget, ax: Axes | None = None) -> Axes:
+    """The best gain against the limit on a cost, with a ring at the limit that was given."""
+    ax = prepare(ax, grid="y")
+    limit, best = budget.limit, budget.best
+    costs, gains = np.transpose(sorted([*budget.corners, (best.cost, best.gain)]))
+    ax.plot(costs * limit.periods, gains, **series(0))
+    ring = best.cost * limit.periods, best.gain
+    ax.plot(*ring, "o", markersize=12, mfc="none", color=INK, label="best within the limit")
+    ax.legend(loc="lower right", fontsize="small", borderpad=0.7)
+    ax.locator_params(axis="x", nbins=4)
+    ax.xaxis.set_major_formatter("{x:,.10g}")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set_xlabel(unit_of(limit) if limit.cost == "failed" else f"{limit.cost} {limit.span}")
+    ax.set_ylabel(f"net earnings {a_period(best.line.period)}")
     return ax
 
 

@@ -22,11 +22,13 @@ from buffer_lab.report.assumptions import assumptions
 from buffer_lab.report.findings import Findings
 from buffer_lab.report.policy_map import map_data
 from buffer_lab.runner import Runner
+from buffer_lab.studies.budgets import Budget, remarks, unit_of
 from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.sensitivities import improvable
 from buffer_lab.text import time_shares
 from exact_solver import Plan
 from exact_solver.bounding import check_effort
+from exact_solver.criteria import Limit, check_limit
 
 _RUN = 3000  # Periods. The picture shows as many as it takes to see some maintenance.
 _WIDTHS = {"wide": 7.6, "narrow": 3.7}  # Inches, so that text is legible on a laptop and a phone.
@@ -40,17 +42,22 @@ def write_report(
     runner: Runner | None = None,
     plan: Plan | None = None,
     effort: float = 1,
+    cost: str | None = None,
+    limit: float | str | Limit | None = None,
 ) -> None:
     """Write the page. With a `comparison` of this line, it has the leaderboard too.
 
     `plan` spares the time of `agents.plan`, if that has been called already. Give the same
     `effort` here, since the line's variants are planned with it and compared with that plan.
+    A `cost` and its `limit`, as in `exact_solver.solve`, add the gain against that budget.
     """
     line = load_line(line)
     check_outputs([path], line.sources)
     check_comparison(line, comparison)
     if plan and plan.line != line:
         raise InputError(f"The plan is of another line ('{plan.line.name}'). Leave it out.")
+    within = check_limit(line, cost, limit)
+    budget = Budget.of(line, within) if within else None
     found = Findings(line, runner or Runner(), plan, check_effort(effort))
     figures = found.policy.figures
     run = simulate(line, found.plan.policy, _RUN, seed=0).trajectory
@@ -61,6 +68,7 @@ def write_report(
         "money": _picture(functools.partial(plots.money, gain=found.plan.gain), figures, 2.4),
         "trajectory": _picture(plots.trajectory, run, trajectory_height(Layout(line))),
         "sensitivity": _picture(plots.improvements, found.sensitivity, ranking_height),
+        "budget": _picture(plots.gain_by_budget, budget, 3.4),
     }
     for key, curve in found.curves.items():
         pictures[f"size {key}"] = _picture(plots.gain_curves, curve, 3.1)
@@ -87,6 +95,7 @@ def write_report(
         assumptions=assumptions(found),
         figures=figures,
         comparison=comparison,
+        budget=budget,
         pictures=pictures,
         fitted=fitted,
         policy_map=policy_map,
@@ -134,6 +143,8 @@ def _templates(line: Line, scale: float) -> jinja2.Environment:
         "printable": text.printable,
         "quantity": text.quantity,
         "rate": functools.partial(text.rate, period=line.period, scale=scale),
+        "remarks": remarks,
+        "unit": unit_of,
     }
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates

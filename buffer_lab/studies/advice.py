@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from buffer_env import Layout
+from buffer_env import Layout, PolicyTable
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.physics import Physics
 from buffer_lab.studies.choices import Behaviour
@@ -67,6 +67,30 @@ def advise(plan: Plan, observation: Ints, histories: Mapping[int, History]) -> A
     else:
         outlook = Outlook(plan.policy, observation, histories)
         observation, action, machines = outlook.observation, outlook.action, outlook.watches()
+    alternatives = _alternatives(plan.optimum, observation, action) if plan.optimum else []
+    return _advice(layout, observation, action, alternatives, plan.scores, machines)
+
+
+def by_table(table: PolicyTable, observation: Ints) -> list[tuple[float, Advice]]:
+    """Each action that the table may take, after its chance. The likeliest comes first."""
+    entry = table.table[table.layout.index(observation)]
+    chances = (
+        {int(a): float(entry[a]) for a in entry.nonzero()[0]} if entry.ndim else {int(entry): 1.0}
+    )
+    return [
+        (chances[action], _advice(table.layout, observation, action, [], "exact", []))
+        for action in sorted(chances, key=chances.__getitem__, reverse=True)
+    ]
+
+
+def _advice(
+    layout: Layout,
+    observation: Ints,
+    action: int,
+    alternatives: list[Alternative],
+    scores: str,
+    machines: list[Watch],
+) -> Advice:
     states = layout.locate(observation)[layout.axes.groups]
     posts = layout.after(layout.locate(observation), action)
     jobs = _jobs(layout, states, posts)
@@ -81,8 +105,8 @@ def advise(plan: Plan, observation: Ints, histories: Mapping[int, History]) -> A
         waiting=dict(+waiting),
         paused=layout.paused(action),
         free_crews=layout.line.crews and layout.line.crews - len(jobs),
-        alternatives=_alternatives(plan.optimum, observation, action) if plan.optimum else [],
-        scores=plan.scores,
+        alternatives=alternatives,
+        scores=scores,
         machines=machines,
     )
 

@@ -42,6 +42,7 @@ class LongRun:
     """A chain's behaviour from one start state. The distribution is computed when asked for.
 
     The `gain` lies between `lower` and `upper`, which are apart by a share of the largest reward.
+    `values` are the relative values of the decisions, or of those in the last class looked at.
     """
 
     def __init__(self, chain: Chain, start: int = 0, relative: float = RELATIVE_TOLERANCE) -> None:
@@ -50,6 +51,7 @@ class LongRun:
         self._relative = relative
         self._source = chain.decide(only(start, chain.states) * 1.0)
         self._width = relative * chain.reward_scale
+        self.values: Floats = np.zeros(len(self._source))
         self._common_gain = common = self._gain_of_all()
         self.gain = float(np.sum(self.distribution * chain.reward)) if common is None else common
         self.lower = self.gain - self._width / 2
@@ -91,7 +93,7 @@ class LongRun:
 
     def _gain_of(self, members: Bools, depth: int = MAX_DEPTH) -> float:
         """The certified gain of a closed set of decisions, if it has just one."""
-        lower, upper, _ = relative_values(self._chain, members, 1, self._relative, depth)
+        lower, upper, self.values = relative_values(self._chain, members, 1, self._relative, depth)
         self._width = max(self._width, upper - lower)  # A very large bias rounds by more.
         return (lower + upper) / 2
 

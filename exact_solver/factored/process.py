@@ -1,5 +1,7 @@
 """The factored process with its decisions open: the Bellman update, one axis after the other."""
 
+import dataclasses
+
 import numpy as np
 
 from buffer_env.arrays import Bools, Floats, Ints
@@ -29,6 +31,14 @@ class FactoredProcess:
         self.start = factors.start
         self.reward_scale = factors.reward_scale
         self.holding_time = max(self.structure.holding_times)
+
+    def with_reward(self, reward: Floats) -> "FactoredProcess":
+        """The same moves with another reward (decisions,). It shares the tables built so far."""
+        other = type(self)(dataclasses.replace(self.factors, reward=reward))
+        pairs = (other, self), (other.structure, self.structure), (other.factors, self.factors)
+        for new, old in pairs:
+            vars(new).update(vars(old) | vars(new))  # The cached properties. None has a reward.
+        return other
 
     def decision_values(self, bias: Floats) -> Floats:
         """r + E h for every decision."""

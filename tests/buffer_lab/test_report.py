@@ -29,7 +29,8 @@ def comparison(optimum):
 @pytest.fixture(scope="module")
 def report(tmp_path_factory, comparison):
     path = tmp_path_factory.mktemp("report") / "report.html"
-    write_report(load_line("paper", {"name": NAME}), path, comparison=comparison, runner=HERE)
+    line = load_line("paper", {"name": NAME})
+    write_report(line, path, comparison=comparison, runner=HERE, cost="maintenance", limit=104.5)
     return path
 
 
@@ -69,6 +70,7 @@ def test_the_figures_are_the_solvers(visit, report, optimum):
         "throughput": f"{evaluate('paper', optimum.policy).figures.throughput:.3f}",
         "top-improvement": f"{sensitivity(runner=HERE).rows[0]['change']:.2f}",
         "best-capacity": "18",
+        "gain-within": "195.54",
     }
     assert {key: page.inner_text(f"#{key}") for key in expected} == expected
     assert "model-based" in page.inner_text("#leaderboard")
