@@ -51,7 +51,7 @@ class Meter:
 
 
 class _Listener:
-    """It adds up the `regrets` of some environments' copies, whatever wrappers lie above those."""
+    """It adds up the regrets of some environments' copies, whatever wrappers lie above those."""
 
     def __init__(self, bases: Sequence[Any], discount: float | None) -> None:
         for base in bases:
@@ -61,26 +61,34 @@ class _Listener:
                     f"and not {type(base).__name__}. Wrap each copy instead: gym.make_vec(..., "
                     "wrappers=[agents.Regret]), or make_vec_env(..., wrapper_class=agents.Regret)."
                 )
+            if isinstance(base, VectorEnv) and getattr(base, "family", None):
+                raise InputError(
+                    "The copies of a family each have a line of their own. Wrap each copy: "
+                    'gym.make_vec(..., vectorization_mode="sync", wrappers=[agents.Regret]).'
+                )
         self._discount = discount
-        self._first_copy = {base: copy for copy, base in enumerate(bases)}
-        self._meters = {base: (base.line, Meter.of(base.line, discount)) for base in bases}
-        self.regrets = np.zeros(sum(getattr(base, "num_envs", 1) for base in bases))
+        self._meters = {
+            base: (base.line, Meter.of(base.line, discount), first)
+            for first, base in enumerate(bases)
+        }
+        self._regrets: Floats = np.zeros(0)
 
-    def step(self, env: Any, action: Any) -> Any:
-        """The step of a wrapped environment, after which `regrets` are that step's."""
-        self.regrets.fill(0)
-        token = WATCHERS.set((*WATCHERS.get(), self._watch))
+    def step(self, env: Any, action: Any, regrets: Floats) -> Any:
+        """The step of a wrapped environment. It adds to `regrets` (copies,)."""
+        self._regrets = regrets
+        token = WATCHERS.set((self._watch, *WATCHERS.get()))
         try:
             return env.step(action)
         finally:
             WATCHERS.reset(token)
 
-    def _watch(self, env: LineCopies, *period: Any) -> None:
-        if env in self._meters:
-            line, meter = self._meters[env]
+    def _watch(self, env: LineCopies, before: Ints, after: Ints, counts: Ints, ran: Ints) -> None:
+        if known := self._meters.get(env):
+            line, meter, first = known
             if env.line is not line:  # A family's environment has drawn another.
-                _, meter = self._meters[env] = env.line, Meter.of(env.line, self._discount)
-            _add_regrets(self.regrets, self._first_copy[env], *period, *meter.tables)
+                meter = Meter.of(env.line, self._discount)
+                self._meters[env] = env.line, meter, first
+            _add_regrets(self._regrets, first, before, after, counts, ran, *meter.tables)
 
 
 class Regret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -98,6 +106,7 @@ class Regret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
 
     def __init__(self, env: gym.Env[Any, Any], discount: float | None = None) -> None:
         self._listener = _Listener([env.unwrapped if isinstance(env, gym.Env) else env], discount)
+        self._regret = np.zeros(1)
         gym.utils.RecordConstructorArgs.__init__(self, discount=discount)
         gym.Wrapper.__init__(self, env)
 
@@ -106,8 +115,9 @@ class Regret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         return observation, info | {"regret": 0.0}
 
     def step(self, action: Any) -> Any:
-        result = self._listener.step(self.env, action)
-        result[-1]["regret"] = self._listener.regrets.item()
+        self._regret[0] = 0.0
+        result = self._listener.step(self.env, action, self._regret)
+        result[-1]["regret"] = self._regret.item()
         return result
 
 
@@ -129,8 +139,8 @@ class VectorRegret(VectorWrapper):
         return observations, info | {"regret": np.zeros(self.num_envs), "_regret": chosen}
 
     def step(self, actions: Any) -> Any:
-        result = self._listener.step(self.env, actions)
-        regrets = self._listener.regrets.copy()
+        regrets = np.zeros(len(self._everyone))
+        result = self._listener.step(self.env, actions, regrets)
         info = result[-1]
         if "final_info" in info:
             ended = info["_final_info"]
@@ -184,6 +194,8 @@ class LearnersRegret:
             self.curve = None
 
     def _watch(self, env: LineCopies, before: Ints, after: Ints, counts: Ints, ran: Ints) -> None:
+        if getattr(env, "family", None):
+            return
         if env.line is self._line or env.line == self._line:
             self._line = env.line  # So that the next comparison is quick.
             if (more := len(ran) - len(self._regrets)) > 0:

@@ -16,6 +16,7 @@ from buffer_env.interface.features import Features
 from buffer_env.line import Line, load_line, save_line
 from buffer_env.policies import MachineRule, PolicyTable, Schedule, as_policy, tabulate
 from buffer_env.policies.files import load_policy, save_policy
+from buffer_env.simulation.logs import collect
 from buffer_env.simulation.runs import simulate
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "PolicyTable",
     "Schedule",
     "as_policy",
+    "collect",
     "load_line",
     "load_policy",
     "multi_agent",

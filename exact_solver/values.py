@@ -31,8 +31,15 @@ class ActionValues:
                 "Ask for fewer observations at a time."
             )
         coordinates = [np.asarray(axis)[..., None] for axis in states]
-        values = self.values_of(coordinates, np.arange(layout.actions))
-        return values.reshape(layout.states, -1) if observation is None else values
+        actions = np.arange(layout.actions)
+        if observation is not None:
+            return self.values_of(coordinates, actions)
+        # Blocks share their numbers, which spares an index as large as the result.
+        values = np.empty((layout.blocks, layout.states // layout.blocks, layout.actions))
+        within = np.broadcast_to(layout.decision_within_block(coordinates, actions), values.shape)
+        for block, own in enumerate(self.decision_values.reshape(layout.blocks, -1)):
+            own.take(within[block], out=values[block], mode="clip")
+        return values.reshape(layout.states, -1)
 
     def values_of(self, coordinates: Rows, actions: Ints) -> Floats:
         """Q for the coordinates of states and for actions, which broadcast."""

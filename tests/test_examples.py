@@ -14,10 +14,13 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
         ("score_a_team", "% below the central optimum"),
         ("simulate_a_policy", "exact 200.93"),
         ("train_with_sb3", "4,096 steps: gain"),
+        ("critic_error", "4,096 steps: the critic's error is"),
+        ("cumulative_regret", "deep-afterstate: regret"),
+        ("off_policy_estimates", "doubly robust: 2"),
         ("train_a_team", "% below the central optimum"),
     ],
 )
 def test_an_example_script(name, expected, capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [name, "4096"])
+    monkeypatch.setattr(sys, "argv", [name, "60" if name == "cumulative_regret" else "4096"])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out

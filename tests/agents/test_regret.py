@@ -7,6 +7,7 @@ from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
+from scheduled_lines import scheduled_line
 
 import agents
 from agents import Regret, get_policy, train
@@ -14,7 +15,7 @@ from buffer_env import InputError, Layout, load_line
 from exact_solver import solve
 
 ID = "BufferLine-v0"
-LINES = ["paper", "one-crew", "pausable"]
+LINES = ["paper", "one-crew", "pausable", *(scheduled_line(seed, 400)[0] for seed in (2, 3, 5))]
 
 
 def regrets_of(best, observations, actions):

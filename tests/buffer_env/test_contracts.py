@@ -1,4 +1,3 @@
-import runpy
 from pathlib import Path
 
 import gymnasium as gym
@@ -31,11 +30,6 @@ def test_minari_collects_saves_and_recovers():
     np.testing.assert_allclose(infos["revenue"] - costs, [0, *rewards])
     again.reset(seed=0)
     assert (again.unwrapped.line, [again.step(0)[1] for _ in range(20)]) == (line, rewards)
-
-
-def test_the_offline_example(capsys):
-    runpy.run_path(Path(__file__).parents[2] / "examples" / "make_offline_data.py")
-    assert "3 episodes, 3,000 simulated steps" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("make", [gym.make, gym.make_vec])

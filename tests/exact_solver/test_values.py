@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from oracle import Oracle
+from scheduled_lines import scheduled_line
 from small_lines import any_line, clockwork, tiny
 
 import agents
@@ -44,6 +45,18 @@ def test_the_bias_and_action_values_of_any_policy(seed):
     truth = evaluate(line, table, start=oracle.states[start])
     np.testing.assert_allclose(truth.bias, bias, atol=1e-5)
     np.testing.assert_allclose(truth.action_values(), backed_up(oracle, bias - gains), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_values_with_a_calendar_or_demand(seed):
+    oracle = Oracle(*scheduled_line(seed, 150))
+    table = np.random.default_rng(seed).integers(oracle.actions, size=len(oracle.states))
+    gains, bias = gains_and_bias(oracle, table)
+    expected = backed_up(oracle, bias - bias[oracle.start] - gains)
+    np.testing.assert_allclose(evaluate(oracle.line, table).action_values(), expected, atol=1e-5)
+    visits = np.linalg.inv(np.eye(len(table)) - 0.9 * oracle.chain(table)[0])
+    found = evaluate(oracle.line, table, discount=0.9).distribution
+    np.testing.assert_allclose(found, 0.1 * visits[oracle.start], atol=1e-9)
 
 
 @pytest.mark.parametrize("holding_cost", [0, 1])
@@ -120,10 +133,11 @@ def test_the_values_are_of_the_policy_as_it_was_when_evaluated():
     np.testing.assert_allclose(truth.distribution, expected)
 
 
-LINES = ["paper", "one-crew", "pausable"]
+# A calendar and demand, demand alone, and a calendar alone.
+LINES = ["paper", "one-crew", *(scheduled_line(seed, 400)[0] for seed in (2, 4, 3, 5))]
 
 
-@pytest.mark.parametrize("name", ["threshold:3,3", "epsilon:0.2"])
+@pytest.mark.parametrize("name", ["run-to-failure", "epsilon:0.2"])
 @pytest.mark.parametrize("line", LINES)
 def test_a_policys_mean_regret_is_its_gap(line, name):
     policy = agents.get_policy(line, name).to_table()
