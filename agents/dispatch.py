@@ -12,7 +12,7 @@ from agents.registry import AGENTS, Agent
 from agents.rules import ThresholdRule, tuning
 from agents.rules.best import best_rule, tuned_rules
 from agents.rules.simulated import simulated_measure
-from buffer_env import InputError, Layout, Line, MachineRule, load_line
+from buffer_env import Family, InputError, Layout, Line, MachineRule, load_line
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import check_choice, whole_number
 from buffer_env.line import LineLike
@@ -149,7 +149,7 @@ def rule_for_searches(line: Line, start: Line, effort: float) -> MachineRule | N
     return best_rule(line)
 
 
-def check_agent(agent: Agent, line: Line) -> None:
+def check_agent(agent: Agent, line: Line | Family) -> None:
     """Refuse a line that the agent cannot learn on."""
     if lack := _lack(agent, line):
         able = " or ".join(name for name, other in AGENTS.items() if not _lack(other, line))
@@ -158,7 +158,9 @@ def check_agent(agent: Agent, line: Line) -> None:
         )
 
 
-def _lack(agent: Agent, line: Line) -> str:
+def _lack(agent: Agent, line: Line | Family) -> str:
+    if isinstance(line, Family):
+        return "one line, and not a family" if agent.lines == "exact" else _lack(agent, line.base)
     if agent.lines == "any" or is_solvable(line):
         return ""
     has = f"and the line '{line.name}' has"

@@ -17,13 +17,13 @@ import numpy as np
 
 from agents.extras import require_rl
 from agents.learners.protocol import Learner
-from buffer_env import InputError, Line
+from buffer_env import Family, InputError, Line
 from buffer_env.errors import check_choice, whole_number
 
 Check = Callable[[str, Any], Any]  # From an option's name and value to the value to use.
 
 
-Factory = Callable[[Line, np.random.SeedSequence, Mapping[str, Any]], Learner]
+Factory = Callable[[Any, np.random.SeedSequence, Mapping[str, Any]], Learner]  # Of a line.
 AgentLike = str | Factory | Learner
 
 _OWN_STEPS = 100_000
@@ -48,7 +48,9 @@ class Agent:
     needs_rl: bool = False
     lines: str = "exact"
 
-    def make(self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]) -> Learner:
+    def make(
+        self, line: Line | Family, seed: np.random.SeedSequence, options: Mapping[str, Any]
+    ) -> Learner:
         """A fresh learner, given all its options."""
         factory = _imported(self.learner) if isinstance(self.learner, str) else self.learner
         try:

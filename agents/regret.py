@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 
 from agents.learners.protocol import Learner
-from buffer_env import InputError, Line
+from buffer_env import Family, InputError, Line
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.packing import ACTION
@@ -61,7 +61,7 @@ class _Listener:
                     f"and not {type(base).__name__}. Wrap each copy instead: gym.make_vec(..., "
                     "wrappers=[agents.Regret]), or make_vec_env(..., wrapper_class=agents.Regret)."
                 )
-            if isinstance(base, VectorEnv) and getattr(base, "family", None):
+            if isinstance(base, VectorEnv) and base.family:
                 raise InputError(
                     "The copies of a family each have a line of their own. Wrap each copy: "
                     'gym.make_vec(..., vectorization_mode="sync", wrappers=[agents.Regret]).'
@@ -159,11 +159,12 @@ class LearnersRegret:
             once the periods that were seen are not those that the learner counts.
     """
 
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: Line | Family) -> None:
         self.curve: dict[int, float] | None = None
         with suppress(InputError, NotConverged):
-            self._meter = Meter.of(line)
-            self.curve = {}
+            if isinstance(line, Line):
+                self._meter = Meter.of(line)
+                self.curve = {}
         self._line = line
         self._regrets = np.zeros(0)
         self._periods = self._steps = 0  # A step may only reset a copy.
@@ -194,7 +195,7 @@ class LearnersRegret:
             self.curve = None
 
     def _watch(self, env: LineCopies, before: Ints, after: Ints, counts: Ints, ran: Ints) -> None:
-        if getattr(env, "family", None):
+        if env.family:
             return
         if env.line is self._line or env.line == self._line:
             self._line = env.line  # So that the next comparison is quick.

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from agents.dispatch import check_agent
+from agents.family_scores import FamilyScore
 from agents.registry import AgentLike, find_agent, settle
 from agents.regret import LearnersRegret
 from agents.scoring import Score, any_score, check_simulation, exact_table
-from buffer_env import Layout, load_line
+from buffer_env import Family, Layout, Line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
-from buffer_env.policies import Policy, adopt
+from buffer_env.line.family import load_line_or_family
+from buffer_env.policies import Policy, PolicyLike, adopt
 
 _CURVE_POINTS = 20
 _GLANCE: dict[str, Any] = {"copies": 100, "periods": 500}  # For a simulated point of the curve.
@@ -26,15 +28,17 @@ class Training:
     """The final policy of a run, never a best checkpoint: choosing by exact score would cheat.
 
     `curve` holds (steps, gain) from the untrained start on. `seconds` leaves out scoring. Where
-    scores are exact, the policy is a table. Elsewhere the earlier gains are from short runs.
+    scores are exact, the policy is a table. Elsewhere the earlier gains are from short runs. On a
+    family, `score` is a `FamilyScore` on its test lines, and the curve has their mean gain.
 
     `regret` holds (steps, cumulative regret) at the same steps: what the periods that the learner
-    sampled have cost, each as in `Regret`. It is None on a line that is too large or hidden, and
-    unless the learner's `steps` are those of the line's environments, in the thread of `learn`.
+    sampled have cost, each as in `Regret`. It is None on a family, on a line that is too large or
+    hidden, and unless the learner's `steps` are those of the line's environments, in the thread of
+    `learn`.
     """
 
     policy: Policy
-    score: Score
+    score: Any
     steps: int
     seconds: float
     curve: tuple[tuple[int, float], ...]
@@ -50,7 +54,7 @@ class TrainingInterrupted(KeyboardInterrupt):
 
 
 def train(
-    line: LineLike,
+    line: LineLike | Family,
     agent: AgentLike,
     steps: int | None = None,
     seed: int = 0,
@@ -64,21 +68,21 @@ def train(
     """Train one of the built-in agents, by its name, or a `Learner` of your own.
 
     Args:
+        line: or a `Family`, which the learner is then given in its place.
         agent: a name, "module:name", a learner's class or factory, or a learner.
         options: they override the agent's defaults.
         progress: receives the steps and the latest score.
         periods, at_least: as in `score`, for the last one, where that is simulated.
         check: receives the untrained policy, and may raise to refuse the run before it begins.
     """
-    line = load_line(line)
+    line = load_line_or_family(line)
     entry = find_agent(agent)
     budget, settings = settle(agent, steps, options or {})
     check_agent(entry, line)
     check_simulation(periods, at_least=at_least)
     # Seeds 0 and 1 must not give the environments overlapping streams.
     learner = entry.make(line, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
-    layout = Layout(line)
-    scores: dict[int, Score] = {}
+    scores: dict[int, Score | FamilyScore] = {}
     regret = LearnersRegret(line)
     started = time.perf_counter()
 
@@ -86,9 +90,9 @@ def train(
         nonlocal started
         paused = time.perf_counter()
         regret.mark(learner)
-        policy = adopt(layout, learner.policy())
-        policy = exact_table(policy, line) or policy
-        scores[learner.steps] = any_score(line, policy, progress=False, **simulation)
+        policy, scores[learner.steps] = _scored(
+            line, learner.policy(), progress=False, **simulation
+        )
         started += time.perf_counter() - paused
         return policy
 
@@ -117,3 +121,15 @@ def train(
     except KeyboardInterrupt:
         raise TrainingInterrupted(result()) from None
     return result()
+
+
+def _scored(
+    line: Line | Family, given: PolicyLike, **simulation: Any
+) -> tuple[Policy, Score | FamilyScore]:
+    if isinstance(line, Family):
+        policy = adopt(Layout(line.base), given, family=line)
+        by_line = (any_score(own, policy, **simulation) for own in line.test_lines)
+        return policy, FamilyScore(tuple(by_line))
+    policy = adopt(Layout(line), given)
+    policy = exact_table(policy, line) or policy
+    return policy, any_score(line, policy, **simulation)

@@ -11,7 +11,9 @@ from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.packing import COST, Sampler
 from buffer_env.interface.base import METADATA, WATCHERS, LineCopies
+from buffer_env.interface.members import Stacks, advance_each
 from buffer_env.line import LineLike
+from buffer_env.line.family import Family
 
 _RAN = np.ones(1, np.int64)
 
@@ -31,7 +33,11 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
     if it runs with no reading. Nothing that a step returns depends on its true condition, which
     `true_conditions()` gives to critics and pictures.
 
-    With `observations="features"`, it is a `Box` for a network instead: see `Features`.
+    With `observations="features"`, it is a `Box` for a network instead: see `Features`. With
+    "masked", it is a `Dict` of that, as "observations", and of "action_mask", as RLlib reads them.
+
+    On a `Family`, it is {"obs": the observation, "context": the line's `Family.context`}, unless
+    `context` is False. With "masked", the context comes before the features instead.
 
     ## Actions
     Bit i starts a job on the machine at position i of the observation: PM if it works, and repair
@@ -56,34 +62,40 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
     `true_conditions()` and `beliefs()` give them; "ages" gives the machines' running times. An
     episode never terminates. The registration truncates it after 1,000 steps.
 
+    On a family, each reset draws a new `line`, or takes the option "line". The beliefs that are
+    shown are those of the family's base.
+
     ## Info
     `action_mask` (int8) for the new state, the legal flat `action` that was applied, `items_in`,
     `items_out`, `revenue`, `maintenance`, `operating` and `holding`, and `cost` if one is named.
     After a reset, all but the mask are 0.
 
     ## Arguments
-    `line`: a `Line`, name, path or dict. `actions`: "flat", "per-machine" or "multi-discrete".
-    `observations`: "plain" or "features". `strict`: raise on an illegal action. `render_mode`:
-    "ansi", "rgb_array" or "human". `cost`: "failed", the machines that have failed or are under
-    repair in the period, or "maintenance".
+    `line`: a `Line`, `Family`, name, path or dict. `actions`: "flat", "per-machine" or
+    "multi-discrete". `observations`: "plain", "features" or "masked". `strict`: raise on an illegal
+    action. `render_mode`: "ansi", "rgb_array" or "human". `cost`: "failed", the machines that have
+    failed or are under repair in the period, or "maintenance". `context`: see above.
     """
 
     metadata = METADATA
 
     def __init__(
         self,
-        line: LineLike = "paper",
+        line: LineLike | Family = "paper",
         *,
         actions: str = "flat",
         observations: str = "plain",
         strict: bool = False,
         render_mode: str | None = None,
         cost: str | None = None,
+        context: bool = True,
     ) -> None:
-        super().__init__(line, 1, actions, observations, strict, render_mode, cost)
-        self.observation_space = self._space
+        super().__init__(line, 1, actions, observations, strict, render_mode, cost, context)
+        self.observation_space = self._observation_space()
         self.action_space = self.action_form.space
         self._filtering = self._filter and tuple(self._filter)
+        self._stacks: Any = None
+        self._take_the_line()
         self._scratch = np.zeros((5, 1), np.int64), np.zeros((COST + 1, 1))
         self._blank = self.plain_observation()
         self._lot = self.line.lot
@@ -95,6 +107,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         """Start from `options["state"]`, or with new machines and empty buffers."""
         super().reset(seed=seed)
         self._restart(options, self.np_random)
+        self._take_the_line()
         self._reward = None
         info = self.reset_info(self.action_masks().view(np.int8))
         if self.render_mode == "human":
@@ -115,8 +128,17 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         watchers = WATCHERS.get()
         before = self._copies.copy() if watchers else self._copies
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
-            self._tables, self._filtering, self._copies, self._scratch, action, draws, observation
+            self._tables,
+            self._stacks,
+            self._filtering,
+            self._copies,
+            self._scratch,
+            action,
+            draws,
+            observation,
         )
+        if self._members:
+            self._members.follow(self._scratch[0][packing.ACTION])
         for watch in watchers:
             watch(self, before, self._copies, self._scratch[0], _RAN)
         self._reward = reward
@@ -136,7 +158,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
             amounts = self._scratch[1]
             info["cost"] = amounts.item(self._cost_row)
             amounts[COST, 0] = 0.0
-        shown = self.features(observation, self.knowledge) if self.features else observation
+        shown = observation if self._is_plain else self._shown(observation)
         return shown, reward, False, False, info
 
     def plain_observation(self) -> Ints:
@@ -162,6 +184,13 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         """Close the window, if there is one."""
         self._close_window()
 
+    def _take_the_line(self) -> None:
+        if self._members:
+            self.layout = self._members.layouts[0]
+            self.line = self.layout.line
+            self._stacks = self._members.stacks
+            self._filtering = None
+
     @property
     def _state(self) -> tuple[int, ...]:
         return tuple(self._copies[: len(self.layout.shape), 0].tolist())
@@ -170,6 +199,7 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
 @kernel(lean=True, brief=True)
 def _step(
     fields: tuple[Any, ...],
+    stacks: tuple[Stacks, Stacks | None] | None,
     filtering: tuple[Any, ...] | None,
     copy: Ints,
     scratch: tuple[Ints, Floats],
@@ -184,7 +214,9 @@ def _step(
     actions = counts[3]
     kinds = counts[4]
     actions[0] = action
-    if filtering is None:
+    if stacks is not None:
+        advance_each(tables, *stacks, copy, (actions, draws), (counts, money, row))
+    elif filtering is None:
         sampling.advance(tables, copy, None, actions, draws, (counts, money, row))
     else:
         sampling.advance(tables, copy, Filter(*filtering), actions, draws, (counts, money, row))

@@ -15,7 +15,10 @@ from buffer_env.dynamics.packing import REWARD, Sampler
 from buffer_env.errors import InputError, whole_number
 from buffer_env.interface.base import EPISODE, METADATA, WATCHERS, LineCopies
 from buffer_env.interface.forms import MachineActions
+from buffer_env.interface.members import Stacks, advance_each
 from buffer_env.line import LineLike
+from buffer_env.line.family import Family
+from buffer_env.policies.user.roles import rows_of
 
 # The single environment's methods, and ours that give a row for each copy.
 BY_COPY = {name: name for name in ("action_masks", "beliefs", "render", "true_conditions")}
@@ -31,12 +34,14 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
     every copy, also after a partial reset. `reset` takes the option `reset_mask`, and those of one
     copy: each for all copies, or with a row for each. As in `gym.make`, a `max_episode_steps` of
     None is the registration's 1,000, and -1 is no limit.
+
+    On a `Family`, each copy has a line of its own. `lines` has them, and `line` is the base.
     """
 
     def __init__(
         self,
         num_envs: int = 1,
-        line: LineLike = "paper",
+        line: LineLike | Family = "paper",
         *,
         actions: str = "flat",
         observations: str = "plain",
@@ -45,12 +50,15 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         strict: bool = False,
         render_mode: str | None = None,
         cost: str | None = None,
+        context: bool = True,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs, 1)
-        super().__init__(line, self.num_envs, actions, observations, strict, render_mode, cost)
+        super().__init__(
+            line, self.num_envs, actions, observations, strict, render_mode, cost, context
+        )
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = METADATA | {"autoreset_mode": self.autoreset_mode}
-        self.single_observation_space = self._space
+        self.single_observation_space = self._observation_space()
         self.single_action_space = self.action_form.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -103,14 +111,20 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         progress = self._elapsed, self._time_limit, truncated
         watchers = WATCHERS.get()
         before = self._copies.copy() if watchers else self._copies
-        any_truncated = _step_all(
-            self._tables, self._copies, self._filter, progress, (actions, draws), report, latest
-        )
+        period = self._copies, progress, (actions, draws), report, latest
+        if members := self._members:
+            stacks, filters = members.stacks
+            any_ended, any_truncated = _step_each(self._tables, stacks, filters, *period)
+            members.follow(counts[packing.ACTION])
+            if any_ended:
+                self._restart(None, self.np_random, self._elapsed == 0)
+        else:
+            any_truncated = _step_all(self._tables, self._filter, *period)
         for watch in watchers:
             watch(self, before, self._copies, counts, self._elapsed)
         if self.render_mode == "human":
             self.render()
-        observations = self._shown(plain)
+        observations = plain if self._is_plain else self._shown(plain)
         items = counts[1:] if self.line.lot == 1 else counts[1:] * self.line.lot
         columns = [self.action_form.masks.of_kind(self._kinds), counts[0], *items, *money[:REWARD]]
         if self.cost:
@@ -148,6 +162,8 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         """Each copy's result of a method, or its value of an attribute."""
         if name in BY_COPY:
             return tuple(getattr(self, BY_COPY[name])(*args, **kwargs))
+        if name == "line":
+            return tuple(self.lines)
         if name in self._added:
             return tuple(v(*args, **kwargs) if callable(v) else v for v in self._added[name])
         value = getattr(self, f"single_{name}" if name.endswith("_space") else name)
@@ -223,8 +239,9 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         self, observations: Any, info: dict[str, Any], ended: Bools
     ) -> tuple[Any, dict[str, Any]]:
         final_observations = np.full(self.num_envs, None, object)
+        rows = rows_of(observations)
         for copy in np.flatnonzero(ended):
-            final_observations[copy] = observations[copy]
+            final_observations[copy] = rows[copy]
         values = {key: info[key] for key, _ in self._info_keys}
         final_info = _present(_only(values, ended), ended)
         observations, fresh = self.reset(options={"reset_mask": ended})
@@ -253,8 +270,8 @@ def _first_outside(actions: Ints, count: int) -> int:
 @kernel(lean=True)
 def _step_all(
     fields: tuple[Any, ...],
-    copies: Ints,
     filter_: Filter | None,
+    copies: Ints,
     progress: tuple[Ints, int, Bools],
     given: tuple[Ints, Floats],
     report: packing.Report,
@@ -262,20 +279,48 @@ def _step_all(
 ) -> bool:
     """Step each copy, or reset it if it had ended. Tell whether any ends."""
     tables = Sampler(*fields)
-    actions, draws = given
+    sampling.advance(tables, copies, filter_, *given, report)
+    return _wind_up(tables, filter_, copies, progress, report, latest)[1]
+
+
+@kernel(lean=True)
+def _step_each(
+    fields: tuple[Any, ...],
+    stacks: Stacks,
+    filters: Stacks | None,
+    copies: Ints,
+    progress: tuple[Ints, int, Bools],
+    given: tuple[Ints, Floats],
+    report: packing.Report,
+    latest: tuple[Ints, Ints, Floats],
+) -> tuple[bool, bool]:
+    """The same on a family's lines. Tell whether any had ended, too: it needs a new line."""
+    tables = Sampler(*fields)
+    advance_each(tables, stacks, filters, copies, given, report)
+    return _wind_up(tables, None, copies, progress, report, latest)
+
+
+@kernel(lean=True)
+def _wind_up(
+    tables: Sampler,
+    filter_: Filter | None,
+    copies: Ints,
+    progress: tuple[Ints, int, Bools],
+    report: packing.Report,
+    latest: tuple[Ints, Ints, Floats],
+) -> tuple[bool, bool]:
     elapsed, time_limit, truncated = progress
     counts, money, observations = report
     kinds, applied, rewards = latest
-    sampling.advance(tables, copies, filter_, actions, draws, report)
     any_ended = any_truncated = False
-    for i in range(len(actions)):
+    for i in range(len(elapsed)):
         any_ended |= elapsed[i] >= time_limit
         elapsed[i] = (elapsed[i] + 1) * (elapsed[i] < time_limit)
         truncated[i] = elapsed[i] >= time_limit
         any_truncated |= truncated[i]
         applied[i] = counts[packing.ACTION, i]
         rewards[i] = money[REWARD, i]
-    for i in range(len(actions) if any_ended else 0):
+    for i in range(len(elapsed) if any_ended else 0):
         if elapsed[i] == 0:
             sampling.begin(tables, copies, i)
             counts[:, i] = 0
@@ -283,4 +328,4 @@ def _step_all(
             if filter_ is not None:
                 forget(filter_, i)
     sampling.observe(tables, copies, observations, kinds)
-    return any_truncated
+    return any_ended, any_truncated

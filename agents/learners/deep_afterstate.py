@@ -23,8 +23,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from buffer_env import InputError, Layout, Line
+from buffer_env import Family, InputError, Layout, Line
 from buffer_env.arrays import Floats, Ints
+from buffer_env.line.family import base_of
 from buffer_env.policies.networks import (
     LARGEST_WEIGHT,
     DecisionSearch,
@@ -45,17 +46,18 @@ _WHIM_PERIODS = 8
 
 
 class DeepAfterstate:
-    """See `Learner`."""
+    """See `Learner`. On a family, each copy keeps one line, and no context is seen."""
 
     def __init__(
-        self, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
+        self, line: Line | Family, seed: np.random.SeedSequence, options: Mapping[str, Any]
     ) -> None:
-        self._layout = Layout(line)
+        self._line = line
+        self._layout = Layout(base_of(line))
         self._options = options
         self._search = DecisionSearch(self._layout)
         self._rng = np.random.default_rng(seed)
         # The outputs are the value that follows, the reward, and each level's change.
-        *hidden, (width, _) = weight_shapes(line)
+        *hidden, (width, _) = weight_shapes(self._layout.line)
         shapes = [*hidden, (width, 2 + self._layout.buffers)]
         self._weights = [
             self._rng.standard_normal(shape, np.float32) * (size / shape[0] ** 0.5)
@@ -79,7 +81,7 @@ class DeepAfterstate:
         rng = self._rng
         switches = self._search.switches
         copies = min(options["n_envs"], max(1, steps // _LEAST_PERIODS))
-        env = BufferLineVectorEnv(copies, self._layout.line, actions="per-machine")
+        env = BufferLineVectorEnv(copies, self._line, actions="per-machine", context=False)
         observations, _ = env.reset(seed=int(rng.integers(2**63)))
 
         def step(bits: Ints) -> Floats:

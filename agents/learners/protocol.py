@@ -10,7 +10,8 @@ class Learner(Protocol):
     """One training run, made as `Learner(line, seed, options)`.
 
     `seed` is a `numpy.random.SeedSequence`, and `options` a dict. The class may have the attributes
-    `name` and `default_steps`.
+    `name` and `default_steps`. `line` is a `Family` if `train` was given one, and the policy is
+    then read as `agents.family_score` reads it.
     """
 
     @property

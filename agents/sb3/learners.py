@@ -14,39 +14,54 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 
+from agents.registry import AGENTS
 from agents.sb3.models import ModelPolicy
 from agents.sb3.vec_env import make_training_env
-from buffer_env import InputError, Line, tabulate
+from buffer_env import Family, InputError, Line, tabulate
 from buffer_env.errors import check_choice
 from buffer_env.policies import Policy
 from exact_solver import NotConverged
 
+_OF_THE_ENV = "n_envs", "context"
 _OURS_TO_SET = {"env", "seed", "_init_setup_model"}
 
 
 class DeepLearner:
-    """See `Learner`. Options are the algorithm's own keywords, and `n_envs`.
+    """See `Learner`. Options are the algorithm's own keywords, `n_envs` and `context`.
 
     A number as `learning_rate` is the first one: it falls linearly to 0. Where conditions are
-    hidden, it observes the features, which hold the beliefs.
+    hidden, it observes the features, which hold the beliefs. On a family it observes them too, and
+    the context unless that option is False.
     """
 
     def __init__(
-        self, algorithm: Any, line: Line, seed: np.random.SeedSequence, options: Mapping[str, Any]
+        self,
+        algorithm: Any,
+        line: Line | Family,
+        seed: np.random.SeedSequence,
+        options: Mapping[str, Any],
     ) -> None:
         self._name = algorithm.__name__
-        known = sorted({"n_envs", *inspect.signature(algorithm).parameters} - _OURS_TO_SET)
+        known = sorted({*_OF_THE_ENV, *inspect.signature(algorithm).parameters} - _OURS_TO_SET)
         for name in options:
             check_choice(f"{self._name} option", name, known)
-        settings = {"policy": "MlpPolicy", "device": "cpu", **options}
+        settings = {"device": "cpu", "context": True, **options}
+        sees_context = isinstance(line, Family) and settings["context"]
+        settings.setdefault("policy", "MultiInputPolicy" if sees_context else "MlpPolicy")
+        if (
+            sees_context
+            and algorithm is DQN
+            and settings["n_steps"] == AGENTS["dqn"].options["n_steps"]
+        ):
+            settings["n_steps"] = 1  # The library has no longer returns for a Dict.
         if isinstance(settings["learning_rate"], int | float):
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
         self._line = line
         self._options = dict(options)
-        observations = "features" if line.hidden else "plain"
+        form = {key: settings.pop(key) for key in _OF_THE_ENV}
+        form["observations"] = "features" if isinstance(line, Family) or line.hidden else "plain"
         with self._blaming_the_options():
-            gamma = float(settings["gamma"])
-            env = make_training_env(line, settings.pop("n_envs"), gamma, observations=observations)
+            env = make_training_env(line, gamma=float(settings["gamma"]), **form)
             self._model = algorithm(env=env, seed=int(seed.generate_state(1)[0]), **settings)
         if not settings.keys() & {"verbose", "tensorboard_log"}:
             self._model.set_logger(Logger(None, []))  # SB3's default leaves a folder behind.
@@ -67,7 +82,7 @@ class DeepLearner:
             self._model.learn(max(1, steps // rollout) * rollout, callback=on_step)
 
     def policy(self) -> Policy:
-        if self._line.hidden:
+        if isinstance(self._line, Family) or self._line.hidden:
             return ModelPolicy(self._line, self._model)
         with _one_thread():
             return tabulate(self._line, self._model)

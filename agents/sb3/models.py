@@ -9,7 +9,7 @@ from sb3_contrib import ARS, QRDQN, MaskablePPO, RecurrentPPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.save_util import load_from_zip_file
 
-from buffer_env import InputError, Layout, Line, PolicyTable, as_policy
+from buffer_env import Family, InputError, Layout, Line, PolicyTable, as_policy, load_family
 from buffer_env.errors import check_version
 from buffer_env.files import PathLike, replacing
 from buffer_env.line import LineLike
@@ -21,22 +21,25 @@ from buffer_env.policies.user.policy import UserPolicy
 # PPO is last, because RecurrentPPO's policy derives from its own. A2C and TRPO share it.
 _LOADERS: list[Any] = [MaskablePPO, RecurrentPPO, QRDQN, ARS, DQN, PPO]
 _RECORD = "buffer-line.json"  # In a zip that we wrote. Stable-Baselines3 passes over it.
-_RECORD_VERSION = 1
+_RECORD_VERSION = 2  # It may have a family. A record without one stays at 1.
 
 
 class ModelPolicy(UserPolicy):
     """A model in its own environment, where no table can stand for it."""
 
-    def __init__(self, line: Line, model: Any) -> None:
+    def __init__(self, line: Line | Family, model: Any) -> None:
         policy: Any = as_policy(line, model)
         super().__init__(policy.subs, "model")
+        self.of_family = policy.of_family
         self.model = model
 
     def save(self, path: PathLike) -> None:
         """Write Stable-Baselines3's own zip atomically, with a record of how to score it."""
         declared = self.subs[0].declared
-        record = {"format_version": _RECORD_VERSION, "line": self.line.to_dict()}
+        record = {"format_version": 1, "line": self.line.to_dict()}
         record |= {"observe": declared.observe, "mask": declared.mask}
+        if own := self.of_family:
+            record |= own.family.to_dict() | {"context": own.context, "format_version": 2}
         with replacing(path) as scratch:
             with scratch.open("wb") as file:
                 self.model.save(file)
@@ -81,12 +84,15 @@ def load_model_policy(
         layout = Layout(line)
         if record:
             check_version(record["format_version"], _RECORD_VERSION)
+        family = load_family({"family": record["family"]}) if "family" in record else None
+        if record and not family:
             trained = Line.model_validate(record["line"])
             if observe is None:
                 layout = Layout(trained)
             elif observe == FEATURES:
                 layout = layout_for(trained, layout, sees_features=True)
-        policy = adopt(layout, model, observe or record.get("observe"), mask or record.get("mask"))
+        declared = observe or record.get("observe"), mask or record.get("mask")
+        policy = adopt(layout, model, *declared, family, record.get("context", False))
         policy.name = Path(path).stem
         policy.check_fits(line)
     except InputError as error:

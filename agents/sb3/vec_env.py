@@ -11,10 +11,11 @@ from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from agents.centring import RecentMean
-from buffer_env import InputError
+from buffer_env import Family, InputError
 from buffer_env.arrays import Ints
 from buffer_env.caching import cached_property
 from buffer_env.line import LineLike
+from buffer_env.policies.user.roles import rows_of
 from buffer_env.vector_env import BY_COPY, BufferLineVectorEnv
 
 
@@ -23,7 +24,7 @@ class BufferLineVecEnv(VecEnv):
 
     def __init__(
         self,
-        line: LineLike = "paper",
+        line: LineLike | Family = "paper",
         n_envs: int = 1,
         *,
         actions: str = "flat",
@@ -31,6 +32,7 @@ class BufferLineVecEnv(VecEnv):
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
         cost: str | None = None,
+        context: bool = True,
     ) -> None:
         self.envs = BufferLineVectorEnv(
             n_envs,
@@ -41,6 +43,7 @@ class BufferLineVecEnv(VecEnv):
             autoreset_mode=AutoresetMode.DISABLED,
             render_mode=render_mode,
             cost=cost,
+            context=context,
         )
         self._numbers = [key for key in self.envs.reset_info(0) if key != "action_mask"]
         super().__init__(n_envs, self.envs.single_observation_space, self.envs.single_action_space)
@@ -76,7 +79,7 @@ class BufferLineVecEnv(VecEnv):
         columns = [*(info[key].tolist() for key in keys[:-2]), info["action_mask"], ended.tolist()]
         infos = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
         if ended.any():
-            final = observations
+            final = rows_of(observations)
             observations, fresh = self.envs.reset(options={"reset_mask": ended})
             for i in np.flatnonzero(ended):
                 infos[i]["terminal_observation"] = final[i]
@@ -92,6 +95,8 @@ class BufferLineVecEnv(VecEnv):
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if attr_name in BY_COPY:
             return [functools.partial(self._of_copy, attr_name, i) for i in self._chosen(indices)]
+        if attr_name == "line":
+            return [self.envs.lines[i] for i in self._chosen(indices)]
         shared = f"single_{attr_name}" if attr_name.endswith("_space") else attr_name
         return [getattr(self.envs, shared) for _ in self._chosen(indices)]
 
@@ -153,7 +158,7 @@ class VecCentreAndScale(VecNormalize):
 
 
 def make_training_env(
-    line: LineLike = "paper",
+    line: LineLike | Family = "paper",
     n_envs: int = 64,
     gamma: float = 0.98,
     *,
@@ -161,11 +166,14 @@ def make_training_env(
     actions: str = "flat",
     observations: str = "plain",
     cost: str | None = None,
+    context: bool = True,
 ) -> VecEnv:
     """A vector environment with centred, scaled rewards. Logged episode returns stay true.
 
     Without `training`, it has the same wrappers and true rewards, as `EvalCallback` needs.
     """
-    native = BufferLineVecEnv(line, n_envs, actions=actions, observations=observations, cost=cost)
+    native = BufferLineVecEnv(
+        line, n_envs, actions=actions, observations=observations, cost=cost, context=context
+    )
     envs = VecMonitor(native)
     return VecCentreAndScale(envs, training, norm_obs=False, norm_reward=training, gamma=gamma)

@@ -56,13 +56,14 @@ class Features:
         self._exogenous = self.indicators + len(groups) + 3 * layout.buffers + bool(crews)
         self.size = self._exogenous + exogenous.shape[1]
         self._sizes = np.array(layout.observation_sizes)
-        self._fields = self._sizes, groups, lives, crews, self.indicators, layout.buffers, exogenous
+        self._fields = groups, lives, crews, self.indicators, layout.buffers, exogenous
         low = np.where(np.arange(self.size) < self.indicators, 0, -1).astype(np.float32)
         self.space = spaces.Box(low, np.ones_like(low))
 
     def __call__(
-        self, observations: ArrayLike, knowledge: Knowledge | None = None
+        self, observations: ArrayLike, knowledge: Knowledge | None = None, sizes: Ints | None = None
     ) -> NDArray[np.float32]:
+        """`sizes` are each row's own `observation_sizes`, where capacities differ by row."""
         if self._hidden and knowledge is None:
             raise InputError(
                 "On a line with hidden conditions, features hold beliefs, which one observation "
@@ -70,16 +71,16 @@ class Features:
                 'observe="features" with the policy.'
             )
         plain = np.asarray(observations)
-        sizes = self._sizes
-        if plain.shape[-1:] == sizes.shape and plain.dtype.kind in "iu":
-            rows = np.ascontiguousarray(plain, np.int64).reshape(-1, len(sizes))
+        sizes = self._sizes[None] if sizes is None else sizes
+        if plain.shape[-1:] == self._sizes.shape and plain.dtype.kind in "iu":
+            rows = np.ascontiguousarray(plain, np.int64).reshape(-1, len(self._sizes))
             features = np.zeros((len(rows), self.size), np.float32)
             known = _NO_KNOWLEDGE if knowledge is None else knowledge[:2]
-            if _describe(self._fields, rows, known, features):
+            if _describe(self._fields, sizes, rows, known, features):
                 return features.reshape(*plain.shape[:-1], self.size)
         raise InputError(
-            f"Features are made from plain observations: rows of {len(sizes)} integers from "
-            f"0 up to {(sizes - 1).tolist()}. These are not: {observations!r:.60}."
+            f"Features are made from plain observations: rows of {len(sizes[0])} integers from "
+            f"0 up to {(sizes[0] - 1).tolist()}. These are not: {observations!r:.60}."
         )
 
     def plain(self, features: ArrayLike) -> Ints:
@@ -142,12 +143,13 @@ def _until_it_changes(holds: Bools) -> Ints:
 
 @kernel(lean=True)
 def _describe(
-    fields: tuple[Any, ...], rows: Ints, known: tuple[Floats, Floats], features: Any
+    fields: tuple[Any, ...], by_row: Ints, rows: Ints, known: tuple[Floats, Floats], features: Any
 ) -> bool:
     """Write into `features`, which are 0. Tell whether every row is within the sizes."""
-    sizes, groups, lives, crews, indicators, buffers, exogenous = fields
+    groups, lives, crews, indicators, buffers, exogenous = fields
     beliefs, ages = known
     for i in range(len(rows)):
+        sizes = by_row[i if len(by_row) > 1 else 0]
         for j in range(len(sizes)):
             if not 0 <= rows[i, j] < sizes[j]:
                 return False

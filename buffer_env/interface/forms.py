@@ -1,7 +1,7 @@
-"""The forms in which an agent may act. They translate, and add no physics."""
+"""The forms in which an agent may act and observe. They translate, and add no physics."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -137,6 +137,11 @@ class MachineActions:
             jobs = jobs * (layout.jobs(states) < layout.line.crews)
         pauses = layout.patterns - 1 << layout.machines
         return jobs + pauses + layout.open_to_inspection(states, starting)
+
+
+def flattened(seen: Any) -> Any:
+    """Observations with any context in front, where Gymnasium's `FlattenObservation` puts it."""
+    return np.concatenate([seen["context"], seen["obs"]], -1) if isinstance(seen, Mapping) else seen
 
 
 def action_form(layout: Layout, actions: str, copies: int) -> FlatActions | MachineActions:

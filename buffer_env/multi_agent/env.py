@@ -12,7 +12,7 @@ from buffer_env.arrays import Ints
 from buffer_env.env import BufferLineEnv
 from buffer_env.errors import check_choice, whole_number
 from buffer_env.interface.base import METADATA
-from buffer_env.line import LineLike
+from buffer_env.line import LineLike, load_line
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.user.roles import check_agents, rows_of, team_members
 
@@ -59,7 +59,9 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
         cost: str | None = None,
     ) -> None:
         check_choice("form of observations", str(observations), ["plain", "features"])
-        self._env = BufferLineEnv(line, actions="per-machine", render_mode=render_mode, cost=cost)
+        self._env = BufferLineEnv(
+            load_line(line), actions="per-machine", render_mode=render_mode, cost=cost
+        )
         self.line = self._env.line
         self.layout = self._env.layout
         self.render_mode = render_mode

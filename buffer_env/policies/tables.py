@@ -10,6 +10,7 @@ from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, format_bytes
 from buffer_env.line import Line, LineLike
+from buffer_env.line.shapes import differences
 from buffer_env.policies.compiled import CompiledPolicy
 from buffer_env.policies.copies import Player
 from buffer_env.policies.stationarity import NoTableError
@@ -105,34 +106,11 @@ class PolicyTable(Policy):
 
 def check_same_shape(name: str, made_for: Line, line: Line) -> None:
     """Refuse the policy `name` on a line of another shape, without building either one's tables."""
-    theirs = _shape(line)
-    ours = _shape(made_for)
-    if list(theirs) != list(ours):
-        theirs, ours = (
-            {"the groups": ", ".join(each.groups), "the buffers": ", ".join(each.buffers)}
-            for each in (line, made_for)
-        )
-    if differences := [f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k]]:
+    if found := differences(made_for, line):
         raise InputError(
-            f"The policy '{name}' was made for a line with {'; '.join(differences)}. "
-            "Use it on a line of its own shape, or make a policy for this line."
+            f"The policy '{name}' was made for a line with {found}. Use it on a line of its own "
+            "shape, or make a policy for this line."
         )
-
-
-def _shape(line: Line) -> dict[str, Any]:
-    """All that the numbering of states and actions depends on."""
-    shape: dict[str, Any] = {"crews": line.crews or "unlimited", "lots of": f"{line.lot:g}"}
-    for key, buffer in line.buffers.items():
-        shape[f"{key} capacity".removeprefix("buffer ")] = buffer.capacity
-    for name, group in line.groups.items():
-        shape |= {f"{name} machines": group.machines, f"{name} conditions": group.grades + 1}
-        shape[f"{name} PM"] = "possible" if group.has_pm else "none"
-        reads = "sensor" if group.sensor else "on request" if group.inspection_cost else "never"
-        shape[f"{name} inspection"] = reads if group.hidden else "always"
-    shape["periods in its cycle"] = line.timetable.periods
-    shape["demand rates"] = len(line.demand.rates) if line.demand else "none"
-    shape["lots of backlog"] = line.backlog
-    return shape | {f"{stage.name}.can_pause": stage.can_pause for stage in line.stages}
 
 
 def check_table_size(layout: Layout, stochastic: bool) -> None:

@@ -12,7 +12,6 @@ from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.dynamics.beliefs import Filter, belief_rows, predict
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
-from buffer_env.errors import InputError
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.tables import Policy
 
@@ -23,12 +22,6 @@ def on_line(layout: Layout, policy: Policy) -> Policy:
     """The policy for a line of its shape, with its own line's beliefs where those differ."""
     if policy.line == layout.line or not layout.line.hidden or policy.compiled():
         return policy
-    for name, group in policy.line.groups.items():
-        if group.conditions != layout.line.groups[name].conditions:
-            raise InputError(
-                f"The policy '{policy.name}' was made for a line with other phases for the life "
-                f"of {name}, and may act on their chances. Make or declare one for this line."
-            )
     physics = Physics(policy.line)
     own, true = Filter.of(physics, 1), Filter.of(Physics(layout.line), 1)
     alike = all(np.array_equal(getattr(own, table), getattr(true, table)) for table in _MODEL)
@@ -48,6 +41,7 @@ class _Transferred(Policy):
 
     def start(self, runs: int, rng: np.random.Generator) -> Player:
         play = self._policy.start(runs, rng)
+        layout = self._physics.layout
         own = Filter.of(self._physics, runs)
         posts: Rows = ()  # The last period's post-decision states.
 
@@ -55,8 +49,8 @@ class _Transferred(Policy):
             nonlocal posts
             known: Any = copies.knowledge
             if len(posts):
-                self._advance(own, posts, known.ages - own.ages, copies.group_states)
-            else:
+                follow(own, layout, posts, known.ages - own.ages, copies.group_states)
+            elif belief_rows(layout) == belief_rows(self.layout):  # Other phases start as new.
                 own.beliefs[:] = known.beliefs
             own.ages[:] = known.ages
             actions = play(copies._replace(knowledge=known._replace(beliefs=own.beliefs)))
@@ -65,18 +59,19 @@ class _Transferred(Policy):
 
         return play_on_own_beliefs
 
-    def _advance(self, own: Filter, posts: Rows, loads: Floats, states: Ints) -> None:
-        """Move the beliefs on by a period that led from `posts` to `states`."""
-        for g, rows in belief_rows(self.layout).items():
-            group = self.layout.groups[g]
-            post = group.conditions[posts[g], 0]
-            shown = group.conditions[states[g], 0]
-            own.scratch[-1] = loads[self.layout.first[g]]
-            predict(own, g, len(shown))
-            belief = own.scratch[: len(rows)]
-            job = (post != group.pm_condition).astype(int)
-            np.copyto(belief, own.restores[g, job, : len(rows)].T, where=~group.works[post])
-            belief += 1e-300  # What the policy's own line holds impossible may happen here.
-            if (read := shown < group.failed_condition).any():
-                belief[:, read] *= own.likelihood[g, : len(rows), shown[read]].T
-            own.beliefs[rows] = belief / belief.sum(axis=0) * group.works[shown]
+
+def follow(own: Filter, layout: Layout, posts: Rows, loads: Floats, states: Ints) -> None:
+    """Move the beliefs of a line's own filter on by a period that led from `posts` to `states`."""
+    for g, rows in belief_rows(layout).items():
+        group = layout.groups[g]
+        post = group.conditions[posts[g], 0]
+        shown = group.conditions[states[g], 0]
+        own.scratch[-1] = loads[layout.first[g]]
+        predict(own, g, len(shown))
+        belief = own.scratch[: len(rows)]
+        job = (post != group.pm_condition).astype(int)
+        np.copyto(belief, own.restores[g, job, : len(rows)].T, where=~group.works[post])
+        belief += 1e-300  # What its own line holds impossible may happen here.
+        if (read := shown < group.failed_condition).any():
+            belief[:, read] *= own.likelihood[g, : len(rows), shown[read]].T
+        own.beliefs[rows] = belief / belief.sum(axis=0) * group.works[shown]

@@ -7,10 +7,10 @@ from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.group_layout import UNREAD
 from buffer_env.errors import suggest
+from buffer_env.line.keys import check_distinct
 from buffer_env.line.units import check_unambiguous
 from buffer_lab import notes
 from buffer_lab.cli.terminal import tell
-from buffer_lab.keys import check_distinct
 from buffer_lab.studies.grids import parse_value, split_list
 from buffer_lab.text import counted, joined, printable, quantity
 

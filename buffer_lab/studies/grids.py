@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from buffer_env import InputError, Line, load_line
+from buffer_env.line.keys import check_distinct, standard_key, value_at
 from buffer_env.line.units import Typed, check_unambiguous, format_duration, read_duration
-from buffer_lab.keys import check_distinct, standard_key, value_at
 
 MAX_POINTS = 20_000
 

@@ -7,9 +7,9 @@ from typing import Any
 from agents.dispatch import policy_for_variants
 from buffer_env import InputError, Line, load_line
 from buffer_env.line import Group, LineLike
+from buffer_env.line.keys import value_at
 from buffer_env.line.units import format_duration, read_duration
 from buffer_env.policies import Policy
-from buffer_lab.keys import value_at
 from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer

@@ -11,9 +11,9 @@ from agents.scoring import Score, check_simulation
 from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
+from buffer_env.line.keys import is_capacity
 from buffer_env.policies import PolicyLike, adopt
 from buffer_lab import notes
-from buffer_lab.keys import is_capacity
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer, noise

@@ -147,8 +147,8 @@ def test_a_zip_that_we_wrote_records_its_declaration():
         get_policy(tiny(capacity=3), "model.zip", trust_pickle=True)
     model.save("model.zip")
     with zipfile.ZipFile("model.zip", "a") as archive:
-        archive.writestr("buffer-line.json", '{"format_version": 2}')
-    with pytest.raises(InputError, match="format version 2.*Upgrade"):
+        archive.writestr("buffer-line.json", '{"format_version": 3}')
+    with pytest.raises(InputError, match="format version 3.*Upgrade"):
         loaded()
 
 

@@ -208,12 +208,13 @@ def test_a_network_for_the_standard_phases_opens_and_keeps_its_values(monkeypatc
         np.testing.assert_allclose(first_layer(opened, age), first_layer(stored, age), atol=0.02)
 
 
-def test_a_rule_fits_a_life_with_other_phases_and_a_policy_on_beliefs_does_not():
+def test_a_rule_and_a_policy_on_beliefs_keep_their_ages_on_a_life_with_other_phases():
     line, dear = line_of("pump"), line_of("pump", DEAR)
     assert simulate(dear, rules.age(line, 5), 12, seed=0).trajectory.actions.sum() == 2
     model, optimum, _ = revealed_optimum(line, 1)
-    with pytest.raises(InputError, match="other phases for the life of pump"):
-        simulate(dear, model.policy(optimum.bias), 10)
+    for own, seed in (line, 0), (dear, 2):  # Neither fails first.
+        run = simulate(own, model.policy(optimum.bias), 500, seed=seed)
+        assert np.flatnonzero(run.trajectory.actions).tolist() == [484]
 
 
 @pytest.mark.parametrize("inspection", ["always", "never"])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,15 +11,16 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError, check_choice
 from buffer_env.interface.features import Features
 from buffer_env.line import LineLike
+from buffer_env.line.family import Family, base_of, load_line_or_family
 from buffer_env.policies.tables import Policy, PolicyTable
 from buffer_env.policies.transfer import on_line
 from buffer_env.policies.user.functions import Caller, is_module, takes_state
 from buffer_env.policies.user.inputs import FEATURES, Declaration, OfObservation
-from buffer_env.policies.user.models import Predictor
+from buffer_env.policies.user.models import Predictor, layout_for
 from buffer_env.policies.user.outputs import KINDS
 from buffer_env.policies.user.policy import SubPolicy, UserPolicy
 from buffer_env.policies.user.roles import Role, TeamMember, check_agents, team_members
-from buffer_env.policies.user.training_envs import is_from_library
+from buffer_env.policies.user.training_envs import is_from_library, training_env
 
 
 class Model(Protocol):
@@ -33,8 +34,27 @@ Function = Callable[..., Any] | Model
 PolicyLike = Policy | Function | Mapping[str, Function] | NDArray[Any] | Sequence[Any]
 
 
+class OfFamily(NamedTuple):
+    """A function or a model that was trained on a family, with or without its `context`."""
+
+    family: Family
+    context: bool
+    given: Any
+    declared: Declaration
+
+    def on(self, layout: Layout) -> UserPolicy:
+        """As it acts on one line. Its beliefs are the base's."""
+        context = self.family.context(layout.line)
+        declared = dataclasses.replace(self.declared, context=context if self.context else None)
+        if declared.observe == FEATURES:
+            layout = layout_for(self.family.base, layout, sees_features=True)
+        policy = _user_policy(layout, self.given, declared)
+        policy.of_family = self
+        return policy
+
+
 def as_policy(
-    line: LineLike,
+    line: LineLike | Family,
     f: Function | Mapping[str, Function],
     returns: str = "values",
     batched: bool | Literal["all"] = False,
@@ -43,10 +63,13 @@ def as_policy(
     mask: OfObservation | None = None,
     *,
     team: bool = False,
+    context: bool = True,
 ) -> Policy:
     """Say what a function or a torch module means. The result goes wherever a policy does.
 
     Args:
+        line: a `Family` stands for each of its lines. The policy is then shown what the family's
+            environment shows, with or without the `context`.
         f: a function of the observation. A dict has one for each agent of
             `multi_agent.parallel_env`, which is then a function of that agent's observation. A
             Stable-Baselines3 model acts greedily, unless `returns` is "probabilities".
@@ -70,10 +93,13 @@ def as_policy(
         team: all the agents share `f`.
     """
     check_choice("kind of output", str(returns), KINDS)
-    layout = Layout(line)
+    source = load_line_or_family(line)
+    layout = Layout(base_of(source))
     if team and not isinstance(f, Mapping):
         f = dict.fromkeys(team_members(layout), f)
-    return _user_policy(layout, f, Declaration(returns, batched, memory, observe, mask))
+    family = source if isinstance(source, Family) else None
+    declared = Declaration(returns, batched, memory, observe, mask)
+    return _declared(layout, f, declared, family, context)
 
 
 def adopt(
@@ -81,12 +107,14 @@ def adopt(
     policy: PolicyLike,
     observe: OfObservation | None = None,
     mask: OfObservation | None = None,
+    family: Family | None = None,
+    context: bool = True,
 ) -> Policy:
-    """Anything that may be a policy, as a `Policy` that fits the line."""
+    """Anything that may be a policy, as a `Policy` that fits the line. See also `as_policy`."""
     if isinstance(policy, np.ndarray | list | tuple) or hasattr(policy, "new_tensor"):
         policy = PolicyTable(layout, policy)  # type: ignore[arg-type]
     if not isinstance(policy, Policy):
-        policy = _user_policy(layout, policy, Declaration(observe=observe, mask=mask))
+        policy = _declared(layout, policy, Declaration(observe=observe, mask=mask), family, context)
     elif observe is not None or mask is not None:
         raise InputError(
             f"The policy '{policy.name}' is already declared. Leave out observe= and mask=, which "
@@ -97,6 +125,8 @@ def adopt(
             f"The policy '{policy.name}' is of a subclass that changes how it acts. Pass it as a "
             'function: buffer_env.as_policy(line, policy, returns="action").'
         )
+    if isinstance(policy, UserPolicy):
+        policy = policy.on(layout)
     policy.check_fits(layout.line)
     return on_line(layout, policy)
 
@@ -113,6 +143,18 @@ def tabulate(
     `observe` and `mask` are as in `as_policy`.
     """
     return adopt(Layout(line), policy, observe, mask).to_table()
+
+
+def _declared(
+    layout: Layout, given: Any, declared: Declaration, family: Family | None, context: bool
+) -> UserPolicy:
+    """A model's own environment tells its family and its context. A team sees none."""
+    env = training_env(given)
+    if env.family or env.line:
+        family, context = env.family, env.context
+    if not family:
+        return _user_policy(layout, given, declared)
+    return OfFamily(family, context and not isinstance(given, Mapping), given, declared).on(layout)
 
 
 def _user_policy(layout: Layout, given: Any, declared: Declaration) -> UserPolicy:

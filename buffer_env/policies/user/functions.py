@@ -65,10 +65,17 @@ class Caller(SubPolicy):
         return ask
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        sees_context = self.declared.context is not None
+        wrong_input = (*_WRONG_INPUT, AttributeError, KeyError) if sees_context else _WRONG_INPUT
         try:
             return function(*arguments)
-        except _WRONG_INPUT as error:
-            if is_module(self._function):
+        except wrong_input as error:
+            if sees_context:
+                remedy = (
+                    'It is shown {"obs": ..., "context": ...}, as by the family\'s environment. If '
+                    "it takes the observation alone, pass context=False."
+                )
+            elif is_module(self._function):
                 remedy = (
                     'If it was trained to see something else, pass observe="features", or '
                     "observe= a function that gives it: torch.as_tensor gives it whole numbers."

@@ -11,8 +11,9 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium.wrappers import NormalizeObservation
 
-from buffer_env.arrays import Bools, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.errors import InputError
+from buffer_env.interface.forms import flattened
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.tables import as_array
 from buffer_env.policies.user.roles import Role, rows_of
@@ -32,6 +33,7 @@ class Declaration:
     memory: bool = False
     observe: OfObservation | None = None
     mask: OfObservation | None = None
+    context: Floats | None = None  # That of the line, for one that sees a family's.
 
     def __post_init__(self) -> None:
         if self.batched not in (False, True, "all"):
@@ -52,16 +54,19 @@ class Inputs:
         self.role = role
         self._observe = _frozen(declared.observe)
         self._mask = declared.mask
+        self._context = declared.context
         self._batched = declared.batched == "all"
         self.by_row = not self._batched and (callable(self._observe) or callable(self._mask))
 
     def seen(self, copies: Copies) -> Any:
         """The batch that the sub-policy takes."""
         if self._observe == FEATURES:
-            return self.role.features(copies)
+            return self._in_context(self.role.features(copies))
         observations = self.role.observations(copies)
         if self._observe == ONE_HOT:
-            return _one_hot(observations, self.role.layout.observation_sizes)
+            one_hot = _one_hot(observations, self.role.layout.observation_sizes)
+            return flattened(self._in_context(one_hot))
+        observations = self._in_context(observations)
         return self._apply(self._observe, observations) if callable(self._observe) else observations
 
     def masks(self, copies: Copies, per_bit: bool) -> Bools | None:
@@ -81,6 +86,11 @@ class Inputs:
             f"For each observation, mask must give {choices * options} booleans, at least one of "
             f"them true{' in each pair' * per_bit}. It gave {given.tolist()!r:.60}."
         )
+
+    def _in_context(self, seen: Any) -> Any:
+        if self._context is None:
+            return seen
+        return {"obs": seen, "context": np.tile(self._context, (len(seen), 1))}
 
     def _apply(self, function: Callable[[Any], Any], observations: Any) -> Any:
         if self._batched:

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import inspect
 import sys
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
-from buffer_env.line import Line, load_line
+from buffer_env.interface.forms import flattened
+from buffer_env.line import Line
+from buffer_env.line.reading import resized
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.stationarity import FOR_MEMORY, Ask, NoTableError
 from buffer_env.policies.tables import as_array
@@ -37,6 +39,7 @@ class Predictor(SubPolicy):
         env = training_env(model)
         self._model = model
         self._normalisers = env.normalisers
+        self._is_flat = env.is_flat and env.context
         self._keywords = _keywords(model)
         takes_masks = "action_masks" in self._keywords
         declared = _completed(declared, env, name, takes_masks)
@@ -86,7 +89,16 @@ class Predictor(SubPolicy):
 
     def _seen(self, copies: Copies) -> Any:
         seen = stacked(self._inputs.seen(copies))
+        seen = flattened(seen) if self._is_flat else seen
         space = getattr(self._model, "observation_space", None)
+        wants_context = isinstance(space, spaces.Dict) and "context" in space.spaces
+        if space is not None and wants_context != (isinstance(seen, Mapping) and "context" in seen):
+            raise InputError(
+                "The model observes a family's context. Name the family, as in "
+                "agents.family_score(family, model) or buffer_env.as_policy(family, model)."
+                if wants_context
+                else "The model observes no context. Pass context=False."
+            )
         if isinstance(space, spaces.Box | spaces.MultiDiscrete | spaces.Discrete):
             seen = as_array(seen)
             fits = seen.shape[1:] == space.shape
@@ -152,7 +164,8 @@ def layout_for(trained: Line, layout: Layout, sees_features: bool) -> Layout:
     if not (sees_features and trained.hidden):
         return layout
     pairs = zip(trained.buffers, layout.line.buffers.values(), strict=True)
-    return Layout(load_line(trained, {f"{key}.capacity": new.capacity for key, new in pairs}))
+    capacities = {f"{key}.capacity": new.capacity for key, new in pairs}
+    return Layout(resized(trained, capacities) or trained)
 
 
 def _kind_of_output(role: Role, space: Any, sampled: bool) -> str | None:

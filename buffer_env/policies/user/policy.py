@@ -1,12 +1,14 @@
 """A policy that is asked for its choices: one sub-policy for the line, or one for each stage."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from buffer_env.arrays import Floats, Ints, Rows
+from buffer_env.dynamics.layout import Layout
 from buffer_env.policies.copies import Copies, Player
 from buffer_env.policies.stationarity import (
     FOR_MEMORY,
@@ -18,6 +20,9 @@ from buffer_env.policies.stationarity import (
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size
 from buffer_env.policies.user.inputs import Declaration
 from buffer_env.policies.user.outputs import Reader
+
+if TYPE_CHECKING:
+    from buffer_env.policies.user.declaring import OfFamily
 
 _JOINT_QUESTIONS = 2000
 
@@ -44,12 +49,22 @@ class SubPolicy:
 class UserPolicy(Policy):
     """The sub-policies' choices, joined into the line's action. They go in the order of flow."""
 
+    of_family: "OfFamily | None" = None
+
     def __init__(self, subs: Sequence[SubPolicy], name: str) -> None:
         super().__init__(subs[0].reader.role.layout, name)
         self.subs = subs
         self.side_by_side = all(sub.side_by_side for sub in subs)
         self.is_stock = all(sub.is_stock for sub in subs)
         self.stochastic = any(sub.reader.stochastic for sub in subs)
+
+    def on(self, layout: Layout) -> Self:
+        """One that was trained on a family, with this line's context. Any other stays as it is."""
+        if not self.of_family:
+            return self
+        twin = copy.copy(self)
+        vars(twin).update(vars(self.of_family.on(layout)), name=self.name)
+        return twin
 
     def start(self, runs: int, rng: np.random.Generator) -> Player:
         asks = [sub.start(along_runs=True) for sub in self.subs]

@@ -11,7 +11,8 @@ import gymnasium as gym
 
 from buffer_env.errors import InputError
 from buffer_env.line import Line
-from buffer_env.policies.user.inputs import ONE_HOT, PLAIN
+from buffer_env.line.family import Family, base_of
+from buffer_env.policies.user.inputs import OBSERVATIONS, ONE_HOT, PLAIN
 from buffer_env.sources import PACKAGES
 
 _LIBRARIES = {"gymnasium", "sb3_contrib", "stable_baselines3", "supersuit"}
@@ -39,7 +40,9 @@ class TrainingEnv(NamedTuple):
         observe: what it shows, before any normaliser.
         has_own_mask: whether its masks may be others than the line's.
         normalisers: each `VecNormalize` of observations, innermost first.
-        line: the line beneath, if all copies have one that can be seen.
+        line: the line beneath or its family's base, if all copies have one that can be seen.
+        family, context: that family, and whether its context is shown.
+        is_flat: whether a `FlattenObservation` joins that to the rest.
     """
 
     doubt: str
@@ -47,6 +50,9 @@ class TrainingEnv(NamedTuple):
     has_own_mask: bool = True
     normalisers: tuple[Any, ...] = ()
     line: Line | None = None
+    family: Family | None = None
+    context: bool = False
+    is_flat: bool = False
 
 
 def training_env(model: Any) -> TrainingEnv:
@@ -71,19 +77,25 @@ def training_env(model: Any) -> TrainingEnv:
             "that asks the model and returns the line's action."
         )
     bases = [layer for layer in layers if type(layer).__name__ in _LINES]
-    line = bases[0].line if bases and all(base.line == bases[0].line for base in bases) else None
     normalisers = tuple(layer for layer in reversed(layers) if vars(layer).get("norm_obs"))
+    found = TrainingEnv("", normalisers=normalisers)
+    if len(sources := {getattr(base, "family", None) or base.line for base in bases}) == 1:
+        found = found._replace(line=base_of(source := sources.pop()))
+        if isinstance(source, Family):
+            found = found._replace(family=source, context=bases[0].shows_context)
     if unknown or not bases:
         doubt = f"was trained in {', '.join(sorted(unknown or names))}, which we cannot see through"
-        return TrainingEnv(doubt, normalisers=normalisers, line=line)
+        return found._replace(doubt=doubt)
     # A model that was loaded has no logger until it learns again.
     has_learnt_here = hasattr(model, "logger") and any(base.started for base in bases)
     if getattr(model, "num_timesteps", 0) and not has_learnt_here:
         doubt = "was not trained in the environment that it holds, but loaded or moved there"
-        return TrainingEnv(doubt, normalisers=normalisers, line=line)
-    form = bases[0].observation_form
-    observe = ONE_HOT if form == PLAIN and "FlattenObservation" in names else form
-    return TrainingEnv("", observe, "ActionMasker" in names, normalisers, line)
+        return found._replace(doubt=doubt)
+    if (form := bases[0].observation_form) not in OBSERVATIONS:
+        return found._replace(doubt=f'was trained with observations="{form}"')
+    is_flat = "FlattenObservation" in names
+    observe = ONE_HOT if form == PLAIN and is_flat else form
+    return found._replace(observe=observe, has_own_mask="ActionMasker" in names, is_flat=is_flat)
 
 
 def is_from_library(thing: Any) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from buffer_env import InputError, Line
-from buffer_env.errors import suggest
+from buffer_env.errors import InputError, suggest
+from buffer_env.line.parameters import Line
 from buffer_env.line.spelling import plain
 from buffer_env.line.units import format_duration
 
@@ -38,14 +38,20 @@ def is_capacity(key: str) -> bool:
 
 def value_at(line: Line, key: str) -> Any:
     """The value of a key as plain data: as it was written, or as other keys make it."""
+    values = values_of(line)
+    if (standard := standard_key(line, key)) not in values:
+        raise InputError(f"{key} is not a key of this line. {suggest(key, values)}")
+    return values[standard]
+
+
+def values_of(line: Line) -> dict[str, Any]:
+    """`value_at` every standard key."""
     values = _values(line, "")
     for stage in line.stages:
         values[f"{stage.name}.can_pause"] = stage.can_pause
     for name, part in (line.groups | line.buffers).items():
         values |= _values(part, f"{name}.")
-    if (standard := standard_key(line, key)) not in values:
-        raise InputError(f"{key} is not a key of this line. {suggest(key, values)}")
-    return values[standard]
+    return values
 
 
 def _values(table: BaseModel, prefix: str) -> dict[str, Any]:

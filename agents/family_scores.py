@@ -1,0 +1,120 @@
+"""One policy's scores on many lines of a family."""
+
+import os
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from agents.scoring import Score, score
+from buffer_env import InputError, Layout, load_family
+from buffer_env.files import PathLike
+from buffer_env.line import LineLike
+from buffer_env.line.family import FamilyLike
+from buffer_env.policies import OfObservation, PolicyLike, adopt
+from buffer_env.simulation.estimate import Difference
+
+_SUMMARY = (
+    *("gain", "half_width", "scores", "settled"),
+    *("mean_gap_percent", "iqm_gap_percent", "worst_gap_percent"),
+)
+
+
+@dataclass(frozen=True, repr=False)
+class FamilyScore:
+    """A `Score` for each line, in `by_line`, and their summary.
+
+    The gaps are in percent of each line's own g*, and None if some line has none.
+    """
+
+    by_line: tuple[Score, ...]
+
+    @property
+    def gain(self) -> float:
+        """The mean over the lines."""
+        return statistics.fmean(each.gain for each in self.by_line)
+
+    @property
+    def half_width(self) -> float | None:
+        """The mean of the lines' own, which holds however their simulations are correlated."""
+        return _mean([each.half_width for each in self.by_line])
+
+    @property
+    def scores(self) -> str:
+        """Either "exact", if all are, or "simulated"."""
+        return "simulated" if any(each.estimate for each in self.by_line) else "exact"
+
+    @property
+    def settled(self) -> bool:
+        """Whether all are."""
+        return all(each.settled for each in self.by_line)
+
+    @property
+    def mean_gap_percent(self) -> float | None:
+        """The mean gap."""
+        return self._of_the_gaps(statistics.fmean)
+
+    @property
+    def iqm_gap_percent(self) -> float | None:
+        """The interquartile mean: that of the middle half. It hides failures."""
+        cut = len(self.by_line) // 4
+        return self._of_the_gaps(lambda gaps: statistics.fmean(sorted(gaps)[cut : -cut or None]))
+
+    @property
+    def worst_gap_percent(self) -> float | None:
+        """The largest gap."""
+        return self._of_the_gaps(max)
+
+    def minus(self, other: "FamilyScore") -> Difference:
+        """How much more this earns on the same lines, on average."""
+        pairs = zip(self.by_line, other.by_line, strict=True)
+        gains, widths = zip(*(own.minus(theirs) for own, theirs in pairs), strict=True)
+        return Difference(statistics.fmean(gains), _mean(widths))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as plain data."""
+        return {key: getattr(self, key) for key in _SUMMARY}
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items())
+        return f"FamilyScore({len(self.by_line)} lines, {shown})"
+
+    def _of_the_gaps(self, summary: Any) -> float | None:
+        gaps = [each.gap_percent for each in self.by_line]
+        return None if None in gaps else float(summary(gaps))
+
+
+def family_score(
+    family: FamilyLike,
+    policy: PolicyLike | PathLike,
+    lines: Iterable[LineLike] | None = None,
+    *,
+    observe: OfObservation | None = None,
+    mask: OfObservation | None = None,
+    context: bool = True,
+    **simulation: Any,
+) -> FamilyScore:
+    """`score` one policy on each of the `lines`, or else on the family's `test_lines`.
+
+    A function or a model is shown what the family's environment shows: with the `context`, unless
+    that is False. A model that holds its environment needs no such word. A name, such as
+    "best-threshold", stands for each line's own policy of that name.
+    """
+    family = load_family(family)
+    members = family.test_lines if lines is None else list(map(family.member, lines))
+    if not members:
+        raise InputError(
+            "There are no lines to score. For test_lines_beyond, give Family a beyond=."
+        )
+    scores = []
+    for line in members:
+        if isinstance(policy, str | os.PathLike):
+            scores.append(score(line, policy, observe=observe, mask=mask, **simulation))
+        else:
+            own = adopt(Layout(line), policy, observe, mask, family, context)
+            scores.append(score(line, own, **simulation))
+    return FamilyScore(tuple(scores))
+
+
+def _mean(numbers: Sequence[Any]) -> float | None:
+    return None if None in numbers else statistics.fmean(numbers)

@@ -1,0 +1,32 @@
+"""A line's *shape*: all that the numbering of its states and actions depends on."""
+
+from typing import Any
+
+from buffer_env.line.parameters import Line
+
+
+def differences(line: Line, other: Line, but_capacities: bool = False) -> str:
+    """What the line has in place of the other's shape, in words. It builds no tables."""
+    ours = _shape(line, but_capacities)
+    theirs = _shape(other, but_capacities)
+    if list(theirs) != list(ours):
+        theirs, ours = (
+            {"the groups": ", ".join(each.groups), "the buffers": ", ".join(each.buffers)}
+            for each in (other, line)
+        )
+    return "; ".join(f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k])
+
+
+def _shape(line: Line, but_capacities: bool) -> dict[str, Any]:
+    shape: dict[str, Any] = {"crews": line.crews or "unlimited", "lots of": f"{line.lot:g}"}
+    for key, buffer in line.buffers.items():
+        shape[f"{key} capacity".removeprefix("buffer ")] = but_capacities or buffer.capacity
+    for name, group in line.groups.items():
+        shape |= {f"{name} machines": group.machines, f"{name} conditions": group.grades + 1}
+        shape[f"{name} PM"] = "possible" if group.has_pm else "none"
+        reads = "sensor" if group.sensor else "on request" if group.inspection_cost else "never"
+        shape[f"{name} inspection"] = reads if group.hidden else "always"
+    shape["periods in its cycle"] = line.timetable.periods
+    shape["demand rates"] = len(line.demand.rates) if line.demand else "none"
+    shape["lots of backlog"] = line.backlog
+    return shape | {f"{stage.name}.can_pause": stage.can_pause for stage in line.stages}
