@@ -1,11 +1,12 @@
 """Commands about learning agents: `train` and `compare`."""
 
 import functools
-import tempfile
+import itertools
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Exit
+from typer import Argument, Exit
 
 import agents
 import buffer_lab
@@ -13,24 +14,31 @@ from agents.dispatch import check_agent
 from agents.lookup import is_a_name
 from agents.registry import AGENTS, find_agent, settle
 from agents.scoring import Score
-from buffer_env import InputError, save_policy
+from buffer_env import InputError
+from buffer_env.errors import check_choice
 from buffer_env.files import check_suffix
-from buffer_env.policies import NoTableError, Policy
+from buffer_env.policies import Policy
 from buffer_env.policies.files import is_sb3_model
+from buffer_lab import kept_policies
 from buffer_lab.cli import options as o
 from buffer_lab.cli import outputs
 from buffer_lab.cli.outputs import MODEL, PICTURE, POLICY, RESULT, TABLE
 from buffer_lab.cli.scores import note_unused, score_results
-from buffer_lab.cli.shared import A_MODEL, ANSWER, RESULTS, Given, Texts, option, taking
+from buffer_lab.cli.shared import A_MODEL, ANSWER, CHANGES, Given, Texts, option, taking
 from buffer_lab.cli.studies import finish
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.results import save_rows
-from buffer_lab.text import facts, give_or_take, percent
+from buffer_lab.studies.leaderboards import SUFFIXES
+from buffer_lab.text import counted, facts, give_or_take, percent
 
 _LEARNED = outputs.Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
+_BOARD = outputs.Kind(RESULT.name, SUFFIXES)
 _NAMES = f"{', '.join(AGENTS)}, or module:name of a learner of your own"
 
 _OPTION = "Override a default, as in gamma=0.9. Repeatable."
+_OWN_OPTION = " For one agent alone, put its name first: ppo:gamma=0.9."
+_AGENTS = f"Agents to train, from: {_NAMES}. NAME=AGENT gives one a name."
+_LINES = "One or more lines, each a file or a name. Default: paper."
 
 Steps = Annotated[
     int | None, option("--steps N", "Periods to learn from. Default: the agent's own.")
@@ -90,81 +98,93 @@ def train(
         raise Exit(130)
 
 
-@taking(*RESULTS, *A_MODEL, "periods")
+@taking(*CHANGES, *A_MODEL, "force", "jobs", "scheduler", "store", "plot", "as_json", "periods")
 def compare(
     given: Given,
-    agent_lists: Annotated[
-        Texts, option("--agents A,B", f"Agents to train, from: {_NAMES}.")
-    ] = None,
+    line_names: Annotated[Texts, Argument(metavar="[LINE]...", help=_LINES)] = None,
+    agent_lists: Annotated[Texts, option("--agents A,B", _AGENTS)] = None,
     seeds: Annotated[int, option("--seeds N", "Runs of each agent.")] = 5,
     first_seed: Annotated[int, option("--first-seed S", "The seed of the first run.")] = 0,
     steps: Steps = None,
-    agent_options: AgentOptions = None,
+    agent_options: Annotated[Texts, option("--option KEY=VALUE", _OPTION + _OWN_OPTION)] = None,
     policy_names: Annotated[
         Texts, option("--policy POLICY", "Also score this file or name. Repeatable.")
     ] = None,
+    results: Annotated[
+        list[Path] | None, option("--out FILE", "Write a .json, .csv, .md or .tex. Repeatable.")
+    ] = None,
+    keep: Annotated[Path | None, option("--keep FOLDER", "Save the trained policies.")] = None,
 ) -> None:
     """Rank rules of thumb, your policies and trained agents against the optimum.
 
     On a line that is too large or hides conditions, they are ranked by simulation, beside the
     bound once that is known. --policy plan adds the planner's policy and finds the bound.
     """
-    if (name := given.line_name) in AGENTS:
+    for name in AGENTS.keys() & (line_names or ()):
         raise InputError(f"{name} is an agent. List agents with commas: --agents ppo,dqn")
+    each = [replace(given, line_name=name, results=results) for name in line_names or ["paper"]]
     read = policy_names or []
-    line = given.check({RESULT: given.results, PICTURE: given.plot}, *read)
-    names = [name for text in agent_lists or () for name in text.replace(",", " ").split()]
-    for name in names:
-        check_agent(find_agent(name), line)
+    lines = [own.check({_BOARD: results, PICTURE: given.plot}, *read) for own in each]
+    entries, shared = _entries(agent_lists, agent_options)
+    for line, (agent, _) in itertools.product(lines, entries.values()):
+        check_agent(find_agent(agent), line)
     models = [name for name in read if not is_a_name(name) and is_sb3_model(name)] or read
-    policies = {name: given.policy(name, is_declared=name in models) for name in read}
-    given.announce("Ranking the rules", 0, 12)
+    policies: dict[str, Any] = {}
+    for own in each:
+        policies = {name: own.policy(name, is_declared=name in models) for name in read}
+        own.announce("Ranking the rules", 0, 12)
+    if lines[1:]:  # A name stands for each line's own policy.
+        policies |= {name: name for name in read if is_a_name(name)}
     with given.running("Comparing") as runner:
         comparison = buffer_lab.compare(
-            line,
-            names,
+            lines if lines[1:] else lines[0],
+            entries,
             seeds=seeds,
             first_seed=first_seed,
             steps=steps,
-            options=o.values("--option", agent_options),
+            options=shared,
             policies=policies,
             runner=runner,
             periods=given.periods,
+            keep=keep,
         )
     note_unused(given.periods, any(row.scores == "simulated" for row in comparison.rows))
-    finish(given, comparison)
+    if kept := [run for run in comparison.finished if run.policy_file]:
+        tell(f"Wrote {counted(len(kept), 'file')} of policies in {keep}.")
+    finish(each[0], comparison)
 
 
-def _kind(policy: Policy) -> outputs.Kind:
-    """A model with no table is saved as its library does."""
-    return MODEL if hasattr(policy, "save") else POLICY
-
-
-def _save(policy: Policy, path: Path) -> None:
-    try:
-        getattr(type(policy), "save", save_policy)(policy, path)
-    except NoTableError:
-        raise InputError(
-            "--out cannot hold this agent's policy, since that has no table of states. Leave out "
-            "--out, and let the learner save it."
-        ) from None
+def _entries(lists: Texts, options: Texts) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each agent with its own options, by its name, and the options for all."""
+    entries: dict[str, Any] = {}
+    for part in (part for text in lists or () for part in text.split(",")):
+        label, _, agents_text = (word.strip() for word in part.rpartition("="))
+        for agent in agents_text.split() if not label else [agents_text]:
+            name = label or find_agent(agent).name
+            if entries.setdefault(name, (agent, {}))[0] != agent:
+                raise InputError(f"Two agents have the same name, '{name}'. Write NAME={agent}.")
+    shared: dict[str, Any] = {}
+    for text, value in o.values("--option", options).items():
+        name, _, key = text.rpartition(":")
+        check_choice("agent in --agents named", name or None, entries)
+        (entries[name][1] if name else shared)[key] = value
+    return entries, shared
 
 
 def _check_saving(out: Path, untrained: Policy) -> None:
     """Only the learner's policy shows whether it can be saved, and in which kind of file."""
-    kind = _kind(untrained)
-    suffix = check_suffix(out, kind.name, kind.suffixes)
-    with tempfile.TemporaryDirectory() as folder:
-        _save(untrained, Path(folder, f"untrained{suffix}"))
+    kind = MODEL if kept_policies.suffix_of(untrained) in MODEL.suffixes else POLICY
+    check_suffix(out, kind.name, kind.suffixes)
+    kept_policies.packed(untrained)
 
 
 def _keep(policy: Policy, out: Path | None, stem: str) -> None:
     """After the work nothing is refused: a policy of another kind gets another name."""
-    [suffix] = _kind(policy).suffixes
+    suffix = kept_policies.suffix_of(policy)
     if not out or out.suffix.lower() != suffix:
         out = outputs.unused_name(str(out.with_suffix("")) if out else stem, suffix)
     try:
-        _save(policy, out)
+        kept_policies.save(policy, out)
     except InputError as error:
         tell(f"Warning: {out} was not written. {error}")
     else:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from agents.lookup import NAMED_POLICIES
 from buffer_env import InputError, Line, files
+from buffer_lab.markup import MARKS
 from buffer_lab.store import belongs_to_store
 
 
@@ -75,7 +76,7 @@ def _why_keep(path: Path, kind: Kind) -> str | None:
         return "already exists"
     target = path.resolve()
     files.check_suffix(target, f"{kind.name} through the link {path}", kind.suffixes)
-    if target.suffix.lower() in RESULT.suffixes and not _is_our_result(target):
+    if target.suffix.lower() in (*RESULT.suffixes, *MARKS) and not _is_our_result(target):
         return "already exists, and is not a result that buffer-line wrote"
     return None
 
@@ -84,6 +85,8 @@ def _is_our_result(path: Path) -> bool:
     """Line files and logs have a `format_version` too, but people add to those."""
     try:
         with path.open(encoding="utf-8") as file:
+            if mark := MARKS.get(path.suffix.lower()):
+                return file.read(len(mark)) == mark
             if path.suffix.lower() == ".json":
                 content = json.load(file)
                 return isinstance(content, dict) and {"format_version", "rows"} <= content.keys()

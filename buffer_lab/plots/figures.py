@@ -87,13 +87,29 @@ def _fit_axes(fit: Fit) -> Axes:
 
 def _comparison_axes(comparison: Comparison) -> Axes:
     """The leaderboard, above the learning curves if there are any."""
-    if not comparison.runs:
+    if comparison.lines:
+        return _axes_by_line(comparison)
+    if not comparison.finished:
         return leaderboard(comparison, new_axes())
     figure = Figure((7.5, 8), layout="constrained")
     halves = figure.add_gridspec(2)
     top, bottom = (figure.add_subfigure(halves[i]).add_subplot() for i in range(2))
     leaderboard(comparison, top)
     return learning_curves(comparison, bottom)
+
+
+def _axes_by_line(comparison: Comparison) -> Axes:
+    """The summary, above each line's leaderboard and any learning curves."""
+    lines = comparison.lines[:_MOST_PANELS]
+    columns = 1 + bool(comparison.finished)
+    figure = Figure((6.5 * columns, 3.8 * (1 + len(lines))), layout="constrained")
+    top, *others = figure.subfigures(1 + len(lines), 1, squeeze=False)[:, 0]
+    for own, row in zip(lines, others, strict=True):
+        row.suptitle(plain(own.name, 60), fontweight="bold")
+        leaderboard(own, row.add_subplot(1, columns, 1))
+        if own.finished:
+            learning_curves(own, row.add_subplot(1, columns, 2))
+    return leaderboard(comparison, top.add_subplot())
 
 
 def save_figure(ax: Axes, path: PathLike) -> None:

@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator, StrMethodFormatter
 
+from buffer_env import InputError
 from buffer_lab.plots.style import (
     BLUE,
     GREY,
     INK,
+    PALE,
     SKY,
     is_narrow,
     plain,
@@ -18,6 +20,7 @@ from buffer_lab.plots.style import (
     ranked_bars,
     series,
 )
+from buffer_lab.studies.aggregates import STATISTICS
 from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.text import TOO_SHORT
 
@@ -51,8 +54,13 @@ class _Scale(NamedTuple):
 
 
 def leaderboard(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """Each policy's shortfall, with its interval. Trained agents are hatched."""
+    """Each policy's shortfall, with its interval. Trained agents are hatched.
+
+    Of several lines, it shows the summary of the gaps over them.
+    """
     ax = prepare(ax, grid="x")
+    if comparison.lines:
+        return _over_the_lines(comparison, ax)
     rows = [row for row in comparison.rows if row.policy != "optimal"]
     top, unit, label = _Scale.of(comparison)
     gaps = [(top - row.gain) * unit for row in rows]
@@ -82,17 +90,19 @@ def leaderboard(comparison: Comparison, ax: Axes | None = None) -> Axes:
     if is_narrow(ax):
         ax.locator_params(axis="x", numticks=4)
         label = label.replace(" below", "\nbelow")
-    ax.set(xlabel=label + "\nhatched: trained agents" * bool(comparison.runs), xlim=(0, None))
+    ax.set(xlabel=label + "\nhatched: trained agents" * bool(comparison.finished), xlim=(0, None))
     return ax
 
 
 def learning_curves(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Each agent's median shortfall against its steps, within the range of its seeds."""
+    if comparison.lines:
+        raise InputError("Learning curves are of one line. Pass one of comparison.by_line.")
     ax = prepare(ax, grid="y")
     top, unit, label = _Scale.of(comparison)
     finals = []
-    for number, agent in enumerate(dict.fromkeys(run.agent for run in comparison.runs)):
-        curves = [np.transpose(run.curve) for run in comparison.runs if run.agent == agent]
+    for number, agent in enumerate(dict.fromkeys(run.agent for run in comparison.finished)):
+        curves = [np.transpose(run.curve) for run in comparison.finished if run.agent == agent]
         steps = curves[0][0][curves[0][0] > 0]
         gaps = (top - np.array([np.interp(steps, *curve) for curve in curves])) * unit
         style = series(number)
@@ -109,6 +119,28 @@ def learning_curves(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="steps", ylabel=label.replace(" below", "\nbelow"), ylim=(0, None))
     columns = 2 if is_narrow(ax) else 3
     ax.legend(frameon=False, ncols=columns, loc="lower center", bbox_to_anchor=(0.45, 1))
+    return ax
+
+
+def _over_the_lines(comparison: Comparison, ax: Axes) -> Axes:
+    rows = [each for each in comparison.summary if each.line is None and each.policy != "optimal"]
+    ax.set_xscale("symlog", linthresh=_linear_below([each.iqm.value or 0 for each in rows]))
+    for place in range(1, len(rows), 2):
+        ax.axhspan(place - 0.5, place + 0.5, color=PALE, alpha=0.5, linewidth=0)
+    for number, (key, label) in enumerate(STATISTICS.items()):
+        value, low, high = np.array([getattr(each, key) for each in rows], float).T
+        places = np.arange(len(rows)) + (number - 1) / 4
+        style = series(number)
+        style["linestyle"] = "none"
+        ax.hlines(places, low, high, color=style["color"])
+        ax.plot(value, places, label=label, **style)
+    ax.set_yticks(range(len(rows)), [plain(each.policy) for each in rows])
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(NullLocator())
+    bound = " or to the bound" * any(own.is_bounded for own in comparison.lines)
+    ax.set_xlabel(f"gap to g*{bound} over {len(comparison.lines)} lines, %, with 95% intervals")
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.45, 1))
     return ax
 
 

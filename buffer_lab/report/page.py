@@ -53,7 +53,7 @@ def write_report(
     """
     line = load_line(line)
     check_outputs([path], line.sources)
-    check_comparison(line, comparison)
+    comparison = check_comparison(line, comparison)
     if plan and plan.line != line:
         raise InputError(f"The plan is of another line ('{plan.line.name}'). Leave it out.")
     within = check_limit(line, cost, limit)
@@ -84,7 +84,9 @@ def write_report(
     if comparison:
         height = min(12, 1 + 0.32 * len(comparison.rows))
         pictures["leaderboard"] = _picture(plots.leaderboard, comparison, height)
-        pictures["curves"] = _picture(plots.learning_curves, comparison.runs and comparison, 3.9)
+        pictures["curves"] = _picture(
+            plots.learning_curves, comparison.finished and comparison, 3.9
+        )
     policy_map, left_out = map_data(found.policy)
     page = _templates(line, abs(found.plan.gain)).get_template("page.html")
     html = page.render(
@@ -110,13 +112,16 @@ def write_report(
     write_text(path, html)
 
 
-def check_comparison(line: Line, comparison: Comparison | None) -> None:
-    """Refuse the leaderboard of another line."""
-    if comparison and comparison.line != line:
+def check_comparison(line: Line, comparison: Comparison | None) -> Comparison | None:
+    """The line's own part of a comparison, refused if there is none."""
+    parts = comparison.by_line.values() if comparison else ()
+    own = next((part for part in parts if part.line == line), None)
+    if comparison and not own:
         raise InputError(
-            f"The comparison is of another line ('{comparison.line.name}'). Run compare on this "
+            f"The comparison is of another line ('{comparison.name}'). Run compare on this "
             "line, with the same --set."
         )
+    return own
 
 
 def _ranking_height(rows: int, width: float) -> float:

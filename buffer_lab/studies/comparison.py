@@ -1,110 +1,222 @@
 """`compare`: rules of thumb, policy files and trained agents, beside the optimum or the bound."""
 
 import dataclasses
-import itertools
+import json
 import threading
-from collections.abc import Mapping, Sequence
-from typing import Any
+import traceback
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from agents import train
 from agents.dispatch import check_agent, reference_policies
 from agents.registry import AGENTS, AgentLike, find_agent, is_a_learner, settle
-from agents.scoring import check_simulation
+from agents.scoring import Score, bounds_of, check_simulation
 from buffer_env import InputError, Line, load_line
 from buffer_env.errors import whole_number
+from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.policies import PolicyLike
-from buffer_lab.plans import known_upper
+from buffer_lab import kept_policies
+from buffer_lab.plans import kept_plan, known_upper
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
-from buffer_lab.studies.leaderboards import Comparison
-from buffer_lab.studies.outcomes import Record, failures, outcome_of, record_of, recorded
+from buffer_lab.studies.leaderboards import Comparison, Trained
+from buffer_lab.studies.outcomes import Record, outcome_of, record_of, recorded
+from buffer_lab.studies.standings import FailedRun
+from exact_solver import NotConverged
 
 MAX_SEEDS = 1000
+
+Entry = AgentLike | tuple[AgentLike, Mapping[str, Any]]  # With or without options of its own.
 
 # Stable-Baselines3 seeds global generators, which the threads of a Dask worker would share.
 _ONE_TRAINING = threading.Lock()
 
 
 def compare(
-    line: LineLike = "paper",
-    agents: Sequence[AgentLike] = (),
+    line: LineLike | Sequence[LineLike] = "paper",
+    agents: Iterable[Entry] | Mapping[str, Entry] = (),
     *,
     seeds: int = 5,
     first_seed: int = 0,
     steps: int | None = None,
     options: Mapping[str, Any] | None = None,
-    policies: Mapping[str, PolicyLike] | None = None,
+    policies: Mapping[str, PolicyLike | str] | None = None,
     runner: Runner | None = None,
     periods: int | None = None,
     upper: float | None = None,
+    keep: PathLike | None = None,
 ) -> Comparison:
     """Score the named policies, your own `policies` by name, and `agents` trained on each seed.
 
-    A run that fails is named in `failures`, and the others are kept.
+    A run that fails is a row of `runs` with its `failure`, and the others are kept.
 
     Args:
-        agents: as in `agents.train`.
+        line: one, or a list of lines with different names.
+        agents: a list, or a dict by the names to show. Each is as in `agents.train`, or is a pair
+            of that and its own options.
         steps: without it, each agent has its own default budget.
-        options: they go to every agent.
+        options: they go to every agent, unless its own say otherwise.
+        policies: each is scored on every line. A name such as "plan" means the line's own.
         periods: as in `simulated_score`, where scores are simulated.
-        upper: the line's bound, as `agents.plan` gives it. Otherwise it is shown only if it is
-            stored, or quick to find.
+        upper: one line's bound, as `agents.plan` gives it. Otherwise it is shown only if it is
+            stored, or quick to find. For a list of lines, each bound is found.
+        keep: a folder for the trained policies. Each run then has its `policy_file`.
     """
-    line = load_line(line)
+    is_list = isinstance(line, list | tuple)
+    sources: Any = line if is_list else [line]
+    lines = list(map(load_line, sources))
+    if not lines or (lines[1:] and upper is not None):
+        raise InputError("Give at least one line, and upper= with only one.")
+    _check_names("lines", [own.name for own in lines], "Set the key `name` of one.")
     runner = runner or Runner()
     first = whole_number("first_seed", first_seed, 0)
     numbers = range(first, first + whole_number("seeds", seeds, 1, MAX_SEEDS))
     check_simulation(periods)
-    agents = [agents] if isinstance(agents, str) else list(dict.fromkeys(agents))
-    tasks = [
-        {"line": line, "agent": agent, "seed": seed} | settled | {"periods": periods}
-        for agent in agents
-        for settled in [_settled(line, agent, steps, options or {}, len(numbers))]
-        for seed in numbers
-    ]
-    if len(names := [find_agent(agent).name for agent in agents]) > len(set(names)):
-        raise InputError("Two agents have the same name. Give each class its own attribute name.")
+    entrants = _entrants(agents, steps, options or {}, len(lines) * len(numbers))
+    for own in lines:
+        for entrant in entrants.values():
+            check_agent(find_agent(entrant.agent), own)
+        taken = {*reference_policies(own), *(policies or {})}
+        _check_names("policies", [*taken, *entrants], "Give the agent another.")
+    runs = [(own, name, seed) for own in lines for name in entrants for seed in numbers]
+    stems = kept_policies.stems(keep, [f"{own.name}-{name}-{seed}" for own, name, seed in runs])
+    setting: dict[str, Any] = {"version": version("buffer-line"), "seeds": tuple(numbers)}
+    setting["agents"] = {name: entrant.to_dict() for name, entrant in entrants.items()}
 
-    upper = known_upper(line, runner.store) if upper is None else upper
-    own = dict(policies or {})
+    fields = {
+        own.name: _field(own, policies or {}, runner, periods, upper, is_list) for own in lines
+    }
+    tasks = [
+        {"line": own, "seed": seed, "periods": periods, "at_least": fields[own.name].periods}
+        | entrants[name]._asdict()
+        | {"keep": keep is not None}
+        for own, name, seed in runs
+    ]
+    if any(each.agent not in AGENTS for each in entrants.values()):
+        runner = dataclasses.replace(runner, store=None)  # It cannot tell when their code changes.
+    records = runner.map(_train, tasks)
+    outcomes = [outcome_of(run[0], record) for run, record in zip(runs, records, strict=True)]
+    errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
+    if errors and len(errors) == len(runs):
+        raise errors[0]
+    for (own, name, seed), record, outcome, stem in zip(
+        runs, records, outcomes, stems, strict=True
+    ):
+        field = fields[own.name]
+        facts: dict[str, Any] = {"line": own.name, "agent": name, "seed": seed}
+        if isinstance(outcome, Exception):
+            field.runs.append(FailedRun(**facts, failure=str(outcome)))
+            continue
+        facts["policy_file"] = stem and kept_policies.write(stem, *record["policy"])
+        field.runs.append((facts | record["run"], outcome.under(field.upper)))
+    boards = [Comparison.of(**field._asdict(), **setting) for field in fields.values()]
+    return Comparison.over(boards, **setting) if boards[1:] else boards[0]
+
+
+class _Entrant(NamedTuple):
+    """The defaults are spelt out, so that a stored run is not reused once they change."""
+
+    agent: AgentLike
+    steps: int
+    options: dict[str, Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data. An option that JSON cannot hold is there as its repr."""
+        learner = self.agent if isinstance(self.agent, str) else find_agent(self.agent).name
+        options = json.loads(json.dumps(self.options, default=repr), parse_constant=str)
+        return {"learner": learner, "steps": self.steps, "options": options}
+
+
+class _Field(NamedTuple):
+    """All that competes on one line."""
+
+    rules: dict[str, Score]
+    others: dict[str, Score]
+    runs: list[Trained | FailedRun]
+    upper: float | None
+
+    @property
+    def periods(self) -> int | None:
+        """The length of the rules' simulations, which the agents' must share."""
+        return max(score.periods or 0 for score in self.rules.values()) or None
+
+
+def _entrants(
+    agents: Any, steps: int | None, options: Mapping[str, Any], runs: int
+) -> dict[str, _Entrant]:
+    if not isinstance(agents, Mapping):
+        listed = [agents] if isinstance(agents, str) else list(agents)
+        listed = [entry for place, entry in enumerate(listed) if entry not in listed[:place]]
+        names = [find_agent(_with_options(entry)[0]).name for entry in listed]
+        _check_names("agents", names, 'Give them by name, as in {"mine": Mine}.')
+        agents = dict(zip(names, listed, strict=True))
+    entrants = {}
+    for name, entry in agents.items():
+        agent, own = _with_options(entry)
+        if is_a_learner(agent) and runs > 1:
+            raise InputError(
+                "A learner that is already made is one run. Give its class, or seeds=1 on a line."
+            )
+        entrants[str(name)] = _Entrant(agent, *settle(agent, steps, {**options, **own}))
+    return entrants
+
+
+def _with_options(entry: Any) -> tuple[AgentLike, Mapping[str, Any]]:
+    match entry:
+        case [agent, Mapping() as options]:
+            return agent, options
+    return entry, {}
+
+
+def _check_names(what: str, names: Sequence[str], remedy: str) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"Two {what} have the same name, '{name}'. {remedy}")
+
+
+def _field(
+    line: Line,
+    policies: Mapping[str, Any],
+    runner: Runner,
+    periods: int | None,
+    upper: float | None,
+    needs_bound: bool,
+) -> _Field:
+    """The scores of the rules and of the user's policies, with no run yet."""
     named = reference_policies(line)
+    own = {}
+    for name, policy in policies.items():
+        if isinstance(policy, str) and policy == "plan":
+            plan = kept_plan(line, runner.store)
+            policy = plan.policy
+            upper = plan.upper if upper is None else upper
+        own[name + " (given)" * (name in named)] = policy
+    upper = known_upper(line, runner.store) if upper is None else upper
+    if upper is None and needs_bound:
+        upper = bounds_of(line, None)[1]
     every = [*own.values(), *named]
     here = Scorer(Runner(jobs=1, progress=runner.progress))  # A user's policy may not pickle.
     scores = here.scores([line] * len(every), every, periods=periods, upper=upper)
-    others = dict(zip(own, scores, strict=False))
     rules = dict(zip(named, scores[len(own) :], strict=True))
-    length = {"at_least": max(score.periods or 0 for score in rules.values()) or None}
-    if any(agent not in AGENTS for agent in agents):  # The store cannot tell when code changes.
-        runner = dataclasses.replace(runner, store=None)
-    records = runner.map(_train, [task | length for task in tasks])
-    outcomes = {
-        f"{name}, seed {seed}": outcome_of(line, record)
-        for (name, seed), record in zip(itertools.product(names, numbers), records, strict=True)
-    }
-    pairs = zip(records, outcomes.values(), strict=True)
-    runs = [
-        (record["run"], score.under(upper))
-        for record, score in pairs
-        if not isinstance(score, Exception)
-    ]
-    return Comparison.of(rules, others, runs, upper, failures(outcomes))
-
-
-def _settled(
-    line: Line, agent: AgentLike, steps: int | None, options: Mapping[str, Any], seeds: int
-) -> dict[str, Any]:
-    """The defaults are spelt out, so that a stored run is not reused once they change."""
-    if is_a_learner(agent) and seeds > 1:
-        raise InputError("A learner that is already made is one run. Give its class, or seeds=1.")
-    budget, settings = settle(agent, steps, options)
-    check_agent(find_agent(agent), line)
-    return {"steps": budget, "options": settings}
+    return _Field(rules, dict(zip(own, scores, strict=False)), [], upper)
 
 
 @recorded
-def _train(line: Line, agent: AgentLike, seed: int, **settings: Any) -> Record:
-    with _ONE_TRAINING:
-        done = train(line, agent, seed=seed, **settings)
-    facts = {"agent": done.policy.name, "seed": seed, "steps": done.steps, "seconds": done.seconds}
-    return record_of(done.score) | {"run": facts | {"curve": list(map(list, done.curve))}}
+def _train(line: Line, agent: AgentLike, keep: bool, **settings: Any) -> Record:
+    check: Any = kept_policies.packed if keep else None  # So a run is refused before it trains.
+    try:
+        with _ONE_TRAINING:
+            done = train(line, agent, check=check, **settings)
+    except (InputError, NotConverged, MemoryError):
+        raise
+    except Exception as error:  # A user's learner may raise anything.
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        place = f"{Path(where.filename).name}, line {where.lineno}"
+        raise NotConverged(f"{error!r} in {place}") from None
+    facts = {key: getattr(done, key) for key in ("steps", "seconds", "curve", "regret")}
+    policy = {"policy": kept_policies.packed(done.policy)} if keep else {}
+    return record_of(done.score) | {"run": facts} | policy

@@ -8,13 +8,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import AliasChoices, BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from agents.scoring import Score
 from buffer_env import Line
+from buffer_env.caching import cached_property
 from buffer_env.errors import InputError, check_version
-from buffer_env.files import PathLike, decode, read_bytes
-from buffer_lab.results import FORMAT_VERSION, save_result
+from buffer_env.files import PathLike, check_suffix, decode, read_bytes, write_text
+from buffer_lab.markup import MARKS, marked_up
+from buffer_lab.results import save_result
+from buffer_lab.studies.aggregates import Sample, Summary, described, stand_in, summarise
+from buffer_lab.studies.standings import FailedRun, Frozen, PairedDifference, Run, Scored, Standing
 from buffer_lab.text import (
     NOT_SETTLED,
     Table,
@@ -22,113 +26,43 @@ from buffer_lab.text import (
     amount,
     change,
     give_or_take,
+    joined,
     percent,
     ratio,
     run_length,
 )
 
 MAX_FILE_BYTES = 2**25
+FORMAT_VERSION = 2  # It has several lines, or a run that failed.
+SUFFIXES = ".csv", ".json", *MARKS
 
-Trained = tuple[Mapping[str, Any], Score]  # A run's agent, seed, steps, seconds and curve.
+Trained = tuple[Mapping[str, Any], Score]  # What a `Run` has besides a score, and that.
 
 _OF_A_SCORE = ("gain", "half_width", "scores", "settled", "gap", "gap_percent", "normalised")
+_LISTED = "rows", "runs"  # A file has those of several lines once, in one list.
 _OVER_SEEDS = ("gain_low", "gain_high", "confidence", "seeds", "steps", "seconds")
 
 
-def _stored(name: str, **field: Any) -> Any:
-    """A field that stored files may have under the name simulated_NAME."""
-    return Field(validation_alias=AliasChoices(name, f"simulated_{name}"), **field)
-
-
-class _Record(BaseModel):
-    """Frozen data, whose numbers are finite. What was never given is not written."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class _Scored(_Record):
-    """A gain beside the best rule's, and beside g* and the bound where those are known.
-
-    Attributes:
-        above_best_rule: the lead over it on the same random numbers, with its own half-width.
-        distance: upper - gain.
-        share: of the span from run-to-failure to upper.
-    """
-
-    gain: float = _stored("gain")
-    half_width: float | None = 0.0
-    scores: Literal["exact", "simulated"] = "exact"
-    settled: bool = True
-    periods: int | None = None
-    gap: float | None = None
-    gap_percent: float | None = None
-    normalised: float | None = None
-    above_best_rule: float | None = None
-    above_best_rule_half_width: float | None = None
-    distance: float | None = None
-    share: float | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _as_stored(cls, given: Any) -> Any:
-        is_simulated = isinstance(given, dict) and given.get("simulated_gain") is not None
-        return {"scores": "simulated"} | given if is_simulated else given
-
-    @property
-    def margin(self) -> float | None:
-        """The half-width to show. A stored file may give one to a run that was too short."""
-        return self.half_width if self.settled else None
-
-
-class Run(_Scored):
-    """One agent trained with one seed. `curve` holds (steps, gain)."""
-
-    agent: str
-    seed: int
-    steps: int
-    seconds: float
-    curve: tuple[tuple[int, float], ...] = Field(min_length=1)
-
-
-class _Named(_Record):
-    policy: str
-
-
-class Standing(_Scored, _Named):
-    """A row of the leaderboard. An agent's figures are medians over its seeds.
-
-    `gain_low` and `gain_high` hold the true median with chance `confidence`, whatever the
-    distribution. `half_width` is that of a simulation.
-    """
-
-    gain_low: float | None = _stored("gain_low", default=None)
-    gain_high: float | None = _stored("gain_high", default=None)
-    gap_percent_low: float | None = None
-    gap_percent_high: float | None = None
-    confidence: float | None = None
-    seeds: int | None = None
-    steps: int | None = None
-    seconds: float | None = None
-
-
-class PairedDifference(_Named):
-    """How much more `policy` earns than `other`, with a 95% half-width."""
-
-    other: str
-    difference: float = _stored("difference")
-    half_width: float | None
-
-
-class Comparison(_Record):
+class Comparison(Frozen):
     """`rows` from the best policy down, the training `runs` behind them, and their `differences`.
 
     `optimal_gain` and `upper` are g* and the bound, where known. Simulated policies met the same
-    random numbers, in `copies` runs of `periods` after a `warm_up`. `failures` names each run that
-    gave no policy or no score.
+    random numbers, in `copies` runs of `periods` after a `warm_up`. `failures` has a sentence for
+    each run that failed.
+
+    A comparison of several lines has the rows and the runs of all, and the rest in `by_line`.
+
+    Attributes:
+        version: that of buffer-line.
+        agents: by name, the `learner`, its budget of `steps` and all its `options`.
     """
 
     scores: Literal["exact", "simulated"] = "exact"
-    line: Line = Field(repr=False)
+    version: str | None = None
+    seeds: tuple[int, ...] = ()
+    agents: dict[str, dict[str, Any]] = Field({}, repr=False)
+    line: Line | None = Field(None, repr=False)
+    lines: tuple["Comparison", ...] = Field((), repr=False)
     optimal_gain: float | None = None
     upper: float | None = None
     copies: int | None = None
@@ -137,7 +71,7 @@ class Comparison(_Record):
     best_rule: str | None = None
     rows: tuple[Standing, ...] = Field(min_length=1)
     differences: tuple[PairedDifference, ...] = Field((), repr=False)
-    runs: tuple[Run, ...] = Field(repr=False)
+    runs: tuple[Run | FailedRun, ...] = Field(repr=False)
     failures: tuple[str, ...] = ()
 
     @classmethod
@@ -145,11 +79,12 @@ class Comparison(_Record):
         cls,
         rules: Mapping[str, Score],
         others: Mapping[str, Score],
-        runs: Sequence[Trained],
+        runs: Sequence[Trained | FailedRun],
         upper: float | None,
-        failures: Sequence[str] = (),
+        **setting: Any,
     ) -> Self:
         """From the scores of the rules and of other policies, and each run's facts and score."""
+        finished = [run for run in runs if isinstance(run, tuple)]
         best_rule = max(rules, key=lambda name: (name != "optimal", rules[name].gain))
         best = rules[best_rule]
 
@@ -162,12 +97,12 @@ class Comparison(_Record):
 
         entrants: list[tuple[str, Score, list[Trained]]] = []
         entrants += [(name, score, []) for name, score in (*others.items(), *rules.items())]
-        for agent in dict.fromkeys(facts["agent"] for facts, _ in runs):
-            own = [run for run in runs if run[0]["agent"] == agent]
+        for agent in dict.fromkeys(facts["agent"] for facts, _ in finished):
+            own = [run for run in finished if run[0]["agent"] == agent]
             entrants.append((agent, _median([score for _, score in own]), own))
         entrants.sort(key=lambda each: (each[0] != "optimal", -each[1].gain))
         rows = [
-            Standing(policy=name, **figures(score), **_over_seeds(score, own))
+            Standing(policy=name, line=best.line.name, **figures(score), **_over_seeds(score, own))
             for name, score, own in entrants
         ]
         differences = [
@@ -182,13 +117,112 @@ class Comparison(_Record):
             best_rule=best_rule,
             rows=tuple(rows),
             differences=tuple(differences),
-            runs=tuple(Run(**facts, **figures(score)) for facts, score in runs),
-            failures=tuple(failures),
+            runs=tuple(
+                Run(**run[0], **figures(run[1])) if isinstance(run, tuple) else run for run in runs
+            ),
+            failures=tuple(str(run) for run in runs if isinstance(run, FailedRun)),
             **{key: value for key, value in best.to_dict().items() if key in whole},
+            **setting,
         )
 
+    @classmethod
+    def over(cls, lines: Sequence["Comparison"], **setting: Any) -> Self:
+        """From those of single lines."""
+        return cls(
+            scores="exact" if all(own.scores == "exact" for own in lines) else "simulated",
+            lines=tuple(lines),
+            rows=tuple(row for own in lines for row in own.rows),
+            runs=tuple(run for own in lines for run in own.runs),
+            failures=tuple(f"{own.name}, {each}" for own in lines for each in own.failures),
+            **setting,
+        )
+
+    @property
+    def name(self) -> str:
+        """That of the line, or of all."""
+        return self.line.name if self.line else joined(self.by_line)
+
+    @property
+    def by_line(self) -> dict[str, "Comparison"]:
+        """Each line's own comparison, by the line's name."""
+        return {own.name: own for own in self.lines or [self]}
+
+    @property
+    def finished(self) -> list[Run]:
+        """The runs that did not fail."""
+        return [run for run in self.runs if isinstance(run, Run)]
+
+    @cached_property
+    def summary(self) -> tuple[Summary, ...]:
+        """Each policy's gap over the lines, if there are several, and then on each line."""
+        if not self.lines:
+            return tuple(summarise(self.name, [self._samples()]))
+        overall = summarise(None, [own._samples() for own in self.lines])
+        return *overall, *(each for own in self.lines for each in own.summary)
+
     def describe(self) -> Text:
-        """The rows, with the columns that are known, and what they mean."""
+        """The rows, the summary, and what they mean."""
+        rows = self._side_by_side() if self.lines else self._ranking()
+        text = described(self.summary)
+        bounded = [name for name, own in self.by_line.items() if own.is_bounded]
+        return rows + text + ([stand_in(bounded)] if text and bounded else [])
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a bound stands in for g*."""
+        return self.optimal_gain is None and self.upper is not None
+
+    def _samples(self) -> dict[str, Sample]:
+        def gap(each: Scored) -> float | None:
+            if self.optimal_gain is None and self.upper:
+                return 100 * (self.upper - each.gain) / abs(self.upper)
+            return each.gap_percent
+
+        samples = {row.policy: Sample([row.gain], [gap(row)]) for row in self.rows}
+        for agent in dict.fromkeys(run.agent for run in self.runs):
+            own = [run for run in self.finished if run.agent == agent]
+            failed = sum(run.agent == agent for run in self.runs) - len(own)
+            samples[agent] = Sample([run.gain for run in own], list(map(gap, own)), failed)
+        return samples
+
+    def _side_by_side(self) -> Text:
+        """A column for each line: of gaps where g* is known, and else of gains."""
+        text: Text = []
+        for title, has_gaps in ("Gap to g*, %", True), ("Simulated gain", False):
+            lines = [own for own in self.lines if (own.optimal_gain is not None) == has_gaps]
+            columns = [own._column() for own in lines]
+            rows = [
+                [name, self._budget(name), *(column.get(name, "") for column in columns)]
+                for name in dict.fromkeys(itertools.chain(*columns))
+            ]
+            header = ["policy", "steps", *(own.name for own in lines)]
+            text += [Table(header, rows, title=title)] * bool(lines)
+        if not all(each.settled for each in (*self.rows, *self.finished)):
+            text.append(NOT_SETTLED)
+        if confidences := [row.confidence for row in self.rows if row.confidence]:
+            text.append(
+                "An agent's figure above is the median of its seeds. The range in brackets holds "
+                f"the true median with confidence {min(confidences):.0%}."
+            )
+        return text
+
+    def _budget(self, policy: str) -> str:
+        return f"{self.agents[policy]['steps']:,}" if policy in self.agents else ""
+
+    def _column(self) -> dict[str, str]:
+        scale = self.rows[0].gain
+        cells = {"proven bound": amount(self.upper or 0, scale)} if self.is_bounded else {}
+        for row in (row for row in self.rows if row.policy != "optimal"):
+            figure = give_or_take(row.gain, row.margin, scale)
+            ends = [amount(end, scale) for end in (row.gain_low, row.gain_high) if end is not None]
+            if self.optimal_gain is not None:
+                figure = ratio(row.gap_percent, 3) + " (simulated)" * (row.scores == "simulated")
+                ends = [ratio(end, 3) for end in (row.gap_percent_low, row.gap_percent_high)]
+            cells[row.policy] = figure + f" ({' to '.join(ends)})" * bool(row.confidence)
+        return cells
+
+    def _ranking(self) -> Text:
+        """One line's rows, with the columns that are known."""
         text: Text = [Table.of(list(map(self._cells, self.rows)))]
         if self.periods:
             text.append(f"Intervals are 95%, from {run_length(self)}, on the same random numbers.")
@@ -198,7 +232,7 @@ class Comparison(_Record):
             if row.scores == "simulated"
         ):
             text.append(f"Simulated, with 95% intervals, since no table holds them: {simulated}.")
-        if not all(each.settled for each in (*self.rows, *self.runs)):
+        if not all(each.settled for each in (*self.rows, *self.finished)):
             text.append(NOT_SETTLED)
         if self.optimal_gain is None:
             text.append(
@@ -216,13 +250,34 @@ class Comparison(_Record):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
-        return self.model_dump(mode="json", exclude_unset=True) | {
-            "line": self.line.model_dump(mode="json")
-        }
+        is_new = self.lines or len(self.finished) < len(self.runs)
+        data = {"format_version": FORMAT_VERSION if is_new else 1} | self._own_data()
+        if self.lines:
+            data["lines"] = [own._own_data(exclude=set(_LISTED)) for own in self.lines]
+        return data | {"summary": [each.to_dict() for each in self.summary]}
+
+    def _own_data(self, exclude: set[str] | None = None) -> dict[str, Any]:
+        data = self.model_dump(mode="json", exclude_unset=True, exclude=exclude)
+        return data | ({"line": self.line.model_dump(mode="json")} if self.line else {})
 
     def save(self, path: PathLike) -> None:
-        """Write the rows as .csv, or everything as .json."""
-        save_result(self.to_dict(), path)
+        """Write all as .json, the rows with their summary as .csv, or the tables as .md or .tex."""
+        suffix = check_suffix(path, "a result", SUFFIXES)
+        if suffix in MARKS:
+            lost = [f"No result for {failure}" for failure in self.failures]
+            return write_text(path, marked_up([*self.describe(), *lost], suffix))
+        data = self.to_dict()
+        if suffix == ".csv":
+            data["rows"] = self._with_summary(data["rows"], data["summary"])
+        return save_result(data, path)
+
+    def _with_summary(self, rows: list[Any], summary: list[Any]) -> list[dict[str, Any]]:
+        """A row for each line and policy. Those over all lines come last, and have no line."""
+        merged: dict[tuple[str | None, str], dict[str, Any]] = {}
+        for row in (*rows, *summary):
+            merged.setdefault((row.get("line", self.name), row["policy"]), {}).update(row)
+        columns = dict.fromkeys(itertools.chain(["line"] * bool(self.lines), *merged.values()))
+        return [columns | row for row in merged.values()]
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -231,6 +286,9 @@ class Comparison(_Record):
         try:
             content = json.loads(text)
             check_version(content["format_version"], FORMAT_VERSION, f"{path}: ")
+            for own in content.get("lines", ()):
+                name = own["line"]["name"]
+                own |= {key: [x for x in content[key] if x["line"] == name] for key in _LISTED}
             return cls.model_validate(content)
         except InputError:
             raise
@@ -243,7 +301,7 @@ class Comparison(_Record):
     @model_validator(mode="after")
     def _has_a_reference_gain(self) -> Self:
         leads = (row.above_best_rule if self.optimal_gain is None else row.gap for row in self.rows)
-        if None in leads:
+        if not self.lines and (None in leads or not self.line):
             raise ValueError("a comparison needs g* and gaps, or leads over the best rule")
         return self
 

@@ -138,7 +138,8 @@ def test_a_comparison_keeps_the_other_seeds_and_names_the_one_that_failed(run):
     small = "--set upstream.machines=1 --set downstream.machines=1"
     done = run(f"compare {small} --agents unlucky:Unlucky --seeds 3 --jobs 1 --out b.json", code=3)
     board = Comparison.load("b.json")
-    assert [each.seed for each in board.runs] == [0, 2]
+    assert [each.seed for each in board.finished] == [0, 2]
+    assert [each.failure is None for each in board.runs] == [True, False, True]
     assert board.failures[0].startswith("Unlucky, seed 1: ")
     assert board.failures[0] in done.err
 
