@@ -119,7 +119,8 @@ def _drawn_line(line: Line, draw: Mapping[str, Draw]) -> Line:
         if "shape" in keys and line.period:
             mean = max(keys["scale"] * mean_over_scale(keys["shape"]), SHORTEST_WEIBULL_LIFE * 1.01)
             shape = min(max(keys["shape"], LEAST_SHAPE), MOST_SHAPE)
-            mtbf = format_duration(line.period * min(mean, 1000 * line.groups[name].life), 5)
+            life = line.period * min(mean, 1000 * line.groups[name].life)
+            mtbf = format_duration(life, 5, days=not line.calendar)
             changes[f"{name}.wear"] = {"mtbf": mtbf, "shape": shape}
         # A new wear_loaded needs its wear_idle beside it.
         for key in {*values, *["wear_idle"] * ("wear_loaded" in values)} - {"shape", "scale"}:

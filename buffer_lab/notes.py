@@ -3,7 +3,10 @@
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
+
 from buffer_env import InputError, Line, load_line
+from buffer_env.arrays import Bools
 from buffer_env.line import NAMED_LINES, Group
 from buffer_env.line.reading import is_shipped
 from buffer_env.line.units import format_duration, rounding
@@ -38,6 +41,7 @@ def translations(line: Line) -> list[str]:
         for name, group in line.groups.items()
         if (parts := _translated(group, line.period))
     ]
+    sentences += _of_the_calendar(line) + _of_demand(line)
     per_period = " Chances and costs below are per period." * bool(sentences)
     sentences += roundings(line)
     heading = f"Units: {joined(heads or ['costs are per job'])}.{per_period}"
@@ -79,14 +83,15 @@ def dropped_doubt(line: Line) -> list[str]:
 
 def tight_buffers(line: Line) -> list[str]:
     """A sentence on each buffer that, by the rule of flow alone, holds the line back."""
-    slowest = min(line.capacities(stage)[-1] for stage in range(len(line.stages)))
+    stages = range(len(line.stages) + bool(line.demand))
+    slowest = min(line.capacities(stage)[-1] for stage in stages)
     return [
         f"{key}.capacity ({quantity(buffer.capacity)}) holds the line to "
-        f"{counted(line.lots(buffer.capacity) * line.lot / 2, 'item')} a period, though its "
+        f"{counted(room * line.lot / 2, 'item')} a period, though its "
         f"machines could make {quantity(slowest * line.lot)}: every item rests a period in the "
         'buffer. If items pass straight on, set flow = "through".'
-        for key, buffer in line.buffers.items()
-        if line.flow == "buffered" and line.lots(buffer.capacity) < 2 * slowest
+        for (key, buffer), room in zip(line.buffers.items(), line.room, strict=True)
+        if line.flow == "buffered" and room < 2 * slowest
     ]
 
 
@@ -157,6 +162,36 @@ def _translated(group: Group, period: timedelta | None) -> list[str]:
     elif group.wear:
         parts.append(f"a condition ends with chance {1 - group.wear_loaded[0][0]:.3g} at full load")
     return parts
+
+
+def _of_the_calendar(line: Line) -> list[str]:
+    """The hours in a week, by which a slip in their spelling shows."""
+    timetable = line.timetable
+    if not line.calendar:
+        return []
+
+    def hours(during: Bools) -> str:
+        return f"{quantity(timetable.weekly_time(during) / HOUR)}h"
+
+    stages = zip(line.stages, timetable.runs.T, strict=True)
+    parts = [joined(f"{stage.name} runs {hours(runs)}" for stage, runs in stages)]
+    parts.append(f"jobs go on for {hours(timetable.usual_hours)}")
+    if timetable.overtime.any():
+        parts[-1] += f", and for {hours(timetable.overtime)} more in overtime"
+    parts += [f"orders come for {hours(timetable.orders)}"] * bool(line.demand)
+    return [
+        f"In a week, {'; '.join(parts)}. The calendar repeats after "
+        f"{counted(timetable.periods, 'period')}, from {timetable.label(0)} on."
+    ]
+
+
+def _of_demand(line: Line) -> list[str]:
+    if not (line.demand and line.period):
+        return []
+    demand = line.demand
+    mean = float(f"{np.dot(demand.rates, demand.chances):.4g}")
+    varying = f" on average, and their rate is drawn afresh with chance {demand.redraw:.3g}"
+    return [f"Customers order {counted(mean, 'item')} a period{varying * (len(demand.rates) > 1)}."]
 
 
 def given_up(plan: Plan) -> list[str]:

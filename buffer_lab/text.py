@@ -79,13 +79,14 @@ def change(value: float, half_width: float | None, scale: float, decimals: int =
     return text if text.startswith("-") else f"+{text}"
 
 
-def running_time(periods: float, period: timedelta | None) -> str:
-    """Such as '492h' or '3.5 periods'."""
+def running_time(periods: float, period: timedelta | None, days: bool = True) -> str:
+    """Such as '492h' or '3.5 periods'. A line with a calendar takes no `days`."""
     if math.isinf(periods):
         return "never"
     if period and periods:
         hours = periods * period / HOUR
-        return f"{hours:,.0f}h" if 48 < hours < 2400 else format_duration(periods * period, 3)
+        in_hours = hours > 48 and (hours < 2400 or not days)
+        return f"{hours:,.0f}h" if in_hours else format_duration(periods * period, 3)
     return counted(float(f"{periods:.3g}"), "period")
 
 
@@ -123,11 +124,11 @@ def listed(texts: Sequence[str], most: int = 12) -> str:
     return ", ".join(text[:60] for text in texts[:most]) + more
 
 
-def time_unit(periods: float, period_hours: float | None) -> tuple[float, str]:
+def time_unit(periods: float, period_hours: float | None, days: bool = True) -> tuple[float, str]:
     """The unit in which about this many periods read best, after a period's length in it."""
     if period_hours is None:
         return 1, "periods"
-    in_days = period_hours >= 24 or periods * period_hours >= 2400
+    in_days = days and (period_hours >= 24 or periods * period_hours >= 2400)
     return (period_hours / 24, "days") if in_days else (period_hours, "hours")
 
 

@@ -54,8 +54,8 @@ class Line(Frozen):
         "line", description="A label. A file's line is named after the file."
     )
     period: f.Duration | None = optional(
-        "How often you can decide, in min, h, d or w. Rates and running costs are per period, so "
-        "change them with it."
+        'How often you can decide, as in "2h". If you change it, change the rates and running '
+        "costs too."
     )
     flow: Annotated[Literal["buffered", "through"], f.WORD] = optional(
         'With "through", items pass straight on. With "buffered", each rests a period in each '
@@ -378,13 +378,12 @@ def _check_calendar(line: Line) -> None:
 def _check_times(line: Line) -> None:
     """Refuse every life and job in days or weeks at once, since a base may bring many."""
     timetable = line.timetable
-    usual_hours = timetable.jobs & ~timetable.overtime
     times = []
     for stage, runs in zip(line.stages, timetable.runs.T, strict=True):
         for name, group in stage.named_groups.items():
             times += [(f"{name}.wear.{key}", value, runs) for key, value in group.wear or ()]
             for kind, job in group.jobs.items():
-                times.append((f"{name}.{kind}.duration", job.duration, usual_hours))
+                times.append((f"{name}.{kind}.duration", job.duration, timetable.usual_hours))
     if refusals := [text for each in times if (text := timetable.ambiguity(*each))]:
         raise ValueError("\n".join(refusals))
 

@@ -223,13 +223,13 @@ class Group(Frozen):
         description="The most items that it moves: `nominal_rate`, unless you give less.",
     )
     operating_cost: f.Costs = Field(
-        description="The cost of a period at load 1 in each working condition, from new on. A "
+        description="A period's cost at load 1 in each working condition, from new on. A "
         "Weibull life has one number."
     )
     preventive: Annotated[Maintenance | None, f.OR_NONE] = Field(
         None,
-        description="PM: its mean `duration` and `job_cost`, or a period's chance of `success` and "
-        'its `cost`. With "none", or left out, the machines have no PM.',
+        description="PM: a mean `duration` and `job_cost`, or a period's `success` and `cost`. "
+        'Left out, it is "none".',
     )
     corrective: Maintenance = Field(
         description="The repair of a failed machine, with the keys of PM."

@@ -73,6 +73,11 @@ class Timetable(NamedTuple):
         """Whether the cycle is a week."""
         return self.periods * (self.period or _DAY) > _DAY
 
+    @property
+    def usual_hours(self) -> Bools:
+        """(T,) whether jobs go on at their usual cost."""
+        return self.jobs & ~self.overtime
+
     def time_at(self, moment: str) -> int:
         """The number of the period in which 'Fri 18:00' lies. A daily cycle also takes '18:00'."""
         if not self.period:

@@ -7,11 +7,13 @@ from typing import Any
 
 from buffer_env.files import PathLike, write_text
 from buffer_env.line.demand import Demand
+from buffer_env.line.hours import ALWAYS
 from buffer_env.line.parameters import Line
 from buffer_env.line.parts import Buffer, Group, Stage
 from buffer_env.line.reading import FORMAT_VERSION
 from buffer_env.line.spelling import Table
 from buffer_env.line.timetable import Calendar
+from buffer_env.line.units import legible
 
 _PREFIXES: dict[Any, str] = dict.fromkeys([Line, Stage, Buffer, Group], "")
 _PREFIXES |= {Calendar: "calendar.", Demand: "demand."}
@@ -34,9 +36,25 @@ def save_line(line: Line, path: PathLike, *, comment: str = "") -> None:
     if line.period and not line.short_jobs:  # So that an edit cannot add a short job in silence.
         data["format_version"] = FORMAT_VERSION
     flow = " -> buffer -> ".join(stage.name for stage in line.stages)
+    flow += " -> store -> customers" * bool(line.demand)
     heading = [*comment.splitlines(), f"A production line: {flow}. All money is in one unit."]
     rows = [f"# {''.join(filter(str.isprintable, text))}" for text in heading]
-    write_text(path, "\n".join([*rows, *_table(data, "", dict(_COMMENTS)), ""]))
+    keys = list(_table(data, "", dict(_COMMENTS)))
+    top = keys.index("")
+    write_text(path, "\n".join([*rows, *keys[:top], *_examples(line), *keys[top:], ""]))
+
+
+def _examples(line: Line) -> list[str]:
+    """Of a calendar and of demand, as comments, where the line has none."""
+    rate = legible(line.lot * min(line.capacities(stage)[-1] for stage in range(len(line.stages))))
+    overtime = {"hours": ALWAYS, "cost": 100}
+    backlog = {"capacity": round(10 * rate), "cost": 0}
+    examples = {
+        "calendar": {"production": "Mon-Fri 06:00-22:00", "overtime": overtime},
+        "demand": {"rate": rate, "lost_sale_cost": 0, "backlog": backlog},
+    }
+    rows = [f"# {key} = {_value(keys)}" for key, keys in examples.items() if not getattr(line, key)]
+    return ["# For shifts or customers, take away the # and edit:", *rows] if rows else []
 
 
 def _table(table: Table, path: str, comments: dict[str, list[str]]) -> Iterator[str]:

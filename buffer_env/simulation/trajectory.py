@@ -18,9 +18,10 @@ from buffer_env.files import PathLike, write_csv, writing_csv
 
 _ROWS_AT_ONCE = 65536
 _LOG_HEADER = (
-    *("period", "subsystem", "machine", "condition", "maintenance", "load"),
+    *("subsystem", "machine", "condition", "maintenance", "load"),
     *("source", "format_version"),
 )
+_A_MONDAY = np.datetime64("2001-01-01")
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,10 @@ class Trajectory:
         write_csv(path, self._run_rows())
 
     def to_log(self, path: PathLike) -> None:
-        """Write a row for each machine and period: the inspection log that `fit` reads."""
+        """Write a row for each machine and period: the inspection log that `fit` reads.
+
+        On a line with a calendar, periods go by dates, from the week of Monday 2001-01-01 on.
+        """
         write_csv(path, self._log_rows())
 
     def _run_rows(self) -> Iterator[Sequence[object]]:
@@ -151,9 +155,9 @@ class Trajectory:
         stamp = "simulated", layout.line.format_version
         histories = [self.machine_histories(g) for g in range(len(layout.groups))]
         if not self._first_period:
-            yield _LOG_HEADER
+            yield "date" if layout.line.calendar else "period", *_LOG_HEADER
+        periods = self._log_times()
         for row, g in np.ndindex(self.loads.shape):
-            period = self._first_period + row
             name = layout.names[g]
             group = layout.groups[g]
             jobs = {group.pm_condition: "preventive", group.repair_condition: "corrective"}
@@ -163,7 +167,19 @@ class Trajectory:
                 label = group.labels[before].replace(UNREAD, "")
                 load = float(self.loads[row, g] * group.works[after])
                 machine = f"{name[0].upper()}{number}"
-                yield period, name, machine, label, jobs.get(after, "none"), load, *stamp
+                yield periods[row], name, machine, label, jobs.get(after, "none"), load, *stamp
+
+    def _log_times(self) -> list[Any]:
+        periods = self._first_period + np.arange(len(self.actions))
+        layout = self.layout
+        timetable = layout.line.timetable
+        if not timetable.period:
+            return list(periods.tolist())
+        times, _ = layout.exogenous.split(self.observations[:, layout.entries.exogenous].T)
+        periods += (times - periods) % timetable.periods  # The run may start at any time.
+        since = periods * np.timedelta64(timetable.period) + np.timedelta64(timetable.start)
+        dates = _A_MONDAY + since
+        return [date.replace("T", " ") for date in np.datetime_as_string(dates, "s")]
 
 
 @contextmanager

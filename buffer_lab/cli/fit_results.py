@@ -19,28 +19,28 @@ def show_fit(fitted: Fit, spread: Bootstrap | None) -> None:
         if summary.records != "lives":
             figures["mean repair time"] = summary.mean_repair_time
             figures["mean PM time"] = summary.mean_pm_time
-        _show_figures(figures, fitted.period_hours)
+        _show_figures(figures, fitted)
     say("A life is the running time at load 1 from new to failed, with no PM.")
     for warning in fitted.warnings:
         say(f"\n{warning}")
     _show_account(fitted)
     _show_estimates(fitted)
     if spread and spread.lives:
-        _show_resampled_lives(spread, fitted.period_hours)
+        _show_resampled_lives(spread, fitted)
     elif spread:
         _show_bootstrap(spread)
 
 
-def _show_figures(figures: dict[str, Interval], period_hours: float | None) -> None:
+def _show_figures(figures: dict[str, Interval], fitted: Fit) -> None:
     for label, interval in figures.items():
-        text = _in_unit(interval, 1, "") if "shape" in label else _time(interval, period_hours)
+        text = _in_unit(interval, 1, "") if "shape" in label else _time(interval, fitted)
         say(f"  {label:<17} {text}")
 
 
-def _time(time: Interval, period_hours: float | None) -> str:
+def _time(time: Interval, fitted: Fit) -> str:
     if time.value is None:
         return f"not known: {time.caveat}"
-    factor, unit = time_unit(time.value, period_hours)
+    factor, unit = time_unit(time.value, fitted.period_hours, days=not fitted.line.calendar)
     text = _in_unit(time, factor, f" {unit}")
     if factor != 1:
         text += f", or {figure(time.value)} periods"
@@ -113,10 +113,10 @@ def _cells(estimate: Estimate) -> list[str]:
     ]
 
 
-def _show_resampled_lives(spread: Bootstrap, period_hours: float | None) -> None:
+def _show_resampled_lives(spread: Bootstrap, fitted: Fit) -> None:
     for name, figures in spread.lives.items():
         say(f"\n{name}, with intervals from {spread.resamples:,} resamples:")
-        _show_figures({key.replace("_", " "): each for key, each in figures.items()}, period_hours)
+        _show_figures({key.replace("_", " "): each for key, each in figures.items()}, fitted)
     say("These are not solved. For what they are worth, solve the fitted line: it keeps some.")
 
 

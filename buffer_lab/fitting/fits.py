@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from buffer_env.errors import check_choice, whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import Group, LineLike
 from buffer_env.line.parts import MOST_SHAPE
-from buffer_env.line.units import format_duration
+from buffer_env.line.units import format_duration, read_duration
 from buffer_lab.fitting.ages import fit_lives
 from buffer_lab.fitting.chain import mean_life
 from buffer_lab.fitting.doubt import with_doubt
@@ -65,7 +66,7 @@ def fit(
     check_format(form)
     sources = Sources(log, form)
     account = sources.account
-    clock = Clock(form, base.period)
+    clock = Clock(form, base)
     conditions = {name: 0 if g.phases else g.conditions for name, g in base.groups.items()}
     with sources.blamed():
         records = (read_lives if form.lives else Log)(sources, conditions, clock, form)
@@ -135,15 +136,17 @@ def _fit_log(log: Log, groups: list[NamedGroup], stops_logged: bool) -> dict[str
     compared = 0
     for number, group in enumerate(groups):
         rows, orders = (each[each["subsystem"] == number] for each in (log.rows, log.jobs))
-        jobs = Jobs(orders, group) if len(orders) else None
         if len(rows):
+            group = replace(group, meters=log.clock.meters[number] if log.clock.meters else None)
+            jobs = Jobs(orders, group) if len(orders) else None
             if jobs:
                 steps = jobs.steps_with(rows, log.clock, log.jobs["until"].max())
             else:
                 steps = Steps(rows, group, stops_logged, log.inspections_show_work, rows["row"])
             compared += len(steps.gap)
             fits[group.name] = fit_inspections(group, steps, jobs)
-        elif jobs:
+        elif len(orders):
+            jobs = Jobs(log.in_running_time(orders), group)
             fits[group.name] = fit_lives(group, jobs.lives(log.clock), jobs.durations)
     if len(log.rows) and not compared:
         reason, numbers = max(log.account.left_out.items(), key=lambda pair: len(pair[1]))
@@ -164,7 +167,13 @@ def _check_loads(
 
     The rates only limit the mean load. Stops elsewhere in the line lower it further.
     """
-    most = {s.name: sum(g.machines * g.max_rate for g in s.groups) for s in base.stages}
+    timetable = base.timetable
+    most = {
+        stage.name: runs.sum() * sum(group.machines * group.max_rate for group in stage.groups)
+        for stage, runs in zip(base.stages, timetable.runs.T, strict=True)
+    }
+    if demand := base.demand:
+        most["demand"] = timetable.orders.sum() * np.dot(demand.rates, demand.chances)
     stages = (stage for stage in base.stages for _ in stage.groups)
     held = {}
     for (name, group), stage in zip(base.groups.items(), stages, strict=True):
@@ -193,11 +202,11 @@ def _check_shape(line: Line, name: str, fit: GroupFit, account: Account) -> None
     if (shape.low or 0) <= MOST_SHAPE:
         return
     age, gain = age_curve(line, name, draw={"shape": shape.value, "scale": scale.value}).best
+    lasts, due = (running_time(t, line.period, not line.calendar) for t in (scale.value or 0, age))
     fault = (
-        f"{name} has the shape {shape.value:.0f} and the scale "
-        f"{running_time(scale.value or 0, line.period)}, and a line takes shapes up to "
-        f"{MOST_SHAPE}, so its advice would be early. By the renewal formula for one machine, PM "
-        f"is best at {running_time(age, line.period)}, and earns {rate(gain, line.period, gain)}."
+        f"{name} has the shape {shape.value:.0f} and the scale {lasts}, and a line takes shapes "
+        f"up to {MOST_SHAPE}, so its advice would be early. By the renewal formula for one "
+        f"machine, PM is best at {due}, and earns {rate(gain, line.period, gain)}."
     )
     account.doubt("shape", fault, "Go by that")
 
@@ -237,7 +246,7 @@ def _curves(name: str, group: Group, fit: GroupFit, account: Account) -> Surviva
 def _fitted_line(
     base: Line, fits: dict[str, GroupFit], period: timedelta, sources: Sources
 ) -> Line:
-    changes: Changes = {name: _in_times(fits[name].changes, base.groups[name]) for name in fits}
+    changes: Changes = {name: _in_times(fits[name].changes, base, name) for name in fits}
     for name, keys in changes.items():
         if "wear_idle" in base.groups[name].model_fields_set and not fits[name].has_weibull:
             sources.account.notes += _settle_idle_wear(name, keys, base.groups[name], fits[name])
@@ -262,11 +271,18 @@ def _settle_idle_wear(name: str, changes: Changes, base: Group, fit: GroupFit) -
     ] * (factor > 1)
 
 
-def _in_times(changes: Changes, base: Group) -> Changes:
-    """The changes with a job's `duration` in place of its `success`, where the base has that."""
+def _in_times(changes: Changes, base: Line, name: str) -> Changes:
+    """A group's changes, with a job's `duration` in place of its `success` where the base has that.
+
+    Under a calendar, no time is in days.
+    """
     changes = dict(changes)
-    for job, maintenance in base.jobs.items():
+    days = not base.calendar
+    for key in () if days else changes.get("wear", {}).keys() & {"mtbf", "scale"}:
+        in_hours = format_duration(read_duration(changes["wear"][key]), 5, days)
+        changes["wear"] = changes["wear"] | {key: in_hours}
+    for job, maintenance in base.groups[name].jobs.items():
         if base.period and maintenance.duration and "success" in changes.get(job, ()):
             keys = changes[job] = dict(changes[job])
-            keys["duration"] = format_duration(base.period / keys.pop("success"), 5)
+            keys["duration"] = format_duration(base.period / keys.pop("success"), 5, days)
     return changes

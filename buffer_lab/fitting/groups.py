@@ -13,6 +13,7 @@ from buffer_env.caching import cached_property
 from buffer_env.line import Group
 from buffer_env.line.doubt import Draw
 from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.meters import Meters
 from buffer_lab.records.sources import Account
 
 Z = 1.959964  # Of a 95% interval.
@@ -28,7 +29,8 @@ class NamedGroup:
     """A group of the base line, what the user declared, and the `account` of the records.
 
     If it `waits`, a failed machine needs a free crew. Its wear is `graded`, which takes `min_count`
-    periods, or else a Weibull life for this `period`. `load` is for records that give none.
+    periods, or else a Weibull life for this `period`. `load` is for records that give none. It has
+    `meters` if their times are those of the base's calendar.
     """
 
     name: str
@@ -40,6 +42,7 @@ class NamedGroup:
     period: timedelta
     form: LogFormat
     account: Account
+    meters: Meters | None = None
 
     @property
     def steady_load(self) -> float:
@@ -50,6 +53,11 @@ class NamedGroup:
     def working(self) -> int:
         """The number of working conditions, N - 1."""
         return self.base.conditions - 1
+
+    @property
+    def wears_at_rest(self) -> bool:
+        """Whether the base's machines do."""
+        return bool(np.diagonal(self.base.wear_idle).min() < 1)
 
     def is_imperfect(self, job: str) -> bool:
         """Whether the base lets this kind of job leave a machine worn."""

@@ -21,7 +21,7 @@ from buffer_lab.fitting.groups import (
 )
 from buffer_lab.fitting.jobs import Jobs
 from buffer_lab.fitting.likelihood import Counts, Histories, with_grading
-from buffer_lab.fitting.steps import IMPROVED, LEFT_WORN, NOT_FAILED, Steps, lives_in
+from buffer_lab.fitting.steps import IMPROVED, LEFT_WORN, NOT_FAILED, OUT_OF_HOURS, Steps, lives_in
 from buffer_lab.text import counted
 
 
@@ -101,6 +101,17 @@ def _warn_of_skipped(group: NamedGroup, steps: Steps, failures: int) -> None:
             "your scale, map it with --grade."
         )
     ended = int(((steps.start >= group.working) & (steps.end < group.working)).sum())
+    if steps.skipped[OUT_OF_HOURS] > max(ended / 20, 2):
+        group.account.warn(
+            f"jobs of {name} often end outside the base's hours for jobs. Those ends were left "
+            "out, so jobs may look longer. Add the hours to calendar.maintenance or "
+            "calendar.overtime."
+        )
+    if steps.worn_at_rest > max(worsened / 20, 2) and not group.wears_at_rest:
+        group.account.warn(
+            f"{name} often wears outside its hours in the base's calendar, which counts as wear at "
+            "rest. If the machines ran then, widen the hours."
+        )
     if steps.skipped[LEFT_WORN] > max(ended / 20, 2):
         group.account.warn(
             f"jobs often leave a machine of {name} worn, but in the base they renew it. Those jobs "
@@ -118,7 +129,9 @@ class _Fit:
         self._misgraded = steps.misgraded
         self._gap = steps.usual_gap
         self._starts = counts.counts.sum(axis=(0, 2))
-        self._idled = counts.counts.sum(axis=2).T @ (1 - counts.batches.load) > self._starts / 100
+        self._idled = (
+            counts.counts.sum(axis=2).T @ (1 - counts.batches.mean_load) > self._starts / 100
+        )
         self._effective = _effective_counts(counts, min_count, not steps.has_load)
         too_few = f"too little data (under {min_count:g} effective steps)"
         thin = np.argwhere(self._effective < min_count).tolist()
@@ -252,7 +265,7 @@ def _effective_counts(steps: Counts, min_count: float, keep_idle: bool) -> Float
     """
     starts = steps.counts.sum(axis=2)
     working = starts.shape[1] - 2
-    shares = np.stack([steps.batches.load, 1 - steps.batches.load])
+    shares = np.stack([steps.batches.mean_load, 1 - steps.batches.mean_load])
     effective = np.zeros((2, starts.shape[1] + 1))
     effective[0, working:-1] = starts[:, working:].sum(axis=0)
     for row in range(working):

@@ -31,12 +31,19 @@ _RIGHT_GRADES = 5
 class Batches:
     """B kinds of step, each with a load and a gap.
 
-    With `stops_logged`, a machine runs in every period that has no row.
+    With `stops_logged`, a machine works in every period that has no row. The last `rest` periods
+    of a gap are at load 0 or, if that is negative, so many of its first.
     """
 
     load: Floats
     gap: Ints
     stops_logged: bool
+    rest: Ints
+
+    @property
+    def mean_load(self) -> Floats:
+        """Over all periods of each gap."""
+        return np.asarray(self.load * (1 - np.abs(self.rest) / self.gap))
 
     def chances(self, theta: Any) -> Iterator[tuple[slice, Any, PullBack]]:
         """For some batches at a time, the chances (b, N + 1, N + 1) of the condition found next.
@@ -48,25 +55,48 @@ class Batches:
             yield (part := slice(first, first + at_once)), *self._over_gaps(theta, part)
 
     def _over_gaps(self, theta: Any, part: slice) -> tuple[Any, PullBack]:
-        """P (K P) ** (g - 1), where K drops the stopped states if every stop has a row."""
+        """P (K P) ** (g - 1) (K Q) ** h, where K drops the stopped states if every stop has a row.
+
+        P moves a machine in the first g periods, and Q in the other h. One of them is at rest.
+        """
         size = theta.shape[1]
-        exponents = self.gap[part] - 1
-        loaded = np.where(np.arange(size) < size - 3, self.load[part, None], 1.0)
-        shares = np.stack([loaded, 1 - loaded], axis=1)[..., None]
+        load, gap, rest = self.load[part], self.gap[part], self.rest[part]
+        g = np.where(rest < 0, -rest, gap - rest)
         seen_as = np.eye(size - 1)[[*range(size - 1), size - 3]]
         may_pass = (np.arange(size) < (size - 3 if self.stops_logged else size))[:, None]
-        moves = (shares * theta).sum(axis=1)
-        later = moves * may_pass
-        power = _powers(later, exponents)
+        moves, by_moves = _moves(theta, load * (rest >= 0))
+        power, by_power = _power(moves * may_pass, g - 1)
+        others, by_others = _moves(theta, load * (rest < 0))
+        last, by_last = _power(others * may_pass, gap - g)
 
         def pull_back(by_chances: Floats) -> Floats:
             weights = np.pad(by_chances @ seen_as.T, ((0, 0), (0, 1), (0, 0)))
-            # The corner of [[A, W], [0, A]] ** m is the sum of A ** k W A ** (m - 1 - k).
-            block = np.block([[later.mT, moves.mT @ weights], [np.zeros_like(later), later.mT]])
-            by_moves = weights @ power.mT + may_pass * _powers(block, exponents)[:, :size, size:]
-            return np.asarray((shares * by_moves[:, None]).sum(axis=0))
+            gradient = by_others(may_pass * by_last((moves @ power).mT @ weights))
+            weights = weights @ last.mT
+            return gradient + by_moves(weights @ power.mT + may_pass * by_power(moves.mT @ weights))
 
-        return (moves @ power)[:, :-1] @ seen_as, pull_back
+        return (moves @ power @ last)[:, :-1] @ seen_as, pull_back
+
+
+def _moves(theta: Any, load: Floats) -> tuple[Any, PullBack]:
+    """A period's moves (B, S, S) at each load, and what carries a gradient by them to theta."""
+    loaded = np.where(np.arange(theta.shape[1]) < theta.shape[1] - 3, load[:, None], 1.0)
+    shares = np.stack([loaded, 1 - loaded], axis=1)[..., None]
+    return (shares * theta).sum(axis=1), lambda by_moves: (shares * by_moves[:, None]).sum(axis=0)
+
+
+def _power(matrices: Any, exponents: Ints) -> tuple[Any, PullBack]:
+    """`_powers`, and what carries a gradient by them to the matrices."""
+    size = matrices.shape[1]
+
+    def pull_back(weights: Floats) -> Floats:
+        if not exponents.any():
+            return np.zeros_like(weights)
+        # The corner of [[A, W], [0, A]] ** m is the sum of A ** k W A ** (m - 1 - k).
+        block = np.block([[matrices.mT, weights], [np.zeros_like(matrices), matrices.mT]])
+        return np.asarray(_powers(block, exponents)[:, :size, size:])
+
+    return _powers(matrices, exponents), pull_back
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ _MANY = 5  # Fewer faults of a kind are slips of the pen, and are only listed.
 IMPROVED = "the condition improved with no maintenance recorded"
 NOT_FAILED = "corrective maintenance is recorded on a machine that had not failed"
 LEFT_WORN = "one period of maintenance left the machine neither new nor under maintenance"
+OUT_OF_HOURS = "a job ends where the base's calendar has no hours for jobs"
 _AGE_QUANTILES = (*np.arange(0.1, 0.95, 0.1), 0.95, 0.98, 0.99)
 
 
@@ -32,6 +33,8 @@ class Steps:
     `skipped` counts, by reason, the steps that the model cannot explain or use. The group's account
     gets those, and the rows of `inspections` that belong to no step. Of all steps, `improved` got
     better by themselves.
+    Under a calendar, a step's `gap` leaves out the periods in which its machine cannot move, and
+    `worn_at_rest` steps got worse outside the stage's hours, though the log has no load of 0.
     Where a step `ends_ungraded`, its `end` is only the last grade that was seen.
     """
 
@@ -59,8 +62,12 @@ class Steps:
         decided = np.where((work == PREVENTIVE) & (found < failed), failed + 1, found)
         running = decided < failed
         stopped = ~running
+        at_its_end = stops_logged & (following != decided)  # The row is the last of its job.
+        gap, rest, closed, unclear = _by_calendar(group, rows["period"], gap, stopped, at_its_end)
+        still = stopped & closed
+        at_rest = running & closed
         at_once = gap == 1
-        waiting = group.waits & (found == failed) & (work == NONE)
+        waiting = (group.waits | still) & (found == failed) & (work == NONE)
 
         if not stops_logged:
             _check_stops(group, at_once[follows & stopped], at_once[follows & running])
@@ -87,6 +94,8 @@ class Steps:
                 (found == failed) & (work != CORRECTIVE) & ~waiting
             ),
             NOT_FAILED: (found != failed) & (work == CORRECTIVE),
+            OUT_OF_HOURS: still & (following != decided),
+            "the calendar may have held the job up, or let the machine run": unclear,
             "the machine is under PM whose start is not recorded": (
                 (following > failed) & (decided <= failed)
             ),
@@ -96,21 +105,29 @@ class Steps:
             "maintenance went on through periods that have no row": (
                 stops_logged & ~at_once & (following > failed)
             ),
-            "a running machine has no load (see --assume-load)": running & (load == UNKNOWN),
+            "a running machine has no load (see --assume-load)": running
+            & ~at_rest
+            & (load == UNKNOWN),
             f"more than {MAX_GAP:,} periods passed since the last inspection": gap > MAX_GAP,
         }
-        # The wait for a crew is explained, but tells nothing about the machine.
-        usable = self._account(group.account, rows["row"], inspections, follows, faults) & ~waiting
+        # A wait for a crew or its hours is explained, but tells nothing about the machine.
+        usable = self._account(group.account, rows["row"], inspections, follows, faults)
+        usable &= ~(waiting | still)
+        self.worn_at_rest = int(np.sum(usable & at_rest & (following > found) & (load > 0)))
 
-        seen = load[usable & running]
+        seen = load[usable & running & ~at_rest]
         self.mean_load = round(float(seen.mean()), 3) if len(seen) else 1.0
         load = load.round(3) if len(np.unique(seen)) > _MOST_LOADS else load
         load = np.where(stopped, self.mean_load, load)
+        if group.meters:  # A load of 0 outside the stage's hours says nothing of those within.
+            hours = group.meters.running.between(rows["period"], rows["period"] + 1)
+            load[(load <= 0) & (hours == 0)] = self.mean_load
         loads, load_number = np.unique(load[usable], return_inverse=True)
-        kinds, self.batch = np.unique(
-            load_number * (MAX_GAP + 1) + gap[usable], return_inverse=True
-        )
-        self.batches = Batches(loads[kinds // (MAX_GAP + 1)], kinds % (MAX_GAP + 1), stops_logged)
+        sizes = len(loads) + 1, MAX_GAP + 1, 2 * MAX_GAP + 1
+        codes = np.ravel_multi_index((load_number, gap[usable], rest[usable] + MAX_GAP), sizes)
+        kinds, self.batch = np.unique(codes, return_inverse=True)
+        of_load, gaps, rests = np.unravel_index(kinds, sizes)
+        self.batches = Batches(loads[of_load], gaps, stops_logged, rests - MAX_GAP)
         self.start = decided[usable]
         self.end = following[usable]
         self.gap = gap[usable]
@@ -159,6 +176,30 @@ class Steps:
             if (which := unused & (reasons == number)).any():
                 account.left_out[reason] += np.intersect1d(numbers[which], inspections).tolist()
         return usable
+
+
+def _by_calendar(
+    group: NamedGroup, starts: Floats, gap: Ints, stopped: Bools, at_its_end: Bools
+) -> tuple[Ints, Ints, Bools, Bools]:
+    """Each step's gap and `Batches.rest`, whether it stands still, and whether it is of no use.
+
+    A gap keeps the periods outside the stage's hours only if they can move the machine: by wear at
+    rest, or by a job. No gap can stand for a job that may wait through hours of running.
+    """
+    if not group.meters:
+        return gap, np.zeros_like(gap), np.zeros_like(stopped), np.zeros_like(stopped)
+    running, jobs = group.meters
+    ends = starts + gap
+    # A stopped machine can run only after its job's first period.
+    begins = np.where(stopped, np.minimum(jobs.after(starts, 1), ends), starts)
+    runs, goes_on = (meter.between(begins, ends).round() for meter in group.meters)
+    of_runs = np.where(group.wears_at_rest | (runs == 0), (ends - begins).round(), runs)
+    span = np.where(stopped & ~at_its_end, goes_on, of_runs)
+    rest = np.maximum(span - runs, 0)
+    rests_first = (rest > 0) & ((runs == 0) | (running.between(ends - 1, ends) > 0))
+    rest = np.where(rests_first, -rest - stopped, rest)
+    still = np.where(stopped, jobs.between(starts, ends), runs) == 0
+    return (span + stopped).astype(int), rest.astype(int), still, runs > span
 
 
 def _check_stops(group: NamedGroup, of_stops: Bools, of_runs: Bools) -> None:
@@ -256,17 +297,20 @@ def lives_in(steps: Steps, grading: Floats) -> Lives:
     inspected = is_life[history] & (steps.end < w)
     ages = np.unique([0, *np.quantile(np.append(age[inspected], 0), _AGE_QUANTILES).astype(int)])
 
-    def by_age(values: Floats | Bools, at: Ints, grade: Ints, which: Bools, blank: float) -> Floats:
-        """(A, N - 1) means by age and grade. Where there are none, those of all ages."""
+    def by_age(
+        values: Floats | Bools, at: Ints, grade: Ints, weight: Ints | Bools, blank: float
+    ) -> Floats:
+        """(A, N - 1) weighted means by age and grade. Where there are none, those of all ages."""
+        which = weight > 0
         cells = (np.searchsorted(ages, at[which], side="right") - 1) * w + grade[which]
         sums, counts = (
             np.bincount(cells, weights, len(ages) * w).reshape(-1, w)
-            for weights in (values[which], None)
+            for weights in (values[which] * weight[which], weight[which])
         )
         overall = np.where(counts.any(axis=0), sums.sum(0) / np.maximum(counts.sum(0), 1), blank)
         return np.where(counts > 0, sums / np.maximum(counts, 1), overall) @ grading.T
 
-    loads = steps.batches.load[steps.batch]
+    loads = steps.batches.mean_load[steps.batch]
     usual = steps.usual_gap
     share = by_age(steps.serviced, age, steps.end, inspected, 0)
     return Lives(
@@ -274,7 +318,9 @@ def lives_in(steps: Steps, grading: Floats) -> Lives:
         after=np.select([first < w, first == w], [NONE, CORRECTIVE], PREVENTIVE)[is_life],
         slack=float(usual - 1),
         ages=ages,
-        load=by_age(loads, age - ran, steps.start, is_life[history] & running, steps.mean_load),
+        load=by_age(
+            loads, age - ran, steps.start, ran * (is_life[history] & running), steps.mean_load
+        ),
         # A machine meets its first inspection in a condition half a gap after reaching it.
         serviced=share / (usual - share * (usual - 1) / 2),
     )

@@ -35,7 +35,8 @@ class LogFormat:
         sides: its words for subsystems, or its machines', as in {"press*": "upstream"}.
         subsystem: read this stage or group alone. The log of one group needs no such column.
         period_length: such as "8h", for dates, times or running hours. Default: the base's period.
-        working_hours: when the machines run, as in "Mon-Fri 06:00-22:00, Sat 06:00-14:00".
+        working_hours: when the machines run, as in "Mon-Fri 06:00-22:00, Sat 06:00-14:00". Default:
+            by the base's calendar, or else always.
         holidays: a file of dates and ranges of dates on which they stand still.
         shifts: the shifts' names in the order of a day, as in ("night", "early", "late").
         time_unit: what a plain number counts: "period", a unit such as "h", or as a date

@@ -133,17 +133,17 @@ class Holidays:
         starts, ends = times[np.argsort(times[:, 0])].T
         ends = np.maximum.accumulate(ends)
         opens = np.append(True, starts[1:] > ends[:-1])
-        self._stretches = starts[opens], ends[np.roll(opens, -1)]  # In order, none overlapping.
+        self.stretches = starts[opens], ends[np.roll(opens, -1)]  # In order, none overlapping.
 
     def covers(self, times: Ints) -> Bools:
         """Whether each time lies in a holiday."""
-        starts, ends = self._stretches
+        starts, ends = self.stretches
         passed = np.searchsorted(ends, times, side="right")
         return np.asarray(np.searchsorted(starts, times, side="right") > passed)
 
     def lost(self, times: Ints, running: Callable[[Ints], Ints]) -> Ints:
         """The running seconds that holidays take before each time, of all that are `running`."""
-        starts, ends = self._stretches
+        starts, ends = self.stretches
         before = np.append(0, np.cumsum(running(ends) - running(starts)))
         passed = np.searchsorted(ends, times, side="right")
         begun = np.minimum(np.append(starts, times.max())[passed], times)

@@ -8,6 +8,7 @@ first known to have failed at `upper`. The two are equal for a failure whose age
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -190,7 +191,8 @@ class _File(Cells):
             )
         last = np.nanmax([self.rows["period"], self.rows["end"]])
         ends = np.where(running, self._clock.until or last, self.rows["end"])
-        return np.asarray(ends - self.rows["period"])
+        reading = partial(self._clock.running_time, self.rows["subsystem"])
+        return np.asarray(reading(ends) - reading(self.rows["period"]))
 
     def _from_meters(self) -> Floats:
         """The running time since the unit's reading before, or since its meter stood at 0."""

@@ -4,19 +4,21 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from buffer_env import InputError
 from buffer_env.arrays import Bools, Ints
 from buffer_lab.records import orders, roles, words
 from buffer_lab.records.cells import Cells
+from buffer_lab.records.dated_periods import period_start
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.numerals import unit_of
 from buffer_lab.records.periods import Clock
 from buffer_lab.records.sources import ROWS_A_FILE, Part, Sources
 from buffer_lab.records.spreadsheets import PERCENT, Table, fold
-from buffer_lab.records.timetable import period_start
 from buffer_lab.records.wide import lengthen
 from buffer_lab.text import counted, listed
 
@@ -37,7 +39,8 @@ class Log(Cells):
     conditions, or 0 if it has no grades, and a row's `subsystem` is a position in it. An
     inspection's `period` is whole. A job's `period` and `end` may be fractions, and an `end` that
     is not given is NaN. Both count running time, so a job lasts `unmetered` periods longer, which
-    is NaN if its length is not known. Its machine's records go on `until` some time.
+    is NaN if its length is not known. Its machine's records go on `until` some time. Where the
+    clock has `meters`, all times are still those of the calendar.
     """
 
     def __init__(
@@ -54,6 +57,15 @@ class Log(Cells):
         self._sort_and_settle_conflicts()
         kinds = {"a job" if of_jobs else "an inspection" for of_jobs in self._of_jobs}
         self.notes.insert(0, roles.said(self.headings, " or ".join(sorted(kinds))))
+
+    def in_running_time(self, jobs: NDArray[Any]) -> NDArray[Any]:
+        """Some of `jobs`, without the time in which the calendar stops their machines."""
+        timed = jobs.copy()
+        for name in "period", "end", "until":
+            timed[name] = self.clock.running_time(jobs["subsystem"], jobs[name])
+        stopped = (jobs["end"] - jobs["period"]) - (timed["end"] - timed["period"])
+        timed["unmetered"] += np.nan_to_num(stopped)
+        return timed
 
     def _read_all(self, sources: Sources) -> Table:
         """The one table that all files make. Each has either jobs or inspections."""
@@ -145,6 +157,7 @@ class Log(Cells):
         if "meter" in self.headings:
             orders.count_by_meters(self, self.clock)
             self.clock.separate_meters = True
+            self.clock.meters = []
 
     def _translate_machines(self) -> None:
         spellings: dict[str, list[str]] = {}
@@ -211,7 +224,7 @@ class Log(Cells):
                 f"row {beside_inspections['row'][0]}: its file has no column 'condition', and most "
                 "of its rows are no jobs. Give the files the same headings."
             )
-        if not is_job.all() and (is_job.any() or self.clock.separate_meters):
+        if not is_job.all() and (is_job.any() or self.clock.separate_meters or self.clock.meters):
             self._cut_into_periods(is_job)
         until = self._form.until or ("each" if self.clock.separate_meters else "last")
         _, machine = np.unique(self.machines * (until == "each"), return_inverse=True)
@@ -232,7 +245,9 @@ class Log(Cells):
         for rows in np.split(order, np.flatnonzero(np.diff(clocks[order])) + 1):
             guides = rows if is_job[rows].all() else rows[~is_job[rows]]
             ticks = np.round(self.rows["period"][guides] * _TICKS).astype(int)
-            start = period_start(ticks, machines[guides], _TICKS, None)
+            start = period_start(ticks, machines[guides], _TICKS, 0 if self.clock.meters else None)
+            if self.clock.meters and 2 * start > _TICKS:  # It is the calendar's next period.
+                start -= _TICKS
             for name in "period", "end":
                 self.rows[name][rows] = (np.round(self.rows[name][rows] * _TICKS) - start) // _TICKS
 

@@ -5,10 +5,11 @@ import contextlib
 import numpy as np
 
 from buffer_env import InputError
-from buffer_env.arrays import Bools
+from buffer_env.arrays import Bools, Floats
 from buffer_lab.records import words
 from buffer_lab.records.cells import Cells
 from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.meters import Meter
 from buffer_lab.records.numerals import is_number, read_seconds
 from buffer_lab.records.periods import Clock
 from buffer_lab.records.sources import named
@@ -49,7 +50,10 @@ def check_blanks(cells: Cells, form: LogFormat, name: str, blank: Bools) -> None
 def settle_ends(cells: Cells, form: LogFormat, clock: Clock, is_job: Bools) -> None:
     """An end is the first period back at work, unless jobs end in the period they start."""
     rows = cells.rows
-    rows["end"] = np.fmax(rows["end"], rows["period"] + clock.measure(cells, "duration"))
+    jobs = clock.meters[0].jobs if clock.meters else None
+    given = clock.measure(cells, "duration")
+    ends = jobs.after(rows["period"], given) if jobs else rows["period"] + given
+    rows["end"] = np.fmax(rows["end"], ends)
     lengths = rows["end"] - rows["period"] + np.nan_to_num(rows["unmetered"])
     cells.refuse(lengths < 0, "the job ends before it starts")
     known = ~np.isnan(lengths) & is_job & (rows["maintenance"] != words.NONE)
@@ -61,11 +65,28 @@ def settle_ends(cells: Cells, form: LogFormat, clock: Clock, is_job: Bools) -> N
             "Jobs often end in the period in which they start, so `end` was read as a job's "
             "last period, and not as the first after it."
         )
+    if jobs:
+        lengths = _by_job_hours(cells, jobs, known)
     if not form.longest_job:
         _check_lengths(cells, known)
     elif (late := lengths > _periods(form.longest_job, clock)).any():
         rows["end"][late] = np.nan
         cells.notes.append(f"By --longest-job, no end is known in {named(rows['row'][late])}.")
+
+
+def _by_job_hours(cells: Cells, jobs: Meter, known: Bools) -> Floats:
+    """Take the time in which a job stands still off its length, and return the lengths."""
+    rows = cells.rows
+    by_clock = rows["end"] - rows["period"]
+    lengths = jobs.between(rows["period"], rows["end"])
+    if (outside := known & (lengths == 0) & (by_clock > 0)).any():
+        cells.account.warn(
+            f"the job in {named(rows['row'][outside])} lies outside the base's hours for jobs, and "
+            "was counted by the clock. Add such hours to calendar.maintenance or calendar.overtime."
+        )
+    lengths = np.where(outside, by_clock, lengths)
+    rows["unmetered"] += lengths - by_clock
+    return lengths
 
 
 def count_by_meters(cells: Cells, clock: Clock) -> None:
@@ -110,7 +131,7 @@ def check_span(cells: Cells, form: LogFormat, thins_out: bool) -> None:
 def _check_lengths(cells: Cells, known: Bools) -> None:
     """Refuse jobs that stand apart by their length, or that are long and hide a later failure."""
     rows = cells.rows
-    lengths = np.maximum(rows["end"] - rows["period"], 1)
+    lengths = np.maximum(rows["end"] - rows["period"] + np.fmin(rows["unmetered"], 0), 1)
     long = np.zeros(len(rows), bool)
     kinds = rows["subsystem"] * 3 + rows["maintenance"]
     order = np.lexsort([rows["period"], cells.machines])

@@ -5,16 +5,17 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from buffer_env import InputError
-from buffer_env.arrays import Floats
-from buffer_env.line.hours import DAY, HOUR
-from buffer_env.line.units import format_duration
+from buffer_env import InputError, Line
+from buffer_env.arrays import Floats, Ints
+from buffer_env.line.hours import DAY, HOUR, WEEK
+from buffer_env.line.units import format_duration, read_duration
 from buffer_lab.records.cells import Cells
+from buffer_lab.records.dated_periods import DatedPeriods
 from buffer_lab.records.dates import ANY_DATE
 from buffer_lab.records.formats import LogFormat
+from buffer_lab.records.meters import Meters
 from buffer_lab.records.numerals import is_number, read_column, read_seconds, unit_in, unit_of
 from buffer_lab.records.spreadsheets import USE, fold
-from buffer_lab.records.timetable import Timetable
 
 # Numbers that may be dates: how they look (from 1954 and from 2001 on), their origin and unit.
 _NUMBERED_DATES = {
@@ -32,10 +33,12 @@ class Clock:
 
     With `separate_meters`, each machine has its own count of running hours, so times on two
     machines cannot be compared. `until` is when the records end, if the user said so. A number in
-    the column that was read last is `periods_a_unit`.
+    the column that was read last is `periods_a_unit`. If dates were placed on the base's calendar,
+    `meters` has each group's hours. Otherwise times count running time, and it is empty.
     """
 
-    def __init__(self, form: LogFormat, period: timedelta | None) -> None:
+    def __init__(self, form: LogFormat, base: Line) -> None:
+        period = base.period
         of_base = round(period.total_seconds()) if period else 0
         self.seconds = read_seconds(form.period_length) if form.period_length else of_base
         if period and self.seconds != of_base:
@@ -46,21 +49,25 @@ class Clock:
         self.separate_meters = False
         self.until: float | None = None
         self.periods_a_unit = 1.0
+        self.meters: list[Meters] = []
         self._form = form
-        self._timetable = Timetable(form, self.seconds)
+        self._base = base
+        self._dated = DatedPeriods(form, self.seconds, base)
         self._name = form.period_length or format_duration(period or timedelta())
         self._unit: int | None = None  # Of the first column of numbers, which later ones share.
 
     @property
     def hours(self) -> float | None:
         """A period's running time, if it is known."""
-        return (self._timetable.working or self.seconds) / HOUR or None
+        return (self._dated.working or self.seconds) / HOUR or None
 
     def place(self, cells: Cells, of_jobs: bool) -> None:
         """Translate the columns `period` and `end`."""
-        if has_dates := self._holds_dates(cells):
+        has_dates = self._holds_dates(cells)
+        self.meters = self._dated.meters if has_dates else []
+        if has_dates:
             self._complete_dates(cells, of_jobs)
-            self.until = self._timetable.place(cells, self._name, of_jobs)
+            self.until = self._dated.place(cells, self._name, of_jobs)
         else:
             cells.set_aside({"time", "shift", "end_time"})
             for name in "period", "end":
@@ -71,9 +78,22 @@ class Clock:
                 raise InputError(
                     f"its periods are numbers, and {option} is for dates. Leave it out."
                 )
+            if self._dated.meters and not self._unit:
+                cells.account.warn(
+                    "the periods are numbers, so each was taken to be one in which machines run "
+                    "and jobs go on. If they count nights or weekends too, give dates: the base's "
+                    "calendar then takes those out."
+                )
         if self.until is not None:
             a_day = DAY / self.seconds if has_dates else 0
             cells.refuse(cells.rows["period"] > self.until + a_day, "lies after --until")
+
+    def running_time(self, groups: Ints, times: Floats) -> Floats:
+        """The times that were placed, in the running time of each one's group."""
+        running = times.copy()
+        for number, meters in enumerate(self.meters):
+            running[groups == number] = meters.running.at(times[groups == number])
+        return running
 
     def measure(self, cells: Cells, name: str) -> Floats:
         """A column of ages, readings or lengths of time, in periods. A blank is NaN."""
@@ -86,6 +106,8 @@ class Clock:
             raise InputError(f"only '{cells.headings[name]}' has a unit. Pass --time-unit.")
         if self._unit is None and name != "duration":
             self._unit = unit
+        if unit and self._dated.meters:
+            self._check_days(cells, name, unit)
         mark = form.decimal_mark
         if (
             form.lives
@@ -108,7 +130,7 @@ class Clock:
                     f"The base has no period, so one was taken to be {spelt}. Its rates and costs "
                     "must be for that long (see --period-length)."
                 )
-            self.periods_a_unit = unit / (self._timetable.working or self.seconds)
+            self.periods_a_unit = unit / (self._dated.working or self.seconds)
         elif self.seconds:
             counts = f"{form.use_per_period:g} to a period" if form.use_per_period else "periods"
             cells.notes.append(f"'{cells.headings[name]}' was read as {counts} of {self._name}.")
@@ -117,6 +139,21 @@ class Clock:
                 raise InputError(f"its times are numbers, so --until takes one, not {form.until}.")
             self.until = float(form.last_time) * self.periods_a_unit
         return numbers * self.periods_a_unit
+
+    def _check_days(self, cells: Cells, name: str, unit: int) -> None:
+        """Refuse days and longer units, where the calendar stops what they measure."""
+        said_in_hours = name != "duration" and re.search(r"\d\s*h", self._form.time_unit or "")
+        named = [unit_in(text) or 0 for text in set(cells.texts[name])]
+        if (longest := max(0 if said_in_hours else unit, *named)) < DAY:
+            return
+        time = read_duration(f"{longest / DAY:g}d" if longest % WEEK else f"{longest // WEEK}w")
+        timetable = self._base.timetable
+        for number in np.unique(cells.rows["subsystem"]):
+            runs = self._dated.meters[number].running.during
+            during = timetable.usual_hours if name == "duration" else runs
+            if refusal := timetable.ambiguity(f"'{cells.headings[name]}'", time, during):
+                can_say = name != "duration" and max(named) < DAY
+                raise InputError(refusal + " You may give that as --time-unit." * can_say)
 
     def _named_unit(self, cells: Cells, name: str) -> int | None:
         """The seconds that the user, the heading or the cells give a number, or 0 for periods."""
@@ -230,7 +267,7 @@ class Clock:
         cells.set_aside(unused)
         if any(map(_TIME_OF_DAY.fullmatch, cells.texts["end"])):
             cells.join("end", "period", _on_the_day_of)
-            self._timetable.ends_may_wrap = True
+            self._dated.ends_may_wrap = True
 
 
 def _with_time_of_day(date: str, time: str) -> str:

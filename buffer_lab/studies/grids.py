@@ -15,7 +15,7 @@ import numpy as np
 
 from buffer_env import InputError, Line, load_line
 from buffer_env.line.keys import check_distinct, standard_key, value_at
-from buffer_env.line.units import Typed, check_unambiguous, format_duration, read_duration
+from buffer_env.line.units import Days, Typed, check_unambiguous, format_duration, read_duration
 
 MAX_POINTS = 20_000
 
@@ -148,7 +148,7 @@ def scaled(value: Any, factor: float) -> Any:
     if isinstance(value, str) and (share := _WITH_UNIT.fullmatch(value)) and share[2] == "%":
         return f"{scaled(parse_value(share[1]), factor)}%"
     if time := as_time(value):
-        return format_duration(time * factor)
+        return format_duration(time * factor, days=isinstance(time, Days))
     if not isinstance(value, Real):
         raise InputError(f"A tie needs a number, a time or a list of numbers, not {value!r:.60}.")
     return untyped(parse_value(f"{float(value) * factor:.15g}"))
@@ -185,7 +185,8 @@ def _range(text: str) -> list[Any]:
     _check_points(int(min(steps, Decimal(10**18))) + 1)
     points = [first + i * step for i in range(int(steps) + 1)]
     if unit is None:
-        return [format_duration(timedelta(seconds=float(point))) for point in points]
+        days = any(isinstance(read_duration(part), Days) for part in parts)
+        return [format_duration(timedelta(seconds=float(point)), days=days) for point in points]
     if unit:
         for part in parts * (unit != "%"):
             read_duration(part)

@@ -140,5 +140,7 @@ def _improved(line: Line, key: str, share: float) -> Any:
         return scaled(value, max(1 - share, 1e-6))
     if key.endswith(".duration") and line.period:
         time = read_duration(value)
-        return format_duration(max(time * (1 - share), min(time, line.period)))
+        return format_duration(
+            max(time * (1 - share), min(time, line.period)), days=not line.calendar
+        )
     return scaled(value, 1 + share if key.endswith((".mtbf", ".scale")) else 1 - share)

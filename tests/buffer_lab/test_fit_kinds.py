@@ -75,7 +75,7 @@ def test_the_hidden_likelihood_is_the_sum_over_all_paths():
     theta[2, :2, 2:] = 0
     theta[2, 4, 2:] = 0
     grades = [1, 0, 1, 1]
-    batches = Batches(np.array([0.3]), np.array([1]), False)
+    batches = Batches(np.array([0.3]), np.array([1]), False, np.array([0]))
     arrays = [0, 0, 0], grades[1:], [0, 3], grades[:1]
     histories = Histories(batches, *map(np.array, arrays))
     moves = 0.3 * theta[0] + 0.7 * theta[1]

@@ -4,14 +4,15 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from buffer_env import InputError
-from buffer_env.arrays import Bools, Ints
+from buffer_env import InputError, Line
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.line.hours import DAY, HOUR, WEEK
 from buffer_env.line.units import format_duration
 from buffer_lab.records.cells import Cells, FirstRows
 from buffer_lab.records.dates import read_dates, seconds_of, split_shifts
 from buffer_lab.records.formats import LogFormat
 from buffer_lab.records.hours import Holidays, WorkingHours, check_never_closed
+from buffer_lab.records.meters import Meter, Meters
 from buffer_lab.records.numerals import MONTH
 from buffer_lab.records.words import CORRECTIVE, is_blank
 from buffer_lab.text import counted
@@ -19,16 +20,34 @@ from buffer_lab.text import counted
 _SHORTEST_SHIFT = 6 * HOUR  # A shorter period is part of a shift, and a longer one is a shift.
 
 
-class Timetable:
-    """Periods of `length` seconds, of which `working` run. Times count from a Monday's midnight."""
+class DatedPeriods:
+    """Periods of `length` seconds, of which `working` run. Times count from a Monday's midnight.
 
-    def __init__(self, form: LogFormat, length: int) -> None:
+    They leave out the time in which the plant is closed, unless the `base` has a calendar that
+    gives the hours. Then they are all of its periods, and each group's `meters` tell which count.
+    """
+
+    def __init__(self, form: LogFormat, length: int, base: Line) -> None:
         self.form = form
         self.length = length
-        self.week = None if form.working_hours is None else WorkingHours(form.working_hours)
+        calendar = base.calendar if form.working_hours is None else None
+        hours = calendar.production if calendar else form.working_hours
+        self.week = None if hours is None else WorkingHours(hours)
         self.holidays = None if form.holidays is None else Holidays(form.holidays, form, self.week)
-        self.working = self.week.within(length) if self.week else length
+        self.working = self.week.within(length) if self.week and not calendar else length
         self.ends_may_wrap = False  # They were given as times of day, which may pass midnight.
+        self._start = base.timetable.start.total_seconds()
+        self.meters = self._meters(base) if calendar else []
+
+    def _meters(self, base: Line) -> list[Meters]:
+        stretches = self.holidays.stretches if self.holidays else ((), ())
+        holidays = self._in_calendar(np.array(stretches))
+        jobs = Meter(base.timetable.jobs, holidays)
+        stages = zip(base.stages, base.timetable.runs.T, strict=True)
+        return [Meters(Meter(runs, holidays), jobs) for stage, runs in stages for _ in stage.groups]
+
+    def _in_calendar(self, times: Ints) -> Floats:
+        return np.asarray((times - self._start) / self.length)
 
     def place(self, cells: Cells, length_name: str, of_jobs: bool) -> float | None:
         """Translate the columns `period` and `end`. Return the time of --until, if it is given."""
@@ -66,7 +85,7 @@ class Timetable:
             )
         by_day = not (times % DAY).any()
         times = week.opening(times) if week and by_day else times
-        if of_jobs:
+        if of_jobs or self.meters:
             return self._place_jobs(cells, times, later, by_day and not shifts_a_day)
         if self.holidays and length <= DAY:
             on_holiday = self.holidays.covers(times + later)
@@ -106,6 +125,12 @@ class Timetable:
             elapsed -= lost
             cells.notes.append(_holiday_note(np.ptp(lost) / self.working))
         periods = (elapsed - elapsed.min()) / self.working
+        if self.meters:
+            periods = self._in_calendar(times + later)
+            cells.notes.append(
+                "The base's calendar gave the hours: a life counts those of its stage, and a job "
+                "those for jobs, with overtime. If the records had others, pass --working-hours."
+            )
         rows["period"], rows["end"] = np.append(periods, np.nan)[[starts, ends]]
         if by_day and self.length < DAY and (ends >= 0).any() and not self.form.lives:
             rows["end"][starts == ends] = np.nan
@@ -114,7 +139,7 @@ class Timetable:
                 "The dates have no time of day, so they do not tell how long a job takes. If other "
                 "columns do, pass --column time=NAME,end_time=NAME."
             )
-        elif not by_day and not later.any():
+        elif not (by_day or later.any() or self.meters):
             # A crew that starts or ends while the plant is closed works by the clock, for a day.
             is_open = self._running(times + 1) > self._running(times - 1)
             clock = times[ends] - times[starts]
