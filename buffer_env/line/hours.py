@@ -31,7 +31,7 @@ def read_hours(given: object) -> list[tuple[int, int, int]]:
         f'{given!r:.80} is not a list of working hours. Write them as "Mon-Fri 06:00-22:00", as '
         f'"Mon-Thu 06:00-22:00, Fri 06:00-14:00", or as "{ALWAYS}".'
     )
-    text = _plain(given).replace(ALWAYS, "mon-sun")
+    text = "mon-sun" if _plain(given) == ALWAYS else _plain(given)
     if len(text) > _LONGEST_TEXT or _DAYS_AFTER_THEIR_HOURS.fullmatch(text):
         raise refusal
     windows: list[tuple[int, int, int]] = []

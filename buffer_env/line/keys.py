@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from buffer_env.errors import InputError, suggest
 from buffer_env.line.parameters import Line
 from buffer_env.line.spelling import plain
-from buffer_env.line.units import format_duration
+from buffer_env.line.units import format_as_typed
 
 
 def standard_key(line: Line, key: str) -> str:
@@ -63,5 +63,5 @@ def _values(table: BaseModel, prefix: str) -> dict[str, Any]:
             values |= _values(value, f"{prefix}{key}.")
         else:
             is_time = isinstance(value, timedelta)
-            values[prefix + key] = format_duration(value) if is_time else plain(value)
+            values[prefix + key] = format_as_typed(value) if is_time else plain(value)
     return values

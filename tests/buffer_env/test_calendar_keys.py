@@ -3,12 +3,16 @@
 import copy
 import pickle
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from buffer_env import InputError, Line, load_line, save_line
+from buffer_env.line.keys import value_at
+from buffer_lab import notes
 from buffer_lab.store import Store
+from buffer_lab.studies.grids import grid
 
 WEEK = "Mon-Fri 06:00-22:00"
 STORE = {"downstream.buffer": {"capacity": 6, "holding_cost": 4}}
@@ -150,6 +154,7 @@ def test_days_are_refused_with_the_hours_of_each_reading():
     [
         ("two-shifts", {"calendar.production": "weekdays"}, "calendar.production: 'weekdays' is"),
         ("two-shifts", {"calendar.maintenance": "6-22, Mon-Fri"}, "calendar.maintenance: '6-22"),
+        ("two-shifts", {"calendar.maintenance": f"{WEEK},always"}, "calendar.maintenance: 'Mon"),
         ("two-shifts", {"calendar.overtime.hours": 8}, "calendar.overtime.hours: 8 is not"),
         ("two-shifts", {"wash.hours": "6-22 Mon, Sat 6-8"}, "wash.hours: '6-22 Mon"),
         ("two-shifts", {"wash.hours": "Mon-Fri 6-21"}, 'wash.hours: Mon 21:00 cuts.*period = "1h"'),
@@ -196,3 +201,21 @@ def test_an_older_file_may_have_the_new_keys_as_names():
     assert (line.calendar, line.demand, line.format_version) == (None, None, 2)
     with pytest.raises(InputError, match="demand.rate: a stage has the name 'demand'.* Rename"):
         load_line(line, {"demand.rate": 2})
+
+
+def test_a_grid_keeps_times_in_hours():
+    line = load_line("two-shifts")
+    vary = {"wash.wear.mtbf": "240h:240h:30min"}
+    [(changes, _)] = grid(line, vary, {"mill.corrective.duration": "0.3*wash.wear.mtbf"})
+    assert list(changes.values()) == ["240h", "72h"]
+    assert value_at(line, "wash.wear.mtbf") == "300h"
+
+
+def test_the_examples_in_a_new_file_work_and_are_told_in_a_plants_words():
+    save_line(load_line("plant", {"press.wear.mtbf": "288h", "weld.wear.mtbf": "480h"}), "a.toml")
+    text = Path("a.toml").read_text()
+    Path("a.toml").write_text(text.replace("# calendar", "calendar").replace("# demand", "demand"))
+    *_, week, orders = notes.translations(load_line("a.toml", {"weld.hours": "Mon-Sat 6-22"}))
+    assert week.startswith("In a week, press runs 80h and weld runs 96h; jobs go on for 80h, and")
+    assert week.endswith("after 168 periods, from Mon 06:00 on.")
+    assert orders == "Customers order 62.5 items a period."

@@ -53,7 +53,7 @@ def assert_fits_back(fitted, truth):
     "changes",
     [
         {},
-        {"calendar.overtime": None, "crews": None},
+        {"calendar.overtime": None, "crews": None, "wash.hours": "Mon-Sat 06:00-22:00"},
         {"calendar": {"overtime": None, "maintenance": "22:00-06:00"}},
     ],
 )
