@@ -14,6 +14,7 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.planned import ANYTHING, PlannedPolicy
 from exact_solver import bound, evaluate, solve
+from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import options_of
 from exact_solver.bounds.residual import Residual
@@ -102,7 +103,8 @@ def test_the_planner_has_the_solvers_reward(line):
 def test_the_bounds_largest_reward_is_the_solvers(line):
     sites = sites_of(Physics(line))
     assert 11 not in sites.buffers[0].knots
-    residual = Residual(options_of(sites), widest_windows(3, lambda window: True, whole=True))
+    windows = widest_windows(3, lambda window: True, whole=True)
+    residual = Residual(options_of(sites), windows, TimeKnots(sites.layout.exogenous, 1))
     largest = LineModel(line).process.factors.reward.max()
     assert residual.upper(np.zeros(residual.tables.size)) == pytest.approx(largest, abs=1e-6)
 

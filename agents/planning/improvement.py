@@ -99,6 +99,8 @@ class _Worker:
         self._most_periods = self._steps / (_LEAST_LOAD * pace_of(self._layout.line))
         self._streams = self._rng.spawn(max(steps // self._steps, 16))
         self._coordinates: Ints = np.tile(self._layout.start, (len(self._streams), 1)).T.copy()
+        if (cycle := self._layout.exogenous.times) > 1:  # A round may be shorter than a cycle.
+            self._coordinates[0] = self._rng.integers(cycle, size=len(self._streams))
 
     def evaluate(self, policy: Policy) -> Values:
         """Values fitted to another policy."""

@@ -12,6 +12,7 @@ from agents.planning.improvement import improvements
 from agents.rules.best import best_rule
 from agents.rules.simulated import simulated_measure
 from buffer_env import Line, MachineRule
+from buffer_env.approximation.cycle import kind_shares
 from buffer_env.approximation.places import Places
 from buffer_env.approximation.sites import sites_of
 from buffer_env.dynamics.physics import Physics
@@ -69,6 +70,13 @@ def approximate(
     except KeyboardInterrupt:
         raise PlanningInterrupted(planner.result()) from None
     return planner.result()
+
+
+def _gain_at_rest(physics: Physics) -> float:
+    """That of a line which stands empty for good, and so loses any orders."""
+    tables = ([*own.stages, *own.buffers] for own in physics.reward)
+    by_kind = np.sum([[table.flat[0] for table in own] for own in tables], axis=1)
+    return float(kind_shares(physics.layout.exogenous) @ by_kind)
 
 
 class _Planner:
@@ -133,7 +141,8 @@ class _Planner:
         rule_gain = self._gain
         rounds = max(3, round(_ROUNDS * self._effort))
         seed = np.random.SeedSequence(self._seed, spawn_key=(3,))
-        candidates = improvements(Places(sites), rule, rule_gain > 0, seed, rounds)
+        is_profitable = rule_gain > _gain_at_rest(sites.physics)
+        candidates = improvements(Places(sites), rule, is_profitable, seed, rounds)
         for done, best in enumerate(candidates, start=1):
             if best.gain > rule_gain + 0.003 * abs(rule_gain):  # Only for Ctrl-C.
                 self._policy = best.policy

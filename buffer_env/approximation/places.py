@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from buffer_env.approximation.cycle import time_classes
 from buffer_env.approximation.sites import MAX_KNOTS, Sites, knots_of, weights_of_knots
 from buffer_env.arrays import Floats, Ints, stack_padded
 from buffer_env.compiling.kernels import kernel
@@ -18,7 +19,7 @@ _SITE, _NOW_ROW, _POST_ROW, _STRIDE, _STAGE, _CLOSES = range(6)  # Of `_Reading.
 class _Reading(NamedTuple):
     groups: Ints
     number: Ints  # By stage and combination of its groups' states.
-    first_move: Ints  # By stage and post-decision state.
+    first_move: Ints  # By stage, whether jobs stand, and post-decision state.
     first_flow: int  # The row.
     buffers: Ints  # Site, row, levels and bins.
     ages: Ints  # Site and machine.
@@ -30,8 +31,11 @@ class Places:
 
     A stage's axis is its state, or in a table of E h(next) its move. A buffer's is its level, in
     bins if it is long. Before each stage comes a site for the age of each of its hidden machines.
+    After the row of stages and buffers comes a site for the class of the time (see `time_classes`)
+    and one for the demand rate, where the state has them.
 
     Attributes:
+        row: how many sites come before those two.
         sizes, next_sizes: the axes' lengths in tables of h and of E h(next).
         transitions: by site, the matrix that leads from the one to the other.
         smoothing: by site, the weights (places, knots) of a long axis that is fitted at few knots.
@@ -76,6 +80,13 @@ class Places:
                 buffers.append((len(self.sizes), layout.axes.levels.start + i, levels, bins))
                 self._add_scale(bins, knots_of(bins - 1))
 
+        self.row = len(self.sizes)
+        exogenous = layout.exogenous
+        self._classes = time_classes(exogenous)
+        self.sizes += exogenous.join(int(self._classes.max()) + 1, exogenous.rates)
+        self.transitions += exogenous.join(None, exogenous.rate_moves)
+        self.smoothing += exogenous.join(None, None)
+
         self.next_sizes = [
             size if matrix is None else len(matrix)
             for size, matrix in zip(self.sizes, self.transitions, strict=True)
@@ -97,8 +108,22 @@ class Places:
         """
         periods = len(states) - 1
         now, after = np.empty((2, len(self.sizes), periods, states.shape[2]), np.uint16)
-        _find(self._reading, states, ages, now, after)
+        exogenous = self.sites.layout.exogenous
+        coordinates = states[:-1].swapaxes(0, 1)
+        stands = np.zeros(now.shape[1:], np.uint8)
+        if exogenous.jobs_stop:
+            stands[:] = ~exogenous.jobs.take(exogenous.split(coordinates)[0])
+        _find(self._reading, states, ages, stands, now, after)
+        self.write_exogenous(coordinates, now, ahead=0)
+        self.write_exogenous(coordinates, after, ahead=1)
         return now.reshape(len(now), -1), after.reshape(len(after), -1)
+
+    def write_exogenous(self, coordinates: Ints, places: Ints, ahead: int) -> None:
+        """Fill in the last sites' places: in tables of h, or one period `ahead` in those of E h."""
+        exogenous = self.sites.layout.exogenous
+        if exogenous.shape:
+            time, rate = exogenous.split(coordinates)
+            places[self.row :] = exogenous.join(np.roll(self._classes, -ahead).take(time), rate)
 
     def _add_scale(self, bins: int, knots: Floats | Ints) -> None:
         self.sizes.append(bins)
@@ -109,7 +134,9 @@ class Places:
 
 
 @kernel
-def _find(reading: _Reading, states: Ints, ages: Floats, now: Ints, after: Ints) -> None:
+def _find(
+    reading: _Reading, states: Ints, ages: Floats, stands: Ints, now: Ints, after: Ints
+) -> None:
     copies = states.shape[2]
     state = np.zeros(copies, np.uint32)
     post = np.zeros(copies, np.uint32)
@@ -127,7 +154,7 @@ def _find(reading: _Reading, states: Ints, ages: Floats, now: Ints, after: Ints)
                 flow = states[t + 1, reading.first_flow + group[_STAGE]]
                 for i in range(copies):
                     now[site, t, i] = number[state[i]]
-                    after[site, t, i] = first_move[number[post[i]]] + flow[i]
+                    after[site, t, i] = first_move[stands[t, i], number[post[i]]] + flow[i]
                     state[i] = post[i] = 0
         for site, row, levels, bins in reading.buffers:
             for i in range(copies):

@@ -20,15 +20,17 @@ T = TypeVar("T")
 class StageSite:
     """A stage's groups as one, with S states and A moves. A *move* is a decision and a flow.
 
-    States are the true ones. A stage that pauses makes the move with flow 0, since its
-    machines then carry no load.
+    States are the true ones. A stage that pauses, or is outside its hours, makes the move with flow
+    0, since its machines then carry no load. Where jobs can stand still, a state with jobs has its
+    moves a second time for that.
 
     Attributes:
         groups: the numbers of the stage's groups.
         members: (groups, S) each group's state. States with more jobs than crews are left out.
         number: the state's number by the groups' states, or -1.
         jobs, capacity: (S,) the machines under maintenance, and the lots that the rest can move.
-        first_move: (S,) the move of a post-decision state with flow f is first_move + f.
+        first_move: (2, S) while jobs go on, and while they stand. The move of a post-decision state
+            with flow f is that + f.
         post, flow: (A,) of each move.
     """
 
@@ -53,24 +55,31 @@ class StageSite:
         self.capacity: Ints = capacity[exists]
 
         self.most_flow = layout.line.most_flow(stage)
-        flows = np.minimum(self.capacity, self.most_flow) + 1
+        again = np.flatnonzero(self.jobs * layout.exogenous.jobs_stop)
+        posts = np.append(np.arange(self.states), again)
+        flows = np.minimum(self.capacity[posts], self.most_flow) + 1
+        first = flows.cumsum() - flows
         self.moves = int(flows.sum())
-        self.first_move: Ints = flows.cumsum() - flows
-        self.post: Ints = np.arange(self.states).repeat(flows)
-        self.flow: Ints = np.arange(self.moves) - self.first_move[self.post]
-        self._regime = physics.regimes[stage].first[self.capacity[self.post]] + self.flow
+        self.first_move: Ints = np.tile(first[: self.states], (2, 1))
+        self.first_move[1, again] = first[self.states :]
+        self.post: Ints = posts.repeat(flows)
+        self.flow: Ints = np.arange(self.moves) - first.repeat(flows)
+        regimes = physics.regimes[stage]
+        self._regime = regimes.first[self.capacity[self.post]] + self.flow
+        self._regime[flows[: self.states].sum() :] += regimes.standing
 
         self._physics = physics
         self._stage = stage
 
     @cached_property
     def reward(self) -> Floats:
-        """The stage's and its groups' terms, for each move (A,). It needs known conditions."""
-        [tables] = self._physics.reward
-        reward: Floats = tables.stages[self._stage][self.flow]
+        """The stage's and its groups' terms (kinds of period, A). It needs known conditions."""
+        kinds = self._physics.reward
+        reward = np.array([tables.stages[self._stage][self.flow] for tables in kinds])
         for g, part, post in zip(self.groups, self._parts, self.members[:, self.post], strict=True):
-            loaded = tables.groups[g].per_load(part.layout)[post] * part.load[self._regime]
-            reward += tables.groups[g].fixed(part.layout)[post] + loaded
+            for row, tables in zip(reward, kinds, strict=True):
+                loaded = tables.groups[g].per_load(part.layout)[post] * part.load[self._regime]
+                row += tables.groups[g].fixed(part.layout)[post] + loaded
         return reward
 
     @cached_property
@@ -98,25 +107,22 @@ class BufferSite:
 class Sites:
     """All the sites of a line. Stage i is site 2 i, and the buffer after it site 2 i + 1.
 
-    `sizes` is the length of each site's axis in a table of h, and `next_sizes` in one of E h(next),
-    where a stage's axis is its move.
+    `sizes` is the length of each site's axis in a table of h. Customers have no state of their own,
+    and no site.
     """
 
     def __init__(self, physics: Physics) -> None:
         self.physics = physics
         self.layout = physics.layout
-        self.stages = [StageSite(physics, i) for i in range(self.layout.buffers + 1)]
+        self.stages = [StageSite(physics, i) for i in range(len(physics.regimes))]
         self.buffers = list(map(BufferSite, self.layout.room))
         knots = [len(buffer.knots) for buffer in self.buffers]
         self.sizes = interleave([stage.states for stage in self.stages], knots)
-        self.next_sizes = interleave([stage.moves for stage in self.stages], knots)
 
 
 def sites_of(physics: Physics) -> Sites | None:
     """The line's sites, or None if a stage has too many states or flows for its tables."""
     layout = physics.layout
-    if layout.exogenous.shape or layout.line.demand:
-        return None
     for stage, regimes in enumerate(physics.regimes):
         groups = (g for g, i in zip(physics.groups, layout.stage_of, strict=True) if i == stage)
         if (
@@ -125,7 +131,8 @@ def sites_of(physics: Physics) -> Sites | None:
         ):
             return None
     sites = Sites(physics)
-    chances = sum(stage.moves * stage.states for stage in sites.stages)
+    kinds = len(layout.exogenous.kinds)  # Each has a reward for each move.
+    chances = sum(stage.moves * max(stage.states, kinds) for stage in sites.stages)
     fits = chances <= MAX_CHANCES and all(stage.moves <= MAX_MOVES for stage in sites.stages)
     return sites if fits else None
 

@@ -6,10 +6,12 @@ fits the tables to the trace (Sutton, 1988)
     trace_t = (d_t - mean d) + decay * trace_(t + 1)
 
 one window after the other, from single sites up. A larger window takes up only what the smaller
-ones leave, and little of it where it has few samples.
+ones leave, and little of it where it has few samples. With a calendar, the mean of d is that of the
+time's class. What depends on the time alone changes no decision, and no mean over whole cycles.
 """
 
 import copy
+import functools
 import itertools
 import math
 import operator
@@ -25,7 +27,7 @@ from buffer_env.compiling.kernels import kernel
 
 _MOST_ENTRIES = 2**16  # Of a window's table, as it is fitted,
 _MOST_NEXT_ENTRIES = 2**21  # and of its table of E h(next).
-_MOST_PAIR_ENTRIES = 2**18
+_MOST_PAIR_ENTRIES = 2**18  # The latter, for a pair, or a window with the time or the rate.
 _PAIR_REACH = 10  # Sites. Crews tie together stages that are far apart.
 _MOST_PAIRS = 160
 _PRIOR = 25.0  # Samples' worth of belief that an entry needs no change.
@@ -44,9 +46,10 @@ class Samples(NamedTuple):
 def windows_for(places: Places) -> list[Window]:
     """The widest runs of neighbours that are affordable, and pairs of sites further apart.
 
-    With three stages or more no window holds them all, so a small line is treated as a large one.
+    The time and the rate are neighbours to all, so each has runs of its own. With three stages or
+    more no window holds them all, so a small line is treated as a large one.
     """
-    sites = len(places.sizes)
+    sites = places.row
     fitted = [
         size if weights is None else weights.shape[1]
         for size, weights in zip(places.sizes, places.smoothing, strict=True)
@@ -55,11 +58,20 @@ def windows_for(places: Places) -> list[Window]:
     def entries(window: Window, sizes: Sequence[int]) -> int:
         return math.prod(sizes[site] for site in window)
 
-    def affordable(window: range) -> bool:
+    def affordable(run: range, beside: tuple[int, ...] = ()) -> bool:
+        window = *run, *beside
+        most = _MOST_PAIR_ENTRIES if beside else _MOST_NEXT_ENTRIES
         is_small = entries(window, fitted) <= _MOST_ENTRIES
-        return is_small and entries(window, places.next_sizes) <= _MOST_NEXT_ENTRIES
+        return is_small and entries(window, places.next_sizes) <= most
 
-    runs = widest_windows(sites, affordable, whole=len(places.stage_sites) < 3)
+    whole = len(places.stage_sites) < 3
+    runs = widest_windows(sites, affordable, whole)
+    with_exogenous = [
+        (*run, site)
+        for site in range(sites, len(places.sizes))
+        for run in widest_windows(sites, functools.partial(affordable, beside=(site,)), whole)
+        if affordable(run, (site,))
+    ]
     pairs = [
         (first, first + distance)
         for distance in range(2, _PAIR_REACH + 1)
@@ -67,7 +79,7 @@ def windows_for(places: Places) -> list[Window]:
         if not any(first in run and first + distance in run for run in runs)
         and entries((first, first + distance), places.next_sizes) <= _MOST_PAIR_ENTRIES
     ]
-    return [*map(tuple, runs), *pairs[:_MOST_PAIRS]]
+    return [*map(tuple, runs), *pairs[:_MOST_PAIRS], *with_exogenous]
 
 
 def check_windows(places: Places, given: Iterable[Iterable[int]]) -> list[Window]:
@@ -78,7 +90,7 @@ def check_windows(places: Places, given: Iterable[Iterable[int]]) -> list[Window
             raise ValueError("not sites")
         if len(window) > 1 and math.prod(places.next_sizes[s] for s in window) > _MOST_NEXT_ENTRIES:
             raise ValueError("too large")
-    if not 0 < len(windows) <= len(places.sizes) + _MOST_PAIRS:
+    if not 0 < len(windows) <= places.row * (1 + len(places.sizes) - places.row) + _MOST_PAIRS:
         raise ValueError("too many")
     return windows
 
@@ -129,7 +141,7 @@ class Values:
         goes_on = np.ones(samples.reward.shape) if samples.goes_on is None else samples.goes_on
         for horizon in horizons:
             traces = self.residuals(samples)
-            traces -= np.average(traces, weights=samples.durations)
+            traces -= self._mean(traces, samples)
             if samples.durations is not None:
                 traces *= samples.durations
             _trace_back(traces, goes_on, 1 - 1 / horizon)
@@ -137,6 +149,13 @@ class Values:
             for part in parts:
                 part.take_up(unexplained)
             self.look_ahead()
+
+    def _mean(self, residuals: Floats, samples: Samples) -> Floats:
+        if self.places.sites.layout.exogenous.times == 1:
+            return np.asarray(np.average(residuals, weights=samples.durations))
+        classes = samples.now[self.places.row]
+        means = np.bincount(classes, residuals.ravel()) / np.maximum(np.bincount(classes), 1)
+        return np.reshape(means[classes], residuals.shape)
 
     def _parts(self) -> list[tuple[tuple[int, ...], int]]:
         """Each window, and its runs and pairs of sites, with the window whose table holds them."""

@@ -1,9 +1,9 @@
 """A policy that makes the legal decision with the greatest reward + E h(next).
 
-h is a sum of tables (see `lookahead`), so a decision is valued by its flows and a few lookups. The
-search takes the bits of an action in turn, and adds each to every decision listed so far that has a
-crew left for it. Whenever the list outgrows LISTED, only the best few for each number of free crews
-stay.
+h is a sum of tables (see `approximation`), so a decision is valued by its flows and a few lookups.
+The search takes the bits of an action in turn, and adds each to every decision listed so far that
+has a crew left for it. Whenever the list outgrows LISTED, only the best few for each number of free
+crews stay.
 """
 
 from typing import Any, NamedTuple
@@ -17,13 +17,14 @@ from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing
 from buffer_env.dynamics.packing import Sampler
 from buffer_env.dynamics.physics import limit_flows
-from buffer_env.dynamics.sampling import parts_of
+from buffer_env.dynamics.sampling import exogenous_of, parts_of
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.searching import SearchingPolicy, thin
 
 ANYTHING, KEEP_GOING, CONVENTIONAL, NO_DEADLOCK = range(4)  # Policy files hold these numbers.
 LISTED = 16
 _KEPT = 3
+_USUAL, _OVERTIME, _NO_JOBS = range(3)
 _RULED_OUT = 1e100
 _TIE = 1e-9  # Of the values' size. Within it the decision with fewer jobs stays.
 
@@ -41,8 +42,12 @@ class _Lookahead(NamedTuple):
     strides: Ints  # By group, within its stage.
     number: Ints  # By stage and combination of its groups' states.
     first_move: Ints
-    reward: Floats  # By stage and move.
-    of_jobs: Floats  # The reward's terms by the count of jobs,
+    kinds: Ints  # By time and rate.
+    hours: Ints  # By kind of period: whether it has jobs at their usual cost, in overtime or not.
+    limits: Ints  # By kind and stage. See `Physics.limits`.
+    reward: Floats  # By stage, kind and move.
+    of_customers: Floats  # The reward's terms by kind and flow,
+    of_jobs: Floats  # by kind and count of jobs,
     of_buffers: Floats  # and by buffer, at these places: see `packing.end_to_end`.
     places: Ints
     bins: Ints  # By buffer.
@@ -61,6 +66,7 @@ class _Work(NamedTuple):
     flow: Ints  # (stages, 1)
     after: Ints  # By site.
     jobs: Ints  # (1,)
+    kind: Ints  # (1,)
 
 
 class PlannedPolicy(SearchingPolicy):
@@ -72,7 +78,10 @@ class PlannedPolicy(SearchingPolicy):
     - KEEP_GOING: a standstill, with no flow and no job;
     - NO_DEADLOCK: also PM of a new machine while nothing flows, so that every stop ends;
     - CONVENTIONAL: a standstill, any PM of a new machine and, while all the machines of a stage
-      wait for a repair, any PM or free crew;
+      wait for a repair, any PM or free crew.
+
+    A stop is no standstill if only the hours cause it, or if there are goods in store for the
+    customers. No repair is ever forced into overtime.
     """
 
     def __init__(self, values: Values, caution: int, name: str = "plan") -> None:
@@ -89,17 +98,22 @@ class PlannedPolicy(SearchingPolicy):
         strides = [np.array(stage.number.strides) // stage.number.itemsize for stage in stages]
         physics = places.sites.physics
         self._sampler = tuple(packing.pack(physics))
-        [reward] = physics.reward
-        buffer_places, of_buffers = packing.end_to_end(reward.buffers)
+        self._places = places
+        kinds = self.layout.exogenous.kinds
+        buffer_places, of_buffers = packing.end_to_end(physics.reward[0].buffers)
         lookahead = _Lookahead(
             strides=np.concatenate(strides).astype(np.uint32),
             number=stack_padded([stage.number.ravel() for stage in stages]),
             first_move=stack_padded([stage.first_move for stage in stages]),
+            kinds=self.layout.exogenous.kind.astype(np.uint32),
+            hours=np.array([_OVERTIME * own.overtime if own.jobs else _NO_JOBS for own in kinds]),
+            limits=physics.limits.astype(np.uint32),
             reward=stack_padded([stage.reward for stage in stages]),
-            of_jobs=reward.jobs,
+            of_customers=np.array([tables.stages[-1] for tables in physics.reward]),
+            of_jobs=np.array([tables.jobs for tables in physics.reward]),
             of_buffers=of_buffers,
             places=buffer_places,
-            bins=np.array(places.sizes[1::2], np.uint32),
+            bins=np.array([places.sizes[site] for site in places.buffer_sites], np.uint32),
             members=np.array(members, np.uint32),
             ends=np.cumsum([0, *map(len, self.windows)]).astype(np.uint32),
             offsets=tables.offsets.astype(np.uint32),
@@ -114,9 +128,10 @@ class PlannedPolicy(SearchingPolicy):
     def search(self, copies: Copies, uniform: Floats) -> Found:
         """The other decision is one of those listed, which `uniform` (n,) picks."""
         n = len(uniform)
-        after = np.empty((2 * self.layout.buffers + 1, n), np.uint16)
+        after = np.zeros((len(self._places.sizes), n), np.uint16)
         found = Found(np.empty(n, np.int64), after, np.empty(n), np.empty(n, np.int64))
         coordinates = np.ascontiguousarray(copies.coordinates, np.int64)
+        self._places.write_exogenous(coordinates, after, ahead=1)
         _search(self._sampler, self._lookahead, coordinates, uniform, tuple(found))
         return found
 
@@ -137,7 +152,8 @@ def _search(
         np.empty(buffers + 1, np.uint32),
         np.empty((buffers, 1), np.uint32),
         np.empty((buffers + 1, 1), np.uint32),
-        np.empty(2 * buffers + 1, np.uint32),
+        np.empty(len(found.after), np.uint32),
+        np.empty(1, np.uint32),
         np.empty(1, np.uint32),
     )
     bits = np.zeros(2 * LISTED, np.int64)
@@ -147,7 +163,11 @@ def _search(
     switches = np.empty((64, 3), np.int64)
     for i in range(coordinates.shape[1]):
         state = coordinates[:, i]
-        count, free[0] = _list_switches(tables, state, lookahead.caution, switches)
+        for site in range(len(work.after)):  # Those of the time and the rate are given.
+            work.after[site] = found.after[site, i]
+        work.kind[0] = lookahead.kinds[exogenous_of(tables, coordinates, i)]
+        may_start = lookahead.hours[work.kind[0]] != _NO_JOBS
+        count, free[0] = _list_switches(tables, state, lookahead.caution, may_start, switches)
         bits[0] = 0
         worth[0] = _worth(tables, lookahead, state, 0, work)
         listed = 1
@@ -168,7 +188,9 @@ def _search(
 
 
 @kernel(lean=True)
-def _list_switches(tables: Sampler, state: Ints, caution: int, switches: Ints) -> tuple[int, int]:
+def _list_switches(
+    tables: Sampler, state: Ints, caution: int, may_start: bool, switches: Ints
+) -> tuple[int, int]:
     """Each bit that can be set, the bit that it needs, and its crews. Also the free crews."""
     count = 0
     free = np.int64(tables.crews or 64)
@@ -181,7 +203,7 @@ def _list_switches(tables: Sampler, state: Ints, caution: int, switches: Ints) -
         conditions = tables.conditions[g, of_group]
         for m in range(np.int64(tables.groups[g, packing.MACHINES])):
             bit = 1 << np.int64(tables.groups[g, packing.FIRST]) + m
-            if bit & startable and (conditions[m] or caution != CONVENTIONAL):
+            if may_start and bit & startable and (conditions[m] or caution != CONVENTIONAL):
                 is_twin = m > 0 and conditions[m] == conditions[m - 1]  # The first ones start.
                 switches[count, 0] = bit
                 switches[count, 1] = (bit >> 1) * is_twin
@@ -199,8 +221,10 @@ def _list_switches(tables: Sampler, state: Ints, caution: int, switches: Ints) -
 def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work: _Work) -> float:
     """A legal decision's reward. Its places go into `work.after`."""
     buffers = len(tables.room)
-    post, level, flow, after, _ = work
-    for stage in range(buffers + 1):
+    stages = len(lookahead.number)
+    post, level, flow, after, _, _ = work
+    kind = work.kind[0]
+    for stage in range(stages):
         post[stage] = flow[stage, 0] = 0
     jobs = np.uint32(0)
     for g in range(len(tables.groups)):
@@ -213,16 +237,22 @@ def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work
             not bits & tables.pause_bit[stage]
         )
         jobs = np.uint32(jobs + tables.facts[g, decided, packing.JOBS])
+    for stage in range(buffers + 1 if len(tables.periods) else 0):
+        limit = lookahead.limits[kind, stage]
+        flow[stage, 0] = min(flow[stage, 0], limit) if stage < stages else limit
     for b in range(buffers):
         level[b, 0] = parts_of(tables, state).levels[b]
     limit_flows(flow, level, tables.room, tables.through, 1)
 
-    reward: float = lookahead.of_jobs[jobs]
+    reward: float = lookahead.of_jobs[kind, jobs]
     work.jobs[0] = jobs
-    for stage in range(buffers + 1):
-        move = lookahead.first_move[stage, lookahead.number[stage, post[stage]]] + flow[stage, 0]
-        after[2 * stage] = move
-        reward += lookahead.reward[stage, move]
+    jobs_stand = np.uint32(lookahead.hours[kind] == _NO_JOBS)
+    for stage in range(stages):
+        first = lookahead.first_move[stage, jobs_stand, lookahead.number[stage, post[stage]]]
+        after[2 * stage] = move = first + flow[stage, 0]
+        reward += lookahead.reward[stage, kind, move]
+    if stages == buffers:
+        reward += lookahead.of_customers[kind, flow[stages, 0]]
     for b in range(buffers):
         following = np.uint32(level[b, 0] + flow[b, 0] - flow[b + 1, 0])
         after[2 * b + 1] = bin_of(following, np.uint32(tables.room[b] + 1), lookahead.bins[b])
@@ -239,11 +269,13 @@ def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work:
     stands = True
     for stage in range(len(work.flow)):
         stands &= work.flow[stage, 0] == 0
-    if lookahead.caution != ANYTHING and stands and not work.jobs[0]:
+    is_usual = lookahead.hours[work.kind[0]] == _USUAL
+    is_idle = lookahead.caution != ANYTHING and stands and not work.jobs[0]
+    if is_idle and _is_a_standstill(tables, state, bits, is_usual):
         total -= _RULED_OUT
     if lookahead.caution == NO_DEADLOCK and stands and _renews_a_new_one(tables, state, bits):
         total -= _RULED_OUT
-    if lookahead.caution == CONVENTIONAL and _neglects_a_stage(tables, state, bits):
+    if lookahead.caution == CONVENTIONAL and is_usual and _neglects_a_stage(tables, state, bits):
         total -= _RULED_OUT
     for w in range(len(lookahead.ends) - 1):
         entry = np.uint64(lookahead.offsets[w])
@@ -251,6 +283,16 @@ def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work:
             entry += lookahead.members[m, 1] * work.after[lookahead.members[m, 0]]
         total += lookahead.expected[entry]
     return total
+
+
+@kernel(lean=True)
+def _is_a_standstill(tables: Sampler, state: Ints, bits: int, is_usual: bool) -> bool:
+    """Whether a decision with no flow and no job could keep the line so for good."""
+    stages = len(tables.first_regime)
+    if stages == len(tables.room) and parts_of(tables, state).levels[stages - 1] > tables.backlog:
+        return False
+    # With no job, any bit is a pause.
+    return bits != 0 or (is_usual and _neglects_a_stage(tables, state, bits))
 
 
 @kernel(lean=True)
@@ -266,7 +308,6 @@ def _renews_a_new_one(tables: Sampler, state: Ints, bits: int) -> bool:
 @kernel(lean=True)
 def _neglects_a_stage(tables: Sampler, state: Ints, bits: int) -> bool:
     """Whether all of some stage's machines go on waiting, beside a free crew or a new PM."""
-    buffers = len(tables.room)
     alive = starts_pm = jobs = np.int64(0)  # The first is a bit for each stage.
     for g in range(len(tables.groups)):
         before = np.uint32(parts_of(tables, state).groups[g])
@@ -279,4 +320,5 @@ def _neglects_a_stage(tables: Sampler, state: Ints, bits: int) -> bool:
         )
         starts_pm |= bits & tables.facts[g, before, packing.WORKING]
         jobs += facts[packing.JOBS]
-    return bool(alive != (2 << buffers) - 1 and (starts_pm != 0 or jobs < tables.crews))
+    every_stage = (1 << len(tables.first_regime)) - 1
+    return bool(alive != every_stage and (starts_pm != 0 or jobs < tables.crews))

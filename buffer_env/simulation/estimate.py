@@ -13,11 +13,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from buffer_env.approximation.cycle import whole_cycles
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
 from buffer_env.policies.tables import Policy
 from buffer_env.simulation.replications import Progress, Runs, fit_to_pilots, longest_life, quickest
-from buffer_env.simulation.settling import Doubt, Evidence, half_width, moving_in_step
+from buffer_env.simulation.settling import LEAST_CYCLES, Doubt, Evidence, half_width, moving_in_step
 
 COPIES = 250
 PERIODS = 8000
@@ -29,7 +30,6 @@ _BRIEF = 0.05  # Of the usual steps. Runs that leap so few say little about the 
 _USUAL_LIFE = 1000  # Periods. Longer lives begin with longer runs,
 _MOST_HEAD_START = 16  # by up to this factor.
 _BATCHES = 32
-_LAGS = 2, 16  # In batches.
 
 
 class TooSlowError(InputError):
@@ -102,7 +102,7 @@ def estimate_gain(
 
     Args:
         periods: left out, the runs are made longer until they are settled, and TooSlowError says
-            why if that would take too long.
+            why if that would take too long. Any length is cut to whole cycles of a calendar.
         at_least: the periods to begin with, in place of PERIODS, within the limit on work.
         upper: a bound on the gain. An interval that lies above it is not settled.
         progress: it starts from 0 again with each length.
@@ -115,7 +115,8 @@ def estimate_gain(
 
     most_steps = _most_steps(policy)
     lives = np.clip(round(longest_life(physics.layout.line) / _USUAL_LIFE), 1, _MOST_HEAD_START)
-    length = int(min(max(least, min(least, PERIODS) * lives), most_steps / (2 * _FEWER_COPIES)))
+    length = max(least, min(least, PERIODS) * lives, LEAST_CYCLES * physics.layout.exogenous.times)
+    length = int(min(length, most_steps / (2 * _FEWER_COPIES)))
     count = copies or _copies_for(length)
     most_copies = copies or COPIES
     last = attempt(length, count)
@@ -173,14 +174,22 @@ class _Attempt:
         periods: int,
         copies: int,
     ) -> None:
-        warm_up = periods // 4
-        batches = np.diff([periods * batch // _BATCHES for batch in range(_BATCHES + 1)]).tolist()
+        line = physics.layout.line
+        periods = whole_cycles(line, periods)
+        warm_up = whole_cycles(line, periods // 4)
+        # A batch is whole cycles too, or the week would pass for a drift. Fewer are never settled.
+        cycle = line.timetable.periods
+        unit = cycle if periods >= LEAST_CYCLES * cycle else 1
+        count = min(_BATCHES, periods // unit)
+        batches = (unit * np.diff(np.arange(count + 1) * (periods // unit) // count)).tolist()
         runs = Runs(np.random.SeedSequence(seed), copies, (warm_up, *batches), start)
         outcome = runs.play(physics, policy, fit_to_pilots(physics, policy, runs), progress)
         self.steps_per_period = outcome.steps / (copies * periods)
         self.was_brief = outcome.steps < _BRIEF * COPIES * PERIODS
 
-        evidence = Evidence(physics, policy, outcome.states, periods, outcome.flow, _LAGS)
+        lags = max(count // 16, 1), count // 2
+        looks = outcome.states, outcome.census
+        evidence = Evidence(physics, policy, *looks, periods, outcome.flow, lags)
         by_copy = np.average(outcome.means, axis=1, weights=batches)
         intervals = [
             evidence.interval(by_copy[row], outcome.steps, row > 0, moving_in_step(means))

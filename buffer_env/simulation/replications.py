@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
 
     means: Floats  # (1 or 2, stretches, copies) of the reward, and with values of the residual.
     states: Ints  # (axes, stretches, copies) at the end of each. See `Rollout.decided`.
+    census: Ints  # The same from earlier in each, at times that are spread over a calendar's cycle.
     flow: float  # The lots out in a period.
     steps: float  # Of all copies and stretches. Without leaps, a step is a period.
 
@@ -51,6 +52,7 @@ class Runs(NamedTuple):
     """Copies that run from the coordinates `start`, for consecutive stretches of these periods.
 
     For a trial, `most_steps` cuts all stretches short in proportion, if a copy would take more.
+    With a calendar, the last stretch goes on until those after the first make whole cycles.
     """
 
     seed: np.random.SeedSequence
@@ -67,28 +69,37 @@ class Runs(NamedTuple):
         progress: Progress | None = None,
     ) -> Outcome:
         """Run them all."""
-        periods = sum(self.stretches)
+        cycle = physics.layout.exogenous.times
+        stretches, most_steps = self.stretches, self.most_steps
+        if cycle > 1:  # Nothing leaps, so the steps are known.
+            share = min(most_steps / sum(stretches), 1)
+            stretches, most_steps = [math.ceil(share * each) for each in stretches], math.inf
+            stretches[-1] += -sum(stretches[1:]) % cycle
+        periods = sum(stretches)
         leaps = leaps_pay(physics.layout, policy, periods)
         chunk = periods if leaps else periods_in_a_chunk(self.copies if policy.side_by_side else 1)
-        totals = np.zeros((_STEPS + 1, len(self.stretches), self.copies))
-        states = np.zeros((len(physics.layout.shape), *totals.shape[1:]), np.uint32)
+        totals = np.zeros((_STEPS + 1, len(stretches), self.copies))
+        census, states = np.zeros((2, len(physics.layout.shape), *totals.shape[1:]), np.uint32)
         done = 0
         for rollouts in self.rollouts(physics, policy, leaps):
             count = sum(rollout.copies for rollout in rollouts)
             these = slice(done // periods, done // periods + count)
-            for stretch, length in enumerate(self.stretches):
-                for left in range(length, 0, -chunk):
-                    part = min(left, chunk)
-                    steps = math.ceil(part * min(self.most_steps / periods, 1))
-                    play = functools.partial(_sums, part, steps, values if stretch else None)
-                    totals[:, stretch, these] += np.hstack(threads.each(play, rollouts))
-                    done += part * count
-                    if progress:
-                        progress(done, periods * self.copies)
-                states[:, stretch, these] = np.hstack([rollout.decided() for rollout in rollouts])
+            for stretch, length in enumerate(stretches):
+                early = min(stretch * cycle // len(stretches), length)
+                for span, seen in (length - early, census), (early, states):
+                    for left in range(span, 0, -chunk):
+                        part = min(left, chunk)
+                        steps = math.ceil(part * min(most_steps / periods, 1))
+                        play = functools.partial(_sums, part, steps, values if stretch else None)
+                        totals[:, stretch, these] += np.hstack(threads.each(play, rollouts))
+                        done += part * count
+                        if progress:
+                            progress(done, periods * self.copies)
+                    seen[:, stretch, these] = np.hstack([each.decided() for each in rollouts])
         means = totals[:, 1:] / totals[_PERIODS, 1:]
         flow = means[_LOTS].mean()
-        return Outcome(means[: 1 + bool(values)], states[:, 1:], flow, totals[_STEPS].sum())
+        looks = states[:, 1:], census[:, 1:]
+        return Outcome(means[: 1 + bool(values)], *looks, flow, totals[_STEPS].sum())
 
     def rollouts(self, physics: Physics, policy: Policy, leaps: bool) -> Iterator[list[Rollout]]:
         """Sets of rollouts that may run at the same time. The copies are in order."""
@@ -138,16 +149,19 @@ def samples_of(rollout: Rollout, steps: int, places: Places, most_periods: float
 
 
 def longest_life(line: Line) -> float:
-    """In periods at full load, among the machines that fail at all."""
-    return max((group.life for group in line.groups.values() if group.life < 1e9), default=0)
+    """In periods of the calendar, at full load in all its hours, among the machines that fail."""
+    stages = zip(line.stages, line.timetable.runs.mean(axis=0).tolist(), strict=True)
+    lives = (g.life / share for stage, share in stages for g in stage.groups if g.life < 1e9)
+    return max(lives, default=0)
 
 
 def horizon_of(line: Line, leaps: bool = False) -> float:
-    """Roughly the steps for which a state matters: a machine's life, or a buffer's filling."""
+    """Roughly the steps for which a state matters: a life, a buffer's filling, or a rate's stay."""
     rate = min(line.most_flow(stage) for stage in range(len(line.stages)))
-    fillings = [2 * line.lots(buffer.capacity) / max(rate, 1) for buffer in line.buffers.values()]
+    fillings = [2 * room / max(rate, 1) / line.timetable.runs.mean() for room in line.room]
+    stay = 1 / line.demand.redraw if line.demand and len(line.demand.rates) > 1 else 0
     life = longest_life(line) * (2 * pace_of(line) if leaps else 1)
-    return float(np.clip(max([life / 2, *fillings]), 16, 1000))
+    return float(np.clip(max([life / 2, stay, *fillings]), 16, 1000))
 
 
 def _samples(record: Record, places: Places, durations: Floats | None = None) -> Samples:
@@ -191,7 +205,8 @@ def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None
         return None
     places = Places(sites)
     horizon = horizon_of(physics.layout.line)
-    steps = min(periods, round(max(_PILOT_PERIODS, 4 * horizon)))
+    cycle = physics.layout.exogenous.times
+    steps = min(periods, round(max(_PILOT_PERIODS, 4 * horizon, 2 * cycle)))
     copies = max(1, min(runs.copies * periods // 8, _PILOT_STEPS) // steps)
 
     def pilot(number: int) -> Samples:

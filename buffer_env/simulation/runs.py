@@ -98,12 +98,16 @@ def simulate(
     else:
         run = _Run(physics, changes, rng, coordinates, kept, on_piece)
 
-    batches = min(periods, max(5, min(30, periods // 100)))
-    edges = [periods * batch // batches for batch in range(batches + 1)]
-    sums = np.zeros((batches, LOTS_OUT + 1))
-    looks = np.arange(batches * _LOOKS) * periods // (batches * _LOOKS)
+    cycle = layout.exogenous.times
+    batches = min(periods, max(5, min(30, periods // max(100, _LOOKS * cycle))))
+    count = batches * _LOOKS
+    unit = cycle if periods >= count * cycle else 1  # Batches and looks are whole cycles apart.
+    edges = [periods // unit * batch // batches * unit for batch in range(batches + 1)]
+    sums = np.zeros((batches + 1, LOTS_OUT + 1))  # The last row is for part of a cycle.
+    looks = (np.arange(count) * (periods // unit) // count * unit).repeat(2)
+    looks[1::2] += np.arange(count) * unit // count  # These are for the census.
     states = []
-    stops = heapq.merge(edges, changes, range(0, periods, periods_in_a_chunk(1)))
+    stops = heapq.merge(edges, changes, range(0, periods, periods_in_a_chunk(1)), [periods])
     for first, end in itertools.pairwise(stop for stop, _ in itertools.groupby(stops)):
         played, seen = run.play(first, end, looks[slice(*looks.searchsorted([first, end]))] - first)
         sums[bisect.bisect(edges, first) - 1] += played
@@ -112,12 +116,17 @@ def simulate(
             progress(end)
 
     revenue, maintenance, operating, holding, _, lots = (sums.sum(axis=0) / periods).tolist()
-    by_batch = np.hstack(states).reshape(-1, batches, _LOOKS).transpose(0, 2, 1)
+    same_time, census = np.hstack(states).reshape(-1, batches, _LOOKS, 2).transpose(3, 0, 2, 1)
     width = 0.0
     doubt: Doubt | None = Doubt(_LOOKS, "a batch has too few periods")
-    if periods >= len(looks):
-        evidence = Evidence(physics, policy, by_batch, periods / batches, lots, _LAGS)
-        width, doubt = evidence.interval(sums[:, REWARD] / np.diff(edges), periods)
+    if periods >= count:
+        evidence = Evidence(physics, policy, same_time, census, periods / batches, lots, _LAGS)
+        rewards = sums[:-1, REWARD]
+        width, doubt = evidence.interval(rewards / np.diff(edges), periods)
+        # The mean includes any last part of a cycle, which is no fair sample of the hours.
+        width += float(
+            abs((rewards.sum() + sums[-1, REWARD]) / periods - rewards.sum() / edges[-1])
+        )
     return Simulation(
         periods=periods,
         mean_reward=revenue - maintenance - operating - holding,

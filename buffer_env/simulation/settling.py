@@ -15,11 +15,14 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.policies.rules import TimedRule
 from buffer_env.policies.tables import Policy
 
+LEAST_CYCLES = 16  # Of a calendar, in a run.
+
 _ENOUGH = 25  # Events. The spread of fewer says little about their mean.
 _FORGOTTEN = 0.75  # The share of its long-run spread that a part must move in the short lag.
 _SURE = 1.5  # Standard errors by which it may fall short of that.
 _LEAST_CHANGES = 4  # Of condition, in a run of a line with a buffer.
-_LEAST_CYCLES = 8
+_LEAST_TIMERS = 8  # Cycles of a rule's timer.
+_LEAST_DRAWS = 20  # Of the demand rate.
 _IN_STEP = 2.2  # The F ratio of 32 batches. Steady runs exceed it about once in 5,000.
 _NEGLIGIBLE = 1e-3  # Of a period's full revenue, or of the gain if that is more.
 _MOST_FACTOR = 8  # Runs cannot tell how much slower than themselves a part is.
@@ -43,7 +46,8 @@ class Evidence:
     """Of runs of `periods` each, whose mean `flow` is that of the lots out in a period.
 
     `states` (axes, times, runs) are their true post-decision coordinates. `lags` count times: the
-    runs must forget their past within the first, and the second is much longer.
+    runs must forget their past within the first, and the second is much longer. With a
+    calendar, all those are at one time of its cycle, and `census` has states from all times.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class Evidence:
         physics: Physics,
         policy: Policy,
         states: Ints,
+        census: Ints,
         periods: float,
         flow: float,
         lags: tuple[int, int],
@@ -63,6 +68,8 @@ class Evidence:
         self._revenue = max(np.ptp(own.stages[-1][: most + 1]) for own in physics.reward)
         self._jobs = max(np.ptp(own.jobs) for own in physics.reward)
         self._amounts = physics.amounts
+        selling = [own.stages[-1] for own in physics.reward]
+        self._sales = np.ptp(selling) + np.ptp(physics.reward[0].buffers[-1]) if line.demand else 0
         levels = zip(line.buffers, states[layout.axes.levels, None].astype(float), strict=True)
         self._parts = {f"the level of '{name}'": level for name, level in levels}
         # By the first group of each name.
@@ -74,8 +81,10 @@ class Evidence:
             loaded, idle = physics.groups[g].extremes
             conditions = physics.groups[g].true_layout.conditions
             by_state = (conditions == np.arange(len(idle))[:, None, None]).sum(axis=2, dtype=float)
-            counts = by_state[:, states[layout.axes.groups][groups]].sum(axis=1)
-            self._parts[f"the wear of '{name}'"] = counts
+            self._parts[f"the wear of '{name}'"], counts = (
+                by_state[:, seen[layout.axes.groups][groups]].sum(axis=1)
+                for seen in (states, census)
+            )
             capacity = line.capacities(layout.stage_of[g])[-1]
             self._loads[g] = load = flow / capacity * group.max_rate / group.nominal_rate
             moves = (load * loaded + (1 - load) * idle) * (1 - np.eye(len(idle)))
@@ -103,7 +112,10 @@ class Evidence:
         return float(width + total), max(doubts, default=None)
 
     def _rare_events(self, repairs_are_priced: bool) -> Iterator[Allowance]:
-        """For each condition that wear leads to too seldom, what its luck could be worth."""
+        """For each rate and condition that comes too seldom, what its luck could be worth."""
+        redraws = self._layout.exogenous.redraws
+        for count in redraws * self._periods * self._runs if len(redraws) > 1 else ():
+            yield from self._luck(count, self._sales / redraws.sum(), "a demand rate comes")
         for g, entries in self._entries.items():
             name = self._layout.names[g]
             # A worn machine may run on to its failure, at the dearest operating cost.
@@ -113,13 +125,26 @@ class Evidence:
             failed = self._repair(g, is_paid=not repairs_are_priced)
             events = zip(entries, [*worn, failed], ["wears"] * len(worn) + ["fails"], strict=True)
             for count, stake, event in events:
-                if 0 < count < _ENOUGH:
-                    luck = min(count, 2 * math.sqrt(count)) / (self._periods * self._runs)
-                    reason = f"'{name}' {event} too seldom to show what that costs"
-                    yield Allowance(luck * stake, Doubt(_ENOUGH / count, reason))
+                yield from self._luck(count, stake, f"'{name}' {event}")
+
+    def _luck(self, count: float, stake: float, event: str) -> Iterator[Allowance]:
+        if 0 < count < _ENOUGH:
+            luck = min(count, 2 * math.sqrt(count)) / (self._periods * self._runs)
+            reason = f"{event} too seldom to show what that costs"
+            yield Allowance(luck * stake, Doubt(_ENOUGH / count, reason))
 
     def _too_slow(self, policy: Policy, short: int, long: int) -> Iterator[Doubt]:
         """Each sign that the runs do not forget their past in time."""
+        exogenous = self._layout.exogenous
+        if (
+            exogenous.rates > 1
+            and (draws := self._periods * exogenous.redraws.sum()) < _LEAST_DRAWS
+        ):
+            yield Doubt(_LEAST_DRAWS / draws, "the demand rate changes too slowly")
+        if exogenous.times > 1 and (cycles := self._periods / exogenous.times) < LEAST_CYCLES:
+            yield Doubt(LEAST_CYCLES / cycles, "the calendar comes round too seldom")
+            return
+
         # A part that has forgotten has moved as far as it does in a much longer time.
         for part, rows in self._parts.items():
             lags = (((rows[:, n:] - rows[:, :-n]) ** 2).mean(axis=1) for n in (1, short, long))
@@ -140,9 +165,9 @@ class Evidence:
         for g, load in self._loads.items():
             timers = policy.timers[g]
             cycle = max(timers[timers < self._layout.parameters[g].life], default=0)
-            if 0 < (running := self._periods * load) < _LEAST_CYCLES * cycle:
+            if 0 < (running := self._periods * load) < _LEAST_TIMERS * cycle:
                 reason = f"the rule's cycle for '{self._layout.names[g]}' comes round too seldom"
-                yield Doubt(_LEAST_CYCLES * cycle / running, reason)
+                yield Doubt(_LEAST_TIMERS * cycle / running, reason)
 
     def _usual_job(self, g: int) -> float:
         """The most that a job loses, apart from the price of a repair that is rare."""
@@ -154,7 +179,12 @@ class Evidence:
         """What a repair loses if it stops the line, and if it `is_paid` its price too."""
         price = abs(self._amounts[g].in_repair) * is_paid
         loss = self._revenue + self._jobs + price
-        return float(loss / self._layout.parameters[g].corrective.success)
+        success = self._layout.parameters[g].corrective.success
+        # It may wait for the hours for jobs through one cycle, and then take several cycles' hours.
+        timetable = self._layout.line.timetable
+        stalls = np.count_nonzero(timetable.runs.any(axis=1) & ~timetable.jobs)
+        cycles = 1 + 1 / (success * timetable.jobs.sum())
+        return float(loss / success + self._revenue * stalls * cycles)
 
 
 def moving_in_step(means: Floats) -> Iterator[Allowance]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from buffer_env.arrays import Floats
 from exact_solver.algorithms.krylov import norm
-from exact_solver.bounds.smoothing import SoftMaximum
+from exact_solver.bounds.residual import Residual
 
 _MEMORY = 12
 _ENOUGH = 1e-4  # Armijo's share of the decrease that the slope promises.
@@ -26,22 +26,22 @@ class _Point(NamedTuple):
     scale: Floats
 
 
-def descend(maximum: SoftMaximum, h: Floats, temperature: float) -> Iterator[Floats]:
+def descend(residual: Residual, h: Floats, temperature: float) -> Iterator[Floats]:
     """The best tables so far, after each evaluation of the smoothed maximum. It never ends."""
 
     def point_at(h: Floats, value: float) -> _Point:
-        inflow, outflow = maximum.balance()
+        inflow, outflow = residual.balance()
         flow = inflow + outflow
         return _Point(h, value, inflow - outflow, temperature / (flow + _RAREST * flow.mean()))
 
-    point = point_at(h, maximum.value(h, temperature))
+    point = point_at(h, residual.soft_maximum(h, temperature))
     history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
     while True:
         step = _direction(point, history)
         for _ in range(12):
             yield point.h
             tried = point.h + step
-            value = maximum.value(tried, temperature)
+            value = residual.soft_maximum(tried, temperature)
             if value <= point.value + _ENOUGH * _dot(point.gradient, step):
                 break
             step *= 0.3

@@ -8,6 +8,9 @@ are short. It is where the search over windows starts.
 
 A term of a stage's flow or of the count of jobs is shared among the machines along its chord, and
 adds the most by which it lies above that. A buffer's term adds its largest value.
+
+Each kind of period has its own wage and maxima, which count by its share of the time. Customers buy
+their lots at the store's price.
 """
 
 from typing import NamedTuple
@@ -15,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env import Line
-from buffer_env.arrays import Floats
+from buffer_env.approximation.cycle import kind_shares
+from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics
 from buffer_env.dynamics.rewards import chord
 from exact_solver.algorithms.certificate import rounded_up
@@ -36,45 +40,69 @@ def bound_by_machines(line: Line) -> Bound:
     return Bound(upper, "machines", line.hidden)
 
 
+class _Part(NamedTuple):
+    """It adds weight * max(rewards + slopes @ unknowns) to the bound."""
+
+    weight: float
+    rewards: Floats
+    slopes: Floats
+
+
 def machine_bound(physics: Physics) -> MachineValues:
     """The least bound of this kind. It is proven for whatever the linear program returns."""
     from scipy.optimize import linprog  # SciPy is slow to import.
 
     layout = physics.layout
-    machines = np.array([group.machines for group in layout.groups])
-    crews = layout.crews
-    # The unknowns: the prices, the wage, and each group's values. Then each group's maximum.
-    starts = np.cumsum([layout.buffers + 1, *(len(group.labels) for group in layout.groups)])
-    choices = [_choices(physics, g, starts) for g in range(len(machines))]
-    rewards = np.concatenate([reward for reward, _ in choices])
-    slopes = np.vstack([slope for _, slope in choices])
-    owner = np.concatenate([[g] * len(reward) for g, (reward, _) in enumerate(choices)])
+    kinds = layout.exogenous.kinds
+    shares = kind_shares(layout.exogenous)
+    # Kinds that differ only in their orders have the machines' parts of the first of them.
+    hours = [kind._replace(orders=0) for kind in kinds]
+    alike = list(map(hours.index, hours))
+    pooled = np.bincount(alike, shares)
+    firsts = sorted(set(alike))
+    # The unknowns: the prices, the wages, and each group's values. Then each part's maximum.
+    wages = range(layout.buffers, layout.buffers + len(firsts))
+    starts = np.cumsum([wages.stop, *(len(group.labels) for group in layout.groups)])
+    parts = [
+        _Part(pooled[kind] * group.machines, *_choices(physics, kind, g, wage, starts))
+        for kind, wage in zip(firsts, wages, strict=True)
+        for g, group in enumerate(layout.groups)
+    ]
+    others = magnitude = 0.0
+    for kind, (share, tables) in enumerate(zip(shares, physics.reward, strict=True)):
+        first = physics.reward[alike[kind]]
+        stages = zip(tables.stages[: len(physics.regimes)], first.stages, strict=False)
+        chorded = [(table, chord(its)) for table, its in [*stages, (tables.jobs, first.jobs)]]
+        if layout.line.demand:
+            sales = tables.stages[-1][: kinds[kind].orders + 1]
+            chorded.append((sales, chord(sales)))
+            lots = np.array([0, len(sales) - 1])
+            slopes = -np.outer(lots, np.arange(starts[-1]) == layout.buffers - 1)
+            parts.append(_Part(share, chord(sales) * lots, slopes))
+        above = [table - slope * np.arange(len(table)) for table, slope in chorded]
+        others += share * sum(table.max() for table in [*above, *tables.buffers])
+        every = [*tables.stages, tables.jobs, *tables.buffers]
+        magnitude += share * sum(np.abs(table).max() for table in every)
 
-    costs = np.append(np.zeros(starts[-1]), machines)
-    costs[layout.buffers] = crews
-    limits: list[tuple[float | None, float | None]] = [(None, None)] * len(costs)
-    limits[layout.buffers] = (0, None)
-    for new in starts[:-1]:
-        limits[new] = (0, 0)
-    found = linprog(
-        costs, np.hstack([slopes, -np.eye(len(machines))[owner]]), -rewards, bounds=limits
-    )
+    owners = np.eye(len(parts)).repeat([len(part.rewards) for part in parts], axis=0)
+    costs = np.append(np.zeros(starts[-1]), [part.weight for part in parts])
+    costs[wages] = layout.crews * pooled[firsts]
+    limits = np.tile([-np.inf, np.inf], (len(costs), 1))
+    limits[wages, 0] = limits[starts[:-1]] = 0
+    matrix = np.hstack([np.vstack([part.slopes for part in parts]), -owners])
+    found = linprog(costs, matrix, -np.concatenate([part.rewards for part in parts]), bounds=limits)
     unknowns = found.x[: starts[-1]] if found.success else np.zeros(starts[-1])
-    unknowns[layout.buffers] = wage = max(unknowns[layout.buffers], 0.0)
+    unknowns[wages] = np.maximum(unknowns[wages], 0.0)
 
-    residuals = rewards + slopes @ unknowns
-    maxima = np.array([residuals[owner == g].max() for g in range(len(machines))])
-    [tables] = physics.reward
-    chorded = [*tables.stages, tables.jobs]
-    others = wage * crews + sum(table.max() for table in tables.buffers)
-    others += sum(np.max(table - chord(table) * np.arange(len(table))) for table in chorded)
-    magnitude = layout.machines * np.max(np.abs(rewards) + np.abs(slopes) @ np.abs(unknowns))
-    magnitude += wage * crews + sum(np.abs(table).max() for table in [*chorded, *tables.buffers])
-    upper = rounded_up(machines @ maxima + others, magnitude)
+    hire = costs[wages] @ unknowns[wages]
+    for weight, rewards, slopes in parts:
+        others += weight * np.max(rewards + slopes @ unknowns)
+        magnitude += weight * np.max(np.abs(rewards) + np.abs(slopes) @ np.abs(unknowns))
+    upper = rounded_up(others + hire, magnitude + hire)
     return MachineValues(upper, np.split(unknowns, starts)[1:-1], unknowns[: layout.buffers])
 
 
-def _choices(physics: Physics, g: int, starts: Floats) -> tuple[Floats, Floats]:
+def _choices(physics: Physics, kind: int, g: int, wage: int, starts: Ints) -> tuple[Floats, Floats]:
     """For each choice of one machine: its reward (n,), and the slopes (n, unknowns) of the rest.
 
     All is linear in the load, so the least and the greatest load are enough.
@@ -87,22 +115,24 @@ def _choices(physics: Physics, g: int, starts: Floats) -> tuple[Floats, Floats]:
     labels = len(group.layout.labels)
     which, starts_job, loaded = np.indices((len(group.layout.occurring), 2, 2)).reshape(3, -1)
     condition = group.layout.occurring[which]
-    post = np.where(starts_job, group.layout.started[condition], condition)
-    regime = np.where(loaded, share.argmax(), share.argmin())
+    hours = layout.exogenous.kinds[kind]
+    post = np.where(starts_job * hours.jobs, group.layout.started[condition], condition)
+    regime = np.where(loaded * hours.runs[stage], share.argmax(), share.argmin())
+    regime += physics.regime_offsets[kind, stage]
 
     # A machine's part is that of a group whose machines are all like it.
     machines = group.layout.machines
     alike = group.layout.index(post[:, None].repeat(machines, axis=1))
     lots = group.layout.running[alike] / machines * group.rate * share[regime]
     job = group.layout.jobs[alike] / machines
-    [tables] = physics.reward
+    tables = physics.reward[kind]
     loaded_amount = tables.groups[g].per_load(group.layout)[alike] * group.load[regime]
     reward = (tables.groups[g].fixed(group.layout)[alike] + loaded_amount) / machines
     reward += chord(tables.jobs) * job + chord(tables.stages[stage]) * lots
 
     slopes = np.zeros((len(post), starts[-1]))
     slopes[:, starts[g] : starts[g + 1]] = group.wear()[regime, post] - np.eye(labels)[condition]
-    slopes[:, layout.buffers] = -job
+    slopes[:, wage] = -job
     if stage > 0:
         slopes[:, stage - 1] = -lots
     if stage < layout.buffers:

@@ -6,41 +6,79 @@ from buffer_env.approximation.sites import interleave, weights_of_knots
 from buffer_env.approximation.tables import Tables, Transform
 from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import rounded_up
+from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
-from exact_solver.bounds.smoothing import SoftMaximum
+from exact_solver.bounds.smoothing import Balance, SoftMaximum
 from exact_solver.bounds.trellis import trellis_of
 
 
-class Residual:
-    """Its maximum and `soft_maximum` over all states and decisions. h is a vector of `tables`."""
+class _Maximum:
+    """Over all states and decisions of one kind of period, exact and `soft`."""
 
-    def __init__(self, options: LineOptions, windows: list[range]) -> None:
-        self._sites = sites = options.sites
-        self.tables = Tables(windows, sites.sizes)
-        now = Tables(windows, options.sizes)
-        after = Tables(windows, options.next_sizes)
+    def __init__(self, options: LineOptions, tables: Tables) -> None:
+        sites = options.sites
+        now = Tables(tables.windows, options.sizes)
+        after = Tables(tables.windows, options.next_sizes)
         self._trellis = trellis_of(options.options, now, after)
-        self._largest_reward = sum(np.abs(site.reward).max() for site in options.options)
+        self.largest_reward = sum(np.abs(site.reward).max() for site in options.options)
 
         between_knots = [
             weights_of_knots(buffer.knots, levels) if buffer.is_long else None
             for buffer, levels in zip(sites.buffers, options.levels, strict=True)
         ]
         unchanged = [None] * len(sites.stages)
-        transitions = [stage.transitions for stage in sites.stages]
-        self._to_now = Transform(self.tables, now, interleave(unchanged, between_knots))
-        self._to_after = Transform(self.tables, after, interleave(transitions, between_knots))
-        self.soft_maximum = SoftMaximum(self._trellis, self._to_now, self._to_after)
+        moves = zip(sites.stages, options.moves, strict=True)
+        transitions = [stage.transitions[own] for stage, own in moves]
+        self._to_now = Transform(tables, now, interleave(unchanged, between_knots))
+        self._to_after = Transform(tables, after, interleave(transitions, between_knots))
+        self.soft = SoftMaximum(self._trellis, self._to_now, self._to_after)
+
+    def exact(self, h: Floats, next_h: Floats) -> float:
+        pairs = (self._to_now, h), (self._to_after, next_h)
+        tables = (to(vector, out=np.zeros(to.target.size + 1)) for to, vector in pairs)
+        return self._trellis.maximum(*tables)
+
+
+class Residual:
+    """The long-run mean of its maxima. h is a vector of `size`: the `knots`' sets of `tables`."""
+
+    def __init__(self, options: list[LineOptions], windows: list[range], knots: TimeKnots) -> None:
+        self._sites = options[0].sites
+        self.tables = Tables(windows, self._sites.sizes)
+        self.size = knots.sets * self.tables.size
+        self._shares = knots.shares
+        by_kind = [_Maximum(own, self.tables) for own in options]
+        self._maxima = [by_kind[kind] for kind in knots.kinds]
+        self._to_cases = to_now, to_next = knots.to_cases(self.tables.size)
+        self._from_cases = to_next.transposed(), to_now.transposed()
+        self._flows = np.empty((2, len(self._maxima), self.tables.size))
 
     def upper(self, h: Floats) -> float:
         """A proven bound on every policy's gain, whatever h is."""
         if not np.isfinite(h).all():
             return np.inf
-        largest_h = sum(np.abs(table).max() for table in self.tables.split(h))
-        tables = (to(h, out=np.zeros(to.target.size + 1)) for to in (self._to_now, self._to_after))
-        maximum = self._trellis.maximum(*tables)
-        return rounded_up(maximum, self._largest_reward + 2 * largest_h)
+        largest = np.abs(h).reshape(-1, self.tables.size).max(axis=0)
+        largest_h = sum(table.max() for table in self.tables.split(largest))
+        largest_reward = max(maximum.largest_reward for maximum in self._maxima)
+        cases = zip(self._shares, self._maxima, *self._by_case(h), strict=True)
+        mean = sum(share * maximum.exact(*vectors) for share, maximum, *vectors in cases)
+        return rounded_up(mean, largest_reward + 2 * largest_h)
+
+    def soft_maximum(self, h: Floats, temperature: float) -> float:
+        """The same mean, with each maximum smoothed. It is convex in h."""
+        mean = 0.0
+        for case, (now, following) in enumerate(zip(*self._by_case(h), strict=True)):
+            if case:  # Cases share their work space. The last one's balance may never be asked for.
+                self._keep_balance(case - 1)
+            mean += self._shares[case] * self._maxima[case].soft.value(now, following, temperature)
+        return mean
+
+    def balance(self) -> Balance:
+        """That of the latest `soft_maximum`, whose gradient is inflow - outflow."""
+        self._keep_balance(-1)
+        pairs = zip(self._from_cases, self._flows, strict=True)
+        return Balance._make(transform(flow.ravel()) for transform, flow in pairs)
 
     def from_machines(self, values: MachineValues) -> Floats:
         """The tables of the h that values each machine and each lot on its own."""
@@ -55,13 +93,23 @@ class Residual:
         ]
         of_buffers = [p * site.knots for p, site in zip(values.prices, sites.buffers, strict=True)]
         singly = Tables([[site] for site in range(len(sites.sizes))], sites.sizes)
-        return self.from_narrower(singly, np.concatenate(interleave(of_stages, of_buffers)))
+        one_set = np.concatenate(interleave(of_stages, of_buffers))
+        return self.from_narrower(singly, np.tile(one_set, self.size // self.tables.size))
 
     def from_narrower(self, tables: Tables, h: Floats) -> Floats:
         """The same h, given in tables whose windows each lie within one of these."""
-        wider = np.zeros(self.tables.size)
-        hosts = list(zip(self.tables.windows, self.tables.split(wider), strict=True))
-        for window, table in zip(tables.windows, tables.split(h), strict=True):
-            sites, host = next(pair for pair in hosts if set(window) <= set(pair[0]))
-            host += table.reshape([tables.sizes[s] if s in window else 1 for s in sites], order="F")
-        return wider
+        wider = np.zeros(self.size).reshape(-1, self.tables.size)
+        for wide, narrow in zip(wider, h.reshape(len(wider), -1), strict=True):
+            hosts = list(zip(self.tables.windows, self.tables.split(wide), strict=True))
+            for window, table in zip(tables.windows, tables.split(narrow), strict=True):
+                sites, host = next(pair for pair in hosts if set(window) <= set(pair[0]))
+                shape = [tables.sizes[site] if site in window else 1 for site in sites]
+                host += table.reshape(shape, order="F")
+        return wider.ravel()
+
+    def _by_case(self, h: Floats) -> list[Floats]:
+        return [transform(h).reshape(-1, self.tables.size) for transform in self._to_cases]
+
+    def _keep_balance(self, case: int) -> None:
+        for flows, own in zip(self._flows, self._maxima[case].soft.balance(), strict=True):
+            np.multiply(own, self._shares[case], out=flows[case])

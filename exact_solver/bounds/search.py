@@ -5,10 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from buffer_env.approximation.sites import sites_of
 from buffer_env.approximation.tables import widest_windows
 from buffer_env.dynamics.physics import Physics
 from exact_solver.bounds.descent import descend
+from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import LineOptions, options_of
 from exact_solver.bounds.residual import Residual
@@ -28,9 +31,10 @@ _EVALUATIONS_BETWEEN_PROOFS = 50
 
 
 class TemperatureStep(NamedTuple):
-    """Some windows, their work, the halvings of the temperature, and the evaluations at each."""
+    """Windows, knots, their work, the halvings of the temperature, and the evaluations at each."""
 
     windows: list[range]
+    knots: TimeKnots
     work: float
     halvings: range
     evaluations: int
@@ -56,20 +60,20 @@ class Search:
         yield 0, by_machine.upper
         if not self._options:
             return
-        money = max(abs(site.reward).max() for site in self._options.options)
+        money = max(abs(site.reward).max() for own in self._options for site in own.options)
         if not money:
             return
         done = 0.0
         narrower = None
         for step in self.steps:
-            residual = Residual(self._options, step.windows)
+            residual = Residual(self._options, step.windows, step.knots)
             h = (
                 residual.from_narrower(*narrower)
                 if narrower
                 else residual.from_machines(by_machine)
             )
             for halving in step.halvings:
-                descent = descend(residual.soft_maximum, h, _HOTTEST * money / 2**halving)
+                descent = descend(residual, h, _HOTTEST * money / 2**halving)
                 for count, h in enumerate(itertools.islice(descent, step.evaluations), start=1):
                     done += step.work
                     if count == step.evaluations or count % _EVALUATIONS_BETWEEN_PROOFS == 0:
@@ -77,27 +81,29 @@ class Search:
             narrower = residual.tables, h
 
 
-def _temperature_steps(options: LineOptions, effort: float) -> list[TemperatureStep]:
+def _temperature_steps(options: list[LineOptions], effort: float) -> list[TemperatureStep]:
     """A start on narrow windows, where a step is cheap, and then the widest that are affordable."""
-    sites = len(options.options)
+    layout = options[0].sites.layout
+    sites = len(options[0].options)
+    knots = TimeKnots(layout.exogenous, 1)
+    cases = np.bincount(knots.kinds)
 
-    def size(window: range) -> float:
+    def size(own: LineOptions, window: range) -> float:
         """In paths. With fast stages and long buffers, few entries of a table lie on one."""
-        entries = math.prod(options.next_sizes[site] for site in window)
-        return max(options.paths(window), entries / _ENTRIES_IN_A_PATH)
+        entries = math.prod(own.next_sizes[site] for site in window)
+        return max(own.paths(window), entries / _ENTRIES_IN_A_PATH)
 
     paths = {
-        window: size(window)
+        window: float(cases @ [size(own, window) for own in options])
         for first in range(sites)
         for window in (range(first, stop) for stop in range(first + 1, min(first + 8, sites) + 1))
     }
 
     def within(most: float) -> tuple[list[range], float]:
         # With three stages or more no window is the whole line, which a large line cannot have.
-        windows = widest_windows(
-            sites, lambda window: paths.get(window, math.inf) <= most, sites <= 3
-        )
-        return windows, 5000 + sum(map(paths.__getitem__, windows))
+        whole = len(layout.line.stages) < 3
+        windows = widest_windows(sites, lambda window: paths.get(window, math.inf) <= most, whole)
+        return windows, 5000 * len(knots.kinds) + sum(map(paths.__getitem__, windows))
 
     # A stage, its buffer and the next stage belong together, if that can be had at all.
     triples = max(count for window, count in paths.items() if len(window) <= 3)
@@ -110,12 +116,18 @@ def _temperature_steps(options: LineOptions, effort: float) -> list[TemperatureS
     evaluations = min(_EVALUATIONS * math.sqrt(effort), _MOST_WORK * effort / work)
     narrow, narrow_work = within(most / 8)
     if narrow_work > work / 3:
-        return [TemperatureStep(windows, work, range(_TEMPERATURES), math.ceil(evaluations / 6))]
+        return [
+            TemperatureStep(windows, knots, work, range(_TEMPERATURES), math.ceil(evaluations / 6))
+        ]
     return [
         TemperatureStep(
-            narrow, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)
+            narrow, knots, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)
         ),
         TemperatureStep(
-            windows, work, range(1, _TEMPERATURES), math.ceil(evaluations / (_TEMPERATURES - 1))
+            windows,
+            knots,
+            work,
+            range(1, _TEMPERATURES),
+            math.ceil(evaluations / (_TEMPERATURES - 1)),
         ),
     ]

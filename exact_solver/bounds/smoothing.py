@@ -76,9 +76,9 @@ class SoftMaximum:
             _Half(backward, sites - site, met, right),
         )
 
-    def value(self, h: Floats, temperature: float) -> float:
-        """Over all paths, of reward + E h - h. It is convex in h."""
-        left, right = self._of_halves(lambda half: half.smooth(h, temperature))
+    def value(self, h: Floats, next_h: Floats, temperature: float) -> float:
+        """Over all paths, of reward + E next_h - h. It is convex in both."""
+        left, right = self._of_halves(lambda half: half.smooth((h, next_h), temperature))
         through = left + right - self._reward
         largest = through.max()
         weights = np.exp(np.maximum((through - largest) / temperature, 2 * _FAINTEST))
@@ -115,9 +115,9 @@ class _Half:
         weights = np.empty(self._whole.stop_arc, np.float32)
         self._latest = _Latest(np.zeros(len(trellis.sources.now)), weights, np.empty(stop))
 
-    def smooth(self, h: Floats, temperature: float) -> Floats:
+    def smooth(self, vectors: tuple[Floats, Floats], temperature: float) -> Floats:
         """The soft maximum over the paths to each of the slots."""
-        for transform, table in zip(self._transforms, self._tables, strict=True):
+        for transform, h, table in zip(self._transforms, vectors, self._tables, strict=True):
             transform(h, out=table)
             table[-1] = 0
 

@@ -1,6 +1,9 @@
+import itertools
+
 import numpy as np
 import pytest
 from oracle import Oracle
+from scheduled_lines import scheduled_line
 from small_lines import any_line
 
 from buffer_env import InputError, Layout, load_line
@@ -9,15 +12,16 @@ from buffer_env.approximation.tables import widest_windows
 from buffer_env.dynamics.physics import Physics
 from exact_solver import bound, solve
 from exact_solver.bounds import smoothing
+from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import options_of
 from exact_solver.bounds.residual import Residual
 
 
-def residual_of(line, width):
+def residual_of(line, width, pieces=1):
     sites = sites_of(Physics(load_line(line)))
     windows = widest_windows(len(sites.sizes), lambda window: len(window) <= width, whole=True)
-    return sites, Residual(options_of(sites), windows)
+    return sites, Residual(options_of(sites), windows, TimeKnots(sites.layout.exogenous, pieces))
 
 
 def by_state(sites, tables, h, states):
@@ -26,10 +30,11 @@ def by_state(sites, tables, h, states):
     coordinates = layout.split(np.array(states))
     weights = []
     for i, stage in enumerate(sites.stages):
-        number = stage.number[tuple(coordinates[layout.buffers + g] for g in stage.groups)]
+        number = stage.number[tuple(coordinates[layout.axes.groups][g] for g in stage.groups)]
         weights.append(np.eye(stage.states)[number])
         if i < layout.buffers:
-            weights.append(weights_of_knots(sites.buffers[i].knots, coordinates[i]))
+            level = coordinates[layout.axes.levels][i]
+            weights.append(weights_of_knots(sites.buffers[i].knots, level))
     total = np.zeros(len(states))
     for window, table in zip(tables.windows, tables.split(h), strict=True):
         operands = [x for axis, site in enumerate(window) for x in (weights[site], [9, axis])]
@@ -57,9 +62,42 @@ def test_the_programmes_maximum_is_that_of_enumeration(line):
             assert largest <= residual.upper(h) <= largest + 1e-4
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_a_bound_is_never_below_the_optimum(seed):
-    line = load_line(any_line(seed, 3000))
+def long_backlog(seed):
+    line, cycle = scheduled_line(seed, 150)
+    line["demand"]["backlog"] = {"capacity": 19, "cost": 2}
+    return line, cycle
+
+
+@pytest.mark.parametrize("case", [*map(scheduled_line, range(12)), *map(long_backlog, (1, 2))])
+def test_with_hours_and_orders_the_bound_is_the_mean_of_enumerations_maxima(case):
+    oracle, rng = Oracle(*case), np.random.default_rng(0)
+    state, rewards, moves = oracle.pairs
+    chances = oracle.demand.get("chances", [1])
+    times = len(oracle.cycle)
+    for width, pieces in (1, 2), (3, 2), (2, 1):
+        sites, residual = residual_of(case[0], width, pieces)
+        knots = TimeKnots(sites.layout.exogenous, pieces).times
+        h = 300 * rng.standard_normal((len(knots), len(chances), residual.tables.size))
+        weights = [np.interp(range(times), knots, row, period=times) for row in np.eye(len(knots))]
+        sets = np.einsum("kt,kre->tre", weights, h).reshape(-1, h.shape[-1])
+        parts = zip(sets, np.split(np.array(oracle.states), len(sets)), strict=True)
+        values = np.concatenate([by_state(sites, residual.tables, *part) for part in parts])
+        maxima = np.full(len(sets), -np.inf)
+        residuals = rewards + moves @ values - values[state]
+        np.maximum.at(maxima, state * len(sets) // len(values), residuals)
+        maxima = maxima.reshape(times, -1) @ chances
+        exact = maxima.mean()
+        for first, stop in itertools.pairwise([*knots, times]):
+            maxima[first:stop] = (maxima[first] + maxima[stop - 1]) / 2
+        assert exact <= residual.upper(h.ravel()) == pytest.approx(maxima.mean(), abs=1e-4)
+
+
+SCHEDULED = [scheduled_line(seed, 3000)[0] for seed in range(20, 32)]
+
+
+@pytest.mark.parametrize("line", [*(any_line(seed, 3000) for seed in range(24)), *SCHEDULED])
+def test_a_bound_is_never_below_the_optimum(line):
+    line = load_line(line)
     lower = solve(line).lower
     found = bound(line, effort=0.02, exact=False)
     assert lower <= found.upper <= machine_bound(Physics(line)).upper
@@ -73,18 +111,23 @@ def test_the_bound_falls_to_the_optimum_where_one_window_is_the_line():
     assert (found.method, bound("one-crew").method) == ("windows", "optimum")
 
 
-@pytest.mark.parametrize("line", ["workshop", *map(any_line, range(12)), long_buffered(0)])
+@pytest.mark.parametrize(("name", "optimum"), [("two-shifts", 853.3187), ("to-order", 127.6334)])
+def test_the_machine_bound_knows_the_hours_and_the_orders(name, optimum):
+    assert optimum < machine_bound(Physics(load_line(name))).upper < optimum + 70
+
+
+@pytest.mark.parametrize(
+    "line", ["workshop", *map(any_line, range(12)), long_buffered(0), *SCHEDULED[:3]]
+)
 def test_the_halves_meet_at_the_maximum_and_its_gradient(line, monkeypatch):
     monkeypatch.setattr(smoothing, "_WORTH_THREADS", 0)
     monkeypatch.setattr(smoothing, "_PIECE_WORK", 200)
     _, residual = residual_of(line, 3)
-    h, direction = np.random.default_rng(0).standard_normal((2, residual.tables.size))
-    assert residual.soft_maximum.value(300 * h, 1e-6) == pytest.approx(
-        residual.upper(300 * h), abs=2e-4
-    )
-    up, down = (residual.soft_maximum.value(h + step * direction, 40) for step in (0.01, -0.01))
-    residual.soft_maximum.value(h, 40)
-    inflow, outflow = residual.soft_maximum.balance()
+    h, direction = np.random.default_rng(0).standard_normal((2, residual.size))
+    assert residual.soft_maximum(300 * h, 1e-6) == pytest.approx(residual.upper(300 * h), abs=2e-4)
+    up, down = (residual.soft_maximum(h + step * direction, 40) for step in (0.01, -0.01))
+    residual.soft_maximum(h, 40)
+    inflow, outflow = residual.balance()
     assert (inflow - outflow) @ direction == pytest.approx((up - down) / 0.02, rel=1e-3)
     assert inflow.sum() == pytest.approx(len(residual.tables.windows), rel=1e-5)
 
