@@ -31,11 +31,16 @@ _MASK_ENTRIES_AT_ONCE = 2**22
 
 
 class _Options(NamedTuple):
-    """The distinct decisions of configuration c are rows first[c]:first[c + 1]."""
+    """The distinct decisions of case c are rows first[c]:first[c + 1].
+
+    A state's case is its configuration, after its block's `first_case`: the hours for jobs matter.
+    """
 
     first: Ints
     decision: Ints  # Its number within a block.
     action: Ints
+    first_case: Ints
+    configurations: int
     per_block: int  # Decisions.
 
 
@@ -62,7 +67,8 @@ class DifferentialQ:
         copies = packing.new_copies(layout, _COPIES)
         report = packing.new_report(layout, _COPIES)
         actions = np.zeros(_COPIES, np.int64)
-        made = np.zeros((2, _COPIES), np.int64)  # Action 0 makes decision 0 at the start.
+        first = layout.start_state, layout.decision(layout.start, 0)
+        made = np.outer(first, np.ones(_COPIES, np.int64))
         line = self._world, layout.compiled_numbering(), copies, actions, report
         tables = self._options, self._values, self._visits, self._state_visits
         while self.steps < steps:
@@ -79,44 +85,52 @@ class DifferentialQ:
     def policy(self) -> PolicyTable:
         layout = self._layout
         actions = np.empty(self._layout.states, np.int32)
-        doubted = np.tile(_idles(layout), layout.blocks) & (self._visits < _TRUSTED)
+        doubted = _idles(layout) & (self._visits < _TRUSTED)
         _fill_greedy(self._options, np.where(doubted, -np.inf, self._values), actions)
         return PolicyTable(layout, actions)
 
 
 def _idles(layout: Layout) -> Bools:
-    """Which of a block's decisions pause a stage, or let a machine wait beside a free crew."""
-    posts = layout.configurations
-    waits = (layout.startable(posts)[0] > 0) & (layout.jobs(posts) < (layout.line.crews or 0))
-    return np.ravel(waits[:, None] | (np.arange(layout.patterns) > 0))
+    """Which decisions pause a stage, or let a machine wait beside a free crew."""
+    has_crew = layout.jobs(layout.configurations) < (layout.line.crews or 0)
+    waits = (layout.startable(layout.every_state())[0] > 0) & has_crew
+    waits = np.broadcast_to(waits, (layout.blocks, len(has_crew)))
+    return np.ravel(waits[..., None] | (np.arange(layout.patterns) > 0))
 
 
 def _options(layout: Layout) -> _Options:
-    every = np.arange(layout.configurations.shape[1])
+    size = layout.states // layout.blocks
+    may_start = np.broadcast_to(layout.may_start(layout.every_state()), (layout.blocks, 1)).ravel()
+    _, blocks, kinds = np.unique(may_start, return_index=True, return_inverse=True)
+    examples = np.ravel(blocks[:, None] * size + np.arange(size))  # A state of each case.
+    every = np.arange(len(examples))
     found = []
     for part in np.array_split(every, 1 + len(every) * layout.actions // _MASK_ENTRIES_AT_ONCE):
-        which, action = np.nonzero(layout.masks(*layout.configurations[:, part]))
-        states = layout.configurations[:, part[which]]
+        coordinates = np.array(layout.coordinates(examples[part]))
+        which, action = np.nonzero(layout.masks(*coordinates))
+        states = coordinates[:, which]
         distinct = layout.legal_action(states, layout.to_bits(action)) == action
         decision = layout.decision_within_block(states, action)
         found.append(np.array([part[which], decision, action], np.uint32)[:, distinct])
-    configuration, decision, action = np.hstack(found).copy()
-    first = np.searchsorted(configuration, np.arange(len(every) + 1)).astype(np.uint32)
-    return _Options(first, decision, action, len(every) * layout.patterns)
+    case, decision, action = np.hstack(found).copy()
+    first = np.searchsorted(case, np.arange(len(every) + 1)).astype(np.uint32)
+    first_case = (kinds * size).astype(np.uint32)
+    return _Options(first, decision, action, first_case, size, size * layout.patterns)
 
 
 @kernel(lean=True)
 def _greedy(options: _Options, values: Floats, state: int) -> tuple[float, int, int, int]:
-    """A state's best value and its option, its block's first decision, and its configuration."""
-    block, configuration = divmod(np.uint32(state), np.uint32(len(options.first) - 1))
+    """A state's best value and its option, its block's first decision, and its case."""
+    block, configuration = divmod(np.uint32(state), np.uint32(options.configurations))
+    case = np.uint32(options.first_case[block] + configuration)
     base = np.uint64(block * options.per_block)
     best = -np.inf
-    chosen = options.first[configuration]
-    for option in range(options.first[configuration], options.first[configuration + 1]):
+    chosen = options.first[case]
+    for option in range(options.first[case], options.first[case + 1]):
         value = values[base + options.decision[option]]
         chosen = option if value > best else chosen
         best = max(best, value)
-    return best, int(np.int64(chosen)), int(np.int64(base)), int(configuration)
+    return best, int(np.int64(chosen)), int(np.int64(base)), int(case)
 
 
 @kernel(lean=True)
@@ -139,7 +153,7 @@ def _learn(
         sampling.advance(world, copies, None, actions, own_draws, report)
         for i in range(len(own_draws)):
             state = sampling.state_number(numbering, copies, i)
-            best, option, base, configuration = _greedy(options, values, state)
+            best, option, base, case = _greedy(options, values, state)
             p = np.uint64(made[1, i])
             delta = report[1][packing.REWARD, i] - gain + best - values[p]
             change = delta * (patience / (patience + visits[p]))
@@ -149,8 +163,8 @@ def _learn(
             gain += eta * change
             uniform = own_draws[i, -1] / epsilon  # One draw decides whether to explore, and how.
             if uniform < 1:
-                first = options.first[configuration]
-                option = first + int(uniform * (options.first[configuration + 1] - first))
+                first = options.first[case]
+                option = first + int(uniform * (options.first[case + 1] - first))
             made[0, i] = state
             made[1, i] = base + options.decision[option]
             actions[i] = options.action[option]

@@ -1,7 +1,8 @@
 """Certainty-equivalent control: estimate the line from samples, and solve the estimate.
 
-The learner knows the form of the model (the line's shape, its flow rule, wear and cost linear in
-the load) and none of its numbers. It explores epsilon-greedily, and plans again as data grows.
+The learner knows the form of the model (the line's shape, its flow rule, its hours, the sizes of
+orders, wear and cost linear in the load) and none of its other numbers. It explores
+epsilon-greedily, and plans again as data grows.
 """
 
 from collections.abc import Callable, Mapping

@@ -3,9 +3,9 @@
     V(x) = f(f(x @ first) @ second) @ third,        f(z) = (z + sqrt(z ** 2 + 1)) / 2
 
 The inputs x count each group's machines in each condition, mark each stage that can pause as
-running or paused, and give each buffer's level as a row of ramps. A hidden machine counts with its
-belief, in a second row of inputs if it is being inspected. The counts have a constant sum, so the
-layers need no biases.
+running or paused, give each buffer's level as a row of ramps, and mark any time of a calendar and
+rate of demand. A hidden machine counts with its belief, in a second row of inputs if it is being
+inspected. The counts have a constant sum, so the layers need no biases.
 
 A *switch* is a bit of an action. It moves one machine's count in x, so the first layer is computed
 once for a state and then only corrected. The search takes the switches in turn, and adds each to
@@ -24,6 +24,7 @@ from numpy.typing import ArrayLike, NDArray
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics.beliefs import Knowledge, belief_rows
+from buffer_env.dynamics.exogenous import Exogenous
 from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
 from buffer_env.line import Group, Line, LineLike
@@ -52,7 +53,8 @@ def weight_shapes(line: Line) -> list[tuple[int, int]]:
         for group in line.groups.values()
     )
     inputs += 2 * sum(stage.can_pause for stage in line.stages)
-    inputs += sum(min(line.lots(each.capacity), _MOST_RAMPS) for each in line.buffers.values())
+    inputs += sum(min(room, _MOST_RAMPS) for room in line.room)
+    inputs += sum(Exogenous(line).shape)
     return [(inputs, _WIDE), (_WIDE, _NARROW), (_NARROW, 1)]
 
 
@@ -118,6 +120,7 @@ class DecisionSearch:
 
     def __init__(self, layout: Layout) -> None:
         line = layout.line
+        self._layout = layout
         self.switches = layout.bits
         labels = max(len(group.labels) for group in layout.groups)
         effects = np.zeros((layout.bits, labels, _AS_A_WHOLE + 1), np.int64)
@@ -167,9 +170,18 @@ class DecisionSearch:
         bonus = np.zeros((n, self.switches), np.float32) if bonus is None else bonus
         beliefs = _NO_BELIEFS if knowledge is None else knowledge.beliefs
         inputs = np.zeros((n, len(first)), np.float32)
+        allowed = np.full(n, -1)  # The switches, as bits.
+        layout = self._layout
+        marked = len(first) - sum(layout.exogenous.shape)
+        values = observations[:, layout.entries.exogenous].T
+        for value, size in zip(values, layout.exogenous.shape, strict=True):
+            inputs[np.arange(n), marked + value] = 1
+            marked += size
+        if layout.exogenous.jobs_stop:
+            allowed[~layout.may_start(layout.split(observations))] <<= layout.machines
         chosen = Chosen(np.empty(n, np.int64), inputs, np.empty(n, np.float32))
         network = first, second.T.copy(), third
-        _choose(self._switches, network, (observations, beliefs), bonus, chosen)
+        _choose(self._switches, network, (observations, beliefs, allowed), bonus, chosen)
         return chosen
 
 
@@ -177,12 +189,12 @@ class DecisionSearch:
 def _choose(
     switches: _Switches,
     network: tuple[Singles, Singles, Singles],
-    states: tuple[Ints, Floats],
+    states: tuple[Ints, Floats, Ints],
     bonus: Singles,
     chosen: Chosen,
 ) -> None:
     first = network[0]
-    observations, beliefs = states
+    observations, beliefs, allowed = states
     room = 2 * LISTED
     # Of each decision that is listed:
     hidden = np.empty((room, _WIDE), np.float32)  # its first layer,
@@ -208,7 +220,7 @@ def _choose(
         count = 1
         for s in range(len(entries)):
             effect = switches.effects[s, entries[s]]
-            if effect[_FROM] == effect[_TO]:
+            if effect[_FROM] == effect[_TO] or not allowed[i] >> s & 1:
                 continue
             if count > LISTED:
                 count = thin((bits, free, worth), count, _KEPT, LISTED, stays)
@@ -243,7 +255,7 @@ def _choose(
 def _encode(
     switches: _Switches, observation: Ints, beliefs: Floats, entries: Ints, x: Singles
 ) -> int:
-    """Fill `x`, which is 0, and each switch's entry of the observation. Return the free crews."""
+    """Fill in the counts and ramps of `x`, and each switch's entry. Return the free crews."""
     free = switches.crews
     for s in range(len(entries)):
         entries[s] = observation[switches.machine[s]] if switches.machine[s] >= 0 else 0
