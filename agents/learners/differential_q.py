@@ -67,7 +67,7 @@ class DifferentialQ:
         copies = packing.new_copies(layout, _COPIES)
         report = packing.new_report(layout, _COPIES)
         actions = np.zeros(_COPIES, np.int64)
-        first = layout.start_state, layout.decision(layout.start, 0)
+        first = layout.start_state, int(layout.decision(layout.start, 0))
         made = np.outer(first, np.ones(_COPIES, np.int64))
         line = self._world, layout.compiled_numbering(), copies, actions, report
         tables = self._options, self._values, self._visits, self._state_visits

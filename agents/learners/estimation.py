@@ -75,7 +75,7 @@ def estimate_line(layout: Layout, samples: Sequence[Samples]) -> Line:
         hours = {"production": calendar.production, "maintenance": calendar.maintenance}
         keys |= {"period": line.period, "calendar": hours | {"overtime": overtime}}
     if demand := line.demand:
-        keys["demand"] = _draws(*seen.demand, len(demand.rates)) | {
+        keys["demand"] = _draws(seen.demand, len(demand.rates)) | {
             "rates": list(map(line.lots, demand.rates)),
             "hours": demand.hours,
             "lost_sale_cost": next(prices),
@@ -84,10 +84,10 @@ def estimate_line(layout: Layout, samples: Sequence[Samples]) -> Line:
     return load_line(keys | {"stages": stages, "flow": line.flow, "crews": line.crews})
 
 
-def _draws(rate: Ints, following: Ints, count: int) -> dict[str, Any]:
+def _draws(rates: Ints, count: int) -> dict[str, Any]:
     """A demand's `chances` and `lasts`. It is hidden whether a rate that stayed was drawn again."""
     moves = np.ones((count, count))  # Nothing is ruled out unseen.
-    np.add.at(moves, (rate, following), 1)
+    np.add.at(moves, tuple(rates), 1)
     redraws = np.full(count, 0.5 / count)
     for _ in range(_EM_ITERATIONS):
         holds = 1 - redraws.sum()

@@ -11,7 +11,7 @@ from scheduled_lines import scheduled_line
 
 import agents
 from agents import Regret, get_policy, train
-from buffer_env import InputError, Layout, load_line
+from buffer_env import Family, InputError, Layout, load_line
 from exact_solver import solve
 
 ID = "BufferLine-v0"
@@ -177,3 +177,14 @@ def test_the_optimum_with_some_random_play(optimum):
             get_policy("paper", name)
     with pytest.raises(InputError, match="hidden conditions"):
         get_policy("inspected", "epsilon:0.1")
+
+
+def test_a_family_has_the_regret_of_its_current_line():
+    family = Family("paper", {"upstream.preventive.cost": (20, 120)})
+    env = Regret(gym.make(ID, line=family))
+    for seed in 0, 1:
+        env.reset(seed=seed)
+        expected = regrets_of(solve(env.unwrapped.line), [0] * 5, 24)
+        assert env.step(24)[-1]["regret"] == pytest.approx(expected)
+    with pytest.raises(InputError, match="Wrap each copy"):
+        Regret(gym.make_vec(ID, 2, line=family))
