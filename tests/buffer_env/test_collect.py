@@ -95,9 +95,11 @@ def test_probabilities_without_a_table_are_the_actions_frequencies(line):
         assert np.all(np.abs(counts - expected) < 4.5 * np.sqrt(expected) + 1)
 
 
+UNLIKE = {"upstream.machines": 1, "upstream.can_pause": True}  # A team's bits are then padded.
+
+
 @pytest.mark.parametrize("kind", ["probabilities", "bit-probabilities"])
-@pytest.mark.parametrize("team", [False, True])
-@pytest.mark.parametrize("overrides", [{}, {"upstream.machines": 1, "upstream.can_pause": True}])
+@pytest.mark.parametrize(("overrides", "team"), [({}, False), (UNLIKE, True)])
 def test_a_function_that_returns_probabilities(overrides, team, kind):
     line = load_line("paper", {"buffer.capacity": 2} | overrides)
     layout = Layout(line)

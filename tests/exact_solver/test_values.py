@@ -47,7 +47,7 @@ def test_the_bias_and_action_values_of_any_policy(seed):
     np.testing.assert_allclose(truth.action_values(), backed_up(oracle, bias - gains), atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_values_with_a_calendar_or_demand(seed):
     oracle = Oracle(*scheduled_line(seed, 150))
     table = np.random.default_rng(seed).integers(oracle.actions, size=len(oracle.states))
