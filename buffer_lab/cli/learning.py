@@ -11,12 +11,13 @@ from typer import Argument, Exit
 import agents
 import buffer_lab
 from agents.dispatch import check_agent
+from agents.family_scores import FamilyScore
 from agents.lookup import is_a_name
 from agents.registry import AGENTS, find_agent, settle
-from agents.scoring import Score
-from buffer_env import InputError
+from buffer_env import Family, InputError, Line, load_family
 from buffer_env.errors import check_choice
 from buffer_env.files import check_suffix
+from buffer_env.line.family import NAMED_FAMILIES
 from buffer_env.policies import Policy
 from buffer_env.policies.files import is_sb3_model
 from buffer_lab import kept_policies
@@ -29,6 +30,7 @@ from buffer_lab.cli.studies import finish
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.results import save_rows
 from buffer_lab.studies.leaderboards import SUFFIXES
+from buffer_lab.studies.outcomes import MeanScore
 from buffer_lab.text import counted, facts, give_or_take, percent
 
 _LEARNED = outputs.Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
@@ -38,7 +40,7 @@ _NAMES = f"{', '.join(AGENTS)}, or module:name of a learner of your own"
 _OPTION = "Override a default, as in gamma=0.9. Repeatable."
 _OWN_OPTION = " For one agent alone, put its name first: ppo:gamma=0.9."
 _AGENTS = f"Agents to train, from: {_NAMES}. NAME=AGENT gives one a name."
-_LINES = "One or more lines, each a file or a name. Default: paper."
+_LINES = "One or more lines, each a file, a name, or the name of a family. Default: paper."
 
 Steps = Annotated[
     int | None, option("--steps N", "Periods to learn from. Default: the agent's own.")
@@ -57,15 +59,16 @@ def train(
     curve: Annotated[Path | None, option("--curve CSV", "Write the learning curve.")] = None,
     agent_options: AgentOptions = None,
 ) -> None:
-    """Train an agent, and score it: exactly, or else by simulation."""
-    line = given.check({_LEARNED: out, TABLE: curve})
+    """Train an agent, and score it: exactly, or else by simulation. LINE may be a family."""
+    line = _line_or_family(given.line_name, _on_base(given).check({_LEARNED: out, TABLE: curve}))
     budget, settings = settle(agent, steps, o.values("--option", agent_options))
     name = find_agent(agent).name
     interrupted = False
     try:
         with progress(f"Training {name}") as status:
 
-            def report(done: int, score: Score) -> None:
+            def report(done: int, score: Any) -> None:
+                score = MeanScore(score.by_line) if isinstance(line, Family) else score
                 gain = f"gain {give_or_take(score.gain, score.half_width, score.gain)}"
                 brief = gain if score.gap is None else f"gap {percent(score.gap_percent)}"
                 status(f"{done:,} steps, {score.scores} {brief}", done / budget)
@@ -89,8 +92,11 @@ def train(
     if curve:
         save_rows([{"steps": done, "gain": gain} for done, gain in training.curve], curve)
         tell(f"Wrote {curve}.")
-    rows, data = score_results(name, training.score, given.store)
-    note_unused(given.periods, training.score.periods)
+    if isinstance(line, Family):
+        rows, data = _family_results(name, training.score)
+    else:
+        rows, data = score_results(name, training.score, given.store)
+    note_unused(given.periods, training.score.scores == "simulated")
     data |= {key: getattr(training, key) for key in ("steps", "seconds", "curve")}
     rows.append(("training", f"{training.steps:,} steps in {training.seconds:.1f} s"))
     given.answer(data, [facts(rows)])
@@ -122,9 +128,11 @@ def compare(
     """
     for name in AGENTS.keys() & (line_names or ()):
         raise InputError(f"{name} is an agent. List agents with commas: --agents ppo,dqn")
-    each = [replace(given, line_name=name, results=results) for name in line_names or ["paper"]]
+    names = line_names or ["paper"]
+    each = [_on_base(replace(given, line_name=name, results=results)) for name in names]
     read = policy_names or []
-    lines = [own.check({_BOARD: results, PICTURE: given.plot}, *read) for own in each]
+    bases = [own.check({_BOARD: results, PICTURE: given.plot}, *read) for own in each]
+    lines = list(map(_line_or_family, names, bases))
     entries, shared = _entries(agent_lists, agent_options)
     for line, (agent, _) in itertools.product(lines, entries.values()):
         check_agent(find_agent(agent), line)
@@ -133,7 +141,7 @@ def compare(
     for own in each:
         policies = {name: own.policy(name, is_declared=name in models) for name in read}
         own.announce("Ranking the rules", 0, 12)
-    if lines[1:]:  # A name stands for each line's own policy.
+    if lines[1:] or names[0] in NAMED_FAMILIES:  # A name stands for each line's own policy.
         policies |= {name: name for name in read if is_a_name(name)}
     with given.running("Comparing") as runner:
         comparison = buffer_lab.compare(
@@ -152,6 +160,26 @@ def compare(
     if kept := [run for run in comparison.finished if run.policy_file]:
         tell(f"Wrote {counted(len(kept), 'file')} of policies in {keep}.")
     finish(each[0], comparison)
+
+
+def _on_base(given: Given) -> Given:
+    """For a family's name, --set and policy files are about its base."""
+    name = given.line_name
+    return replace(given, line_name=NAMED_FAMILIES.get(name, {}).get("base", name))
+
+
+def _line_or_family(name: str, line: Line) -> Line | Family:
+    keys = NAMED_FAMILIES.get(name)
+    return load_family({"family": keys | {"base": line, "name": name}}) if keys else line
+
+
+def _family_results(name: str, score: FamilyScore) -> tuple[list[tuple[str, str]], dict[str, Any]]:
+    gain = give_or_take(score.gain, score.half_width, score.gain)
+    rows = [("policy", name), ("mean gain", f"{gain} on {len(score.by_line)} test lines")]
+    if score.mean_gap_percent is not None:
+        gaps = percent(score.mean_gap_percent), percent(score.worst_gap_percent)
+        rows.append(("gap", "{} on average, and {} at worst".format(*gaps)))
+    return rows, {"policy": name} | score.to_dict()
 
 
 def _entries(lists: Texts, options: Texts) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -21,7 +21,7 @@ from buffer_lab.plots.style import (
     series,
 )
 from buffer_lab.studies.aggregates import STATISTICS
-from buffer_lab.studies.leaderboards import Comparison
+from buffer_lab.studies.leaderboards import CENTRE, Comparison
 from buffer_lab.text import TOO_SHORT
 
 _RULE_DASHES = {
@@ -30,6 +30,7 @@ _RULE_DASHES = {
     "best-age": "--",
     "best-inspection": ":",
     "best-memoryless": "-.",
+    f"{CENTRE}optimal": "--",
 }
 
 
@@ -44,6 +45,8 @@ class _Scale(NamedTuple):
     def of(cls, board: Comparison) -> "_Scale":
         """From g*, or else from the bound, or else from the best policy. Percent needs no 0."""
         if board.optimal_gain is not None:
+            if board.family:  # Its curves have mean gains, which give no mean of percentages.
+                return cls(board.optimal_gain, 1, "mean gap to g*, in money")
             if board.rows[0].gap_percent is None:
                 return cls(board.optimal_gain, 1, "gap to g*")
             return cls(board.optimal_gain, 100 / abs(board.optimal_gain), "gap to g*, %")

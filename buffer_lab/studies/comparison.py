@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import statistics
 import threading
 import traceback
 from collections import Counter
@@ -10,25 +11,28 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from agents import train
+from agents import family_score, get_policy, train
 from agents.dispatch import check_agent, reference_policies
 from agents.registry import AGENTS, AgentLike, find_agent, is_a_learner, settle
-from agents.scoring import Score, bounds_of, check_simulation
-from buffer_env import InputError, Line, load_line
+from agents.scoring import bounds_of, check_simulation
+from buffer_env import Family, InputError, Line
 from buffer_env.errors import whole_number
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
+from buffer_env.line.family import base_of, load_line_or_family
+from buffer_env.line.shapes import differences
 from buffer_env.policies import PolicyLike
 from buffer_lab import kept_policies
 from buffer_lab.plans import kept_plan, known_upper
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
-from buffer_lab.studies.leaderboards import Comparison, Trained
-from buffer_lab.studies.outcomes import Record, outcome_of, record_of, recorded
+from buffer_lab.studies.leaderboards import CENTRE, AnyScore, Comparison, Trained
+from buffer_lab.studies.outcomes import MeanScore, Record, outcome_of, record_of, recorded
 from buffer_lab.studies.standings import FailedRun
 from exact_solver import NotConverged
 
 MAX_SEEDS = 1000
+_UNTUNED = "run-to-failure", "random"
 
 Entry = AgentLike | tuple[AgentLike, Mapping[str, Any]]  # With or without options of its own.
 
@@ -37,7 +41,7 @@ _ONE_TRAINING = threading.Lock()
 
 
 def compare(
-    line: LineLike | Sequence[LineLike] = "paper",
+    line: LineLike | Family | Sequence[LineLike | Family] = "paper",
     agents: Iterable[Entry] | Mapping[str, Entry] = (),
     *,
     seeds: int = 5,
@@ -55,7 +59,7 @@ def compare(
     A run that fails is a row of `runs` with its `failure`, and the others are kept.
 
     Args:
-        line: one, or a list of lines with different names.
+        line: one, or a list of lines with different names. A `Family` may stand for a line.
         agents: a list, or a dict by the names to show. Each is as in `agents.train`, or is a pair
             of that and its own options.
         steps: without it, each agent has its own default budget.
@@ -68,7 +72,7 @@ def compare(
     """
     is_list = isinstance(line, list | tuple)
     sources: Any = line if is_list else [line]
-    lines = list(map(load_line, sources))
+    lines = list(map(load_line_or_family, sources))
     if not lines or (lines[1:] and upper is not None):
         raise InputError("Give at least one line, and upper= with only one.")
     _check_names("lines", [own.name for own in lines], "Set the key `name` of one.")
@@ -80,7 +84,7 @@ def compare(
     for own in lines:
         for entrant in entrants.values():
             check_agent(find_agent(entrant.agent), own)
-        taken = {*reference_policies(own), *(policies or {})}
+        taken = {*reference_policies(base_of(own)), *(policies or {})}
         _check_names("policies", [*taken, *entrants], "Give the agent another.")
     runs = [(own, name, seed) for own in lines for name in entrants for seed in numbers]
     stems = kept_policies.stems(keep, [f"{own.name}-{name}-{seed}" for own, name, seed in runs])
@@ -91,7 +95,8 @@ def compare(
         own.name: _field(own, policies or {}, runner, periods, upper, is_list) for own in lines
     }
     tasks = [
-        {"line": own, "seed": seed, "periods": periods, "at_least": fields[own.name].periods}
+        {"line": own.to_dict() if isinstance(own, Family) else own, "seed": seed}
+        | {"periods": periods, "at_least": fields[own.name].periods}
         | entrants[name]._asdict()
         | {"keep": keep is not None}
         for own, name, seed in runs
@@ -99,7 +104,9 @@ def compare(
     if any(each.agent not in AGENTS for each in entrants.values()):
         runner = dataclasses.replace(runner, store=None)  # It cannot tell when their code changes.
     records = runner.map(_train, tasks)
-    outcomes = [outcome_of(run[0], record) for run, record in zip(runs, records, strict=True)]
+    outcomes = [
+        fields[own.name].outcome(each) for (own, *_), each in zip(runs, records, strict=True)
+    ]
     errors = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
     if errors and len(errors) == len(runs):
         raise errors[0]
@@ -112,7 +119,7 @@ def compare(
             field.runs.append(FailedRun(**facts, failure=str(outcome)))
             continue
         facts["policy_file"] = stem and kept_policies.write(stem, *record["policy"])
-        field.runs.append((facts | record["run"], outcome.under(field.upper)))
+        field.runs.append((facts | record["run"], outcome))
     boards = [Comparison.of(**field._asdict(), **setting) for field in fields.values()]
     return Comparison.over(boards, **setting) if boards[1:] else boards[0]
 
@@ -134,8 +141,9 @@ class _Entrant(NamedTuple):
 class _Field(NamedTuple):
     """All that competes on one line."""
 
-    rules: dict[str, Score]
-    others: dict[str, Score]
+    line: Line | Family
+    rules: Mapping[str, AnyScore]
+    others: Mapping[str, AnyScore]
     runs: list[Trained | FailedRun]
     upper: float | None
 
@@ -143,6 +151,14 @@ class _Field(NamedTuple):
     def periods(self) -> int | None:
         """The length of the rules' simulations, which the agents' must share."""
         return max(score.periods or 0 for score in self.rules.values()) or None
+
+    def outcome(self, record: Record) -> AnyScore | Exception:
+        """What a run's record stands for."""
+        if isinstance(self.line, Family) and "by_line" in record:
+            scores: Any = tuple(map(outcome_of, self.line.test_lines, record["by_line"]))
+            return MeanScore(scores)
+        found = outcome_of(base_of(self.line), record)
+        return found if isinstance(found, Exception) else found.under(self.upper)
 
 
 def _entrants(
@@ -179,7 +195,7 @@ def _check_names(what: str, names: Sequence[str], remedy: str) -> None:
 
 
 def _field(
-    line: Line,
+    line: Line | Family,
     policies: Mapping[str, Any],
     runner: Runner,
     periods: int | None,
@@ -187,14 +203,15 @@ def _field(
     needs_bound: bool,
 ) -> _Field:
     """The scores of the rules and of the user's policies, with no run yet."""
-    named = reference_policies(line)
-    own = {}
-    for name, policy in policies.items():
+    named = reference_policies(base_of(line))
+    own = {name + " (given)" * (name in named): policy for name, policy in policies.items()}
+    if isinstance(line, Family):
+        return _field_of_family(line, named, own, periods, upper)
+    for name, policy in own.items():
         if isinstance(policy, str) and policy == "plan":
             plan = kept_plan(line, runner.store)
-            policy = plan.policy
+            own[name] = plan.policy
             upper = plan.upper if upper is None else upper
-        own[name + " (given)" * (name in named)] = policy
     upper = known_upper(line, runner.store) if upper is None else upper
     if upper is None and needs_bound:
         upper = bounds_of(line, None)[1]
@@ -202,11 +219,35 @@ def _field(
     here = Scorer(Runner(jobs=1, progress=runner.progress))  # A user's policy may not pickle.
     scores = here.scores([line] * len(every), every, periods=periods, upper=upper)
     rules = dict(zip(named, scores[len(own) :], strict=True))
-    return _Field(rules, dict(zip(own, scores, strict=False)), [], upper)
+    return _Field(line, rules, dict(zip(own, scores, strict=False)), [], upper)
+
+
+def _field_of_family(
+    family: Family,
+    named: list[str],
+    own: Mapping[str, Any],
+    periods: int | None,
+    upper: float | None,
+) -> _Field:
+    """Rules are tuned once, to the centre. They fit the other lines unless capacities vary."""
+
+    def scores(policies: Mapping[str, Any]) -> dict[str, AnyScore]:
+        return {
+            name: MeanScore(family_score(family, policy, periods=periods, progress=False).by_line)
+            for name, policy in policies.items()
+        }
+
+    rules: dict[str, Any] = {name: name for name in named if name in ("optimal", *_UNTUNED)}
+    if not any(differences(line, family.centre) for line in family.test_lines):
+        tuned = (name for name in named if name not in _UNTUNED)
+        rules |= {CENTRE + name: get_policy(family.centre, name) for name in tuned}
+    if upper is None:
+        upper = statistics.fmean(bounds_of(line, None)[1] for line in family.test_lines)
+    return _Field(family, scores(rules), scores(own), [], upper)
 
 
 @recorded
-def _train(line: Line, agent: AgentLike, keep: bool, **settings: Any) -> Record:
+def _train(line: LineLike, agent: AgentLike, keep: bool, **settings: Any) -> Record:
     check: Any = kept_policies.packed if keep else None  # So a run is refused before it trains.
     try:
         with _ONE_TRAINING:
@@ -219,4 +260,6 @@ def _train(line: Line, agent: AgentLike, keep: bool, **settings: Any) -> Record:
         raise NotConverged(f"{error!r} in {place}") from None
     facts = {key: getattr(done, key) for key in ("steps", "seconds", "curve", "regret")}
     policy = {"policy": kept_policies.packed(done.policy)} if keep else {}
+    if by_line := getattr(done.score, "by_line", None):
+        return {"by_line": list(map(record_of, by_line)), "run": facts} | policy
     return record_of(done.score) | {"run": facts} | policy

@@ -6,18 +6,19 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from agents.scoring import Score
-from buffer_env import Line
+from buffer_env import Family, Line, load_family
 from buffer_env.caching import cached_property
 from buffer_env.errors import InputError, check_version
 from buffer_env.files import PathLike, check_suffix, decode, read_bytes, write_text
 from buffer_lab.markup import MARKS, marked_up
 from buffer_lab.results import save_result
 from buffer_lab.studies.aggregates import Sample, Summary, described, stand_in, summarise
+from buffer_lab.studies.outcomes import MeanScore
 from buffer_lab.studies.standings import FailedRun, Frozen, PairedDifference, Run, Scored, Standing
 from buffer_lab.text import (
     NOT_SETTLED,
@@ -33,12 +34,15 @@ from buffer_lab.text import (
 )
 
 MAX_FILE_BYTES = 2**25
-FORMAT_VERSION = 2  # It has several lines, or a run that failed.
+FORMAT_VERSION = 2  # It has several lines, a family, or a run that failed.
+CENTRE = "centre: "  # Before the name of a rule that is tuned to a family's centre line.
 SUFFIXES = ".csv", ".json", *MARKS
 
-Trained = tuple[Mapping[str, Any], Score]  # What a `Run` has besides a score, and that.
+AnyScore = Score | MeanScore
+Trained = tuple[Mapping[str, Any], AnyScore]  # What a `Run` has besides a score, and that.
 
-_OF_A_SCORE = ("gain", "half_width", "scores", "settled", "gap", "gap_percent", "normalised")
+_Family = Annotated[Family, PlainValidator(load_family), PlainSerializer(Family.to_dict)]
+
 _LISTED = "rows", "runs"  # A file has those of several lines once, in one list.
 _OVER_SEEDS = ("gain_low", "gain_high", "confidence", "seeds", "steps", "seconds")
 
@@ -51,6 +55,7 @@ class Comparison(Frozen):
     each run that failed.
 
     A comparison of several lines has the rows and the runs of all, and the rest in `by_line`.
+    A `family` stands in the place of a `line`, with means over its test lines.
 
     Attributes:
         version: that of buffer-line.
@@ -62,6 +67,7 @@ class Comparison(Frozen):
     seeds: tuple[int, ...] = ()
     agents: dict[str, dict[str, Any]] = Field({}, repr=False)
     line: Line | None = Field(None, repr=False)
+    family: _Family | None = Field(None, repr=False)
     lines: tuple["Comparison", ...] = Field((), repr=False)
     optimal_gain: float | None = None
     upper: float | None = None
@@ -77,8 +83,9 @@ class Comparison(Frozen):
     @classmethod
     def of(
         cls,
-        rules: Mapping[str, Score],
-        others: Mapping[str, Score],
+        line: Line | Family,
+        rules: Mapping[str, Any],
+        others: Mapping[str, Any],
         runs: Sequence[Trained | FailedRun],
         upper: float | None,
         **setting: Any,
@@ -88,21 +95,23 @@ class Comparison(Frozen):
         best_rule = max(rules, key=lambda name: (name != "optimal", rules[name].gain))
         best = rules[best_rule]
 
-        def figures(score: Score) -> dict[str, Any]:
+        def figures(score: Any) -> dict[str, Any]:
             lead = score.minus(best)
-            own = {key: value for key, value in score.to_dict().items() if key in _OF_A_SCORE}
+            own = {
+                key: value for key, value in score.to_dict().items() if key in Scored.model_fields
+            }
             own["periods"] = score.periods
             own |= {"above_best_rule": lead.mean, "above_best_rule_half_width": lead.half_width}
             return own | ({} if upper is None else below(upper, score, rules["run-to-failure"]))
 
-        entrants: list[tuple[str, Score, list[Trained]]] = []
+        entrants: list[tuple[str, Any, list[Trained]]] = []
         entrants += [(name, score, []) for name, score in (*others.items(), *rules.items())]
         for agent in dict.fromkeys(facts["agent"] for facts, _ in finished):
             own = [run for run in finished if run[0]["agent"] == agent]
             entrants.append((agent, _median([score for _, score in own]), own))
-        entrants.sort(key=lambda each: (each[0] != "optimal", -each[1].gain))
+        entrants.sort(key=lambda each: (each[0] != "optimal", _shortfall(each[1])))
         rows = [
-            Standing(policy=name, line=best.line.name, **figures(score), **_over_seeds(score, own))
+            Standing(policy=name, line=line.name, **figures(score), **_over_seeds(score, own))
             for name, score, own in entrants
         ]
         differences = [
@@ -111,8 +120,8 @@ class Comparison(Frozen):
             for lead in [one.minus(other)]
         ]
         whole = {"scores", "optimal_gain", "copies", "periods", "warm_up"}
+        setting["family" if isinstance(line, Family) else "line"] = line
         return cls(
-            line=best.line,
             upper=upper,
             best_rule=best_rule,
             rows=tuple(rows),
@@ -140,7 +149,8 @@ class Comparison(Frozen):
     @property
     def name(self) -> str:
         """That of the line, or of all."""
-        return self.line.name if self.line else joined(self.by_line)
+        own = self.line or self.family
+        return own.name if own else joined(self.by_line)
 
     @property
     def by_line(self) -> dict[str, "Comparison"]:
@@ -165,6 +175,12 @@ class Comparison(Frozen):
         rows = self._side_by_side() if self.lines else self._ranking()
         text = described(self.summary)
         bounded = [name for name, own in self.by_line.items() if own.is_bounded]
+        rows += [
+            f"On {name}, a figure is the mean over its {own.family.tests} test lines. A policy "
+            f"called '{CENTRE}...' is made for the line in the middle of its ranges."
+            for name, own in self.by_line.items()
+            if own.family
+        ]
         return rows + text + ([stand_in(bounded)] if text and bounded else [])
 
     @property
@@ -250,7 +266,7 @@ class Comparison(Frozen):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
-        is_new = self.lines or len(self.finished) < len(self.runs)
+        is_new = not self.line or len(self.finished) < len(self.runs)
         data = {"format_version": FORMAT_VERSION if is_new else 1} | self._own_data()
         if self.lines:
             data["lines"] = [own._own_data(exclude=set(_LISTED)) for own in self.lines]
@@ -287,7 +303,7 @@ class Comparison(Frozen):
             content = json.loads(text)
             check_version(content["format_version"], FORMAT_VERSION, f"{path}: ")
             for own in content.get("lines", ()):
-                name = own["line"]["name"]
+                name = (own.get("line") or own["family"]["family"])["name"]
                 own |= {key: [x for x in content[key] if x["line"] == name] for key in _LISTED}
             return cls.model_validate(content)
         except InputError:
@@ -301,7 +317,7 @@ class Comparison(Frozen):
     @model_validator(mode="after")
     def _has_a_reference_gain(self) -> Self:
         leads = (row.above_best_rule if self.optimal_gain is None else row.gap for row in self.rows)
-        if not self.lines and (None in leads or not self.line):
+        if not self.lines and (None in leads or not (self.line or self.family)):
             raise ValueError("a comparison needs g* and gaps, or leads over the best rule")
         return self
 
@@ -312,6 +328,7 @@ class Comparison(Frozen):
         ends = [amount(end, scale) for end in (row.gain_low, row.gain_high) if end is not None]
         if self.optimal_gain is not None:
             cells["gap"] = percent(row.gap_percent, 3)
+            cells |= {"worst line": percent(row.worst_gap_percent)} if self.family else {}
             cells |= {} if self.runs else {"normalised": ratio(row.normalised, 4)}
         else:
             margin = None if row.margin is None else row.above_best_rule_half_width
@@ -353,14 +370,20 @@ def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
     return ordered[trimmed], ordered[-1 - trimmed], confidence(trimmed)
 
 
-def _median(scores: list[Score]) -> Score:
-    """A simulated median is the lower of two runs, so that it can be paired."""
-    gains = [score.gain for score in scores]
-    low = scores[gains.index(statistics.median_low(gains))]
-    return low if low.estimate else Score(low.line, statistics.median(gains))
+def _shortfall(score: AnyScore) -> float:
+    """It ranks policies. On a family, the mean gain may rank them otherwise than the mean gap."""
+    return -score.gain if score.gap_percent is None else float(score.gap_percent)
 
 
-def _over_seeds(median: Score, runs: list[Trained]) -> dict[str, Any]:
+def _median(scores: list[AnyScore]) -> AnyScore:
+    """If simulated or of a family, it is the worse of two runs, so that it can be paired."""
+    low = sorted(scores, key=_shortfall)[len(scores) // 2]
+    if isinstance(low, MeanScore) or low.estimate:
+        return low
+    return Score(low.line, statistics.median(score.gain for score in scores))
+
+
+def _over_seeds(median: AnyScore, runs: list[Trained]) -> dict[str, Any]:
     """What a row says of an agent's runs. Other policies have none."""
     facts: dict[str, Any] = dict.fromkeys(_OVER_SEEDS)
     if runs:
@@ -370,6 +393,7 @@ def _over_seeds(median: Score, runs: list[Trained]) -> dict[str, Any]:
     if runs[1:]:
         facts |= zip(_OVER_SEEDS, median_interval([score.gain for _, score in runs]), strict=False)
     if median.gap is not None:
-        for key, gain in ("low", facts["gain_high"]), ("high", facts["gain_low"]):
-            facts[f"gap_percent_{key}"] = Score(median.line, gain).gap_percent if runs[1:] else None
+        gaps = [score.gap_percent for _, score in runs]
+        low, high, _ = median_interval(gaps) if runs[1:] and None not in gaps else [None] * 3
+        facts |= {"gap_percent_low": low, "gap_percent_high": high}
     return facts

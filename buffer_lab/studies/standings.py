@@ -25,6 +25,7 @@ class Scored(Frozen):
         above_best_rule: the lead over it on the same random numbers, with its own half-width.
         distance: upper - gain.
         share: of the span from run-to-failure to upper.
+        worst_gap_percent: on a family, that of the worst test line. The other figures are means.
     """
 
     gain: float = _stored("gain")
@@ -35,6 +36,7 @@ class Scored(Frozen):
     gap: float | None = None
     gap_percent: float | None = None
     normalised: float | None = None
+    worst_gap_percent: float | None = None
     above_best_rule: float | None = None
     above_best_rule_half_width: float | None = None
     distance: float | None = None

@@ -11,8 +11,8 @@ from bs4 import BeautifulSoup
 from markdown_it import MarkdownIt
 from scipy import stats
 
-from agents import score, train
-from buffer_env import InputError, load_line, load_policy, save_line
+from agents import family_score, get_policy, score, train
+from buffer_env import Family, InputError, load_line, load_policy, save_line
 from buffer_lab import Comparison, Runner, compare
 from buffer_lab.markup import marked_up
 from buffer_lab.plots.figures import draw
@@ -134,6 +134,25 @@ def test_a_bound_stands_in_for_the_optimum():
     assert own.mean.value == pytest.approx(100 * (row.gain / pump.upper - 1))
     assert "On pump, g* is not known" in board.describe()[-1]
     assert {each.policy for each in board.summary if not each.line} == {"run-to-failure", "random"}
+
+
+def test_a_family_counts_as_one_line_with_its_mean_gap():
+    family = Family(CHEAP, {"revenue_per_item": (300, 2000)}, tests=3, name="prices")
+    agents = {"deep": ("deep-afterstate", {"n_envs": 16, "batch_size": 16})}
+    runner = Runner(jobs=1, store="store")
+    board = compare([family, DEAR], agents, seeds=2, steps=32, keep="kept", runner=runner)
+    own = board.by_line["prices"]
+    rows = {row.policy: row for row in own.rows}
+    policies = [get_policy(family.centre, "optimal"), own.runs[1].policy_file]
+    for row, policy in zip([rows["centre: optimal"], own.runs[1]], policies, strict=True):
+        right = family_score(family, policy)
+        assert row.gap_percent == pytest.approx(right.mean_gap_percent)
+        assert row.worst_gap_percent == pytest.approx(right.worst_gap_percent)
+    assert rows["deep"].gap_percent_high == max(run.gap_percent for run in own.runs)
+    assert "mean over its 3 test lines" in str(board.describe())
+    board.save("b.json")
+    again = Comparison.load("b.json")
+    assert (again.by_line["prices"].family, again.summary) == (family, board.summary)
 
 
 def test_the_command_keeps_policies_and_regrets(run):
