@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from agents.planning.planner import PlanProgress, approximate
 from agents.registry import AGENTS, Agent
-from agents.rules import ThresholdRule, tuning
+from agents.rules import ThresholdRule, shifts, tuning
 from agents.rules.best import best_rule, tuned_rules
 from agents.rules.simulated import simulated_measure
 from buffer_env import Family, InputError, Layout, Line, MachineRule, load_line
@@ -131,9 +131,17 @@ def buffer_aware(line: Line) -> ThresholdRule:
     return tuning.buffer_aware(line, simulated_measure(line))
 
 
+def best_shift(line: Line) -> MachineRule:
+    """Limits of grade or of age, with one set for a stage's hours and one for the rest."""
+    if is_solvable(line):
+        return shifts.exactly_best_shift(line)
+    return shifts.best_shift(line, simulated_measure(line))
+
+
 def reference_policies(line: Line) -> list[str]:
     """The names of those that a leaderboard of the line always has."""
     tuned = tuned_rules(line) + ["best-memoryless"] * line.hidden
+    tuned += ["best-every"] * bool(line.calendar)
     return [*["optimal"] * is_solvable(line), *tuned, "run-to-failure", "random"]
 
 

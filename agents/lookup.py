@@ -18,6 +18,8 @@ from buffer_env.policies.files import is_sb3_model
 NAMED_POLICIES: dict[str, Callable[[Line], Policy]] = {
     "optimal": dispatch.optimal,
     "plan": lambda line: dispatch.plan(line).policy,
+    "best-shift": dispatch.best_shift,
+    "best-every": rules.best_every,
     "best-inspection": rules.best_inspection,
     "best-age": rules.best_age,
     "best-memoryless": rules.best_memoryless,
@@ -26,7 +28,7 @@ NAMED_POLICIES: dict[str, Callable[[Line], Policy]] = {
     "run-to-failure": rules.run_to_failure,
     "random": rules.random,
 }
-_FORMS = "threshold:A,B,...", "age:A,B,...", "epsilon:E"
+_FORMS = "threshold:A,B,...", "age:A,B,...", "every:A,B,...", "epsilon:E"
 
 
 def get_policy(
@@ -42,8 +44,9 @@ def get_policy(
     """A named policy for this line, or a policy file that fits it.
 
     The names are optimal, plan, buffer-aware, best-threshold, best-age, best-inspection,
-    best-memoryless, run-to-failure and random. threshold:A,B has a condition for each stage, and
-    age:A,B a running time. A `discount` or a `horizon` says which optimum "optimal" and "plan" are.
+    best-shift, best-every, best-memoryless, run-to-failure and random. threshold:A,B has a
+    condition for each stage, age:A,B a running time, and every:A,B a time on the calendar. A
+    `discount` or a `horizon` says which optimum "optimal" and "plan" are.
 
     epsilon:0.1 is the long-run optimum, but with that chance any legal action, each as likely.
 
@@ -66,7 +69,8 @@ def get_policy(
 
 def is_a_name(source: str) -> bool:
     """Whether it stands for a policy by itself, rather than for a file."""
-    return source in NAMED_POLICIES or re.match("(threshold|age|epsilon)(:|$)", source) is not None
+    forms = (form.partition(":")[0] for form in _FORMS)
+    return source in NAMED_POLICIES or source.partition(":")[0] in forms
 
 
 def _named_or_saved(line: Line, source: PathLike) -> Policy:
@@ -78,6 +82,8 @@ def _named_or_saved(line: Line, source: PathLike) -> Policy:
             return _epsilon_optimal(line, source.partition(":")[2].strip())
         if source.startswith("age"):
             return rules.age(line, *words)
+        if source.startswith("every"):
+            return rules.every(line, *words)
         limits = (int(word) if re.fullmatch("[0-9]{1,9}", word) else word for word in words)
         return rules.threshold(line, *limits)
     if not os.path.exists(source):  # noqa: PTH110 (Path.exists raises on a name that is too long.)

@@ -9,6 +9,7 @@ from agents.rules.timed import Times, TimesRule
 from agents.scoring import Start, bounds_of
 from buffer_env import InputError, Line, MachineRule, load_policy
 from buffer_env.files import PathLike
+from buffer_env.policies.calendars import CalendarRule
 from buffer_env.simulation.estimate import Difference
 from buffer_env.sources import source_digest
 from buffer_lab.store import Store
@@ -59,6 +60,8 @@ def known_upper(line: Line, folder: PathLike | None, start: Start = None) -> flo
 
 def _settings_of(rule: MachineRule | None) -> dict[str, Any]:
     """A policy file would keep what the rule does, but not the form that people read."""
+    if isinstance(rule, CalendarRule):
+        return {"name": rule.name, "limits": rule.limits.astype(str).tolist()}
     if isinstance(rule, TimesRule):
         return {"name": rule.name, "times": [list(map(str, own)) for own in rule.times.values()]}
     assert isinstance(rule, ThresholdRule)
@@ -69,6 +72,8 @@ def _settings_of(rule: MachineRule | None) -> dict[str, Any]:
 
 
 def _rule_of(line: Line, name: str, times: Any = None, **settings: Any) -> MachineRule:
+    if "limits" in settings:
+        return CalendarRule(line, settings["limits"], name)
     if times:
         return TimesRule(line, [Times(*map(float, own)) for own in times], name)
     return ThresholdRule(line, name=name, **settings)

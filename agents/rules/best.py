@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from agents.rules.shifts import best_shift, may_wait
 from agents.rules.simulated import simulated_measure
 from agents.rules.timed import best_age, best_inspection
 from agents.rules.tuning import buffer_aware
@@ -13,7 +14,8 @@ def tuned_rules(line: Line) -> list[str]:
     groups = line.groups.values()
     is_read = line.hidden and any(group.inspection != "never" for group in groups)
     shows = any(not group.hidden or group.sensor for group in groups)
-    names = ["best-inspection"] * is_read + ["buffer-aware", "best-threshold"] * shows
+    names = ["best-shift"] * any(may_wait(line))
+    names += ["best-inspection"] * is_read + ["buffer-aware", "best-threshold"] * shows
     return names + ["best-age"] * line.hidden
 
 
@@ -21,6 +23,7 @@ def best_rule(line: Line, measure: Callable[[MachineRule], float] | None = None)
     """The best by simulation. `measure` may watch `simulated_measure` at work."""
     measure = measure or simulated_measure(line)
     searches: dict[str, Callable[[], MachineRule]] = {
+        "best-shift": lambda: best_shift(line, measure),
         "best-inspection": lambda: best_inspection(line),
         "buffer-aware": lambda: buffer_aware(line, measure),  # It starts from best-threshold.
         "best-age": lambda: best_age(line),

@@ -8,6 +8,7 @@ from buffer_env import Line
 from buffer_env.arrays import Floats, Ints
 from buffer_env.caching import cached_property
 from buffer_env.policies import Policy
+from buffer_env.policies.calendars import CalendarRule
 from exact_solver import NotConverged, solve
 from exact_solver.algorithms.long_run import earns_less
 from exact_solver.evaluation import Evaluation
@@ -23,7 +24,7 @@ class ExactMeasure:
         self._decisions = RuleDecisions(self._model.layout)
         self._best = -math.inf
 
-    def __call__(self, rule: ThresholdRule) -> float:
+    def __call__(self, rule: ThresholdRule | CalendarRule) -> float:
         chain = self._model.process.chain(self._decisions(rule))
         if earns_less(chain, self._best):
             return -math.inf
@@ -41,7 +42,7 @@ class ExactMeasure:
 
     def distribution(self, policy: Policy) -> Floats:
         """The long-run share of each state."""
-        return Evaluation(self._model, policy, start=0).distribution
+        return Evaluation(self._model, policy, self._model.layout.start_state).distribution
 
     def action_values(self, rule: ThresholdRule, states: Ints) -> Floats:
         """The optimum's Q for what the rule does in these states."""

@@ -25,8 +25,8 @@ _CUTS = (0.5, 0.25, 0.75)  # Where a stage's levels are split into a low and a h
 class Settings(NamedTuple):
     """What a search may change in a rule.
 
-    `paused` says at how many levels a stage pauses: the highest of the buffer after it, or for the
-    last stage the lowest of the buffer before it.
+    `paused` says at how many levels a stage pauses: the highest of the buffer after it, or where
+    there is none the lowest of the buffer before it.
     """
 
     thresholds: tuple[tuple[int, ...], ...]  # By stage and level.
@@ -64,7 +64,7 @@ class Space:
         pauses = {}
         for i in self.layout.pausable:
             lowest = np.arange(self.levels[i]) < settings.paused[i]
-            pauses[self.line.stages[i].name] = lowest if i == self.stages[-1] else lowest[::-1]
+            pauses[self.line.stages[i].name] = lowest[::-1] if i < self.layout.buffers else lowest
         return ThresholdRule(self.layout, rows, name, pauses=pauses, queue=settings.queue)
 
     def shifts(self) -> Iterator[Move]:
@@ -92,7 +92,7 @@ class Space:
             cut = round(share * self.levels[i])
             for part, step in itertools.product((slice(cut, None), slice(cut)), (-1, 1)):
                 yield functools.partial(self._shift, i, part, step)
-            if i != self.stages[-1] and i not in self.layout.pausable:
+            if i < self.layout.buffers and i not in self.layout.pausable:
                 yield functools.partial(self._shift, i, slice(cut, None), -self.never[i])
 
     def slides(self) -> Iterator[Move]:
@@ -110,9 +110,12 @@ class Space:
         repairs_wait = any(job == "pm" for _, job in settings.queue[: len(stops)])
         if repairs_wait and any(each.any() for each in stops):
             return True
-        for i in self.stages[:-1]:
+        for i in range(self.layout.buffers):
             stops[i][self.levels[i] - settings.paused[i] :] = True
-        stops[-1][: settings.paused[-1]] = True
+        if self.line.demand:  # The customers are the last stage, and never stop.
+            stops.append(np.zeros_like(stops[-1]))
+        else:
+            stops[-1][: settings.paused[-1]] = True
         if len(stops) == 1:
             return False
         stays_empty = any(each[0] for each in stops[:-1])

@@ -1,6 +1,7 @@
 """The measure of a rule on a line that has no exact gains."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 
 import numpy as np
@@ -41,7 +42,7 @@ def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
     known: dict[tuple[bytes, ...], float] = {}
 
     def measure(rule: MachineRule) -> float:
-        key = tuple(np.asarray(part).tobytes() for part in rule.compiled())
+        key = tuple(hashlib.sha256(np.asarray(part).tobytes()).digest() for part in rule.compiled())
         if key not in known:
             known[key] = runs.play(physics, rule, values).means[-1].mean()
         return known[key]

@@ -16,7 +16,10 @@ from buffer_env.policies.rules import JOB_KINDS
 
 @dataclass(frozen=True)
 class Levels:
-    """A run of levels, in items, of the buffer that a stage watches. A lone stage has no buffer."""
+    """A run of levels, in items, of the buffer that a stage watches, if it has one.
+
+    A store's levels below 0 are orders that wait.
+    """
 
     stage: str
     buffer: str | None
@@ -77,7 +80,7 @@ class ThresholdRule(MachineRule):
         super().__init__(layout, name=name, pauses=pauses, queue=queue, **chances)
 
     def by_level(self) -> Ints:
-        """For each combination of levels: each stage's threshold, and then the pauses."""
+        """For each block: each stage's threshold, and then the pauses."""
         limits = [row[self._every_level(i)] for i, row in enumerate(self.thresholds)]
         pausing = zip(self.pauses, self.layout.pausable, strict=True)
         pauses = [row[self._every_level(i)] > 0 for row, i in pausing]
@@ -90,8 +93,9 @@ class ThresholdRule(MachineRule):
         buffers: list[str | None] = [*line.buffers] or [None]
 
         def where(i: int, first: int, last: int) -> tuple[str, str | None, float, float]:
-            buffer = buffers[self.watched[i]]
-            return line.stages[i].name, buffer, layout.items(first), layout.items(last)
+            b = self.watched[i]
+            ends = layout.stock(b, [first, last]).tolist() if layout.buffers else [0, 0]
+            return line.stages[i].name, buffers[b], layout.items(ends[0]), layout.items(ends[1])
 
         has_pm = [any(group.has_pm for group in stage.groups) for stage in line.stages]
         thresholds = (

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +12,20 @@ from agents.rules.simulated import simulated_measure
 from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.line import LineLike, Stage
 from buffer_env.line.units import check_unambiguous, read_duration
+from buffer_env.policies.calendars import PM_FROM, CalendarRule
+from buffer_env.policies.compiled import INSPECT_EVERY, PM_AGE
 from buffer_env.policies.rules import MachineRule, TimedRule
 from exact_solver.hidden.one_by_one import are_apart
 from exact_solver.hidden.renewal import age_curve, renews, time_scale
 
-_FACTORS = (2, 1.4, 1.15)  # By which a search changes a time, from coarse to fine.
+FACTORS = (2, 1.4, 1.15)  # By which a search changes a time, from coarse to fine.
 _WORTHS = (1, 0.3, 0)  # Of a stopped machine's output. Buffers and neighbours make up for some.
 _TRIALS = 24  # For each group.
 _LEAST_SAVING = 2e-4  # Of the gain. A trial cannot tell a smaller one, so such PM is left out.
+_TIMES_OF_RULES = {
+    "age": ("age", "periods at load 1", "300h"),
+    "every": ("interval", "periods", "6w"),
+}
 
 
 class Times(NamedTuple):
@@ -44,7 +50,13 @@ class TimesRule(TimedRule):
 
 
 def times_of(rule: MachineRule) -> tuple[Times, ...]:
-    """Each group's times, with the first grade in which it asks for PM at the lowest level."""
+    """Each group's times, with the first grade in which it asks for PM at the lowest level.
+
+    Of a rule with two sets of limits, they are the earlier ones, at which it does most of its PM.
+    """
+    if isinstance(rule, CalendarRule):
+        earlier = rule.limits.min(axis=1)[:, [PM_AGE, INSPECT_EVERY, PM_FROM]]
+        return tuple(Times(*own) for own in earlier.tolist())
     found = []
     for g, *_ in rule.layout.named_groups().values():
         grades = np.flatnonzero(rule.chances[g, 0, : rule.layout.parameters[g].grades]) + 1
@@ -61,15 +73,7 @@ def age(line: LineLike, *ages: float | str) -> TimesRule:
     An age is in periods at load 1, or a time such as "300h". "D" means never.
     """
     line = load_line(line)
-    if len(ages) != len(line.stages):
-        example = (_example(line, stage) for stage in line.stages)
-        raise InputError(
-            f"An age rule needs an age for each stage ({', '.join(s.name for s in line.stages)}), "
-            f"as in age:{','.join(example)}. Give periods at load 1, or a time such as 300h. D "
-            "means never."
-        )
-    pairs = zip(line.stages, ages, strict=True)
-    times = [Times(_read_age(line, stage, given)) for stage, given in pairs for _ in stage.groups]
+    times = map(Times, read_times(line, "age", ages))
     return TimesRule(line, times, f"age:{','.join(map(str, ages))}")
 
 
@@ -100,19 +104,37 @@ def _example(line: Line, stage: Stage) -> str:
     return f"{min(ages):.0f}" if ages else "D"
 
 
-def _read_age(line: Line, stage: Stage, given: Any) -> float:
-    if str(given).upper() == "D":
-        return math.inf
-    if not any(group.has_pm for group in stage.groups):
+def read_times(line: Line, rule: str, words: Sequence[Any]) -> list[float]:
+    """Each group's periods, from a word for each stage of the rule "age" or "every"."""
+    noun, unit, time = _TIMES_OF_RULES[rule]
+    if len(words) != len(line.stages):
+        example = (_example(line, stage) for stage in line.stages)
         raise InputError(
-            f"{stage.name} has no PM (preventive), so it has no age of PM. Write D for it, or give "
-            "it a preventive."
+            f"An {rule} rule needs an {noun} for each stage "
+            f"({', '.join(stage.name for stage in line.stages)}), as in {rule}:"
+            f"{','.join(example)}. Give {unit}, or a time such as {time}. D means never."
         )
-    return read_running_time(line, given, f"The age of {stage.name} (or D for never)")
+    times = []
+    for stage, word in zip(line.stages, words, strict=True):
+        periods = math.inf
+        if str(word).upper() != "D":
+            if not any(group.has_pm for group in stage.groups):
+                raise InputError(
+                    f"{stage.name} has no PM (preventive), so it has no {noun} of PM. Write D for "
+                    "it, or give it a preventive."
+                )
+            group = next(iter(stage.named_groups)) if rule == "age" else None
+            what = f"The {noun} of {stage.name} (or D for never)"
+            periods = read_running_time(line, word, what, group)
+        times += [periods] * len(stage.groups)
+    return times
 
 
-def read_running_time(line: Line, given: Any, what: str) -> float:
-    """Periods at load 1, from a number of them or from a time such as '300h'."""
+def read_running_time(line: Line, given: Any, what: str, group: str | None) -> float:
+    """Periods, from a number of them or from a time such as '300h'.
+
+    It is the running time at load 1 of a `group`'s machines or, with no group, calendar time.
+    """
     check_unambiguous(given)
     if re.fullmatch(r"0+\s*[a-z]*", str(given)):
         return 0.0
@@ -128,7 +150,7 @@ def read_running_time(line: Line, given: Any, what: str) -> float:
         raise InputError(
             f"{given} is a time, and the line has no period. Give a number of periods."
         )
-    return time / line.period
+    return (line.running_time(given, group, what) if group else time) / line.period
 
 
 @functools.lru_cache(maxsize=16)
@@ -167,7 +189,7 @@ def _climb(line: Line, starts: list[tuple[Times, ...]], inspects: bool) -> tuple
         return max(gains, key=gains.__getitem__)
 
     best = best_with(starts)
-    for factor in _FACTORS:
+    for factor in FACTORS:
         before = None
         while best != before and len(gains) < _TRIALS * len(line.groups) * (1 + inspects):
             before = best
@@ -192,12 +214,13 @@ def _neighbours(
             if 1 <= grade <= group.grades:
                 yield times._replace(pm_from=grade)
         for scale in (factor, 1 / factor) if group.inspection_cost else ():
-            yield times._replace(inspect_every=_rounded(max(1, times.inspect_every * scale)))
+            yield times._replace(inspect_every=rounded(max(1, times.inspect_every * scale)))
         return
     around = time_scale(line, name) if math.isinf(times.pm_age) else times.pm_age
     for pm_age in around * factor, around / factor, math.inf:
-        yield times._replace(pm_age=_rounded(pm_age))
+        yield times._replace(pm_age=rounded(pm_age))
 
 
-def _rounded(time: float) -> float:
+def rounded(time: float) -> float:
+    """To the digits that a search can tell apart."""
     return float(f"{time:.3g}")

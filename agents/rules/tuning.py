@@ -109,7 +109,11 @@ def _exactly_buffer_aware(line: Line, trials: int | None) -> Settings:
 
 
 def _effort(line: Line) -> int:
-    """What an exact gain costs: it grows with states, groups, and the periods that wear takes."""
+    """What an exact gain costs: it grows with states, groups, and the steps that wear takes.
+
+    With a calendar, a step is a sweep through its cycle.
+    """
     stays = (np.diag(group.wear_loaded) for group in line.groups.values())
     life = max(np.sum(1 / (1 - own[own < 1])) for own in stays)
-    return int((line.states * len(line.groups) / 2 + 2000) * np.clip(life / 10, 1, 100))
+    steps = np.clip(life / max(10, line.timetable.periods), 1, 100)
+    return int((line.states * len(line.groups) / 2 + 2000 * line.timetable.periods) * steps)

@@ -79,6 +79,7 @@ class Filter(NamedTuple):
     ages: Floats
     readings: Ints
     unread_for: Floats
+    since_pm: Floats  # (machines or 0, copies) all periods since the last PM ended.
     scratch: Floats  # (the most conditions or machines + 1, copies)
     groups: Ints
     moves: Ints  # (n, 2) from and to: the entries of W that are not always 0.
@@ -88,8 +89,8 @@ class Filter(NamedTuple):
     amounts: Floats  # By group, account and condition, at load 1. The last is for an inspection.
 
     @classmethod
-    def of(cls, physics: Physics, copies: int) -> Self:
-        """For copies in the start state."""
+    def of(cls, physics: Physics, copies: int, counts_since_pm: bool = False) -> Self:
+        """For copies in the start state. Only a rule of PM by the calendar needs `since_pm`."""
         layout = physics.layout
         rows = belief_rows(layout)
         widest = max(map(len, rows.values()), default=0)
@@ -119,6 +120,7 @@ class Filter(NamedTuple):
         readings = [group.readings for group in physics.groups]
         return cls(
             *Knowledge.of(layout, np.zeros((len(layout.shape), copies), int)),
+            since_pm=np.zeros((layout.machines * counts_since_pm, copies)),
             scratch=np.zeros((max(widest, layout.machines) + 1, copies)),
             groups=groups,
             moves=np.array(moves, np.uint32).reshape(-1, 2),

@@ -91,6 +91,8 @@ def advance(
         _charge(tables, period, copies, np.int64(1))  # type: ignore[arg-type]
     else:
         _charge(tables, period, copies, count)
+    if filter_ is not None and len(filter_.since_pm):
+        _count_since_pm(tables, period, filter_)
     for g in range(len(tables.groups)):
         if filter_ is None:
             _move_machines(tables, period, g)
@@ -99,6 +101,8 @@ def advance(
         else:
             _move_machines(tables, period, g)
             _follow_ages(tables, period, filter_, g)
+    if filter_ is not None and len(filter_.since_pm):
+        _sort_since_pm(tables, period, filter_)
     for b in range(buffers):
         for i in range(count):
             levels[b, i] = levels[b, i] + flow[b, i] - flow[b + 1, i]
@@ -367,13 +371,58 @@ def _follow_ages(tables: Sampler, period: _Period, filter_: Filter, g: int) -> N
                 decided[place, i] = filter_.ages[first + m, i]
         load = tables.load[g, regime[i]]
         for m in range(machines):
-            outcome = period.outcomes[i, first + m]
-            rank = 0
-            for other in range(machines):
-                theirs = period.outcomes[i, first + other]
-                rank += theirs > outcome or (theirs == outcome and other < m)
+            rank = _rank(period.outcomes, i, first, machines, m)
             runs = tables.conditions[g, period.posts[g, i], m] < failed
             filter_.ages[first + rank, i] = decided[m, i] + load if runs else 0.0
+
+
+@kernel(lean=True)
+def _count_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
+    """Count the period, and carry each machine's count through the decision's sorting.
+
+    Unlike an age, it outlasts a repair, so the order of the stopped machines matters too.
+    """
+    for g in range(len(tables.groups)):
+        in_pm = np.int64(filter_.groups[g, beliefs.GRADES]) + 1
+        for m in range(np.int64(tables.groups[g, p.MACHINES])):
+            position = np.int64(tables.groups[g, p.FIRST]) + m
+            for i in range(period.copies):
+                state = period.states[g, i]
+                condition = np.int64(tables.conditions[g, state, m])
+                if period.asked[i] >> position & 1:
+                    if np.int64(tables.facts[g, state, p.WORKING]) >> position & 1:
+                        condition = in_pm
+                    elif np.int64(tables.facts[g, state, p.WAITING]) >> position & 1:
+                        condition = in_pm + 1
+                period.outcomes[i, position] = condition
+                since = filter_.since_pm[position, i] + 1
+                filter_.since_pm[position, i] = 0.0 if condition == in_pm else since
+    _sort_since_pm(tables, period, filter_)
+
+
+@kernel(lean=True)
+def _sort_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
+    """Put each group's counts in the order of the conditions in `period.outcomes`."""
+    for g in range(len(tables.groups)):
+        machines = np.int64(tables.groups[g, p.MACHINES])
+        first = np.int64(tables.groups[g, p.FIRST])
+        for i in range(period.copies if machines > 1 else 0):
+            for m in range(machines):
+                rank = _rank(period.outcomes, i, first, machines, m)
+                filter_.scratch[rank, i] = filter_.since_pm[first + m, i]
+            for m in range(machines):
+                filter_.since_pm[first + m, i] = filter_.scratch[m, i]
+
+
+@kernel(lean=True)
+def _rank(conditions: Ints, copy: int, first: Any, machines: Any, m: int) -> int:
+    """Where a group's machine m comes in a stable sorting, from the highest condition down."""
+    own = conditions[copy, first + m]
+    rank = 0
+    for other in range(machines):
+        theirs = conditions[copy, first + other]
+        rank += theirs > own or (theirs == own and other < m)
+    return rank
 
 
 @kernel(lean=True)

@@ -217,6 +217,6 @@ def _row(stack: NDArray[Any], copy: int) -> Any:
 @kernel(lean=True)
 def _filter(stacks: Stacks, i: int, amounts: int) -> Filter:
     f = Filter(*stacks)
-    known = f.beliefs[i], f.ages[i], f.readings[i], f.unread_for[i]
+    known = f.beliefs[i], f.ages[i], f.readings[i], f.unread_for[i], f.since_pm[i]
     model = f.groups[i], f.moves[i], f.move_chances[i], f.restores[i], f.likelihood[i]
     return Filter(*known, f.scratch[i], *model, f.amounts[i, :, :, :amounts])

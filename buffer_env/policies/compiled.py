@@ -8,9 +8,10 @@ from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import sampling
 from buffer_env.dynamics.beliefs import GRADES, INSPECTION_BIT, UNREAD_AFTER_FAILED, Filter
-from buffer_env.dynamics.packing import MACHINES, STAGE, Sampler
-from buffer_env.dynamics.sampling import Parts
+from buffer_env.dynamics.packing import LIMIT, MACHINES, STAGE, Sampler
 
+# A rule's timers: the age of PM, the running time between inspections, and the periods between PMs.
+PM_AGE, INSPECT_EVERY, PM_EVERY = range(3)
 _ROUNDING = 1e-9  # Of a sum of loads.
 
 
@@ -29,10 +30,10 @@ class CompiledPolicy(NamedTuple):
     # A `MachineRule`.
     chances: Floats = np.empty((0, 0, 0))
     pauses: Floats = np.empty((0, 0))
-    watched: Ints = np.empty(0, np.int64)
+    watched: Ints = np.empty(0, np.int64)  # By stage: the coordinate that is its level.
     turns: Ints = np.empty((0, 2), np.int64)
     action_of: Ints = np.empty(0, np.int64)  # By bits, where an action is not its bits.
-    timers: Floats = np.empty((0, 2))  # By group: the age of PM, and the time between inspections.
+    timers: Floats = np.empty((0, 0, 0))  # By group, level and timer.
     inspections: Floats = np.empty((0, 0, 0))  # As `chances`. With these, no reading is kept.
 
 
@@ -56,8 +57,8 @@ def decide(
             actions[copy] = count_up_to(row, draws[copy, 0])
     elif compiled.chances.size:
         parts = sampling.parts_of(tables, state)
-        _ask_for_jobs(tables, compiled, parts, filter_, draws, actions)
-        _ask_for_pauses(tables, compiled, parts.levels, draws, actions)
+        _ask_for_jobs(tables, compiled, state, filter_, draws, actions)
+        _ask_for_pauses(tables, compiled, state, draws, actions)
         for copy in range(len(actions)):
             bits = actions[copy]
             if tables.crews:
@@ -83,22 +84,23 @@ def count_up_to(ascending: Floats, limit: float) -> int:
 def _ask_for_jobs(
     tables: Sampler,
     rule: CompiledPolicy,
-    parts: Parts,
+    state: Ints,
     filter_: Filter | None,
     draws: Floats,
     bits: Ints,
 ) -> None:
     """Set the bits of the machines' jobs and inspections."""
-    buffers = len(tables.room)
-    _, levels, states = parts
+    has_levels = rule.chances.shape[1] > 1
+    states = sampling.parts_of(tables, state).groups
     for copy in range(len(bits)):
         bits[copy] = 0
     position = 0
     for g in range(len(tables.groups)):
-        watched = rule.watched[tables.groups[g, STAGE]]
+        stage = tables.groups[g, STAGE]
+        watched = rule.watched[stage]
         for machine in range(tables.groups[g, MACHINES]):
             for copy in range(len(bits)):
-                level = levels[watched, copy] if buffers else np.uint32(0)
+                level = state[watched, copy] if has_levels else np.uint32(0)
                 condition = tables.conditions[g, states[g, copy], machine]
                 asks = False
                 if filter_ is not None and len(rule.inspections):
@@ -113,9 +115,15 @@ def _ask_for_jobs(
                     if condition == failed + UNREAD_AFTER_FAILED:
                         condition = filter_.readings[position, copy]
                     if len(rule.timers) and condition < failed:
-                        asks = filter_.ages[position, copy] >= rule.timers[g, 0] - _ROUNDING
-                        # The reading is of the period's end, which is a period of running later.
-                        if filter_.unread_for[position, copy] + 1 >= rule.timers[g, 1] - _ROUNDING:
+                        age = rule.timers[g, level, PM_AGE] - _ROUNDING
+                        asks = filter_.ages[position, copy] >= age
+                        if len(filter_.since_pm):
+                            interval = rule.timers[g, level, PM_EVERY] - _ROUNDING
+                            asks |= filter_.since_pm[position, copy] >= interval
+                        # The reading is of the period's end, so the period's running counts.
+                        gap = rule.timers[g, level, INSPECT_EVERY] - _ROUNDING
+                        unread = filter_.unread_for[position, copy]
+                        if unread + 1 >= gap and unread + _runs(tables, state, stage, copy) >= gap:
                             bits[copy] |= filter_.groups[g, INSPECTION_BIT]
                 asks |= draws[copy, position] < rule.chances[g, level, condition]
                 bits[copy] |= np.int64(asks) << position
@@ -123,16 +131,25 @@ def _ask_for_jobs(
 
 
 @kernel(lean=True)
+def _runs(tables: Sampler, state: Ints, stage: int, copy: int) -> bool:
+    """Whether the stage is within its hours."""
+    if not len(tables.periods):
+        return True
+    time, rate = sampling.exogenous_of(tables, state, copy)
+    return bool(tables.periods[time, rate, LIMIT + 2 * np.int64(stage)] > 0)
+
+
+@kernel(lean=True)
 def _ask_for_pauses(
-    tables: Sampler, rule: CompiledPolicy, levels: Ints, draws: Floats, bits: Ints
+    tables: Sampler, rule: CompiledPolicy, state: Ints, draws: Floats, bits: Ints
 ) -> None:
-    buffers = len(tables.room)
+    has_levels = rule.pauses.shape[1] > 1
     first_pause = draws.shape[1] - len(rule.pauses)
     pause = 0
-    for stage in range(buffers + 1):
+    for stage in range(len(tables.pause_bit)):
         if tables.pause_bit[stage]:
             for copy in range(len(bits)):
-                level = levels[rule.watched[stage], copy] if buffers else np.uint32(0)
+                level = state[rule.watched[stage], copy] if has_levels else np.uint32(0)
                 if draws[copy, first_pause + pause] < rule.pauses[pause, level]:
                     bits[copy] |= tables.pause_bit[stage]
             pause += 1

@@ -26,6 +26,7 @@ from buffer_env.line.reading import MAX_FILE_BYTES
 from buffer_env.line.weibull import to_standard
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy, PolicyTable, Schedule, adopt
 from buffer_env.policies.beliefs import BeliefPolicy, table_size
+from buffer_env.policies.calendars import CalendarRule, no_limits
 from buffer_env.policies.networks import NetworkPolicy, first_beliefs, weight_shapes
 from buffer_env.policies.planned import ANYTHING, NO_DEADLOCK, PlannedPolicy
 from buffer_env.policies.rules import MachineRule, MemorylessRule, TimedRule
@@ -54,6 +55,11 @@ def save_policy(policy: Policy, path: PathLike) -> None:
     if not isinstance(policy, Policy):
         raise InputError("Only tables, rules and networks are saved. Pass tabulate(line, policy).")
     policy = adopt(policy.layout, policy)
+    if getattr(policy, "of_family", None):
+        raise InputError(
+            "A policy that was trained on a family has no one table. Save tabulate(line, policy) "
+            "for one of its lines."
+        )
     version, facts, arrays = _parts(policy)
     if _changes_of_phases(policy.line):
         version = _WITH_FITTED_PHASES
@@ -112,8 +118,15 @@ def _parts(policy: Policy) -> tuple[int, dict[str, Any], dict[str, Any]]:
     if isinstance(policy, BeliefPolicy):
         sides = {f"points{i}": np.vstack([p, e.T]) for i, (p, e) in enumerate(policy.points)}
         return 3, {"points": [len(p) for p, _ in policy.points]}, sides | {"table": policy.table}
+    if isinstance(policy, CalendarRule):
+        return 4, {"calendar": True}, {"limits": policy.limits}
     if isinstance(policy, MemorylessRule):
-        facts = {"queue": policy.queue, "timed": False, "memoryless": True}
+        facts = {
+            "queue": policy.queue,
+            "timed": False,
+            "memoryless": True,
+            "by_time": policy.by_time,
+        }
         return 4, facts, {key: getattr(policy, key) for key in ("chances", "pauses", "inspections")}
     has_no_table = policy.has_memory or policy.line.hidden
     if isinstance(policy, MachineRule) and (
@@ -143,6 +156,8 @@ def _policy(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy
         return _planned_policy(line, name, header, read)
     if "points" in header:
         return _belief_policy(line, name, header["points"], maps, read)
+    if "calendar" in header:
+        return CalendarRule(line, read("limits", no_limits(line).shape), name)
     if "queue" in header:
         return _rule(line, name, header, read)
     if line.hidden or line.states > MAX_TABLE_ENTRIES:
@@ -206,6 +221,8 @@ def _belief_policy(
 def _rule(line: Line, name: str, header: dict[str, Any], read: Read) -> Policy:
     layout = Layout(line)
     rule = MachineRule(layout, name=name, queue=header["queue"])
+    if header.get("by_time"):
+        rule = CalendarRule(layout, no_limits(line), name)
     if header["timed"]:
         rule = TimedRule(layout, read("timers", (len(layout.groups), 2)), name, queue=rule.queue)
     rule.chances = _chances(read("chances", rule.chances.shape))

@@ -25,7 +25,8 @@ _CHOOSE = np.vectorize(math.comb)(*np.indices((MAX_DECISIONS + 1,) * 2))
 class MachineRule(Policy):
     """A policy under which each machine decides for itself, from its condition and one level.
 
-    A stage watches the buffer after it or, if it has none, the one before it. A keyword names a
+    A stage watches the buffer after it or, if it has none, the one before it. With demand, the last
+    watches the store, whose levels count from the longest backlog up. A keyword names a
     stage or a group, and broadcasts to (levels, N - 1): the probability that a working machine asks
     for PM. Others never do. A hidden machine goes by its latest reading, or as new if it has had
     none since its last job.
@@ -36,6 +37,8 @@ class MachineRule(Policy):
     first: each entry is a name, or a name and "repair" or "pm". The rest follow as in the
     environment.
     """
+
+    by_time = False  # Whether the stages watch a calendar's clock, in place of a level.
 
     def __init__(
         self,
@@ -51,9 +54,13 @@ class MachineRule(Policy):
     ) -> None:
         super().__init__(line, name)
         layout = self.layout
-        # For each stage, the buffer that it watches and how many levels that has.
+        # For each stage: the buffer that it watches, that coordinate, and how many values it has.
         self.watched = np.minimum(np.arange(len(self.line.stages)), max(layout.buffers - 1, 0))
+        self._axes = layout.axes.levels.start + self.watched
         self.levels = [layout.room[b] + 1 if layout.buffers else 1 for b in self.watched]
+        if self.by_time:
+            self._axes = np.zeros_like(self.watched)
+            self.levels = [layout.exogenous.times] * len(self.watched)
         # By group, level and condition. Machines that cannot start a job have chance 0.
         conditions = max(len(group.labels) for group in layout.groups)
         self.chances = np.zeros((len(layout.groups), max(self.levels), conditions))
@@ -110,7 +117,7 @@ class MachineRule(Policy):
             draws=layout.first_inspection * self.stochastic,
             chances=self.chances.copy(),
             pauses=self.pauses.copy(),
-            watched=self.watched,
+            watched=self._axes,
             turns=self.turns,
             action_of=layout.from_bits(np.arange(layout.thetas << layout.machines)),
         )
@@ -171,11 +178,16 @@ class MachineRule(Policy):
         return bool(np.any(working != working[:, :1]))
 
     def _level(self, coordinates: Rows, stage: int) -> Ints:
-        levels = coordinates[self.layout.axes.levels]
-        return np.asarray(levels[self.watched[stage]] if self.layout.buffers else 0)
+        return np.asarray(coordinates[self._axes[stage]] if max(self.levels) > 1 else 0)
 
     def _every_level(self, stage: int) -> Ints:
-        return self._level(self.layout.every_block(), stage).ravel()
+        levels = self._level(self.layout.every_block(), stage)
+        return np.broadcast_to(levels, (self.layout.blocks, 1)).ravel()
+
+    def _compiled_with(self, timers: Floats) -> CompiledPolicy:
+        """`timers` broadcast to those of a `CompiledPolicy`."""
+        by_level = np.broadcast_to(timers, (*self.chances.shape[:2], timers.shape[-1]))
+        return MachineRule.compiled(self)._replace(timers=by_level.copy())
 
     def _turn_as_bits(self, turn: tuple[str, str]) -> tuple[int, int]:
         layout = self.layout
@@ -202,17 +214,19 @@ class TimedRule(MachineRule):
         self.timers[[not group.has_pm for group in self.layout.groups], 0] = np.inf
 
     def compiled(self) -> CompiledPolicy:
-        return super().compiled()._replace(timers=self.timers)
+        no_interval = np.full(len(self.timers), np.inf)
+        return self._compiled_with(np.column_stack([self.timers, no_interval])[:, None])
 
 
 class MemorylessRule(MachineRule):
     """A `MachineRule` under which a hidden machine goes by what it shows now, and nothing else.
 
     `asks` (2, groups, levels, conditions) holds the chances of a job and of an inspection. "No
-    reading" is a condition of its own. The pauses and the queue are those of `like`.
+    reading" is a condition of its own. The pauses, the queue and what is watched are as in `like`.
     """
 
     def __init__(self, like: MachineRule, asks: Floats, name: str) -> None:
+        self.by_time = like.by_time
         super().__init__(like.layout, name=name, queue=like.queue)
         self.asks = np.array(asks, float)
         self.asks.flags.writeable = False

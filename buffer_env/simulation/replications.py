@@ -113,7 +113,7 @@ class Runs(NamedTuple):
         ends = np.linspace(0, self.copies, count + 1).astype(int)
         kind = LeapingRollout if leaps else Rollout
         yield [
-            kind(physics, policy, streams[first:end], uniforms, self.start)
+            kind(physics, policy, streams[first:end], uniforms, self.start).staggered()
             for first, end in itertools.pairwise(ends)
         ]
 
@@ -133,7 +133,7 @@ def warmed_up(physics: Physics, policy: Policy, copies: int, periods: int) -> Ro
     """Copies that have run for these periods."""
     *streams, uniform = np.random.default_rng(0).spawn(copies + 1)
     kind = LeapingRollout if leaps_pay(physics.layout, policy, periods) else Rollout
-    rollout = kind(physics, policy, streams, uniform)
+    rollout = kind(physics, policy, streams, uniform).staggered()
     _sums(periods, periods, None, rollout)
     return rollout
 

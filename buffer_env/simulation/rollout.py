@@ -12,6 +12,7 @@ from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import COUNTS, REWARD, CopyRows, Sampler
 from buffer_env.dynamics.physics import Physics
+from buffer_env.policies.calendars import CalendarRule
 from buffer_env.policies.compiled import CompiledPolicy, decide
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.tables import Policy
@@ -99,7 +100,9 @@ class Rollout:
         self._tables = tuple(packing.pack(physics))
         self._state = packing.new_copies(layout, self.copies)
         is_filtered = layout.line.hidden or policy.has_memory
-        self._filter = Filter.of(physics, self.copies) if is_filtered else None
+        self._intervals = policy.intervals if isinstance(policy, CalendarRule) else np.empty(0)
+        counts_since_pm = bool(np.isfinite(self._intervals).any())
+        self._filter = Filter.of(physics, self.copies, counts_since_pm) if is_filtered else None
         if len(start):
             coordinates = np.reshape(start, (len(layout.shape), -1))
             packing.restart(layout, self._state, self._filter, coordinates)
@@ -107,6 +110,17 @@ class Rollout:
         self._report = packing.new_report(layout, self.copies)
         self._no_record = Record.for_people(layout, 0, self.copies)
         self.follow(policy)
+
+    def staggered(self) -> Self:
+        """Under PM by the calendar, put each machine at a random point of its interval.
+
+        The long-run gain stays as it is. But machines that start in step, with each other and with
+        the week, would take hundreds of intervals to drift apart.
+        """
+        if self._filter and len(self._filter.since_pm):
+            shares = [stream.spawn(1)[0].random(len(self._intervals)) for stream in self._streams]
+            self._filter.since_pm[:] = np.floor(np.nan_to_num(self._intervals, posinf=0) * shares).T
+        return self
 
     def follow(self, policy: Policy) -> None:
         """Go on under this policy."""

@@ -12,6 +12,8 @@ import numpy as np
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics
+from buffer_env.policies.calendars import CalendarRule
+from buffer_env.policies.compiled import PM_EVERY
 from buffer_env.policies.rules import TimedRule
 from buffer_env.policies.tables import Policy
 
@@ -160,10 +162,10 @@ class Evidence:
         if any(self._layout.room) and 0 < changes < _LEAST_CHANGES:
             yield Doubt(_LEAST_CHANGES / changes, "the machines hardly wear")
 
-        if not isinstance(policy, TimedRule):
+        if not isinstance(policy, TimedRule | CalendarRule):
             return
         for g, load in self._loads.items():
-            timers = policy.timers[g]
+            timers = policy.timers[g, ..., :PM_EVERY]  # Intervals start staggered.
             cycle = max(timers[timers < self._layout.parameters[g].life], default=0)
             if 0 < (running := self._periods * load) < _LEAST_TIMERS * cycle:
                 reason = f"the rule's cycle for '{self._layout.names[g]}' comes round too seldom"

@@ -156,7 +156,7 @@ def _histories(
                 f"since its last job, as in --age {name}={example} at full load, or --meter as an "
                 "hour meter shows it."
             )
-        history = History(read_running_time(layout.line, age_of[g], f"The age of {name}"))
+        history = History(read_running_time(layout.line, age_of[g], f"The age of {name}", name))
         just_read = f"{shown + 1}@0" if shown < group.failed_condition else "none"
         history = _with_reading(layout, g, history, reading_of.get(g, just_read))
         histories[g] = history._replace(
@@ -197,7 +197,7 @@ def _with_reading(layout: Layout, g: int, history: History, text: str) -> Histor
             f"--reading: '{text}' is not a grade from 1 to {keys.grades} with its age. Write 2@0 "
             "for one that is fresh, or none."
         )
-    age = read_running_time(layout.line, found[2].strip(), f"The age of a reading of {name}")
+    age = read_running_time(layout.line, found[2].strip(), f"The age of a reading of {name}", name)
     if age > history.age:
         raise InputError(
             f"The reading {text} of {name} is from before its last job, and so tells nothing. "

@@ -44,7 +44,8 @@ RESULTS = *STUDY, "results", "plot", "as_json"
 
 POLICY_NAMES = (
     "A policy file, or: optimal, plan, buffer-aware, best-threshold, threshold:A,B,..., best-age, "
-    "age:A,B,..., best-inspection, best-memoryless, run-to-failure, random, epsilon:0.1."
+    "age:A,B,..., best-inspection, best-shift, best-every, every:A,B,..., best-memoryless, "
+    "run-to-failure, random, epsilon:0.1."
 )
 _LINES = f"A TOML or JSON file, or: {', '.join(NAMED_LINES)}."
 _SET = "Change a key, as in buffer.capacity=12. Repeatable."

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +13,13 @@ from agents.rules.thresholds import Description
 from agents.rules.timed import TimesRule, times_of
 from buffer_env import MachineRule
 from buffer_env.policies import Policy
+from buffer_env.policies.calendars import CalendarRule
 from buffer_env.policies.rules import MemorylessRule
 from buffer_lab.studies.observed import mean_loads
-from buffer_lab.text import Table, Text, running_time, span
+from buffer_lab.text import Table, Text, counted, running_time, span
+
+_METER = "Times are an hour meter's, since the last job or inspection."
+_HOURS = {"production": "in production", "other": "out of production"}
 
 
 class Card(NamedTuple):
@@ -31,6 +37,8 @@ def card_of(policy: Policy) -> Card:
     """The card of a rule of thumb. That of another policy is empty."""
     if isinstance(policy, ThresholdRule):
         return _of_thresholds(policy)
+    if isinstance(policy, CalendarRule):
+        return _of_calendar(policy)
     if isinstance(policy, MachineRule) and not (policy.pauses.any() or policy.queue):
         rule = TimesRule(policy.line, times_of(policy), policy.name)
         is_told = np.array_equal(rule.chances, policy.chances)  # Its times say all that it does.
@@ -40,30 +48,67 @@ def card_of(policy: Policy) -> Card:
 
 
 def _of_times(rule: TimesRule) -> Card:
-    """The table has only the columns that the rule uses. The data counts periods at load 1."""
     loads = mean_loads(rule)
-
-    def column(key: str, by_meter: bool = True) -> list[str]:
-        times = (getattr(own, key) / loads[name] ** by_meter for name, own in rule.times.items())
-        return [running_time(time, rule.line.period) for time in times]
-
-    columns = {
-        "inspect every": column("inspect_every"),
-        "PM from grade": [f"{t.pm_from:g}".replace("inf", "never") for t in rule.times.values()],
-        "PM after running": column("pm_age"),
-    }
-    used = [key for key, cells in columns.items() if set(cells) != {"never"}] or [*columns][-1:]
-    if (at_full_load := column("pm_age", by_meter=False)) != columns["PM after running"]:
-        columns["that is, at full load"] = at_full_load
-        used.append("that is, at full load")
-    table = Table(["stage", *used], list(zip(rule.times, *map(columns.get, used), strict=True)))
     rows = [
         {"stage": name, "mean_load": loads[name]}
         | {key: None if math.isinf(time) else time for key, time in own._asdict().items()}
         for name, own in rule.times.items()
     ]
-    advice = "Repair every failure. Times are an hour meter's, since the last job or inspection."
-    return Card([advice, table], {"rule": rows})
+    return Card([f"Repair every failure. {_METER}", _table(rows, rule.line.period)], {"rule": rows})
+
+
+def _of_calendar(rule: CalendarRule) -> Card:
+    described = rule.describe()
+    advice = ["Repair every failure."]
+    loads: dict[str, float] = {}
+    if any(own.pm_age is not None or own.inspect_every is not None for own in described):
+        advice.append(_METER)
+        loads = mean_loads(rule)
+    if any(own.pm_every is not None for own in described):
+        advice.append("PM is due so long after the last one ended, and starts at the first chance.")
+    rows = [
+        {"stage": own.group, "mean_load": loads.get(own.group)} | vars(own) for own in described
+    ]
+    for row in rows:
+        del row["group"]
+    return Card([" ".join(advice), _table(rows, rule.line.period)], {"rule": rows})
+
+
+def _table(rows: list[dict[str, Any]], period: timedelta | None) -> Table:
+    """With only the columns that the rule uses. The rows count running in periods at load 1."""
+
+    def column(key: str, spell: Callable[[float, float], str]) -> list[str]:
+        return [
+            "never" if row.get(key) is None else spell(row[key], row["mean_load"]) for row in rows
+        ]
+
+    def by_meter(time: float, load: float) -> str:
+        return running_time(time / load, period)
+
+    columns = {
+        "inspect every": column("inspect_every", by_meter),
+        "PM from grade": column("pm_from", lambda grade, _: f"{grade:g}"),
+        "PM every": column("pm_every", lambda time, _: _interval(time, period)),
+        "PM after running": column("pm_age", by_meter),
+    }
+    used = {key: cells for key, cells in columns.items() if set(cells) != {"never"}}
+    used = used or {"PM after running": columns["PM after running"]}
+    at_full_load = column("pm_age", lambda time, _: running_time(time, period))
+    if at_full_load != columns["PM after running"]:
+        used["that is, at full load"] = at_full_load
+    labels = {"stage": [row["stage"] for row in rows]}
+    if len(set(zip(labels["stage"], *used.values(), strict=True))) > len(set(labels["stage"])):
+        labels["when"] = [_HOURS[row["hours"]] for row in rows]
+    cells = list(dict.fromkeys(zip(*labels.values(), *used.values(), strict=True)))
+    return Table([*labels, *used], cells, left=len(labels))
+
+
+def _interval(periods: float, period: timedelta | None) -> str:
+    """In weeks or days, if it is a whole number of them."""
+    for unit, days in ("week", 7), ("day", 1):
+        if period and (count := round(periods * period / timedelta(days), 6)) % 1 == 0:
+            return counted(count, unit)
+    return running_time(periods, period)
 
 
 def _of_thresholds(rule: ThresholdRule) -> Card:
@@ -83,6 +128,8 @@ def _of_thresholds(rule: ThresholdRule) -> Card:
             where = {"buffer": buffer, "first_level": levels[0], "last_level": levels[-1]}
             rows.append(where | pm_from | {"paused": paused})
         text.append(Table([f"items in {buffer}" if buffer else "", *cells], bands))
+    if rule.line.backlog:
+        text.append("Below 0, the items are orders that wait.")
     if order := [
         f"{'PM' if job == 'pm' else job} at {', then '.join(turn.stage for turn in turns)}"
         for job, turns in itertools.groupby(described.crew_order, lambda turn: turn.job)
@@ -104,6 +151,10 @@ def _bands(
         pm_from = {run.stage: run.pm_from for run in filter(holds, described.thresholds)}
         return pm_from, [run.stage for run in filter(holds, described.pauses)]
 
-    lots = rule.line.lots(rule.line.buffers[buffer].capacity) if buffer else 0
-    runs = itertools.groupby(map(rule.layout.items, range(lots + 1)), rule_at)
+    layout = rule.layout
+    lots = [0]
+    if buffer:
+        b = list(rule.line.buffers).index(buffer)
+        lots = layout.stock(b, range(layout.room[b] + 1)).tolist()
+    runs = itertools.groupby(map(layout.items, lots), rule_at)
     return [(list(levels), *found) for found, levels in runs]

@@ -23,6 +23,7 @@ from buffer_env import InputError, Line, MachineRule, load_line
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.line.reading import resized
+from buffer_env.policies.calendars import CalendarRule
 from buffer_env.simulation.estimate import Difference
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer, noise, tolerance
@@ -370,6 +371,8 @@ class SizeSearch:
 
 def _stretched(rule: MachineRule, line: Line) -> MachineRule:
     """The rule on a line with other capacities, where a level goes by its share of the buffer."""
+    if isinstance(rule, CalendarRule):
+        return CalendarRule(line, rule.limits, rule.name)
     if isinstance(rule, TimesRule):
         return TimesRule(line, list(rule.times.values()), rule.name)
     assert isinstance(rule, ThresholdRule)
