@@ -29,6 +29,8 @@ from exact_solver.model import LineModel
 
 _STEEP = 5  # The first price makes the cost this many times the gain. That meets most limits.
 _LEAK = 1e-6  # See `Front._mixed`.
+_FAR = 1e-3  # A mixture's cost misses by more than rounding, as a share of the corners' difference.
+_SLOW_MARGINS = 100  # With a leak, the long-run figures are this many times less precise.
 _OTHER_ROUNDINGS = 1000  # Of a term's chances and reward. Its sums add at most one for each state.
 
 
@@ -174,22 +176,22 @@ class Front:
 
             share m / (share m + (1 - share) n)
 
-        That gives the same mixture of their gains and costs, if they have a state in common. If
-        they have next to none, _LEAK is added to m and n, so that the table passes from each to the
-        other. Each passage loses a little, and the share has to be searched.
+        That gives the same mixture of their gains and costs, if all their recurrent classes are
+        joined by common states. If not, _LEAK is added to m and n, so that the table passes from
+        each to the others. Each passage loses a little, and the share has to be searched.
         """
         model = self._model
         layout = model.layout
         margin = cheap.spending.upper - cheap.spending.lower
-        aim = self._limit.mean - margin
-        if cheap.cost >= aim or layout.states * layout.actions > MAX_TABLE_ENTRIES:
+        limit = self._limit.mean
+        if cheap.cost >= limit - 2 * margin or layout.states * layout.actions > MAX_TABLE_ENTRIES:
             return self._certain(cheap, price, upper)
         choices = np.stack([dear.optimum.choice, cheap.optimum.choice])
         masses = np.stack([each.chain.move(each.spending.distribution) for each in (dear, cheap)])
         overlap = float(masses.min(axis=0).sum())
-        masses += _LEAK * (overlap < _LEAK)
         masses[:, ~masses.any(axis=0)] = 1
-        masses[:, choices[0] == choices[1]] = [[0], [1]]
+        differ = choices[0] != choices[1]
+        masses[:, ~differ] = [[0], [1]]
 
         def chances(share: float) -> Floats:
             weights = masses * [[share], [1 - share]]
@@ -202,14 +204,24 @@ class Front:
             return of.long_run(of.process.mixed_chain(*entries))
 
         costs = {0.0: cheap.cost, 1.0: dear.cost}
+        uppers = {0.0: cheap.spending.upper, 1.0: dear.spending.upper}
 
         def miss(share: float) -> float:
+            """Of the cost's upper bound, which is to lie within the margin below the limit."""
             if share not in costs:
-                costs[share] = run(self._costs, share).gain
-            return 0 if abs(costs[share] - aim) <= margin / 2 else costs[share] - aim
+                spending = run(self._costs, share)
+                costs[share], uppers[share] = spending.gain, spending.upper
+            excess = uppers[share] - limit
+            return 0 if -margin <= excess <= 0 else excess + margin / 2
 
+        span = dear.cost - cheap.cost
+        first = (limit - margin - cheap.cost) / span
         with contextlib.suppress(NotConverged):  # The best share so far will do.
-            if miss((aim - cheap.cost) / (dear.cost - cheap.cost)):
+            if overlap < _LEAK or abs(miss(first)) > _FAR * span:
+                masses += _LEAK * differ
+                costs.pop(first, None)
+                limit -= min(_SLOW_MARGINS * margin, (limit - cheap.cost) / 2)
+            if miss(first):
                 from scipy.optimize import brentq  # SciPy is slow to import.
 
                 brentq(miss, 0, 1, disp=False)

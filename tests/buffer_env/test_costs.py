@@ -4,8 +4,10 @@ import pytest
 from buffer_env import InputError
 from buffer_env.multi_agent import parallel_env
 
+SHIFTS = {"base": "to-order", "calendar": {"production": "Mon-Fri 06:00-22:00"}}
 
-@pytest.mark.parametrize("line", ["paper", "one-crew", "inspected", "factory"])
+
+@pytest.mark.parametrize("line", ["paper", "one-crew", "inspected", "factory", SHIFTS])
 def test_the_cost_is_what_the_period_shows_and_changes_nothing_else(line):
     plain, failed, maintenance = envs = [
         gym.make("BufferLine-v0", line=line, cost=cost) for cost in (None, "failed", "maintenance")
