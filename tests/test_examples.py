@@ -12,6 +12,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
     [
         ("score_your_policy", "network: gain 199.624, 0.65% below"),
         ("score_a_team", "% below the central optimum"),
+        ("learn_within_a_limit", "to the best within the limit, with an excess of"),
         ("simulate_a_policy", "exact 200.93"),
         ("train_with_sb3", "4,096 steps: gain"),
         ("critic_error", "4,096 steps: the critic's error is"),
