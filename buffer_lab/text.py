@@ -11,6 +11,8 @@ from buffer_env.line.units import format_duration, legible
 from exact_solver.figures import Figures
 
 HOUR = timedelta(hours=1)
+WEEK = timedelta(weeks=1)
+YEAR = timedelta(days=365)
 TOO_SHORT = "(run too short)"  # After a simulated figure that has no interval.
 NOT_SETTLED = (
     "A run that is too short has no interval, and may be far from the long-run gain. Give more "
@@ -79,14 +81,14 @@ def change(value: float, half_width: float | None, scale: float, decimals: int =
     return text if text.startswith("-") else f"+{text}"
 
 
-def running_time(periods: float, period: timedelta | None, days: bool = True) -> str:
-    """Such as '492h' or '3.5 periods'. A line with a calendar takes no `days`."""
+def running_time(periods: float, line: Line) -> str:
+    """Such as '492h' or '3.5 periods'. With a calendar, days would have more than one reading."""
     if math.isinf(periods):
         return "never"
-    if period and periods:
-        hours = periods * period / HOUR
-        in_hours = hours > 48 and (hours < 2400 or not days)
-        return f"{hours:,.0f}h" if in_hours else format_duration(periods * period, 3)
+    if line.period and periods:
+        hours = periods * line.period / HOUR
+        in_hours = hours > 48 and (hours < 2400 or line.calendar)
+        return f"{hours:,.0f}h" if in_hours else format_duration(periods * line.period, 3)
     return counted(float(f"{periods:.3g}"), "period")
 
 
@@ -150,15 +152,59 @@ def a_period(period: timedelta | None) -> str:
     return "an hour" if period == HOUR else f"a period of {format_duration(period)}"
 
 
+class Basis(NamedTuple):
+    """The time for which a person is told gains: so many `periods`, in `words` such as 'a week'."""
+
+    periods: float
+    words: str
+
+    @classmethod
+    def of(cls, line: Line) -> "Basis":
+        """A week where a calendar or demand makes periods unlike, and otherwise a period."""
+        if line.period and (line.calendar or line.demand):
+            return cls(WEEK / line.period, "a week")
+        return cls(1, a_period(line.period))
+
+    @classmethod
+    def yearly(cls, line: Line) -> "Basis":
+        """A year of a line that has a period."""
+        assert line.period
+        return cls(YEAR / line.period, "a year")
+
+    @property
+    def suffix(self) -> str:
+        """For a heading whose figures are a period's unless it says otherwise."""
+        return f" {self.words}" * (self.periods != 1)
+
+    def gain(self, value: float, half_width: float | None, scale: float, decimals: int = 2) -> str:
+        """`give_or_take`, from a period's figures."""
+        return give_or_take(*self._scaled(value, half_width, scale, decimals))
+
+    def change(
+        self, value: float, half_width: float | None, scale: float, decimals: int = 2
+    ) -> str:
+        """`change`, from a period's figures."""
+        return change(*self._scaled(value, half_width, scale, decimals))
+
+    def _scaled(
+        self, value: float, half_width: float | None, scale: float, decimals: int
+    ) -> tuple[float, float | None, float, int]:
+        """Digits that are gained before the point are dropped after it."""
+        n = self.periods
+        decimals = max(0, decimals - round(math.log10(n)))
+        return n * value, half_width and n * half_width, n * scale, decimals
+
+
 def rate(
-    value: float,
-    period: timedelta | None,
-    scale: float,
-    decimals: int = 2,
-    half_width: float | None = 0,
+    value: float, line: Line, scale: float, decimals: int = 2, half_width: float | None = 0
 ) -> str:
-    """Money a period, and also an hour if a period has another length."""
+    """Money a period. Then that of a week and a year where those are told, or else of an hour."""
+    period = line.period
     text = f"{give_or_take(value, half_width, scale, decimals)} {a_period(period)}"
+    if period and (line.calendar or line.demand):
+        week, year = Basis.of(line), Basis.yearly(line)
+        longer = (f"{each.gain(value, 0, scale)} {each.words}" for each in (week, year))
+        return f"{text} ({', '.join(longer)})"
     if period is None or period == HOUR:
         return text
     hours = period / HOUR
@@ -190,7 +236,7 @@ def figure(value: float) -> str:
 
 def time_shares(line: Line, figures: Figures) -> Table:
     """Where each stage's time goes, with only the columns that the line has a use for."""
-    fields = {"running": "running", "in PM": "in_pm", "failed": "failed"}
+    fields = {"up" if line.calendar else "running": "running", "in PM": "in_pm", "failed": "failed"}
     if line.crews:
         fields["no crew"] = "waiting"
     if any(stage.can_pause for stage in line.stages):
@@ -201,4 +247,5 @@ def time_shares(line: Line, figures: Figures) -> Table:
         [stage, *(percent(100 * getattr(times, key), 1) for key in fields.values())]
         for stage, times in figures.stages.items()
     ]
-    return Table(["", *fields], rows, title="Shares of time")
+    title = "Shares of all hours, with those at rest" if line.calendar else "Shares of time"
+    return Table(["", *fields], rows, title=title)

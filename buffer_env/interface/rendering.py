@@ -67,6 +67,8 @@ def render(scene: Scene, reward: float | None, action: int, mode: str | None) ->
             if truth < len(belief)
         ]
         return " | ".join([state, *beliefs, *(f"{s} paused" for s in paused), *caption]) + "\n"
+    if layout.exogenous.times > 1:
+        caption.insert(0, layout.line.timetable.label(layout.exogenous.split(coordinates)[0]))
     if hidden:
         caption.append("bars: belief     dot: truth")
     return _picture(scene, paused, "     ".join(caption)) if mode else None
@@ -104,16 +106,18 @@ def _picture(scene: Scene, paused: list[str], caption: str) -> Any:
     titles = [len(stage.groups) * (len(stage.groups) > 1) for stage in stages]
     heights = [s.machines * _ROW + count * _TITLE for s, count in zip(stages, titles, strict=True)]
     body = max(2 * _ROW, *heights)
-    width = len(stages) * _BOX + sum(gaps) + 2 * _MARGIN
-    least_width = 560 if scene.hidden else 400
+    width = (layout.buffers + 1) * _BOX + sum(gaps) + 2 * _MARGIN
+    least_width = 400 + 160 * bool(scene.hidden) + 120 * (layout.exogenous.times > 1)
+    kind = layout.exogenous.kinds[layout.exogenous.kind_at(scene.coordinates)]
     left = _MARGIN + max(0, least_width - width) // 2
     image = Image.new("RGB", (max(width, least_width), _TOP + body + 48), "white")
     draw = ImageDraw.Draw(image)
     draw.font = _font()
     for i, stage in enumerate(stages):
         top = _TOP + (body - heights[i]) // 2
-        pauses = stage.name in paused
-        title = _fitted(stage.name, f"stage {i + 1}", " (paused)" * pauses)
+        pauses = stage.name in paused or not kind.runs[i]
+        note = " (paused)" * pauses if kind.runs[i] else " (off hours)"
+        title = _fitted(stage.name, f"stage {i + 1}", note)
         draw.text((left + _BOX // 2, 26), title, _INK, anchor="mm")
         for number, name in enumerate(stage.named_groups, start=1):
             if titles[i]:
@@ -129,6 +133,10 @@ def _picture(scene: Scene, paused: list[str], caption: str) -> Any:
             level = scene.coordinates[layout.axes.levels][i]
             _buffer(draw, layout, i, level, left + _BOX, gaps[i], _TOP + body - 10)
             left += _BOX + gaps[i]
+    if layout.line.demand:
+        draw.text((left + _BOX // 2, 26), "customers", _INK, anchor="mm")
+        orders = f"order {legible(layout.items(kind.orders)):,}"
+        draw.text((left + _BOX // 2, _TOP + body // 2 - 5), orders, _INK, anchor="mm")
     draw.text((image.width // 2, _TOP + body + 22), caption, _INK, anchor="mm")
     return np.array(image)
 
@@ -154,17 +162,20 @@ def _fitted(name: str, stand_in: str, note: str = "") -> str:
 
 
 def _stock(layout: Layout, b: int, level: int) -> str:
-    if not (capacity := layout.room[b]):
-        return "no buffer"
-    return "buffer " * (layout.buffers == 1) + " of ".join(
-        f"{legible(layout.items(lots)):,}" for lots in (level, capacity)
-    )
+    word = "store" if b == len(layout.line.stages) - 1 else "buffer"
+    if not layout.room[b]:
+        return f"no {word}"
+    stock, lowest, highest = layout.stock(b, [level, 0, layout.room[b]]).tolist()
+    amounts = (-stock, -lowest) if stock < 0 else (stock, highest)
+    name = "backlog " if stock < 0 else f"{word} " * (layout.buffers == 1 or word == "store")
+    return name + " of ".join(f"{legible(layout.items(lots)):,}" for lots in amounts)
 
 
 def _gap(layout: Layout, b: int) -> int:
     """The room between two stages, which is even and the same in every frame, as videos need."""
-    fullest = range(layout.room[b] + 1)[-2:]  # One of them has as many digits as any level.
-    text = max(_font().getlength(_stock(layout, b, level)) for level in fullest)
+    levels = range(layout.room[b] + 1)
+    ends = *levels[:2], *levels[-2:]  # One of them has as many digits as any level.
+    text = max(_font().getlength(_stock(layout, b, level)) for level in ends)
     return max(_GAP if layout.buffers == 1 else _NARROW_GAP, 2 * int(text / 2) + 2 * _MARGIN)
 
 
@@ -223,6 +234,8 @@ def _buffer(
         draw.line((start + 10, middle, tip - 10, middle), _INK, width=2)
         draw.polygon([(tip, middle), (tip - 12, middle - 7), (tip - 12, middle + 7)], _INK)
     if capacity:
-        surface = bottom - (bottom - _TOP) * level / capacity
-        draw.rectangle((centre - half, surface, centre + half, bottom), _STOCK)
+        empty = layout.start[layout.axes.levels][b]
+        high, low = sorted(bottom - (bottom - _TOP) * each / capacity for each in (level, empty))
+        colour = _WAITING if level < empty else _STOCK
+        draw.rectangle((centre - half, high, centre + half, low), colour)
         draw.rectangle((centre - half, _TOP, centre + half, bottom), outline=_INK, width=2)

@@ -3,12 +3,15 @@
 import re
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
+
+import numpy as np
 
 from agents.rules.timed import read_running_time
 from agents.scoring import exact_table
 from buffer_env import InputError, Layout, Line
 from buffer_env.arrays import Ints
+from buffer_env.policies import Policy
 from buffer_lab.cli.options import pairs, read_whole_state
 from buffer_lab.cli.shared import A_STATE, ANSWER, Given, Texts, option, taking
 from buffer_lab.cli.terminal import tell
@@ -43,10 +46,13 @@ def advise(
     Give every buffer's level, and every known machine's condition (1, 2, ..., D, PM, or with crews
     CM). Of a hidden machine give its --meter or --age and any --reading, and in --state write ? if
     it runs. With --policy or --limit, the advice is that policy's, and may be to draw lots.
+
+    With a calendar, give the time --at, to learn what to start now and what to leave for later.
+    With several demand rates, give the present --demand.
     """
     line = given.line
     layout = Layout(line)
-    state = read_whole_state(layout, given.conditions(), given.levels)
+    state = read_whole_state(layout, given.conditions(), given.levels, given.when())
     histories = _histories(layout, state, ages, meters, readings, last_jobs)
     if given.limit or given.policy_name not in (None, "plan"):
         _advise_by_table(given, state)
@@ -60,14 +66,22 @@ def advise(
             f"The plan earns {give_or_take(plan.gain, plan.half_width, scale)} ({plan.scores}), "
             f"and no policy earns more than {amount(plan.upper, scale)}."
         )
-    text: Text = [printable(found.state), *_described(heading, found)]
-    if rows := [_watched(line, machine, found.free_crews) for machine in found.machines]:
+    now = layout.exogenous.split(layout.locate(state))[0]
+    text: Text = [printable(found.state), *_described(heading, found, line, now)]
+    data = asdict(found)
+    if line.timetable.periods > 1 and not line.hidden:
+        data["later"], said = _later(plan.policy, state)
+        text += said
+    if rows := [_watched(line, machine, found.free_crews, now) for machine in found.machines]:
         header = ["machine", "now", "look again", "chance of each grade"]
         text.append(Table(header, rows, 4, "Hidden machines"))
-        text += ["Times are on the clock, and hold if no machine fails, changes grade or pauses."]
+        text += [
+            "Times are on the clock, and hold if no machine fails, changes grade or pauses"
+            f"{', and demand stays as it is' * bool(line.demand)}."
+        ]
     if rows := [[other.description, amount(other.loss, scale)] for other in found.alternatives]:
         text.append(Table(["next best", "loses once"], rows, 1, "Other choices, if taken just now"))
-    given.answer(asdict(found), text)
+    given.answer(data, text)
 
 
 def _advise_by_table(given: Given, state: Ints) -> None:
@@ -81,19 +95,43 @@ def _advise_by_table(given: Given, state: Ints) -> None:
     text: Text = [printable(likeliest.state)]
     if len(draws) > 1:
         text.append("Draw lots for one of these, afresh in each period that has this state.")
+    now = table.layout.exogenous.split(table.layout.locate(state))[0]
     for chance, found in draws:
-        text += _described(f"Chance {100 * chance:.6g}%" if draws[1:] else "The policy", found)
+        heading = f"Chance {100 * chance:.6g}%" if draws[1:] else "The policy"
+        text += _described(heading, found, given.line, now)
     data = [asdict(found) | {"chance": chance} for chance, found in draws]
     given.answer(data[0] | {"draws": data}, text)
 
 
-def _described(heading: str, found: advice.Advice) -> list[str]:
+def _described(heading: str, found: advice.Advice, line: Line, now: int) -> list[str]:
     action = [f"{heading}: action {found.action}. Each machine by its condition:"]
     action += [f"  {part}" for part in found.description.split(" | ")]
-    return ["\n".join(map(printable, lines)) for lines in (action, _orders(found)) if lines]
+    orders = _orders(found)
+    if wait := int(np.roll(line.timetable.jobs, -now).argmax()):
+        orders = [f"No job can start or go on until {line.timetable.label(now + wait)}."]
+    orders += [f"Pause {stage} for this period." for stage in found.paused]
+    return ["\n".join(map(printable, lines)) for lines in (action, orders) if lines]
 
 
-def _watched(line: Line, machine: Watch, free_crews: int | None) -> list[str]:
+def _later(policy: Policy, state: Ints) -> tuple[list[dict[str, Any]], Text]:
+    """The jobs that are left for later, as data and for people."""
+    line = policy.line
+    jobs = list(advice.later_jobs(policy, state))
+    cycle = "week" if line.timetable.is_weekly else "day"
+    same = f"no condition changes{' and demand stays as it is' * bool(line.demand)}"
+    if not jobs:
+        return [], [f"Nothing more is due within a {cycle}, if {same}."]
+    rows = [[job.at, running_time(job.periods, line), _work(job)] for job in jobs]
+    title = f"Leave for later, if {same}. Jobs are taken to last their mean time."
+    return list(map(asdict, jobs)), [Table(["at", "in", "start"], rows, 3, title)]
+
+
+def _work(job: advice.Job) -> str:
+    which = f", on a machine in condition {job.condition}" * job.condition.isdigit()
+    return f"{job.kind} at {job.group}{which}"
+
+
+def _watched(line: Line, machine: Watch, free_crews: int | None, now: int) -> list[str]:
     group = line.groups[machine.group]
     if machine.advice != "run on":
         again = "with the reading" if machine.advice == "inspect" else "after the job"
@@ -105,28 +143,24 @@ def _watched(line: Line, machine: Watch, free_crews: int | None) -> list[str]:
         again = "when it fails"
     else:
         purpose = "for PM" if machine.then == "PM" else "to inspect"
-        again = f"in {running_time(machine.periods, line.period)}, {purpose}"
+        at = f" ({line.timetable.label(now + machine.periods)})" * bool(line.calendar)
+        again = f"in {running_time(machine.periods, line)}{at}, {purpose}"
     belief = "no grades" if group.phases else " ".join(f"{chance:.0%}" for chance in machine.belief)
     name = machine.group + f" {machine.number}" * (group.machines > 1)
     return [name, machine.advice, again, belief]
 
 
 def _orders(found: advice.Advice) -> list[str]:
-    """Where the crews go, who waits and what pauses."""
+    """Where the crews go, and who waits."""
     orders = []
     for number, job in enumerate(found.jobs if found.free_crews is not None else (), start=1):
-        work = f"{job.kind} at {job.group}"
-        which = f", on a machine in condition {job.condition}" * (job.condition.isdigit())
-        orders.append(
-            f"Crew {number} " + (f"starts {work}{which}." if job.starts else f"stays on {work}.")
-        )
+        orders.append(f"Crew {number} {'starts' if job.starts else 'stays on'} {_work(job)}.")
     if found.free_crews:
         orders.append(f"Left free: {counted(found.free_crews, 'crew')}.")
-    orders += [
+    return orders + [
         f"Waiting for a crew: {counted(count, 'failed machine')} at {name}."
         for name, count in found.waiting.items()
     ]
-    return orders + [f"Pause {stage} for this period." for stage in found.paused]
 
 
 def _histories(

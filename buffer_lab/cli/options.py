@@ -14,6 +14,8 @@ from buffer_lab.cli.terminal import tell
 from buffer_lab.studies.grids import parse_value, split_list
 from buffer_lab.text import counted, joined, printable, quantity
 
+When = dict[str, Any]
+
 
 def pairs(option: str, given: Iterable[str] | None) -> dict[str, str]:
     """The KEY=VALUE texts of a repeatable option."""
@@ -56,18 +58,36 @@ def read_line(
     return line
 
 
-def read_start(line: Line, conditions: dict[str, str], levels: list[str] | None) -> Ints | None:
+def read_when(line: Line, at: str | None, demand: str | None) -> When:
+    """What --at and --demand say, as keywords of `Layout.encode_state`."""
+    when: When = {}
+    if at is not None:
+        line.timetable.time_at(at)  # It refuses a bad time, and a line with no calendar.
+        when |= {"at": at} if line.timetable.periods > 1 else {}
+    if demand is not None:
+        if not line.demand:
+            raise InputError("This line has no demand. Leave out --demand.")
+        check_unambiguous(demand)
+        when["demand"] = parse_value(demand)
+    return when
+
+
+def read_start(
+    line: Line, conditions: dict[str, str], levels: list[str] | None, when: When
+) -> Ints | None:
     """Where a run starts, or None if no option says. What is left out is new or empty."""
-    if not (conditions or levels):
+    if not (conditions or levels or when):
         return None
     layout = Layout(line)
-    start = _encode(layout, conditions, _items(line, levels))
+    start = _encode(layout, conditions, _items(line, levels), when)
     tell(f"Starting from: {layout.describe_state(start)}")
     return start
 
 
-def read_whole_state(layout: Layout, conditions: dict[str, str], levels: list[str] | None) -> Ints:
-    """An observation, refused unless the options give every known machine and every level.
+def read_whole_state(
+    layout: Layout, conditions: dict[str, str], levels: list[str] | None, when: When
+) -> Ints:
+    """An observation, refused unless the options give all that can be known of it.
 
     A hidden machine that is left out is running, with no reading.
     """
@@ -81,24 +101,34 @@ def read_whole_state(layout: Layout, conditions: dict[str, str], levels: list[st
             unread[name] = ",".join(UNREAD * group.machines)
         elif name not in given:
             missing[name] = f"--state {name}={','.join('1' * group.machines)}"
-    for stage, (key, buffer) in zip(line.stages, line.buffers.items(), strict=False):
-        if key not in items and buffer.capacity:
+    for stage, key, room in zip(line.stages, line.buffers, line.room, strict=False):
+        if key not in items and room:
             example = "0" if key == "buffer" else f"{stage.name}=0"
-            missing[f"the level of {key}"] = f"--level {example}"
+            below = " (below 0 if orders wait)" * bool(line.backlog and stage is line.stages[-1])
+            missing[f"the level of {key}{below}"] = f"--level {example}"
+    if layout.exogenous.times > 1 and "at" not in when:
+        missing["the time"] = f'--at "{line.timetable.label(0)}"'
+    if line.demand and layout.exogenous.rates > 1 and "demand" not in when:
+        missing["the demand rate"] = f"--demand {line.demand.rates[0]}"
     if missing:
         raise InputError(
             f"The state lacks {joined(missing)}. Give all of it, as in: "
             + " ".join(missing.values())
         )
-    return _encode(layout, conditions | unread, items)
+    return _encode(layout, conditions | unread, items, when)
 
 
 def read_levels(line: Line, levels: list[str] | None) -> list[float]:
     """The items in every buffer, refused if some are given and others are not."""
     items = _items(line, levels)
-    if items and (missing := [key for key in line.buffers if key not in items]):
+    if items and (missing := [key for key in _with_levels(line) if key not in items]):
         raise InputError(f"--level lacks {joined(missing)}. Give a level for each buffer.")
     return [items.get(key, 0) for key in line.buffers]
+
+
+def _with_levels(line: Line) -> list[str]:
+    """The buffers' keys, but for that of a store which can hold neither items nor orders."""
+    return [*line.buffers][: -1 if line.demand and not line.room[-1] else None]
 
 
 def _items(line: Line, levels: list[str] | None) -> dict[str, float]:
@@ -116,7 +146,7 @@ def _items(line: Line, levels: list[str] | None) -> dict[str, float]:
         for name in named.keys() - keys.keys():
             raise InputError(f"--level: there is no buffer after '{name}'. {suggest(name, keys)}")
         texts = pairs("--level", [f"{keys[name]}={text}" for name, text in named.items()])
-    elif parts and line.buffers and len(parts) != len(line.buffers):
+    elif parts and line.buffers and len(parts) not in (len(line.buffers), len(_with_levels(line))):
         raise InputError(
             f"--level gives {counted(len(parts), 'number')}, and the line has "
             f"{counted(len(line.buffers), 'buffer')}. Give the items in {joined(line.buffers)}."
@@ -130,14 +160,17 @@ def _items(line: Line, levels: list[str] | None) -> dict[str, float]:
     return {key: parse_value(text) for key, text in texts.items()}
 
 
-def _encode(layout: Layout, conditions: dict[str, str], items: dict[str, float]) -> Ints:
+def _encode(
+    layout: Layout, conditions: dict[str, str], items: dict[str, float], when: When
+) -> Ints:
     line = layout.line
     # A group's short name could be that of an argument.
     by_name = {
         layout.names[groups[0]] if len({layout.names[g] for g in groups}) == 1 else name: labels
         for name, groups, labels in layout.resolve(conditions)
     }
-    observation = layout.encode_state(level=[items.get(key, 0) for key in line.buffers], **by_name)
+    levels = [items.get(key, 0) for key in line.buffers]
+    observation = layout.encode_state(level=levels, **(by_name | when))
     for key, level in items.items():
         lot, typed, rounded = map(quantity, (line.lot, level, layout.items(line.lots(level))))
         if rounded != typed:

@@ -16,6 +16,7 @@ from buffer_lab.cli.outputs import LOG, PICTURE, TABLE
 from buffer_lab.cli.scores import gap_rows, note_unused, score_results
 from buffer_lab.cli.shared import (
     A_MODEL,
+    A_MOMENT,
     A_STATE,
     A_TOTAL,
     ANSWER,
@@ -37,6 +38,7 @@ from buffer_lab.text import (
     counted,
     criterion,
     facts,
+    percent,
     rate,
     time_shares,
 )
@@ -127,12 +129,12 @@ def simulate(
         )
     scale = max(run.revenue, abs(run.mean_reward))
     margin = "" if run.half_width is None else f" +/- {amount(run.half_width, scale, 3)} (95%)"
-    mean, unit = rate(run.mean_reward, line.period, scale, 3).split(" ", 1)
+    mean, unit = rate(run.mean_reward, line, scale, 3).split(" ", 1)
     rows = [
         ("simulated", f"{counted(periods, 'period')} of {line.name} under {policy.name}"),
         ("mean reward", f"{mean}{margin} {unit}"),
         *((part, amount(getattr(run, part), scale, 3)) for part in REWARD_PARTS),
-        ("items", rate(run.throughput, line.period, 10, 3)),
+        ("items", rate(run.throughput, line, 10, 3)),
     ]
     if run.doubt:
         rows.insert(2, ("no interval", f"the run is too short: {run.doubt}"))
@@ -144,7 +146,7 @@ def simulate(
         tell(f"Wrote {path}.")
 
 
-@taking(*ANSWER, *A_MODEL, "policy_name", "plot", "force")
+@taking(*ANSWER, *A_MOMENT, *A_MODEL, "policy_name", "plot", "force")
 def structure(
     given: Given,
     subsystem: Annotated[
@@ -158,14 +160,20 @@ def structure(
 
     With --level or --subsystem, print its actions as the paper's Tables 3 to 6 do. On a line
     that is too large or hides conditions, show what the policy does in a long simulation.
+
+    With a calendar, --plot draws the week's plan, unless you ask for a --level or a time --at.
     """
     line = given.check({PICTURE: given.plot})
     layout = Layout(line)
     level = read_levels(line, levels) if levels else ()
     names = [layout.names[g] for g in layout.find(subsystem)] if subsystem else []
-    found = structure_of(line, given.policy())
+    when = given.when()
+    found = structure_of(line, given.policy(), **when)
     given.answer(found.to_dict(names, level), found.describe(names, level))
-    given.draw(found, (names or layout.names)[0], level)
+    if given.plot and line.timetable.periods > 1 and not (levels or when):
+        given.draw(found.week, *names[:1])
+    else:
+        given.draw(found, (names or layout.names)[0], level)
 
 
 def _described(line: Line, figures: Figures, scale: float) -> Text:
@@ -176,8 +184,13 @@ def _described(line: Line, figures: Figures, scale: float) -> Text:
     means["items"] = f"{figures.throughput:,.3f}"
     for key, buffer in figures.buffers.items():
         means["level" if key == "buffer" else key] = f"{buffer.mean_level:,.3f}"
+    if line.backlog:
+        means["backlog"] = f"{figures.mean_backlog:,.3f}"
+    if figures.orders_met is not None:
+        means["orders met"] = percent(100 * figures.orders_met)
     if line.crews:
         means["busy crews"] = f"{figures.busy_crews:.3f}"
-    key = "Starved or blocked: slowed or stopped by a lack of stock, or else of room."
+    key = "Starved or blocked: slowed or stopped by a lack of stock, or else of room"
+    key += " or orders." if line.demand else "."
     table = Table.of([means], f"Means {a_period(line.period)}")._replace(left=0)
     return [table, time_shares(line, figures), *[key] * bool(line.buffers)]

@@ -34,7 +34,7 @@ def size_of(line: Line) -> str:
 
 def gain_rows(found: Gain, scale: float) -> Rows:
     """The gain, with the interval and the length of any simulation."""
-    gain = rate(found.gain, found.line.period, scale, 6, found.half_width)
+    gain = rate(found.gain, found.line, scale, 6, found.half_width)
     if not found.estimate:
         return [("gain", gain)]
     rows = [("simulated gain", gain + " (95% interval)" * found.settled)]

@@ -19,7 +19,7 @@ from buffer_env import InputError, Line, two_stage
 from buffer_env.caching import cached_property
 from buffer_env.line import NAMED_LINES
 from buffer_env.policies import Policy
-from buffer_lab.cli.options import pairs, read_line, read_start
+from buffer_lab.cli.options import When, pairs, read_line, read_start, read_when
 from buffer_lab.cli.outputs import Kind, check_outputs
 from buffer_lab.cli.scores import size_of
 from buffer_lab.cli.terminal import progress, show, show_json, tell
@@ -35,7 +35,8 @@ from exact_solver.methods import METHODS
 # Sets of options, for `taking`.
 CHANGES = "changes", "rescale_rows"
 A_LINE = "line_name", *CHANGES
-A_STATE = "states", "levels", "upstream", "downstream"
+A_MOMENT = "at", "demand"
+A_STATE = "states", "levels", *A_MOMENT, "upstream", "downstream"
 A_MODEL = "trust_pickle", "observe", "mask"
 A_TOTAL = "discount", "horizon"
 ANSWER = *A_LINE, "as_json", "store"
@@ -51,7 +52,12 @@ _LINES = f"A TOML or JSON file, or: {', '.join(NAMED_LINES)}."
 _SET = "Change a key, as in buffer.capacity=12. Repeatable."
 _RESCALE = "Rescale wear rows whose rounded entries sum to within 0.05 of 1."
 _STATE = "A stage's or a group's conditions, as in lathes=D,1. Repeatable."
-_LEVEL = "Items in each buffer, as in 4,2, or in the one after a stage, as in saw=4."
+_LEVEL = (
+    "Items in each buffer, as in 4,2, or in the one after a stage, as in saw=4. Orders that wait "
+    "are a level below 0 in the last."
+)
+_AT = 'With a calendar: the time, as in "Fri 18:00".'
+_DEMAND = "With several demand rates: the one that holds."
 _TRUST = "Load a Stable-Baselines3 zip. This can run code from the file."
 _OBSERVE = "What such a zip was trained to see: plain, features or one-hot."
 _MASK = "Its mask in training: legal or none."
@@ -86,6 +92,8 @@ class Given:
     rescale_rows: Annotated[bool, _of_the_line("--rescale-rows", _RESCALE)] = False
     states: Annotated[Texts, _of_the_state("--state NAME=CONDITIONS", _STATE)] = None
     levels: Annotated[Texts, _of_the_state("--level ITEMS", _LEVEL)] = None
+    at: Annotated[str | None, _of_the_state("--at TIME", _AT)] = None
+    demand: Annotated[str | None, _of_the_state("--demand RATE", _DEMAND)] = None
     upstream: Annotated[
         str | None, _of_the_state("--upstream CONDITIONS", "Short for --state upstream=...")
     ] = None
@@ -156,9 +164,13 @@ class Given:
         short = two_stage.by_name(self.upstream, self.downstream, {})
         return pairs("--state", [*(self.states or ()), *map("=".join, short.items())])
 
+    def when(self) -> When:
+        """What --at and --demand say."""
+        return read_when(self.line, self.at, self.demand)
+
     def start(self) -> Start:
         """Where a run starts, or None if no option says."""
-        start = read_start(self.line, self.conditions(), self.levels)
+        start = read_start(self.line, self.conditions(), self.levels, self.when())
         return None if start is None else tuple(start.tolist())
 
     def announce(self, work: str, plans: float, scores: float = 0, method: str = "auto") -> None:

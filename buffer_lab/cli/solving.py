@@ -105,7 +105,7 @@ def _best_within(given: Given, limit: Limit, method: str) -> tuple[Any, Rows, di
         raise InputError("A limit needs exact results. Leave out --method plan.")
     best = given.best_within_limit(method)
     rows = [
-        ("gain", rate(best.gain, best.line.period, best.gain, 6)),
+        ("gain", rate(best.gain, best.line, best.gain, 6)),
         _between(best.lower, best.upper),
         *limit_rows(limit, best.cost),
     ]
@@ -117,9 +117,9 @@ def _best_within(given: Given, limit: Limit, method: str) -> tuple[Any, Rows, di
 
 def _rows(plan: Plan) -> Rows:
     if plan.lower is not None:
-        gain = rate(plan.gain, plan.line.period, plan.gain, 6)
+        gain = rate(plan.gain, plan.line, plan.gain, 6)
         return [("g*", gain), _between(plan.lower, plan.upper)]
-    exact = [("gain", f"{rate(plan.gain, plan.line.period, plan.gain)} (exact)")]
+    exact = [("gain", f"{rate(plan.gain, plan.line, plan.gain)} (exact)")]
     rows = (gain_rows(plan, plan.gain) if plan.estimate else exact) + bound_rows(plan, plan.upper)
     return [*rows, ("proved by", plan.bound.describe()), ("policy", plan.policy.name)]
 

@@ -17,9 +17,9 @@ from buffer_lab.studies.grids import count_points
 from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.reproduction import PUBLISHED, RANGES_NOTE, SAVED_FILES
 from buffer_lab.studies.sensitivities import Sensitivity, check_percent
-from buffer_lab.studies.sizing import Sizing
+from buffer_lab.studies.sizing import Sizing, no_store
 from buffer_lab.studies.sweeps import Sweep
-from buffer_lab.text import Table, Text, change, joined, quantity, rate
+from buffer_lab.text import Basis, Table, Text, joined, quantity, rate
 
 
 @taking(*STUDY, "effort", "limits")
@@ -65,6 +65,8 @@ def size(
     with given.running("Sizing") as runner:
         found = buffer_lab.size(line, total, effort=given.effort, runner=runner)
     given.answer(found.to_dict(), _of_a_sizing(line, found))
+    if line.demand and not line.stages[-1].buffer:
+        tell(f"Note: {no_store(line)}")
     if found.at_edge:
         tell(
             f"Warning: the buffer after {joined(found.at_edge)} lies at the edge of what was "
@@ -83,7 +85,8 @@ def sweep(
         option(
             "--vary KEY=VALUES",
             "As in buffer.capacity=2:18:2 (end included), crews=1,2 or "
-            "press.wear.mtbf=8d:12d:2d. Repeat it for a grid.",
+            "press.wear.mtbf=8d:12d:2d. Repeat it for a grid. A bar separates hours: "
+            "`'calendar.maintenance=Mon-Sat 06:00-22:00 | always'`.",
         ),
     ],
     tie: Annotated[
@@ -91,6 +94,13 @@ def sweep(
         option(
             "--tie KEY=RULE",
             "Make a key follow another, as in `'saw.wear.mtbf=2*mill.wear.mtbf'`. Repeatable.",
+        ),
+    ] = None,
+    against: Annotated[
+        Texts,
+        option(
+            "--against KEY=VALUE",
+            "Compare with the line after this change, and find the break-even. Repeatable.",
         ),
     ] = None,
 ) -> None:
@@ -106,6 +116,7 @@ def sweep(
     plans, scores = (0, points) if given.policy_name else (points / 2, 0)
     given.announce(f"A sweep of {points:,} points", plans, scores)
     asked: dict[str, Any] = {"policy": given.policy_name, "periods": given.periods}
+    asked["against"] = o.values("--against", against) or None
     with given.running("Sweeping") as runner:
         result = buffer_lab.sweep(line, varied, ties, runner=runner, effort=given.effort, **asked)
     for warning in result.warnings:
@@ -178,16 +189,17 @@ def _of_a_sizing(line: Line, found: Sizing) -> Text:
     rows = [
         (name, quantity(today.capacity), quantity(items) + " or more" * (name in found.at_edge))
         for (name, items), today in zip(
-            found.capacities.items(), line.buffers.values(), strict=True
+            found.capacities.items(), line.buffers.values(), strict=False
         )
     ]
-    gain = rate(found.gain, line.period, found.gain, 3, found.half_width)
+    gain = rate(found.gain, line, found.gain, 3, found.half_width)
     basis = f"under the rule {found.rule}" if found.rule else "each with its own optimal policy"
     subject = f"The gain in runs of {found.periods:,} periods" if found.periods else "g*"
+    told = Basis.of(line)
     lines = [
         f"{subject} is then {gain}.",
-        f"Against today: {change(*found.change, found.gain, 3)}. Tried: {found.tried:,} choices, "
-        f"{basis}.",
+        f"Against today: {told.change(*found.change, found.gain, 3)}{told.suffix}. Tried: "
+        f"{found.tried:,} choices, {basis}.",
     ]
     if not found.settled:
         lines += ["The search ran out of tries, so a better choice may exist. --effort buys more."]

@@ -202,11 +202,11 @@ def _check_shape(line: Line, name: str, fit: GroupFit, account: Account) -> None
     if (shape.low or 0) <= MOST_SHAPE:
         return
     age, gain = age_curve(line, name, draw={"shape": shape.value, "scale": scale.value}).best
-    lasts, due = (running_time(t, line.period, not line.calendar) for t in (scale.value or 0, age))
+    lasts, due = (running_time(t, line) for t in (scale.value or 0, age))
     fault = (
         f"{name} has the shape {shape.value:.0f} and the scale {lasts}, and a line takes shapes "
         f"up to {MOST_SHAPE}, so its advice would be early. By the renewal formula for one "
-        f"machine, PM is best at {due}, and earns {rate(gain, line.period, gain)}."
+        f"machine, PM is best at {due}, and earns {rate(gain, line, gain)}."
     )
     account.doubt("shape", fault, "Go by that")
 

@@ -6,6 +6,7 @@ from buffer_lab.plots.operation import age_costs, habit_map, money, policy_map
 from buffer_lab.plots.runs import trajectory
 from buffer_lab.plots.studies import gain_by_budget, gain_contours, gain_curves, improvements
 from buffer_lab.plots.survival import probability_plot, survival_curves
+from buffer_lab.plots.week import week_plan
 
 __all__ = [
     "age_costs",
@@ -22,4 +23,5 @@ __all__ = [
     "probability_plot",
     "survival_curves",
     "trajectory",
+    "week_plan",
 ]

@@ -15,14 +15,16 @@ from buffer_lab.plots.operation import habit_map, policy_map
 from buffer_lab.plots.studies import gain_curves, improvements, split_keys
 from buffer_lab.plots.style import make_legible, plain
 from buffer_lab.plots.survival import probability_plot, survival_curves
+from buffer_lab.plots.week import week_plan
 from buffer_lab.studies.decisions import Level
 from buffer_lab.studies.leaderboards import Comparison
 from buffer_lab.studies.observed import ObservedPolicy
 from buffer_lab.studies.sensitivities import Sensitivity
 from buffer_lab.studies.structure import PolicyStructure
 from buffer_lab.studies.sweeps import Sweep, grouped
+from buffer_lab.studies.week import Week
 
-Drawable = Fit | Sweep | Comparison | Sensitivity | ObservedPolicy | PolicyStructure
+Drawable = Fit | Sweep | Comparison | Sensitivity | ObservedPolicy | PolicyStructure | Week
 
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_PANELS = 12
@@ -44,6 +46,8 @@ def draw(result: Drawable, subsystem: str = "", level: Level = ()) -> Axes:
             return _comparison_axes(result)
         case Sensitivity():
             return improvements(result, new_axes(height=0.8 + 0.3 * len(result.rows)))
+        case Week():
+            return _week_axes(result, subsystem)
         case ObservedPolicy():
             return habit_map(result, new_axes(), subsystem=subsystem)
     return policy_map(result, new_axes(7, 6), subsystem=subsystem, level=level or 0)
@@ -66,6 +70,15 @@ def _sweep_axes(sweep: Sweep) -> Axes:
     figure.legend(*ax.get_legend_handles_labels(), loc="outside right upper", frameon=False)
     if len(shown) < len(panels):
         figure.suptitle(f"The first {len(shown)} of {len(panels)} settings")
+    return ax
+
+
+def _week_axes(week: Week, subsystem: str) -> Axes:
+    """A panel for the subsystem, or else for each that has PM."""
+    names = [subsystem] if subsystem or not week.starts else list(week.starts)
+    figure = Figure((8, 2.9 * len(names)), layout="constrained")
+    for number, name in enumerate(names, start=1):
+        ax = week_plan(week, figure.add_subplot(len(names), 1, number), subsystem=name)
     return ax
 
 

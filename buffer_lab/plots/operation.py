@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from buffer_env import InputError
+from buffer_env import InputError, Line
 from buffer_env.two_stage import UPSTREAM
 from buffer_lab.plots.style import BLUE, GREY, INK, ORANGE, plain, prepare, ranked_bars, series
 from buffer_lab.studies.choices import at_levels
@@ -11,26 +11,32 @@ from buffer_lab.studies.decisions import Level
 from buffer_lab.studies.monitoring import AgeCosts
 from buffer_lab.studies.observed import ObservedPolicy
 from buffer_lab.studies.structure import PolicyStructure
-from buffer_lab.text import HOUR, a_period, amount, running_time, span
+from buffer_lab.text import HOUR, Basis, running_time, span
 from exact_solver.figures import Figures
 
 _MOST_STATES = 28
 
 
-def money(figures: Figures, ax: Axes | None = None, *, gain: float | None = None) -> Axes:
-    """A waterfall from revenue, through the three costs, to their sum or a known `gain`."""
+def money(
+    figures: Figures, ax: Axes | None = None, *, gain: float | None = None, line: Line | None = None
+) -> Axes:
+    """A waterfall from revenue, through the three costs, to their sum or a known `gain`.
+
+    It shows a period's money, or a week's for a `line` with a calendar or demand.
+    """
+    basis = Basis.of(line) if line else Basis(1, "a period")
     ax = prepare(ax, grid="x")
     parts = [figures.revenue, -figures.maintenance, -figures.operating, -figures.holding]
     values = [*parts, sum(parts) if gain is None else gain]
     ranked_bars(
         ax,
         ["revenue", "maintenance", "operating", "holding", "gain"],
-        values,
-        [amount(value, max(map(abs, values))) for value in values],
-        left=[0, *np.cumsum(parts)[:-1], 0],
+        [basis.periods * value for value in values],
+        [basis.gain(value, 0, max(map(abs, values))) for value in values],
+        left=[0, *basis.periods * np.cumsum(parts)[:-1], 0],
         color=[BLUE, ORANGE, ORANGE, ORANGE, BLUE],
     )
-    ax.set_xlabel("per period")
+    ax.set_xlabel(basis.words)
     return ax
 
 
@@ -123,13 +129,16 @@ def age_costs(costs: AgeCosts, ax: Axes | None = None) -> Axes:
     ax = prepare(ax, grid="y")
     period = costs.line.period
     hours = period / HOUR if period else 1
+    basis = Basis.of(costs.line)
+    money = ("costs", "half_widths", "without_pm")
+    costs = costs._replace(**{key: basis.periods * getattr(costs, key) for key in money})
     ax.plot(costs.ages * hours, costs.costs, color=BLUE, label="PM at this age")
     if costs.half_widths.any():
         ends = costs.costs - costs.half_widths, costs.costs + costs.half_widths
         ax.fill_between(costs.ages * hours, *ends, color=BLUE, alpha=0.2, linewidth=0)
     ax.axhline(costs.without_pm, color=GREY, linestyle="--", label="no PM")
     if costs.best_age is not None:
-        label = f"best: {running_time(costs.best_age, period)}"
+        label = f"best: {running_time(costs.best_age, costs.line)}"
         ax.plot(
             costs.best_age * hours, costs.without_pm - costs.saving, "o", color=INK, label=label
         )
@@ -141,7 +150,7 @@ def age_costs(costs: AgeCosts, ax: Axes | None = None) -> Axes:
     what = what if costs.line.revenue_per_item else what.removesuffix(" less revenue")
     ax.set(
         xlabel=f"hours on the meter of {plain(costs.stage)} at PM",
-        ylabel=f"{what}\n{a_period(period)}",
+        ylabel=f"{what}\n{basis.words}",
     )
     ax.set_xlim(0, None)
     ax.legend(frameon=False, fontsize="small")

@@ -10,6 +10,8 @@ from buffer_env.arrays import Ints
 from buffer_env.line.units import format_duration
 from buffer_env.simulation.trajectory import Trajectory
 from buffer_lab.plots.style import BLUE, GREEN, INK, ORANGE, SKY, YELLOW, is_narrow, plain, prepare
+from buffer_lab.plots.week import RESTING, stretches
+from buffer_lab.studies.choices import watched_items
 from buffer_lab.text import quantity
 
 _FEWEST_PERIODS = 60
@@ -23,7 +25,9 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
     """A strip for each machine and each stage's pauses, with the buffers between the stages.
 
     A strip shows the condition while the machine works, P under PM, C under repair and W while it
-    waits for a crew. Without `periods`, enough of the run is shown to see some maintenance.
+    waits for a crew. Hours in which its stage rests are hatched.
+
+    Without `periods`, enough of the run is shown to see some maintenance.
     """
     ax = prepare(ax)
     layout = run.layout
@@ -34,7 +38,9 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
     periods = min(periods, len(run.actions))
     ticks: dict[float, str] = {}
     top = 0.0
+    times, rates = layout.exogenous.split(layout.split(run.observations[:periods]))
     for i, stage in enumerate(line.stages):
+        first_strip = top
         for g in layout.find(stage.name):
             group = layout.groups[g]
             first = 1 + g - layout.names.index(layout.names[g])
@@ -49,27 +55,44 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
             _draw_strip(ax, paused, [("", "white"), ("", GREEN)], top, _PAUSE_ROWS)
             ticks[top + _PAUSE_ROWS / 2] = "pauses"
             top += _PAUSE_ROWS
-        if stage.buffer and (most := layout.room[i]):
+        if layout.exogenous.times > 1:
+            rests = stretches(~line.timetable.runs[times, i])
+            ax.broken_barh(rests, (first_strip, top - first_strip), **RESTING)
+        if i < layout.buffers and (most := layout.room[i]):
             ceiling = top + 0.5
             floor = top + _BUFFER_ROWS - 0.5
             levels = run.observations[:periods, layout.entries.levels][:, i] / most
             heights = floor + (ceiling - floor) * levels
             edges = np.arange(periods + 1)
-            ax.stairs(heights, edges, baseline=floor, fill=True, facecolor=SKY)
+            empty = floor + (ceiling - floor) * layout.start[layout.axes.levels][i] / most
+            ax.stairs(heights, edges, baseline=empty, fill=True, facecolor=SKY)
             ax.stairs(heights, edges, baseline=None, color=INK, linewidth=0.8)
-            ticks |= {ceiling: f"buffer {quantity(layout.items(most))}", floor: "0"}
+            lowest, highest = (watched_items(layout, i, level) for level in (0, most))
+            ticks[ceiling] = (
+                f"{'store' if stage is line.stages[-1] else 'buffer'} {quantity(highest)}"
+            )
+            ticks[floor] = f"backlog {quantity(-lowest)}" if lowest else "0"
             top += _BUFFER_ROWS
+    if line.demand and layout.exogenous.rates > 1:
+        looks = [
+            (quantity(rate), str(0.95 - 0.33 * rate / max(line.demand.rates)))
+            for rate in line.demand.rates
+        ]
+        _draw_strip(ax, rates, looks, top, 1)
+        ticks[top + 0.5] = "demand"
+        top += 1
     ax.set_yticks(list(ticks), list(ticks.values()), fontsize="small")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     unit = f" of {format_duration(line.period)}" if line.period else ""
     ax.set(xlabel=f"period{unit}", xlim=(0, periods), ylim=(top, 0))
     keys = {"works (1, 2, ...: as read)" if line.hidden else "1, 2, ...: works": "0.85"}
     keys |= {f"{k}: {text}": fill for k, (text, fill) in _MARKS.items() if k != "W" or line.crews}
+    handles = [Patch(color=colour, label=label) for label, colour in keys.items()]
     ax.legend(
-        handles=[Patch(color=colour, label=label) for label, colour in keys.items()],
+        handles=handles + [Patch(label="off hours", **RESTING)] * (not line.timetable.runs.all()),
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=2 if narrow else 4,
+        ncols=2 if narrow else 5,
         frameon=False,
         fontsize="x-small" if narrow else "small",
         columnspacing=1,
@@ -80,9 +103,8 @@ def trajectory(run: Trajectory, ax: Axes | None = None, *, periods: int | None =
 def trajectory_height(layout: Layout) -> float:
     """The inches that the picture needs."""
     buffers = sum(levels > 1 for levels in layout.shape[layout.axes.levels])
-    return 1 + 0.27 * (
-        layout.machines + _PAUSE_ROWS * len(layout.pausable) + _BUFFER_ROWS * buffers
-    )
+    strips = layout.machines + (layout.exogenous.rates > 1)
+    return 1 + 0.27 * (strips + _PAUSE_ROWS * len(layout.pausable) + _BUFFER_ROWS * buffers)
 
 
 def _eventful(run: Trajectory, histories: list[Ints]) -> int:

@@ -19,7 +19,7 @@ def survival_curves(fit: Fit, ax: Axes | None = None, *, group: str | None = Non
     name = _chosen(fit, group)
     ax = prepare(ax, grid="y")
     curves = fit.survival[name]
-    factor, unit = time_unit(curves.ages[-1], fit.period_hours)
+    factor, unit = time_unit(curves.ages[-1], fit.period_hours, not fit.line.calendar)
     ages = curves.ages * factor
     _draw_records(ax, np.array([ages, curves.observed, curves.low, curves.high]), curves.borrowed)
     if np.abs(curves.fitted - curves.unattended).max() > 0.02:
@@ -41,7 +41,9 @@ def fitted_curve(name: str, line: Line, ax: Axes) -> Axes:
     """The same curves, as a fitted line keeps them."""
     doubt = line.groups[name].doubt
     ages, *observed, fitted = np.transpose((doubt and doubt.records) or [[0.0] * 5])
-    factor, unit = time_unit(ages[-1], line.period / HOUR if line.period else None)
+    factor, unit = time_unit(
+        ages[-1], line.period / HOUR if line.period else None, not line.calendar
+    )
     _draw_records(ax := prepare(ax, grid="y"), np.array([ages * factor, *observed]), False)
     ax.plot(ages * factor, fitted, "--", color=ORANGE, label="fitted")
     ax.set_xlabel(f"{plain(name)}: {unit} of running")
@@ -63,7 +65,7 @@ def probability_plot(fit: Fit, ax: Axes | None = None, *, group: str | None = No
     name = _chosen(fit, group)
     ax = prepare(ax, grid="both")
     curves = fit.survival[name]
-    factor, unit = time_unit(curves.ages[-1], fit.period_hours)
+    factor, unit = time_unit(curves.ages[-1], fit.period_hours, not fit.line.calendar)
     ages = curves.ages * factor
     drawn = curves.has_failure & (curves.observed > 0) & (curves.observed < 1)
     if drawn.any():

@@ -37,10 +37,16 @@ def _of_the_model(line: Line) -> list[str]:
             f"The wear of {joined(hidden)} is known only from readings, if any. Failures show at "
             "once."
         )
+    sales = "all that is made is sold"
+    if line.demand:
+        fate = "wait, or are lost once the backlog is full" if line.backlog else "are lost"
+        sales = f"only what is ordered is sold. Orders that cannot be met at once {fate}"
+    weeks = "Every week is alike, with no holidays. Outside the hours for jobs, a job stands still."
     return [
         sight,
+        *[weeks] * bool(line.calendar),
         "Machines fail independently, and a job ends with the same chance in each of its periods.",
-        "Material never runs out, and all that is made is sold.",
+        f"Material never runs out, and {sales}.",
         "The gain is the long-run average. Building space, and the crews' wages, are not charged.",
     ]
 
@@ -57,9 +63,7 @@ def _origin(line: Line) -> str:
 def _of_a_group(line: Line, name: str, group: Group) -> str:
     if group.life > 1e11:
         return f"{name}: a machine may run for ever without failing."
-    life = (
-        f"{name}: a mean life of {running_time(group.life, line.period)} at full load, with no PM"
-    )
+    life = f"{name}: a mean life of {running_time(group.life, line)} at full load, with no PM"
     if group.wear and (phases := group.phases):
         return (
             f"{life}. It is a Weibull life of shape {group.wear.shape:.3g}, for which "
@@ -83,7 +87,8 @@ def _of_the_methods(found: Findings) -> list[str]:
     plan = found.plan
     if plan.optimum:
         sizes = " and the buffer sizes" * bool(found.sizing and found.sizing.rule)
-        return [f"Every figure is computed exactly, but for the simulated run{sizes}."]
+        every = ", PM by the calendar" * bool(found.by_calendar)
+        return [f"Every figure is computed exactly, but for the simulated run{every}{sizes}."]
     return [
         f"The gain is simulated, from {run_length(plan)}, on random numbers that had no part in "
         "choosing the policy."

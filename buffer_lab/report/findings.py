@@ -9,12 +9,12 @@ from buffer_env import Line, load_line
 from buffer_env.simulation.estimate import Difference
 from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Scorer
+from buffer_lab.studies.gains import Scorer, built_buffers
 from buffer_lab.studies.monitoring import age_costs, gains_by_monitoring
 from buffer_lab.studies.ranges import ranges
 from buffer_lab.studies.rule_cards import Card, card_of
 from buffer_lab.studies.sensitivities import Sensitivity, sensitivity
-from buffer_lab.studies.sizing import SizeSearch, Sizing
+from buffer_lab.studies.sizing import SizeSearch, Sizing, no_store
 from buffer_lab.studies.structure import structure_of
 from buffer_lab.studies.sweeps import Sweep
 from exact_solver import Plan
@@ -40,6 +40,7 @@ class Findings:
 
     Attributes:
         policy: what the plan does.
+        by_calendar: the best PM at fixed intervals, on a line with a calendar or demand.
         ranges: how far the doubt of a fitted line reaches.
         rules: from the worst to the best, which is the plan's if that has one.
         curves: the gain against each buffer's capacity, by its key.
@@ -52,7 +53,11 @@ class Findings:
         self.plan = plan = plan or kept_plan(line, runner.store, effort=effort)
         self.policy = structure_of(line, plan.policy)
         self.run_to_failure = self._rule("run-to-failure").score
+        is_scheduled = line.calendar or (line.demand and line.period)
+        self.by_calendar = self._rule("best-every") if is_scheduled else None
         self.left_out: list[str] = []
+        if line.demand and not line.stages[-1].buffer:
+            self.left_out.append(no_store(line))
         self.ranges = ranges(line, plan, runner)
         scorer = Scorer(runner, effort)
         self.crews = self._gains_by_crews(scorer)
@@ -71,9 +76,9 @@ class Findings:
             return
         rules = map(self._rule, reversed(tuned_rules(line)))
         self.rules = sorted(rules, key=lambda rule: (rule.is_the_plans, rule.score.gain))
-        if line.buffers:
+        if buffers := built_buffers(line):
             search = SizeSearch(line, None, effort, runner, _SIZING_BUDGET)
-            self.curves = dict(zip(line.buffers, search.curves(), strict=True))
+            self.curves = dict(zip(buffers.values(), search.curves(), strict=True))
             self.sizing = search.sizing(replan=False)
             if not self.sizing.settled:
                 self.left_out.append(

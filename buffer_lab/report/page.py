@@ -60,16 +60,21 @@ def write_report(
     budget = Budget.of(line, within) if within else None
     found = Findings(line, runner or Runner(), plan, check_effort(effort))
     figures = found.policy.figures
+    gain = found.plan.gain
+    week = found.policy.week if Layout(line).exogenous.shape else None
     run = simulate(line, found.plan.policy, _RUN, seed=0).trajectory
     ranked = len(found.sensitivity.rows) if found.sensitivity else 0
     ranking_height = functools.partial(_ranking_height, ranked)
     pictures = {
         "line": _picture(plots.line_diagram, line, functools.partial(diagram_height, line)),
-        "money": _picture(functools.partial(plots.money, gain=found.plan.gain), figures, 2.4),
+        "money": _picture(functools.partial(plots.money, gain=gain, line=line), figures, 2.4),
         "trajectory": _picture(plots.trajectory, run, trajectory_height(Layout(line))),
         "sensitivity": _picture(plots.improvements, found.sensitivity, ranking_height),
         "budget": _picture(plots.gain_by_budget, budget, 3.4),
     }
+    for name in week.starts if week else ():
+        plot = functools.partial(plots.week_plan, subsystem=name)
+        pictures[f"week {name}"] = _picture(plot, week, 2.9)
     for key, curve in found.curves.items():
         pictures[f"size {key}"] = _picture(plots.gain_curves, curve, 3.1)
     for costs in found.age_costs:
@@ -88,11 +93,12 @@ def write_report(
             plots.learning_curves, comparison.finished and comparison, 3.9
         )
     policy_map, left_out = map_data(found.policy)
-    page = _templates(line, abs(found.plan.gain)).get_template("page.html")
+    page = _templates(line, abs(gain)).get_template("page.html")
     html = page.render(
         found=found,
         line=line,
-        gain=found.plan.gain,
+        gain=gain,
+        week=week,
         plan=found.plan,
         assumptions=assumptions(found),
         figures=figures,
@@ -106,7 +112,8 @@ def write_report(
         shares=time_shares(line, figures),
         units=[*notes.translations(line), *notes.short_jobs(line)],
         warnings=notes.tight_buffers(line) + notes.given_up(found.plan) + notes.dropped_doubt(line),
-        a_period=text.a_period(line.period),
+        a_period=text.Basis.of(line).words,
+        basis=text.Basis.of(line),
         version=version("buffer-line"),
     )
     write_text(path, html)
@@ -137,19 +144,22 @@ def _templates(line: Line, scale: float) -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    basis = text.Basis.of(line)
     templates.filters |= {
-        "amount": functools.partial(text.amount, scale=scale),
-        "change": lambda difference: text.change(difference.mean, difference.half_width, scale),
+        "amount": lambda value: basis.gain(value, 0, scale),
+        "change": lambda difference: basis.change(difference.mean, difference.half_width, scale),
         "counted": text.counted,
-        "gain": lambda found: text.give_or_take(found.gain, found.half_width, scale),
-        "give_or_take": functools.partial(text.give_or_take, scale=scale),
-        "running_time": functools.partial(text.running_time, period=line.period),
+        "gain": lambda found: basis.gain(found.gain, found.half_width, scale),
+        "give_or_take": functools.partial(basis.gain, scale=scale),
+        "running_time": functools.partial(text.running_time, line=line),
         "percent": text.percent,
+        "price": functools.partial(text.amount, scale=scale),
         "printable": text.printable,
         "quantity": text.quantity,
-        "rate": functools.partial(text.rate, period=line.period, scale=scale),
+        "rate": functools.partial(text.rate, line=line, scale=scale),
         "remarks": remarks,
         "unit": unit_of,
+        "yearly": lambda value: text.Basis.yearly(line).gain(value, 0, scale),
     }
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates

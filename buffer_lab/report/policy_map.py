@@ -1,12 +1,14 @@
 """The data of the page's policy map: as much of the policy as keeps the page small."""
 
 import math
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from buffer_env.arrays import Ints
 from buffer_env.line.units import legible
+from buffer_lab.studies.choices import watched_items
 from buffer_lab.studies.decisions import GroupPolicy
 from buffer_lab.studies.observed import ObservedPolicy
 from buffer_lab.studies.structure import PolicyStructure
@@ -16,27 +18,35 @@ _MOST_LEVELS = 101
 _MOST_COLUMNS = 100_000  # Of all groups, at all levels.
 
 
+class _Slider(NamedTuple):
+    id: str
+    name: str
+    plural: str
+    labels: Sequence[object]
+    weights: Any  # It opens at the greatest.
+
+
 def map_data(structure: PolicyStructure | ObservedPolicy) -> tuple[dict[str, Any], list[str]]:
     """The data, and sentences on what it leaves out. A policy with no table has no map.
 
     A column of the map is what a group does in each of its states. Few columns differ, so a group
-    has its distinct `columns`, and `which` of them holds for each combination of the levels and the
-    other groups' states, the last changing fastest. A cell is a number into the group's `cells`.
-    The map opens at each buffer's `usual` level, the most frequent of those that it has.
+    has its distinct `columns`, and `which` of them holds for each combination of the `sliders` and
+    the other groups' states, the last changing fastest. A cell is a number into the group's
+    `cells`. A slider is for the time, the demand rate or a level, and opens at its `usual` place.
     """
     if isinstance(structure, ObservedPolicy):
         return {}, []
     layout = structure.policy.layout
-    line = structure.line
+    sliders = list(_sliders(structure))
     groups = [structure.decisions(name) for name in layout.names]
     possible = [np.flatnonzero(group.exists[:, 0]) for group in groups]
-    sizes = layout.shape[layout.axes.levels]
+    sizes = layout.shape[layout.axes.block]
     counts = _counts(sizes, list(map(len, possible)))
     levels = list(map(_levels, sizes, counts))
     states = list(map(GroupPolicy.usual_states, groups, possible, counts[len(sizes) :]))
     left_out = [
-        f"The policy map shows {len(shown)} of the {size:,} levels of {key}."
-        for key, shown, size in zip(line.buffers, levels, sizes, strict=True)
+        f"The policy map shows {len(shown)} of the {size:,} {slider.plural}."
+        for slider, shown, size in zip(sliders, levels, sizes, strict=True)
         if len(shown) < size
     ] + [
         f"The policy map shows the {len(shown)} most frequent of the {len(every):,} {name} states. "
@@ -44,17 +54,35 @@ def map_data(structure: PolicyStructure | ObservedPolicy) -> tuple[dict[str, Any
         for name, shown, every in zip(layout.names, states, possible, strict=True)
         if len(shown) < len(every)
     ]
-    stock = structure.figures.buffers
-    buffers = [
+    controls = [
         {
-            "name": "Buffer level" if key == "buffer" else f"Level after {stage.name}",
-            "levels": [legible(layout.items(lots)) for lots in shown.tolist()],
-            "usual": int(np.take(stock[key].distribution, shown).argmax()),
+            "id": slider.id,
+            "name": slider.name,
+            "labels": [slider.labels[place] for place in shown],
+            "usual": int(np.take(slider.weights, shown).argmax()),
         }
-        for stage, key, shown in zip(line.stages, line.buffers, levels, strict=False)
+        for slider, shown in zip(sliders, levels, strict=True)
     ]
     data = [_of_a_group(group, levels, states, g) for g, group in enumerate(groups)]
-    return {"buffers": buffers, "groups": data}, left_out
+    return {"sliders": controls, "groups": data}, left_out
+
+
+def _sliders(structure: PolicyStructure) -> Iterator[_Slider]:
+    """One for each coordinate of a block. The time opens where PM most often starts."""
+    layout = structure.policy.layout
+    line = structure.line
+    if (times := layout.exogenous.times) > 1:
+        timetable = line.timetable
+        labels = [timetable.label(t) + " (no jobs)" * (not timetable.jobs[t]) for t in range(times)]
+        jobs = sum((own.jobs for own in structure.week.starts.values()), np.zeros(times))
+        yield _Slider("time", "Time", "times", labels, jobs)
+    if line.demand and layout.exogenous.rates > 1:
+        yield _Slider("demand", "Demand", "demand rates", line.demand.rates, line.demand.chances)
+    for b, (key, stock) in enumerate(structure.figures.buffers.items()):
+        name = "Buffer level" if key == "buffer" else f"Level after {line.stages[b].name}"
+        items = [legible(watched_items(layout, b, level)) for level in range(layout.room[b] + 1)]
+        id_ = f"level-{b + 1}" if b else "level"
+        yield _Slider(id_, name, f"levels of {key}", items, stock.distribution)
 
 
 def _counts(levels: tuple[int, ...], states: list[int]) -> list[int]:
@@ -81,7 +109,7 @@ def _of_a_group(
     layout = group.layout
     local = group.local
     rows = np.array([state for state in states[g] if state in group.deciding] or [0])
-    level = _combinations(levels, layout.shape[layout.axes.levels])
+    level = _combinations(levels, layout.shape[layout.axes.block])
     other = _combinations([states[i] for i in group.others], group.other_shape)
     shown = level[:, None, None], rows, other[:, None]
     moves = (rows * local.states + group.after[shown]) * 2 + group.paused[shown]

@@ -1,7 +1,7 @@
 """The best action in one state, machine by machine, and what other actions would lose."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from buffer_env import Layout, PolicyTable
 from buffer_env.arrays import Ints
 from buffer_env.dynamics.physics import Physics
-from buffer_lab.studies.choices import Behaviour
+from buffer_env.policies import Policy
+from buffer_lab.studies.choices import Behaviour, block_after
 from buffer_lab.studies.observed import mean_loads
 from buffer_lab.studies.watching import History, Outlook, Watch
 from exact_solver import Plan
@@ -26,6 +27,14 @@ class Job:
     condition: str
     kind: str
     starts: bool
+
+
+@dataclass(frozen=True)
+class LaterJob(Job):
+    """A job that would start after so many `periods`, `at` a time such as 'Fri 22:00'."""
+
+    periods: int
+    at: str
 
 
 @dataclass(frozen=True)
@@ -69,6 +78,38 @@ def advise(plan: Plan, observation: Ints, histories: Mapping[int, History]) -> A
         observation, action, machines = outlook.observation, outlook.action, outlook.watches()
     alternatives = _alternatives(plan.optimum, observation, action) if plan.optimum else []
     return _advice(layout, observation, action, alternatives, plan.scores, machines)
+
+
+def later_jobs(policy: Policy, observation: Ints) -> Iterator[LaterJob]:
+    """Those of the coming cycle of a calendar, on a line whose conditions are known.
+
+    No condition changes, the demand rate holds, and a job takes its mean time and leaves a machine
+    as new.
+    """
+    physics = Physics(policy.line)
+    layout = physics.layout
+    timetable = layout.line.timetable
+    now = layout.locate(observation)
+    worked = np.zeros(len(layout.groups))  # Periods, on each group's present jobs.
+    for periods in range(timetable.periods + 1):
+        does = Behaviour(physics, now, np.asarray(policy(layout.observe(*now))))
+        for job in _jobs(layout, now[layout.axes.groups], does.posts):
+            if job.starts and periods:
+                yield LaterJob(**vars(job), periods=periods, at=timetable.label(does.time))
+        worked += (does.count("jobs") > 0) * does.in_hours
+        states = list(map(int, does.posts))
+        for g, group in enumerate(layout.groups):
+            conditions = group.conditions[states[g]]
+            during = {"preventive": group.pm_condition, "corrective": group.repair_condition}
+            for kind, keys in layout.parameters[g].jobs.items():
+                if during[kind] in conditions and worked[g] >= round(1 / keys.success):
+                    conditions = np.where(conditions == during[kind], 0, conditions)
+            states[g] = int(group.index(conditions))
+            worked[g] *= group.jobs[states[g]] > 0
+        if not any(states):
+            return
+        made = does.production(layout.pattern(does.actions))
+        now = *block_after(layout, now, made.next_levels), *states
 
 
 def by_table(table: PolicyTable, observation: Ints) -> list[tuple[float, Advice]]:

@@ -1,7 +1,8 @@
 """Claims on a policy, each checked in every state: the six conclusions of the paper's section 4.2,
 and others on whom the crews serve.
 
-The paper's subsystem is a group here. With crews, only states with a free crew count.
+The paper's subsystem is a group here. Only states in which a job can start count: those with a free
+crew, within the hours for jobs.
 """
 
 import itertools
@@ -47,9 +48,7 @@ def _of_the_paper(groups: list[GroupPolicy]) -> dict[str, Finding]:
     others = "other subsystems' states" if groups[2:] else "other subsystem's state"
     return {
         "A subsystem's action depends on the buffer level.": (
-            _depends(groups, _LEVELS)
-            if groups[0].layout.blocks > 1
-            else (None, "there is no stock")
+            _depends(groups, _LEVELS) if any(groups[0].layout.room) else (None, "there is no stock")
         ),
         f"A subsystem's action depends on the {others}.": (
             _depends(groups, _OTHERS) if groups[1:] else (None, "there is no other")
@@ -76,28 +75,38 @@ def _first(found: Bools) -> list[int]:
     return [int(i) for i in np.unravel_index(found.argmax(), found.shape)]
 
 
-def _varies(values: Ints, axis: int, counted: Bools) -> Bools:
-    return np.asarray((values != values.take([0], axis=axis)) & counted)
+def _varies(values: Ints, axis: int, counted: Bools, firsts: Ints | None = None) -> Bools:
+    """Whether each entry differs from the first along an axis, or from its own of `firsts`."""
+    return np.asarray((values != values.take([0] if firsts is None else firsts, axis)) & counted)
+
+
+def _in_hours(group: GroupPolicy) -> Bools:
+    """Whether a job can start, by row."""
+    return np.broadcast_to(np.ravel(group.grid.in_hours), len(group.after))
 
 
 def _depends(groups: list[GroupPolicy], axis: int) -> Finding:
     for group in groups:
-        if (differs := _varies(group.after, axis, group.free)).any():
+        size = group.after.shape[axis]
+        run = group.grid.levels_in_a_moment if axis == _LEVELS else size
+        firsts = np.arange(size) // run * run
+        if (differs := _varies(group.after, axis, group.free, firsts)).any():
             there = _first(differs)
-            here = [0 if i == axis else index for i, index in enumerate(there)]
+            here = [firsts[index] if i == axis else index for i, index in enumerate(there)]
             return True, f"{group.describe(*here)}; but {group.describe(*there)}"
     return False, "in no state does it change the jobs that a subsystem starts"
 
 
 def _second_leads(up: GroupPolicy, down: GroupPolicy) -> Finding:
     heeds = [_varies(group.after, _OTHERS, group.free)[:, group.deciding] for group in (up, down)]
-    up_share, down_share = (each.any(axis=_OTHERS).mean() for each in heeds)
+    up_share, down_share = (each[_in_hours(up)].any(axis=_OTHERS).mean() for each in heeds)
     evidence = (
         f"the other subsystem's state changes the {up.name} action in {up_share:.1%} of its "
         f"situations (own state and level), and the {down.name} action in {down_share:.1%}"
     )
-    if not heeds[1][-1].any():
-        lots = int(np.nonzero(heeds[1])[_LEVELS].max(initial=-1)) + 1
+    by_level = up.grid.by_level(up.stage, heeds[1])
+    if not by_level[-1].any():
+        lots = int(np.nonzero(by_level)[_LEVELS].max(initial=-1)) + 1
         level = quantity(down.layout.items(lots))
         evidence += f". The {down.name} action ignores the {up.name} state from level {level} up"
     if 0 < down_share >= up_share:
@@ -119,7 +128,7 @@ def _siblings_matter(groups: list[GroupPolicy]) -> Finding:
 
 
 def _control_limit(groups: list[GroupPolicy]) -> Finding:
-    cases = sum(len(group.after) * np.count_nonzero(group.cases) for group in groups)
+    cases = sum(_in_hours(group).sum() * np.count_nonzero(group.cases) for group in groups)
     lapses = [group.maintained[:-1] > group.maintained[1:] for group in groups]
     for group, lapse in zip(groups, lapses, strict=True):
         if lapse.any():
@@ -148,8 +157,8 @@ def _of_crews(grid: PolicyGrid) -> dict[str, Finding]:
     crews = grid.layout.line.crews
     waited = grid.count("waiting", after=False)
     waits = grid.count("waiting")
-    could_start = waited.any(axis=0) & (grid.count("jobs", after=False).sum(axis=0) < crews)
-    idle = grid.count("jobs").sum(axis=0) < crews
+    could_start = waited.any(axis=0) & grid.can_start
+    idle = (grid.count("jobs").sum(axis=0) < crews) & grid.in_hours
     starts_pm = (grid.count("in_pm") > grid.count("in_pm", after=False)).any(axis=0)
     cases = np.count_nonzero(np.broadcast_to(could_start, idle.shape))
     total = f"{cases:,} states with a failed machine and a free crew"

@@ -33,32 +33,32 @@ class ActionTable:
 
 
 class GroupPolicy:
-    """Arrays here are indexed by the levels, the group's own state and the others' states.
+    """Arrays here are indexed by the `grid`'s row, the group's own state and the others' states.
 
-    The first and the last index each number the combinations in order, so 0 is empty or new.
+    The last index numbers the combinations in order, so 0 is all new.
 
     Attributes:
         after: the group's state after the decision.
         exists, free: (own, others) whether there are crews for its jobs, and for one more.
     """
 
-    def __init__(self, policy: PolicyGrid, g: int) -> None:
-        self._policy = policy
-        self.layout = layout = policy.layout
+    def __init__(self, grid: PolicyGrid, g: int) -> None:
+        self.grid = grid
+        self.layout = layout = grid.layout
         self.name = layout.names[g]
         self.local = layout.groups[g]
         self.stage = layout.stage_of[g]
         self.others = [other for other in range(len(layout.groups)) if other != g]
         self.other_shape = [layout.groups[other].states for other in self.others]
-        grid = np.indices(layout.shape[layout.axes.groups], sparse=True)
+        states = np.indices(layout.shape[layout.axes.groups], sparse=True)
         self.configuration, jobs = (
             np.moveaxis(table, g, 0).reshape(self.local.states, -1)
-            for table in (layout.configuration(grid), layout.jobs(grid))
+            for table in (layout.configuration(states), layout.jobs(states))
         )
         self.exists = self.configuration >= 0
         self.free = jobs < (layout.line.crews or np.inf)
         unchanged = np.arange(self.local.states, dtype=np.int32)[:, None]
-        self.after: Ints = np.where(self.exists, policy.posts[g][:, self.configuration], unchanged)
+        self.after: Ints = np.where(self.exists, grid.posts[g][:, self.configuration], unchanged)
 
     @property
     def deciding(self) -> Ints:
@@ -68,12 +68,12 @@ class GroupPolicy:
     @cached_property
     def paused(self) -> Bools:
         """Whether the group's stage pauses."""
-        return np.asarray(self._policy.paused(self.stage)[:, self.configuration] & self.exists)
+        return np.asarray(self.grid.paused(self.stage)[:, self.configuration] & self.exists)
 
     @cached_property
     def shares(self) -> Floats:
         """The long-run share of periods (own, others)."""
-        shares = self._policy.evaluation.distribution.reshape(self.layout.blocks, -1).sum(axis=0)
+        shares = self.grid.evaluation.distribution.reshape(self.layout.blocks, -1).sum(axis=0)
         return np.asarray(shares[self.configuration] * self.exists)
 
     def usual_states(self, states: Ints, most: int) -> list[int]:
@@ -90,8 +90,9 @@ class GroupPolicy:
         return self._in_table_order(others)
 
     def check_level(self, level: Level) -> int:
-        """The first index for these items, refused if the buffers have no such levels."""
-        return int(self.layout.block(self.layout.locate(self.layout.encode_state(level=level))))
+        """The row for these items and the grid's moment, refused if there are no such levels."""
+        observation = self.layout.encode_state(level=level, **self.grid.when)
+        return int(self.layout.block(self.layout.locate(observation)))
 
     def table(self, level: Level) -> ActionTable:
         """The decisions at one level of each buffer, in the states that leave a choice."""
@@ -118,14 +119,14 @@ class GroupPolicy:
         """One of its tables for people. A wide one keeps the columns that arise most often."""
         level = self.check_level(table.level)
         columns = list(table.columns)
-        place = at_levels(self.layout, level).strip().capitalize()
-        title = f"{place}. " if place else ""
+        place = at_levels(self.layout, level).strip()
+        title = f"A{place[1:]}. " if place else ""
         if others := " | ".join(self.layout.names[g] for g in self.others):
             title += f"Columns: {others} after the decision."
         if self.others[1:] and len(columns) > _MOST_COLUMNS:
             title += f" These are the most frequent of {len(columns):,}, and --json gives all."
             facing = self._others_after(slice(None))
-            shares = np.bincount(facing.ravel(), self._policy.evaluation.distribution)
+            shares = np.bincount(facing.ravel(), self.grid.evaluation.distribution)
             usual = _most_frequent(np.unique(facing[level]), shares, _MOST_COLUMNS)
             columns = list(map(self._column_label, self._in_table_order(usual)))
         rows = [[state, *map(cells.get, columns)] for state, cells in table.cells.items()]
@@ -184,9 +185,9 @@ class GroupPolicy:
 
     def _others_after(self, level: int | slice) -> Ints:
         """The others' states after the decision, by configuration."""
-        number = np.zeros_like(self._policy.posts[0][level], int)
+        number = np.zeros_like(self.grid.posts[0][level], int)
         for other, size in zip(self.others, self.other_shape, strict=True):
-            number = number * size + self._policy.posts[other][level]
+            number = number * size + self.grid.posts[other][level]
         return number
 
     def _column_label(self, other: int) -> str:

@@ -108,6 +108,23 @@ class Scorer:
         return records
 
 
+def built_buffers(line: Line) -> dict[str, str]:
+    """Each buffer's key by its stage's name. A store that the line does not give is left out."""
+    pairs = zip(line.stages, line.buffers, strict=False)
+    return {stage.name: key for stage, key in pairs if stage.buffer}
+
+
+def line_prices(line: Line) -> dict[str, float]:
+    """By their keys, the costs that belong to no stage."""
+    prices = {"callout_cost": line.callout_cost}
+    if line.calendar and line.calendar.overtime:
+        prices["calendar.overtime.cost"] = line.calendar.overtime.cost
+    if line.demand:
+        prices["demand.lost_sale_cost"] = line.demand.lost_sale_cost
+        prices |= {"demand.backlog.cost": line.demand.backlog.cost} if line.demand.backlog else {}
+    return prices
+
+
 def tolerance(score: Score) -> float:
     """How far the solver's rounding may have moved a gain."""
     lower, upper = score.bounds or (None, 0)
@@ -180,7 +197,7 @@ def continued(older: Solution, newer: Solution, line: Line) -> Solution | None:
 
 def _numbers(line: Line) -> Floats:
     """The prices and the chances."""
-    numbers = [line.revenue_per_item, line.callout_cost]
+    numbers = [line.revenue_per_item, *line_prices(line).values()]
     numbers += [buffer.holding_cost for buffer in line.buffers.values()]
     for group in line.groups.values():
         numbers += [*group.operating_cost, *np.ravel([group.wear_loaded, group.wear_idle])]

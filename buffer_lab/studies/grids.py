@@ -20,6 +20,7 @@ from buffer_env.line.units import Days, Typed, check_unambiguous, format_duratio
 MAX_POINTS = 20_000
 
 _WITH_UNIT = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*(%|[a-zA-Z]*)\s*")
+_HOURS_KEY = re.compile(r"calendar\.(production|maintenance)|.+\.hours")
 _FACTOR = r"\d*\.?\d+(?:e-?\d{1,2})?"
 
 
@@ -78,7 +79,9 @@ def _followed(line: Line, changes: dict[str, Any], key: str) -> Any:
 
 
 def _axis(key: str, given: Iterable[Any] | str) -> list[Any]:
-    if isinstance(given, str):
+    if isinstance(given, str) and _HOURS_KEY.fullmatch(key):  # Hours hold commas and colons.
+        given = list(map(parse_value, given.split("|")))
+    elif isinstance(given, str):
         given = parse_values(given)
     if not isinstance(given, Iterable):
         raise InputError(f"{key} needs a list of values, not {given!r}.")

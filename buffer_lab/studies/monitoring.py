@@ -65,11 +65,14 @@ def gains_by_monitoring(line: Line, today: Gain, scorer: Scorer) -> dict[str, Ga
 
 
 def age_costs(line: Line, runner: Runner, rule: Policy | None = None) -> list[AgeCosts]:
-    """For each group with a Weibull life and PM. The others keep to the rule, or to best-age."""
+    """For each group with a Weibull life and PM. The others keep to the rule, or to best-age.
+
+    With a calendar it is always best-age, since the curve is of one age for all hours.
+    """
     names = [name for name, group in line.groups.items() if group.phases and group.has_pm]
     if not names:
         return []
-    timed = rule if isinstance(rule, TimedRule) else rules.best_age(line)
+    timed = rule if isinstance(rule, TimedRule) and not line.calendar else rules.best_age(line)
     times = dict(zip(line.groups, times_of(timed), strict=True))
     loads = mean_loads(timed)
     found = []

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from buffer_env import InputError, Line
-from buffer_env.arrays import Bools, Ints, Rows
+from buffer_env.approximation.cycle import whole_cycles
+from buffer_env.arrays import Bools
 from buffer_env.caching import cached_property
 from buffer_env.dynamics.packing import ACTION, REWARD
 from buffer_env.dynamics.physics import Physics
@@ -17,8 +18,9 @@ from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import PERIODS, settled_periods
 from buffer_env.simulation.replications import horizon_of, warmed_up
 from buffer_env.simulation.rollout import Record
-from buffer_lab.studies.choices import Behaviour, inspects, watched_buffer
+from buffer_lab.studies.choices import Behaviour, inspects, watched_buffer, watched_items
 from buffer_lab.studies.decisions import Level
+from buffer_lab.studies.week import Week
 from buffer_lab.text import Table, Text, running_time, span
 from exact_solver.figures import Figures, PeriodShares, figures_of
 
@@ -34,8 +36,8 @@ class ActionFrequency:
     """At these levels of the buffer that a group watches: what it does when it has the choice.
 
     `pm_chances` is by condition, or for a hidden group by the grade just read: the share of periods
-    with a free crew in which such a machine starts PM. None marks a case that is too rare to tell.
-    `pauses` is the share of periods in which its stage pauses.
+    that allow a job in which such a machine starts PM. None marks a case that is too rare to tell.
+    `pauses` is the share of its stage's hours in which that pauses.
     """
 
     subsystem: str
@@ -85,6 +87,7 @@ class ObservedPolicy:
         periods = round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
         warm_up = (settled if settled > PERIODS else periods) // 4
         periods *= min(math.ceil(settled / PERIODS), _MOST_LENGTHENING)
+        periods = whole_cycles(line, periods)
         rollout = warmed_up(physics, policy, _COPIES, warm_up)
         record = Record.for_people(layout, periods, _COPIES, with_ages=line.hidden)
         rollout.play(periods, record)
@@ -118,29 +121,45 @@ class ObservedPolicy:
         running = seen.count("running")
         loads = _top_loads(self.line)
         for name, groups in self._layout.named_groups().items():
-            load = seen.physics.groups[groups[0]].load[regimes[self._layout.stage_of[groups[0]]]]
-            if load @ (machines := running[groups].sum(axis=0)):
+            stage = self._layout.stage_of[groups[0]]
+            load = seen.physics.groups[groups[0]].load[regimes[stage]]
+            is_on = self.line.timetable.runs[seen.time, stage]
+            if load @ (machines := running[groups].sum(axis=0) * is_on):
                 loads[name] = float(np.average(load, weights=machines))
         return loads
+
+    @cached_property
+    def week(self) -> Week:
+        """When PM starts. A hidden machine goes by its age, unless a sensor reads it."""
+        layout = self._layout
+        meters = {
+            g: self._ages[layout.first[g]] / self.loads[layout.names[g]]
+            for g, group in enumerate(layout.parameters)
+            if group.hidden and not group.sensor
+        }
+        mass = np.full(self.periods, 1 / self.periods)
+        return Week.of(self._seen, mass, _LEAST_CASES / self.periods, meters)
 
     @cached_property
     def frequencies(self) -> tuple[ActionFrequency, ...]:
         """For each group whose conditions show at times, and each band of levels."""
         layout = self._layout
         seen = self._seen
-        has_crew = layout.jobs(seen.states) < (self.line.crews or np.inf)
+        can_start = seen.can_start
         frequencies = []
         for name, groups in layout.named_groups().items():
             stage = layout.stage_of[groups[0]]
             if self.line.groups[name].inspection == "never" and stage not in layout.pausable:
                 continue
-            before, after = (self._counts(groups, states) for states in (seen.states, seen.posts))
+            before, after = seen.by_grade(groups, after=False), seen.by_grade(groups)
+            is_on = self.line.timetable.runs[seen.time, stage]
             buffer = watched_buffer(self.line, stage)
             for first, last, within in self._bands(stage):
-                cases = before[:, within & has_crew].sum(axis=1)
-                starts = cases - after[:, within & has_crew].sum(axis=1)
+                cases = before[:, within & can_start].sum(axis=1)
+                starts = cases - after[:, within & can_start].sum(axis=1)
                 chances = tuple(map(_mean, starts, cases))
-                if (pauses := _mean(seen.paused(stage)[within].sum(), within.sum())) is not None:
+                pauses = _mean(seen.paused(stage)[within].sum(), (within & is_on).sum())
+                if pauses is not None:
                     frequencies.append(ActionFrequency(name, buffer, first, last, chances, pauses))
         return tuple(frequencies)
 
@@ -153,6 +172,7 @@ class ObservedPolicy:
         """Plain data, of all subsystems or of these."""
         frequencies, cycles = (list(map(asdict, part)) for part in self._of(subsystems, level))
         facts = {"policy": self.policy.name, "scores": "simulated", "periods": self.periods}
+        facts |= {"pm_starts": self.week.to_dict()} if self.line.timetable.periods > 1 else {}
         return facts | {"habits": frequencies, "cycles": cycles}
 
     def describe(self, subsystems: Sequence[str] = (), level: Level = ()) -> Text:
@@ -160,16 +180,16 @@ class ObservedPolicy:
         frequencies, cycles = self._of(subsystems, level)
         text: Text = [
             f"What the policy '{self.policy.name}' did in {self.periods:,} simulated periods."
-            + " A percentage is how often a machine in that condition starts PM when a crew is "
-            "free, by the items in the buffer that its stage watches. A dash is a case too rare to "
-            "tell." * bool(frequencies)
+            + " A percentage is how often a machine in that condition starts PM when a job can "
+            "start, by the items in the buffer that its stage watches. A dash is a case too rare "
+            "to tell." * bool(frequencies)
         ]
         for name, bands in itertools.groupby(frequencies, lambda band: band.subsystem):
             text.append(Table.of(list(map(self._band_cells, bands)), name))
         if cycles:
             title = "Hidden machines. Times are those of an hour meter."
             text.append(Table.of(list(map(self._cycle_cells, cycles)), title))
-        return text
+        return text + (self.week.describe() if self.line.calendar else [])
 
     def _of(self, names: Sequence[str], level: Level) -> tuple[list[ActionFrequency], list[Cycle]]:
         if level != ():
@@ -194,7 +214,7 @@ class ObservedPolicy:
     def _cycle_cells(self, cycle: Cycle) -> dict[str, object]:
         def metered(running: float | None) -> str:
             load = self.loads[cycle.subsystem]
-            return "-" if running is None else running_time(running / load, self.line.period)
+            return "-" if running is None else running_time(running / load, self.line)
 
         low, usual, high = map(metered, cycle.pm_ages or [None] * 3)
         return {
@@ -219,12 +239,6 @@ class ObservedPolicy:
         interval = _mean(self._running[machines].sum(), inspections)
         return Cycle(name, ended_by_pm, tuple(usual), interval)
 
-    def _counts(self, groups: list[int], states: Rows) -> Ints:
-        """The machines (grades, periods) that show each grade."""
-        group = self._layout.groups[groups[0]]
-        by_state = (group.conditions[..., None] == np.arange(group.failed_condition)).sum(axis=1)
-        return np.asarray(sum(by_state[states[g]] for g in groups)).T
-
     def _bands(self, stage: int) -> Iterator[tuple[float, float, Bools]]:
         """The first and last level in items, and the periods within. Empty and full are bands of
         their own, since a policy changes most there.
@@ -235,7 +249,8 @@ class ObservedPolicy:
         room = layout.room[b] if layout.buffers else 0
         inner = np.linspace(1, room, min(room, _MOST_BANDS - 1)).round().astype(int)
         for first, end in itertools.pairwise([0, *inner.tolist(), room + 1]):
-            yield layout.items(first), layout.items(end - 1), (first <= level) & (level < end)
+            lowest, highest = (watched_items(layout, stage, each) for each in (first, end - 1))
+            yield lowest, highest, (first <= level) & (level < end)
 
 
 def _mean(total: Any, cases: Any, least: int = _LEAST_CASES) -> float | None:

@@ -9,7 +9,7 @@ from agents.doubts import Outcome, scorer
 from buffer_env import Line
 from buffer_env.line.doubt import Draw
 from buffer_lab.runner import Runner
-from buffer_lab.text import Table, Text, a_period, amount, running_time
+from buffer_lab.text import Basis, Table, Text, running_time
 from exact_solver import Plan
 
 Range = tuple[float, float]
@@ -40,12 +40,13 @@ class Ranges:
     def text(self, line: Line) -> Text:
         """For people."""
         scale = max(map(abs, self.gain))
+        basis = Basis.of(line)
         rows = [
-            [f"{label}, {a_period(line.period)}", *(amount(end, scale) for end in ends)]
+            [f"{label}, {basis.words}", *(basis.gain(end, 0, scale) for end in ends)]
             for label, ends in (("gain", self.gain), ("loss by following this advice", self.loss))
         ]
         for name, ends in self.pm_age.items():
-            times = (running_time(end, line.period) for end in ends)
+            times = (running_time(end, line) for end in ends)
             rows.append([f"{name}: best age of PM, at full load", *times])
         for name, ends in self.pm_from.items():
             grades = (f"{end:g}".replace("inf", "never") for end in ends)

@@ -11,7 +11,7 @@ import numpy as np
 from agents.rules import ThresholdRule
 from agents.rules.thresholds import Description
 from agents.rules.timed import TimesRule, times_of
-from buffer_env import MachineRule
+from buffer_env import Line, MachineRule
 from buffer_env.policies import Policy
 from buffer_env.policies.calendars import CalendarRule
 from buffer_env.policies.rules import MemorylessRule
@@ -54,7 +54,7 @@ def _of_times(rule: TimesRule) -> Card:
         | {key: None if math.isinf(time) else time for key, time in own._asdict().items()}
         for name, own in rule.times.items()
     ]
-    return Card([f"Repair every failure. {_METER}", _table(rows, rule.line.period)], {"rule": rows})
+    return Card([f"Repair every failure. {_METER}", _table(rows, rule.line)], {"rule": rows})
 
 
 def _of_calendar(rule: CalendarRule) -> Card:
@@ -71,10 +71,10 @@ def _of_calendar(rule: CalendarRule) -> Card:
     ]
     for row in rows:
         del row["group"]
-    return Card([" ".join(advice), _table(rows, rule.line.period)], {"rule": rows})
+    return Card([" ".join(advice), _table(rows, rule.line)], {"rule": rows})
 
 
-def _table(rows: list[dict[str, Any]], period: timedelta | None) -> Table:
+def _table(rows: list[dict[str, Any]], line: Line) -> Table:
     """With only the columns that the rule uses. The rows count running in periods at load 1."""
 
     def column(key: str, spell: Callable[[float, float], str]) -> list[str]:
@@ -83,17 +83,17 @@ def _table(rows: list[dict[str, Any]], period: timedelta | None) -> Table:
         ]
 
     def by_meter(time: float, load: float) -> str:
-        return running_time(time / load, period)
+        return running_time(time / load, line)
 
     columns = {
         "inspect every": column("inspect_every", by_meter),
         "PM from grade": column("pm_from", lambda grade, _: f"{grade:g}"),
-        "PM every": column("pm_every", lambda time, _: _interval(time, period)),
+        "PM every": column("pm_every", lambda time, _: _interval(time, line)),
         "PM after running": column("pm_age", by_meter),
     }
     used = {key: cells for key, cells in columns.items() if set(cells) != {"never"}}
     used = used or {"PM after running": columns["PM after running"]}
-    at_full_load = column("pm_age", lambda time, _: running_time(time, period))
+    at_full_load = column("pm_age", lambda time, _: running_time(time, line))
     if at_full_load != columns["PM after running"]:
         used["that is, at full load"] = at_full_load
     labels = {"stage": [row["stage"] for row in rows]}
@@ -103,12 +103,12 @@ def _table(rows: list[dict[str, Any]], period: timedelta | None) -> Table:
     return Table([*labels, *used], cells, left=len(labels))
 
 
-def _interval(periods: float, period: timedelta | None) -> str:
+def _interval(periods: float, line: Line) -> str:
     """In weeks or days, if it is a whole number of them."""
     for unit, days in ("week", 7), ("day", 1):
-        if period and (count := round(periods * period / timedelta(days), 6)) % 1 == 0:
+        if line.period and (count := round(periods * line.period / timedelta(days), 6)) % 1 == 0:
             return counted(count, unit)
-    return running_time(periods, period)
+    return running_time(periods, line)
 
 
 def _of_thresholds(rule: ThresholdRule) -> Card:

@@ -12,14 +12,20 @@ from buffer_env.line.units import format_duration, read_duration
 from buffer_env.policies import Policy
 from buffer_lab.plans import kept_plan
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Scorer
+from buffer_lab.studies.gains import Scorer, built_buffers, line_prices
 from buffer_lab.studies.grids import scaled
 from buffer_lab.studies.sweeps import Row, Study
-from buffer_lab.text import JOB_NAMES, Table, Text, change, rate
+from buffer_lab.text import JOB_NAMES, Basis, Table, Text, rate
 from exact_solver.bounding import check_effort
 
 _PERIODS = 2000  # Of a simulated change, whose two runs share their random numbers.
 _LEAST_SHARE = 0.5
+_PRICES = {
+    "callout_cost": "call-out cost",
+    "calendar.overtime.cost": "overtime cost",
+    "demand.lost_sale_cost": "cost of a lost sale",
+    "demand.backlog.cost": "backlog cost",
+}
 
 
 @dataclass(frozen=True)
@@ -36,13 +42,13 @@ class Sensitivity(Study):
     def describe(self) -> Text:
         """The ranking."""
         subject = "g*" if self.scores == "exact" else "the simulated gain"
-        gain = rate(self.gain, self.line.period, self.gain, 3, self.half_width)
+        gain = rate(self.gain, self.line, self.gain, 3, self.half_width)
         opening = f"Today {subject} is {gain}. With one key {self.percent:g}% better:"
-        header = ["key", "now", "improved", f"change in {subject}"]
+        header = ["key", "now", "improved", f"change in {subject}{Basis.of(self.line).suffix}"]
         return [opening, Table(header, list(map(self._cells, self.rows))), *self.footnotes]
 
     def _cells(self, row: Row) -> list[str]:
-        gained = change(row["change"], row["half_width"], self.gain, 3)
+        gained = Basis.of(self.line).change(row["change"], row["half_width"], self.gain, 3)
         return [row["key"], _short(row["value"]), _short(row["improved"]), gained]
 
 
@@ -100,9 +106,9 @@ def improvable(line: Line) -> dict[str, str]:
         for name, group in line.groups.items()
         for key, label in _of_a_group(group).items()
     }
-    for stage, key in zip(line.stages, line.buffers, strict=False):
-        labels[f"{key}.holding_cost"] = "holding cost" + f" after {stage.name}" * (key != "buffer")
-    return labels | ({"callout_cost": "call-out cost"} if line.callout_cost else {})
+    for name, key in built_buffers(line).items():
+        labels[f"{key}.holding_cost"] = "holding cost" + f" after {name}" * (key != "buffer")
+    return labels | {key: _PRICES[key] for key, price in line_prices(line).items() if price}
 
 
 def _short(value: str | float | list[float]) -> str:

@@ -26,7 +26,7 @@ from buffer_env.line.reading import resized
 from buffer_env.policies.calendars import CalendarRule
 from buffer_env.simulation.estimate import Difference
 from buffer_lab.runner import Runner
-from buffer_lab.studies.gains import Scorer, noise, tolerance
+from buffer_lab.studies.gains import Scorer, built_buffers, noise, tolerance
 from buffer_lab.studies.sweeps import Sweep, row_of
 from exact_solver.bounding import check_effort
 from exact_solver.hidden.solving import SELECTION
@@ -89,6 +89,14 @@ def size(
     return SizeSearch(load_line(line), total, check_effort(effort), runner).sizing()
 
 
+def no_store(line: Line) -> str:
+    """Why a store that the line does not give stays out of the search, and how to bring it in."""
+    return (
+        "A store of finished goods is sized only once it has a holding cost, as in --set "
+        f"'{line.stages[-1].name}.buffer={{capacity = 0, holding_cost = 0.1}}'."
+    )
+
+
 class SizeSearch:
     """It runs when it is made. All choices keep the line's lot, and so have the same model.
 
@@ -103,22 +111,28 @@ class SizeSearch:
         runner: Runner | None,
         budget: float = _BUDGET,
     ) -> None:
-        if not line.buffers:
-            raise InputError(f"The line '{line.name}' has one stage, and so no buffer to size.")
+        self._keys = built_buffers(line)
+        if not self._keys:
+            hint = f" {no_store(line)}" * bool(line.demand)
+            raise InputError(
+                f"The line '{line.name}' has one stage, and so no buffer to size.{hint}"
+            )
         self._line = line
         self._effort = effort
         self._is_quick = scoring_seconds(line) <= _QUICK_SECONDS
         self._scorer = Scorer(runner, effort)
-        self._names = [stage.name for stage in line.stages[:-1]]
+        self._names = list(self._keys)
+        self._buffers = [line.buffers[key] for key in self._keys.values()]
         # A capacity is whole, so with lots of 12.5 it goes in steps of 25.
         lot = Fraction(line.lot).limit_denominator(1000)
         self._step = float(lot.numerator if lot.denominator <= 4 else max(lot, Fraction(1)))
-        self._least = int(line.flow == "buffered")
-        self._today = tuple(round(each.capacity / self._step) for each in line.buffers.values())
+        self._least = [int(line.flow == "buffered")] * len(self._names)
+        if line.backlog and line.stages[-1].buffer:  # A backlog can stand in for the store.
+            self._least[-1] = 0
+        self._today = tuple(round(each.capacity / self._step) for each in self._buffers)
         self._total = math.inf
         if total is not None:
-            least = sum(self._items([self._least] * len(self._today)))
-            self._total = whole_number("total", total, least)
+            self._total = whole_number("total", total, sum(self._items(self._least)))
         self._most = 12 * max(*self._today, 4) if total is None else math.inf
         self._gains: dict[Choice, Score] = {}
 
@@ -169,7 +183,7 @@ class SizeSearch:
         return list(map(self._curve, buffers))
 
     def _curve(self, buffer: int) -> Sweep:
-        key = f"{list(self._line.buffers)[buffer]}.capacity"
+        key = f"{self._keys[self._names[buffer]]}.capacity"
         best = None if self._is_at_edge(buffer) else self.best
         rows = (
             {key: self._items(c)[buffer]} | row_of(self._gains[c]) | {"best_capacity": c == best}
@@ -181,16 +195,18 @@ class SizeSearch:
         """Today's capacities, scaled down to the total if they exceed it."""
         choice = list(self._today)
         if (excess := sum(self._items(choice)) / max(self._total, 1e-9)) > 1:
-            choice = [max(self._least, math.floor(steps / excess)) for steps in choice]
+            choice = (
+                np.maximum(self._least, np.floor(np.divide(choice, excess))).astype(int).tolist()
+            )
         while not self._is_allowed(choice):
-            choice[choice.index(max(choice))] -= 1
+            choice[np.subtract(choice, self._least).argmax()] -= 1
         return tuple(choice)
 
     def _every_choice(self, start: Line) -> list[Choice]:
         """All that a total allows, if they are few. Without one, a scan of a lone buffer."""
         if math.isinf(self._total):
             return self._along(0) if len(self._today) == 1 else []
-        steps = range(self._least, int(self._total / self._step) + 2)
+        steps = range(min(self._least), int(self._total / self._step) + 2)
         if len(steps) ** len(self._today) > 1e5:
             return []
         choices = list(filter(self._is_allowed, itertools.product(steps, repeat=len(self._today))))
@@ -207,7 +223,7 @@ class SizeSearch:
             if is_small
             else max(now * 3 // 2, now + 2)
         )
-        steps = np.linspace(self._least, top, _EVERY_CAPACITY + 1 if is_small else 5)
+        steps = np.linspace(self._least[buffer], top, _EVERY_CAPACITY + 1 if is_small else 5)
         tried = np.array([choice[buffer] for choice in self._tried_along(buffer)])
         close = 0 if is_small else (steps[1] - steps[0]) / 2
         wanted = (round(each) for each in steps if np.abs(tried - round(each)).min() >= close)
@@ -251,7 +267,7 @@ class SizeSearch:
         best = self.best
         singles = {
             (b, change): self._moved(
-                best, b, int(np.clip(best[b] + change, self._least, self._most))
+                best, b, int(np.clip(best[b] + change, self._least[b], self._most))
             )
             for b, stride in enumerate(strides)
             for change in (stride, -stride)
@@ -340,7 +356,7 @@ class SizeSearch:
         return sum(self._items(choice)) <= self._total
 
     def _variant(self, choice: Choice) -> Line | None:
-        if min(choice) < self._least or max(choice) > self._most:
+        if np.less(choice, self._least).any() or max(choice) > self._most:
             return None
         sizes = {f"{name}.buffer.capacity": items for name, items in self._by_name(choice).items()}
         return resized(self._line, sizes)
@@ -359,7 +375,7 @@ class SizeSearch:
 
     def _items(self, choice: Iterable[int]) -> list[int]:
         """Today's capacity stays as it was written, even if that is no whole step."""
-        triples = zip(choice, self._today, self._line.buffers.values(), strict=True)
+        triples = zip(choice, self._today, self._buffers, strict=True)
         return [
             each.capacity if steps == now else round(steps * self._step)
             for steps, now, each in triples
@@ -370,16 +386,20 @@ class SizeSearch:
 
 
 def _stretched(rule: MachineRule, line: Line) -> MachineRule:
-    """The rule on a line with other capacities, where a level goes by its share of the buffer."""
+    """The rule on a line with other capacities, where a level goes by its share of the buffer.
+
+    The levels of a backlog stay as they are.
+    """
     if isinstance(rule, CalendarRule):
         return CalendarRule(line, rule.limits, rule.name)
     if isinstance(rule, TimesRule):
         return TimesRule(line, list(rule.times.values()), rule.name)
     assert isinstance(rule, ThresholdRule)
     levels = MachineRule(line).levels
+    waiting = [0] * (len(levels) - 1) + [line.backlog]
     sources = [
-        np.linspace(0, old - 1, new).round().astype(int)
-        for old, new in zip(rule.levels, levels, strict=True)
+        np.append(np.arange(first), np.linspace(first, old - 1, new - first).round()).astype(int)
+        for first, old, new in zip(waiting, rule.levels, levels, strict=True)
     ]
     rows = [
         np.resize(row[source], max(levels))

@@ -12,14 +12,16 @@ from buffer_env.arrays import Bools
 from buffer_env.caching import cached_property
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy, PolicyLike
-from buffer_lab.studies.choices import PolicyGrid, watched_buffer
+from buffer_lab.studies.choices import PolicyGrid, watched_buffer, watched_items
 from buffer_lab.studies.conclusions import Conclusion, check_claims
 from buffer_lab.studies.decisions import ActionTable, GroupPolicy, Level
 from buffer_lab.studies.observed import ObservedPolicy
+from buffer_lab.studies.week import Week
 from buffer_lab.text import Table, Text, span
 from exact_solver.figures import Figures
 
 _VERDICTS = {True: "Holds", False: "Fails", None: "Does not apply"}
+_NEGLIGIBLE = 1e-8  # A long-run share that may be rounding noise.
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Thresholds:
 
     It holds over a run of levels, in items, of the `buffer` after the group or, for the last stage,
     before it. `others_new` is with every other machine new: a range such as '2 to 3' if other
-    buffers matter. `earliest` and `latest` are over all states of the rest of the line.
+    buffers matter. `earliest` and `latest` are over all states of the rest of the line. With a
+    calendar or several demand rates, `when` names the periods, such as 'off hours, demand 3'.
     """
 
     subsystem: str
@@ -38,6 +41,7 @@ class Thresholds:
     earliest: str
     latest: str
     buffer: str | None
+    when: str | None
 
 
 @dataclass(frozen=True)
@@ -54,19 +58,24 @@ class Pauses:
     all_new: str
     any_state: str
     buffer: str | None
+    when: str | None
 
 
 class PolicyStructure:
     """The structure of a line's optimal policy, or of another deterministic `policy`.
 
-    A subsystem is a group of machines, and goes by its own name or by its stage's.
+    A subsystem is a group of machines, and goes by its own name or by its stage's. The
+    keywords `at` and `demand`, as in `Layout.encode_state`, keep thresholds and pauses to that time
+    or rate. Tables are for it too, and otherwise for the first.
     """
 
-    def __init__(self, line: LineLike = "paper", policy: PolicyLike | None = None) -> None:
+    def __init__(
+        self, line: LineLike = "paper", policy: PolicyLike | None = None, **when: Any
+    ) -> None:
         self.line = load_line(line)
         policy = get_policy(self.line, "optimal") if policy is None else policy
         self.policy = tabulate(self.line, policy)
-        self._grid = PolicyGrid(self.policy)
+        self._grid = PolicyGrid(self.policy, when)
         self._layout = self.policy.layout
         self._groups = [GroupPolicy(self._grid, g) for g in range(len(self.line.groups))]
 
@@ -87,18 +96,26 @@ class PolicyStructure:
         return self._grid.evaluation.figures
 
     @cached_property
+    def week(self) -> Week:
+        """When PM starts, in the long run."""
+        mass = self._grid.evaluation.distribution.reshape(self._layout.blocks, -1)
+        return Week.of(self._grid, mass, _NEGLIGIBLE, {})
+
+    @cached_property
     def thresholds(self) -> tuple[Thresholds, ...]:
         """The PM thresholds of every subsystem."""
         bands = []
         for group in self._groups:
             labels = group.local.labels
-            rows = []
-            for thresholds in self._grid.by_level(group.stage, group.thresholds):
-                new = thresholds[:, 0, 0]
-                every = thresholds[:, group.cases]
-                others_new = " to ".join(dict.fromkeys([labels[new.min()], labels[new.max()]]))
-                rows.append((others_new, labels[every.min()], labels[every.max()]))
-            bands += [Thresholds(group.name, *band) for band in self._bands(group.stage, rows)]
+            for when, moments in self._grid.moments(group.stage, for_jobs=True).items():
+                rows = []
+                for thresholds in self._grid.by_level(group.stage, group.thresholds, moments):
+                    new = thresholds[:, 0, 0]
+                    every = thresholds[:, group.cases]
+                    others_new = " to ".join(dict.fromkeys([labels[new.min()], labels[new.max()]]))
+                    rows.append((others_new, labels[every.min()], labels[every.max()]))
+                runs = self._bands(group.stage, rows, when)
+                bands += [Thresholds(group.name, *band) for band in runs]
         return tuple(bands)
 
     @cached_property
@@ -106,14 +123,15 @@ class PolicyStructure:
         """The pauses of every stage that can pause."""
         bands = []
         for stage in self._layout.pausable:
-            paused = self._grid.by_level(stage, self._grid.paused(stage))
-            moves = self._grid.by_level(stage, self._grid.moves(stage))
-            rows = [
-                (_how_often(pauses[:, 0][could[:, 0]]), _how_often(pauses[could]))
-                for pauses, could in zip(paused, moves, strict=True)
-            ]
             name = self.line.stages[stage].name
-            bands += [Pauses(name, *band) for band in self._bands(stage, rows)]
+            tables = self._grid.paused(stage), self._grid.moves(stage)
+            for when, moments in self._grid.moments(stage, for_jobs=False).items():
+                paused, moves = (self._grid.by_level(stage, table, moments) for table in tables)
+                rows = [
+                    (_how_often(pauses[:, 0][could[:, 0]]), _how_often(pauses[could]))
+                    for pauses, could in zip(paused, moves, strict=True)
+                ]
+                bands += [Pauses(name, *band) for band in self._bands(stage, rows, when)]
         return tuple(bands)
 
     @cached_property
@@ -125,7 +143,10 @@ class PolicyStructure:
         """Plain data, with the `table` of each of these subsystems at a level."""
         parts: dict[str, Any] = {"tables": self._tables(subsystems, level)}
         parts |= {key: getattr(self, key) for key in ("thresholds", "pauses", "conclusions")}
-        return {key: list(map(asdict, part)) for key, part in parts.items()}
+        data = {key: list(map(asdict, part)) for key, part in parts.items()}
+        return data | (
+            {"pm_starts": self.week.to_dict()} if self.line.timetable.periods > 1 else {}
+        )
 
     def describe(self, subsystems: Sequence[str] = (), level: Level = ()) -> Text:
         """The thresholds, pauses and conclusions. With subsystems or a level, their tables."""
@@ -136,22 +157,26 @@ class PolicyStructure:
             shown = (self.decisions(table.subsystem).shown(table) for table in tables)
             return [f"{letters} '-': the pair never arises.", *shown]
         several = len(self.line.buffers) > 1
-        place = ["buffer"] * several + ["level"]
+        varies = bool(self._layout.exogenous.shape)
+        place = ["when"] * varies + ["buffer"] * several + ["level"]
 
         def cells(band: Thresholds | Pauses) -> list[Any]:
-            name, first, last, *rest, buffer = vars(band).values()
-            return [name, *[buffer] * several, span(first, last), *rest]
+            name, first, last, *rest, buffer, when = vars(band).values()
+            return [name, *[when] * varies, *[buffer] * several, span(first, last), *rest]
 
         free = ", if a crew is free" * bool(self.line.crews)
         header = ["subsystem", *place, "others new", "earliest", "latest"]
         text: Text = [
             f"PM starts from this condition{free} (D: never). The range is over all other states.",
-            Table(header, list(map(cells, self.thresholds)), 2 + several),
+            Table(header, list(map(cells, self.thresholds)), 1 + len(place)),
         ]
+        if not self.thresholds:
+            text = ["No job can start at that time."]
         if self.pauses:
             header = ["stage", *place, "all machines new", "any state"]
             title = "Does the stage pause? ('-': it could move nothing anyway)"
-            text.append(Table(header, list(map(cells, self.pauses)), 5, title))
+            text.append(Table(header, list(map(cells, self.pauses)), len(header), title))
+        text += self.week.describe() if self.line.calendar else []
         for each in self.conclusions:
             text.append(f"{each.number}. {each.claim}\n   {_VERDICTS[each.holds]}. {each.evidence}")
         return text
@@ -160,20 +185,26 @@ class PolicyStructure:
         names = subsystems or self._layout.names * (level != ())
         return [self.table(name, level or 0) for name in names]
 
-    def _bands(self, stage: int, rows: Iterable[tuple[str, ...]]) -> Iterator[tuple[Any, ...]]:
-        """Runs of equal rows: the first and the last level in items, the row and the buffer."""
+    def _bands(self, stage: int, rows: Iterable[Any], when: str | None) -> Iterator[Any]:
+        """Runs of equal rows: the first and last level in items, the row, the buffer and `when`."""
         buffer = watched_buffer(self.line, stage)
         first = 0
         for row, run in itertools.groupby(rows):
             end = first + len(list(run))
-            yield self._layout.items(first), self._layout.items(end - 1), *row, buffer
+            ends = (watched_items(self._layout, stage, level) for level in (first, end - 1))
+            yield *ends, *row, buffer, when
             first = end
 
 
-def structure_of(line: Line, policy: Policy) -> PolicyStructure | ObservedPolicy:
+def structure_of(line: Line, policy: Policy, **when: Any) -> PolicyStructure | ObservedPolicy:
     """What a policy does: in every state if it has a table, and else in a long simulation."""
     table = exact_table(policy, line)
-    return PolicyStructure(line, table) if table else ObservedPolicy(policy)
+    if when and not table:
+        raise InputError(
+            f"The policy '{policy.name}' has no table of states to print at one time or demand. "
+            "Leave out --at and --demand, or ask advise for one state."
+        )
+    return PolicyStructure(line, table, **when) if table else ObservedPolicy(policy)
 
 
 def _how_often(paused: Bools) -> str:

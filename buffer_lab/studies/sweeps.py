@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +12,21 @@ from agents.scoring import Score, check_simulation
 from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
-from buffer_env.line.keys import is_capacity
+from buffer_env.line.keys import check_distinct, is_capacity
 from buffer_env.policies import PolicyLike, adopt
 from buffer_lab import notes
 from buffer_lab.results import save_result
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer, noise
-from buffer_lab.studies.grids import grid, label
+from buffer_lab.studies.grids import grid, label, untyped
 from buffer_lab.studies.outcomes import failures
-from buffer_lab.text import NOT_SETTLED, Table, Text, give_or_take, span
+from buffer_lab.text import NOT_SETTLED, Basis, Table, Text, quantity, span
 from exact_solver.bounding import check_effort
 
 Row = dict[str, Any]
 
 _MOST_COLUMNS = 10
+_TODAY = "today"
 _OF_A_SIMULATION = ("half_width", "scores", "settled", "periods")
 
 
@@ -62,7 +64,9 @@ class Study:
         """
         content = self.to_dict()
         if Path(path).suffix.lower() == ".csv" and self.scores == "exact":
-            kept = [key for key in self.rows[0] if key not in _OF_A_SIMULATION]
+            kept = [
+                key for key in self.rows[0] if key not in (*_OF_A_SIMULATION, "change_half_width")
+            ]
             content["rows"] = [{key: row[key] for key in kept} for row in self.rows]
         save_result(content, path)
 
@@ -77,11 +81,36 @@ class Sweep(Study):
     keys. Of rows whose gains cannot be told apart, the one with the least room is the best. Where a
     run was too short, none is. If some point counts stock in other lots than the line does, each
     row has its `lot` too.
+
+    If there is a line to set them `against`, rows have their `change` over its gain, with a
+    `change_half_width`. All these gains are a period's.
     """
 
     varied: tuple[str, ...]
     warnings: tuple[str, ...] = ()
     policy: str | None = None
+    against: str | None = None
+
+    @property
+    def basis(self) -> Basis:
+        """The time for which its gains are told."""
+        return Basis(1, "a period") if "period" in self.rows[0] else Basis.of(self.line)
+
+    @property
+    def break_even(self) -> tuple[float, float, float] | None:
+        """Two values of a lone varied number between which `change` passes 0, and about where."""
+        key, *others = self.varied
+        if others or not all(isinstance(row[key], Real) and "change" in row for row in self.rows):
+            return None
+        clear = sorted(
+            (row[key], row["change"])
+            for row in self.rows
+            if row["settled"] and abs(row["change"]) > (row["change_half_width"] or 0)
+        )
+        for (low, before), (high, after) in itertools.pairwise(clear):
+            if before * after < 0:
+                return low, high, low + (high - low) * before / (before - after)
+        return None
 
     @property
     def subject(self) -> str:
@@ -101,21 +130,37 @@ class Sweep(Study):
 
         def gain(row: Row) -> str:
             mark = "*" if row.get("best_capacity") else " "
-            return give_or_take(row["gain"], row["half_width"], scale, 3) + mark
+            return self.basis.gain(row["gain"], row["half_width"], scale, 3) + mark
 
         keys = [*itertools.takewhile("gain".__ne__, self.rows[0]), *self.rows[0].keys() & {"lot"}]
         across = self.capacities[-1] if self.capacities else ""
         best = [f"* the best {'capacities' if self.capacities[1:] else 'capacity'}"] * bool(across)
         legend = [*best, *self.footnotes]
+        subject = self.subject + self.basis.suffix
+        if self.against != _TODAY and (found := self.break_even):
+            low, high, about = found
+            legend.append(
+                f"The break-even lies between {quantity(low)} and {quantity(high)}: by a straight "
+                f"line, at about {quantity(float(f'{about:.3g}'))}."
+            )
         others = [key for key in keys if key != across]
         groups = list(grouped(self.rows, others).values())
         is_grid = tuple(keys) == self.varied and others and not self.failures
         if is_grid and 1 < len(groups[0]) <= _MOST_COLUMNS:
             header = [*others, *(f"{row[across]} " for row in groups[0])]
             rows = [[*map(group[0].get, others), *map(gain, group)] for group in groups]
-            return [f"{self.subject} by {across}", Table(header, rows, 0), *legend]
-        rows = [[*map(row.get, keys), gain(row)] for row in self.rows]
-        return [Table([*keys, f"{self.subject} "], rows, 0), *legend]
+            return [f"{subject} by {across}", Table(header, rows, 0), *legend]
+        bases = {f"against {self.against}": self.basis} if self.against else {}
+        if self.against and self.line.period:
+            bases["a year"] = Basis.yearly(self.line)
+
+        def changes(row: Row) -> list[str]:
+            return [
+                b.change(row["change"], row["change_half_width"], scale, 3) for b in bases.values()
+            ]
+
+        rows = [[*map(row.get, keys), gain(row), *changes(row)] for row in self.rows]
+        return [Table([*keys, f"{subject} ", *bases], rows, 0), *legend]
 
 
 def row_of(score: Score) -> Row:
@@ -134,11 +179,16 @@ def sweep(
     policy: PolicyLike | str | None = None,
     effort: float = 1,
     periods: int | None = None,
+    against: Mapping[str, Any] | None = None,
 ) -> Sweep:
     """Solve the line for every combination of the values in `vary`.
 
     `vary` maps dotted keys to values, or to text such as "2:18:2" or "8d,12d". `tie` makes a key
-    follow another one, as in `{"saw.corrective.cost": "2 * saw.preventive.cost"}`.
+    follow another one, as in `{"saw.corrective.cost": "2 * saw.preventive.cost"}`. In text, a
+    bar separates working hours, as in "Mon-Fri 06:00-22:00, Sat 06:00-14:00 | always".
+
+    Each point is set `against` the line with these changes, as in `{"calendar.overtime": "none"}`.
+    With a calendar or demand, the default is the line as it is.
 
     Each point gets `agents.plan` with this `effort`. With a `policy`, that is scored instead: a
     name stands for each point's own, and `periods` is as in `agents.score`. Simulated gains share
@@ -147,27 +197,34 @@ def sweep(
     line = load_line(line)
     changes, lines = zip(*grid(line, vary, tie or {}), strict=True)
     check_simulation(periods)
+    rival = _rival(line, lines, against)
+    every = [*lines, rival] if rival and rival not in lines else lines
     if policy is None and periods is not None:
         raise InputError("periods is for a policy's gain. Give a policy, or give more effort.")
     if policy is not None and not (isinstance(policy, str) and is_a_name(policy)):
         policy = get_policy(line, policy) if isinstance(policy, str) else policy
-        for point in lines:  # Refused now, if it does not fit one.
+        for point in every:  # Refused now, if it does not fit one.
             adopt(Layout(point), policy)
-    policies = None if policy is None else [policy] * len(lines)
-    outcomes = Scorer(runner, check_effort(effort)).outcomes(lines, policies, periods=periods)
-    failed = failures(dict(zip(map(label, changes), outcomes, strict=True)))
+    policies = None if policy is None else [policy] * len(every)
+    outcomes = Scorer(runner, check_effort(effort)).outcomes(every, policies, periods=periods)
+    rival_name: str | None = label(untyped(dict(against or {}))) or _TODAY
+    failed = failures(dict(zip([*map(label, changes), str(rival_name)], outcomes, strict=False)))
     has_lots = any(point.lot != line.lot for point in lines)
     scored = [
         (keys | row_of(score) | ({"lot": score.line.lot} if has_lots else {}), score)
-        for keys, score in zip(changes, outcomes, strict=True)
+        for keys, score in zip(changes, outcomes, strict=False)
         if not isinstance(score, Exception)
     ]
+    if rival and isinstance(base := outcomes[every.index(rival)], Score):
+        for row, score in scored:
+            row["change"], row["change_half_width"] = score.minus(base)
+    else:
+        rival_name = None
     edges = _mark_best(line, scored, list(vary)) if any(map(is_capacity, vary)) else ()
     warnings = *edges, *_new_notes(line, lines)
     name = policy if isinstance(policy, str | None) else getattr(policy, "name", "policy")
-    return Sweep(
-        line, tuple(row for row, _ in scored), tuple(vary), warnings, name, failures=failed
-    )
+    rows = tuple(row for row, _ in scored)
+    return Sweep(line, rows, tuple(vary), warnings, name, rival_name, failures=failed)
 
 
 def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
@@ -176,6 +233,17 @@ def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[str, list[Row]]:
     for row in rows:
         groups.setdefault(label({key: row[key] for key in keys}), []).append(row)
     return groups
+
+
+def _rival(line: Line, lines: Sequence[Line], against: Mapping[str, Any] | None) -> Line | None:
+    """The line to set the others against, if any. Gains of unequal periods do not compare."""
+    check_distinct(line, against or ())
+    rival = load_line(line, against)
+    if any(each.period != line.period for each in (rival, *lines)):
+        if against:
+            raise InputError("against needs one period for all lines. Leave it out.")
+        return None
+    return rival if against is not None or line.calendar or line.demand else None
 
 
 def _new_notes(line: Line, lines: Sequence[Line]) -> Iterator[str]:

@@ -13,11 +13,11 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.policies import Policy
 from buffer_env.policies.copies import Copies
 from buffer_env.simulation.rollout import actions_of
-from buffer_lab.studies.choices import inspects
+from buffer_lab.studies.choices import block_after, inspects
 
 _LIVES_AHEAD = 8
 _GROWTH = 1.001  # From each period that is looked at to the next.
-_LONGEST_PATH = 20_000  # Periods for which the levels are followed. After that they stay.
+_LONGEST_PATH = 20_000  # Periods for which the levels are followed. After that they repeat.
 
 
 class History(NamedTuple):
@@ -61,6 +61,8 @@ class Watch:
 class Outlook:
     """A line as it would run on if nothing failed, no grade changed and no stage paused.
 
+    The demand rate holds too.
+
     `histories` is by the machines' numbers in `layout.groups`. Earlier readings and idle time are
     not known, and so are left out of the beliefs.
 
@@ -73,18 +75,19 @@ class Outlook:
         self._physics = physics = Physics(policy.line)
         layout = physics.layout
         start = np.array(layout.locate(observation))
-        levels, loads = _path(physics, start[layout.axes.levels], _LONGEST_PATH if histories else 1)
-        lives = (min(layout.parameters[g].life, 1e9) / loads[g, -1] for g in histories)
-        steps = np.log(max(_LIVES_AHEAD * max(lives, default=0), 1)) / np.log(_GROWTH)
-        self._periods = periods = np.unique(np.array([0, *_GROWTH ** np.arange(steps)], int))
-        on_path = np.minimum(periods, loads.shape[1] - 1)
+        blocks, loads, loop = _path(physics, start, _LONGEST_PATH if histories else 1)
+        steady = loads[:, loop:].mean(axis=1)
+        lives = (min(layout.parameters[g].life, 1e9) / (steady[g] or 1) for g in histories)
+        periods = _looked_at(_LIVES_AHEAD * max(lives, default=0), layout.exogenous.times)
+        self._periods = periods
+        on_path = np.minimum(periods, loop + (periods - loop) % (loads.shape[1] - loop))
         self._running = (loads.cumsum(axis=1) - loads)[:, on_path]
-        self._running += loads[:, -1:] * (periods - on_path)
+        self._running += steady[:, None] * (periods - on_path)
 
         coordinates = np.tile(start[:, None], len(periods))
-        coordinates[layout.axes.levels] = levels[:, on_path]
+        coordinates[layout.axes.block] = blocks[:, on_path]
         self._copies = Copies(layout, coordinates, Knowledge.of(layout, coordinates))
-        self._beliefs = {g: self._age(g, own, loads[g, -1]) for g, own in histories.items()}
+        self._beliefs = {g: self._age(g, own, steady[g] or 1) for g, own in histories.items()}
         self.observation = self._copies.observations[0]
         self.action = int(actions_of(physics, policy, self._copies)[0])
 
@@ -125,13 +128,15 @@ class Outlook:
         return found
 
     def _age(self, g: int, history: History, load: float) -> Floats:
-        """Fill in what is known of a machine in each copy."""
+        """Fill in what is known of a machine in each copy, given its mean load over all hours."""
         layout, coordinates, knowledge = self._copies
         assert knowledge
         group = layout.groups[g]
         position = layout.first[g]
         running = self._running[g]
         belief = _belief(self._physics, g, history)
+        if np.diagonal(layout.parameters[g].wear_idle).min() == 1:  # Then only its hours count.
+            load = min(load / layout.line.timetable.runs[:, layout.stage_of[g]].mean(), 1)
         beliefs = _after(belief, self._physics.groups[g].wear_at(load), running / load)
         beliefs[~beliefs.any(axis=1), -1] = 1  # No machine lasts so long.
         knowledge.beliefs[belief_rows(layout)[g]] = beliefs.T
@@ -154,24 +159,28 @@ class Outlook:
             known[own, first:] = new[own, first:]
 
 
-def _path(physics: Physics, start: Ints, longest: int) -> tuple[Ints, Floats]:
-    """The levels (buffers, n) and the loads (groups, n) while all machines run.
+def _looked_at(last: float, cycle: int) -> Ints:
+    """Periods from 0 to about the last, ever further apart. A calendar's cycles stay whole."""
+    steps = np.log(max(last, 1)) / np.log(_GROWTH)
+    cycles = np.unique(np.array([0, *_GROWTH ** np.arange(steps)], int) // cycle)
+    return np.asarray(np.add.outer(cycles * cycle, np.arange(cycle)).ravel())
 
-    The last column stands for all later periods.
-    """
+
+def _path(physics: Physics, start: Ints, longest: int) -> tuple[Ints, Floats, int]:
+    """The blocks (axes, n) and loads (groups, n) while all machines run, and whence they repeat."""
     layout = physics.layout
     running = [np.array([group.machines]) for group in layout.groups]
     period_of: dict[tuple[int, ...], int] = {}
-    levels = tuple(start.tolist())
+    block = tuple(start[layout.axes.block].tolist())
     loads: list[list[float]] = []
-    while levels not in period_of and len(loads) < longest:
-        period_of[levels] = len(loads)
-        made = physics.produce(np.array(levels)[:, None], running, np.zeros(1, int))
+    while block not in period_of and len(loads) < longest:
+        period_of[block] = len(loads)
+        made = physics.produce(np.array(block, int)[:, None], running, np.zeros(1, int))
         regimes = made.regime[list(layout.stage_of), 0]
         loads.append([group.load[r] for group, r in zip(physics.groups, regimes, strict=True)])
-        levels = tuple(made.next_levels[:, 0].tolist())
-    steady = np.mean(loads[period_of.get(levels, -1) :], axis=0)
-    return np.array([*period_of, levels], int).T, np.array([*loads, steady]).T
+        block = block_after(layout, block, made.next_levels[:, 0])
+    loop = period_of.get(block, max(len(loads) - layout.exogenous.times, 0))
+    return np.array([*period_of], int).T, np.array(loads).T, loop
 
 
 def _belief(physics: Physics, g: int, history: History) -> Floats:

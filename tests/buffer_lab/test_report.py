@@ -11,9 +11,11 @@ from buffer_env import InputError, Layout, load_line, simulate
 from buffer_lab import LogFormat, PolicyStructure, Runner, compare, fit, plots, sensitivity, sweep
 from buffer_lab.plots.style import GREEN, YELLOW
 from buffer_lab.report import findings, write_report
+from buffer_lab.studies.budgets import Budget
 from buffer_lab.studies.monitoring import age_costs
 from buffer_lab.studies.observed import ObservedPolicy
 from exact_solver import evaluate, solve
+from exact_solver.criteria import check_limit
 
 HERE = Runner(jobs=1)
 NAME = '</title><img src=x onerror="document.title=1"> $a^$ {{ 7 * 7 }}'
@@ -99,7 +101,7 @@ def test_the_controls_show_the_optimal_policy(visit, report, optimum):
 def test_the_page_fits_and_its_pictures_load(visit, report, width):
     page = visit(report, width)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 8
 
 
 def test_a_name_stays_text(visit, report):
@@ -132,6 +134,7 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison
         "age_costs": age_costs(load_line("pump"), HERE)[0],
         "habit_map": ObservedPolicy(optimum.policy),
         "probability_plot": fit(lives, "pump", LogFormat(lives=True)),
+        "gain_by_budget": Budget.of(paper, check_limit(paper, "failed", 0.4)),
         "gain_contours": grid,
         "gain_curves": grid,
         "improvements": sensitivity(runner=HERE),
@@ -142,10 +145,11 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(paper, optimum, comparison
         "policy_map": PolicyStructure(paper),
         "survival_curves": fit("log.csv"),
         "trajectory": run,
+        "week_plan": PolicyStructure(paper).week,
     }
     drawn = {name: Figure().add_subplot() for name in plots.__all__}
     for name, ax in drawn.items():
-        options = {"subsystem": "upstream"} if name == "habit_map" else {}
+        options = {"subsystem": "upstream"} if name in ("habit_map", "week_plan") else {}
         assert getattr(plots, name)(subjects[name], ax, **options) is ax
         ax.figure.draw_without_rendering()
         assert ax.has_data()

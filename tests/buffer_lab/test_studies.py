@@ -128,8 +128,8 @@ def test_the_thresholds_and_tables_of_a_known_rule():
     line = load_line("paper", {"upstream.machines": 3, "downstream.machines": 1})
     found = PolicyStructure(line, get_policy(line, "threshold:2,4"))
     assert [tuple(vars(band).values()) for band in found.thresholds] == [
-        ("upstream", 0, 8, "2", "2", "2", "buffer"),
-        ("downstream", 0, 8, "4", "4", "4", "buffer"),
+        ("upstream", 0, 8, "2", "2", "2", "buffer", None),
+        ("downstream", 0, 8, "4", "4", "4", "buffer", None),
     ]
     assert set(found.table("upstream", 5).cells["D,3,1"].values()) == {"C,P,N"}
     with pytest.raises(InputError, match="stochastic"):

@@ -1,6 +1,6 @@
 "use strict";
 const byId = (id) => document.getElementById(id);
-const { buffers, groups } = JSON.parse(byId("map-data").textContent);
+const { sliders: axes, groups } = JSON.parse(byId("map-data").textContent);
 const sliders = [...document.querySelectorAll(".level input")];
 const states = [...document.querySelectorAll(".state select")];
 const [rowChoice, columnChoice] = [byId("subsystem"), byId("across")];
@@ -30,10 +30,10 @@ function drawMap() {
   states.forEach((select, g) => (select.parentElement.hidden = g === down || g === across));
 
   let level = 0;
-  buffers.forEach(({ levels }, b) => {
+  axes.forEach(({ labels }, b) => {
     const position = sliders[b].valueAsNumber;
-    sliders[b].ariaValueText = sliders[b].previousElementSibling.value = levels[position];
-    level = level * levels.length + position;
+    sliders[b].ariaValueText = sliders[b].previousElementSibling.value = labels[position];
+    level = level * labels.length + position;
   });
   const labels = across === down ? ["action"] : groups[across].states;
   const columns = labels.map((_, column) => {
