@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from buffer_env import Line
-from buffer_lab.text import a_period, amount
+from buffer_lab.text import Basis, amount
 from exact_solver.criteria import Limit
 from exact_solver.limits import Front, LimitedSolution
 from exact_solver.model import LineModel
@@ -41,23 +41,24 @@ def spending(limit: Limit, cost: float) -> str:
 
 def remarks(limit: Limit, best: LimitedSolution) -> list[str]:
     """What a higher limit would earn, and what the policy leaves to chance."""
-    price = amount(best.price, best.price)
-    period = a_period(best.line.period)
+    basis = Basis.of(best.line)
     if not best.price:
         said = ["The limit does not bind, so a higher one would earn nothing."]
     elif limit.cost == "failed":
-        said = [f"A higher limit would earn {price} {period} for each machine. {_FALLS}"]
+        price = f"{basis.gain(best.price, 0, best.price)} {basis.words}"
+        said = [f"A higher limit would earn {price} for each machine. {_FALLS}"]
     else:
+        price = amount(best.price, best.price)
         said = [f"One more unit of money would earn {price} beyond itself. {_FALLS}"]
     if mixture := best.mixture:
         dear, cheap = (
-            f"{spending(limit, cost)} and earns {amount(gain, best.gain)}"
+            f"{spending(limit, cost)} and earns {basis.gain(gain, 0, best.gain)}"
             for cost, gain in zip(mixture.costs, mixture.gains, strict=True)
         )
         verb = "has" if limit.cost == "failed" else "spends"
         said.append(
-            f"In some states the policy draws lots between two others. One {verb} {dear} {period}. "
-            f"The other {verb} {cheap}."
+            f"In some states the policy draws lots between two others. One {verb} {dear} "
+            f"{basis.words}. The other {verb} {cheap}."
         )
         if mixture.overlap < _SELDOM:
             said.append(
