@@ -4,15 +4,21 @@ import os
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
-from agents.scoring import Score, score
-from buffer_env import InputError, Layout, load_family
+from agents.lookup import get_policy
+from agents.scoring import Score, check_simulation, exact_table, score
+from buffer_env import InputError, Layout, PolicyTable, load_family
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.line.family import FamilyLike
 from buffer_env.policies import OfObservation, PolicyLike, adopt
 from buffer_env.simulation.estimate import Difference
+from exact_solver.evaluation import Evaluation
+from exact_solver.methods import certify
+from exact_solver.model import LineModel
+from exact_solver.precision import precise_width
+from exact_solver.warm_start import carried_over
 
 _SUMMARY = (
     *("gain", "half_width", "scores", "settled"),
@@ -84,6 +90,23 @@ class FamilyScore:
         return None if None in gaps else float(summary(gaps))
 
 
+class _BesideOptimum(Score):
+    """Its `bounds` are closed and clear of 0, so its gap takes no further solve."""
+
+    @property
+    def optimal_gain(self) -> float:
+        lower, upper = cast(tuple[float, float], self.bounds)
+        return (lower + upper) / 2
+
+    @property
+    def gap(self) -> float:
+        return self.optimal_gain - self.gain
+
+    @property
+    def gap_percent(self) -> float:
+        return 100 * self.gap / abs(self.optimal_gain)
+
+
 def family_score(
     family: FamilyLike,
     policy: PolicyLike | PathLike,
@@ -98,7 +121,8 @@ def family_score(
 
     A function or a model is shown what the family's environment shows: with the `context`, unless
     that is False. A model that holds its environment needs no such word. A name, such as
-    "best-threshold", stands for each line's own policy of that name.
+    "best-threshold", stands for each line's own policy of that name. `simulation` is as in
+    `score`.
     """
     family = load_family(family)
     members = family.test_lines if lines is None else list(map(family.member, lines))
@@ -106,13 +130,29 @@ def family_score(
         raise InputError(
             "There are no lines to score. For test_lines_beyond, give Family a beyond=."
         )
+    check_simulation(**simulation)
     scores = []
+    tables: dict[Any, PolicyTable | None] = {}  # The latest, by what the policy sees of its line.
+    last = None  # The bias of the line before, and its layout.
     for line in members:
         if isinstance(policy, str | os.PathLike):
-            scores.append(score(line, policy, observe=observe, mask=mask, **simulation))
+            own = adopt(Layout(line), get_policy(line, policy, observe=observe, mask=mask))
+            seen: Any = line
         else:
             own = adopt(Layout(line), policy, observe, mask, family, context)
+            trained = getattr(own, "of_family", None)
+            seen = line if trained and trained.context else line.room
+        if seen not in tables:
+            tables = {seen: exact_table(own, line)}
+        if (table := tables[seen]) is None:
             scores.append(score(line, own, **simulation))
+            continue
+        model = LineModel(line)  # One serves the policy and the optimum.
+        found = Evaluation(model, table, model.layout.start_state)
+        best = certify(model, guess=last and carried_over(*last, model.layout))
+        last = best.bias, model.layout
+        kind = _BesideOptimum if abs(best.lower) > 3 * precise_width(line) else Score
+        scores.append(kind(line, found.gain, (best.lower, best.upper), standstill=found.standstill))
     return FamilyScore(tuple(scores))
 
 

@@ -11,7 +11,6 @@ from buffer_env.dynamics import packing, sampling
 from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.packing import COST, Sampler
 from buffer_env.interface.base import METADATA, WATCHERS, LineCopies
-from buffer_env.interface.members import Stacks, advance_each
 from buffer_env.line import LineLike
 from buffer_env.line.family import Family
 
@@ -94,8 +93,6 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         self.observation_space = self._observation_space()
         self.action_space = self.action_form.space
         self._filtering = self._filter and tuple(self._filter)
-        self._stacks: Any = None
-        self._take_the_line()
         self._scratch = np.zeros((5, 1), np.int64), np.zeros((COST + 1, 1))
         self._blank = self.plain_observation()
         self._lot = self.line.lot
@@ -107,7 +104,8 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         """Start from `options["state"]`, or with new machines and empty buffers."""
         super().reset(seed=seed)
         self._restart(options, self.np_random)
-        self._take_the_line()
+        self.layout = self._layout_of(0)
+        self.line = self.layout.line
         self._reward = None
         info = self.reset_info(self.action_masks().view(np.int8))
         if self.render_mode == "human":
@@ -127,18 +125,13 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         observation = self._blank.copy()  # Faster than np.empty.
         watchers = WATCHERS.get()
         before = self._copies.copy() if watchers else self._copies
+        members = self._filter and self._members
+        filtering = tuple(members.true_filter(0)) if members else self._filtering
         kind, applied, lots_in, lots_out, revenue, maintenance, operating, holding, reward = _step(
-            self._tables,
-            self._stacks,
-            self._filtering,
-            self._copies,
-            self._scratch,
-            action,
-            draws,
-            observation,
+            self._tables, filtering, self._copies, self._scratch, action, draws, observation
         )
-        if self._members:
-            self._members.follow(self._scratch[0][packing.ACTION])
+        if members:
+            members.follow(self._scratch[0][packing.ACTION], observation[None])
         for watch in watchers:
             watch(self, before, self._copies, self._scratch[0], _RAN)
         self._reward = reward
@@ -184,13 +177,6 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
         """Close the window, if there is one."""
         self._close_window()
 
-    def _take_the_line(self) -> None:
-        if self._members:
-            self.layout = self._members.layouts[0]
-            self.line = self.layout.line
-            self._stacks = self._members.stacks
-            self._filtering = None
-
     @property
     def _state(self) -> tuple[int, ...]:
         return tuple(self._copies[: len(self.layout.shape), 0].tolist())
@@ -199,7 +185,6 @@ class BufferLineEnv(LineCopies, gym.Env[Any, Any]):
 @kernel(lean=True, brief=True)
 def _step(
     fields: tuple[Any, ...],
-    stacks: tuple[Stacks, Stacks | None] | None,
     filtering: tuple[Any, ...] | None,
     copy: Ints,
     scratch: tuple[Ints, Floats],
@@ -214,9 +199,7 @@ def _step(
     actions = counts[3]
     kinds = counts[4]
     actions[0] = action
-    if stacks is not None:
-        advance_each(tables, *stacks, copy, (actions, draws), (counts, money, row))
-    elif filtering is None:
+    if filtering is None:
         sampling.advance(tables, copy, None, actions, draws, (counts, money, row))
     else:
         sampling.advance(tables, copy, Filter(*filtering), actions, draws, (counts, money, row))

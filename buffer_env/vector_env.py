@@ -112,14 +112,15 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         watchers = WATCHERS.get()
         before = self._copies.copy() if watchers else self._copies
         period = self._copies, progress, (actions, draws), report, latest
-        if members := self._members:
-            stacks, filters = members.stacks
-            any_ended, any_truncated = _step_each(self._tables, stacks, filters, *period)
-            members.follow(counts[packing.ACTION])
-            if any_ended:
-                self._restart(None, self.np_random, self._elapsed == 0)
+        members = self._members
+        if members and not members.are_alike:
+            ends = _step_each(self._tables, members.stacks, members.filters, *period)
+            members.follow(counts[packing.ACTION], plain)
         else:
-            any_truncated = _step_all(self._tables, self._filter, *period)
+            ends = _step_all(self._tables, self._filter, *period)
+        any_ended, any_truncated = ends
+        if members and any_ended:
+            self._restart(None, self.np_random, self._elapsed == 0)
         for watch in watchers:
             watch(self, before, self._copies, counts, self._elapsed)
         if self.render_mode == "human":
@@ -276,11 +277,11 @@ def _step_all(
     given: tuple[Ints, Floats],
     report: packing.Report,
     latest: tuple[Ints, Ints, Floats],
-) -> bool:
-    """Step each copy, or reset it if it had ended. Tell whether any ends."""
+) -> tuple[bool, bool]:
+    """Step each copy, or reset it if it had ended. Tell whether any had, and whether any ends."""
     tables = Sampler(*fields)
     sampling.advance(tables, copies, filter_, *given, report)
-    return _wind_up(tables, filter_, copies, progress, report, latest)[1]
+    return _wind_up(tables, filter_, copies, progress, report, latest)
 
 
 @kernel(lean=True)
@@ -294,7 +295,7 @@ def _step_each(
     report: packing.Report,
     latest: tuple[Ints, Ints, Floats],
 ) -> tuple[bool, bool]:
-    """The same on a family's lines. Tell whether any had ended, too: it needs a new line."""
+    """The same, where the copies' lines are too unlike for one loop."""
     tables = Sampler(*fields)
     advance_each(tables, stacks, filters, copies, given, report)
     return _wind_up(tables, None, copies, progress, report, latest)

@@ -56,6 +56,9 @@ class Sampler(NamedTuple):
     load: Floats  # By regime.
     charges: Ints  # See `_charges`.
     amounts: Floats
+    # Where copies have wear or amounts of their own, those lie end to end, this far apart.
+    regime_stride: int = 0
+    amount_stride: int = 0
 
 
 def pack(physics: Physics, cost: str | None = None) -> Sampler:

@@ -85,7 +85,7 @@ def advance(
     limit_flows(flow, levels, tables.room, tables.through, count)
     for stage in range(buffers + 1):
         for i in range(count):
-            period.regime[stage, i] += flow[stage, i]
+            period.regime[stage, i] += flow[stage, i] + i * tables.regime_stride
 
     if count == 1:  # A constant lets the compiler drop the loops, which cost more than their work.
         _charge(tables, period, copies, np.int64(1))  # type: ignore[arg-type]
@@ -244,6 +244,7 @@ def _charge(tables: Sampler, period: _Period, copies: Ints, count: int) -> None:
         for account in range(REWARD):
             period.money[account, i] = 0.0
     charges = tables.charges
+    stride = np.uint64(tables.amount_stride)
     for c in range(len(charges)):
         account = charges[c, p.ACCOUNT]
         offset = charges[c, p.OFFSET]
@@ -253,15 +254,18 @@ def _charge(tables: Sampler, period: _Period, copies: Ints, count: int) -> None:
             stage = tables.groups[g, p.STAGE]
             for i in range(count):
                 load = tables.load[g, period.regime[stage, i]]
-                period.money[account, i] += tables.amounts[offset + copies[row, i]] * load
+                entry = offset + copies[row, i] + np.uint64(i) * stride
+                period.money[account, i] += tables.amounts[entry] * load
         elif charges[c, p.OFFSET + 1] | charges[c, p.OFFSET + 2]:
             for i in range(count):
                 second = charges[c, p.OFFSET + 1] * copies[charges[c, p.ROWS + 1], i]
                 third = charges[c, p.OFFSET + 2] * copies[charges[c, p.ROWS + 2], i]
-                period.money[account, i] += tables.amounts[offset + copies[row, i] + second + third]
+                entry = offset + copies[row, i] + np.uint64(i) * stride
+                period.money[account, i] += tables.amounts[entry + second + third]
         else:
             for i in range(count):
-                period.money[account, i] += tables.amounts[offset + copies[row, i]]
+                entry = offset + copies[row, i] + np.uint64(i) * stride
+                period.money[account, i] += tables.amounts[entry]
 
 
 @kernel(lean=True)

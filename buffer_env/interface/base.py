@@ -132,6 +132,7 @@ class LineCopies:
     def _restart(self, options: Any, rng: np.random.Generator, chosen: Bools | bool = True) -> None:
         if self._members:
             self._members.restart(dict(options or {}), rng, np.atleast_1d(chosen))
+            self._tables = self._members.tables()
         else:
             restart(self.layout, self._copies, self._filter, options or {}, rng, chosen)
         self.started = True
@@ -186,8 +187,8 @@ class LineCopies:
         if self.render_mode == "human" and copy:
             return None
         if members := self._members:  # The picture shows the truth, and so the true beliefs.
-            own = self._copies[:, [copy]]
-            scene = Scene.of(members.layouts[copy], own, members.knowledge(copy), 0)
+            known = members.filters and members.true_filter(copy).knowledge
+            scene = Scene.of(members.layouts[copy], self._copies[:, [copy]], known or None, 0)
         else:
             scene = Scene.of(self.layout, self._copies, self.knowledge, copy)
         frame = render(scene, reward, action, self.render_mode)

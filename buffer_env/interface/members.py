@@ -1,8 +1,10 @@
 """The line of a family that each copy of an environment runs.
 
-The tables that a key can change have a first axis for the copies, and the one sampler moves each
-copy by its own. On a hidden line there are two filters. A copy's own, true one gives its readings
-and its operating cost. The beliefs that it shows are those of the base, by `transfer.follow`.
+The tables that a key can change get a first axis for the copies. While only amounts and wear
+differ, the sampler moves all copies at once. Otherwise it is called for each, with its own tables.
+
+On a hidden line there are two filters. A copy's own, true one gives its readings and its operating
+cost. The beliefs that it shows are those of the base, by `transfer.follow`.
 """
 
 from typing import Any
@@ -13,7 +15,7 @@ from numpy.typing import NDArray
 from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from buffer_env.dynamics import packing, sampling
-from buffer_env.dynamics.beliefs import Filter, Knowledge, belief_rows
+from buffer_env.dynamics.beliefs import Filter, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import Report, Sampler
 from buffer_env.dynamics.physics import Physics
@@ -27,6 +29,7 @@ from buffer_env.policies.transfer import follow
 
 Stacks = tuple[NDArray[Any], ...]  # Each has a row for each copy, or one for all.
 
+_OWN = "periods", "room", "facts", "first_regime", "load", "charges", "amounts", "wear"
 _NEEDS_FEATURES = 'changes the space of plain observations. Pass observations="features".'
 
 
@@ -35,7 +38,8 @@ class Members:
 
     Attributes:
         layouts, contexts, sizes: by copy, its line's layout, context and `observation_sizes`.
-        stacks: the samplers' tables, and the true filters or None, for `advance_each`.
+        stacks, filters: the samplers' tables, and any true filters, for `advance_each`.
+        are_alike: whether `advance` can move all copies at once instead, by `tables()`.
     """
 
     def __init__(
@@ -51,13 +55,18 @@ class Members:
         self._count = count = copies.shape[1]
         physics = Physics(family.base)
         self._base = physics.layout
-        self._before = copies.copy()
+        self._first = np.array(self._base.first)
+        self._seen = self._observations()
         self.layouts = [self._base] * count
         self.contexts = np.tile(family.context(family.base), (count, 1))
         self.sizes = np.tile(self._base.observation_sizes, (count, 1))
-        tables, true = self._tables(physics)
-        filters = true and tuple(table[None].repeat(count, axis=0) for table in true)
-        self.stacks: tuple[Stacks, Stacks | None] = tuple(t[None] for t in tables), filters
+        self._shared = packing.pack(physics, cost)
+        true = shown and Filter.of(physics, 1)
+        self.stacks = tuple(table[None] for table in _own_tables(self._shared, true))
+        self.filters: Stacks | None = true and tuple(
+            table[None].repeat(count, axis=0) for table in true
+        )
+        self.are_alike = not shown
 
     def restart(self, options: dict[str, Any], rng: np.random.Generator, chosen: Bools) -> None:
         """Give the chosen copies new lines, or those of the option "line", and start them."""
@@ -68,27 +77,41 @@ class Members:
         if found and options.get("state") is not None:
             layout = self._checked_start(options["state"], found)
         restart(layout, self._copies, self._shown, options, rng, chosen)
-        self._before[:] = self._copies
+        self._seen = self._observations()
         for copy, physics in found.items():
             self._put(copy, physics)
+        self.are_alike = not self.filters and all(len(stack) == 1 for stack in self.stacks[:-2])
 
-    def follow(self, actions: Ints) -> None:
+    def tables(self) -> tuple[Any, ...]:
+        """A `Sampler` with the amounts and the wear of all copies, or else the base's."""
+        if self._count > 1 and not self.are_alike:
+            return tuple(self._shared)
+        numbers, *stacks, amounts, wear = self.stacks
+        own = {name: stack[0] for name, stack in zip(_OWN, stacks, strict=False)}
+        own |= {"amounts": amounts.ravel(), "amount_stride": amounts.shape[1] * (len(amounts) > 1)}
+        own |= {"wear": np.concatenate(wear, 1), "regime_stride": wear.shape[2] * (len(wear) > 1)}
+        own |= {"load": np.tile(own["load"], len(wear)), "through": int(numbers[0, 0])}
+        return tuple(self._shared._replace(**own))
+
+    def follow(self, actions: Ints, seen: Ints) -> None:
         """Bring what a hidden line shows up to date, after a period with these legal actions."""
-        if self._shown is None:
+        if not (self._shown and self.filters):
             return
-        groups = self._base.axes.groups
-        ages, readings, unread_for = (part[..., 0].T for part in self.knowledge(slice(None))[1:])
-        posts = self._base.after(self._before[: groups.stop], actions)
-        follow(self._shown, self._base, posts, ages - self._shown.ages, self._copies[groups])
+        ages, readings, unread_for = (
+            part[..., 0].T for part in Filter(*self.filters).knowledge[1:]
+        )
+        follow(self._shown, self._first, (self._seen, actions), ages, seen)
         self._shown.ages[:] = ages
         self._shown.readings[:] = readings
         self._shown.unread_for[:] = unread_for
-        self._before[:] = self._copies
+        self._seen[:] = seen
 
-    def knowledge(self, copy: int | slice) -> Any:
-        """The `Knowledge` of a copy's true filter, as of one copy, or None."""
-        filters = self.stacks[1]
-        return filters and Knowledge._make(part[copy] for part in Filter(*filters).knowledge)
+    def true_filter(self, copy: int) -> Any:
+        """A copy's live `Filter` of one column, or None."""
+        return self.filters and Filter._make(stack[copy] for stack in self.filters)
+
+    def _observations(self) -> Ints:
+        return self._base.observe(*self._copies[: len(self._base.shape)])
 
     def _lines(self, given: Any, copies: list[int], rng: np.random.Generator) -> list[Line]:
         family = self._family
@@ -130,26 +153,20 @@ class Members:
         self.layouts[copy] = layout = physics.layout
         self.contexts[copy] = self._family.context(layout.line)
         self.sizes[copy] = layout.observation_sizes
-        tables, true = self._tables(physics)
-        if true and self._shown:
+        true = self._shown and Filter.of(physics, 1)
+        if true and self._shown and self.filters:
             true.ages[:, 0] = self._shown.ages[:, copy]
             true.readings[:, 0] = self._shown.readings[:, copy]
             if belief_rows(layout) == belief_rows(self._base):  # Other phases start as new.
                 true.beliefs[:, 0] = self._shown.beliefs[:, copy]
-        stacks, filters = self.stacks
-        self.stacks = self._with(stacks, copy, tables), filters and self._with(filters, copy, true)
-
-    def _tables(self, physics: Physics) -> tuple[Stacks, Filter | None]:
-        """The first holds `through`, and the lengths that padding would hide."""
-        own = packing.pack(physics, self._cost)
-        true = Filter.of(physics, 1) if self._shown else None
-        lengths = len(own.charges), own.wear.shape[-1], true.amounts.shape[-1] if true else 0
-        numbers = np.array([own.through, *lengths])
-        movement = own.periods, own.room, own.facts, own.first_regime, own.wear, own.load
-        return (numbers, *movement, own.charges, own.amounts), true
+            self.filters = self._with(self.filters, copy, true)
+        tables = _own_tables(packing.pack(physics, self._cost), true)
+        self.stacks = self._with(self.stacks, copy, tables)
 
     def _with(self, stacks: Stacks, copy: int, tables: Any) -> Stacks:
-        """The stacks with a copy's tables. One row serves all while it can, which is quicker."""
+        """The stacks with a copy's tables. One row serves all while it can, and is not padded."""
+        if self._count == 1:
+            return tuple(table[None] for table in tables)
         changed = []
         for stack, table in zip(stacks, tables, strict=True):
             if len(stack) > 1 or not np.array_equal(stack[0], table):
@@ -163,6 +180,12 @@ class Members:
         return tuple(changed)
 
 
+def _own_tables(own: Sampler, true: Filter | None) -> Stacks:
+    """The first holds `through`, and the lengths that padding would hide."""
+    lengths = len(own.charges), own.wear.shape[-1], true.amounts.shape[-1] if true else 0
+    return np.array([own.through, *lengths]), *(getattr(own, name) for name in _OWN)
+
+
 @kernel(lean=True)
 def advance_each(
     base: Sampler,
@@ -173,7 +196,7 @@ def advance_each(
     report: Report,
 ) -> None:
     """`sampling.advance`, for each copy with its own tables."""
-    numbers, periods, room, facts, first_regime, wear, load, charges, amounts = stacks
+    numbers, periods, room, facts, first_regime, load, charges, amounts, wear = stacks
     actions, draws = given
     counts, money, outcomes = report
     for i in range(len(draws)):
@@ -196,17 +219,18 @@ def advance_each(
             load=load[_row(load, i)],
             charges=charges[_row(charges, i), : own[1]],
             amounts=amounts[_row(amounts, i)],
+            regime_stride=0,
+            amount_stride=0,
         )
         draw = draws[i : i + 1]
         if len(draw) != 1:  # Never. It tells the compiler that it can drop the loops over copies.
             continue
+        copy = copies[:, i:]
         row = counts[:, i:], money[:, i:], outcomes[i:]
         if filters is None:
-            sampling.advance(tables, copies[:, i:], None, actions[i:], draw, row)
+            sampling.advance(tables, copy, None, actions[i:], draw, row)
         else:
-            sampling.advance(
-                tables, copies[:, i:], _filter(filters, i, own[3]), actions[i:], draw, row
-            )
+            sampling.advance(tables, copy, _filter(filters, i, own[3]), actions[i:], draw, row)
 
 
 @kernel(lean=True)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints, Rows
-from buffer_env.dynamics.beliefs import Filter, belief_rows, predict
+from buffer_env.compiling.kernels import kernel
+from buffer_env.dynamics import beliefs
+from buffer_env.dynamics.beliefs import Filter, belief_rows
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.physics import Physics
 from buffer_env.policies.copies import Copies, Player
@@ -43,35 +45,53 @@ class _Transferred(Policy):
         play = self._policy.start(runs, rng)
         layout = self._physics.layout
         own = Filter.of(self._physics, runs)
-        posts: Rows = ()  # The last period's post-decision states.
+        first = np.array(layout.first)
+        last = None  # The last period's observations and legal actions.
 
         def play_on_own_beliefs(copies: Copies) -> Ints:
-            nonlocal posts
+            nonlocal last
             known: Any = copies.knowledge
-            if len(posts):
-                follow(own, layout, posts, known.ages - own.ages, copies.group_states)
+            seen = copies.observations
+            if last:
+                follow(own, first, last, known.ages, seen)
             elif belief_rows(layout) == belief_rows(self.layout):  # Other phases start as new.
                 own.beliefs[:] = known.beliefs
             own.ages[:] = known.ages
             actions = play(copies._replace(knowledge=known._replace(beliefs=own.beliefs)))
-            posts = self.layout.after(copies.coordinates, actions)
+            last = seen, np.asarray(self.layout.legal_action(copies.coordinates, actions), np.int64)
             return actions
 
         return play_on_own_beliefs
 
 
-def follow(own: Filter, layout: Layout, posts: Rows, loads: Floats, states: Ints) -> None:
-    """Move the beliefs of a line's own filter on by a period that led from `posts` to `states`."""
-    for g, rows in belief_rows(layout).items():
-        group = layout.groups[g]
-        post = group.conditions[posts[g], 0]
-        shown = group.conditions[states[g], 0]
-        own.scratch[-1] = loads[layout.first[g]]
-        predict(own, g, len(shown))
-        belief = own.scratch[: len(rows)]
-        job = (post != group.pm_condition).astype(int)
-        np.copyto(belief, own.restores[g, job, : len(rows)].T, where=~group.works[post])
-        belief += 1e-300  # What its own line holds impossible may happen here.
-        if (read := shown < group.failed_condition).any():
-            belief[:, read] *= own.likelihood[g, : len(rows), shown[read]].T
-        own.beliefs[rows] = belief / belief.sum(axis=0) * group.works[shown]
+@kernel(lean=True)
+def follow(own: Filter, first: Ints, last: tuple[Ints, Ints], ages: Floats, seen: Ints) -> None:
+    """Move a filter's beliefs on by a period, which ended with these ages and observations.
+
+    It began with `last`: observations and legal actions. `first` is that of the `Layout`.
+    """
+    before, actions = last
+    for g in range(len(first)):
+        conditions = own.groups[g, beliefs.CONDITIONS]
+        failed = own.groups[g, beliefs.GRADES]
+        unread = failed + beliefs.UNREAD_AFTER_FAILED
+        belief = own.beliefs[own.groups[g, beliefs.FIRST_BELIEF] :]
+        m = first[g]
+        for i in range(len(seen)):
+            own.scratch[-1, i] = ages[m, i] - own.ages[m, i]
+        beliefs.predict(own, g, len(seen))
+        for i in range(len(seen)):
+            worked = before[i, m] < failed or before[i, m] == unread
+            ran = worked and not actions[i] >> m & 1
+            job = int(not worked and before[i, m] != failed + 1)  # PM, or a repair.
+            total = 0.0
+            for k in range(conditions):
+                # A trace stays, since what its own line holds impossible may happen here.
+                prior = (own.scratch[k, i] if ran else own.restores[g, job, k]) + 1e-300
+                weight = own.likelihood[g, k, seen[i, m]] if seen[i, m] < failed else 1.0
+                belief[k, i] = prior * weight
+                total += prior * weight
+            works = seen[i, m] < failed or seen[i, m] == unread
+            for k in range(conditions):
+                chance = belief[k, i] / total * works
+                belief[k, i] = chance if chance > 1e-200 else 0.0  # Denormals are slow.

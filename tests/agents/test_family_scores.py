@@ -8,7 +8,16 @@ from stable_baselines3 import PPO
 
 import agents
 from agents.sb3 import BufferLineVecEnv, make_training_env
-from buffer_env import Family, InputError, Layout, as_policy, load_family, load_line, simulate
+from buffer_env import (
+    Family,
+    InputError,
+    Layout,
+    as_policy,
+    load_family,
+    load_line,
+    save_policy,
+    simulate,
+)
 from buffer_env.env import BufferLineEnv
 from buffer_env.policies import tabulate
 from exact_solver import solve
@@ -50,6 +59,8 @@ def test_a_function_is_shown_each_lines_context():
     for own, rule in zip(found.by_line, ["threshold:3,3", "run-to-failure"], strict=True):
         assert own.gain == pytest.approx(agents.score(own.line, rule).gain)
         assert agents.score(own.line, policy).gain == own.gain
+    with pytest.raises(InputError, match="no one table"):
+        save_policy(policy, "policy.npz")
 
 
 def test_a_function_of_the_observation_alone_says_so():
@@ -58,8 +69,8 @@ def test_a_function_of_the_observation_alone_says_so():
 
     with pytest.raises(InputError, match="pass context=False"):
         agents.family_score(SIZED, repair)
-    found = agents.family_score(SIZED, repair, SIZED.test_lines[:1], context=False)
-    assert found.by_line[0].normalised == pytest.approx(0, abs=1e-6)
+    found = agents.family_score(SIZED, as_policy(SIZED, repair, "bits", context=False))
+    assert [each.normalised for each in found.by_line] == pytest.approx([0, 0], abs=1e-6)
     with pytest.raises(InputError, match="other spaces"):
         agents.family_score(SIZED, "random", ["paper"])
     with pytest.raises(InputError, match="no lines"):

@@ -16,6 +16,7 @@ from buffer_env.vector_env import BufferLineVectorEnv
 
 PRICES = {"revenue_per_item": (100, 250), "upstream.preventive.cost": (20, 120)}
 FAMILIES = {
+    "paper": {"buffer.holding_cost": (1, 9), "upstream.corrective.success": (0.1, 0.9)},
     "workshop": {
         "callout_cost": (0, 80),
         "saw.buffer.capacity": (0, 7),
@@ -144,21 +145,28 @@ def test_it_is_a_gymnasium_environment_that_serialises(prices, observations):
     assert [twin.step(1)[1] for _ in range(9)] == [env.unwrapped.step(1)[1] for _ in range(9)]
 
 
-def run_beside_single_lines(family, lines, periods=60):
+def run_beside_single_lines(family, lines, periods):
     """Each copy does what its own line's environment does with the same draws."""
     form = {"observations": "features", "cost": "failed"}
     envs = BufferLineVectorEnv(len(lines), family, **form)
     envs.reset(seed=0, options={"line": lines})
     singles = [BufferLineEnv(line, **form) for line in lines]
-    rng = copy.deepcopy(envs.np_random)
-    for single in singles:
-        single.np_random = rng
+    members = [BufferLineEnv(family, **form) for _ in lines]
+    for member, line in zip(members, lines, strict=True):
+        member.reset(seed=0)
+        member.reset(options={"line": line})
+    for group in singles, members:
+        rng = copy.deepcopy(envs.np_random)
+        for env in group:
+            env.np_random = rng
     bits = np.random.default_rng(0).integers(envs.layout.actions, size=(2, periods, len(lines)))
     for actions in bits[0] & bits[1]:
         seen, rewards, _, _, info = envs.step(actions)
         for i, single in enumerate(singles):
             features, reward, _, _, own = single.step(actions[i])
-            assert rewards[i] == reward
+            alone, earned, *_ = members[i].step(actions[i])
+            assert rewards[i] == reward == earned
+            assert seen["obs"][i].tolist() == alone["obs"].tolist()
             np.testing.assert_equal({key: info[key][i] for key in own}, own)
             assert envs.true_conditions()[i].tolist() == single.true_conditions().tolist()
             yield envs, seen["obs"][i], features, i
@@ -167,8 +175,10 @@ def run_beside_single_lines(family, lines, periods=60):
 @pytest.mark.parametrize("base", FAMILIES)
 def test_each_copy_runs_its_own_line(base):
     family = Family(base, FAMILIES[base])
-    free = load_line(base, {"revenue_per_item": 0, "flow": "through"})  # It has fewer charges.
-    for _, seen, own, _ in run_beside_single_lines(family, [*family.sample(3, seed=1), free]):
+    lines = family.sample(3, seed=1)
+    if base != "paper":  # Its copies are alike enough to move at once. This line has fewer charges.
+        lines.append(load_line(base, {"revenue_per_item": 0, "flow": "through"}))
+    for _, seen, own, _ in run_beside_single_lines(family, lines, 30):
         first = -3 if family.base.hidden else 0  # The buffer's, where beliefs differ.
         assert seen[first:].tolist() == own[first:].tolist()
 
