@@ -63,9 +63,7 @@ class Members:
         self._shared = packing.pack(physics, cost)
         true = shown and Filter.of(physics, 1)
         self.stacks = tuple(table[None] for table in _own_tables(self._shared, true))
-        self.filters: Stacks | None = true and tuple(
-            table[None].repeat(count, axis=0) for table in true
-        )
+        self.filters: Stacks | None = true and tuple(t[None].repeat(count, axis=0) for t in true)
         self.are_alike = not shown
 
     def restart(self, options: dict[str, Any], rng: np.random.Generator, chosen: Bools) -> None:
@@ -97,9 +95,8 @@ class Members:
         """Bring what a hidden line shows up to date, after a period with these legal actions."""
         if not (self._shown and self.filters):
             return
-        ages, readings, unread_for = (
-            part[..., 0].T for part in Filter(*self.filters).knowledge[1:]
-        )
+        true: Any = Filter(*self.filters)
+        ages, readings, unread_for = (part[..., 0].T for part in true.knowledge[1:])
         follow(self._shown, self._first, (self._seen, actions), ages, seen)
         self._shown.ages[:] = ages
         self._shown.readings[:] = readings
