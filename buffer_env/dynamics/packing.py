@@ -211,6 +211,7 @@ def restart(
     known = Knowledge.of(layout, start)
     for target, source in zip(filter_.knowledge, known, strict=True):
         np.copyto(target, source, where=chosen)
+    np.copyto(filter_.since_pm, 0, where=chosen)
     truth = copies[CopyRows.of(layout).truth :]
     for g, conditions in belief_rows(layout).items():
         group = layout.groups[g]

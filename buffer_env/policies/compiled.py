@@ -120,11 +120,12 @@ def _ask_for_jobs(
                         if len(filter_.since_pm):
                             interval = rule.timers[g, level, PM_EVERY] - _ROUNDING
                             asks |= filter_.since_pm[position, copy] >= interval
-                        # The reading is of the period's end, so the period's running counts.
-                        gap = rule.timers[g, level, INSPECT_EVERY] - _ROUNDING
-                        unread = filter_.unread_for[position, copy]
-                        if unread + 1 >= gap and unread + _runs(tables, state, stage, copy) >= gap:
-                            bits[copy] |= filter_.groups[g, INSPECTION_BIT]
+                        if filter_.groups[g, INSPECTION_BIT]:
+                            # The reading is of the period's end, so the period's running counts.
+                            gap = rule.timers[g, level, INSPECT_EVERY] - _ROUNDING
+                            running = _runs(tables, state, stage, copy)
+                            if filter_.unread_for[position, copy] + running >= gap:
+                                bits[copy] |= filter_.groups[g, INSPECTION_BIT]
                 asks |= draws[copy, position] < rule.chances[g, level, condition]
                 bits[copy] |= np.int64(asks) << position
             position += 1

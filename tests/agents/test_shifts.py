@@ -1,5 +1,6 @@
 """Rules on lines with a calendar or demand, and PM by the calendar."""
 
+import json
 import math
 import random
 
@@ -9,11 +10,13 @@ from scheduled_lines import CALENDAR, scheduled_line
 
 from agents import get_policy, rules, score, simulated_score
 from agents.dispatch import reference_policies
+from agents.rules import memoryless
 from agents.rules.exact import ExactMeasure
 from agents.rules.search import Space
 from agents.rules.timed import Times, TimesRule
-from buffer_env import InputError, Layout, load_line, load_policy, save_policy, simulate
+from buffer_env import InputError, Layout, collect, load_line, load_policy, save_policy, simulate
 from buffer_env.policies.calendars import CalendarRule, Limits
+from buffer_lab import plans
 from buffer_lab.studies.rule_cards import card_of
 from exact_solver import evaluate, solve
 
@@ -94,6 +97,11 @@ def test_each_machine_keeps_its_own_time_since_pm(crews):
 def test_an_interval_needs_no_calendar_and_no_sight_of_the_machine():
     run = simulate("pump", rules.every("pump", "100h"), 400, seed=0).trajectory
     assert np.flatnonzero(run.actions)[:3].tolist() == [100, 201, 302]
+
+
+def test_each_episode_of_a_log_begins_its_intervals_anew():
+    log = collect("pump", rules.every("pump", 7), 30, seed=0, copies=1, max_episode_steps=10)
+    assert np.flatnonzero(log.actions).tolist() == [7, 17, 27]
 
 
 def test_a_score_counts_pm_that_is_due_only_after_the_runs_end():
@@ -179,6 +187,20 @@ def test_a_saved_rule_keeps_its_words_and_its_runs(source):
     assert loaded.describe() == rule.describe()
     one, other = (simulate(shop(2), own, 200, seed=0).mean_reward for own in (rule, loaded))
     assert one == other
+
+
+def test_a_stored_plan_keeps_a_rule_of_two_shifts():
+    rule = get_policy(shop(2), "best-shift")
+    settings = json.loads(json.dumps(plans._settings_of(rule), allow_nan=False))
+    assert plans._rule_of(rule.line, **settings).describe() == rule.describe()
+
+
+def test_a_rule_without_memory_may_watch_the_clock():
+    line = shop(1, {"inspection": "never"})
+    by_age = CalendarRule(line, [[[NEVER] * 4, [2, NEVER, NEVER, NEVER]]], "ages")
+    save_policy(memoryless._forgetful(by_age), "rule.npz")
+    actions = simulate(line, load_policy("rule.npz"), 200, seed=0).trajectory.actions
+    assert set(np.flatnonzero(actions) % 4) == {2}
 
 
 def test_a_card_tells_the_hours_apart_only_where_they_differ():
