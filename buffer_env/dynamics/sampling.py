@@ -375,7 +375,11 @@ def _follow_ages(tables: Sampler, period: _Period, filter_: Filter, g: int) -> N
                 decided[place, i] = filter_.ages[first + m, i]
         load = tables.load[g, regime[i]]
         for m in range(machines):
-            rank = _rank(period.outcomes, i, first, machines, m)
+            outcome = period.outcomes[i, first + m]
+            rank = 0
+            for other in range(machines):
+                theirs = period.outcomes[i, first + other]
+                rank += theirs > outcome or (theirs == outcome and other < m)
             runs = tables.conditions[g, period.posts[g, i], m] < failed
             filter_.ages[first + rank, i] = decided[m, i] + load if runs else 0.0
 
@@ -406,27 +410,19 @@ def _count_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
 
 @kernel(lean=True)
 def _sort_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
-    """Put each group's counts in the order of the conditions in `period.outcomes`."""
+    """Put each group's counts in the order of `period.outcomes`: highest first, and stably."""
     for g in range(len(tables.groups)):
         machines = np.int64(tables.groups[g, p.MACHINES])
         first = np.int64(tables.groups[g, p.FIRST])
         for i in range(period.copies if machines > 1 else 0):
             for m in range(machines):
-                rank = _rank(period.outcomes, i, first, machines, m)
+                rank = 0  # A kernel shared with `_follow_ages` would slow that by 4%.
+                for other in range(machines):
+                    ahead = period.outcomes[i, first + other] - period.outcomes[i, first + m]
+                    rank += ahead > 0 or (ahead == 0 and other < m)
                 filter_.scratch[rank, i] = filter_.since_pm[first + m, i]
             for m in range(machines):
                 filter_.since_pm[first + m, i] = filter_.scratch[m, i]
-
-
-@kernel(lean=True)
-def _rank(conditions: Ints, copy: int, first: Any, machines: Any, m: int) -> int:
-    """Where a group's machine m comes in a stable sorting, from the highest condition down."""
-    own = conditions[copy, first + m]
-    rank = 0
-    for other in range(machines):
-        theirs = conditions[copy, first + other]
-        rank += theirs > own or (theirs == own and other < m)
-    return rank
 
 
 @kernel(lean=True)
