@@ -23,7 +23,8 @@ class TimeKnots:
     Attributes:
         times: (K,) of the knots.
         sets: how many sets of tables h has. The rate varies faster than the knot.
-        kinds, shares: (cases,) the kind of period of each, and the share of the long run it has.
+        cases, time_shares: (C,) the cases' times, and the share of the cycle that each stands for.
+        kinds, shares: (C * R,) each case's kind of period, and its share of the long run.
     """
 
     def __init__(self, exogenous: Exogenous, pieces: int) -> None:
@@ -34,11 +35,10 @@ class TimeKnots:
         lengths = np.diff(self.times, append=exogenous.times)
         ends = np.append(self.times, self.times + lengths - 1)
         counts = np.bincount(ends, np.tile(lengths / 2, 2))
-        self._cases = np.flatnonzero(counts)
-        self.kinds: Ints = exogenous.kind[self._cases].ravel()
-        self.shares = np.outer(
-            counts[self._cases] / exogenous.times, rate_shares(exogenous)
-        ).ravel()
+        self.cases: Ints = np.flatnonzero(counts)
+        self.time_shares = counts[self.cases] / exogenous.times
+        self.kinds: Ints = exogenous.kind[self.cases].ravel()
+        self.shares = np.outer(self.time_shares, rate_shares(exogenous)).ravel()
 
     def weights(self, times: Ints) -> Floats:
         """Those (times, K) of the knots. Time T is time 0 again."""
@@ -50,10 +50,10 @@ class TimeKnots:
         """From sets of `size` entries: to each case's own, and to the mean of those that follow."""
         sets, cases = (
             Tables([range(3)], [size, self._exogenous.rates, len(times)])
-            for times in (self.times, self._cases)
+            for times in (self.times, self.cases)
         )
-        now = None, None, self.weights(self._cases)
-        following = None, self._exogenous.rate_moves, self.weights(self._cases + 1)
+        now = None, None, self.weights(self.cases)
+        following = None, self._exogenous.rate_moves, self.weights(self.cases + 1)
         return Transform(sets, cases, now), Transform(sets, cases, following)
 
 

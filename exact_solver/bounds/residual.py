@@ -81,20 +81,20 @@ class Residual:
         return Balance._make(transform(flow.ravel()) for transform, flow in pairs)
 
     def from_machines(self, values: MachineValues) -> Floats:
-        """The tables of the h that values each machine and each lot on its own."""
+        """The tables of the h that values each machine and each lot on its own, at these knots."""
         sites = self._sites
         groups = sites.layout.groups
         of_stages = [
             sum(
-                values.conditions[g][groups[g].conditions[member]].sum(axis=1)
+                values.conditions[g][:, groups[g].conditions[member]].sum(axis=2)
                 for g, member in zip(stage.groups, stage.members, strict=True)
             )
             for stage in sites.stages
         ]
-        of_buffers = [p * site.knots for p, site in zip(values.prices, sites.buffers, strict=True)]
+        of_buffers = list(map(np.outer, values.prices.T, (site.knots for site in sites.buffers)))
+        h = np.hstack(interleave(of_stages, of_buffers))
         singly = Tables([[site] for site in range(len(sites.sizes))], sites.sizes)
-        one_set = np.concatenate(interleave(of_stages, of_buffers))
-        return self.from_narrower(singly, np.tile(one_set, self.size // self.tables.size))
+        return self.from_narrower(singly, h.repeat(sites.layout.exogenous.rates, axis=0))
 
     def from_narrower(self, tables: Tables, h: Floats) -> Floats:
         """The same h, given in tables whose windows each lie within one of these."""

@@ -25,16 +25,16 @@ _CHEAP_PATHS = 2e5  # Of the whole line: windows this small are widened whatever
 _MOST_PATHS = 2e7  # Of one window. It takes about 20 bytes of memory for each.
 _MOST_IN_ALL = 1e8  # Of all windows. Their tables' entries are then numbered in 32 bits.
 _ENTRIES_IN_A_PATH = 4  # This many entries of a table take about the time and memory of a path.
+_FURTHER_CASE = 15_000  # The work that it adds besides its paths.
 _HOTTEST = 0.02  # As a share of a period's largest sum of money.
 _TEMPERATURES = 8
 _EVALUATIONS_BETWEEN_PROOFS = 50
 
 
 class TemperatureStep(NamedTuple):
-    """Windows, knots, their work, the halvings of the temperature, and the evaluations at each."""
+    """Some windows, their work, the halvings of the temperature, and the evaluations at each."""
 
     windows: list[range]
-    knots: TimeKnots
     work: float
     halvings: range
     evaluations: int
@@ -51,7 +51,8 @@ class Search:
         self._physics = physics
         sites = sites_of(physics)
         self._options = sites and options_of(sites)
-        self.steps = _temperature_steps(self._options, effort) if self._options else []
+        self._knots = knots = TimeKnots(physics.layout.exogenous, math.ceil(math.sqrt(effort)))
+        self.steps = _temperature_steps(self._options, knots, effort) if self._options else []
         self.work = sum(step.total_work for step in self.steps)
 
     def __iter__(self) -> Iterator[tuple[float, float]]:
@@ -63,10 +64,12 @@ class Search:
         money = max(abs(site.reward).max() for own in self._options for site in own.options)
         if not money:
             return
+        if len(self._knots.times) > 1:
+            by_machine = machine_bound(self._physics, self._knots)
         done = 0.0
         narrower = None
         for step in self.steps:
-            residual = Residual(self._options, step.windows, step.knots)
+            residual = Residual(self._options, step.windows, self._knots)
             h = (
                 residual.from_narrower(*narrower)
                 if narrower
@@ -81,12 +84,14 @@ class Search:
             narrower = residual.tables, h
 
 
-def _temperature_steps(options: list[LineOptions], effort: float) -> list[TemperatureStep]:
+def _temperature_steps(
+    options: list[LineOptions], knots: TimeKnots, effort: float
+) -> list[TemperatureStep]:
     """A start on narrow windows, where a step is cheap, and then the widest that are affordable."""
     layout = options[0].sites.layout
     sites = len(options[0].options)
-    knots = TimeKnots(layout.exogenous, 1)
     cases = np.bincount(knots.kinds)
+    further = _FURTHER_CASE * (len(knots.kinds) - 1)
 
     def size(own: LineOptions, window: range) -> float:
         """In paths. With fast stages and long buffers, few entries of a table lie on one."""
@@ -103,31 +108,24 @@ def _temperature_steps(options: list[LineOptions], effort: float) -> list[Temper
         # With three stages or more no window is the whole line, which a large line cannot have.
         whole = len(layout.line.stages) < 3
         windows = widest_windows(sites, lambda window: paths.get(window, math.inf) <= most, whole)
-        return windows, 5000 * len(knots.kinds) + sum(map(paths.__getitem__, windows))
+        return windows, 5000 + further + sum(map(paths.__getitem__, windows))
 
     # A stage, its buffer and the next stage belong together, if that can be had at all.
     triples = max(count for window, count in paths.items() if len(window) <= 3)
     most = min(max(triples, _CHEAP_PATHS * math.sqrt(effort) / min(sites, 11)), _MOST_PATHS)
-    while (
-        within(most)[1] > min(_MOST_WORK * effort / _LEAST_EVALUATIONS, _MOST_IN_ALL) and most > 1
-    ):
+    limit = min(_MOST_WORK * effort / _LEAST_EVALUATIONS, _MOST_IN_ALL)
+    while within(most)[1] > limit + further and most > 1:  # Narrower windows save no case.
         most /= 1.5
     windows, work = within(most)
     evaluations = min(_EVALUATIONS * math.sqrt(effort), _MOST_WORK * effort / work)
     narrow, narrow_work = within(most / 8)
     if narrow_work > work / 3:
-        return [
-            TemperatureStep(windows, knots, work, range(_TEMPERATURES), math.ceil(evaluations / 6))
-        ]
+        return [TemperatureStep(windows, work, range(_TEMPERATURES), math.ceil(evaluations / 6))]
     return [
         TemperatureStep(
-            narrow, knots, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)
+            narrow, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)
         ),
         TemperatureStep(
-            windows,
-            knots,
-            work,
-            range(1, _TEMPERATURES),
-            math.ceil(evaluations / (_TEMPERATURES - 1)),
+            windows, work, range(1, _TEMPERATURES), math.ceil(evaluations / (_TEMPERATURES - 1))
         ),
     ]

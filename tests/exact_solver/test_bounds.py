@@ -111,9 +111,26 @@ def test_the_bound_falls_to_the_optimum_where_one_window_is_the_line():
     assert (found.method, bound("one-crew").method) == ("windows", "optimum")
 
 
-@pytest.mark.parametrize(("name", "optimum"), [("two-shifts", 853.3187), ("to-order", 127.6334)])
-def test_the_machine_bound_knows_the_hours_and_the_orders(name, optimum):
-    assert optimum < machine_bound(Physics(load_line(name))).upper < optimum + 70
+SATURDAYS = {"calendar.overtime": "none", "calendar.maintenance": "Sat 06:00-14:00"}
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "optimum", "most"),
+    [
+        ("two-shifts", {}, 853.3187, 857),
+        ("two-shifts", SATURDAYS, 574.8532, 710),  # With values that ignore the time, 867.
+        ("to-order", {}, 127.6334, 191),
+    ],
+)
+def test_the_machine_bound_knows_the_hours_and_the_orders(name, changes, optimum, most):
+    assert optimum < machine_bound(Physics(load_line(name, changes))).upper < most
+
+
+@pytest.mark.parametrize("line", SCHEDULED)
+def test_the_machine_bound_covers_the_residual_of_its_own_values(line):
+    sites, residual = residual_of(line, 2)
+    found = machine_bound(sites.physics, TimeKnots(sites.layout.exogenous, 1))
+    assert residual.upper(residual.from_machines(found)) <= found.upper + 1e-4
 
 
 @pytest.mark.parametrize(
