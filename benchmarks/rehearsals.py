@@ -19,9 +19,9 @@ SEEDS = 200
 
 def rehearsals() -> Iterator[Result]:
     for name in "one-crew", "workshop", "three-stage":
-        gap, excess = _rehearse(buffer_env.load_line(name))
+        gap, excess = rehearse(buffer_env.load_line(name))
         yield Result(f"a plan's gap on `{name}`, %", f"bound +{excess:.3g}%", gap, "<=", 0.5)
-    gaps, excesses = zip(*(_rehearse(four_stages(s)) for s in range(RANDOM_LINES)), strict=True)
+    gaps, excesses = zip(*(rehearse(four_stages(s)) for s in range(RANDOM_LINES)), strict=True)
     for name, shares, target in ("gap", gaps, 0.5), ("bound above g*", excesses, 8):
         figures = f"median {statistics.median(shares):.2g}, least {min(shares):.2g}"
         yield Result(f"random lines: greatest {name}, %", figures, max(shares), "<=", target)
@@ -29,7 +29,7 @@ def rehearsals() -> Iterator[Result]:
     yield _coverage()
 
 
-def _rehearse(line: buffer_env.Line) -> tuple[float, float]:
+def rehearse(line: buffer_env.Line) -> tuple[float, float]:
     """The policy's exact gap, and the bound's excess, in percent of g*."""
     best = exact_solver.solve(line)
     plan = agents.plan(line, method="plan")

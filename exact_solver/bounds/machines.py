@@ -15,7 +15,7 @@ demand rate. Customers buy their lots at the store's price.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,8 +66,9 @@ def machine_bound(physics: Physics, knots: TimeKnots | None = None) -> MachineVa
     spells = len(spell_edges(layout.exogenous)) - 1
     knots = knots or TimeKnots(layout.exogenous, math.ceil(_PIECES / spells))
     starts = np.cumsum([layout.buffers, *(len(group.labels) for group in layout.groups)])
-    of_prices, of_values, of_wages = [], [], []
-    rewards, counts, weights, crews = [], [], [], []
+    of_prices: list[Any] = []
+    of_values: list[Any] = []
+    of_wages, rewards, counts, weights, crews = [], [], [], [], []
     others = magnitude = 0.0
     kinds = layout.exogenous.kind[knots.cases]
     for by_rate in np.unique(kinds, axis=0):  # Cases that are alike are stacked at once.

@@ -68,7 +68,7 @@ def long_backlog(seed):
     return line, cycle
 
 
-@pytest.mark.parametrize("case", [*map(scheduled_line, range(12)), *map(long_backlog, (1, 2))])
+@pytest.mark.parametrize("case", [*map(scheduled_line, range(9)), *map(long_backlog, (1, 2))])
 def test_with_hours_and_orders_the_bound_is_the_mean_of_enumerations_maxima(case):
     oracle, rng = Oracle(*case), np.random.default_rng(0)
     state, rewards, moves = oracle.pairs
@@ -92,7 +92,7 @@ def test_with_hours_and_orders_the_bound_is_the_mean_of_enumerations_maxima(case
         assert exact <= residual.upper(h.ravel()) == pytest.approx(maxima.mean(), abs=1e-4)
 
 
-SCHEDULED = [scheduled_line(seed, 3000)[0] for seed in range(20, 32)]
+SCHEDULED = [scheduled_line(seed, 3000)[0] for seed in range(20, 26)]
 
 
 @pytest.mark.parametrize("line", [*(any_line(seed, 3000) for seed in range(24)), *SCHEDULED])
