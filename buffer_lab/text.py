@@ -66,17 +66,16 @@ def amount(value: float, scale: float, decimals: int = 2) -> str:
 
 def give_or_take(value: float, half_width: float | None, scale: float, decimals: int = 2) -> str:
     """Money with its interval, such as '12.30 ± 0.25'. An exact figure has a half-width of 0."""
-    if half_width is None:
-        return f"{amount(value, scale)} {TOO_SHORT}"
-    if not half_width:
+    if half_width == 0:
         return amount(value, scale, decimals)
-    return f"{amount(value, scale)} ± {_margin(half_width, scale)}"
+    doubt = TOO_SHORT if half_width is None else f"± {_margin(half_width, scale, decimals)}"
+    return f"{amount(value, scale, min(decimals, 2))} {doubt}"
 
 
 def change(value: float, half_width: float | None, scale: float, decimals: int = 2) -> str:
     """A difference, such as '+1.20 ± 0.25', unless it cannot be told from 0."""
     if half_width and abs(value) <= half_width:
-        return f"within the noise (± {_margin(half_width, scale)})"
+        return f"within the noise (± {_margin(half_width, scale, decimals)})"
     text = give_or_take(value, half_width, scale, decimals)
     return text if text.startswith("-") else f"+{text}"
 
@@ -99,9 +98,9 @@ def waiting_time(seconds: float) -> str:
     return f"{round(seconds / 60)} min" if seconds < 5400 else f"{seconds / 3600:.0f} h"
 
 
-def _margin(half_width: float, scale: float) -> str:
+def _margin(half_width: float, scale: float, decimals: int) -> str:
     """Never rounded to 0, which would look exact."""
-    text = amount(half_width, scale)
+    text = amount(half_width, scale, min(decimals, 2))
     return text if text.strip("0.") else text[:-1] + "1"
 
 

@@ -13,7 +13,7 @@ from buffer_lab.plots.style import GREY, ORANGE, is_narrow, plain, prepare
 from buffer_lab.studies.week import Week
 from buffer_lab.text import HOUR, quantity
 
-RESTING: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.6", "hatch": "////", "lw": 0}
+RESTING: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.7", "hatch": "///", "lw": 0}
 
 _STRIP = 0.08  # Of the height of the axes.
 
@@ -39,6 +39,7 @@ def week_plan(week: Week, ax: Axes | None = None, *, subsystem: str) -> Axes:
         edges = ages * (line.period / HOUR if line.period else 1)
         ax.set_ylabel(f"{'hours' if line.period else 'periods'} on the meter")
     cells = ax.pcolormesh(np.arange(columns + 1), edges, 100 * chances, cmap="Blues")
+    cells.set(edgecolor="face", linewidth=0.3)  # Or a browser shows seams.
     cells.set_clim(-12, 100)  # So that 0 differs from a blank cell.
     ax.figure.colorbar(cells, ax=ax, label="start PM, %", pad=0.02).ax.set_ylim(0, 100)
     strips = 0

@@ -86,9 +86,9 @@ def _of_a_group(line: Line, name: str, group: Group) -> str:
 def _of_the_methods(found: Findings) -> list[str]:
     plan = found.plan
     if plan.optimum:
-        sizes = " and the buffer sizes" * bool(found.sizing and found.sizing.rule)
-        every = ", PM by the calendar" * bool(found.by_calendar)
-        return [f"Every figure is computed exactly, but for the simulated run{every}{sizes}."]
+        simulated = ["the simulated run", *["PM by the calendar"] * bool(found.by_calendar)]
+        simulated += ["the buffer sizes"] * bool(found.sizing and found.sizing.rule)
+        return [f"Every figure is computed exactly, but for {joined(simulated)}."]
     return [
         f"The gain is simulated, from {run_length(plan)}, on random numbers that had no part in "
         "choosing the policy."

@@ -11,8 +11,7 @@ from buffer_env.arrays import Floats, Ints
 from buffer_lab.studies.choices import Behaviour
 from buffer_lab.text import YEAR, Table, Text, figure
 
-_AGE_BANDS = 16
-_OLDEST = 99.5  # The percentile of the ages at which the last band ends.
+_AGE_BANDS = 24
 
 
 class Starts(NamedTuple):
@@ -62,7 +61,7 @@ class Week:
             rows: Any = zip(seen.by_grade(groups, after=False), seen.by_grade(groups), strict=True)
             if groups[0] in meters:
                 own = np.array([meters[g] for g in groups])
-                ages = np.linspace(0, max(np.percentile(own, _OLDEST), 1), _AGE_BANDS + 1)
+                ages = np.linspace(0, max(own.max(), 1), _AGE_BANDS + 1)
                 rows = _by_age(seen, groups, np.digitize(own, ages[1:-1]))
             sums = [(by_moment(before), by_moment(before - after)) for before, after in rows]
             cases, started = np.swapaxes(sums, 0, 1)
