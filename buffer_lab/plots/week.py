@@ -34,7 +34,7 @@ def week_plan(week: Week, ax: Axes | None = None, *, subsystem: str) -> Axes:
     if ages is None:
         edges: Floats = np.arange(rows + 1) + 0.5
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        ax.set_ylabel("read as" if group.hidden else "condition")
+        ax.set_ylabel("last read as" if group.hidden else "condition")
     else:
         edges = ages * (line.period / HOUR if line.period else 1)
         ax.set_ylabel(f"{'hours' if line.period else 'periods'} on the meter")

@@ -130,15 +130,10 @@ class ObservedPolicy:
 
     @cached_property
     def week(self) -> Week:
-        """When PM starts. A hidden machine goes by its age, unless a sensor reads it."""
-        layout = self._layout
-        meters = {
-            g: self._ages[layout.first[g]] / self.loads[layout.names[g]]
-            for g, group in enumerate(layout.parameters)
-            if group.hidden and not group.sensor
-        }
+        """When PM starts."""
+        hidden = {g: self._known(g) for g, group in enumerate(self._layout.groups) if group.hidden}
         mass = np.full(self.periods, 1 / self.periods)
-        return Week.of(self._seen, mass, _LEAST_CASES / self.periods, meters)
+        return Week.of(self._seen, mass, _LEAST_CASES / self.periods, hidden)
 
     @cached_property
     def frequencies(self) -> tuple[ActionFrequency, ...]:
@@ -238,6 +233,17 @@ class ObservedPolicy:
         ended_by_pm = _mean(len(at_pm), len(at_pm) + failures, least=1)
         interval = _mean(self._running[machines].sum(), inspections)
         return Cycle(name, ended_by_pm, tuple(usual), interval)
+
+    def _known(self, g: int) -> Any:
+        """A hidden machine's meter in each period, or its last reading. After a job it is new."""
+        layout = self._layout
+        if layout.parameters[g].inspection == "never":
+            return self._ages[layout.first[g]] / self.loads[layout.names[g]]
+        group = layout.groups[g]
+        shown = group.conditions[self._seen.states[g]].reshape(-1, _COPIES)
+        read_at = np.arange(len(shown))[:, None] * (shown != group.unread_condition)
+        last = np.take_along_axis(shown, np.maximum.accumulate(read_at), axis=0).ravel()
+        return last * (last < group.failed_condition)
 
     def _bands(self, stage: int) -> Iterator[tuple[float, float, Bools]]:
         """The first and last level in items, and the periods within. Empty and full are bands of

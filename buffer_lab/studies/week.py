@@ -37,12 +37,11 @@ class Week:
     starts: dict[str, Starts]
 
     @classmethod
-    def of(
-        cls, seen: Behaviour, mass: Floats, least: float, meters: Mapping[int, Floats]
-    ) -> "Week":
+    def of(cls, seen: Behaviour, mass: Floats, least: float, hidden: Mapping[int, Any]) -> "Week":
         """From periods with their long-run `mass`, of which a case needs at least `least`.
 
-        `meters` has the ages of the machines that go by age, by their numbers in `layout.groups`.
+        `hidden` has each such machine's last reading, or its age if it is never inspected, by its
+        number in `layout.groups`.
         """
         layout = seen.layout
         moment = seen.time if layout.exogenous.times > 1 else seen.rate
@@ -55,14 +54,19 @@ class Week:
 
         starts = {}
         for name, groups in layout.named_groups().items():
-            if not layout.line.groups[name].has_pm:
+            group = layout.line.groups[name]
+            if not group.has_pm:
                 continue
             ages = None
-            rows: Any = zip(seen.by_grade(groups, after=False), seen.by_grade(groups), strict=True)
-            if groups[0] in meters:
-                own = np.array([meters[g] for g in groups])
-                ages = np.linspace(0, max(own.max(), 1), _AGE_BANDS + 1)
-                rows = _by_age(seen, groups, np.digitize(own, ages[1:-1]))
+            known = np.array([hidden[g] for g in groups if group.hidden])
+            rows: Iterator[tuple[Ints, Ints]]
+            if group.inspection == "never":
+                ages = np.linspace(0, max(known.max(), 1), _AGE_BANDS + 1)
+                rows = _by_row(seen, groups, np.digitize(known, ages[1:-1]), _AGE_BANDS)
+            elif group.hidden:
+                rows = _by_row(seen, groups, known, group.grades)
+            else:
+                rows = zip(seen.by_grade(groups, after=False), seen.by_grade(groups), strict=True)
             sums = [(by_moment(before), by_moment(before - after)) for before, after in rows]
             cases, started = np.swapaxes(sums, 0, 1)
             chances = started / np.where(cases >= least, cases, np.nan)
@@ -98,8 +102,8 @@ class Week:
         return [Table.of(rows, "When PM starts")]
 
 
-def _by_age(seen: Behaviour, groups: list[int], bands: Ints) -> Iterator[tuple[Ints, Ints]]:
-    """The machines of each band of ages that work, before the decision and after it."""
+def _by_row(seen: Behaviour, groups: list[int], rows: Ints, count: int) -> Iterator[Any]:
+    """The hidden machines of each row that work, before the decision and after it."""
     before, after = (seen.count("running", after)[groups] for after in (False, True))
-    for band in range(_AGE_BANDS):
-        yield (before * (bands == band)).sum(axis=0), (after * (bands == band)).sum(axis=0)
+    for row in range(count):
+        yield (before * (rows == row)).sum(axis=0), (after * (rows == row)).sum(axis=0)

@@ -1,16 +1,19 @@
 """Commands and studies on lines with a calendar or demand."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from agents import get_policy, rules
+from agents import get_policy, rules, score
+from agents.rules.timed import Times, TimesRule
 from buffer_env import Layout, MachineRule, load_line, simulate
 from buffer_env.env import BufferLineEnv
 from buffer_lab import PolicyStructure, Runner, plots, sensitivity, size, sweep
+from buffer_lab.report import findings, write_report
 from buffer_lab.report.policy_map import map_data
 from buffer_lab.studies.observed import ObservedPolicy
 from buffer_lab.studies.watching import History, Outlook
@@ -157,6 +160,21 @@ def test_the_weeks_plan_agrees_with_the_figures_and_with_a_simulation(best):
     assert min(observed.loads.values()) > 0.85  # A meter stands still at night.
 
 
+@pytest.mark.parametrize("inspection", ["never", {"cost": 5}])
+def test_the_weeks_plan_of_a_hidden_machine_goes_by_its_age_or_last_reading(inspection):
+    calendar = {"production": WEEK, "maintenance": "Sat 06:00-14:00"}
+    stage = {"name": "mill", "inspection": inspection} | MACHINE
+    line = load_line(TOP | {"calendar": calendar, "stages": [stage]})
+    times = Times(pm_age=15) if inspection == "never" else Times(inspect_every=3, pm_from=2)
+    ages, chances, _ = ObservedPolicy(TimesRule(line, [times], "rule")).week.starts["mill"]
+    saturday = chances[:, line.timetable.time_at("Sat 06:00")]
+    seen = ~np.isnan(saturday)
+    due = np.arange(3) >= 1 if ages is None else ages[1:] > 15
+    # Readings from the warm-up are not on record.
+    assert saturday[seen] == pytest.approx(1.0 * due[seen], abs=0.005)
+    assert set(due[seen]) == {False, True}
+
+
 def test_a_sweep_prices_hours_against_today(run):
     hours = f"calendar.maintenance={WEEK} | {SATURDAY} | always"
     rows = run("sweep cell.json --jobs 1 --json --vary", hours).json["rows"]
@@ -212,6 +230,20 @@ def test_the_pictures_show_the_hours_and_the_customers():
     figures = evaluate(line, policy).figures
     ax = plots.money(figures, Figure().add_subplot(), line=line)
     assert ax.patches[0].get_width() == pytest.approx(21 * figures.revenue)
+
+
+def test_the_report_has_the_weeks_plan(monkeypatch):
+    monkeypatch.setattr(findings, "_VARIANT_SECONDS", 0)
+    line = load_line(SHOP, {"calendar.production": "06:00-22:00"})
+    write_report(line, "a.html", runner=HERE)
+    page = Path("a.html").read_text(encoding="utf-8")
+    best = solve(line)
+    met = evaluate(line, best.policy).figures.orders_met
+    assert f'id="gain">{21 * best.gain:,.1f}<' in page
+    assert f'id="orders-met">{met:.1%}<' in page
+    lead, margin = map(float, re.search(r'id="over-calendar">(\S+) ± ([\d.]+)', page).groups())
+    assert lead == pytest.approx(21 * score(line, "best-every", seed=1).gap, abs=3 * margin)
+    assert "When PM starts at mill." in page
 
 
 def test_frames_keep_their_size_and_show_a_backlog():
