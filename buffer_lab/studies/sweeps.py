@@ -141,12 +141,12 @@ class Sweep(Study):
             low, high, about = found
             legend.append(
                 f"The break-even lies between {quantity(low)} and {quantity(high)}: by a straight "
-                f"line, at about {quantity(float(f'{about:.3g}'))}."
+                f"line, at about {quantity(float(f'{about:.2g}'))}."
             )
         others = [key for key in keys if key != across]
         groups = list(grouped(self.rows, others).values())
         is_grid = tuple(keys) == self.varied and others and not self.failures
-        if is_grid and 1 < len(groups[0]) <= _MOST_COLUMNS:
+        if is_grid and 1 < len(groups[0]) <= _MOST_COLUMNS and self.against in (None, _TODAY):
             header = [*others, *(f"{row[across]} " for row in groups[0])]
             rows = [[*map(group[0].get, others), *map(gain, group)] for group in groups]
             return [f"{subject} by {across}", Table(header, rows, 0), *legend]

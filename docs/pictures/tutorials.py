@@ -1,4 +1,4 @@
-"""Follow both tutorials, and keep what they draw. Usage: python docs/pictures/tutorials.py
+"""Follow the tutorials, and keep what they draw. Usage: python docs/pictures/tutorials.py
 
 The picture of the report needs Playwright and Chromium.
 """
@@ -28,7 +28,7 @@ def command(*arguments):
 
 
 with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-    for page in "researchers.md", "engineers.md":
+    for page in "researchers.md", "engineers.md", "shifts.md":
         for _ in manual.follow(HERE.with_name(page), command):
             pass
     with sync_playwright() as playwright:

@@ -190,7 +190,7 @@ def test_a_sweep_finds_the_break_even():
     low, high, about = found.break_even
     gains = [solve(load_line(line, {"calendar.overtime.cost": c})).gain for c in (low, high)]
     assert gains[0] > solve(CELL).gain > gains[1]
-    assert f"between {low} and {high}: by a straight line, at about {about:.0f}" in str(
+    assert f"between {low} and {high}: by a straight line, at about {round(about, -1):.0f}" in str(
         found.describe()
     )
 
