@@ -16,10 +16,13 @@ from agents.rules.best import best_rule
 from agents.rules.simulated import simulated_measure
 from agents.rules.timed import Times, TimesRule, times_of
 from buffer_env import Line, MachineRule, load_line
+from buffer_env.arrays import Floats
 from buffer_env.line.doubt import Draw
 from buffer_env.line.parts import LEAST_SHAPE, MOST_SHAPE, SHORTEST_WEIBULL_LIFE
 from buffer_env.line.survival import mean_over_scale
 from buffer_env.line.units import format_duration
+from buffer_env.policies.calendars import PM_FROM, CalendarRule
+from buffer_env.policies.compiled import INSPECT_EVERY, PM_AGE
 from exact_solver import Plan, evaluate, solve
 from exact_solver.hidden.renewal import age_curve
 
@@ -44,8 +47,9 @@ def scorer(plan: Plan) -> Callable[[Mapping[str, Draw]], Outcome]:
     if plan.method == "one-by-one" and all(group.phases for group in line.groups.values()):
         fitted = {name: age_curve(line, name).at(rule[name].pm_age) for name in rule}
         return partial(_by_renewals, plan, rule, fitted)
-    ahead = plan.gain - _simulated_gain(line, rule)
-    return partial(_simulated, line, rule, ahead)
+    limits = simple.limits if isinstance(simple, CalendarRule) else None
+    gain_of = partial(_simulated_gain, limits)
+    return partial(_simulated, line, rule, gain_of, plan.gain - gain_of(line, rule))
 
 
 def _by_renewals(
@@ -76,10 +80,16 @@ def _solved(plan: Plan, rule: Rule, draw: Mapping[str, Draw]) -> Outcome:
     return Outcome(gain, max(solve(line, start=plan.optimum).gain - gain, 0), best)
 
 
-def _simulated(fitted: Line, rule: Rule, ahead: float, draw: Mapping[str, Draw]) -> Outcome:
+def _simulated(
+    fitted: Line,
+    rule: Rule,
+    gain_of: Callable[[Line, Rule], float],
+    ahead: float,
+    draw: Mapping[str, Draw],
+) -> Outcome:
     """An age moves as it would for the machine alone. The plan stays `ahead` of its rule."""
     line = _drawn_line(fitted, draw)
-    measure = partial(_simulated_gain, line)
+    measure = partial(gain_of, line)
     moved = dict(rule)
     for name in (name for name in draw if line.groups[name].phases):
         before, after = (age_curve(fitted, name, draw=each).best[0] for each in ({}, draw[name]))
@@ -90,8 +100,14 @@ def _simulated(fitted: Line, rule: Rule, ahead: float, draw: Mapping[str, Draw])
     return Outcome(gain + ahead, max(most - gain, 0), best)
 
 
-def _simulated_gain(line: Line, rule: Rule) -> float:
-    return simulated_measure(line)(TimesRule(line, rule.values(), "candidate"))
+def _simulated_gain(limits: Floats | None, line: Line, rule: Rule) -> float:
+    """With the `limits` of a rule by shift, the times stand for the earlier of each two."""
+    if limits is None:
+        return simulated_measure(line)(TimesRule(line, rule.values(), "candidate"))
+    moved = limits.copy()
+    moved[..., [PM_AGE, INSPECT_EVERY, PM_FROM]] = np.array(list(rule.values()))[:, None]
+    limits = np.where(limits == limits.min(axis=1, keepdims=True), moved, limits)
+    return simulated_measure(line)(CalendarRule(line, limits, "candidate"))
 
 
 def _best_grades(

@@ -9,15 +9,21 @@ import pytest
 from matplotlib.figure import Figure
 
 from agents import get_policy, rules, score
+from agents.doubts import scorer
+from agents.rules import ThresholdRule
+from agents.rules.simulated import simulated_measure
 from agents.rules.timed import Times, TimesRule
 from buffer_env import Layout, MachineRule, load_line, simulate
 from buffer_env.env import BufferLineEnv
+from buffer_env.policies.calendars import OTHER, CalendarRule, no_limits
+from buffer_env.policies.compiled import PM_AGE
 from buffer_lab import PolicyStructure, Runner, plots, sensitivity, size, sweep
 from buffer_lab.report import findings, write_report
 from buffer_lab.report.policy_map import map_data
 from buffer_lab.studies.observed import ObservedPolicy
+from buffer_lab.studies.sizing import _stretched
 from buffer_lab.studies.watching import History, Outlook
-from exact_solver import evaluate, solve
+from exact_solver import Bound, Plan, evaluate, solve
 
 HERE = Runner(jobs=1)
 WEEK = "Mon-Fri 06:00-22:00"
@@ -203,6 +209,12 @@ def test_the_store_is_sized_unless_it_has_no_price(run):
     assert "wash.buffer=" in done.err
 
 
+def test_a_rule_keeps_its_backlog_when_the_store_is_resized():
+    rule = ThresholdRule(SHOP, [[4, 4, 3, 2, 2]], "rule")
+    larger = _stretched(rule, load_line(SHOP, {"buffer.capacity": 8}))
+    assert larger.thresholds[0, [0, 1, 2, -1]].tolist() == [4, 4, 3, 2]
+
+
 def test_the_ranking_has_the_new_prices_and_keeps_to_hours():
     changes = {"calendar": {"production": WEEK, "overtime": {"hours": "always", "cost": 5}}}
     found = sensitivity(load_line(SHOP, changes | {"buffer": "none"}), runner=HERE)
@@ -244,6 +256,18 @@ def test_the_report_has_the_weeks_plan(monkeypatch):
     lead, margin = map(float, re.search(r'id="over-calendar">(\S+) ± ([\d.]+)', page).groups())
     assert lead == pytest.approx(21 * score(line, "best-every", seed=1).gap, abs=3 * margin)
     assert "When PM starts at mill." in page
+
+
+def test_a_fits_ranges_follow_a_rule_by_shift():
+    stage = {"name": "mill", "inspection": "never"} | MACHINE
+    line = load_line(TOP | {"calendar": CELL["calendar"], "stages": [stage]})
+    limits = no_limits(line)
+    limits[0, OTHER, PM_AGE] = 5  # At all hours, this age would stop the machine twice a week.
+    rule = CalendarRule(line, limits, "by shift")
+    plan = Plan(line, simulated_measure(line)(rule), rule, Bound(np.inf, "points"), rule=rule)
+    slower = load_line(line, {"mill.preventive.success": 0.5})
+    expected = simulated_measure(slower)(CalendarRule(slower, limits, "by shift"))
+    assert scorer(plan)({"mill": {"preventive_success": 0.5}}).gain == pytest.approx(expected)
 
 
 def test_frames_keep_their_size_and_show_a_backlog():
