@@ -215,7 +215,7 @@ def sweep(
         for keys, score in zip(changes, outcomes, strict=False)
         if not isinstance(score, Exception)
     ]
-    if rival and isinstance(base := outcomes[every.index(rival)], Score):
+    if rival and not isinstance(base := outcomes[every.index(rival)], Exception):
         for row, score in scored:
             row["change"], row["change_half_width"] = score.minus(base)
     else:
