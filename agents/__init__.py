@@ -11,6 +11,7 @@ from agents.lookup import get_policy
 from agents.planning.planner import PlanningInterrupted
 from agents.regret import Regret
 from agents.scoring import score, simulated_score
+from agents.time_scale import stride
 from agents.training import TrainingInterrupted, train
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "plan",
     "score",
     "simulated_score",
+    "stride",
     "train",
 ]

@@ -157,6 +157,14 @@ def rule_for_searches(line: Line, start: Line, effort: float) -> MachineRule | N
     return best_rule(line)
 
 
+def forms_for_networks(line: Line) -> dict[str, str]:
+    """The environment's `actions` and `observations`: the plain ones, where a network can."""
+    if is_solvable(line):
+        return {"actions": "flat", "observations": "plain"}
+    has_few = Layout(line).actions <= _MOST_FLAT_ACTIONS
+    return {"actions": "flat" if has_few else "per-machine", "observations": "features"}
+
+
 def check_agent(agent: Agent, line: Line | Family) -> None:
     """Refuse a line that the agent cannot learn on."""
     if lack := _lack(agent, line):
@@ -172,7 +180,7 @@ def _lack(agent: Agent, line: Line | Family) -> str:
     if agent.lines == "any" or is_solvable(line):
         return ""
     has = f"and the line '{line.name}' has"
-    if agent.lines == "exact" or not line.hidden:
+    if agent.lines == "exact":
         return f"a table of all states, {has} {why_not_exact(line)}"
     actions = Layout(line).actions
     return f"an output for each flat action, {has} {actions:,}" * (actions > _MOST_FLAT_ACTIONS)

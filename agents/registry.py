@@ -37,7 +37,7 @@ class Agent:
         learner: a factory, or "module:name" of one, which is imported when it first runs.
         checks: one for each option, or None where the learner knows and checks them.
         needs_rl: it needs the extra `rl`.
-        lines: those that it works on: "exact" ones, also "hidden" ones with few actions, or "any".
+        lines: those that it works on: "exact" ones, those with few "flat" actions, or "any".
     """
 
     name: str
@@ -82,9 +82,7 @@ def _count(name: str, value: Any) -> int:
 # Rewards are noisy and a decision's effect is short-lived: hence a low GAE lambda, large batches
 # and a step size that falls to 0.
 _PPO = {
-    "n_envs": 256,
     "n_steps": 32,
-    "batch_size": 1024,
     "n_epochs": 4,
     "gamma": 0.98,
     "gae_lambda": 0.6,
@@ -92,22 +90,26 @@ _PPO = {
     "ent_coef": 0.0,
 }
 _DQN = {
-    "n_envs": 64,
-    "batch_size": 512,
     "train_freq": 1,
     "gamma": 0.98,
     "n_steps": 3,
     "learning_rate": 0.001,
-    "learning_starts": 5000,
-    "target_update_interval": 5000,
     "exploration_fraction": 0.3,
     "exploration_final_eps": 0.1,
 }
-_SB3: dict[str, Any] = {"needs_rl": True, "lines": "hidden"}
+# These defaults are for steps of one period. Longer steps are fewer, so these sizes then shrink.
+PPO_SIZES = {"n_envs": 256, "batch_size": 1024}
+DQN_SIZES = {
+    "n_envs": 64,
+    "batch_size": 512,
+    "learning_starts": 5000,
+    "target_update_interval": 5000,
+}
+_SB3: dict[str, Any] = {"needs_rl": True, "lines": "any"}
 _BUILT_IN = (
     Agent("maskable-ppo", "agents.sb3.learners:MaskablePPOLearner", 3_000_000, _PPO, **_SB3),
     Agent("ppo", "agents.sb3.learners:PPOLearner", 3_000_000, _PPO, **_SB3),
-    Agent("dqn", "agents.sb3.learners:DQNLearner", 1_000_000, _DQN, **_SB3),
+    Agent("dqn", "agents.sb3.learners:DQNLearner", 1_000_000, _DQN, needs_rl=True, lines="flat"),
     Agent(
         "deep-afterstate",
         "agents.learners.deep_afterstate:DeepAfterstate",

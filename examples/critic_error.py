@@ -15,7 +15,7 @@ LINE, DISCOUNT, ROLLOUT = "paper", 0.95, 64 * 32
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
 torch.set_num_threads(1)
 
-env = make_training_env(LINE, n_envs=64, gamma=DISCOUNT)
+env = make_training_env(LINE, n_envs=64, gamma=DISCOUNT, stride=1)  # Values go by the period.
 options = {"n_steps": 32, "batch_size": 512, "n_epochs": 4, "gae_lambda": 0.6}
 model = MaskablePPO(
     "MlpPolicy", env, gamma=DISCOUNT, learning_rate=1e-3, device="cpu", seed=0, **options

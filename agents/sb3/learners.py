@@ -14,29 +14,35 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 
-from agents.registry import AGENTS
+from agents import time_scale
+from agents.dispatch import forms_for_networks
+from agents.registry import AGENTS, DQN_SIZES, PPO_SIZES
 from agents.sb3.models import ModelPolicy
 from agents.sb3.vec_env import make_training_env
-from buffer_env import Family, InputError, Line, tabulate
-from buffer_env.errors import check_choice
+from agents.scoring import exact_table
+from buffer_env import Family, InputError, Line
+from buffer_env.errors import check_choice, whole_number
+from buffer_env.line.family import base_of
 from buffer_env.policies import Policy
 from exact_solver import NotConverged
 
-_OF_THE_ENV = "n_envs", "context"
+_OF_THE_ENV = "n_envs", "context", "stride"
 _OURS_TO_SET = {"env", "seed", "_init_setup_model"}
 
 
 class DeepLearner:
-    """See `Learner`. Options are the algorithm's own keywords, `n_envs` and `context`.
+    """See `Learner`. Options are the algorithm's own keywords, `n_envs`, `context` and `stride`.
 
-    A number as `learning_rate` is the first one: it falls linearly to 0. Where conditions are
-    hidden, it observes the features, which hold the beliefs. On a family it observes them too, and
-    the context unless that option is False.
+    The library's steps last `stride` periods, and our `steps` count periods. A number as
+    `learning_rate` is the first one: it falls linearly to 0. It observes the features on a line
+    that is large, hidden or slow. On a family it observes them too, and the context unless that
+    option is False.
     """
 
     def __init__(
         self,
         algorithm: Any,
+        sizes: Mapping[str, int],
         line: Line | Family,
         seed: np.random.SeedSequence,
         options: Mapping[str, Any],
@@ -45,7 +51,9 @@ class DeepLearner:
         known = sorted({*_OF_THE_ENV, *inspect.signature(algorithm).parameters} - _OURS_TO_SET)
         for name in options:
             check_choice(f"{self._name} option", name, known)
-        settings = {"device": "cpu", "context": True, **options}
+        self._stride = whole_number("stride", options.get("stride", time_scale.stride(line)), 1)
+        settings = {"device": "cpu", "context": True, **_shrunk(sizes, self._stride), **options}
+        settings["stride"] = self._stride
         sees_context = isinstance(line, Family) and settings["context"]
         settings.setdefault("policy", "MultiInputPolicy" if sees_context else "MlpPolicy")
         if (
@@ -58,8 +66,9 @@ class DeepLearner:
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
         self._line = line
         self._options = dict(options)
-        form = {key: settings.pop(key) for key in _OF_THE_ENV}
-        form["observations"] = "features" if isinstance(line, Family) or line.hidden else "plain"
+        form = {key: settings.pop(key) for key in _OF_THE_ENV} | forms_for_networks(base_of(line))
+        if isinstance(line, Family) or self._stride > 1:
+            form["observations"] = "features"
         with self._blaming_the_options():
             env = make_training_env(line, gamma=float(settings["gamma"]), **form)
             self._model = algorithm(env=env, seed=int(seed.generate_state(1)[0]), **settings)
@@ -68,7 +77,7 @@ class DeepLearner:
 
     @property
     def steps(self) -> int:
-        return int(self._model.num_timesteps)
+        return int(self._model.num_timesteps) * self._stride
 
     def learn(self, steps: int, pause: Callable[[], None]) -> None:
         def on_step(*_: object) -> bool:
@@ -78,14 +87,16 @@ class DeepLearner:
         # PPO learns from whole rollouts. Stop at the last one within the budget.
         on_policy = hasattr(self._model, "rollout_buffer")
         rollout = self._model.n_envs * (self._model.n_steps if on_policy else 1)
+        rollouts = max(1, steps // (rollout * self._stride))
         with self._blaming_the_options():
-            self._model.learn(max(1, steps // rollout) * rollout, callback=on_step)
+            self._model.learn(rollouts * rollout, callback=on_step)
 
     def policy(self) -> Policy:
-        if isinstance(self._line, Family) or self._line.hidden:
-            return ModelPolicy(self._line, self._model)
+        policy = ModelPolicy(self._line, self._model)
+        if isinstance(self._line, Family):
+            return policy
         with _one_thread():
-            return tabulate(self._line, self._model)
+            return exact_table(policy, self._line) or policy
 
     @contextmanager
     def _blaming_the_options(self) -> Iterator[None]:
@@ -99,9 +110,15 @@ class DeepLearner:
             raise InputError(f"{self._name} refuses the options {self._options}: {error}") from None
 
 
-MaskablePPOLearner = partial(DeepLearner, MaskablePPO)
-PPOLearner = partial(DeepLearner, PPO)
-DQNLearner = partial(DeepLearner, DQN)
+MaskablePPOLearner = partial(DeepLearner, MaskablePPO, PPO_SIZES)
+PPOLearner = partial(DeepLearner, PPO, PPO_SIZES)
+DQNLearner = partial(DeepLearner, DQN, DQN_SIZES)
+
+
+def _shrunk(sizes: Mapping[str, int], stride: int) -> dict[str, int]:
+    """By about the square root of the stride. A power of 2 keeps a rollout whole batches."""
+    divisor = 2 ** (stride.bit_length() // 2)
+    return {name: max(1, size // divisor) for name, size in sizes.items()}
 
 
 @contextmanager

@@ -10,17 +10,25 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from agents.centring import RecentMean
+from agents import time_scale
+from agents.centring import MEMORY, RecentMean
 from buffer_env import Family, InputError
-from buffer_env.arrays import Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
+from buffer_env.errors import whole_number
+from buffer_env.interface.base import EPISODE
+from buffer_env.interface.forms import MachineActions
 from buffer_env.line import LineLike
 from buffer_env.policies.user.roles import rows_of
 from buffer_env.vector_env import BY_COPY, BufferLineVectorEnv
 
 
 class BufferLineVecEnv(VecEnv):
-    """Behaves as a `DummyVecEnv` of `BufferLine-v0` does, with true rewards and masks."""
+    """Behaves as a `DummyVecEnv` of `BufferLine-v0` does, with true rewards and masks.
+
+    A step lasts `stride` periods. The action's jobs and inspections are for the first, and its
+    pauses hold in all. The reward, and the amounts in `info`, are their sums.
+    """
 
     def __init__(
         self,
@@ -33,13 +41,18 @@ class BufferLineVecEnv(VecEnv):
         render_mode: str | None = None,
         cost: str | None = None,
         context: bool = True,
+        stride: int = 1,
     ) -> None:
+        self.stride = whole_number("stride", stride, 1)
+        limit = EPISODE if max_episode_steps is None else max_episode_steps
+        if limit != -1:
+            limit = whole_number("max_episode_steps", limit, 1) * self.stride
         self.envs = BufferLineVectorEnv(
             n_envs,
             line,
             actions=actions,
             observations=observations,
-            max_episode_steps=max_episode_steps,
+            max_episode_steps=limit,
             autoreset_mode=AutoresetMode.DISABLED,
             render_mode=render_mode,
             cost=cost,
@@ -74,7 +87,7 @@ class BufferLineVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, ended, info = self.envs.step(self._actions)
+        observations, rewards, ended, info = self._step(self._actions)
         keys = (*self._numbers, "action_mask", "TimeLimit.truncated")
         columns = [*(info[key].tolist() for key in keys[:-2]), info["action_mask"], ended.tolist()]
         infos = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
@@ -115,6 +128,20 @@ class BufferLineVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._chosen(indices)]
+
+    def _step(self, actions: Any) -> tuple[Any, Floats, Bools, dict[str, Any]]:
+        """The copies begin together, and an episode is whole steps, so none ends within one."""
+        observations, rewards, _, ended, info = self.envs.step(actions)
+        layout = self.envs.layout
+        pauses = layout.pattern(info["action"]) << layout.machines
+        if isinstance(self.envs.action_form, MachineActions):
+            pauses = pauses[:, None] >> np.arange(layout.bits) & 1
+        for _ in range(self.stride - 1):
+            observations, more, _, ended, later = self.envs.step(pauses)
+            rewards = rewards + more
+            info |= {key: info[key] + later[key] for key in self._numbers if key != "action"}
+            info["action_mask"] = later["action_mask"]
+        return observations, rewards, ended, info
 
     def _of_copy(self, method_name: str, index: int) -> Any:
         return self.envs.call(method_name)[index]
@@ -167,13 +194,22 @@ def make_training_env(
     observations: str = "plain",
     cost: str | None = None,
     context: bool = True,
+    stride: int | None = None,
 ) -> VecEnv:
     """A vector environment with centred, scaled rewards. Logged episode returns stay true.
 
-    Without `training`, it has the same wrappers and true rewards, as `EvalCallback` needs.
+    A step lasts `stride` periods, as in `BufferLineVecEnv`, and `gamma` is the discount of a step.
+    The default is `agents.stride(line)`, which is 1 unless machines live for 50 periods or more.
+
+    Without `training`, it has the same wrappers and true rewards, as `EvalCallback` needs. The
+    default step is then one period, as in a score.
     """
-    native = BufferLineVecEnv(
-        line, n_envs, actions=actions, observations=observations, cost=cost, context=context
+    if stride is None:
+        stride = time_scale.stride(line) if training else 1
+    form: dict[str, Any] = {"actions": actions, "observations": observations, "context": context}
+    native = BufferLineVecEnv(line, n_envs, cost=cost, stride=stride, **form)
+    envs = VecCentreAndScale(
+        VecMonitor(native), training, norm_obs=False, norm_reward=training, gamma=gamma
     )
-    envs = VecMonitor(native)
-    return VecCentreAndScale(envs, training, norm_obs=False, norm_reward=training, gamma=gamma)
+    envs.recent.memory = MEMORY // native.stride
+    return envs

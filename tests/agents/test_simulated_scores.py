@@ -69,6 +69,6 @@ def test_the_factory_is_large_and_its_crews_bind():
 def test_what_needs_a_table_names_the_way_past_it():
     with pytest.raises(InputError, match="long-run gain"):
         score("factory", "best-threshold", discount=0.9)
-    for agent in "ppo", "maskable-ppo", "dqn", "differential-q", "model-based":
-        with pytest.raises(InputError, match="Use deep-afterstate"):
+    for agent in "dqn", "differential-q", "model-based":
+        with pytest.raises(InputError, match="Use maskable-ppo or ppo or deep-afterstate"):
             agents.train("factory", agent)
