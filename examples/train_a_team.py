@@ -6,6 +6,7 @@ In this folder, `buffer-line compare --agents train_a_team:Team` ranks it on sev
 
 import sys
 
+import numpy as np
 import supersuit
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
@@ -60,5 +61,7 @@ class Team:
 
 
 if __name__ == "__main__":
-    score = agents.train("workshop", Team, int(sys.argv[1]) if len(sys.argv) > 1 else None).score
+    learner = Team(buffer_env.load_line("workshop"), np.random.SeedSequence(0), {})
+    learner.learn(int(sys.argv[1]) if len(sys.argv) > 1 else Team.default_steps, lambda: None)
+    score = agents.score("workshop", learner.policy())
     print(f"gain {score.gain:.3f}, {score.gap_percent:.2f}% below the central optimum")
