@@ -66,7 +66,8 @@ class DeepLearner:
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
         self._line = line
         self._options = dict(options)
-        form = {key: settings.pop(key) for key in _OF_THE_ENV} | forms_for_networks(base_of(line))
+        form = {key: settings.pop(key) for key in _OF_THE_ENV}
+        form |= forms_for_networks(base_of(line))
         if isinstance(line, Family) or self._stride > 1:
             form["observations"] = "features"
         with self._blaming_the_options():
