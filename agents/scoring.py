@@ -341,6 +341,6 @@ def _references(
     if discount is None and horizon is None:
         lower, upper = (best.lower, best.upper) if start is None else best.bounds_from(start)
         return _References((lower + upper) / 2, baseline.gain, zero, (lower, upper))
-    value = float(best.values[0 if start is None else Layout(line).index(start)])
+    value = best.value if start is None else float(best.values[Layout(line).index(start)])
     zero *= periods_counted(discount, horizon)
     return _References(value, baseline.value, zero, (best.lower, best.upper))

@@ -6,7 +6,7 @@ from oracle import Oracle
 from scheduled_lines import scheduled_line
 from scipy import sparse
 
-from agents import get_policy
+from agents import get_policy, score
 from buffer_env import Layout, MachineRule, load_line
 from exact_solver import evaluate, export, solve
 
@@ -77,6 +77,11 @@ def test_totals_are_those_of_backward_induction(oracle, discount, horizon):
         np.testing.assert_allclose(found.values, expected, atol=1e-5)
         assert found.lower - 1e-8 <= expected[oracle.start] <= found.upper + 1e-8
         assert found.value == pytest.approx(expected[oracle.start], abs=1e-5)
+
+
+def test_a_total_is_scored_from_no_orders_waiting():
+    line = load_line("paper", {"demand": {"rate": 2} | BACKLOG})
+    assert score(line, "optimal", discount=0.9).gap == pytest.approx(0, abs=1e-6)
 
 
 def test_a_stochastic_policy_has_the_oracles_gain_and_distribution(oracle):
