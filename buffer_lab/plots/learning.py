@@ -24,14 +24,8 @@ from buffer_lab.studies.aggregates import STATISTICS
 from buffer_lab.studies.leaderboards import CENTRE, Comparison
 from buffer_lab.text import TOO_SHORT
 
-_RULE_DASHES = {
-    "best-threshold": "--",
-    "buffer-aware": ":",
-    "best-age": "--",
-    "best-inspection": ":",
-    "best-memoryless": "-.",
-    f"{CENTRE}optimal": "--",
-}
+_TUNED = "best-", "buffer-aware", CENTRE  # How the names of tuned rules begin.
+_RULE_DASHES = ":", "--", "-."  # For the best of them.
 
 
 class _Scale(NamedTuple):
@@ -112,9 +106,9 @@ def learning_curves(comparison: Comparison, ax: Axes | None = None) -> Axes:
         ax.plot(steps, np.median(gaps, axis=0), label=plain(agent), **style)
         ax.fill_between(steps, gaps.min(axis=0), gaps.max(axis=0), fc=style["color"], alpha=0.15)
         finals += np.median(gaps, axis=0)[-1:].tolist()
-    for row in comparison.rows:
-        if dashes := _RULE_DASHES.get(row.policy):
-            ax.axhline((top - row.gain) * unit, color=GREY, linestyle=dashes, label=row.policy)
+    rules = (row for row in comparison.rows if row.policy.startswith(_TUNED) and not row.seeds)
+    for row, dashes in zip(rules, _RULE_DASHES, strict=False):
+        ax.axhline((top - row.gain) * unit, color=GREY, linestyle=dashes, label=row.policy)
     ax.set_xscale("log")
     ax.set_yscale("symlog", linthresh=_linear_below(finals), linscale=0.5)
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))

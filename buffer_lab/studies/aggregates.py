@@ -111,7 +111,7 @@ def described(summary: Sequence[Summary]) -> Text:
             [each.policy, other, chance.show()]
             for place, each in enumerate(block)
             for other in (later.policy for later in block[place + 1 :])
-            if (chance := each.beats.get(other))
+            if (chance := each.beats.get(other)) and chance.value is not None
         ]:
             text.append(Table(["agent", "beats", f"on {name}, with chance"], pairs, left=2))
     counts = [each.runs for each in summary if each.line and each.runs and each.runs > 1]

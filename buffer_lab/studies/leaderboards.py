@@ -176,11 +176,12 @@ class Comparison(Frozen):
         text = described(self.summary)
         bounded = [name for name, own in self.by_line.items() if own.is_bounded]
         rows += [
-            f"On {name}, a figure is the mean over its {own.family.tests} test lines. A policy "
-            f"called '{CENTRE}...' is made for the line in the middle of its ranges."
+            f"On {name}, a figure is the mean over its {own.family.tests} test lines."
             for name, own in self.by_line.items()
             if own.family
         ]
+        if any(row.policy.startswith(CENTRE) for row in self.rows):
+            rows.append("The centre is the line in the middle of a family's ranges.")
         return rows + text + ([stand_in(bounded)] if text and bounded else [])
 
     @property
