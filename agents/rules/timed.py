@@ -196,6 +196,7 @@ def _climb(line: Line, starts: list[tuple[Times, ...]], inspects: bool) -> tuple
             for i, name in enumerate(line.groups):
                 changes = _neighbours(line, name, best[i], factor, inspects)
                 best = best_with([(*best[:i], times, *best[i + 1 :]) for times in changes])
+    best = best_with([(Times(math.inf),) * len(best)])  # Poor readings may be worse than no PM.
     for i in range(len(best)):
         simpler = (*best[:i], best[i]._replace(pm_age=math.inf), *best[i + 1 :])
         top = gains[best_with([simpler])]

@@ -73,6 +73,11 @@ def test_memory_is_worth_over_a_tenth_on_the_noisy_sensor():
     assert 0.85 * score(line, policy, periods=1000).gain > 266.47  # See benchmarks/memory.py.
 
 
+def test_a_tuned_rule_does_without_readings_that_only_mislead():
+    tuned, plain = (score("noisy-sensor", name) for name in ("best-inspection", "run-to-failure"))
+    assert tuned.gain >= plain.gain
+
+
 def test_only_hidden_lines_have_the_rule(paper):
     assert "best-memoryless" in reference_policies(load_line("pump"))
     assert "best-memoryless" not in reference_policies(paper)
