@@ -2,13 +2,13 @@
 
 import os
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
 from agents.lookup import get_policy
 from agents.scoring import Score, check_simulation, exact_table, score
-from buffer_env import InputError, Layout, PolicyTable, load_family
+from buffer_env import InputError, Layout, Line, PolicyTable, load_family
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
 from buffer_env.line.family import FamilyLike
@@ -125,6 +125,8 @@ def family_score(
     `score`.
     """
     family = load_family(family)
+    if isinstance(lines, str | os.PathLike | Line | Mapping):
+        raise InputError("lines is one line. Give a list of them, or use agents.score.")
     members = family.test_lines if lines is None else list(map(family.member, lines))
     if not members:
         raise InputError(

@@ -18,10 +18,12 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
         ("critic_error", "4,096 steps: the critic's error is"),
         ("cumulative_regret", "deep-afterstate: regret"),
         ("off_policy_estimates", "doubly robust: 2"),
+        ("train_on_a_family", "beyond, PPO with the context: mean gap"),
         ("train_a_team", "% below the central optimum"),
     ],
 )
 def test_an_example_script(name, expected, capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [name, "60" if name == "cumulative_regret" else "4096"])
+    steps = {"cumulative_regret": "60", "train_on_a_family": "1"}.get(name, "4096")
+    monkeypatch.setattr(sys, "argv", [name, steps])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out

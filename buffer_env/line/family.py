@@ -85,6 +85,8 @@ class Family:
     def sample(self, count: int, seed: int | np.random.Generator | None = None) -> list[Line]:
         """Lines that are drawn independently."""
         shape = whole_number("count", count, 0), len(self.ranges)
+        if not isinstance(seed, np.random.Generator | None):
+            seed = whole_number("seed", seed, 0)
         shares = np.random.default_rng(seed).random(shape)
         return list(map(self._line, self._spread(shares, self._ends)))
 
@@ -200,8 +202,11 @@ class Family:
 
     def _numbers(self, line: Line) -> Floats:
         values = values_of(line)
-        for key in set(self._keys) - values.keys():
-            raise InputError(f"The line '{line.name}' has no {key}. Spell it as the base does.")
+        for key, is_time in zip(self._keys, self._times, strict=True):
+            if key not in values or isinstance(values[key], str) != is_time:
+                raise InputError(
+                    f"Give {key} as a {'time' if is_time else 'number'}, as the base does."
+                )
         return np.array([_number(key, values[key]) for key in self._keys])
 
 

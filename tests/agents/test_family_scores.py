@@ -30,12 +30,15 @@ QUICK = {"n_envs": 4, "n_steps": 8, "batch_size": 32}
 
 def test_the_interquartile_mean_hides_the_failures_of_the_centres_optimum():
     family = Family("one-crew", PRICES)
-    found = agents.family_score(family, solve(family.centre).policy, family.sample(64, seed=0))
+    policy = solve(family.centre).policy
+    found = agents.family_score(family, policy, family.sample(64, seed=0))
     gaps = found.iqm_gap_percent, found.mean_gap_percent, found.worst_gap_percent / 10
     assert gaps == pytest.approx((0.80, 4.42, 3.63), abs=0.005)
     assert (found.scores, found.half_width, found.settled) == ("exact", 0, True)
     last = found.by_line[-1]
-    assert last.optimal_gain == pytest.approx(solve(last.line).gain, abs=1e-6)
+    alone = agents.score(last.line, policy)
+    for name in "gain", "optimal_gain", "gap", "gap_percent", "normalised", "lower", "upper":
+        assert getattr(last, name) == pytest.approx(getattr(alone, name), abs=1e-6)
 
 
 def test_the_centres_optimum_loses_5_percent_on_varied():
@@ -73,6 +76,8 @@ def test_a_function_of_the_observation_alone_says_so():
     assert [each.normalised for each in found.by_line] == pytest.approx([0, 0], abs=1e-6)
     with pytest.raises(InputError, match="other spaces"):
         agents.family_score(SIZED, "random", ["paper"])
+    with pytest.raises(InputError, match="lines is one line"):
+        agents.family_score(SIZED, "random", SMALL)
     with pytest.raises(InputError, match="no lines"):
         agents.family_score(SIZED, "random", SIZED.test_lines_beyond)
 

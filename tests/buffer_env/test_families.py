@@ -108,7 +108,15 @@ def test_bad_ranges(ranges, message):
         Family("one-crew", ranges)
 
 
+def test_periods_are_not_taken_for_a_time():
+    with pytest.raises(InputError, match="Give demand.lasts as a time"):
+        Family("to-order", {"demand.lasts": (2, "2d")})
+
+
 def test_lines_of_other_spaces_are_refused(prices):
+    shifts = Family("two-shifts", {"revenue_per_item": (1, 2)})
+    with pytest.raises(InputError, match="it has other hours"):
+        shifts.context(load_line("two-shifts", {"calendar.maintenance": "always"}))
     env = gym.make("BufferLine-v0", line=prices)
     with pytest.raises(InputError, match="other spaces .* crews unlimited, not 1"):
         env.reset(options={"line": "paper"})
