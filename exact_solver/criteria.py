@@ -12,7 +12,7 @@ from buffer_env.errors import check_choice, whole_number
 from buffer_env.line.units import check_unambiguous, read_span
 from exact_solver.algorithms.finite_horizon import annuity
 from exact_solver.algorithms.long_run import LongRun
-from exact_solver.model import is_solvable, why_not_exact
+from exact_solver.model import check_limit_in_reach
 
 MAX_DISCOUNT = 1 - 1e-8
 MAX_HORIZON = 1_000_000
@@ -59,11 +59,7 @@ def check_limit(line: Line, cost: str | None, limit: object, *others: object) ->
         raise InputError('Give both a cost and its limit, as in cost="failed", limit=0.4.')
     if any(other is not None for other in others):
         raise InputError("A limit is on a long-run mean. Leave out the discount and the horizon.")
-    if not is_solvable(line):
-        raise InputError(
-            f"A limit needs exact results, and the line '{line.name}' has {why_not_exact(line)}. "
-            "Leave out the limit, or use a smaller line with known conditions."
-        )
+    check_limit_in_reach(line)
     number, has_span, span = map(str.strip, re.split("(/|$)", str(limit), maxsplit=1))
     check_unambiguous(number if isinstance(limit, str) else limit)
     amount = math.nan

@@ -54,6 +54,15 @@ def why_not_exact(line: Line) -> str:
     )
 
 
+def check_limit_in_reach(line: Line) -> None:
+    """Refuse a limit on a line that has no exact results."""
+    if not is_solvable(line):
+        raise InputError(
+            f"A limit needs exact results, and the line '{line.name}' has {why_not_exact(line)}. "
+            "Leave out the limit, or use a smaller line with known conditions."
+        )
+
+
 def check_size(line: Line) -> None:
     """Refuse a line that has no exact results."""
     if line.hidden:
