@@ -127,6 +127,7 @@ _BUILT_IN = (
             "learning_rate": _up_to(1),
             "exploration": _up_to(100),
             "replay": _up_to(1),
+            "stride": _count,
         },
         lines="any",
     ),
@@ -135,7 +136,7 @@ _BUILT_IN = (
         "agents.learners.differential_q:DifferentialQ",
         steps=100_000_000,
         options={"epsilon": 0.4, "patience": 4, "eta": 0.01},
-        checks={"epsilon": _up_to(1), "patience": _up_to(1e12), "eta": _up_to(1)},
+        checks={"epsilon": _up_to(1), "patience": _up_to(1e12), "eta": _up_to(1), "stride": _count},
     ),
     Agent(
         "model-based",

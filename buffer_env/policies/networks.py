@@ -99,11 +99,15 @@ class NetworkPolicy(SearchingPolicy):
 
 
 class Chosen(NamedTuple):
-    """For n states: the chosen bits (n,), their post-decision inputs (n, inputs), and max V."""
+    """For n states: the chosen bits (n,), their post-decision inputs (n, inputs), and max V.
+
+    `greedy` holds the bits that give max V. Without a bonus, they are those that are chosen.
+    """
 
     bits: Ints
     inputs: Singles
     best: Singles
+    greedy: Ints
 
 
 class _Switches(NamedTuple):
@@ -179,7 +183,8 @@ class DecisionSearch:
             marked += size
         if layout.exogenous.jobs_stop:
             allowed[~layout.may_start(layout.split(observations))] <<= layout.machines
-        chosen = Chosen(np.empty(n, np.int64), inputs, np.empty(n, np.float32))
+        bits, greedy = np.zeros((2, n), np.int64)
+        chosen = Chosen(bits, inputs, np.empty(n, np.float32), greedy)
         network = first, second.T.copy(), third
         _choose(self._switches, network, (observations, beliefs, allowed), bonus, chosen)
         return chosen
@@ -242,7 +247,9 @@ def _choose(
                     free[count] = free[old] - effect[_TAKES]
                     swayed[count] = swayed[old] + bonus[i, s]
                     worth[count] = value + swayed[count]
-                    best = max(best, value)
+                    if value > best:
+                        best = value
+                        chosen.greedy[i] = bits[count]
                     count += 1
         chosen.bits[i] = bits[worth[:count].argmax()]
         chosen.best[i] = best
