@@ -218,7 +218,7 @@ def _learn(
 def _update(
     trail: _Trail,
     i: int,
-    last: int,
+    last: np.uint32,
     values: Floats,
     visits: Floats,
     state_visits: Floats,
