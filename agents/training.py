@@ -3,6 +3,7 @@
 import copy
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.line.family import load_line_or_family
 from buffer_env.policies import Policy, PolicyLike, adopt
+from exact_solver import NotConverged
 
 _CURVE_POINTS = 20
 _GLANCE: dict[str, Any] = {"copies": 100, "periods": 500}  # For a simulated point of the curve.
@@ -29,7 +31,8 @@ class Training:
 
     `curve` holds (steps, gain) from the untrained start on. `seconds` leaves out scoring. Where
     scores are exact, the policy is a table. Elsewhere the earlier gains are from short runs. On a
-    family, `score` is a `FamilyScore` on its test lines, and the curve has their mean gain.
+    family, `score` is a `FamilyScore` on its test lines, and the curve has their mean gain. An
+    earlier point whose gain the solver cannot resolve is left out.
 
     `regret` holds (steps, cumulative regret) at the same steps: what the periods that the learner
     sampled have cost, each as in `Regret`. It is None on a family, on a line that is too large or
@@ -83,36 +86,42 @@ def train(
     # Seeds 0 and 1 must not give the environments overlapping streams.
     learner = entry.make(line, np.random.SeedSequence(whole_number("seed", seed, 0)), settings)
     scores: dict[int, Score | FamilyScore] = {}
+    glanced: set[int] = set()
     regret = LearnersRegret(line)
     started = time.perf_counter()
 
-    def checkpoint(simulation: Mapping[str, Any]) -> Policy:
+    def glance() -> Policy:
         nonlocal started
         paused = time.perf_counter()
-        regret.mark(learner)
-        policy, scores[learner.steps] = _scored(
-            line, learner.policy(), progress=False, **simulation
-        )
+        glanced.add(learner.steps)
+        policy = _adopted(line, learner.policy())
+        with suppress(NotConverged):  # A half-trained policy's odd chain must not end the run.
+            record(policy, _GLANCE)
         started += time.perf_counter() - paused
         return policy
 
+    def record(policy: Policy, simulation: Mapping[str, Any]) -> None:
+        scores[learner.steps] = _score(line, policy, progress=False, **simulation)
+        regret.mark(learner)
+
     def pause() -> None:
         # Points are evenly spaced in the square root of the steps: early learning is the fastest.
-        due = budget * (len(scores) / _CURVE_POINTS) ** 2
-        if due <= learner.steps < budget and learner.steps not in scores:
-            checkpoint(_GLANCE)
-        if progress:
+        due = budget * (len(glanced) / _CURVE_POINTS) ** 2
+        if due <= learner.steps < budget and learner.steps not in glanced:
+            glance()
+        if progress and scores:
             progress(learner.steps, scores[max(scores)])
 
     def result() -> Training:
-        policy = copy.copy(checkpoint({"periods": periods, "at_least": at_least}))
+        seconds = time.perf_counter() - started
+        policy = copy.copy(_adopted(line, learner.policy()))
+        record(policy, {"periods": periods, "at_least": at_least})
         policy.name = entry.name
         curve = tuple((int(done), point.gain) for done, point in scores.items())
-        seconds = time.perf_counter() - started
         regrets = tuple(regret.curve.items()) if regret.curve else None
         return Training(policy, scores[learner.steps], int(learner.steps), seconds, curve, regrets)
 
-    untrained = checkpoint(_GLANCE)
+    untrained = glance()
     if check:
         check(untrained)
     try:
@@ -123,13 +132,14 @@ def train(
     return result()
 
 
-def _scored(
-    line: Line | Family, given: PolicyLike, **simulation: Any
-) -> tuple[Policy, Score | FamilyScore]:
+def _adopted(line: Line | Family, given: PolicyLike) -> Policy:
     if isinstance(line, Family):
-        policy = adopt(Layout(line.base), given, family=line)
-        by_line = (any_score(own, policy, **simulation) for own in line.test_lines)
-        return policy, FamilyScore(tuple(by_line))
+        return adopt(Layout(line.base), given, family=line)
     policy = adopt(Layout(line), given)
-    policy = exact_table(policy, line) or policy
-    return policy, any_score(line, policy, **simulation)
+    return exact_table(policy, line) or policy
+
+
+def _score(line: Line | Family, policy: Policy, **simulation: Any) -> Score | FamilyScore:
+    if isinstance(line, Family):
+        return FamilyScore(tuple(any_score(own, policy, **simulation) for own in line.test_lines))
+    return any_score(line, policy, **simulation)

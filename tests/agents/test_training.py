@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 
 import agents.learners.model_based
+import agents.training
 import buffer_env.errors
 from agents import CentreReward, TrainingInterrupted, score, train
 from buffer_env import InputError, load_line
+from exact_solver import NotConverged
 
 QUICK = {
     "maskable-ppo": (80_000, {"n_envs": 64}),
@@ -50,6 +52,20 @@ def test_the_model_based_agent_solves_only_its_estimate(paper, monkeypatch):
     errors = np.subtract(solved[-1].downstream.wear_loaded[0], paper.downstream.wear_loaded[0])
     assert 0 < np.abs(errors).max() < 0.05
     assert solved[-1].downstream.preventive.cost == pytest.approx(60)
+
+
+def test_a_point_that_cannot_be_scored_is_left_out_of_the_curve(monkeypatch):
+    whole = train("paper", "differential-q", 50_000)
+    failures, any_score = [NotConverged()], agents.training.any_score
+
+    def failing_at_first(*arguments, **keywords):
+        if failures:
+            raise failures.pop()
+        return any_score(*arguments, **keywords)
+
+    monkeypatch.setattr(agents.training, "any_score", failing_at_first)
+    done = train("paper", "differential-q", 50_000, progress=lambda *_: None)
+    assert (done.curve, done.regret) == (whole.curve[1:], whole.regret[1:])
 
 
 def test_an_interruption_keeps_what_was_learned():
