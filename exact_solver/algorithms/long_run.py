@@ -33,6 +33,7 @@ from exact_solver.numerics import only
 MAX_ELIMINATED_DECISIONS = 20_000
 _DISCOUNT = 1 - LEAST_RATE
 _MASS_TOLERANCE = 1e-13
+_MOST_ASTRAY = 5e-8
 _SHALLOW = 40  # GMRES steps. Most chains with one class need fewer.
 _FINE = 1e-6  # How much one linear solve reduces an error,
 _ROUGH = 1e-3  # and how much where rough bounds may do.
@@ -123,6 +124,7 @@ class LongRun:
         if len(classes) == 1:
             return [1.0]
         visits = self._visits(decisions & ~functools.reduce(np.logical_or, classes), 1e-11)
+        self._width = max(self._width, 2 * _rounding(visits) * self._chain.reward_scale)
         arrivals = self._source + forward(self._chain, visits)
         return [float(arrivals[members].sum()) for members in classes]
 
@@ -135,7 +137,7 @@ class LongRun:
         while True:
             residual = (self._source + forward(chain, visits)) * transient - visits
             error = np.abs(residual).sum()
-            if error <= tolerance:
+            if error <= max(tolerance, _rounding(visits)):
                 return visits
             visits += system.correction(residual, error, _FINE, is_row=True)
 
@@ -222,6 +224,11 @@ def stationary(chain: Chain, members: Bools) -> Floats:
         step = system.correction(residual, error, reduction, is_row=True)
         mass = np.maximum(mass + step, 0)
         mass /= mass.sum()
+
+
+def _rounding(visits: Floats) -> float:
+    """The mass that may go astray in a product with so many visits, as far as it is accepted."""
+    return min(1e-15 * float(visits.sum()), _MOST_ASTRAY)
 
 
 def _eliminate(chain: Chain, decisions: Bools, source: Floats, leaving: Floats) -> Floats:

@@ -73,7 +73,7 @@ def test_a_comparison_is_simulated_in_every_form(run):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("compare factory --agents differential-q", "Use deep-afterstate"),
+        ("compare factory --agents differential-q", "ppo or deep-afterstate"),
         ("evaluate factory --policy optimal", "states"),
         ("evaluate factory --policy random --discount 0.9", "states"),
         ("evaluate factory --policy best-threshold --periods 5", "periods must be"),

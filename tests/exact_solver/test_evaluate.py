@@ -108,3 +108,11 @@ def test_a_chain_that_almost_falls_apart():
     evaluation = evaluate(line, table)
     assert evaluation.gain == pytest.approx(gain, abs=1e-6)
     np.testing.assert_allclose(evaluation.distribution, distribution, atol=1e-7)
+
+
+def test_a_chain_that_takes_millions_of_periods_to_stop_needs_no_elimination(monkeypatch):
+    monkeypatch.setattr(long_run, "MAX_ELIMINATED_DECISIONS", 0)
+    line = tiny(failure=0.0005, capacity=4) | {"crews": 1}
+    oracle = Oracle(line)
+    table = [{(1, 0): 1, (0, 1): 2}.get(state[:2], 0) for state in oracle.states]
+    assert evaluate(line, table).gain == pytest.approx(oracle.long_run(table)[0], abs=1e-6)

@@ -123,7 +123,7 @@ def test_a_load_that_no_phases_suit_is_refused_with_a_period_that_does():
 @pytest.mark.parametrize("has_energy", [False, True])
 def test_known_machines_one_by_one_meet_the_solver(changes, has_energy, monkeypatch):
     if has_energy:
-        energy = rewards.StageTerm("energy", "operating", lambda line, stage, flow: 0.2 * flow**2)
+        energy = rewards.StageTerm("energy", "operating", lambda *given: 0.2 * given[-1] ** 2)
         monkeypatch.setattr(rewards, "TERMS", [*rewards.TERMS, energy])
     line = line_of("seldom-fails", {"mill.inspection": "always", "mill.machines": 3} | changes)
     best = solve(line).gain
@@ -169,7 +169,7 @@ def test_a_short_steep_life_has_a_point_for_each_age():
 
 def test_a_bounds_tables_fit_in_memory_on_a_fast_line():
     search = Search(Physics(line_of("fast-three")), effort=1)
-    sizes = search._options.next_sizes
+    sizes = search._options[0].next_sizes
     for step in search.steps:
         assert sum(math.prod(sizes[site] for site in window) for window in step.windows) < 2**26
 
