@@ -50,7 +50,7 @@ class Sizing:
 
     Attributes:
         line: the line with those capacities.
-        gain, half_width, scores, periods: of its best policy.
+        gain: of its best policy, as are `half_width`, `scores` and `periods`.
         change: the gain over today's capacities, under the policies that the search compared.
         within_noise: neighbouring choices that cannot be told from this one.
         at_edge: stages whose buffer is the largest that was tried, so a larger may be better.
