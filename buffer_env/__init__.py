@@ -14,8 +14,8 @@ from buffer_env.dynamics.layout import Layout
 from buffer_env.errors import InputError
 from buffer_env.interface.base import EPISODE
 from buffer_env.interface.features import Features
-from buffer_env.line import NAMED_LINES, Line, load_line, save_line
-from buffer_env.line.family import NAMED_FAMILIES, Family, load_family
+from buffer_env.line import NAMED_FAMILIES, NAMED_LINES, Line, load_line, save_line
+from buffer_env.line.family import Family, load_family
 from buffer_env.policies import MachineRule, PolicyTable, Schedule, as_policy, tabulate
 from buffer_env.policies.files import load_policy, save_policy
 from buffer_env.simulation.logs import collect

@@ -3,9 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from buffer_env import Line, MachineRule
+from buffer_env.arrays import Floats
 from buffer_env.policies import Policy
 from buffer_env.simulation.estimate import Difference, Estimate
+from exact_solver.evaluation import evaluate
 from exact_solver.solution import Solution
 
 _PROOFS = {
@@ -133,6 +137,10 @@ class Plan(Gain):
     def upper(self) -> float:
         """A proven bound on every policy's gain."""
         return self.bound.upper
+
+    def action_values(self, observation: ArrayLike | None = None) -> Floats:
+        """Those of the policy, as `evaluate` gives them. A large or hidden line is refused."""
+        return (self.optimum or evaluate(self.line, self.policy)).action_values(observation)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, without the policy."""

@@ -15,17 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from buffer_env import InputError, Line, PolicyTable
+from buffer_env import InputError, Layout, Line, PolicyTable
 from buffer_env.arrays import Floats
+from buffer_env.caching import cached_property
 from buffer_env.dynamics.rewards import ACCOUNTS
 from buffer_env.policies import MAX_TABLE_ENTRIES, Policy
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Certificate
 from exact_solver.algorithms.long_run import LongRun
 from exact_solver.algorithms.protocols import NotConverged, Progress
 from exact_solver.criteria import Limit
+from exact_solver.evaluation import evaluate
 from exact_solver.factored.chain import FactoredChain
 from exact_solver.methods import METHODS, certify
 from exact_solver.model import LineModel
+from exact_solver.values import ActionValues
 
 _STEEP = 5  # The first price makes the cost this many times the gain. That meets most limits.
 _LEAK = 1e-6  # See `Front._mixed`.
@@ -47,13 +50,14 @@ class Mixture(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class LimitedSolution:
+class LimitedSolution(ActionValues):
     """A table whose mean `cost` a period, from the start state, is at most `limit`.
 
     `gain` and `cost` are its own. It is proven that it earns at least `lower`, and that no policy
     within the limit earns more than `upper`. `price` is the slope of `upper` against the limit:
     what one more unit of the cost would earn, and 0 if the limit does not bind. `mixture` is
-    None if the table leaves nothing to chance.
+    None if the table leaves nothing to chance. `action_values` are the table's own, of the reward
+    with no price on the cost, so the greatest may break the limit.
     """
 
     line: Line = field(repr=False)
@@ -65,6 +69,15 @@ class LimitedSolution:
     price: float
     policy: PolicyTable
     mixture: Mixture | None = field(repr=False)
+
+    @cached_property
+    def decision_values(self) -> Floats:
+        values: Floats = evaluate(self.line, self.policy).decision_values
+        return values
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self.policy.layout
 
 
 class _Corner(NamedTuple):

@@ -23,8 +23,8 @@ from buffer_env.interface.features import Features
 from buffer_env.interface.forms import action_form, flattened
 from buffer_env.interface.members import Members
 from buffer_env.interface.starts import restart
-from buffer_env.line import NAMED_LINES, Line, LineLike
-from buffer_env.line.family import NAMED_FAMILIES, Family, base_of, load_line_or_family
+from buffer_env.line import NAMED_FAMILIES, NAMED_LINES, Line, LineLike
+from buffer_env.line.family import Family, base_of, load_line_or_family
 
 EPISODE = 1000  # The steps after which the registered environment truncates.
 

@@ -13,32 +13,13 @@ from buffer_env.caching import cached_property
 from buffer_env.errors import InputError, suggest, whole_number
 from buffer_env.line.keys import check_distinct, is_capacity, standard_key, value_at, values_of
 from buffer_env.line.parameters import Line
-from buffer_env.line.reading import LineLike, load_line
+from buffer_env.line.reading import NAMED_FAMILIES, LineLike, load_line
 from buffer_env.line.shapes import differences
 from buffer_env.line.spelling import plain
 from buffer_env.line.units import read_duration
 
 Ranges = Mapping[str, Sequence[Any]]
 
-NAMED_FAMILIES: dict[str, dict[str, Any]] = {
-    "varied": {
-        "base": "one-crew",
-        "ranges": {
-            "revenue_per_item": (200, 400),
-            "upstream.preventive.success": (0.25, 1),
-            "upstream.corrective.success": (0.15, 0.7),
-            "downstream.preventive.success": (0.25, 1),
-            "downstream.corrective.success": (0.15, 0.7),
-        },
-        "beyond": {
-            "revenue_per_item": (170, 500),
-            "upstream.preventive.success": (0.15, 1),
-            "upstream.corrective.success": (0.1, 0.9),
-            "downstream.preventive.success": (0.15, 1),
-            "downstream.corrective.success": (0.1, 0.9),
-        },
-    }
-}
 _CANDIDATES = 100  # For each test line beyond the ranges.
 
 

@@ -26,6 +26,25 @@ NAMED_LINES = (
     *("one-crew", "pausable", "workshop", "three-stage", "plant", "factory", "six-stages"),
     *("inspected", "noisy-sensor", "pump", "two-shifts", "to-order"),
 )
+NAMED_FAMILIES: dict[str, dict[str, Any]] = {
+    "varied": {
+        "base": "one-crew",
+        "ranges": {
+            "revenue_per_item": (200, 400),
+            "upstream.preventive.success": (0.25, 1),
+            "upstream.corrective.success": (0.15, 0.7),
+            "downstream.preventive.success": (0.25, 1),
+            "downstream.corrective.success": (0.15, 0.7),
+        },
+        "beyond": {
+            "revenue_per_item": (170, 500),
+            "upstream.preventive.success": (0.15, 1),
+            "upstream.corrective.success": (0.1, 0.9),
+            "downstream.preventive.success": (0.15, 1),
+            "downstream.corrective.success": (0.1, 0.9),
+        },
+    }
+}
 MAX_FILE_BYTES = 2**21
 MAX_BASES = 16
 MAX_RESCALE = 0.05
@@ -36,6 +55,10 @@ _NAMED_FOLDER = Path(__file__).parent / "named"
 # The time and memory of tomllib grow with the square of a key's parts.
 _KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(f"(?:{_KEY_PART}){{{MAX_DEPTH}}}")
+_IS_A_FAMILY = (
+    "is a family of lines, and this takes one line. A family goes to train, compare, "
+    "agents.family_score, gym.make and gym.make_vec."
+)
 
 
 def load_line(
@@ -128,6 +151,8 @@ def _layer(source: LineLike, folder: Path) -> tuple[Path | None, Table]:
     if isinstance(source, str | os.PathLike):
         path = _locate(source, folder)
         return path, {"name": path.stem.encode(errors="replace").decode()} | _read(path)
+    if hasattr(source, "centre"):  # A `Family`, whose module imports this one.
+        raise InputError(f"'{source.name}' {_IS_A_FAMILY} Give its .centre, or a line of .sample.")
     raise InputError(f"A line is a name, a path, a dict or a Line, not {source!r:.60}.")
 
 
@@ -155,6 +180,8 @@ def _locate(source: PathLike, folder: Path) -> Path:
         raise InputError(f"The line's name is empty. {suggest('', NAMED_LINES)}")
     path = folder / source
     if not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long.)
+        if keys := NAMED_FAMILIES.get(str(source)):
+            raise InputError(f"'{source}' {_IS_A_FAMILY} Its base line is '{keys['base']}'.")
         hint = "Check the path." if path.suffix else suggest(str(source), NAMED_LINES)
         raise InputError(f"'{path}' is neither a file nor a named line. {hint}")
     return path

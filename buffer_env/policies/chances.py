@@ -3,19 +3,16 @@
 Where the policy has a table, that is the table's entry for the flat action.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from buffer_env.arrays import Floats, Ints, Rows
 from buffer_env.policies.copies import Copies, Player
-from buffer_env.policies.rules import MachineRule, UniformPolicy
+from buffer_env.policies.rules import CHOOSE, MachineRule, UniformPolicy
 from buffer_env.policies.tables import Policy, PolicyTable
 from buffer_env.policies.user.outputs import Reader
 from buffer_env.policies.user.policy import UserPolicy
-
-_choose = np.vectorize(math.comb)
 
 
 def chances_of(policy: Policy, coordinates: Rows, actions: Ints) -> Floats | None:
@@ -31,11 +28,8 @@ def chances_of(policy: Policy, coordinates: Rows, actions: Ints) -> Floats | Non
         return np.asarray(policy.table[layout.number(coordinates), actions])
     if isinstance(policy, UniformPolicy) and not layout.thetas:
         states = coordinates[layout.axes.groups]
-        counts = np.arange(layout.machines + 1)
-        ways = _choose(counts[:, None], counts).cumsum(axis=1)  # By able machines and free crews.
-        jobs = ways[
-            np.bitwise_count(sum(layout.startable(coordinates))), layout.crews - layout.jobs(states)
-        ]
+        able = np.bitwise_count(sum(layout.startable(coordinates)))
+        jobs = CHOOSE.cumsum(axis=1)[able, layout.crews - layout.jobs(states)]
         inspections = np.bitwise_count(layout.open_to_inspection(states, actions))
         return np.asarray(0.5**inspections / (jobs * layout.patterns))
     return None
@@ -62,7 +56,7 @@ def _of_a_rule(rule: MachineRule, coordinates: Rows, actions: Ints) -> Floats:
         is_moot = layout.legal_action(coordinates, bits | 1 << bit, rule.turns) == actions
         factor = 0
         for asked in range(np.max(twins) + 1):
-            ways = _choose(np.arange(np.max(twins) + 1), asked)[twins]
+            ways = CHOOSE[twins, asked]
             fits = np.where(is_moot, asked >= served, asked == served)
             factor += fits * ways * chance**asked * (1 - chance) ** np.maximum(twins - asked, 0)
         joint *= np.where(is_last, factor, 1)

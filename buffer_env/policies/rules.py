@@ -19,7 +19,7 @@ from buffer_env.policies.stationarity import FOR_MEMORY, NoTableError
 from buffer_env.policies.tables import Policy, PolicyTable, chances_of_bits, check_table_size
 
 JOB_KINDS = ("repair", "pm")
-_CHOOSE = np.vectorize(math.comb)(*np.indices((MAX_DECISIONS + 1,) * 2))
+CHOOSE = np.vectorize(math.comb)(*np.indices((MAX_DECISIONS + 1,) * 2))  # By n and k.
 
 
 class MachineRule(Policy):
@@ -266,7 +266,7 @@ class UniformPolicy(Policy):
         startable = np.asarray(sum(layout.startable(coordinates)))
         free = np.asarray(layout.crews - layout.jobs(states))
         ways = (
-            _CHOOSE[np.bitwise_count(startable)][..., every] * (every <= free[..., None])
+            CHOOSE[np.bitwise_count(startable)][..., every] * (every <= free[..., None])
         ).cumsum(-1)
         jobs = (ways <= rng.integers(ways[..., -1:])).sum(axis=-1, keepdims=True)
         able = startable[..., None] >> every[:-1] & 1

@@ -14,10 +14,11 @@ from agents.dispatch import check_agent
 from agents.family_scores import FamilyScore
 from agents.lookup import is_a_name
 from agents.registry import AGENTS, find_agent, settle
-from buffer_env import Family, InputError, Line, load_family
+from buffer_env import Family, InputError, Line, load_family, load_line
 from buffer_env.errors import check_choice
 from buffer_env.files import check_suffix
-from buffer_env.line.family import NAMED_FAMILIES
+from buffer_env.line import NAMED_FAMILIES
+from buffer_env.line.keys import value_at
 from buffer_env.policies import Policy
 from buffer_env.policies.files import is_sb3_model
 from buffer_lab import kept_policies
@@ -97,7 +98,7 @@ def train(
     else:
         rows, data = score_results(name, training.score, given.store)
     note_unused(given.periods, training.score.scores == "simulated")
-    data |= {key: getattr(training, key) for key in ("steps", "seconds", "curve")}
+    data |= {key: getattr(training, key) for key in ("steps", "seconds", "curve", "regret")}
     rows.append(("training", f"{training.steps:,} steps in {training.seconds:.1f} s"))
     given.answer(data, [facts(rows)])
     if interrupted:
@@ -169,8 +170,16 @@ def _on_base(given: Given) -> Given:
 
 
 def _line_or_family(name: str, line: Line) -> Line | Family:
-    keys = NAMED_FAMILIES.get(name)
-    return load_family({"family": keys | {"base": line, "name": name}}) if keys else line
+    if not (keys := NAMED_FAMILIES.get(name)):
+        return line
+    base = load_line(keys["base"])
+    for key in keys["ranges"]:
+        if value_at(line, key) != value_at(base, key):
+            raise InputError(
+                f"The family '{name}' draws {key} from its range, so --set cannot fix it. For "
+                "other ranges, make a buffer_env.Family in Python."
+            )
+    return load_family({"family": keys | {"base": line, "name": name}})
 
 
 def _family_results(name: str, score: FamilyScore) -> tuple[list[tuple[str, str]], dict[str, Any]]:

@@ -42,7 +42,7 @@ _ONE_TRAINING = threading.Lock()
 
 def compare(
     line: LineLike | Family | Sequence[LineLike | Family] = "paper",
-    agents: Iterable[Entry] | Mapping[str, Entry] = (),
+    agents: Entry | Iterable[Entry] | Mapping[str, Entry] = (),
     *,
     seeds: int = 5,
     first_seed: int = 0,
@@ -60,8 +60,8 @@ def compare(
 
     Args:
         line: one, or a list of lines with different names. A `Family` may stand for a line.
-        agents: a list, or a dict by the names to show. Each is as in `agents.train`, or is a pair
-            of that and its own options.
+        agents: one, a list, or a dict by the names to show. Each is as in `agents.train`, or is a
+            pair of that and its own options.
         steps: without it, each agent has its own default budget.
         options: they go to every agent, unless its own say otherwise.
         policies: each is scored on every line. A name such as "plan" means the line's own.
@@ -165,7 +165,9 @@ def _entrants(
     agents: Any, steps: int | None, options: Mapping[str, Any], runs: int
 ) -> dict[str, _Entrant]:
     if not isinstance(agents, Mapping):
-        listed = [agents] if isinstance(agents, str) else list(agents)
+        first, _ = _with_options(agents)
+        is_one = first is not agents or isinstance(agents, str) or not isinstance(agents, Iterable)
+        listed = [agents] if is_one else list(agents)
         listed = [entry for place, entry in enumerate(listed) if entry not in listed[:place]]
         names = [find_agent(_with_options(entry)[0]).name for entry in listed]
         _check_names("agents", names, 'Give them by name, as in {"mine": Mine}.')

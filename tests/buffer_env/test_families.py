@@ -268,3 +268,9 @@ def test_each_named_line_has_an_id():
         *NAMED_LINES
     ]
     assert gym.make("buffer_env:BufferLine-workshop-v0").unwrapped.line == load_line("workshop")
+
+
+def test_a_family_in_the_place_of_one_line_is_told_so(prices):
+    for family in "varied", prices:
+        with pytest.raises(InputError, match=r"is a family of lines.*goes to train, compare"):
+            load_line(family)

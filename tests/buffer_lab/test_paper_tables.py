@@ -189,3 +189,21 @@ def test_the_command_keeps_policies_and_regrets(run):
 def test_what_is_refused_before_any_work(lines, agents, more, message):
     with pytest.raises(InputError, match=message):
         compare(lines, agents, **more)
+
+
+@pytest.mark.parametrize("agent", [Mine, (Mine, {"grade": 2})])
+def test_one_agent_needs_no_list(agent):
+    board = compare(CHEAP, agent, seeds=1, steps=1, runner=HERE)
+    assert [run.agent for run in board.runs] == ["Mine"]
+
+
+def test_commands_on_a_familys_name(run):
+    assert "'varied' is a family of lines" in run("solve varied", code=2).err
+    for command in "train varied --agent deep-afterstate", "compare paper varied":
+        assert "--set cannot fix" in run(f"{command} --set revenue_per_item=9", code=2).err
+
+
+def test_the_command_train_gives_the_regret(run):
+    save_line(DEAR, "dear.toml")
+    found = run("train dear.toml --agent differential-q --steps 50 --json").json
+    assert found["regret"] == list(map(list, train(DEAR, "differential-q", 50).regret))

@@ -176,3 +176,10 @@ def test_the_corners_lie_on_a_concave_front(paper):
 def test_bad_input_is_refused(line, options, message):
     with pytest.raises(InputError, match=message):
         solve(line, **options)
+
+
+def test_the_action_values_are_those_of_the_table(paper):
+    best = solve(paper, cost="failed", limit=0.4)
+    mean = np.sum(best.policy.table * best.action_values(), axis=1)
+    np.testing.assert_allclose(mean, evaluate(paper, best.policy).bias, atol=1e-5)
+    assert best.action_values([[0, 0, 0, 0, 0]]).shape == (1, 49)

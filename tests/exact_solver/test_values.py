@@ -10,7 +10,7 @@ from small_lines import any_line, clockwork, tiny
 
 import agents
 from buffer_env import InputError, Layout, MachineRule, as_policy, load_line
-from exact_solver import evaluate, solve
+from exact_solver import Plan, evaluate, solve
 
 
 def backed_up(oracle, values):
@@ -164,3 +164,10 @@ def test_occupancy_times_action_values_is_the_gradient(line, discount):
     slope = (earned(1e-3) - earned(-1e-3)) / 2e-3
     assert abs(slope) > 0.01
     assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-3)
+
+
+def test_a_plan_has_action_values_or_says_why_not(paper):
+    best = solve(paper)
+    np.testing.assert_array_equal(Plan.exact(best, "").action_values(), best.action_values())
+    with pytest.raises(InputError, match="hidden conditions"):
+        solve("pump").action_values()
