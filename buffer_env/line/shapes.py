@@ -1,4 +1,4 @@
-"""A line's *shape*: all that the numbering of its states and actions depends on."""
+"""A line's *shape*: all that gives the numbers of its states and actions their meaning."""
 
 from typing import Any
 
@@ -26,7 +26,20 @@ def _shape(line: Line, but_capacities: bool) -> dict[str, Any]:
         shape[f"{name} PM"] = "possible" if group.has_pm else "none"
         reads = "sensor" if group.sensor else "on request" if group.inspection_cost else "never"
         shape[f"{name} inspection"] = reads if group.hidden else "always"
-    shape["periods in its cycle"] = line.timetable.periods
-    shape["demand rates"] = len(line.demand.rates) if line.demand else "none"
+    shape["a cycle of"] = _cycle(line)
+    shape["demand rates"] = _rates(line)
     shape["lots of backlog"] = line.backlog
     return shape | {f"{stage.name}.can_pause": stage.can_pause for stage in line.stages}
+
+
+def _cycle(line: Line) -> str:
+    """A state's time counts from the start, so with another start it would be another hour."""
+    periods = line.timetable.periods
+    return f"{periods} periods from {line.timetable.label(0)}" if periods > 1 else "1 period"
+
+
+def _rates(line: Line) -> str:
+    """A state has the number of its rate, so in another order low demand would pass for high."""
+    rates = line.demand.rates if line.demand else ()
+    rising = sorted(range(1, len(rates) + 1), key=lambda number: rates[number - 1])
+    return f"{len(rates) or 'none'}" + f" (entries {rising} from low to high)" * (len(rates) > 1)

@@ -7,7 +7,7 @@ from scheduled_lines import scheduled_line
 from scipy import sparse
 
 from agents import get_policy, score
-from buffer_env import Layout, MachineRule, load_line
+from buffer_env import InputError, Layout, MachineRule, load_line
 from exact_solver import evaluate, export, solve
 
 WEEK = "Mon-Fri 06:00-22:00"
@@ -16,6 +16,7 @@ STORE = {"downstream.buffer": {"capacity": 6, "holding_cost": 4}}
 RATES = {"rates": [1, 3], "chances": [0.5, 0.5]}
 LOST = {"lost_sale_cost": 30}
 BACKLOG = {"backlog": {"capacity": 8, "cost": 6}}
+ORDERS = {"rate": 60, "lost_sale_cost": 5, "backlog": {"capacity": 400, "cost": 0.1}}
 OVERTIME = {"production": WEEK, "overtime": {"hours": "always", "cost": 25}}
 NIGHTS = {"production": "Mon-Sun 06:00-22:00", "maintenance": "Mon-Sun 22:00-06:00"}
 # g*, then the gains of threshold:3,3 and run-to-failure.
@@ -30,6 +31,7 @@ REFERENCES = [
     ),
     ("two-shifts", {"mill.hours": "Mon-Sat 06:00-22:00"}, 856.906155, 841.690605, 819.539447),
     ("two-shifts", {"calendar": "none"}, 1752.919940, 1727.133996, 1654.651702),
+    ("two-shifts", {"buffer.capacity": 80, "demand": ORDERS}, 647.912573, 646.569829, 631.360993),
     ("paper", {"period": "8h", "calendar": OVERTIME}, 86.774921, 84.386743, -0.621683),
     ("paper", {"period": "8h", "calendar": NIGHTS}, 78.679127, 75.472667, 12.515897),
     ("paper", STORE | {"demand": {"rate": 2} | LOST}, 145.294315, 145.064148, 26.711939),
@@ -118,3 +120,22 @@ def test_figures_tell_the_orders_that_are_met_and_that_wait():
     assert figures.mean_backlog == pytest.approx(found.distribution @ np.maximum(-stock, 0))
     store = figures.buffers["downstream.buffer"]
     assert store.mean_level == pytest.approx(found.distribution @ np.maximum(stock, 0))
+
+
+def test_a_policy_is_refused_where_its_times_would_be_other_hours():
+    line = load_line("paper", {"period": "8h", "calendar": OVERTIME})
+    policy = solve(line).policy
+    longer = load_line(line, {"calendar.production": "Mon-Sat 06:00-22:00"})
+    assert evaluate(longer, policy).gain < solve(longer).gain
+    with pytest.raises(
+        InputError, match="21 periods from Mon 06:00, not 21 periods from Tue 06:00"
+    ):
+        evaluate(load_line(line, {"calendar.production": "Tue-Fri 06:00-22:00"}), policy)
+
+
+def test_a_policy_is_refused_where_low_demand_would_pass_for_high():
+    policy = solve("to-order").policy
+    busier = load_line("to-order", {"demand.rates": [2, 4]})
+    assert evaluate(busier, policy).gain < solve(busier).gain
+    with pytest.raises(InputError, match=r"demand rates 2 .entries .1, 2. .* not 2 .entries .2, 1"):
+        evaluate(load_line("to-order", {"demand.rates": [3, 1]}), policy)
