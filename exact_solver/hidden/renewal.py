@@ -146,7 +146,7 @@ def check_phases(line: Line) -> None:
 
     Below load 1 a phase's length is more random, which tells where a life has few periods.
     """
-    flow = min(map(line.most_flow, range(len(line.stages))))
+    flow = min(map(line.most_flow, range(len(line.buffers) + 1)))  # Customers hold it back too.
     for i, stage in enumerate(line.stages):
         for name, group in stage.named_groups.items():
             if duty := group.duty:

@@ -109,6 +109,9 @@ def test_a_load_that_no_phases_suit_is_refused_with_a_period_that_does():
     with pytest.raises(InputError, match=r"m.wear: at its load of 0.5.*period of 1.5h or less"):
         plan(half_starved("1d"))
     check_phases(half_starved("1.5h"))
+    keys = {"m.max_rate": 2, "m.nominal_rate": 2, "period": "1d", "flow": "through"}
+    with pytest.raises(InputError, match=r"m.wear: at its load of 0.5"):
+        plan(line_of("half-load", keys | {"demand.rate": 1}))
     check_phases(line_of("pump", {"pump.wear.shape": 8, "pump.preventive.job_cost": 0}))
 
 
