@@ -45,7 +45,7 @@ def every(line: LineLike, *intervals: float | str) -> CalendarRule:
 def best_every(line: LineLike) -> CalendarRule:
     """For each stage, the best interval of PM, and whether PM waits for the stage to stop."""
     line = load_line(line)
-    return CalendarRule(line, _best_intervals(line), "best-every")
+    return CalendarRule(line, _best_intervals(line, line.period), "best-every")
 
 
 def best_shift(line: Line, measure: Callable[[MachineRule], float]) -> CalendarRule:
@@ -114,7 +114,8 @@ def _by_shift(
 
 
 @functools.lru_cache(maxsize=16)
-def _best_intervals(line: Line) -> Floats:
+def _best_intervals(line: Line, period: timedelta | None) -> Floats:
+    """The period is part of the cache's key, since equal lines may differ in it."""
     stage_of = np.array([i for i, stage in enumerate(line.stages) for _ in stage.groups])
     waits = may_wait(line)
     lives = _lives_on_the_calendar(line)
@@ -125,7 +126,7 @@ def _best_intervals(line: Line) -> Floats:
         own = stage_of == i
         in_production, interval = limits[own.argmax(), :, PM_EVERY]
         interval = lives[i] / 2 if math.isinf(interval) else interval
-        limits[own, :, PM_EVERY] = _whole_interval(line, scale * interval)
+        limits[own, :, PM_EVERY] = _whole_interval(period, scale * interval)
         if waits[i] and math.isinf(in_production) != switches:
             limits[own, PRODUCTION] = np.inf
 
@@ -155,9 +156,9 @@ def _lives_on_the_calendar(line: Line) -> list[float]:
     return lives
 
 
-def _whole_interval(line: Line, periods: float) -> float:
+def _whole_interval(period: timedelta | None, periods: float) -> float:
     """In whole weeks or days where it has a few, as a plant would set it."""
-    units = [timedelta(days) / line.period for days in (7, 1)] if line.period else []
+    units = [timedelta(days) / period for days in (7, 1)] if period else []
     unit = next((unit for unit in units if 1 <= unit <= periods / _LEAST_UNITS), 1)
     return unit * max(1, float(np.rint(float(f"{periods / unit:.2g}"))))
 

@@ -22,6 +22,7 @@ from exact_solver import evaluate, solve
 
 NEVER = math.inf
 WEEK = "Mon-Fri 06:00-22:00"
+SATURDAY = f"{WEEK}, Sat 06:00-14:00"
 WEAR = [[0.8, 0.17, 0.03], [0, 0.8, 0.2], [0, 0, 1]]
 NIGHTS = CALENDAR | {"calendar.maintenance": "always"}
 
@@ -158,8 +159,8 @@ def test_a_machine_is_not_inspected_again_before_it_has_run():
     assert run.actions.tolist() == [2, 2, 0, 0] * 2
 
 
-def test_tuned_rules_leave_a_weibull_machine_for_saturday():
-    """A separate model of its age gives 184.77 for the best policy, and 176.11 with no PM."""
+def press(maintenance):
+    """One machine with a Weibull life. Its gains are from a separate model of its age."""
     machine = {
         "name": "press",
         "machines": 1,
@@ -169,8 +170,33 @@ def test_tuned_rules_leave_a_weibull_machine_for_saturday():
         "preventive": {"duration": "4h", "job_cost": 300},
         "corrective": {"duration": "12h", "job_cost": 2000},
     }
-    calendar = {"production": WEEK, "maintenance": f"{WEEK}, Sat 06:00-14:00"}
-    line = {"period": "2h", "revenue_per_item": 400, "calendar": calendar, "stages": [machine]}
+    calendar = {"production": WEEK, "maintenance": maintenance}
+    return {"period": "2h", "revenue_per_item": 400, "calendar": calendar, "stages": [machine]}
+
+
+@pytest.mark.parametrize(
+    ("maintenance", "best", "without_pm"), [(WEEK, 180.10, 175.52), (SATURDAY, 184.77, 176.11)]
+)
+def test_a_weibull_machine_earns_what_a_model_of_its_age_does(maintenance, best, without_pm):
+    line = press(maintenance)
+    found = solve(line)
+    assert found.gain == pytest.approx(best, rel=0.002)
+    assert 0.998 * best < found.upper < 1.02 * best
+    assert simulated_score(line, "run-to-failure").gain == pytest.approx(without_pm, rel=0.002)
+
+
+def test_intervals_are_whole_days_whatever_equal_line_was_tuned_before():
+    wear = {"wear_loaded": [[0.95, 0.05, 0], [0, 0.95, 0.05], [0, 0, 1]]}
+    dear = wear | {"corrective": {"cost": 200, "success": 0.5}}
+    line = shop(1, dear, calendar="none")
+    for hours in 17, 19:
+        rule = rules.best_every(line.model_copy(update={"period": f"{hours}h"}))
+        days = rule.describe()[0].pm_every * hours / 24
+        assert days == pytest.approx(round(days))
+
+
+def test_tuned_rules_leave_a_weibull_machine_for_saturday():
+    line = press(SATURDAY)
     for name in "best-shift", "best-every":
         rule = get_policy(line, name)
         assert simulated_score(line, rule, periods=8400).gain == pytest.approx(184.77, rel=0.005)
