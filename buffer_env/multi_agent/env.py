@@ -24,9 +24,9 @@ class ParallelLineEnv(ParallelEnv):  # type: ignore[misc]
 
     ## Observation
     A dict. `observation` holds the conditions of the stage's machines as in `BufferLineEnv`, the
-    level (lots) of the buffer before it and of the one after it, and the number of free crews, each
-    if there is any. `action_mask` (int8) has an entry for each action. `state()` is the line's
-    plain observation.
+    level (lots) of the buffer before it and of the one after it, the time, the number of the demand
+    rate and the number of free crews, each if there is any. `action_mask` (int8) has an entry for
+    each action. `state()` is the line's plain observation.
 
     With `observations="features"`, all agents have the same `Box` and the same `Discrete`, so they
     can share a model. The `Box` holds the same facts as `Features` gives them, each kind padded
