@@ -18,7 +18,14 @@ from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
 from buffer_env.policies.tables import Policy
 from buffer_env.simulation.replications import Progress, Runs, fit_to_pilots, longest_life, quickest
-from buffer_env.simulation.settling import LEAST_CYCLES, Doubt, Evidence, half_width, moving_in_step
+from buffer_env.simulation.settling import (
+    LEAST_CYCLES,
+    Doubt,
+    Evidence,
+    half_width,
+    moving_in_step,
+    stopping_for_good,
+)
 
 COPIES = 250
 PERIODS = 8000
@@ -189,7 +196,7 @@ class _Attempt:
 
         lags = max(count // 16, 1), count // 2
         looks = outcome.states, outcome.census
-        evidence = Evidence(physics, policy, *looks, periods, outcome.flow, lags)
+        evidence = Evidence(physics, policy, *looks, periods, outcome.flows.mean(), lags)
         by_copy = np.average(outcome.means, axis=1, weights=batches)
         intervals = [
             evidence.interval(by_copy[row], outcome.steps, row > 0, moving_in_step(means))
@@ -207,6 +214,9 @@ class _Attempt:
         if doubt:
             self.estimate = replace(found, half_width=None, settled=False, doubt=doubt.reason)
             self.wanted *= 2 ** max(math.ceil(math.log2(doubt.factor)), 1)
+        elif stopped := stopping_for_good(line, outcome.flows, periods):  # No length mends that.
+            reason = f"{stopped} of {copies} copies stopped for good, as all may in the end"
+            self.estimate = replace(found, half_width=None, settled=False, doubt=reason)
 
 
 def _copies_for(steps: float) -> int:

@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     means: Floats  # (1 or 2, stretches, copies) of the reward, and with values of the residual.
     states: Ints  # (axes, stretches, copies) at the end of each. See `Rollout.decided`.
     census: Ints  # The same from earlier in each, at times that are spread over a calendar's cycle.
-    flow: float  # The lots out in a period.
+    flows: Floats  # (stretches, copies) the lots out in a period.
     steps: float  # Of all copies and stretches. Without leaps, a step is a period.
 
 
@@ -97,9 +97,8 @@ class Runs(NamedTuple):
                             progress(done, periods * self.copies)
                     seen[:, stretch, these] = np.hstack([each.decided() for each in rollouts])
         means = totals[:, 1:] / totals[_PERIODS, 1:]
-        flow = means[_LOTS].mean()
         looks = states[:, 1:], census[:, 1:]
-        return Outcome(means[: 1 + bool(values)], *looks, flow, totals[_STEPS].sum())
+        return Outcome(means[: 1 + bool(values)], *looks, means[_LOTS], totals[_STEPS].sum())
 
     def rollouts(self, physics: Physics, policy: Policy, leaps: bool) -> Iterator[list[Rollout]]:
         """Sets of rollouts that may run at the same time. The copies are in order."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from buffer_env.arrays import Floats, Ints
 from buffer_env.dynamics.physics import Physics
+from buffer_env.line import Line
 from buffer_env.policies.calendars import CalendarRule
 from buffer_env.policies.compiled import PM_EVERY
 from buffer_env.policies.rules import TimedRule
@@ -27,6 +28,7 @@ _LEAST_TIMERS = 8  # Cycles of a rule's timer.
 _LEAST_DRAWS = 20  # Of the demand rate.
 _IN_STEP = 2.2  # The F ratio of 32 batches. Steady runs exceed it about once in 5,000.
 _NEGLIGIBLE = 1e-3  # Of a period's full revenue, or of the gain if that is more.
+_UNHEARD_OF = 30  # Times its mean length. A job takes that long once in 1e13.
 _MOST_FACTOR = 8  # Runs cannot tell how much slower than themselves a part is.
 
 
@@ -197,6 +199,23 @@ def moving_in_step(means: Floats) -> Iterator[Allowance]:
     is_shared = means.shape[1] * common.var() > _IN_STEP * own.var()
     if is_shared or sway > 1.2 * half_width(means.mean(axis=0)):
         yield Allowance(sway, Doubt(4, "the reward still drifts, or swings with a cycle"))
+
+
+def stopping_for_good(line: Line, flows: Floats, periods: int) -> int:
+    """How many copies stopped delivering during their runs of `flows` (batches, copies).
+
+    A stop counts if it is much longer than any that ended, and than a job or a lull in demand.
+    """
+    idle = np.zeros(flows.shape[1])  # Batches in a row.
+    longest_ended = 0.0
+    for delivers in flows > 0:
+        longest_ended = max(longest_ended, idle[delivers].max(initial=0))
+        idle = np.where(delivers, 0, idle + 1)
+    ending = [job.success for group in line.groups.values() for job in group.jobs.values()]
+    ending += [line.demand.redraw] if line.demand else []
+    usual = 1 / (min(ending) * line.timetable.jobs.mean())
+    least = max(2 * longest_ended + 2, _UNHEARD_OF * usual * len(flows) / periods)
+    return int(np.count_nonzero((idle >= least) & (idle < len(flows))))
 
 
 def half_width(means: Floats) -> float:

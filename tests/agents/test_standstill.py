@@ -40,3 +40,15 @@ def test_a_rare_state_is_named_though_no_run_meets_it(run):
 
     save_policy(tabulate("plant", table), "stuck.npz")
     assert exact.standstill.state in run("evaluate plant --policy stuck.npz").out
+
+
+def test_a_score_is_not_settled_if_a_copy_stops_for_good():
+    line = tiny(failure=0.001, capacity=4) | {"crews": 1}
+    states = Oracle(line).states
+    careless = [{(1, 0): 1, (0, 1): 2}.get(state[:2], 0) for state in states]
+    found = simulated_score(line, careless)
+    assert evaluate(line, careless).gain < 0 < found.gain
+    assert (found.settled, found.half_width) == (False, None)
+    assert "copies stopped for good" in found.doubt
+    careful = [(state[0] == 1) + 2 * (state[1] == 1) for state in states]
+    assert simulated_score(line, careful).settled
