@@ -94,5 +94,5 @@ def check_effort(effort: object) -> float:
         return float(effort)
     raise InputError(
         f"effort must be a number from 0.01 to {MOST_EFFORT}, not {effort!r}. 1 is the default, "
-        "and 4 takes about four times as long."
+        "and 4 may take some minutes."
     )

@@ -16,8 +16,7 @@ from exact_solver.bounds.residual import Residual
 
 _MEMORY = 12
 _ENOUGH = 1e-4  # Armijo's share of the decrease that the slope promises.
-_RAREST = 0.03  # Of the mean flow. A rarer entry is scaled as if it had this much.
-_RAREST_OF_SETS = 0.3  # With several sets of tables, such steps overshoot where wear is slow.
+_RAREST = 0.3  # Of the mean flow. A rarer entry is scaled as if it had this much.
 
 
 class _Point(NamedTuple):
@@ -29,12 +28,11 @@ class _Point(NamedTuple):
 
 def descend(residual: Residual, h: Floats, temperature: float) -> Iterator[Floats]:
     """The best tables so far, after each evaluation of the smoothed maximum. It never ends."""
-    rarest = _RAREST if residual.size == residual.tables.size else _RAREST_OF_SETS
 
     def point_at(h: Floats, value: float) -> _Point:
         inflow, outflow = residual.balance()
         flow = inflow + outflow
-        return _Point(h, value, inflow - outflow, temperature / (flow + rarest * flow.mean()))
+        return _Point(h, value, inflow - outflow, temperature / (flow + _RAREST * flow.mean()))
 
     point = point_at(h, residual.soft_maximum(h, temperature))
     history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)

@@ -1,11 +1,14 @@
 """The Bellman residual reward + E h(next) - h of a sum of tables, as a function of the tables."""
 
+import itertools
+
 import numpy as np
 
 from buffer_env.approximation.sites import interleave, weights_of_knots
 from buffer_env.approximation.tables import Tables, Transform
 from buffer_env.arrays import Floats
 from exact_solver.algorithms.certificate import rounded_up
+from exact_solver.bounds.embedding import Embedding
 from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import MachineValues
 from exact_solver.bounds.options import LineOptions
@@ -41,18 +44,27 @@ class _Maximum:
 
 
 class Residual:
-    """The long-run mean of its maxima. h is a vector of `size`: the `knots`' sets of `tables`."""
+    """The long-run mean of its maxima. h is a vector of `size`: the `knots`' sets of `tables`.
+
+    The programme carries the sites of a window together. h has a table for every three of them, so
+    it joins distant stages. One table for all the window would gain little more, and be far larger.
+    """
 
     def __init__(self, options: list[LineOptions], windows: list[range], knots: TimeKnots) -> None:
         self._sites = options[0].sites
-        self.tables = Tables(windows, self._sites.sizes)
+        self.windows = windows
+        triples = (itertools.combinations(window, min(len(window), 3)) for window in windows)
+        self.tables = Tables(sorted(set(itertools.chain(*triples))), self._sites.sizes)
         self.size = knots.sets * self.tables.size
+        self._sets = knots.sets
         self._shares = knots.shares
-        by_kind = [_Maximum(own, self.tables) for own in options]
+        carried = Tables(windows, self._sites.sizes)
+        self._embedding = Embedding(self.tables, carried)
+        by_kind = [_Maximum(own, carried) for own in options]
         self._maxima = [by_kind[kind] for kind in knots.kinds]
-        self._to_cases = to_now, to_next = knots.to_cases(self.tables.size)
+        self._to_cases = to_now, to_next = knots.to_cases(carried.size)
         self._from_cases = to_next.transposed(), to_now.transposed()
-        self._flows = np.empty((2, len(self._maxima), self.tables.size))
+        self._flows = np.empty((2, len(self._maxima), carried.size))
 
     def upper(self, h: Floats) -> float:
         """A proven bound on every policy's gain, whatever h is."""
@@ -78,7 +90,9 @@ class Residual:
         """That of the latest `soft_maximum`, whose gradient is inflow - outflow."""
         self._keep_balance(-1)
         pairs = zip(self._from_cases, self._flows, strict=True)
-        return Balance._make(transform(flow.ravel()) for transform, flow in pairs)
+        carried = np.array([transform(flow.ravel()) for transform, flow in pairs])
+        flows = self._embedding.transpose(carried.reshape(2 * self._sets, -1))
+        return Balance._make(flows.reshape(2, -1))
 
     def from_machines(self, values: MachineValues) -> Floats:
         """The tables of the h that values each machine and each lot on its own, at these knots."""
@@ -98,17 +112,11 @@ class Residual:
 
     def from_narrower(self, tables: Tables, h: Floats) -> Floats:
         """The same h, given in tables whose windows each lie within one of these."""
-        wider = np.zeros(self.size).reshape(-1, self.tables.size)
-        for wide, narrow in zip(wider, h.reshape(len(wider), -1), strict=True):
-            hosts = list(zip(self.tables.windows, self.tables.split(wide), strict=True))
-            for window, table in zip(tables.windows, tables.split(narrow), strict=True):
-                sites, host = next(pair for pair in hosts if set(window) <= set(pair[0]))
-                shape = [tables.sizes[site] if site in window else 1 for site in sites]
-                host += table.reshape(shape, order="F")
-        return wider.ravel()
+        return Embedding(tables, self.tables)(h.reshape(self._sets, -1)).ravel()
 
     def _by_case(self, h: Floats) -> list[Floats]:
-        return [transform(h).reshape(-1, self.tables.size) for transform in self._to_cases]
+        carried = self._embedding(h.reshape(self._sets, -1)).ravel()
+        return [transform(carried).reshape(len(self._maxima), -1) for transform in self._to_cases]
 
     def _keep_balance(self, case: int) -> None:
         for flows, own in zip(self._flows, self._maxima[case].soft.balance(), strict=True):

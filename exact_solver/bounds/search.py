@@ -1,5 +1,11 @@
-"""The search for tables with a low maximum: from narrow windows to wide, and from hot to cold."""
+"""The search for tables with a low maximum: from narrow windows to wide, and from hot to cold.
 
+It goes in *rounds*, one for each of some levels of effort. A round takes the widest windows that
+its work affords, starts from the last round's tables, and cools them. The rounds depend on the line
+alone, and an effort says only how many are made. So a larger one never gives a looser bound.
+"""
+
+import bisect
 import itertools
 import math
 from collections.abc import Iterator
@@ -16,22 +22,26 @@ from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import LineOptions, options_of
 from exact_solver.bounds.residual import Residual
 
+LEVELS = 0.01, 0.1, 0.3, 1, 2, 4, 8, 16, 32, 64, 100
 # Work counts the arcs of the dynamic programme. It does not depend on the machine.
 SECONDS_PER_WORK = 1.2e-8  # Roughly, for an estimate of the time.
-_MOST_WORK = 8e9
-_EVALUATIONS = 2000  # With the widest windows,
-_LEAST_EVALUATIONS = 500  # whose work must allow this many.
-_CHEAP_PATHS = 2e5  # Of the whole line: windows this small are widened whatever they span.
+_MOST_WORK = 8e9  # For each unit of effort.
+_USUAL_EVALUATIONS = 2000  # Effort 1 pays for these with three sites in a window,
+_CHEAP_PATHS = 4e4  # or with this many paths in all, if that is more.
+_GROWTH = 2.5  # Beyond that, work grows by this power of the effort: one more site costs much.
+_LEAST_EVALUATIONS, _MOST_EVALUATIONS = 300, 1200  # Of the round at effort 1.
+_FIRST_CASE, _FURTHER_CASE = 5000, 15_000  # The work of an evaluation, besides its paths.
+_FURTHER_TABLE = 1500  # In one window.
+_MOST_SITES = 8
 _MOST_PATHS = 2e7  # Of one window. It takes about 20 bytes of memory for each.
 _MOST_IN_ALL = 1e8  # Of all windows. Their tables' entries are then numbered in 32 bits.
 _ENTRIES_IN_A_PATH = 4  # This many entries of a table take about the time and memory of a path.
-_FURTHER_CASE = 15_000  # The work that it adds besides its paths.
 _HOTTEST = 0.02  # As a share of a period's largest sum of money.
 _TEMPERATURES = 8
 _EVALUATIONS_BETWEEN_PROOFS = 50
 
 
-class TemperatureStep(NamedTuple):
+class Round(NamedTuple):
     """Some windows, their work, the halvings of the temperature, and the evaluations at each."""
 
     windows: list[range]
@@ -45,15 +55,16 @@ class TemperatureStep(NamedTuple):
 
 
 class Search:
-    """For a line whose conditions are known. It has no `steps` where its stages are too large."""
+    """For a line whose conditions are known. It has no `rounds` where its stages are too large."""
 
     def __init__(self, physics: Physics, effort: float) -> None:
         self._physics = physics
         sites = sites_of(physics)
         self._options = sites and options_of(sites)
-        self._knots = knots = TimeKnots(physics.layout.exogenous, math.ceil(math.sqrt(effort)))
-        self.steps = _temperature_steps(self._options, knots, effort) if self._options else []
-        self.work = sum(step.total_work for step in self.steps)
+        self._knots = TimeKnots(physics.layout.exogenous, 1)
+        rounds = _rounds(self._options, self._knots) if self._options else ()
+        self.rounds = list(itertools.islice(rounds, bisect.bisect(LEVELS, effort)))
+        self.work = sum(each.total_work for each in self.rounds)
 
     def __iter__(self) -> Iterator[tuple[float, float]]:
         """The share of the work that is done, and a proven bound."""
@@ -66,32 +77,27 @@ class Search:
             return
         if len(self._knots.times) > 1:
             by_machine = machine_bound(self._physics, self._knots)
+        residual = Residual(self._options, self.rounds[0].windows, self._knots)
+        h = residual.from_machines(by_machine)
         done = 0.0
-        narrower = None
-        for step in self.steps:
-            residual = Residual(self._options, step.windows, self._knots)
-            h = (
-                residual.from_narrower(*narrower)
-                if narrower
-                else residual.from_machines(by_machine)
-            )
-            for halving in step.halvings:
+        for windows, work, halvings, evaluations in self.rounds:
+            if windows != residual.windows:
+                narrower = residual.tables
+                residual = Residual(self._options, windows, self._knots)
+                h = residual.from_narrower(narrower, h)
+            for halving in halvings:
                 descent = descend(residual, h, _HOTTEST * money / 2**halving)
-                for count, h in enumerate(itertools.islice(descent, step.evaluations), start=1):
-                    done += step.work
-                    if count == step.evaluations or count % _EVALUATIONS_BETWEEN_PROOFS == 0:
+                for count, h in enumerate(itertools.islice(descent, evaluations), start=1):
+                    done += work
+                    if count == evaluations or count % _EVALUATIONS_BETWEEN_PROOFS == 0:
                         yield done / self.work, residual.upper(h)
-            narrower = residual.tables, h
 
 
-def _temperature_steps(
-    options: list[LineOptions], knots: TimeKnots, effort: float
-) -> list[TemperatureStep]:
-    """A start on narrow windows, where a step is cheap, and then the widest that are affordable."""
-    layout = options[0].sites.layout
+def _rounds(options: list[LineOptions], knots: TimeKnots) -> Iterator[Round]:
+    """One for each of LEVELS."""
     sites = len(options[0].options)
     cases = np.bincount(knots.kinds)
-    further = _FURTHER_CASE * (len(knots.kinds) - 1)
+    overhead = _FIRST_CASE + _FURTHER_CASE * (len(knots.kinds) - 1)
 
     def size(own: LineOptions, window: range) -> float:
         """In paths. With fast stages and long buffers, few entries of a table lie on one."""
@@ -100,32 +106,31 @@ def _temperature_steps(
 
     paths = {
         window: float(cases @ [size(own, window) for own in options])
-        for first in range(sites)
-        for window in (range(first, stop) for stop in range(first + 1, min(first + 8, sites) + 1))
+        + _FURTHER_TABLE * max(math.comb(length, 3) - 1, 0)
+        for length in range(1, _MOST_SITES + 1)
+        for window in (range(first, first + length) for first in range(sites - length + 1))
     }
 
-    def within(most: float) -> tuple[list[range], float]:
-        # With three stages or more no window is the whole line, which a large line cannot have.
-        whole = len(layout.line.stages) < 3
-        windows = widest_windows(sites, lambda window: paths.get(window, math.inf) <= most, whole)
-        return windows, 5000 + further + sum(map(paths.__getitem__, windows))
+    def within(most: float) -> list[range]:
+        return widest_windows(sites, lambda w: paths.get(w, math.inf) <= most, whole=True)
 
-    # A stage, its buffer and the next stage belong together, if that can be had at all.
-    triples = max(count for window, count in paths.items() if len(window) <= 3)
-    most = min(max(triples, _CHEAP_PATHS * math.sqrt(effort) / min(sites, 11)), _MOST_PATHS)
-    limit = min(_MOST_WORK * effort / _LEAST_EVALUATIONS, _MOST_IN_ALL)
-    while within(most)[1] > limit + further and most > 1:  # Narrower windows save no case.
-        most /= 1.5
-    windows, work = within(most)
-    evaluations = min(_EVALUATIONS * math.sqrt(effort), _MOST_WORK * effort / work)
-    narrow, narrow_work = within(most / 8)
-    if narrow_work > work / 3:
-        return [TemperatureStep(windows, work, range(_TEMPERATURES), math.ceil(evaluations / 6))]
-    return [
-        TemperatureStep(
-            narrow, narrow_work, range(3), math.ceil(_EVALUATIONS * min(effort, 1) / 5)
-        ),
-        TemperatureStep(
-            windows, work, range(1, _TEMPERATURES), math.ceil(evaluations / (_TEMPERATURES - 1))
-        ),
-    ]
+    def total(windows: list[range]) -> float:
+        return sum(map(paths.__getitem__, windows))
+
+    # Each choice holds those before it.
+    choices = [within(most) for most in sorted({0, *paths.values()}) if most <= _MOST_PATHS]
+    triples = widest_windows(sites, lambda window: len(window) <= 3, whole=True)
+    usual = _USUAL_EVALUATIONS * (overhead + max(total(triples), _CHEAP_PATHS))
+    spent = 0.0
+    chosen = 0
+    for level in LEVELS:
+        allowed = min(_MOST_WORK * level, usual * level ** (_GROWTH if level > 1 else 0.5)) - spent
+        limit = min(allowed / (_LEAST_EVALUATIONS * math.sqrt(max(level, 1))), _MOST_IN_ALL)
+        chosen = max([chosen, *(i for i, each in enumerate(choices) if total(each) <= limit)])
+        work = overhead + total(choices[chosen])
+        evaluations = min(allowed / work, _MOST_EVALUATIONS * math.sqrt(level))
+        # Tables travel far only while they are hot. By effort 1 they have done most of that.
+        halvings = range(1, _TEMPERATURES + 1) if level > 1 else range(_TEMPERATURES)
+        made = Round(choices[chosen], work, halvings, max(int(evaluations / _TEMPERATURES), 1))
+        spent += made.total_work
+        yield made

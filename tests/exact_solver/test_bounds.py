@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from oracle import Oracle
 from scheduled_lines import scheduled_line
+from serial_lines import serial
 from small_lines import any_line
 
 from buffer_env import InputError, Layout, load_line
@@ -11,11 +12,13 @@ from buffer_env.approximation.sites import sites_of, weights_of_knots
 from buffer_env.approximation.tables import widest_windows
 from buffer_env.dynamics.physics import Physics
 from exact_solver import bound, solve
+from exact_solver.bounding import MOST_EFFORT
 from exact_solver.bounds import smoothing
 from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import options_of
 from exact_solver.bounds.residual import Residual
+from exact_solver.bounds.search import Search
 
 
 def residual_of(line, width, pieces=1):
@@ -53,7 +56,7 @@ def long_buffered(seed):
 def test_the_programmes_maximum_is_that_of_enumeration(line):
     oracle, rng = Oracle(line), np.random.default_rng(0)
     state, rewards, moves = oracle.pairs
-    for width in 1, 2, 3, 4:
+    for width in 1, 2, 3, 4, 7:
         sites, residual = residual_of(line, width)
         for scale in 1, 300:
             h = scale * rng.standard_normal(residual.tables.size)
@@ -74,7 +77,7 @@ def test_with_hours_and_orders_the_bound_is_the_mean_of_enumerations_maxima(case
     state, rewards, moves = oracle.pairs
     chances = oracle.demand.get("chances", [1])
     times = len(oracle.cycle)
-    for width, pieces in (1, 2), (3, 2), (2, 1):
+    for width, pieces in (1, 2), (3, 2), (4, 1):
         sites, residual = residual_of(case[0], width, pieces)
         knots = TimeKnots(sites.layout.exogenous, pieces).times
         h = 300 * rng.standard_normal((len(knots), len(chances), residual.tables.size))
@@ -139,7 +142,7 @@ def test_the_machine_bound_covers_the_residual_of_its_own_values(line):
 def test_the_halves_meet_at_the_maximum_and_its_gradient(line, monkeypatch):
     monkeypatch.setattr(smoothing, "_WORTH_THREADS", 0)
     monkeypatch.setattr(smoothing, "_PIECE_WORK", 200)
-    _, residual = residual_of(line, 3)
+    _, residual = residual_of(line, 4)
     h, direction = np.random.default_rng(0).standard_normal((2, residual.size))
     assert residual.soft_maximum(300 * h, 1e-6) == pytest.approx(residual.upper(300 * h), abs=2e-4)
     up, down = (residual.soft_maximum(h + step * direction, 40) for step in (0.01, -0.01))
@@ -147,6 +150,29 @@ def test_the_halves_meet_at_the_maximum_and_its_gradient(line, monkeypatch):
     inflow, outflow = residual.balance()
     assert (inflow - outflow) @ direction == pytest.approx((up - down) / 0.02, rel=1e-3)
     assert inflow.sum() == pytest.approx(len(residual.tables.windows), rel=1e-5)
+
+
+def test_a_larger_effort_goes_on_where_a_smaller_one_ends():
+    line = serial(4, 1, capacity=2)
+    less, more = ([upper for _, upper in Search(Physics(line), effort)] for effort in (0.05, 0.1))
+    assert more[: len(less)] == less
+    assert min(more) < min(less)
+
+
+@pytest.mark.parametrize("name", ["three-stage", "six-stages", "factory"])
+def test_each_rounds_windows_hold_the_last_ones(name):
+    rounds = Search(Physics(load_line(name)), MOST_EFFORT).rounds
+    for last, each in itertools.pairwise(rounds):
+        assert all(any(set(w) <= set(host) for host in each.windows) for w in last.windows)
+
+
+def test_tables_join_distant_stages_but_none_holds_the_line():
+    line = serial(4, 1, capacity=2)
+    _, narrow = residual_of(line, 3)
+    _, wide = residual_of(line, 7)
+    assert wide.tables.windows == list(itertools.combinations(range(7), 3))
+    h = 100 * np.random.default_rng(0).standard_normal(narrow.size)
+    assert wide.upper(wide.from_narrower(narrow.tables, h)) == pytest.approx(narrow.upper(h))
 
 
 def test_a_large_hidden_line_gets_the_bound_of_known_conditions():
