@@ -186,17 +186,21 @@ def _sparse(matrix: Floats) -> _Sparse:
 def _multiply(matrix: _Sparse, slices: Floats, products: Floats) -> None:
     """products = matrix @ slices. BLAS's own threads would crowd out ours."""
     rows, columns, weights = matrix
+    width = np.uint64(slices.shape[2])
     for s in range(len(slices)):
-        for r in range(products.shape[1]):
-            for i in range(products.shape[2]):
-                products[s, r, i] = 0.0
-        if slices.shape[2] == 1:
+        for first in range(0, slices.shape[2], _BLOCK):  # A block of each row stays in the cache.
+            start = np.uint64(first)
+            stop = min(start + np.uint64(_BLOCK), width)
+            for r in range(products.shape[1]):
+                for i in range(start, stop):
+                    products[s, r, i] = 0.0
+            if width == 1:
+                for e in range(len(rows)):
+                    products[s, rows[e], 0] += weights[e] * slices[s, columns[e], 0]
+                continue
             for e in range(len(rows)):
-                products[s, rows[e], 0] += weights[e] * slices[s, columns[e], 0]
-            continue
-        for e in range(len(rows)):
-            row = rows[e]
-            column = columns[e]
-            weight = weights[e]
-            for i in range(slices.shape[2]):
-                products[s, row, i] += weight * slices[s, column, i]
+                row = rows[e]
+                column = columns[e]
+                weight = weights[e]
+                for i in range(start, stop):
+                    products[s, row, i] += weight * slices[s, column, i]
