@@ -27,7 +27,7 @@ LEVELS = 0.01, 0.1, 0.3, 1, 2, 4, 8, 16, 32, 64, 100
 SECONDS_PER_WORK = 1.2e-8  # Roughly, for an estimate of the time.
 _MOST_WORK = 8e9  # For each unit of effort.
 _USUAL_EVALUATIONS = 2000  # Effort 1 pays for these with three sites in a window,
-_CHEAP_PATHS = 4e4  # or with this many paths in all, if that is more.
+_CHEAP_PATHS = 6e4  # or with this many paths in all, if that is more.
 _GROWTH = 2.25  # Beyond that, work grows by this power of the effort: one more site costs much.
 _LEAST_EVALUATIONS, _MOST_EVALUATIONS = 300, 1200  # Of the round at effort 1.
 _FIRST_CASE, _FURTHER_CASE = 5000, 15_000  # The work of an evaluation, besides its paths.
@@ -38,6 +38,7 @@ _MOST_IN_ALL = 1e8  # Of all windows. Their tables' entries are then numbered in
 _ENTRIES_IN_A_PATH = 4  # This many entries of a table take about the time and memory of a path.
 _HOTTEST = 0.02  # As a share of a period's largest sum of money.
 _TEMPERATURES = 8
+_HOT = 2  # Halvings.
 _EVALUATIONS_BETWEEN_PROOFS = 50
 
 
@@ -75,6 +76,8 @@ class Search:
         money = max(abs(site.reward).max() for own in self._options for site in own.options)
         if not money:
             return
+        first = best = by_machine.upper
+        hottest = _HOTTEST * money
         if len(self._knots.times) > 1:
             by_machine = machine_bound(self._physics, self._knots)
         residual = Residual(self._options, self.rounds[0].windows, self._knots)
@@ -85,12 +88,18 @@ class Search:
                 narrower = residual.tables
                 residual = Residual(self._options, windows, self._knots)
                 h = residual.from_narrower(narrower, h)
-            for halving in halvings:
-                descent = descend(residual, h, _HOTTEST * money / 2**halving)
-                for count, h in enumerate(itertools.islice(descent, evaluations), start=1):
+            # Heat lets the tables travel far. Where they have gained little, it only blurs them.
+            gained = first - best if done else math.inf
+            kept = [k for k in halvings if k >= _HOT or hottest / 2**k < gained]
+            counts = np.diff(np.arange(len(kept) + 1) * len(halvings) * evaluations // len(kept))
+            for halving, last in zip(kept, counts.tolist(), strict=True):
+                descent = descend(residual, h, hottest / 2**halving)
+                for count, h in enumerate(itertools.islice(descent, last), start=1):
                     done += work
-                    if count == evaluations or count % _EVALUATIONS_BETWEEN_PROOFS == 0:
-                        yield done / self.work, residual.upper(h)
+                    if count == last or count % _EVALUATIONS_BETWEEN_PROOFS == 0:
+                        upper = residual.upper(h)
+                        best = min(best, upper)
+                        yield done / self.work, upper
 
 
 def _rounds(options: list[LineOptions], knots: TimeKnots) -> Iterator[Round]:
