@@ -173,7 +173,7 @@ def test_a_short_steep_life_has_a_point_for_each_age():
 def test_a_bounds_tables_fit_in_memory_on_a_fast_line():
     search = Search(Physics(line_of("fast-three")), effort=1)
     sizes = search._options[0].next_sizes
-    for step in search.steps:
+    for step in search.rounds:
         assert sum(math.prod(sizes[site] for site in window) for window in step.windows) < 2**26
 
 
