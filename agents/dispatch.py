@@ -16,7 +16,9 @@ from buffer_env import Family, InputError, Layout, Line, MachineRule, load_line
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import check_choice, whole_number
 from buffer_env.line import LineLike
-from buffer_env.policies import Policy
+from buffer_env.policies import Policy, adopt
+from buffer_env.simulation.estimate import shared_values
+from buffer_env.simulation.replications import SharedValues
 from exact_solver import Plan, methods, solve
 from exact_solver.bounding import check_effort, is_worth_solving
 from exact_solver.bounds.search import SECONDS_PER_WORK, Search
@@ -148,6 +150,12 @@ def reference_policies(line: Line) -> list[str]:
 def policy_for_variants(line: Line, planned: Callable[[], Plan]) -> Policy | None:
     """The policy to keep on slightly changed lines, unless each can have its own optimum."""
     return None if is_solvable(line) or solve_one_by_one(line) else planned().policy
+
+
+def values_for_variants(line: Line, policy: Policy) -> SharedValues | None:
+    """What the simulations of that policy share, if it needs any."""
+    physics = Physics(line)
+    return None if is_solvable(line) else shared_values(physics, adopt(physics.layout, policy))
 
 
 def rule_for_searches(line: Line, start: Line, effort: float) -> MachineRule | None:

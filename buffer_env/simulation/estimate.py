@@ -17,7 +17,15 @@ from buffer_env.approximation.cycle import whole_cycles
 from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import InputError
 from buffer_env.policies.tables import Policy
-from buffer_env.simulation.replications import Progress, Runs, fit_to_pilots, longest_life, quickest
+from buffer_env.simulation.replications import (
+    Progress,
+    Runs,
+    SharedValues,
+    fit_to_pilots,
+    horizon_of,
+    longest_life,
+    quickest,
+)
 from buffer_env.simulation.settling import (
     LEAST_CYCLES,
     Doubt,
@@ -37,6 +45,7 @@ _BRIEF = 0.05  # Of the usual steps. Runs that leap so few say little about the 
 _USUAL_LIFE = 1000  # Periods. Longer lives begin with longer runs,
 _MOST_HEAD_START = 16  # by up to this factor.
 _BATCHES = 32
+_AMPLE = 64  # Horizons. Runs that are so long hardly ever have to start again.
 
 
 class TooSlowError(InputError):
@@ -104,6 +113,7 @@ def estimate_gain(
     seed: int = 0,
     start: Sequence[int] = (),
     progress: Progress | None = None,
+    near: SharedValues | None = None,
 ) -> Estimate:
     """Run each copy from the coordinates `start`, after a warm-up of a quarter of its periods.
 
@@ -113,10 +123,12 @@ def estimate_gain(
         at_least: the periods to begin with, in place of PERIODS, within the limit on work.
         upper: a bound on the gain. An interval that lies above it is not settled.
         progress: it starts from 0 again with each length.
+        near: the `shared_values` of a study. If one of its many runs had to start again longer, all
+            would. So if `at_least` may be too short, its work goes to fewer copies of PERIODS.
     """
     least = at_least or PERIODS
     policy = quickest(policy, periods or least)
-    attempt = functools.partial(_Attempt, physics, policy, seed, start, upper, progress)
+    attempt = functools.partial(_Attempt, physics, policy, seed, start, upper, progress, near)
     if periods:
         return attempt(periods, copies or COPIES).estimate
 
@@ -125,6 +137,8 @@ def estimate_gain(
     length = max(least, min(least, PERIODS) * lives, LEAST_CYCLES * physics.layout.exogenous.times)
     length = int(min(length, most_steps / (2 * _FEWER_COPIES)))
     count = copies or _copies_for(length)
+    if near and not copies and length < min(PERIODS, _AMPLE * horizon_of(physics.layout.line)):
+        count, length = _copies_for(PERIODS**2 / length), PERIODS
     most_copies = copies or COPIES
     last = attempt(length, count)
     # Leaps can be so few that the means are skewed, and more copies then cost next to nothing.
@@ -162,6 +176,13 @@ def estimate_gains(physics: Physics, policies: Sequence[Policy], **options: Any)
     return estimates
 
 
+def shared_values(physics: Physics, policy: Policy, seed: int = 0) -> SharedValues | None:
+    """What spares most of the fit, in the estimates of like policies on lines like this one."""
+    runs = Runs(np.random.SeedSequence(seed), COPIES, [PERIODS])
+    values = fit_to_pilots(physics, quickest(policy, PERIODS), runs)
+    return SharedValues.of(values) if values else None
+
+
 def settled_periods(physics: Physics, policy: Policy) -> int:
     """The periods that a run of this policy needs, found with few copies."""
     return estimate_gain(physics, policy, copies=_FEWER_COPIES).periods
@@ -178,6 +199,7 @@ class _Attempt:
         start: Sequence[int],
         upper: float,
         progress: Progress | None,
+        near: SharedValues | None,
         periods: int,
         copies: int,
     ) -> None:
@@ -190,7 +212,7 @@ class _Attempt:
         count = min(_BATCHES, periods // unit)
         batches = (unit * np.diff(np.arange(count + 1) * (periods // unit) // count)).tolist()
         runs = Runs(np.random.SeedSequence(seed), copies, (warm_up, *batches), start)
-        outcome = runs.play(physics, policy, fit_to_pilots(physics, policy, runs), progress)
+        outcome = runs.play(physics, policy, fit_to_pilots(physics, policy, runs, near), progress)
         self.steps_per_period = outcome.steps / (copies * periods)
         self.was_brief = outcome.steps < _BRIEF * COPIES * PERIODS
 

@@ -3,6 +3,7 @@
 What is averaged is reward + E h(next) - h(now), with the exact expectation. For any h that has the
 same long-run mean as the reward, and for an h near the policy's bias it has far less noise
 (Henderson and Glynn, 2002). h is fitted to a short pilot run with other random numbers.
+The lines of a study are alike, so they share one such fit, and each corrects it a little.
 """
 
 import functools
@@ -15,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env.approximation.places import Places
-from buffer_env.approximation.sites import sites_of
-from buffer_env.approximation.values import Samples, Values
+from buffer_env.approximation.sites import sites_of, weights_of_knots
+from buffer_env.approximation.tables import Tables, Transform, widest_windows
+from buffer_env.approximation.values import Samples, Values, check_windows
 from buffer_env.arrays import Floats, Ints
 from buffer_env.compiling import threads
 from buffer_env.dynamics.packing import REWARD, CopyRows
@@ -33,6 +35,8 @@ _LEAST_STEPS = 5000  # Of all copies, for each buffer. A pilot would tell a shor
 _WORTH_THREADS = 50_000
 _PILOT_STEPS, _PILOT_PERIODS = 2**17, 512  # Of each of the two.
 _ROUNDS = 12
+_CORRECTING_STEPS = 2**15
+_FEW_STAGES = 3
 _LEAST_REPAIRS = 8  # In a pilot, for h to learn their cost.
 _LEAPS = 256  # The steps that are drawn at once.
 _REWARD, _RESIDUAL, _LOTS, _PERIODS, _STEPS = range(5)  # The rows of a stretch's sums.
@@ -46,6 +50,46 @@ class Outcome(NamedTuple):
     census: Ints  # The same from earlier in each, at times that are spread over a calendar's cycle.
     flows: Floats  # (stretches, copies) the lots out in a period.
     steps: float  # Of all copies and stretches. Without leaps, a step is a period.
+
+
+class SharedValues(NamedTuple):
+    """The h that was fitted on one line, for lines like it. It is small enough for a worker."""
+
+    tables: Tables
+    h: Floats
+    buffer_sites: list[int]
+    repairs: dict[int, Floats]  # See `_repairs_due`.
+
+    @classmethod
+    def of(cls, values: Values) -> "SharedValues":
+        """Without the line's physics, and the tables of E h(next)."""
+        places = values.places
+        return cls(values.tables, values.h, places.buffer_sites, _repairs_due(places))
+
+    def on(self, places: Places) -> Values | None:
+        """h on another line, or None if that has other states, or far longer buffers.
+
+        A level goes by its share of the buffer. Repairs get that line's prices, since they may be
+        too rare for a pilot to notice the change.
+        """
+        sizes = list(zip(self.tables.sizes, places.sizes, strict=False))
+        changed = {site for site, (old, new) in enumerate(sizes) if old != new}
+        if len(self.tables.sizes) != len(places.sizes) or not changed <= {*self.buffer_sites}:
+            return None
+        try:
+            values = Values(places, check_windows(places, self.tables.windows))
+        except ValueError:
+            return None
+        stretches = [
+            None if old == new else weights_of_knots(np.linspace(0, new - 1, old), np.arange(new))
+            for old, new in sizes
+        ]
+        Transform(self.tables, values.tables, stretches)(self.h, out=values.h)
+        values.look_ahead()
+        for site, due in _repairs_due(places).items():
+            if (dearer := due - self.repairs[site]).any():
+                values.add(site, dearer)
+        return values
 
 
 class Runs(NamedTuple):
@@ -192,10 +236,13 @@ def _sums(periods: int, steps: int, values: Values | None, rollout: Rollout) -> 
     return sums
 
 
-def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None:
+def fit_to_pilots(
+    physics: Physics, policy: Policy, runs: Runs, near: SharedValues | None = None
+) -> Values | None:
     """The policy's values, from other random numbers than those of `runs`, or None if few are due.
 
-    They are the mean of two fits, which can be made at the same time.
+    They are the mean of two fits, which can be made at the same time. Or they are those `near`
+    them, corrected from one short pilot. Runs that leap do without, since their pilots see more.
     """
     periods = sum(runs.stretches)
     is_long = runs.copies * periods >= _LEAST_STEPS * physics.layout.buffers
@@ -204,40 +251,70 @@ def fit_to_pilots(physics: Physics, policy: Policy, runs: Runs) -> Values | None
         return None
     places = Places(sites)
     horizon = horizon_of(physics.layout.line)
+    horizons = functools.partial(np.geomspace, horizon / 2, max(horizon / 16, 4))
     cycle = physics.layout.exogenous.times
     steps = min(periods, round(max(_PILOT_PERIODS, 4 * horizon, 2 * cycle)))
-    copies = max(1, min(runs.copies * periods // 8, _PILOT_STEPS) // steps)
+    leaps = leaps_pay(physics.layout, policy, periods)
 
-    def pilot(number: int) -> Samples:
+    def pilot(number: int, most_steps: int = _PILOT_STEPS) -> Samples:
         seed = np.random.SeedSequence(
             runs.seed.entropy, spawn_key=(*runs.seed.spawn_key, 2, number)
         )
-        pilots = Runs(seed, copies, [steps], runs.start)
+        copies = max(1, min(runs.copies * periods // 8, most_steps) // steps)
         with threads.alone():
-            sets = pilots.rollouts(physics, policy, leaps_pay(physics.layout, policy, periods))
+            sets = Runs(seed, copies, [steps], runs.start).rollouts(physics, policy, leaps)
             parts = [samples_of(one, steps, places, steps * periods) for [one] in sets]
         return _side_by_side(parts)
 
     def fit(samples: Samples) -> Values:
         values = Values(places)
-        _price_rare_repairs(values, samples)
-        values.fit(samples, np.geomspace(horizon / 2, max(horizon / 16, 4), _ROUNDS))
+        for site, due in _repairs_due(places, unless_in=samples).items():
+            if due.any():
+                values.add(site, due)
+        values.fit(samples, horizons(_ROUNDS))
         return values
 
+    if near and not leaps and (values := near.on(places)):
+        return _corrected(values, pilot(2, _CORRECTING_STEPS), horizons)
     pilots = threads.each(pilot, range(2)) if policy.is_pure else [pilot(0), pilot(1)]
     first, second = threads.each(fit, pilots)
     return first.averaged_with(second)
 
 
-def _price_rare_repairs(values: Values, samples: Samples) -> None:
-    """Put into h the cost of the repairs that are too rare to learn it from.
+def _corrected(values: Values, samples: Samples, horizons: Callable[[int], Floats]) -> Values:
+    """h, plus the values of its own residuals, in tables over a few neighbouring sites.
 
-    The residual then charges their chance in every period, whether or not one happens. Where there
-    is no PM, all wear leads to one, and is charged as it goes.
+    On a short line in plain sight h was nearly exact, and the change is worth a closer fit. On
+    another, a closer fit to so few samples would add more noise than it takes out.
     """
-    physics = values.places.sites.physics
-    for stage, site in zip(values.places.sites.stages, values.places.stage_sites, strict=True):
-        visits = np.bincount(samples.now[site], minlength=stage.states)
+    places = values.places
+    is_close = len(places.stage_sites) <= _FEW_STAGES and not places.sites.layout.line.hidden
+    width, rounds = (3, 8) if is_close else (2, 4)
+    windows = values.tables.windows
+
+    def is_a_table(run: range) -> bool:
+        return len(run) <= width and any({*run} <= {*window} for window in windows)
+
+    change = Values(places, widest_windows(len(places.sizes), is_a_table, whole=True))
+    change.fit(samples._replace(reward=values.residuals(samples)), horizons(rounds))
+    both = Values(places, [*windows, *change.tables.windows])
+    both.h = np.append(values.h, change.h)
+    both.expected = np.append(values.expected, change.expected)
+    return both
+
+
+def _repairs_due(places: Places, unless_in: Samples | None = None) -> dict[int, Floats]:
+    """By stage site and state, the cost of repairs, but for those that these samples can teach.
+
+    With that in h, the residual charges their chance in every period, whether or not one happens.
+    Where there is no PM, all wear leads to one, and is charged as it goes.
+    """
+    physics = places.sites.physics
+    costs = {}
+    for stage, site in zip(places.sites.stages, places.stage_sites, strict=True):
+        costs[site] = np.zeros(stage.states)
+        seen = unless_in.now[site] if unless_in else np.empty(0, int)
+        visits = np.bincount(seen, minlength=stage.states)
         for g, member in zip(stage.groups, stage.members, strict=True):
             keys = physics.layout.parameters[g]
             layout = physics.groups[g].true_layout
@@ -248,8 +325,8 @@ def _price_rare_repairs(values: Values, samples: Samples) -> None:
                 worn = np.zeros(len(layout.labels))
                 worn[: layout.failed_condition] = 1 - keys.remaining_lives / keys.life
                 due += worn[layout.conditions].sum(axis=1)
-            price = physics.amounts[g].in_repair / keys.corrective.success
-            values.add(site, price * due[member])
+            costs[site] += physics.amounts[g].in_repair / keys.corrective.success * due[member]
+    return costs
 
 
 def _side_by_side(parts: list[Samples]) -> Samples:

@@ -9,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from agents import plan, simulated_score
+from agents import get_policy, plan, simulated_score
 from agents.dispatch import expected_seconds
 from agents.lookup import is_a_name
 from agents.scoring import Score, any_score
 from buffer_env import Line
 from buffer_env.arrays import Floats
-from buffer_env.policies import PolicyLike
-from buffer_env.simulation.estimate import PERIODS
+from buffer_env.dynamics.physics import Physics
+from buffer_env.policies import Policy, PolicyLike, adopt
+from buffer_env.simulation.estimate import PERIODS, estimate_gain
+from buffer_env.simulation.replications import SharedValues
 from buffer_lab.runner import Arguments, Runner
 from buffer_lab.studies.outcomes import Outcome, Record, outcome_of, record_of, recorded
+from exact_solver.hidden.renewal import check_phases
 from exact_solver.solution import Solution
 
 # A series is short, to leave work for many workers and to lose little if one dies.
@@ -69,6 +72,7 @@ class Scorer:
         """Each line's score under its policy or the one of that name, or else under its plan.
 
         `simulation` is as in `agents.score`. With `simulate`, no line is solved, however small.
+        Nor is one with `near`, which is as in `estimate_gain`.
         """
         if policies:
             records = self._scored(lines, policies, simulation | {"simulate": simulate})
@@ -83,7 +87,8 @@ class Scorer:
         runner = self._runner
         if not all(isinstance(policy, str) and is_a_name(policy) for policy in policies):
             runner = dataclasses.replace(runner, store=None)
-        if self._periods > (simulation.get("at_least") or PERIODS):
+        first = simulation.get("at_least") or PERIODS
+        if self._periods > (max(first, PERIODS) if simulation.get("near") else first):
             simulation["at_least"] = self._periods
         pairs = zip(lines, policies, strict=True)
         tasks = [{"line": line, "policy": policy} | simulation for line, policy in pairs]
@@ -138,7 +143,19 @@ def noise(one: Score, other: Score) -> float:
 
 
 @recorded
-def _score(line: Line, policy: PolicyLike | str, simulate: bool, **simulation: Any) -> Record:
+def _score(
+    line: Line,
+    policy: PolicyLike | str,
+    simulate: bool,
+    near: SharedValues | None = None,
+    **simulation: Any,
+) -> Record:
+    if near:
+        check_phases(line)
+        physics = Physics(line)
+        policy = policy if isinstance(policy, Policy) else get_policy(line, str(policy))
+        found = estimate_gain(physics, adopt(physics.layout, policy), near=near, **simulation)
+        return record_of(Score(line, found.gain, estimate=found))
     scoring: Callable[..., Score] = simulated_score if simulate else any_score
     return record_of(scoring(line, policy, progress=False, **simulation))
 

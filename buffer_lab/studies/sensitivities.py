@@ -4,7 +4,7 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-from agents.dispatch import policy_for_variants
+from agents.dispatch import policy_for_variants, values_for_variants
 from buffer_env import InputError, Line, load_line
 from buffer_env.line import Group, LineLike
 from buffer_env.line.keys import value_at
@@ -83,7 +83,8 @@ def sensitivity(
     # A longer Weibull life may have other phases, which a policy on beliefs does not know.
     policies = policy and [policy if _fits(policy, each) else "plan" for each in lines]
     periods = round(_PERIODS * max(effort, _LEAST_SHARE))
-    base, *scores = Scorer(runner).scores(lines, policies, at_least=periods)
+    near = policy and values_for_variants(line, policy)
+    base, *scores = Scorer(runner).scores(lines, policies, at_least=periods, near=near)
     for row, score in zip(rows, scores, strict=True):
         lead = score.minus(base)
         row |= {"gain": score.gain, "change": lead.mean, "half_width": lead.half_width}

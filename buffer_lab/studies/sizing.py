@@ -3,7 +3,7 @@
 It is a local search. From the best choice so far it tries each buffer larger and smaller, and then
 the exchanges between two buffers that those promise, by long strides first. On a line that can be
 solved, each choice has its own optimal policy. On another, all are simulated under the line's best
-rule, stretched to fit, on the same random numbers.
+rule, stretched to fit, on the same random numbers and with the values of a choice nearby.
 """
 
 import itertools
@@ -20,11 +20,13 @@ from agents.rules import ThresholdRule
 from agents.rules.timed import TimesRule
 from agents.scoring import Score
 from buffer_env import InputError, Line, MachineRule, load_line
+from buffer_env.dynamics.physics import Physics
 from buffer_env.errors import whole_number
 from buffer_env.line import LineLike
 from buffer_env.line.reading import resized
 from buffer_env.policies.calendars import CalendarRule
-from buffer_env.simulation.estimate import Difference
+from buffer_env.simulation.estimate import Difference, shared_values
+from buffer_env.simulation.replications import SharedValues
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer, built_buffers, noise, tolerance
 from buffer_lab.studies.sweeps import Sweep, row_of
@@ -42,6 +44,7 @@ _EVERY_CAPACITY = 20
 _EVERY_CHOICE = 2e6  # Under a total, all choices are tried if they have no more states than this.
 _LEVEL = 2e-5  # A smaller relative rise is not worth more room.
 _EXCHANGES = 3
+_NEAR, _FEW_STEPS = 1.5, 3  # Values serve within this ratio of capacities, each with these added.
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,9 @@ class SizeSearch:
             self._total = whole_number("total", total, sum(self._items(self._least)))
         self._most = 12 * max(*self._today, 4) if total is None else math.inf
         self._gains: dict[Choice, Score] = {}
+        self._tried: set[Choice] = set()
+        self._values: SharedValues | None = None
+        self._fitted_at: Choice = ()
 
         self.best = self._peak = self._start()  # The peak has the highest gain of any best so far.
         start = self._variant(self.best)
@@ -144,6 +150,7 @@ class SizeSearch:
             )
         self._rule = rule_for_searches(line, start, effort)
         self._budget = effort * (_SIMULATED_BUDGET * len(self._today) if self._rule else budget)
+        self._refit()
         self._try([self.best])
         self._offer([] if self._rule else self._every_choice(start))
         self._is_settled = self._climb()
@@ -169,7 +176,7 @@ class SizeSearch:
             change=compared[0].minus(compared[-1]),
             within_noise=tuple(map(self._by_name, alike[:8])),
             at_edge=tuple(name for b, name in enumerate(self._names) if self._is_at_edge(b)),
-            tried=len(self._gains),
+            tried=len(self._tried),
             rule=self._rule.name if self._rule else None,
             settled=self._is_settled,
         )
@@ -242,6 +249,7 @@ class SizeSearch:
         while self._budget > 0:
             before = self.best
             if any(strides):
+                self._refit()
                 self._improve(strides)
                 strides = self._next_strides(strides, before)
             elif looks_around and self._offer(self._neighbours()):
@@ -334,11 +342,27 @@ class SizeSearch:
             for choice in sorted(untried)
             if (line := self._variant(choice)) and self._work(line) <= _DEAREST * self._effort
         }
-        trial = {"at_least": _PERIODS, "seed": SELECTION}
+        trial = {"at_least": _PERIODS, "seed": SELECTION, "near": self._values}
         self._gains |= zip(lines, self._scores(list(lines.values()), **trial), strict=True)
-        self._budget -= sum(map(self._work, lines.values()))
+        self._budget -= sum(self._work(line) for c, line in lines.items() if c not in self._tried)
+        self._tried |= set(lines)
 
-    def _scores(self, lines: list[Line], **simulation: int) -> list[Score]:
+    def _refit(self) -> None:
+        """Fit the rule's values at the best choice, if that is far from where they were fitted.
+
+        Only gains with the same values pair closely, so the choices around it count as untried.
+        """
+        if not self._rule or (self._fitted_at and _are_near(self._fitted_at, self.best)):
+            return
+        line = self._variant(self.best)
+        assert line
+        self._values = shared_values(Physics(line), _stretched(self._rule, line), SELECTION)
+        self._fitted_at = self.best
+        self._budget -= bool(self._gains)  # So that a search cannot go to and fro for ever.
+        self._gains = {c: own for c, own in self._gains.items() if not _are_near(c, self.best)}
+        self._try([self.best, self._peak])
+
+    def _scores(self, lines: list[Line], **simulation: Any) -> list[Score]:
         rules = self._rule and [_stretched(self._rule, line) for line in lines]
         return self._scorer.scores(lines, rules, bool(self._rule), **simulation)
 
@@ -383,6 +407,11 @@ class SizeSearch:
 
     def _by_name(self, choice: Choice) -> dict[str, int]:
         return dict(zip(self._names, self._items(choice), strict=True))
+
+
+def _are_near(one: Choice, other: Choice) -> bool:
+    ratios = np.add(one, _FEW_STEPS) / np.add(other, _FEW_STEPS)
+    return bool(max(*ratios, *1 / ratios) <= _NEAR)
 
 
 def _stretched(rule: MachineRule, line: Line) -> MachineRule:
