@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from agents.rules.thresholds import ThresholdRule, never
-from buffer_env import Line, MachineRule
+from buffer_env import Line, MachineRule, load_line
 from buffer_env.dynamics.physics import Physics
 from buffer_env.simulation import estimate
 from buffer_env.simulation.leaps import leaps_pay, pace_of
@@ -56,6 +56,8 @@ def slow_trial(line: Line) -> Runs | None:
 
     A policy that keeps the line busy gets at most a few times the steps of a middling rule.
     """
+    if (blind := without_inspections(line)) != line:
+        return slow_trial(blind)
     physics = Physics(line)
     middling = _middling(line)
     periods = estimate.settled_periods(physics, middling)
@@ -66,6 +68,12 @@ def slow_trial(line: Line) -> Runs | None:
     runs = Runs(_SEED, _SLOW_COPIES, (periods // 4, periods), most_steps=_MOST_STEPS)
     steps = runs.play(physics, middling).steps / _SLOW_COPIES
     return runs._replace(most_steps=min(_MOST_STEPS, 3 * steps))
+
+
+def without_inspections(line: Line) -> Line:
+    """The same line to a rule that pays for none, so that the two can share their trials."""
+    paid = [name for name, group in line.groups.items() if group.inspection_cost]
+    return load_line(line, {f"{name}.inspection": "never" for name in paid}) if paid else line
 
 
 def _middling(line: Line) -> ThresholdRule:

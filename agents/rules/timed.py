@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.rules.simulated import simulated_measure
+from agents.rules.simulated import simulated_measure, without_inspections
 from buffer_env import InputError, Layout, Line, load_line
 from buffer_env.line import LineLike, Stage
 from buffer_env.line.units import check_unambiguous, read_duration
@@ -155,6 +155,8 @@ def read_running_time(line: Line, given: Any, what: str, group: str | None) -> f
 
 @functools.lru_cache(maxsize=16)
 def _best_ages(line: Line) -> tuple[Times, ...]:
+    if (blind := without_inspections(line)) != line:
+        return _best_ages(blind)
     starts = [
         tuple(Times(age_curve(line, name, worth).best[0]) for name in line.groups)
         for worth in _WORTHS

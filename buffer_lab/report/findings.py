@@ -1,5 +1,6 @@
 """What a report says about a line. Each gain is exact, or has an interval."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from agents import get_policy, score
@@ -45,6 +46,7 @@ class Findings:
         rules: from the worst to the best, which is the plan's if that has one.
         curves: the gain against each buffer's capacity, by its key.
         crews: the gain by the number of crews.
+        crews_by_rule: whether a tuned rule stands in for the plan, with one more crew.
         monitoring: the gain with no inspection, today's, and conditions known.
     """
 
@@ -59,7 +61,10 @@ class Findings:
         if line.demand and not line.stages[-1].buffer:
             self.left_out.append(no_store(line))
         self.ranges = ranges(line, plan, runner)
-        scorer = Scorer(runner, effort)
+        # Simulated plans are few and use threads. A worker would have one, and none of our trials.
+        scorer = Scorer(replace(runner, jobs=runner.jobs or 1) if plan.estimate else runner, effort)
+        # If nothing beats the rule today, little will where fewer jobs compete for each crew.
+        self.crews_by_rule = bool(plan.estimate) and plan.policy is plan.rule
         self.crews = self._gains_by_crews(scorer)
         has_grades = line.hidden and not all(group.phases for group in line.groups.values())
         self.monitoring = gains_by_monitoring(line, plan, scorer) if has_grades else {}
@@ -118,7 +123,10 @@ class Findings:
         near = range(first, machines + bool(line.crews))[:_MOST_CREWS_SHOWN]
         most = machines if is_quick else line.crews + 1 if line.crews else 0
         counts = [count for count in near if count != line.crews and count <= most]
-        lines = [load_line(line, {"crews": count}) for count in counts]
-        scores = scorer.scores(lines, simulate=bool(self.plan.estimate))
+        lines = {count: load_line(line, {"crews": count}) for count in counts}
         gains: dict[int, Gain] = {line.crews: self.plan} if line.crews else {}
-        return dict(sorted((gains | dict(zip(counts, scores, strict=True))).items()))
+        if self.crews_by_rule and line.crews and (more := lines.pop(line.crews + 1, None)):
+            like = {"simulate": True, "at_least": self.plan.periods}
+            [gains[line.crews + 1]] = scorer.scores([more], [self.plan.policy.name], **like)
+        scores = scorer.scores(list(lines.values()), simulate=bool(self.plan.estimate))
+        return dict(sorted((gains | dict(zip(lines, scores, strict=True))).items()))
