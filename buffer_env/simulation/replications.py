@@ -310,7 +310,7 @@ def _repairs_due(places: Places, unless_in: Samples | None = None) -> dict[int, 
     Where there is no PM, all wear leads to one, and is charged as it goes.
     """
     physics = places.sites.physics
-    costs = {}
+    costs: dict[int, Floats] = {}
     for stage, site in zip(places.sites.stages, places.stage_sites, strict=True):
         costs[site] = np.zeros(stage.states)
         seen = unless_in.now[site] if unless_in else np.empty(0, int)
