@@ -23,7 +23,7 @@ class Team:
     """A learner for `agents.train`. Each agent sees only its own stage."""
 
     name = "team-ppo"
-    default_steps = 200_000
+    default_steps = 100_000
 
     def __init__(self, line, seed, options):
         self.line = line
