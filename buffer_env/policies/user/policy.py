@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +20,6 @@ from buffer_env.policies.stationarity import (
 from buffer_env.policies.tables import Policy, PolicyTable, check_table_size
 from buffer_env.policies.user.inputs import Declaration
 from buffer_env.policies.user.outputs import Reader
-
-if TYPE_CHECKING:
-    from buffer_env.policies.user.declaring import OfFamily
 
 _JOINT_QUESTIONS = 2000
 
@@ -49,7 +46,7 @@ class SubPolicy:
 class UserPolicy(Policy):
     """The sub-policies' choices, joined into the line's action. They go in the order of flow."""
 
-    of_family: "OfFamily | None" = None
+    of_family: Any = None  # What `declaring` made it from, if it was trained on a family.
 
     def __init__(self, subs: Sequence[SubPolicy], name: str) -> None:
         super().__init__(subs[0].reader.role.layout, name)
