@@ -30,6 +30,7 @@ _USUAL_EVALUATIONS = 2000  # Effort 1 pays for these with three sites in a windo
 _CHEAP_PATHS = 6e4  # or with this many paths in all, if that is more.
 _GROWTH = 2.25  # Beyond that, work grows by this power of the effort: one more site costs much.
 _LEAST_EVALUATIONS, _MOST_EVALUATIONS = 300, 1200  # Of the round at effort 1.
+_FIRST_ROUND = 3  # Times its share. With less, the tables may not cool to where they began.
 _FIRST_CASE, _FURTHER_CASE = 5000, 15_000  # The work of an evaluation, besides its paths.
 _FURTHER_TABLE = 1500  # In one window.
 _MOST_SITES = 8
@@ -142,4 +143,4 @@ def _rounds(options: list[LineOptions], knots: TimeKnots) -> Iterator[Round]:
         halvings = range(1, _TEMPERATURES + 1) if level > 1 else range(_TEMPERATURES)
         made = Round(choices[chosen], work, halvings, max(int(evaluations / _TEMPERATURES), 1))
         spent += made.total_work
-        yield made
+        yield made._replace(evaluations=made.evaluations * _FIRST_ROUND ** (level == LEVELS[0]))

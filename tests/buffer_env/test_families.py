@@ -124,7 +124,7 @@ def test_lines_of_other_spaces_are_refused(prices):
         env.reset(options={"line": load_line("one-crew", {"buffer.capacity": 9})})
     with pytest.raises(InputError, match='range of buffer.capacity.* observations="features"'):
         gym.make("BufferLine-v0", line=Family("paper", {"buffer.capacity": (2, 4)}))
-    with pytest.raises(InputError, match="not Family"):
+    with pytest.raises(InputError, match="is a family of lines, and this takes one line"):
         multi_agent.parallel_env(prices)
 
 
