@@ -32,6 +32,17 @@ def _own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def own_tuning():
+    """For a test that shortens the trials of rules: no other test gets the rules that it tunes."""
+    yield
+    for name, module in list(sys.modules.items()):
+        if name.startswith("agents.rules."):
+            for member in vars(module).values():
+                if hasattr(member, "cache_clear"):
+                    member.cache_clear()
+
+
+@pytest.fixture
 def run(capsys):
     """Run a command in this process, and check its exit code."""
 

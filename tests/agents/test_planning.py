@@ -17,11 +17,9 @@ from exact_solver import evaluate, solve
 
 
 @pytest.fixture
-def short(monkeypatch):
+def short(monkeypatch, own_tuning):
     monkeypatch.setattr(buffer_env.simulation.estimate, "PERIODS", 400)
     monkeypatch.setattr(agents.rules.simulated, "PERIODS", 1000)
-    yield
-    agents.rules.simulated.simulated_measure.cache_clear()
 
 
 def test_a_small_line_gets_its_optimum(optimum):

@@ -28,7 +28,7 @@ def line_of(name, changes=None):
 
 
 @pytest.fixture
-def short_trials(monkeypatch):
+def short_trials(monkeypatch, own_tuning):
     monkeypatch.setattr("agents.rules.simulated._CHANGES", 1000)
     monkeypatch.setattr("agents.rules.simulated._MOST_STEPS", 20_000)
 

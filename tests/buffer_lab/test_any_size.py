@@ -23,7 +23,7 @@ QUICK = "--effort 0.01"
 
 
 @pytest.fixture(autouse=True)
-def _short_simulations(monkeypatch):
+def _short_simulations(monkeypatch, own_tuning):
     for module, values in {
         buffer_env.simulation.estimate: {"COPIES": 20, "PERIODS": 600},
         agents.rules.simulated: {"COPIES": 10, "WARM_UP": 100, "PERIODS": 800},
@@ -40,10 +40,6 @@ def _short_simulations(monkeypatch):
     }.items():
         for name, value in values.items():
             monkeypatch.setattr(module, name, value)
-    yield
-    agents.rules.simulated.simulated_measure.cache_clear()
-    agents.rules.timed._best_ages.cache_clear()
-    agents.rules.timed._best_inspections.cache_clear()
 
 
 def four_stages(**keys):

@@ -15,7 +15,7 @@ EXACT_WORDS = re.compile(r"gap|exact|optimal|normalised")
 
 
 @pytest.fixture(autouse=True)
-def _short_simulations(monkeypatch):
+def _short_simulations(monkeypatch, own_tuning):
     for module, values in {
         buffer_env.simulation.estimate: {"COPIES": 20, "PERIODS": 200},
         agents.rules.simulated: {"COPIES": 10, "WARM_UP": 50, "PERIODS": 500},
@@ -24,8 +24,6 @@ def _short_simulations(monkeypatch):
     }.items():
         for name, value in values.items():
             monkeypatch.setattr(module, name, value)
-    yield
-    agents.rules.simulated.simulated_measure.cache_clear()
 
 
 def test_a_network_learns_and_is_saved_evaluated_and_simulated(run, python):
