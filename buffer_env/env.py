@@ -199,6 +199,7 @@ def _step(
     actions = counts[3]
     kinds = counts[4]
     actions[0] = action
+    assert len(draws) == 1  # For the compiler: see `sampling`.
     if filtering is None:
         sampling.advance(tables, copy, None, actions, draws, (counts, money, row))
     else:

@@ -2,7 +2,8 @@
 
 It runs many copies of a line at once, and its innermost loops are over the copies. So the loops
 over stages, groups and machines cost next to nothing, and no line needs code of its own. Where
-nothing is filtered the filter is None, and Numba leaves out the code for it.
+nothing is filtered the filter is None, and Numba leaves out the code for it. For one copy those
+loops cost more than their work, so its callers assert that it is one, and the compiler drops them.
 """
 
 from typing import Any, NamedTuple
@@ -87,10 +88,7 @@ def advance(
         for i in range(count):
             period.regime[stage, i] += flow[stage, i] + i * tables.regime_stride
 
-    if count == 1:  # A constant lets the compiler drop the loops, which cost more than their work.
-        _charge(tables, period, copies, np.int64(1))  # type: ignore[arg-type]
-    else:
-        _charge(tables, period, copies, count)
+    _charge(tables, period, copies)
     if filter_ is not None and len(filter_.since_pm):
         _count_since_pm(tables, period, filter_)
     for g in range(len(tables.groups)):
@@ -238,8 +236,9 @@ def _move_exogenous(tables: Sampler, period: _Period) -> None:
 
 
 @kernel(lean=True)
-def _charge(tables: Sampler, period: _Period, copies: Ints, count: int) -> None:
+def _charge(tables: Sampler, period: _Period, copies: Ints) -> None:
     """Book the period's money, but for what depends on beliefs and inspections."""
+    count = period.copies
     for i in range(count):
         for account in range(REWARD):
             period.money[account, i] = 0.0

@@ -220,8 +220,7 @@ def advance_each(
             amount_stride=0,
         )
         draw = draws[i : i + 1]
-        if len(draw) != 1:  # Never. It tells the compiler that it can drop the loops over copies.
-            continue
+        assert len(draw) == 1  # For the compiler: see `sampling`.
         copy = copies[:, i:]
         row = counts[:, i:], money[:, i:], outcomes[i:]
         if filters is None:

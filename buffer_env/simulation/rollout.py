@@ -160,12 +160,13 @@ class Rollout:
         copies = self._state, self._actions, self._report
         chance = draws, self._uniforms(periods)
         results = tuple(record), sums
+        several = self.copies > 1 or None
         if self._player is None:
-            _play(tables, copies, self._filter, chance, results, (0, periods))
+            _play(tables, copies, several, self._filter, chance, results, (0, periods))
             return
         for period in range(periods):
             self._actions[:] = self._player(self.now())
-            _play(tables, copies, self._filter, chance, results, (period, period + 1))
+            _play(tables, copies, several, self._filter, chance, results, (period, period + 1))
 
     def _uniforms(self, periods: int) -> Floats:
         """The compiled policy's uniform draws (periods or 1, copies, n)."""
@@ -191,12 +192,13 @@ def actions_of(physics: Physics, policy: Policy, copies: Copies) -> Ints:
 def _play(
     tables: tuple[tuple[Any, ...], tuple[Any, ...]],
     copies: tuple[Ints, Ints, packing.Report],
+    several: bool | None,
     filter_: Filter | None,
     chance: tuple[Floats, Floats],
     results: tuple[tuple[Any, ...], Floats],
     periods: tuple[int, int],
 ) -> None:
-    """Run a range of the periods of a chunk."""
+    """Run a range of the periods of a chunk. One copy has `several` None, and code of its own."""
     sampler = Sampler(*tables[0])
     compiled = CompiledPolicy(*tables[1])
     state, actions, report = copies
@@ -204,6 +206,9 @@ def _play(
     record = Record(*results[0])
     sums = results[1]
     counts, money, outcomes = report
+    if several is None:  # For the compiler: see `sampling`.
+        assert len(actions) == len(draws) == 1
+        assert state.shape[1] == counts.shape[1] == money.shape[1] == 1
     for period in range(*periods):
         decide(sampler, compiled, state, filter_, uniforms[min(period, len(uniforms) - 1)], actions)
         sampling.advance(sampler, state, filter_, actions, draws[:, period], report)
