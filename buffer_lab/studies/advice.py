@@ -84,28 +84,32 @@ def later_jobs(policy: Policy, observation: Ints) -> Iterator[LaterJob]:
     """Those of the coming cycle of a calendar, on a line whose conditions are known.
 
     No condition changes, the demand rate holds, and a job takes its mean time and leaves a machine
-    as new.
+    as new. One that is under way has all of that time ahead, as in the model.
     """
     physics = Physics(policy.line)
     layout = physics.layout
     timetable = layout.line.timetable
     now = layout.locate(observation)
-    worked = np.zeros(len(layout.groups))  # Periods, on each group's present jobs.
+    worked: dict[tuple[int, str], list[int]] = {}  # Periods on each job, by its group and kind.
     for periods in range(timetable.periods + 1):
         does = Behaviour(physics, now, np.asarray(policy(layout.observe(*now))))
         for job in _jobs(layout, now[layout.axes.groups], does.posts):
             if job.starts and periods:
                 yield LaterJob(**vars(job), periods=periods, at=timetable.label(does.time))
-        worked += (does.count("jobs") > 0) * does.in_hours
         states = list(map(int, does.posts))
         for g, group in enumerate(layout.groups):
-            conditions = group.conditions[states[g]]
+            conditions = group.conditions[states[g]].copy()
             during = {"preventive": group.pm_condition, "corrective": group.repair_condition}
             for kind, keys in layout.parameters[g].jobs.items():
-                if during[kind] in conditions and worked[g] >= round(1 / keys.success):
-                    conditions = np.where(conditions == during[kind], 0, conditions)
+                machines = np.flatnonzero(conditions == during[kind])
+                so_far = np.zeros(len(machines), int)
+                earlier = worked.get((g, kind), [])
+                so_far[: len(earlier)] = earlier
+                so_far += does.in_hours
+                ends = so_far >= round(1 / keys.success)
+                conditions[machines[ends]] = 0
+                worked[g, kind] = so_far[~ends].tolist()
             states[g] = int(group.index(conditions))
-            worked[g] *= group.jobs[states[g]] > 0
         if not any(states):
             return
         made = does.production(layout.pattern(does.actions))

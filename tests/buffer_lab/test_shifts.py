@@ -20,6 +20,7 @@ from buffer_env.policies.compiled import PM_AGE
 from buffer_lab import PolicyStructure, Runner, plots, sensitivity, size, sweep
 from buffer_lab.report import findings, write_report
 from buffer_lab.report.policy_map import map_data
+from buffer_lab.studies.advice import later_jobs
 from buffer_lab.studies.observed import ObservedPolicy
 from buffer_lab.studies.sizing import _stretched
 from buffer_lab.studies.watching import History, Outlook
@@ -74,6 +75,23 @@ def test_advice_leaves_pm_for_the_weekend(run):
     later = [(job["at"], job["periods"], job["condition"]) for job in friday["later"]]
     assert later == [("Sat 06:00", 2, "3"), ("Sat 14:00", 3, "3")]
     assert [job["group"] for job in saturday["jobs"]] == [friday["later"][0]["group"]]
+
+
+@pytest.mark.parametrize(
+    ("repair", "state", "starts"),
+    [
+        ("48h", "CM,3,3,3", [2, 4]),  # Each PM has its full time, beside a long repair.
+        ("24h", "CM,3,3,3,3", [2, 3, 4]),  # Two overlap, and end apart.
+    ],
+)
+def test_each_later_job_has_its_own_clock(repair, state, starts):
+    jobs = {"preventive": {"duration": "16h", "cost": 1}, "corrective.duration": repair}
+    stage = MACHINE | {"name": "mill", "machines": state.count(",") + 1}
+    keys = {"crews": 2, "calendar": {"production": WEEK, "maintenance": "always"}}
+    changes = {f"mill.{key}": value for key, value in jobs.items()}
+    line = load_line(TOP | keys | {"stages": [stage]}, changes)
+    now = Layout(line).encode_state(mill=state, at="Mon 06:00")
+    assert [job.periods for job in later_jobs(get_policy(line, "threshold:3"), now)] == starts
 
 
 def test_advice_says_when_a_job_can_next_start(run):
