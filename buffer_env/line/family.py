@@ -102,6 +102,11 @@ class Family:
         low, high = self._ends
         numbers = self._halton(_CANDIDATES * self.tests, self._wider)
         outside = numbers[((numbers < low) | (numbers > high)).any(axis=1)]
+        if self.beyond and len(outside) < self.tests:
+            raise InputError(
+                f"beyond: under {1 / _CANDIDATES:.0%} of its lines leave the family's ranges, "
+                f"which is too few for {self.tests} test lines. Make it wider than those ranges."
+            )
         return tuple(map(self._line, outside[: self.tests]))
 
     def to_dict(self) -> dict[str, Any]:

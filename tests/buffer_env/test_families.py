@@ -87,6 +87,13 @@ def test_the_test_lines_of_varied_are_fixed():
     assert varied.test_lines_beyond[0].revenue_per_item == 417.5
 
 
+@pytest.mark.parametrize("wider", [(100, 200.5), (120, 180)])
+def test_too_few_lines_beyond_the_ranges_are_refused(wider):
+    family = Family("paper", {"revenue_per_item": (100, 200)}, beyond={"revenue_per_item": wider})
+    with pytest.raises(InputError, match="too few for 32 test lines"):
+        assert family.test_lines_beyond
+
+
 @pytest.mark.parametrize(
     ("ranges", "message"),
     [
