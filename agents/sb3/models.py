@@ -15,7 +15,7 @@ from buffer_env.files import PathLike, replacing
 from buffer_env.line import LineLike
 from buffer_env.policies import OfObservation, Policy, adopt
 from buffer_env.policies.user.inputs import FEATURES
-from buffer_env.policies.user.models import layout_for
+from buffer_env.policies.user.models import check_exogenous, layout_for
 from buffer_env.policies.user.policy import UserPolicy
 
 # PPO is last, because RecurrentPPO's policy derives from its own. A2C and TRPO share it.
@@ -87,6 +87,7 @@ def load_model_policy(
         family = load_family({"family": record["family"]}) if "family" in record else None
         if record and not family:
             trained = Line.model_validate(record["line"])
+            check_exogenous(trained, line, observe)
             if observe is None:
                 layout = Layout(trained)
             elif observe == FEATURES:

@@ -14,6 +14,15 @@ def differences(line: Line, other: Line, but_capacities: bool = False) -> str:
             {"the groups": ", ".join(each.groups), "the buffers": ", ".join(each.buffers)}
             for each in (other, line)
         )
+    return _in_words(ours, theirs)
+
+
+def exogenous_differences(line: Line, other: Line) -> str:
+    """The same, of the time and the demand rate alone. No space's size shows these."""
+    return _in_words(_exogenous(line), _exogenous(other))
+
+
+def _in_words(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
     return "; ".join(f"{k} {v}, not {theirs[k]}" for k, v in ours.items() if v != theirs[k])
 
 
@@ -26,10 +35,13 @@ def _shape(line: Line, but_capacities: bool) -> dict[str, Any]:
         shape[f"{name} PM"] = "possible" if group.has_pm else "none"
         reads = "sensor" if group.sensor else "on request" if group.inspection_cost else "never"
         shape[f"{name} inspection"] = reads if group.hidden else "always"
-    shape["a cycle of"] = _cycle(line)
-    shape["demand rates"] = _rates(line)
+    shape |= _exogenous(line)
     shape["lots of backlog"] = line.backlog
     return shape | {f"{stage.name}.can_pause": stage.can_pause for stage in line.stages}
+
+
+def _exogenous(line: Line) -> dict[str, str]:
+    return {"a cycle of": _cycle(line), "demand rates": _rates(line)}
 
 
 def _cycle(line: Line) -> str:

@@ -10,6 +10,7 @@ import torch
 from gymnasium import wrappers
 from sb3_contrib import ARS, QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from sb3_contrib.common.wrappers import ActionMasker
+from scheduled_lines import CALENDAR
 from small_lines import tiny
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import EvalCallback
@@ -394,3 +395,23 @@ def test_a_zip_that_we_wrote_keeps_its_beliefs_when_it_is_declared_again():
         misled = as_policy(other, model.policy, observe="features")
         own, held, wrong = (simulate(other, p, 200, 0).mean_reward for p in (saved, model, misled))
         assert own == held != wrong
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"calendar.production": "Mon-Sun 12:00-24:00"}, "4 periods from 06:00, not"),
+        ({"demand.rates": [1, 0]}, r"entries \[1, 2\] from low to high\), not"),
+    ],
+)
+def test_a_model_is_refused_where_times_or_rates_mean_others(change, message):
+    demand = {"demand": {"rates": [0, 1], "chances": [0.5, 0.5]}, "flow": "through"}
+    line = load_line(LINE, CALENDAR | demand)
+    model = trained(BufferLineVecEnv(line, observations="features"))
+    ModelPolicy(line, model).save("model.zip")
+    other = load_line(line, change)
+    with pytest.raises(InputError, match=message):
+        score(other, model)
+    with pytest.raises(InputError, match=message):
+        get_policy(other, "model.zip", trust_pickle=True, observe="features")
+    assert as_policy(other, model, observe=lambda seen: Features(other)(seen)).line == other

@@ -16,6 +16,7 @@ from buffer_env.errors import InputError
 from buffer_env.interface.forms import flattened
 from buffer_env.line import Line
 from buffer_env.line.reading import resized
+from buffer_env.line.shapes import exogenous_differences
 from buffer_env.policies.copies import Copies
 from buffer_env.policies.stationarity import FOR_MEMORY, Ask, NoTableError
 from buffer_env.policies.tables import as_array
@@ -43,6 +44,8 @@ class Predictor(SubPolicy):
         self._keywords = _keywords(model)
         takes_masks = "action_masks" in self._keywords
         declared = _completed(declared, env, name, takes_masks)
+        if env.line:
+            check_exogenous(env.line, layout.line, declared.observe)
         if env.line and declared.observe in (env.observe, FEATURES):
             layout = layout_for(env.line, layout, declared.observe == FEATURES)
         role = cast(layout, declared.observe == FEATURES)
@@ -145,6 +148,15 @@ def _completed(
             "model.policy, with an observe= that ends in the VecNormalize's normalize_obs."
         )
     return dataclasses.replace(declared, observe=observe, mask=mask)
+
+
+def check_exogenous(trained: Line, line: Line, observe: object) -> None:
+    """Refuse a line whose times or demand rates a model would take for others, as files do."""
+    if not callable(observe) and (found := exogenous_differences(trained, line)):
+        raise InputError(
+            f"The model was trained on a line with {found}. Use a line like that one, or give "
+            "observe= a function that translates the observation."
+        )
 
 
 def layout_for(trained: Line, layout: Layout, sees_features: bool) -> Layout:
