@@ -46,6 +46,8 @@ _SUSPECTS = {
     "entry": r"\bentry\b(?! date)|trunc|(age|hours|meter).* (start|beg.n)|(start|initial) (age|h)",
     "count": r"^(units|number|anzahl|(no|number)\W* of .*)$",
 }
+# Headings of unused columns whose labels repeat without naming a unit.
+_NO_UNITS = r"\b(cause|mode|reason|type|site|plant|remark|comment|note|cost|price|date)s?\b"
 _MANY_REPEATS = 10  # So many all rise by chance once in a thousand lists.
 _OPEN_ENDS = {"*", ".", "inf", "+inf", "-inf", "infinity", "\u221e"}
 
@@ -207,12 +209,14 @@ class _File(Cells):
     def _ask_about_meters(self, ages: Floats, failed: Bools) -> None:
         """Refuse a unit's several ages, if their heading, order or ends suit a meter's readings.
 
-        With no column for the machine, any unused one may name it. But labels of any kind repeat
-        now and then, and go with ages that rise if the whole list is sorted by age.
+        With no column for the machine, any unused one may name it. Readings in any order look just
+        like lives, so one repeat is enough, unless a heading speaks against it. Then it takes a
+        pattern: labels repeat by chance, and go with ages that rise if the list is sorted by age.
         """
         heading = self.headings["age"]
         if "age" in self._declared or re.search("life|ttf|to ", fold(heading)):
             return
+        says_age = re.search(r"\bages?\b", fold(heading))
         suspects = {"": self.rows["machine"]}
         if not ("machine" in self.headings or "machine" in self._declared):
             repeating = {name: ts for name, ts in self.others.items() if len(set(ts)) < len(ts)}
@@ -221,13 +225,14 @@ class _File(Cells):
             units = self.rows["subsystem"].astype(int) << 32 | labels
             order = np.argsort(units, kind="stable")
             again = (np.diff(units[order]) == 0) & (labels[order][1:] >= 0)
-            if again.sum() < (min(_MANY_REPEATS, len(ages) / 5) if name else 1):
+            is_open = not (says_age or re.search(_NO_UNITS, fold(name)))
+            if again.sum() < (min(_MANY_REPEATS, len(ages) / 5) if name and not is_open else 1):
                 continue
             runs_on = ~failed[np.lexsort([ages, units])]
             ends_last = runs_on[1:][again].any() and not runs_on[:-1][again].any()
             in_turn = _is_monotone(np.diff(ages[order])[again])
             by_order = in_turn and not (name and _is_monotone(np.diff(ages)))
-            if ends_last or by_order or not (name or re.search(r"\bages?\b", fold(heading))):
+            if ends_last or by_order or is_open:
                 raise InputError(
                     f"row {self.rows['row'][order][1:][again][0]}: its {name or 'unit'} has "
                     f"another row. If '{heading}' is a meter that runs on through failures, pass "

@@ -265,6 +265,17 @@ def test_meters_are_asked_about_under_any_heading_for_the_unit(fit_file):
     assert fit_file("lives.csv").json["rows_used"] == 30
 
 
+@pytest.mark.parametrize("pumps", [1, 4, 27])
+def test_shuffled_readings_with_no_suspension_are_asked_about(fit_file, pumps):
+    lives = [100 + i * 7 % 30 * 9 for i in range(30)]
+    rows = [[f"P{i % pumps}", sum(lives[i % pumps : i + 1 : pumps]), 1] for i in range(30)]
+    plant.write([rows[i * 11 % 30] for i in range(30)], "lives.csv", ["Pump", "hours", "status"])
+    hint = '--column "meter=hours,machine=Pump"'
+    assert hint in " ".join(fit_file("lives.csv", code=2).err.split())
+    life = fit_file(f"lives.csv {hint}").json["summary"]["pump"]["mean_life"]["value"]
+    assert life == pytest.approx(sum(lives) / 30, rel=0.01)
+
+
 def test_a_few_short_jobs_give_their_mean():
     rows = [[start, start + FOUR / 2, "CM"] for start, *_ in ORDERS[:18]]
     base = load_line(FIELD / "cell.toml")

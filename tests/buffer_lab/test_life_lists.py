@@ -233,7 +233,8 @@ def test_what_the_headings_leave_open(clean):
     with pytest.raises(InputError, match="columns y.*--column status=NAME.*--column status=none"):
         fit_list(ROWS, ["time", "y", "entry"])
     assert figures(fit_list(ROWS, ["time", "y", "entry"], columns={"status": "y"})) == clean
-    all_failed = fit_list(ROWS, ["time", "y", "entry"], columns={"status": "none"})
+    unused = {"status": "none", "machine": "none"}
+    all_failed = fit_list(ROWS, ["time", "y", "entry"], columns=unused)
     assert all_failed.summary["upstream"].failures == len(ROWS)
     with pytest.raises(InputError, match="--column entry=NAME"):
         fit_list(ROWS, ["time", "event", "Meter on entry"])
