@@ -78,7 +78,7 @@ def _hidden_starts(
             raise InputError(
                 f"An observation does not tell the condition of {layout.names[g]}, which is "
                 'hidden. Add the option "conditions", as true_conditions() gives them (0 is new), '
-                'or "beliefs", as beliefs() gives them, or both.'
+                'or "beliefs", as beliefs() gives them, or both. simulate takes them in hidden=.'
             )
         if "beliefs" not in given:
             belief = 1.0 * (condition[:, None] == np.arange(len(span)))

@@ -1,6 +1,6 @@
 """Copies of a line under a policy, period after period. Every simulation rests on this."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from buffer_env.dynamics.beliefs import Filter
 from buffer_env.dynamics.layout import Layout
 from buffer_env.dynamics.packing import COUNTS, REWARD, CopyRows, Sampler
 from buffer_env.dynamics.physics import Physics
+from buffer_env.interface import starts
 from buffer_env.policies.calendars import CalendarRule
 from buffer_env.policies.compiled import CompiledPolicy, decide
 from buffer_env.policies.copies import Copies
@@ -110,6 +111,10 @@ class Rollout:
         self._report = packing.new_report(layout, self.copies)
         self._no_record = Record.for_people(layout, 0, self.copies)
         self.follow(policy)
+
+    def restart(self, options: Mapping[str, Any]) -> None:
+        """Put the copies where these options of an environment's `reset` say."""
+        starts.restart(self.layout, self._state, self._filter, options, self._streams[0], True)
 
     def staggered(self) -> Self:
         """Under PM by the calendar, put each machine at a random point of its interval.

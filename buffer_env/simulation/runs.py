@@ -4,8 +4,9 @@ import bisect
 import functools
 import heapq
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +64,7 @@ def simulate(
     seed: int | None = None,
     *,
     start: ArrayLike | None = None,
+    hidden: Mapping[str, Any] | None = None,
     keep_trajectory: bool = True,
     on_piece: Callable[[Trajectory], None] | None = None,
     progress: Callable[[int], None] | None = None,
@@ -71,7 +73,8 @@ def simulate(
 ) -> Simulation:
     """Run a policy from the start state, or from the observation `start`.
 
-    In `start`, a hidden machine is truly in the grade that it shows, or new if it shows none.
+    Where a hidden machine works in `start`, `hidden` has the other options of an environment's
+    `reset`: its "conditions", "beliefs" or both, and any "ages".
     With the same seed and actions, the environment passes through the same states. Without a
     trajectory, memory does not grow with the periods. `progress` receives the periods done so far.
     `on_piece` receives the run in pieces as it goes, and then no trajectory is kept.
@@ -91,12 +94,14 @@ def simulate(
     policy = quickest(adopt(layout, policy, observe, mask), periods)
     changes = _changes(policy, periods)
     coordinates = () if start is None else layout.locate(start)
+    if hidden and not layout.line.hidden:
+        raise InputError("The line has no hidden conditions. Leave out hidden=.")
     kept = periods * keep_trajectory
     run: _Run | Walk
     if len(changes) == 1 and not on_piece and Walk.pays(only := changes[0](), periods):
         run = Walk(physics, only, rng, coordinates, kept)
     else:
-        run = _Run(physics, changes, rng, coordinates, kept, on_piece)
+        run = _Run(physics, changes, rng, {"state": start, **(hidden or {})}, kept, on_piece)
 
     cycle = layout.exogenous.times
     batches = min(periods, max(5, min(30, periods // max(100, _LOOKS * cycle))))
@@ -150,13 +155,14 @@ class _Run:
         physics: Physics,
         changes: _Changes,
         stream: np.random.Generator,
-        start: Sequence[int],
+        options: Mapping[str, Any],
         kept: int,
         on_piece: Callable[[Trajectory], None] | None,
     ) -> None:
         self._on_piece = on_piece
         self._changes = changes
-        self._rollout = Rollout(physics, changes[0](), [stream], stream.spawn(1)[0], start)
+        self._rollout = Rollout(physics, changes[0](), [stream], stream.spawn(1)[0])
+        self._rollout.restart(options)
         self._rows = np.array(decided_rows(physics.layout))[:, None]
         self._kept = self._for_people(kept)
 

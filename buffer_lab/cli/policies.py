@@ -4,10 +4,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
+
 import agents
 import buffer_env
 from agents.scoring import any_score, check_simulation
 from buffer_env import Layout, Line
+from buffer_env.dynamics.beliefs import Knowledge
 from buffer_env.dynamics.packing import REWARD_PARTS
 from buffer_env.policies import Schedule
 from buffer_env.simulation.trajectory import writing_run
@@ -109,10 +112,17 @@ def simulate(
 ) -> None:
     """Run a policy, by default the best, and give its mean reward with a 95% interval.
 
-    It starts with new machines and empty buffers, unless you give another state.
+    It starts with new machines and empty buffers, unless you give another state. There, the grade
+    of a hidden machine is its true one, and ? is a new machine.
     """
     line = given.check({TABLE: out, LOG: log})
     start = given.start()
+    hidden = None
+    if start and line.hidden:
+        layout = Layout(line)
+        grades = Knowledge.of(layout, np.array(layout.locate(start))[:, None]).readings
+        hidden = {"conditions": grades}
+        tell("A hidden machine starts truly in the grade that you gave, and otherwise as new.")
     policy = given.policy()
     if periods is None:
         periods = policy.horizon if isinstance(policy, Schedule) else _PERIODS
@@ -123,6 +133,7 @@ def simulate(
             periods,
             given.seed,
             start=start,
+            hidden=hidden,
             keep_trajectory=False,
             on_piece=write if out or log else None,
             progress=lambda done: show(f"{done:,} periods", done / periods),

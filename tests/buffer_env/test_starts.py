@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from buffer_env import InputError
+from buffer_env import InputError, MachineRule, simulate
 from buffer_env.env import BufferLineEnv
 from buffer_env.vector_env import BufferLineVectorEnv
 
@@ -57,3 +57,17 @@ def test_an_observation_is_not_enough(options, message):
     for env in BufferLineEnv("inspected"), BufferLineVectorEnv(2, "inspected"):
         with pytest.raises(InputError, match=message):
             env.reset(options={"state": SEEN} | options)
+    hidden = {key: value for key, value in options.items() if key != "state"}
+    with pytest.raises(InputError, match=message):
+        simulate("inspected", MachineRule("inspected"), start=SEEN, hidden=hidden)
+
+
+@pytest.mark.parametrize(
+    "hidden", [{"conditions": [3, 3, 2, 4]}, {"beliefs": [[0, 0.2, 0.4, 0.4]] * 4}]
+)
+def test_a_simulation_starts_as_the_environment_does(hidden):
+    env = BufferLineEnv("inspected")
+    env.reset(seed=3, options={"state": SEEN} | hidden)
+    run = simulate("inspected", MachineRule("inspected"), 20, 3, start=SEEN, hidden=hidden)
+    rewards = [env.step(action)[1] for action in run.trajectory.actions]
+    np.testing.assert_allclose(run.trajectory.rewards, rewards)
