@@ -4,10 +4,10 @@ import os
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from agents.lookup import get_policy
-from agents.scoring import Score, check_simulation, exact_table, score
+from agents.scoring import GAPS, Score, check_simulation, exact_table, score
 from buffer_env import InputError, Layout, Line, PolicyTable, load_family
 from buffer_env.files import PathLike
 from buffer_env.line import LineLike
@@ -17,13 +17,17 @@ from buffer_env.simulation.estimate import Difference
 from exact_solver.evaluation import Evaluation
 from exact_solver.methods import certify
 from exact_solver.model import LineModel
-from exact_solver.precision import precise_width
 from exact_solver.warm_start import carried_over
 
 _SUMMARY = (
     *("gain", "half_width", "scores", "settled"),
     *("mean_gap_percent", "iqm_gap_percent", "worst_gap_percent"),
 )
+
+
+def _of_the_lines(name: str, meaning: str | None = None) -> Any:
+    """The mean of a figure, or None if some line has none."""
+    return property(lambda score: _mean([getattr(own, name) for own in score.by_line]), doc=meaning)
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,15 +39,18 @@ class FamilyScore:
 
     by_line: tuple[Score, ...]
 
-    @property
-    def gain(self) -> float:
-        """The mean over the lines."""
-        return statistics.fmean(each.gain for each in self.by_line)
+    gain = _of_the_lines("gain", "The mean over the lines.")
+    half_width = _of_the_lines(
+        "half_width", "The mean of the lines' own, which holds however they are correlated."
+    )
+    mean_gap_percent = _of_the_lines("gap_percent", "The mean gap.")
+    # With these, it can stand in the place of one line's score.
+    optimal_gain, gap, gap_percent, normalised = map(_of_the_lines, GAPS)
 
     @property
-    def half_width(self) -> float | None:
-        """The mean of the lines' own, which holds however their simulations are correlated."""
-        return _mean([each.half_width for each in self.by_line])
+    def periods(self) -> int | None:
+        """Those of the longest simulation, if there is any."""
+        return max(each.periods or 0 for each in self.by_line) or None
 
     @property
     def scores(self) -> str:
@@ -54,11 +61,6 @@ class FamilyScore:
     def settled(self) -> bool:
         """Whether all are."""
         return all(each.settled for each in self.by_line)
-
-    @property
-    def mean_gap_percent(self) -> float | None:
-        """The mean gap."""
-        return self._of_the_gaps(statistics.fmean)
 
     @property
     def iqm_gap_percent(self) -> float | None:
@@ -88,23 +90,6 @@ class FamilyScore:
     def _of_the_gaps(self, summary: Any) -> float | None:
         gaps = [each.gap_percent for each in self.by_line]
         return None if None in gaps else float(summary(gaps))
-
-
-class _BesideOptimum(Score):
-    """Its `bounds` are closed and clear of 0, so its gap takes no further solve."""
-
-    @property
-    def optimal_gain(self) -> float:
-        lower, upper = cast(tuple[float, float], self.bounds)
-        return (lower + upper) / 2
-
-    @property
-    def gap(self) -> float:
-        return self.optimal_gain - self.gain
-
-    @property
-    def gap_percent(self) -> float:
-        return 100 * self.gap / abs(self.optimal_gain)
 
 
 def family_score(
@@ -153,8 +138,8 @@ def family_score(
         found = Evaluation(model, table, model.layout.start_state)
         best = certify(model, guess=last and carried_over(*last, model.layout))
         last = best.bias, model.layout
-        kind = _BesideOptimum if abs(best.lower) > 3 * precise_width(line) else Score
-        scores.append(kind(line, found.gain, (best.lower, best.upper), standstill=found.standstill))
+        bounds = best.lower, best.upper
+        scores.append(Score(line, found.gain, bounds, standstill=found.standstill))
     return FamilyScore(tuple(scores))
 
 

@@ -29,20 +29,49 @@ from exact_solver.figures import Figures
 from exact_solver.hidden.renewal import check_phases
 from exact_solver.limits import mean_cost
 from exact_solver.model import check_size, is_solvable
+from exact_solver.precision import precise_width
 from exact_solver.solving import gain_tolerance
 
 Bounds = tuple[float | None, float]  # On g*: the lower, if one is proven, and the upper.
 
 Start = tuple[int, ...] | None
 
+GAPS = "optimal_gain", "gap", "gap_percent", "normalised"
+
 _LEAST_PERIODS = 100
+_tolerance = functools.lru_cache(maxsize=256)(gain_tolerance)  # It builds the whole model.
 
 
 class _Gaps(NamedTuple):
+    """What a policy has `earned`, beside the optimum. A ratio is found when it is asked for."""
+
+    earned: float
     optimal_gain: float
-    gap: float
-    gap_percent: float | None
-    normalised: float | None
+    line: Line
+    start: Start
+    discount: float | None = None
+    horizon: int | None = None
+
+    @property
+    def gap(self) -> float:
+        return self.optimal_gain - self.earned
+
+    @property
+    def gap_percent(self) -> float | None:
+        return self._ratio(100 * self.gap, abs(self.optimal_gain))
+
+    @property
+    def normalised(self) -> float | None:
+        baseline = _baseline(self.line, self.start, self.discount, self.horizon)
+        return self._ratio(self.earned - baseline, self.optimal_gain - baseline)
+
+    def _ratio(self, amount: float, divisor: float) -> float | None:
+        """None if the divisor may be noise. The solver's tolerance is at most the precise width."""
+        is_total = self.discount is not None or self.horizon is not None
+        periods = periods_counted(self.discount, self.horizon) if is_total else 1
+        half = divisor / periods / 2
+        is_clear = half > precise_width(self.line) or half > _tolerance(self.line)
+        return amount / divisor if is_clear else None
 
 
 def _of_the_gaps(name: str, meaning: str) -> Any:
@@ -111,7 +140,8 @@ class Score(Gain):
     def to_dict(self) -> dict[str, Any]:
         """Plain data, with the gaps where there are any."""
         stops = {"standstill": asdict(self.standstill)} if self.standstill else {}
-        data = super().to_dict() | (self._gaps._asdict() if self._gaps else {}) | stops
+        gaps = {key: getattr(self, key) for key in GAPS} if self._gaps else {}
+        data = super().to_dict() | gaps | stops
         if self.limit:
             data |= self.limit.to_dict() | {"cost": self.cost, "excess": self.excess}
         return data
@@ -121,11 +151,15 @@ class Score(Gain):
 
     @property
     def _gaps(self) -> _Gaps | None:
+        if not is_solvable(self.line):
+            return None
         if self.limit:
-            return _references(self.line, None, limit=self.limit).gaps(self.gain)
-        return (
-            _references(self.line, self.start).gaps(self.gain) if is_solvable(self.line) else None
-        )
+            best, _ = _optimum(self.line, None, limit=self.limit)
+        elif self.bounds and self.bounds[0] is not None:  # They spare a solve.
+            best = (self.bounds[0] + self.bounds[1]) / 2
+        else:
+            best, _ = _optimum(self.line, self.start)
+        return _Gaps(self.gain, best, self.line, self.start)
 
 
 @dataclass(frozen=True)
@@ -184,7 +218,7 @@ def score(
     if within := check_limit(line, cost, limit, discount, horizon):
         if start is not None:
             raise InputError("A limit is on the mean from the start state. Leave out the start.")
-        bounds = _references(line, None, limit=within).bounds
+        _, bounds = _optimum(line, None, limit=within)
         if isinstance(policy, str) and policy in ("optimal", "plan"):
             policy = solve(line, limit=within).policy
         policy = _adopted(line, policy, observe, mask)
@@ -196,7 +230,9 @@ def score(
         check_size(line)
         policy = _adopted(line, policy, observe, mask, discount=discount, horizon=horizon)
         value = evaluate(line, policy, start=start, discount=discount, horizon=horizon).value
-        return ValueScore(value, *_references(line, start, discount, horizon).gaps(value))
+        best, _ = _optimum(line, start, discount, horizon)
+        gaps = _Gaps(value, best, line, start, discount, horizon)
+        return ValueScore(value, *(getattr(gaps, key) for key in GAPS))
     policy = _adopted(line, policy, observe, mask)
     if is_solvable(line):
         try:
@@ -266,7 +302,7 @@ def exact_table(policy: Policy, line: Line) -> PolicyTable | None:
 def bounds_of(line: Line, start: Start = None) -> Bounds:
     """The solver's where it is in reach, and else `exact_solver.bound`."""
     if is_solvable(line):
-        return _references(line, start).bounds
+        return _optimum(line, start)[1]
     return None, bound(line, start=start).upper
 
 
@@ -308,39 +344,27 @@ def _adopted(
     return adopt(Layout(line), policy, observe, mask)
 
 
-class _References(NamedTuple):
-    """What the optimum and run-to-failure earn, and the size below which a difference is noise."""
-
-    optimal: float
-    baseline: float
-    zero: float
-    bounds: Bounds
-
-    def gaps(self, earned: float) -> _Gaps:
-        gap = self.optimal - earned
-        span = self.optimal - self.baseline
-        percent = 100 * gap / abs(self.optimal) if abs(self.optimal) > self.zero else None
-        share = (earned - self.baseline) / span if span > self.zero else None
-        return _Gaps(self.optimal, gap, percent, share)
-
-
 @functools.lru_cache(maxsize=256)
-def _references(
+def _optimum(
     line: Line,
     start: Start,
     discount: float | None = None,
     horizon: int | None = None,
     limit: Limit | None = None,
-) -> _References:
-    criterion: dict[str, Any] = {"discount": discount, "horizon": horizon}
-    best: Any = solve(line, limit=limit, **criterion)
-    baseline: Any = evaluate(line, run_to_failure(line), start=start, **criterion)
-    zero = 2 * gain_tolerance(line)
+) -> tuple[float, Bounds]:
+    """The best gain or total from a start, and the solver's bounds."""
+    best = solve(line, discount=discount, horizon=horizon, limit=limit)
     if limit:
-        return _References(best.gain, baseline.gain, zero, (best.lower, best.upper))
+        return best.gain, (best.lower, best.upper)
     if discount is None and horizon is None:
         lower, upper = (best.lower, best.upper) if start is None else best.bounds_from(start)
-        return _References((lower + upper) / 2, baseline.gain, zero, (lower, upper))
+        return (lower + upper) / 2, (lower, upper)
     value = best.value if start is None else float(best.values[Layout(line).index(start)])
-    zero *= periods_counted(discount, horizon)
-    return _References(value, baseline.value, zero, (best.lower, best.upper))
+    return value, (best.lower, best.upper)
+
+
+@functools.lru_cache(maxsize=256)
+def _baseline(line: Line, start: Start, discount: float | None, horizon: int | None) -> float:
+    """The gain or the total of run-to-failure."""
+    found = evaluate(line, run_to_failure(line), start=start, discount=discount, horizon=horizon)
+    return float(found.gain if discount is None and horizon is None else found.value)

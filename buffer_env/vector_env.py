@@ -114,10 +114,10 @@ class BufferLineVectorEnv(LineCopies, VectorEnv[Any, Any, Any]):
         period = self._copies, progress, (actions, draws), report, latest
         members = self._members
         if members and not members.are_alike:
-            ends = _step_each(self._tables, members.stacks, members.filters, *period)
+            ends = _step(self._tables, None, members.stacks, members.filters, *period)
             members.follow(counts[packing.ACTION], plain)
         else:
-            ends = _step_all(self._tables, self._filter, *period)
+            ends = _step(self._tables, self._filter, None, None, *period)
         any_ended, any_truncated = ends
         if members and any_ended:
             self._restart(None, self.np_random, self._elapsed == 0)
@@ -269,25 +269,10 @@ def _first_outside(actions: Ints, count: int) -> int:
 
 
 @kernel(lean=True)
-def _step_all(
+def _step(
     fields: tuple[Any, ...],
     filter_: Filter | None,
-    copies: Ints,
-    progress: tuple[Ints, int, Bools],
-    given: tuple[Ints, Floats],
-    report: packing.Report,
-    latest: tuple[Ints, Ints, Floats],
-) -> tuple[bool, bool]:
-    """Step each copy, or reset it if it had ended. Tell whether any had, and whether any ends."""
-    tables = Sampler(*fields)
-    sampling.advance(tables, copies, filter_, *given, report)
-    return _wind_up(tables, filter_, copies, progress, report, latest)
-
-
-@kernel(lean=True)
-def _step_each(
-    fields: tuple[Any, ...],
-    stacks: Stacks,
+    stacks: Stacks | None,
     filters: Stacks | None,
     copies: Ints,
     progress: tuple[Ints, int, Bools],
@@ -295,21 +280,15 @@ def _step_each(
     report: packing.Report,
     latest: tuple[Ints, Ints, Floats],
 ) -> tuple[bool, bool]:
-    """The same, where the copies' lines are too unlike for one loop."""
+    """Step each copy, or reset it if it had ended. Tell whether any had, and whether any ends.
+
+    Copies whose lines are too unlike for one loop have the `stacks` and `filters` of `Members`.
+    """
     tables = Sampler(*fields)
-    advance_each(tables, stacks, filters, copies, given, report)
-    return _wind_up(tables, None, copies, progress, report, latest)
-
-
-@kernel(lean=True)
-def _wind_up(
-    tables: Sampler,
-    filter_: Filter | None,
-    copies: Ints,
-    progress: tuple[Ints, int, Bools],
-    report: packing.Report,
-    latest: tuple[Ints, Ints, Floats],
-) -> tuple[bool, bool]:
+    if stacks is None:
+        sampling.advance(tables, copies, filter_, *given, report)
+    else:
+        advance_each(tables, stacks, filters, copies, given, report)
     elapsed, time_limit, truncated = progress
     counts, money, observations = report
     kinds, applied, rewards = latest

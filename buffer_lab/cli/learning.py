@@ -31,7 +31,6 @@ from buffer_lab.cli.studies import finish
 from buffer_lab.cli.terminal import progress, tell
 from buffer_lab.results import save_rows
 from buffer_lab.studies.leaderboards import SUFFIXES
-from buffer_lab.studies.outcomes import MeanScore
 from buffer_lab.text import counted, facts, give_or_take, percent
 
 _LEARNED = outputs.Kind(POLICY.name, POLICY.suffixes + MODEL.suffixes)
@@ -69,7 +68,6 @@ def train(
         with progress(f"Training {name}") as status:
 
             def report(done: int, score: Any) -> None:
-                score = MeanScore(score.by_line) if isinstance(line, Family) else score
                 gain = f"gain {give_or_take(score.gain, score.half_width, score.gain)}"
                 brief = gain if score.gap is None else f"gap {percent(score.gap_percent)}"
                 status(f"{done:,} steps, {score.scores} {brief}", done / budget)

@@ -29,7 +29,6 @@ from buffer_lab.runner import Runner
 from buffer_lab.text import Text, amount, counted, waiting_time
 from exact_solver import Plan, solve
 from exact_solver.criteria import Limit, check_limit
-from exact_solver.limits import LimitedSolution
 from exact_solver.methods import METHODS
 
 # Sets of options, for `taking`.
@@ -140,18 +139,18 @@ class Given:
         cost, most = next(iter(named.items()), (None, None))
         return check_limit(self.line, cost, most, self.discount, self.horizon)
 
-    def best_within_limit(self, method: str = METHODS[0]) -> LimitedSolution:
-        """`exact_solver.solve`, with its bounds on show."""
-        self.announce("Solving", 10)
+    def best(self, method: str = METHODS[0]) -> Any:
+        """`exact_solver.solve` within the limit or for the total, with its bounds on show."""
+        step, subject = ("price", "gain") if self.limit else ("iteration", "value")
+        if self.limit:
+            self.announce("Solving", 10)
         with progress("Solving") as status:
 
-            def report(step: int, lower: float, upper: float) -> None:
-                status(f"price {step}, {lower:.6f} <= gain <= {upper:.6f}", None)
+            def report(number: int, lower: float, upper: float) -> None:
+                status(f"{step} {number}, {lower:.6f} <= {subject} <= {upper:.6f}", None)
 
-            best: LimitedSolution = solve(
-                self.line, limit=self.limit, method=method, progress=report
-            )
-        return best
+            asked: dict[str, Any] = {"discount": self.discount, "horizon": self.horizon}
+            return solve(self.line, method=method, progress=report, limit=self.limit, **asked)
 
     def check(self, outputs: Mapping[Kind, Path | list[Path] | None], *inputs: Any) -> Line:
         """The line, once it is sure that no output harms it, another input or the store."""
@@ -211,7 +210,8 @@ class Given:
         name = name or self.policy_name or "plan"
         asked = {key: getattr(self, key) for key in A_TOTAL + ("observe", "mask") * is_declared}
         if self.limit and name in ("plan", "optimal"):
-            return self.best_within_limit().policy
+            within: Policy = self.best().policy
+            return within
         if name == "plan" and set(asked.values()) == {None}:
             return self.plan().policy
         with progress("Preparing the policy"):

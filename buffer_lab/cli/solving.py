@@ -6,14 +6,13 @@ from typing import Annotated, Any
 
 from typer import Exit
 
-import exact_solver
 from agents import PlanningInterrupted
-from buffer_env import InputError, Line, save_policy
+from buffer_env import InputError, save_policy
 from buffer_env.errors import check_choice
 from buffer_lab.cli.outputs import POLICY, unused_name
 from buffer_lab.cli.scores import Rows, bound_rows, gain_rows, limit_rows, size_of
 from buffer_lab.cli.shared import A_TOTAL, ANSWER, Given, option, taking
-from buffer_lab.cli.terminal import progress, show, tell
+from buffer_lab.cli.terminal import show, tell
 from buffer_lab.notes import units_of
 from buffer_lab.studies.budgets import remarks
 from buffer_lab.studies.ranges import ranges
@@ -52,7 +51,7 @@ def solve(
     if given.limit:
         policy, rows, data, card = _best_within(given, given.limit, method)
     elif given.discount is not None or given.horizon is not None:
-        policy, rows, data = _best_total(line, method, given.discount, given.horizon)
+        policy, rows, data = _best_total(given, method)
     else:
         try:
             plan = given.plan("auto" if method == METHODS[0] else method, given.seed)
@@ -80,22 +79,15 @@ def solve(
         raise Exit(130)
 
 
-def _best_total(
-    line: Line, method: str, discount: float | None, horizon: int | None
-) -> tuple[Any, Rows, dict[str, Any]]:
+def _best_total(given: Given, method: str) -> tuple[Any, Rows, dict[str, Any]]:
     """The policy, and its value for people and as data."""
     if method == "plan":
         raise InputError("A plan is for the long-run average. Leave out --discount and --horizon.")
-    with progress("Solving") as status:
-
-        def report(iteration: int, lower: float, upper: float) -> None:
-            status(f"iteration {iteration}, {lower:.6f} <= value <= {upper:.6f}", None)
-
-        asked: dict[str, Any] = {"discount": discount, "horizon": horizon}
-        best: Any = exact_solver.solve(line, method=method, progress=report, **asked)
+    best = given.best(method)
+    asked: dict[str, Any] = {"discount": given.discount, "horizon": given.horizon}
     data = {key: getattr(best, key) for key in ("value", "lower", "upper", "iterations")} | asked
-    data["method"] = "backward-induction" if horizon else method
-    value = f"{amount(best.value, best.value, 6)} {criterion(discount, horizon)}"
+    data["method"] = "backward-induction" if given.horizon else method
+    value = f"{amount(best.value, best.value, 6)} {criterion(**asked)}"
     return best.policy, [("value", value), _between(best.lower, best.upper)], data
 
 
@@ -103,7 +95,7 @@ def _best_within(given: Given, limit: Limit, method: str) -> tuple[Any, Rows, di
     """As `_best_total`, with what is said of the policy."""
     if method == "plan":
         raise InputError("A limit needs exact results. Leave out --method plan.")
-    best = given.best_within_limit(method)
+    best = given.best(method)
     rows = [
         ("gain", rate(best.gain, best.line, best.gain, 6)),
         _between(best.lower, best.upper),

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from agents import family_score, get_policy, train
 from agents.dispatch import check_agent, reference_policies
+from agents.family_scores import FamilyScore
 from agents.registry import AGENTS, AgentLike, find_agent, is_a_learner, settle
 from agents.scoring import bounds_of, check_simulation
 from buffer_env import Family, InputError, Line
@@ -27,7 +28,7 @@ from buffer_lab.plans import kept_plan, known_upper
 from buffer_lab.runner import Runner
 from buffer_lab.studies.gains import Scorer
 from buffer_lab.studies.leaderboards import CENTRE, AnyScore, Comparison, Trained
-from buffer_lab.studies.outcomes import MeanScore, Record, outcome_of, record_of, recorded
+from buffer_lab.studies.outcomes import Record, outcome_of, record_of, recorded
 from buffer_lab.studies.standings import FailedRun
 from exact_solver import NotConverged
 
@@ -156,7 +157,7 @@ class _Field(NamedTuple):
         """What a run's record stands for."""
         if isinstance(self.line, Family) and "by_line" in record:
             scores: Any = tuple(map(outcome_of, self.line.test_lines, record["by_line"]))
-            return MeanScore(scores)
+            return FamilyScore(scores)
         found = outcome_of(base_of(self.line), record)
         return found if isinstance(found, Exception) else found.under(self.upper)
 
@@ -235,7 +236,7 @@ def _field_of_family(
 
     def scores(policies: Mapping[str, Any]) -> dict[str, AnyScore]:
         return {
-            name: MeanScore(family_score(family, policy, periods=periods, progress=False).by_line)
+            name: family_score(family, policy, periods=periods, progress=False)
             for name, policy in policies.items()
         }
 

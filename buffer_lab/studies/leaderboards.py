@@ -10,7 +10,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
-from agents.scoring import Score
+from agents.family_scores import FamilyScore
+from agents.scoring import GAPS, Score
 from buffer_env import Family, Line, load_family
 from buffer_env.caching import cached_property
 from buffer_env.errors import InputError, check_version
@@ -18,7 +19,6 @@ from buffer_env.files import PathLike, check_suffix, decode, read_bytes, write_t
 from buffer_lab.markup import MARKS, marked_up
 from buffer_lab.results import save_result
 from buffer_lab.studies.aggregates import Sample, Summary, described, stand_in, summarise
-from buffer_lab.studies.outcomes import MeanScore
 from buffer_lab.studies.standings import FailedRun, Frozen, PairedDifference, Run, Scored, Standing
 from buffer_lab.text import (
     NOT_SETTLED,
@@ -38,7 +38,7 @@ FORMAT_VERSION = 2  # It has several lines, a family, or a run that failed.
 CENTRE = "centre: "  # Before the name of a rule that is tuned to a family's centre line.
 SUFFIXES = ".csv", ".json", *MARKS
 
-AnyScore = Score | MeanScore
+AnyScore = Score | FamilyScore
 Trained = tuple[Mapping[str, Any], AnyScore]  # What a `Run` has besides a score, and that.
 
 _Family = Annotated[Family, PlainValidator(load_family), PlainSerializer(Family.to_dict)]
@@ -97,9 +97,7 @@ class Comparison(Frozen):
 
         def figures(score: Any) -> dict[str, Any]:
             lead = score.minus(best)
-            own = {
-                key: value for key, value in score.to_dict().items() if key in Scored.model_fields
-            }
+            own = {key: value for key, value in _data(score).items() if key in Scored.model_fields}
             own["periods"] = score.periods
             own |= {"above_best_rule": lead.mean, "above_best_rule_half_width": lead.half_width}
             return own | ({} if upper is None else below(upper, score, rules["run-to-failure"]))
@@ -130,7 +128,7 @@ class Comparison(Frozen):
                 Run(**run[0], **figures(run[1])) if isinstance(run, tuple) else run for run in runs
             ),
             failures=tuple(str(run) for run in runs if isinstance(run, FailedRun)),
-            **{key: value for key, value in best.to_dict().items() if key in whole},
+            **{key: value for key, value in _data(best).items() if key in whole},
             **setting,
         )
 
@@ -371,6 +369,11 @@ def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
     return ordered[trimmed], ordered[-1 - trimmed], confidence(trimmed)
 
 
+def _data(score: AnyScore) -> dict[str, Any]:
+    """Plain data, in which a family has the gaps of one line's score too."""
+    return score.to_dict() | {key: getattr(score, key) for key in GAPS if score.gap is not None}
+
+
 def _shortfall(score: AnyScore) -> float:
     """It ranks policies. On a family, the mean gain may rank them otherwise than the mean gap."""
     return -score.gain if score.gap_percent is None else float(score.gap_percent)
@@ -379,7 +382,7 @@ def _shortfall(score: AnyScore) -> float:
 def _median(scores: list[AnyScore]) -> AnyScore:
     """If simulated or of a family, it is the worse of two runs, so that it can be paired."""
     low = sorted(scores, key=_shortfall)[len(scores) // 2]
-    if isinstance(low, MeanScore) or low.estimate:
+    if isinstance(low, FamilyScore) or low.estimate:
         return low
     return Score(low.line, statistics.median(score.gain for score in scores))
 

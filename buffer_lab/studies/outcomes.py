@@ -4,11 +4,9 @@ One task that fails thus costs none of the others' results.
 """
 
 import functools
-import statistics
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec
 
-from agents.family_scores import FamilyScore
 from agents.scoring import Score
 from buffer_env import InputError, Line
 from buffer_env.simulation.estimate import Estimate
@@ -19,28 +17,6 @@ Record = dict[str, Any]
 Outcome = Score | InputError | NotConverged
 
 _P = ParamSpec("_P")
-
-
-class MeanScore(FamilyScore):
-    """A family's score in the place of one line's: each figure is a mean over the test lines."""
-
-    gap = property(lambda score: score._mean("gap"))
-    gap_percent = property(lambda score: score._mean("gap_percent"))
-    normalised = property(lambda score: score._mean("normalised"))
-    periods = property(lambda score: max(own.periods or 0 for own in score.by_line) or None)
-
-    def to_dict(self) -> dict[str, Any]:
-        """With the keys of a `Score`, and the worst line's gap where there are gaps."""
-        data = {key: getattr(self, key) for key in ("gain", "half_width", "scores", "settled")}
-        if self.gap is not None:
-            means = "optimal_gain", "gap", "gap_percent", "normalised"
-            data |= {key: self._mean(key) for key in means}
-            data["worst_gap_percent"] = self.worst_gap_percent
-        return data
-
-    def _mean(self, key: str) -> float | None:
-        values = [getattr(own, key) for own in self.by_line]
-        return None if None in values else statistics.fmean(values)
 
 
 def recorded(task: Callable[_P, Record]) -> Callable[_P, Record]:
