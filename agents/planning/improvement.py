@@ -6,7 +6,8 @@ each round in a random state, so that h also knows the way back from states that
 """
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,20 @@ class Candidate(NamedTuple):
     gain: float
 
 
+class _Fit(NamedTuple):
+    """h, and its mean residual in the samples that it was fitted to."""
+
+    values: Values
+    gain: float
+
+    @classmethod
+    def of(cls, values: Values, samples: Samples) -> "_Fit":
+        return cls(values, float(np.average(values.residuals(samples), weights=samples.durations)))
+
+    def policy(self, caution: int) -> PlannedPolicy:
+        return PlannedPolicy(self.values, caution, gain=self.gain)
+
+
 def improvements(
     places: Places, start: Policy, is_profitable: bool, seed: np.random.SeedSequence, rounds: int
 ) -> Iterator[Candidate]:
@@ -57,29 +72,31 @@ def improvements(
     periods = max(steps // _TRIAL_COPIES, round(4 * horizon_of(line)))
     trial = slow_trial(line) or Runs(trial_seed, _TRIAL_COPIES, (periods // 4, periods))
     trial = trial._replace(most_steps=min(trial.most_steps, _MOST_TRIAL_STEPS))
-    leaps = leaps_pay(physics.layout, start, sum(trial.stretches))
+    leaps = leaps_pay(physics.layout, start, math.inf)  # A period at rest teaches h nothing.
     workers = [_Worker(places, child, steps, leaps) for child in seeds]
 
-    first, second = threads.each(functools.partial(_Worker.evaluate, policy=start), workers)
-    values = best_values = first.averaged_with(second)
+    def mean_fit(work: Callable[[_Worker], _Fit]) -> _Fit:
+        first, second = threads.each(work, workers)
+        return _Fit(first.values.averaged_with(second.values), (first.gain + second.gain) / 2)
+
+    fit = best_fit = mean_fit(functools.partial(_Worker.evaluate, policy=start))
     caution = CONVENTIONAL if is_profitable else ANYTHING
     best = None
     for done in range(rounds):
         if done == rounds // 3 and is_profitable:
             caution = NO_DEADLOCK
-        policy = PlannedPolicy(values, caution)
+        policy = fit.policy(caution)
         step = 1 if done < rounds // 2 else _LATE_STEP
-        improve = functools.partial(_Worker.improve, h=values, policy=policy, step=step)
-        first, second = threads.each(improve, workers)
-        values = first.averaged_with(second)
+        fit = mean_fit(functools.partial(_Worker.improve, h=fit.values, policy=policy, step=step))
 
-        policy = PlannedPolicy(values, caution)
-        gain = float(trial.play(physics, quickest(policy, periods // 4), values).means[1].mean())
+        policy = fit.policy(caution)
+        outcome = trial.play(physics, quickest(policy, periods // 4), fit.values)
+        gain = float(outcome.means[1].mean())
         if best is None or gain > best.gain:
             best = Candidate(policy, gain)
-            best_values = values
+            best_fit = fit
         elif caution == NO_DEADLOCK and gain < best.gain - 0.05 * abs(best.gain):
-            values = best_values
+            fit = best_fit
             caution = best.policy.caution
         yield best
 
@@ -102,20 +119,21 @@ class _Worker:
         if (cycle := self._layout.exogenous.times) > 1:  # A round may be shorter than a cycle.
             self._coordinates[0] = self._rng.integers(cycle, size=len(self._streams))
 
-    def evaluate(self, policy: Policy) -> Values:
+    def evaluate(self, policy: Policy) -> _Fit:
         """Values fitted to another policy."""
         values = Values(self._places)
         self._run(policy)
-        values.fit(self._run(policy), np.geomspace(self._horizon / 2, 4, _FIRST_FITS))
-        return values
+        samples = self._run(policy)
+        values.fit(samples, np.geomspace(self._horizon / 2, 4, _FIRST_FITS))
+        return _Fit.of(values, samples)
 
-    def improve(self, h: Values, policy: PlannedPolicy, step: float) -> Values:
+    def improve(self, h: Values, policy: PlannedPolicy, step: float) -> _Fit:
         """h, fitted further to the policy that is greedy in it."""
         explorer = _Explorer(policy, min(0.1, _EXPLORED / self._horizon))
         samples = explorer.greedy(self._run(explorer))
         values = h.copy()
         values.fit(samples, np.geomspace(self._horizon / 4, 2, _FITS), step)
-        return values
+        return _Fit.of(values, samples)
 
     def _run(self, policy: Policy) -> Samples:
         restarted = self._rng.random(len(self._streams)) < _RESTARTED

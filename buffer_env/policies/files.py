@@ -114,7 +114,10 @@ def _parts(policy: Policy) -> tuple[int, dict[str, Any], dict[str, Any]]:
     if isinstance(policy, NetworkPolicy):
         return 2, {"network": True}, dict(zip(_LAYERS, policy.weights, strict=True))
     if isinstance(policy, PlannedPolicy):
-        return 3, {"windows": policy.windows, "caution": policy.caution}, {"values": policy.h}
+        facts = {"windows": policy.windows, "caution": policy.caution}
+        if policy.gain is None:
+            return 3, facts, {"values": policy.h}
+        return 4, facts | {"gain": policy.gain}, {"values": policy.h}
     if isinstance(policy, BeliefPolicy):
         sides = {f"points{i}": np.vstack([p, e.T]) for i, (p, e) in enumerate(policy.points)}
         return 3, {"points": [len(p) for p, _ in policy.points]}, sides | {"table": policy.table}
@@ -191,11 +194,12 @@ def _planned_policy(line: Line, name: str, header: dict[str, Any], read: Read) -
     places = Places(sites)
     values = Values(places, check_windows(places, header["windows"]))
     values.h = read("values", values.h.shape).astype(float)
-    if not np.all(np.abs(values.h) < 1e90):
+    gain = float(header["gain"]) if "gain" in header else None
+    if not np.all(np.abs(np.append(values.h, gain or 0)) < 1e90):
         raise ValueError("not values")
     values.look_ahead()
     caution = whole_number("caution", header["caution"], ANYTHING, NO_DEADLOCK)
-    return PlannedPolicy(values, caution, name)
+    return PlannedPolicy(values, caution, name, gain)
 
 
 def _belief_policy(

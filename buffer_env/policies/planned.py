@@ -4,6 +4,14 @@ h is a sum of tables (see `approximation`), so a decision is valued by its flows
 The search takes the bits of an action in turn, and adds each to every decision listed so far that
 has a crew left for it. Whenever the list outgrows LISTED, only the best few for each number of free
 crews stay.
+
+Where wear is slow, to start a job one period later costs far less than h's errors. So if the line
+would stay as it is, with the chance q, jobs are set against waiting for its next change:
+
+    h + g + (reward + E h(next) - h - g) / (1 - q).
+
+With the true h and g, the best decision stays the best. The others fall 1 / (1 - q) times as far
+behind it (Bellemare and others, 2016, widen the action gap in a like way).
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +33,9 @@ ANYTHING, KEEP_GOING, CONVENTIONAL, NO_DEADLOCK = range(4)  # Policy files hold 
 LISTED = 16
 _KEPT = 3
 _USUAL, _OVERTIME, _NO_JOBS = range(3)
+_AFTER, _NOW = range(2)
 _RULED_OUT = 1e100
+_LEAST_CHANGE = 1e-6  # With a smaller 1 - q, the rounding of g would decide.
 _TIE = 1e-9  # Of the values' size. Within it the decision with fewer jobs stays.
 
 
@@ -51,10 +61,14 @@ class _Lookahead(NamedTuple):
     of_buffers: Floats  # and by buffer, at these places: see `packing.end_to_end`.
     places: Ints
     bins: Ints  # By buffer.
-    members: Ints  # (n, 2) a site and its stride, window after window.
+    members: Ints  # (n, 3) a site and its strides in E h and in h, window after window.
     ends: Ints  # Where each window's members end.
-    offsets: Ints
+    offsets: Ints  # (2, windows) in E h and in h.
     expected: Floats
+    h: Floats
+    gain: float
+    stage_stays: Floats  # By stage and move: the chance that its machines stay as they are.
+    rate_stays: Floats  # The same by demand rate. It is 0 where the policy looks one period ahead.
     caution: int
 
 
@@ -82,30 +96,39 @@ class PlannedPolicy(SearchingPolicy):
 
     A stop is no standstill if only the hours cause it, or if there are goods in store for the
     customers. No repair is ever forced into overtime.
+
+    `gain` is the g that goes with h. Without it, or with a calendar, waiting lasts one period.
     """
 
-    def __init__(self, values: Values, caution: int, name: str = "plan") -> None:
+    def __init__(
+        self, values: Values, caution: int, name: str = "plan", gain: float | None = None
+    ) -> None:
         places = values.places
         stages = places.sites.stages
         super().__init__(places.sites.layout, name)
         self.windows = values.tables.windows
         self.h = values.h.copy()
         self.caution = caution
-        tables = values.next_tables
+        self.gain = gain
+        both = values.next_tables, values.tables
         members = [
-            (site, tables.strides[w, site]) for w, ws in enumerate(self.windows) for site in ws
+            (site, *(tables.strides[w, site] for tables in both))
+            for w, window in enumerate(self.windows)
+            for site in window
         ]
         strides = [np.array(stage.number.strides) // stage.number.itemsize for stage in stages]
         physics = places.sites.physics
         self._sampler = tuple(packing.pack(physics))
         self._places = places
-        kinds = self.layout.exogenous.kinds
+        exogenous = self.layout.exogenous
+        kinds = exogenous.kinds
+        can_rest = gain is not None and exogenous.times == 1
         buffer_places, of_buffers = packing.end_to_end(physics.reward[0].buffers)
         lookahead = _Lookahead(
             strides=np.concatenate(strides).astype(np.uint32),
             number=stack_padded([stage.number.ravel() for stage in stages]),
             first_move=stack_padded([stage.first_move for stage in stages]),
-            kinds=self.layout.exogenous.kind.astype(np.uint32),
+            kinds=exogenous.kind.astype(np.uint32),
             hours=np.array([_OVERTIME * own.overtime if own.jobs else _NO_JOBS for own in kinds]),
             limits=physics.limits.astype(np.uint32),
             reward=stack_padded([stage.reward for stage in stages]),
@@ -116,8 +139,14 @@ class PlannedPolicy(SearchingPolicy):
             bins=np.array([places.sizes[site] for site in places.buffer_sites], np.uint32),
             members=np.array(members, np.uint32),
             ends=np.cumsum([0, *map(len, self.windows)]).astype(np.uint32),
-            offsets=tables.offsets.astype(np.uint32),
+            offsets=np.array([tables.offsets for tables in both], np.uint32),
             expected=values.expected.copy(),
+            h=self.h,
+            gain=float(gain or 0),
+            stage_stays=stack_padded(
+                [own.transitions[range(own.moves), own.post] for own in stages]
+            ),
+            rate_stays=exogenous.rate_moves.diagonal() * can_rest,
             caution=caution,
         )
         self._lookahead = tuple(lookahead)
@@ -161,15 +190,19 @@ def _search(
     worth = np.zeros(2 * LISTED)
     stays = np.zeros(2 * LISTED, np.uint32)
     switches = np.empty((64, 3), np.int64)
+    pauses = np.int64(tables.pause_bit.sum())
     for i in range(coordinates.shape[1]):
         state = coordinates[:, i]
         for site in range(len(work.after)):  # Those of the time and the rate are given.
             work.after[site] = found.after[site, i]
-        work.kind[0] = lookahead.kinds[exogenous_of(tables, coordinates, i)]
+        time, rate = exogenous_of(tables, coordinates, i)
+        work.kind[0] = lookahead.kinds[time, rate]
         may_start = lookahead.hours[work.kind[0]] != _NO_JOBS
         count, free[0] = _list_switches(tables, state, lookahead.caution, may_start, switches)
         bits[0] = 0
         worth[0] = _worth(tables, lookahead, state, 0, work)
+        of_waiting = _worth_of_waiting(tables, lookahead, state, rate, worth[0], work)
+        worth[0] += of_waiting
         listed = 1
         for switch, needed, crews in switches[:count]:
             if listed > LISTED:
@@ -179,6 +212,7 @@ def _search(
                     bits[listed] = bits[old] | switch
                     free[listed] = free[old] - crews
                     value = _worth(tables, lookahead, state, bits[listed], work)
+                    value += 0 if bits[listed] & ~pauses else of_waiting
                     worth[listed] = value - _TIE * abs(value)
                     listed += 1
         found.bits[i] = bits[worth[:listed].argmax()]
@@ -277,11 +311,42 @@ def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work:
         total -= _RULED_OUT
     if lookahead.caution == CONVENTIONAL and is_usual and _neglects_a_stage(tables, state, bits):
         total -= _RULED_OUT
+    return _plus_entries(total, lookahead, lookahead.expected, _AFTER, work.after)
+
+
+@kernel(lean=True)
+def _worth_of_waiting(
+    tables: Sampler, lookahead: _Lookahead, state: Ints, rate: int, worth: float, work: _Work
+) -> float:
+    """What the periods up to the next change add to the `worth` of doing nothing, just found.
+
+    It is 0 if a level moves, or if a pause is better.
+    """
+    stays = lookahead.rate_stays[rate]
+    for b in range(len(tables.room)):
+        stays *= work.flow[b, 0] == work.flow[b + 1, 0]
+    if not stays:
+        return 0.0
+    for stage in range(len(lookahead.number)):
+        stays *= lookahead.stage_stays[stage, work.after[2 * stage]]
+        work.after[2 * stage] = lookahead.number[stage, work.post[stage]]
+    advantage = worth - _plus_entries(lookahead.gain, lookahead, lookahead.h, _NOW, work.after)
+    for bit in tables.pause_bit:
+        if bit and _worth(tables, lookahead, state, np.int64(bit), work) > worth + _TIE * abs(
+            worth
+        ):
+            return 0.0
+    return float(advantage * stays / max(1 - stays, _LEAST_CHANGE))
+
+
+@kernel(lean=True)
+def _plus_entries(total: float, lookahead: _Lookahead, vector: Floats, of: int, at: Ints) -> float:
+    """Add each window's entry at these places, in the tables `of` E h or of h."""
     for w in range(len(lookahead.ends) - 1):
-        entry = np.uint64(lookahead.offsets[w])
+        entry = np.uint64(lookahead.offsets[of, w])
         for m in range(lookahead.ends[w], lookahead.ends[w + 1]):
-            entry += lookahead.members[m, 1] * work.after[lookahead.members[m, 0]]
-        total += lookahead.expected[entry]
+            entry += lookahead.members[m, 1 + of] * at[lookahead.members[m, 0]]
+        total += vector[entry]
     return total
 
 

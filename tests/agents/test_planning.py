@@ -5,6 +5,7 @@ from small_lines import any_line
 import agents.rules.simulated
 import buffer_env.simulation.estimate
 from agents import PlanningInterrupted, get_policy, plan, rules, score, simulated_score
+from agents.planning.improvement import improvements
 from buffer_env import Layout, load_line, load_policy, save_policy, simulate, tabulate
 from buffer_env.approximation.places import Places
 from buffer_env.approximation.sites import sites_of
@@ -61,10 +62,28 @@ def test_a_policy_that_is_greedy_in_the_bias_is_optimal(seed):
     ]
     values.tables.split(values.h)[0][tuple(where)] = best.bias
     values.look_ahead()
-    gain = evaluate(line, PlannedPolicy(values, ANYTHING)).gain
-    assert gain == pytest.approx(
-        best.gain, abs=1e-5 if layout.bits <= 4 else 0.01 * abs(best.gain) + 1e-5
-    )
+    tolerance = 1e-5 if layout.bits <= 4 else 0.01 * abs(best.gain) + 1e-5
+    for gain in None, best.gain:
+        policy = PlannedPolicy(values, ANYTHING, gain=gain)
+        assert evaluate(line, policy).gain == pytest.approx(best.gain, abs=tolerance)
+
+
+def test_the_planner_reaches_the_optimum_from_a_poor_rule_where_wear_is_slow():
+    keys = load_line("six-stages").to_dict()
+    *stages, last = keys["stages"][:3]
+    line = load_line(keys | {"stages": [*stages, last | {"buffer": None}]})
+    places = Places(sites_of(Physics(line)))
+    start = get_policy(line, "threshold:2,2,2")
+    *_, best = improvements(places, start, True, np.random.SeedSequence(0), 6)
+    assert score(line, start).gap_percent > 1
+    assert score(line, best.policy).gap_percent < 0.02
+
+    save_policy(best.policy, "p.npz")
+    saved = load_policy("p.npz")
+    one_period_ahead = PlannedPolicy(Values(places), ANYTHING)
+    save_policy(one_period_ahead, "q.npz")
+    assert (saved.gain, load_policy("q.npz").gain) == (best.policy.gain, None)
+    assert tabulate(line, saved).table.tolist() == tabulate(line, best.policy).table.tolist()
 
 
 @pytest.mark.parametrize("name", ["three-stage", "workshop", "six-stages"])

@@ -234,5 +234,5 @@ def test_no_values_make_a_plan_stop_the_line_for_good():
         values.h[:] = np.random.default_rng(seed).normal(0, 1e4, values.h.shape)
         values.look_ahead()
         for caution, found in revenues.items():
-            found.append(evaluate(line, PlannedPolicy(values, caution)).figures.revenue)
+            found.append(evaluate(line, PlannedPolicy(values, caution, gain=100)).figures.revenue)
     assert min(revenues[KEEP_GOING]) < 1e-6 < min(revenues[NO_DEADLOCK])
