@@ -47,8 +47,9 @@ def plan(
 ) -> Plan:
     """The exact optimum where that is in reach, and otherwise a good policy and a proven bound.
 
-    The policy is then never worse than the best tuned rule, and its gain is simulated on random
-    numbers that had no part in choosing it. The same seed gives the same answer.
+    The policy is then never worse than the best tuned rule, to within the noise of a score. Its
+    gain is simulated on random numbers that had no part in choosing it. The same seed gives the
+    same answer.
 
     Args:
         method: "plan" treats a small line as a large one, so that it can be checked against g*.

@@ -166,12 +166,12 @@ class _Planner:
         assert self._policy
         physics = Physics(self._line)
         seed = self._seed + 2 * SELECTION
-        policies = rival, self._policy
+        policies = self._policy, rival
         try:
-            trials = estimate_gains(physics, policies, at_least=_TRIAL_PERIODS, seed=seed)
+            held, offered = estimate_gains(physics, policies, at_least=_TRIAL_PERIODS, seed=seed)
         except TooSlowError:
             return False
-        self._lead = lead = Estimate.minus(*trials)
+        self._lead = lead = offered.minus(held)
         return lead.half_width is not None and lead.mean > lead.half_width
 
     def _final_estimate(self, upper: float = math.inf) -> Estimate:

@@ -28,4 +28,5 @@ def best_rule(line: Line, measure: Callable[[MachineRule], float] | None = None)
         "buffer-aware": lambda: buffer_aware(line, measure),  # It starts from best-threshold.
         "best-age": lambda: best_age(line),
     }
-    return max((searches[name]() for name in tuned_rules(line) if name in searches), key=measure)
+    found = [searches[name]() for name in tuned_rules(line) if name in searches]
+    return simulated_measure(line).best_of(found)

@@ -51,15 +51,18 @@ def best_every(line: LineLike) -> CalendarRule:
 def best_shift(line: Line, measure: Callable[[MachineRule], float]) -> CalendarRule:
     """Each group's limits of grade or of age, for its stage's hours and for the rest.
 
-    It is a local search from the best rule that has one set of limits, so never worse than that.
+    It is a local search from the best rule that has one set of limits. That stays unless fresh
+    simulations confirm the gain.
     """
     _check_calendar(line)
-    if not line.hidden:
-        return _by_shift(best_threshold(line, measure), measure)
-    by_age = best_age(line)
-    is_read = any(group.inspection != "never" for group in line.groups.values())
-    start = max(by_age, best_inspection(line), key=measure) if is_read else by_age
-    return _by_shift(start, measure, reads=start is not by_age)
+    judge = simulated_measure(line)
+    starts: list[MachineRule] = [best_age(line) if line.hidden else best_threshold(line, measure)]
+    if line.hidden and any(group.inspection != "never" for group in line.groups.values()):
+        starts.append(best_inspection(line))
+    start = judge.best_of(starts)
+    tuned = _by_shift(start, measure, reads=start.name != "best-age")
+    plain = CalendarRule(line, _limits_of(start), tuned.name)
+    return tuned if judge.confirms(tuned, plain) else plain
 
 
 def exactly_best_shift(line: Line) -> CalendarRule:
@@ -87,13 +90,18 @@ def _exactly_best_limits(line: Line) -> Floats:
     return _by_shift(exactly_best_threshold(line), ExactMeasure(line)).limits
 
 
+def _limits_of(rule: MachineRule) -> Floats:
+    """The same set for all hours."""
+    limits = no_limits(rule.line)
+    limits[..., [PM_AGE, INSPECT_EVERY, PM_FROM]] = np.array(times_of(rule))[:, None]
+    return limits
+
+
 def _by_shift(
     start: MachineRule, measure: Callable[[Any], float], reads: bool = True
 ) -> CalendarRule:
     """Groups go by age where they are never inspected, or where the rule `reads` no grades."""
     line = start.line
-    limits = no_limits(line)
-    limits[..., [PM_AGE, INSPECT_EVERY, PM_FROM]] = np.array(times_of(start))[:, None]
     waits = [
         flag for flag, stage in zip(may_wait(line), line.stages, strict=True) for _ in stage.groups
     ]
@@ -110,7 +118,7 @@ def _by_shift(
                     usual = time_scale(line, name) / 10
                     yield from _scalings((g, shifts, INSPECT_EVERY), factor, usual)
 
-    return CalendarRule(line, _climb(line, measure, [limits], moves), "best-shift")
+    return CalendarRule(line, _climb(line, measure, [_limits_of(start)], moves), "best-shift")
 
 
 @functools.lru_cache(maxsize=16)

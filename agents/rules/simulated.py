@@ -2,16 +2,19 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from agents.rules.thresholds import ThresholdRule, never
 from buffer_env import Line, MachineRule, load_line
+from buffer_env.arrays import Floats
 from buffer_env.dynamics.physics import Physics
 from buffer_env.simulation import estimate
 from buffer_env.simulation.leaps import leaps_pay, pace_of
 from buffer_env.simulation.replications import Runs, fit_to_pilots
+from buffer_env.simulation.settling import half_width
 
 COPIES = 64
 WARM_UP = 1000
@@ -23,31 +26,59 @@ _MOST_STEPS = 250_000  # Of each.
 _CHANGES = 10_000  # Of condition, in one that leaps.
 # No score uses these streams, so a rule that was lucky in the search gains nothing by it.
 _SEED = np.random.SeedSequence(0, spawn_key=(1,))
+_FRESH_SEED = np.random.SeedSequence(0, spawn_key=(1, 1))
+
+_Rule = TypeVar("_Rule", bound=MachineRule)
 
 
-@functools.lru_cache(maxsize=4)
-def simulated_measure(line: Line) -> Callable[[MachineRule], float]:
+class SimulatedMeasure:
     """A rule's simulated gain, always over the same random numbers. No rule is simulated twice.
 
-    The values of a middling rule take out much of the noise for all that are like it.
+    The values of a middling rule take out much of the noise for all that are like it. A search
+    still fits the noise that is left, so what it finds is judged on longer, fresh runs.
     """
-    physics = Physics(line)
-    values = None
-    if not line.hidden:
-        pilots = slow_trial(line) or Runs(_SEED, 4 * COPIES, [PERIODS])
-        values = fit_to_pilots(physics, _middling(line), pilots)
-    share = min(1, _LONG_LINE / len(line.stages)) * (_WITH_VALUES if values else 1)
-    stretches = round(WARM_UP * max(share, 0.3)), max(1, round(PERIODS * share))
-    runs = slow_trial(line) or Runs(_SEED, COPIES, stretches)
-    known: dict[tuple[bytes, ...], float] = {}
 
-    def measure(rule: MachineRule) -> float:
-        key = tuple(hashlib.sha256(np.asarray(part).tobytes()).digest() for part in rule.compiled())
-        if key not in known:
-            known[key] = runs.play(physics, rule, values).means[-1].mean()
-        return known[key]
+    def __init__(self, line: Line) -> None:
+        self._physics = Physics(line)
+        slow = slow_trial(line)
+        self._values = None
+        if not line.hidden:
+            pilots = slow or Runs(_SEED, 4 * COPIES, [PERIODS])
+            self._values = fit_to_pilots(self._physics, _middling(line), pilots)
+        share = min(1, _LONG_LINE / len(line.stages)) * (_WITH_VALUES if self._values else 1)
+        stretches = round(WARM_UP * max(share, 0.3)), max(1, round(PERIODS * share))
+        self._trial = slow or Runs(_SEED, COPIES, stretches)
+        full = slow or Runs(_SEED, COPIES, (WARM_UP, PERIODS))
+        self._fresh = full._replace(seed=_FRESH_SEED, copies=4 * full.copies)
+        self._known: dict[tuple[object, ...], Floats] = {}
 
-    return measure
+    def __call__(self, rule: MachineRule) -> float:
+        return float(self._means(rule, self._trial)[-1].mean())
+
+    def best_of(self, rules: Sequence[_Rule]) -> _Rule:
+        """The one that earns most on the fresh runs."""
+        if len(rules) == 1:
+            return rules[0]
+        return max(rules, key=lambda rule: self._means(rule, self._fresh)[-1].mean())
+
+    def confirms(self, tuned: MachineRule, start: MachineRule) -> bool:
+        """Whether a search has gained more than the noise, on the fresh runs."""
+        if self(tuned) <= self(start):
+            return False
+        leads = self._means(tuned, self._fresh) - self._means(start, self._fresh)
+        lead = min(leads, key=np.std)  # Between like rules, the plain rewards may be the steadier.
+        return bool(lead.mean() > half_width(lead))
+
+    def _means(self, rule: MachineRule, runs: Runs) -> Floats:
+        """Each copy's (1 or 2, copies), as in `Outcome.means`."""
+        parts = (hashlib.sha256(np.asarray(part).tobytes()).digest() for part in rule.compiled())
+        key = runs.copies, *parts
+        if key not in self._known:
+            self._known[key] = runs.play(self._physics, rule, self._values).means[:, -1]
+        return self._known[key]
+
+
+simulated_measure = functools.lru_cache(maxsize=4)(SimulatedMeasure)
 
 
 @functools.lru_cache(maxsize=16)

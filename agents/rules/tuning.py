@@ -13,6 +13,7 @@ import numpy as np
 from agents.rules.exact import ExactMeasure
 from agents.rules.regret import least_regret
 from agents.rules.search import Measure, Search, Settings, Space
+from agents.rules.simulated import simulated_measure
 from agents.rules.thresholds import ThresholdRule
 from buffer_env import Layout, Line
 from buffer_env.policies import Policy
@@ -42,15 +43,18 @@ def best_threshold(line: Line, measure: Measure, trials: int | None = None) -> T
 def buffer_aware(line: Line, measure: Measure, trials: int | None = None) -> ThresholdRule:
     """Thresholds for a stage's low, middle and high levels, pauses, and an order for the crews.
 
-    It is a local search of about `trials` rules from `best_threshold`, so never worse than that.
+    It is a local search of about `trials` rules from `best_threshold`. That stays unless fresh
+    simulations confirm the gain.
     """
     space = Space(Layout(line))
     search = _constant(space, measure, _CONSTANT_TRIALS * len(line.stages))
+    start = space.rule(search.best, "buffer-aware")
     trials = len(search.measured) + (trials or _BUFFER_AWARE_TRIALS * len(line.stages))
     search.avoids = space.may_deadlock
     coarse = space.orders(), space.pauses(), space.shifts()
     search.climb(*coarse, space.ends(), space.slides(), trials=trials)
-    return space.rule(search.best, "buffer-aware")
+    tuned = space.rule(search.best, "buffer-aware")
+    return tuned if simulated_measure(line).confirms(tuned, start) else start
 
 
 def exactly_best_threshold(line: Line, trials: int | None = None) -> ThresholdRule:

@@ -163,9 +163,13 @@ def estimate_gain(
 def estimate_gains(physics: Physics, policies: Sequence[Policy], **options: Any) -> list[Estimate]:
     """`estimate_gain` for policies that are compared: with one length, and one set of draws.
 
-    Only a policy for which that length is past the limit on work keeps a shorter one.
+    Each begins with the length of the one before, so put the quickest first. Only a policy for
+    which that length is past the limit on work keeps a shorter one.
     """
-    estimates = [estimate_gain(physics, policy, **options) for policy in policies]
+    estimates = []
+    for policy in policies:
+        estimates.append(estimate_gain(physics, policy, **options))
+        options["at_least"] = estimates[-1].periods
     shared = 0
     while shared < (longest := max(each.periods for each in estimates)):
         options["at_least"] = shared = longest

@@ -9,6 +9,7 @@ from agents import get_policy, score
 from agents.rules import ThresholdRule, threshold, tuning
 from agents.rules.exact import ExactMeasure
 from agents.rules.search import Space
+from agents.rules.simulated import simulated_measure
 from buffer_env import Layout, load_line, simulate
 from exact_solver import evaluate
 
@@ -84,6 +85,19 @@ def test_a_search_with_its_own_measure_needs_no_solver(monkeypatch):
     rule = tuning.buffer_aware(line, simulated, trials=10)
     assert len(measured) <= 2 * 8 + 10
     assert score(line, rule).gap_percent < 15
+
+
+def test_a_search_that_fits_only_the_noise_of_its_trial_keeps_its_start():
+    line = load_line("two-shifts")
+    measure, gains = simulated_measure(line), []
+
+    def watched(rule):
+        gains.append(measure(rule))
+        return gains[-1]
+
+    plain, aware = tuning.best_threshold(line, measure), tuning.buffer_aware(line, watched)
+    assert max(gains) > measure(plain)  # The exact gain of that rule is 0.014 lower.
+    assert aware.describe() == plain.describe()
 
 
 def test_a_line_too_large_to_solve_is_tuned_by_the_measure_given():
