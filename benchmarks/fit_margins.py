@@ -81,7 +81,7 @@ def one_fit(kind: Kind, seed: int) -> list[float]:
         else:
             header = plant.JOB_HEADER if kind.events else plant.HEADER
             log = plant.write(rows, Path(folder) / "log.csv", header)
-        fitted = fit(log, log_format=LogFormat(events=kind.events), graded=True)
+        fitted = fit(log, log_format=LogFormat(events=kind.events), graded=True, assume_load=1)
     summary = fitted.summary["upstream"]
     life = plant.mean_life(kind.wear)
     entries = [

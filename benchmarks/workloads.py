@@ -77,7 +77,8 @@ def fit(kind: str, log: Path) -> tuple[float, int]:
 
     exact_solver.solve("paper")
     before, log_format = peak_bytes(), LogFormat(events=kind == "work orders")
-    return alternating(1, lambda: fit(log, log_format=log_format))[0], peak_bytes() - before
+    seconds = alternating(1, lambda: fit(log, log_format=log_format, assume_load=1))[0]
+    return seconds, peak_bytes() - before
 
 
 def fitted_gap(log: Path) -> float | None:

@@ -16,6 +16,8 @@ def show_fit(fitted: Fit, spread: Bootstrap | None) -> None:
         figures = {"mean life": summary.mean_life}
         if summary.shape and summary.shape.value and summary.scale:
             figures = {"Weibull shape": summary.shape, "Weibull scale": summary.scale} | figures
+        if summary.life_at_that_load:
+            figures[f"at its load, {summary.implied_load:g}"] = summary.life_at_that_load
         if summary.records != "lives":
             figures["mean repair time"] = summary.mean_repair_time
             figures["mean PM time"] = summary.mean_pm_time

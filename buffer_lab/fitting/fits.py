@@ -1,9 +1,11 @@
 """`fit`: a line's wear and maintenance, by the model that suits each group's records."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ from buffer_lab.fitting.doubt import with_doubt
 from buffer_lab.fitting.groups import Changes, GroupFit, LifeData, Lives, NamedGroup
 from buffer_lab.fitting.inspections import fit_inspections
 from buffer_lab.fitting.jobs import Jobs
+from buffer_lab.fitting.loads import implied_loads
 from buffer_lab.fitting.results import Fit
 from buffer_lab.fitting.steps import Steps
 from buffer_lab.fitting.survival import Survival, survival, weibull_survival
@@ -36,7 +39,6 @@ from buffer_lab.text import HOUR, figure, listed, rate, running_time
 from exact_solver.hidden.renewal import age_curve
 
 MIN_COUNT = 30
-_FULL_LOAD = 0.9  # Rates that allow this much do not speak against a load of 1.
 
 
 def fit(
@@ -56,8 +58,8 @@ def fit(
 
     All else comes from `base`, as does each row with under `min_count` effective steps.
     `assume_load` stands for a load that the log does not give: one for all groups, or one for each
-    by its name. `stops_logged` says that every period of failure or maintenance has a row, so that
-    a failure's time is exact.
+    by its name. Without it, that is the mean load which the line allows. `stops_logged` says that
+    every period of failure or maintenance has a row, so that a failure's time is exact.
     """
     base = load_line(base)
     min_count = whole_number("min_count", min_count, 1)
@@ -74,10 +76,10 @@ def fit(
         shared = base.crews is not None, graded, min_count, period, form, account
         groups = [NamedGroup(name, g, loads.get(name), *shared) for name, g in base.groups.items()]
         if isinstance(records, Log):
-            fits = _fit_log(records, groups, stops_logged)
+            fit_all = partial(_fit_log, records, stops_logged=stops_logged)
         else:
-            fits = _fit_list(records, groups)
-        _check_loads(base, fits, loads, account)
+            fit_all = partial(_fit_list, records)
+        fits = _at_implied_loads(fit_all, groups, base)
         line = _fitted_line(base, fits, period, sources)
         for name in fits:
             _check_shape(line, name, fits[name], account)
@@ -160,38 +162,33 @@ def _fit_log(log: Log, groups: list[NamedGroup], stops_logged: bool) -> dict[str
     return fits
 
 
-def _check_loads(
-    base: Line, fits: dict[str, GroupFit], loads: Mapping[str, float | None], account: Account
-) -> None:
-    """Refuse inspections, and warn of other records, where the rates rule out the assumed load 1.
-
-    The rates only limit the mean load. Stops elsewhere in the line lower it further.
-    """
-    timetable = base.timetable
-    most = {
-        stage.name: runs.sum() * sum(group.machines * group.max_rate for group in stage.groups)
-        for stage, runs in zip(base.stages, timetable.runs.T, strict=True)
-    }
-    if demand := base.demand:
-        most["demand"] = timetable.orders.sum() * np.dot(demand.rates, demand.chances)
-    stages = (stage for stage in base.stages for _ in stage.groups)
-    held = {}
-    for (name, group), stage in zip(base.groups.items(), stages, strict=True):
-        load = min(most.values()) / most[stage.name] * group.max_rate / group.nominal_rate
-        assumed = name in fits and not (fits[name].has_load or fits[name].unchanged)
-        if assumed and loads.get(name) is None and load < _FULL_LOAD:
-            held[name] = f"{name} to about {load:.2f}"
-    if held:
-        fault = (
-            f"gives no load, and the base's rates hold {listed([*held.values()])} or less. A life "
-            "is running time at load 1, so it would come out too long. Give a machine's mean load "
-            f"with --assume-load {','.join(f'{name}=SHARE' for name in held)}: the items that it "
-            "made, over those that its nominal_rate gives in the records' running time. "
-            "If it ran at that rate, or only such hours were counted, pass --assume-load 1."
-        )
-        if any("inspections" in fits[name].summary.records for name in held):
-            raise InputError(fault)
-        account.warn(f"the log {fault}")
+def _at_implied_loads(
+    fit_all: Callable[[list[NamedGroup]], dict[str, GroupFit]], groups: list[NamedGroup], base: Line
+) -> dict[str, GroupFit]:
+    """A first fit tells how the machines stop. Those with no load then get the one that follows."""
+    account = groups[0].account
+    as_read = copy.deepcopy((account.notes, account.left_out, account.skipped))
+    first = fit_all(groups)
+    unstated = [g.name for g in groups if g.load is None and g.name in first]
+    unstated = [name for name in unstated if not (first[name].has_load or first[name].unchanged)]
+    if not unstated or groups[0].form.use_per_period:  # Use counts at full load already.
+        return first
+    implied = implied_loads(base, first)
+    if not (loads := {name: implied[name] for name in unstated if implied[name] < 1}):
+        return first
+    account.notes, account.left_out, account.skipped = as_read
+    account.notes.append(
+        "The records give no load, so it was simulated from the base's rates and the records' "
+        "stops. If you know better, give a machine's items over those that its nominal_rate makes "
+        "in the records' running time: --assume-load "
+        f"{','.join(f'{name}={load:g}' for name, load in loads.items())}. If the records count "
+        "only time at that rate, pass --assume-load 1."
+    )
+    fits = fit_all([replace(group, load=loads.get(group.name, group.load)) for group in groups])
+    for name, load in loads.items():
+        recorded = {"implied_load": load, "life_at_that_load": first[name].summary.mean_life}
+        fits[name] = replace(fits[name], summary=replace(fits[name].summary, **recorded))
+    return fits
 
 
 def _check_shape(line: Line, name: str, fit: GroupFit, account: Account) -> None:
@@ -263,6 +260,13 @@ def _settle_idle_wear(name: str, changes: Changes, base: Group, fit: GroupFit) -
     if "wear_idle" in changes or not changes.keys() & {"wear", "wear_loaded"}:
         return []
     factor = life / base.life if (mean_life(idle[:-1, :-1]) or math.inf) < life > base.life else 1
+    # Below full load, the fit has already put part of the records' wear down to that at rest.
+    if fit.lives.mean_load < 1 and (factor > 1 or not life):
+        raise InputError(
+            f"{name} runs below full load, and the base's wear_idle would wear it faster at rest "
+            f"than at work. Give a slower one, or --set {name}.wear_idle=none. If it ran at its "
+            "nominal_rate, and the records give no load, pass --assume-load 1."
+        )
     still = np.eye(len(idle))
     changes["wear_idle"] = idle if factor == 1 else (still + (idle - still) / factor).round(10)
     return [

@@ -71,8 +71,8 @@ def fit_graded_wear(group: NamedGroup, lives: Lives, least_failures: float) -> G
     means = [math.exp(log_life) for _, log_life in points]
     leans = "if the base's wear_idle holds" if group.steady_load < 1 else None
     summary = Summary(Interval(means[0], min(means), max(means), leans))
-    if (lives.starts(base)[:, 0] == 1).all() and group.steady_load == 1:
-        _check_grades(group, lives, means)
+    if (lives.starts(base)[:, 0] == 1).all() and not (leans and group.wears_at_rest):
+        _check_grades(group, lives, [mean / group.steady_load for mean in means])
     changes: Changes = {"wear_loaded": matrices[0]}
     # A base in a plant's units keeps them, unless the fit is at the edge of what `wear` can say.
     if base.wear and base.period and best[0] < 1 and matrices[0, 0, 0] > 0.01:

@@ -159,6 +159,8 @@ class Summary:
     `records` is "inspections" or "misgraded inspections", either of them "and work orders", "work
     orders" or "lives". `misgrading_rate` is the share of wrong grades among those of working
     machines. `shape` and `scale` are those of a Weibull life, S(t) = exp(-(t / scale) ** shape).
+    An `implied_load` is the one that the line allows, where none was given, and `life_at_that_load`
+    is then the mean life in the records' own running time.
     """
 
     mean_life: Interval
@@ -169,6 +171,8 @@ class Summary:
     misgrading_rate: Interval | None = None
     shape: Interval | None = None
     scale: Interval | None = None
+    implied_load: float | None = None
+    life_at_that_load: Interval | None = None
 
 
 @dataclass(frozen=True)
@@ -234,7 +238,8 @@ class Lives:
 
     `after` is a maintenance code. An age may be off by `slack` periods. From each of `ages`
     (A,) on, machines in each condition ran at `load`, and started PM with the chance `serviced` a
-    period. Both are (A, N - 1).
+    period. Both are (A, N - 1). Within its stage's hours, a machine ran at `mean_load`. All lives
+    together `worked` for so many periods at load 1.
     """
 
     data: LifeData
@@ -243,12 +248,16 @@ class Lives:
     ages: Ints
     load: Floats
     serviced: Floats
+    mean_load: float
+    worked: float
 
     @classmethod
     def at_one_load(cls, data: LifeData, after: Ints, group: NamedGroup) -> "Lives":
         """Of records that show no condition, so that PM cannot have depended on one."""
         ones = np.ones((1, group.working))
-        return cls(data, after, 0, np.zeros(1, int), group.steady_load * ones, 0 * ones)
+        load = group.steady_load
+        by_age = np.zeros(1, int), load * ones, 0 * ones
+        return cls(data, after, 0, *by_age, load, load * data.running_time)
 
     def starts(self, group: Group) -> Floats:
         """(3, N - 1): the condition in which a life begins, by its `after`."""

@@ -18,7 +18,7 @@ from buffer_lab.records.sources import RowsByReason
 from buffer_lab.runner import Runner
 from buffer_lab.studies.ranges import outcomes
 
-_TIMES = ("mean_life", "mean_repair_time", "mean_pm_time", "scale")
+_TIMES = ("mean_life", "mean_repair_time", "mean_pm_time", "scale", "life_at_that_load")
 
 
 @dataclass(frozen=True)

@@ -323,4 +323,6 @@ def lives_in(steps: Steps, grading: Floats) -> Lives:
         ),
         # A machine meets its first inspection in a condition half a gap after reaching it.
         serviced=share / (usual - share * (usual - 1) / 2),
+        mean_load=steps.mean_load,
+        worked=float(np.sum(loads * ran * is_life[history])),
     )

@@ -284,11 +284,14 @@ def test_a_few_short_jobs_give_their_mean():
     assert fitted.line.groups["cnc"].corrective.duration == FOUR / 2
 
 
-def test_a_whole_lines_log_needs_its_loads(run):
-    run("simulate paper --periods 300 --log log.csv")
+def test_a_whole_lines_log_needs_no_loads(run):
+    """Here stops hold the machines to 0.4 and 0.8, and the rates alone to 0.67 and 1."""
+    run("simulate paper --policy run-to-failure --periods 3000 --log log.csv")
     header, *rows = (row.split(",")[:5] for row in Path("log.csv").read_text().splitlines())
     plant.write(rows, header=header)
-    assert "--assume-load" in run("fit log.csv", code=2).err
+    for name, found in run("fit log.csv --json").json["summary"].items():
+        life = load_line("paper").groups[name].life
+        assert found["mean_life"]["value"] == pytest.approx(life, rel=0.1)
 
 
 def test_stops_with_a_row_in_each_period_are_asked_about():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from agents import get_policy
-from buffer_env import InputError, load_line, simulate
+from buffer_env import load_line, simulate
 from buffer_env.files import write_csv
 from buffer_lab import LogFormat, fit
 from buffer_lab.fitting.likelihood import Batches, Counts
@@ -223,13 +223,14 @@ def test_a_log_that_does_not_suit_the_calendar_gets_a_warning():
     assert "the periods are numbers" in fit("numbers.csv", truth).warnings[0]
 
 
-def test_the_load_that_is_assumed_must_suit_the_hours_and_the_demand():
-    truth, rows = simulated({}, 600)
+@pytest.mark.parametrize("changes", [{}, {"demand.rate": 40}])
+def test_a_log_with_no_load_fits_back_under_hours_and_demand(changes):
+    truth, rows = simulated(changes, 4000, "run-to-failure")
     write_csv("bare.csv", [row[:5] for row in rows])
-    with pytest.raises(InputError, match=r"hold mill to about 0\.83 or less"):
-        fit("bare.csv", truth)
-    with pytest.raises(InputError, match=r"wash to about 0\.50"):
-        fit("bare.csv", load_line(truth, {"demand.rate": 40}))
+    bare, logged = (fit(log, load_line(truth, WRONG)).summary for log in ("bare.csv", "log.csv"))
+    assert bare["mill"].implied_load < 0.9
+    for name in truth.groups:
+        assert bare[name].mean_life.value == pytest.approx(logged[name].mean_life.value, rel=0.06)
 
 
 def test_a_meter_against_counting():

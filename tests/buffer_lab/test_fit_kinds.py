@@ -49,7 +49,7 @@ def test_wrong_grades_do_not_shorten_the_life(true_life, periods, options):
     assert (fitted.rows_used, fitted.warnings) == (fitted.rows, ())
 
 
-def test_full_load_is_doubted_where_a_slower_stage_rules_it_out(run):
+def test_a_slower_stage_sets_the_load_unless_one_is_declared(run):
     plant.write(ORDERS, header=plant.JOB_HEADER)
 
     def fit_at(rate, options="", code=0):
@@ -59,11 +59,14 @@ def test_full_load_is_doubted_where_a_slower_stage_rules_it_out(run):
     def mean_life(result):
         return result.json["summary"]["upstream"]["mean_life"]["value"]
 
-    refusal = fit_at(4, "--assume-load downstream=1").json["warnings"][0]
-    assert "upstream to about 0.50" in refusal
-    assert "--assume-load upstream=SHARE" in refusal
-    logged = mean_life(fit_at(2))
-    assert mean_life(fit_at(4, "--assume-load 1")) == logged
+    logged = mean_life(fit_at(4, "--assume-load 1"))
+    held = fit_at(4, "--assume-load downstream=1")
+    found = held.json["summary"]["upstream"]
+    assert found["life_at_that_load"]["value"] == logged
+    assert found["implied_load"] < 0.5
+    assert mean_life(held) == pytest.approx(logged * found["implied_load"])
+    assert mean_life(fit_at(4, "--use-per-period 1")) == logged
+    assert "upstream.wear_idle=none" in fit_at(4, "--graded", code=2).err
     assert mean_life(fit_at(4, "--assume-load upstream=0.5")) == pytest.approx(logged / 2)
     assert "Did you mean 'upstream'" in fit_at(4, "--assume-load upstrem=1", code=2).err
     assert "takes 0.8" in fit_at(4, "--assume-load half", code=2).err
