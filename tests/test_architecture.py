@@ -41,6 +41,27 @@ def test_the_algorithms_know_no_factory():
             assert [name for name in ours if not name.startswith(plumbing)] == [], path
 
 
+def test_only_kernels_call_an_inner_kernel():
+    """From Python, the call would jump to an entry that was never compiled."""
+    inner, in_python = set(), set()
+    for path in (path for package in BOTTOM_UP for path in (ROOT / package).rglob("*.py")):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        homes = {each.name: node.module.split(".")[-1] for node in imports for each in node.names}
+        for part in tree.body:
+            marks = "".join(map(ast.unparse, getattr(part, "decorator_list", ())))
+            if "inner=True" in marks:
+                inner.add((path.stem, part.name))
+            for node in () if marks.startswith("kernel") else ast.walk(part):
+                if isinstance(node, ast.Name):
+                    in_python.add((homes.get(node.id, path.stem), node.id))
+                elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+                    in_python.add((node.value.id, node.attr))
+    assert ("sampling", "advance") in in_python
+    assert ("sampling", "serve") in inner
+    assert inner & in_python == set()
+
+
 def test_rooms_are_small():
     assert len(list((ROOT / "buffer_env").glob("*.py"))) <= 12
     files = (path for package in BOTTOM_UP for path in (ROOT / package).rglob("*.py"))

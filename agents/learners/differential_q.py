@@ -149,7 +149,7 @@ def _options(layout: Layout) -> _Options:
     return _Options(first, decision, action, first_case, size, size * patterns, patterns)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _greedy(options: _Options, values: Floats, state: int) -> tuple[float, int, int, int]:
     """A state's best value and its option, its block's first decision, and its case."""
     block, configuration = divmod(np.uint32(state), np.uint32(options.configurations))
@@ -214,7 +214,7 @@ def _learn(
     return gain
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _update(
     trail: _Trail,
     i: int,

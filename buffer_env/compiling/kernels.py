@@ -49,10 +49,16 @@ event.register("numba:compile", notice)
 def kernel(function: Function, /) -> Function: ...
 @overload
 def kernel(
-    *, lean: bool = False, reorder: bool = False, brief: bool = False
+    *, lean: bool = False, inner: bool = False, reorder: bool = False, brief: bool = False
 ) -> Callable[[Function], Function]: ...
 def kernel(
-    function: Any = None, /, *, lean: bool = False, reorder: bool = False, brief: bool = False
+    function: Any = None,
+    /,
+    *,
+    lean: bool = False,
+    inner: bool = False,
+    reorder: bool = False,
+    brief: bool = False,
 ) -> Any:
     """Compile a function on its first call. With NUMBA_DISABLE_JIT=1 it stays plain Python.
 
@@ -62,12 +68,15 @@ def kernel(
         lean: for a hot loop that allocates nothing. Other kernels inline it. Counting references
             to its arrays would take longer than the work, so that is switched off, as Numba does
             for its own string routines.
+        inner: it is lean, and only kernels call it. It gets no entry for Python, which would take
+            longer to compile than the kernel itself. Python must never call it.
         reorder: its sums may be reordered, so that they vectorise. Otherwise arithmetic is strict.
         brief: it takes microseconds, so it keeps the GIL. Getting that back from a busy thread
             takes milliseconds.
     """
     if function is None:
-        return functools.partial(kernel, lean=lean, reorder=reorder, brief=brief)
+        return functools.partial(kernel, lean=lean, inner=inner, reorder=reorder, brief=brief)
+    lean = lean or inner
     # Every option is stated, or a kernel would inherit it from whichever caller came first.
     compiled = numba.njit(
         function,
@@ -76,6 +85,7 @@ def kernel(
         fastmath={"reassoc", "contract"} if reorder else False,
         forceinline=lean,
         no_cfunc_wrapper=True,
+        no_cpython_wrapper=inner,
         _nrt=not lean,
     )
     if compiled is not function and function.__module__.partition(".")[0] in PACKAGES:

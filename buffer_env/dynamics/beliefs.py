@@ -136,7 +136,7 @@ class Filter(NamedTuple):
         return Knowledge(self.beliefs, self.ages, self.readings, self.unread_for)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def charge(filter_: Filter, g: int, count: int, money: Floats) -> None:
     """Add b's mean amounts to the accounts. The last row of the scratch is the load."""
     beliefs = filter_.beliefs[filter_.groups[g, FIRST_BELIEF] :]
@@ -166,7 +166,7 @@ def predict(filter_: Filter, g: int, count: int) -> None:
             worn[after, i] += beliefs[before, i] * (idle + slope * load[i])
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def update(filter_: Filter, g: int, copy: int, condition: int, uniform: float) -> int:
     """Draw a reading of the true condition, and weigh the scratch with its likelihood."""
     reading = np.uint32(0)
@@ -181,7 +181,7 @@ def update(filter_: Filter, g: int, copy: int, condition: int, uniform: float) -
     return reading  # type: ignore[return-value]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def normalise(filter_: Filter, g: int, count: int, truth: Ints) -> None:
     """Scale the scratch into the new belief, which is 0 where the machine has stopped."""
     beliefs = filter_.beliefs[filter_.groups[g, FIRST_BELIEF] :]
@@ -200,7 +200,7 @@ def normalise(filter_: Filter, g: int, count: int, truth: Ints) -> None:
             beliefs[condition, i] = belief if belief > 1e-200 else 0.0  # Denormals are slow.
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def forget(filter_: Filter, copy: int) -> None:
     """Put a copy back to the start, where every machine is new."""
     for row in range(len(filter_.beliefs)):

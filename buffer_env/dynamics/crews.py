@@ -13,7 +13,7 @@ from buffer_env.compiling.kernels import kernel
 REPAIRS_FIRST = np.array([[-1, 1], [-1, 0]])  # The environment's own queue.
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def allot(asked: int, waiting: int, working: int, free: int, queue: Ints) -> int:
     """Those of the `asked` machines that start a job."""
     served = 0

@@ -115,7 +115,7 @@ def advance(
         )
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def begin(tables: Sampler, copies: Ints, copy: int) -> None:
     """Put a copy in the start state."""
     copies[:, copy] = 0
@@ -123,14 +123,14 @@ def begin(tables: Sampler, copies: Ints, copy: int) -> None:
         parts_of(tables, copies).levels[len(tables.room) - 1, copy] = tables.backlog
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def exogenous_count(tables: Sampler) -> int:
     """How many of a state's coordinates no action moves."""
     times, rates, _ = tables.periods.shape
     return int(times > 1) + int(rates > 1)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def exogenous_of(tables: Sampler, copies: Ints, copy: int) -> tuple[Any, Any]:
     """A copy's time and rate. It is `Exogenous.split` for kernels."""
     times, rates, _ = tables.periods.shape
@@ -139,14 +139,14 @@ def exogenous_of(tables: Sampler, copies: Ints, copy: int) -> tuple[Any, Any]:
     return np.uint32(time), np.uint32(rate)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def parts_of(tables: Sampler, coordinates: Ints) -> Parts:
     """Of coordinates, or of copies. It is `Layout.axes` for kernels."""
     levels = coordinates[exogenous_count(tables) :]
     return Parts(coordinates, levels, levels[len(tables.room) :])
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def serve(tables: Sampler, states: Ints, copy: int, bits: int, queue: Ints) -> int:
     """The bits of an action, less those of machines that cannot start or get no crew."""
     asked: Any = np.int64(bits)
@@ -162,7 +162,7 @@ def serve(tables: Sampler, states: Ints, copy: int, bits: int, queue: Ints) -> i
     return allot(asked, waiting, working, free, queue) | asked >> machines << machines  # type: ignore[no-any-return]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def name_rows(tables: Sampler, copies: Ints, draws: Floats, report: Report) -> _Period:
     stages = len(tables.room) + 1
     groups = len(tables.groups)
@@ -176,7 +176,7 @@ def name_rows(tables: Sampler, copies: Ints, draws: Floats, report: Report) -> _
     return _Period(len(draws), *parts[:], *rows, draws, *report)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _decide(tables: Sampler, period: _Period) -> None:
     """Find the post-decision states, and set each stage's flow to its capacity."""
     applied = period.counts[p.ACTION]
@@ -201,7 +201,7 @@ def _decide(tables: Sampler, period: _Period) -> None:
             period.regime[stage, i] = tables.first_regime[stage, capacity]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _keep_hours_and_orders(tables: Sampler, period: _Period) -> None:
     """Stop the stages that are outside their hours, and give any customers their capacity."""
     stages = len(tables.first_regime)
@@ -219,7 +219,7 @@ def _keep_hours_and_orders(tables: Sampler, period: _Period) -> None:
             period.regime[stage, i] = period.regime[stage, i] * runs + offset
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _move_exogenous(tables: Sampler, period: _Period) -> None:
     times, rates, _ = tables.periods.shape
     for i in range(period.copies if times > 1 else 0):
@@ -235,7 +235,7 @@ def _move_exogenous(tables: Sampler, period: _Period) -> None:
             period.exogenous[int(times > 1), i] = drawn
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _charge(tables: Sampler, period: _Period, copies: Ints) -> None:
     """Book the period's money, but for what depends on beliefs and inspections."""
     count = period.copies
@@ -267,14 +267,14 @@ def _charge(tables: Sampler, period: _Period, copies: Ints) -> None:
                 period.money[account, i] += tables.amounts[entry]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def bits_of(uniform: float, machine: int) -> int:
     """The 26 bits that a group's machine reads of the number that it shares."""
     shift = 0 if machine % 2 else p.DRAW_BITS
     return int(uniform * _TWO_DRAWS) >> shift & _LOW_BITS
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def draw(wear: Ints, regime: int, condition: int, bits: int) -> Any:
     """The next condition, from alias tables and 26 random bits."""
     x = bits * wear.shape[2]
@@ -285,7 +285,7 @@ def draw(wear: Ints, regime: int, condition: int, bits: int) -> Any:
     return np.uint32(alias ^ (alias ^ column) & kept)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _move_machines(tables: Sampler, period: _Period, g: int) -> None:
     """Draw each machine's next condition, and set the group's state to the one that they make."""
     machines = tables.groups[g, p.MACHINES]
@@ -305,7 +305,7 @@ def _move_machines(tables: Sampler, period: _Period, g: int) -> None:
             target[i] = place[period.partial[i] if m else np.uint32(0), outcome]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _move_hidden_machine(tables: Sampler, period: _Period, filter_: Filter, g: int) -> None:
     """Draw its true condition and any reading. Set its belief, and the state that it shows."""
     position = tables.groups[g, p.FIRST]
@@ -357,7 +357,7 @@ def _move_hidden_machine(tables: Sampler, period: _Period, filter_: Filter, g: i
     beliefs.normalise(filter_, g, period.copies, truth)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _follow_ages(tables: Sampler, period: _Period, filter_: Filter, g: int) -> None:
     """Carry a known group's ages through both of a period's sortings, which are stable."""
     machines = np.int64(tables.groups[g, p.MACHINES])
@@ -383,7 +383,7 @@ def _follow_ages(tables: Sampler, period: _Period, filter_: Filter, g: int) -> N
             filter_.ages[first + rank, i] = decided[m, i] + load if runs else 0.0
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _count_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
     """Count the period, and carry each machine's count through the decision's sorting.
 
@@ -407,7 +407,7 @@ def _count_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
     _sort_since_pm(tables, period, filter_)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _sort_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
     """Put each group's counts in the order of `period.outcomes`: highest first, and stably."""
     for g in range(len(tables.groups)):
@@ -424,7 +424,7 @@ def _sort_since_pm(tables: Sampler, period: _Period, filter_: Filter) -> None:
                 filter_.since_pm[first + m, i] = filter_.scratch[m, i]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def state_number(numbering: tuple[Ints, Ints], copies: Ints, copy: int) -> Any:
     """A copy's state number, given `Layout.compiled_numbering()`."""
     shape, listed = numbering

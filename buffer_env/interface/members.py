@@ -183,7 +183,7 @@ def _own_tables(own: Sampler, true: Filter | None) -> Stacks:
     return np.array([own.through, *lengths]), *(getattr(own, name) for name in _OWN)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def advance_each(
     base: Sampler,
     stacks: Stacks,
@@ -229,12 +229,12 @@ def advance_each(
             sampling.advance(tables, copy, _filter(filters, i, own[3]), actions[i:], draw, row)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _row(stack: NDArray[Any], copy: int) -> Any:
     return np.uint32(copy if len(stack) > 1 else 0)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _filter(stacks: Stacks, i: int, amounts: int) -> Filter:
     f = Filter(*stacks)
     known = f.beliefs[i], f.ages[i], f.readings[i], f.unread_for[i], f.since_pm[i]

@@ -124,7 +124,7 @@ def _look_up(fields: tuple[Any, ...], observations: Ints, beliefs: Floats, bits:
         bits[i] = _unsorted(lookup.groups, lookup.table[entry], conditions[:, i])
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _nearest(lookup: _Lookup, g: int, belief: Floats, scratch: Floats, nearest: Ints) -> None:
     score = scratch[0]
     best = scratch[1]
@@ -149,7 +149,7 @@ def _nearest(lookup: _Lookup, g: int, belief: Floats, scratch: Floats, nearest: 
                 nearest[i] = point
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _unsorted(groups: Ints, sorted_bits: int, conditions: Ints) -> int:
     """The table's bits, moved from the machines' ranks to their places."""
     bits = sorted_bits

@@ -37,7 +37,7 @@ class CompiledPolicy(NamedTuple):
     inspections: Floats = np.empty((0, 0, 0))  # As `chances`. With these, no reading is kept.
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def decide(
     tables: Sampler,
     compiled: CompiledPolicy,
@@ -66,7 +66,7 @@ def decide(
             actions[copy] = compiled.action_of[bits] if len(compiled.action_of) else bits
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def count_up_to(ascending: Floats, limit: float) -> int:
     """By bisection. With `np.searchsorted`, loading the kernel would import much of SciPy."""
     low = 0
@@ -80,7 +80,7 @@ def count_up_to(ascending: Floats, limit: float) -> int:
     return low
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _ask_for_jobs(
     tables: Sampler,
     rule: CompiledPolicy,
@@ -131,7 +131,7 @@ def _ask_for_jobs(
             position += 1
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _runs(tables: Sampler, state: Ints, stage: int, copy: int) -> bool:
     """Whether the stage is within its hours."""
     if not len(tables.periods):
@@ -140,7 +140,7 @@ def _runs(tables: Sampler, state: Ints, stage: int, copy: int) -> bool:
     return bool(tables.periods[time, rate, LIMIT + 2 * np.int64(stage)] > 0)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _ask_for_pauses(
     tables: Sampler, rule: CompiledPolicy, state: Ints, draws: Floats, bits: Ints
 ) -> None:

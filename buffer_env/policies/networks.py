@@ -258,7 +258,7 @@ def _choose(
                 _move(switches.effects[s, entries[s]], x)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _encode(
     switches: _Switches, observation: Ints, beliefs: Floats, entries: Ints, x: Singles
 ) -> int:
@@ -296,7 +296,7 @@ def _change_in_first_layer(effect: Ints, x: Singles, first: Singles, change: Sin
             change[k] += amount * (first[target, k] - first[source, k])
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _move(effect: Ints, x: Singles) -> None:
     for j in range(max(effect[_BELIEF], 1)):
         amount = x[effect[_FROM] + j] if effect[_BELIEF] else np.float32(1)

@@ -61,7 +61,7 @@ class SearchingPolicy(Policy):
         )
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def thin(decisions: tuple[Ints, Ints, Floats], count: int, best: int, room: int, old: Ints) -> int:
     """Narrow a beam of `count` decisions: their bits, their free crews and their worth.
 

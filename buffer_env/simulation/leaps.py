@@ -113,7 +113,7 @@ def _leap(
     return steps[1]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _wait_for_a_change(tables: p.Sampler, moves: Floats, period: Any, i: int) -> float:
     """Draw the periods up to a copy's next change, and its machines given that one changes."""
     change = 0.0  # The chance of one in a period, among the machines that are not yet drawn.
@@ -141,7 +141,7 @@ def _wait_for_a_change(tables: p.Sampler, moves: Floats, period: Any, i: int) ->
     return float(wait)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _row(tables: p.Sampler, period: Any, g: int, m: int, i: int) -> tuple[int, int]:
     """A machine's regime and condition in the period that was just played."""
     regime = period.regime[tables.groups[g, p.STAGE], i]

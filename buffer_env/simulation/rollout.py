@@ -231,7 +231,7 @@ def _play(
                 copy_rows(filter_.ages, record.ages[period + 1])
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def copy_rows(source: Any, target: Any) -> None:
     if target.shape[1] == 1:  # A loop for each row would cost more than the copying.
         for row in range(target.shape[0]):

@@ -215,7 +215,7 @@ def _apply(
             by_decision[decision[i]] = memory[np.uint64(origin) + position[i]]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _take_steps(
     rows: tuple[Ints, Ints, Floats],
     steps: tuple[Ints, Ints, Ints],
