@@ -51,9 +51,10 @@ def narrowed(
             result = min(result, retry(), key=width)
     if width(result) > _TOO_WIDE:
         raise InputError(
-            f"A price of the line '{line.name}' dwarfs the others, so rounding leaves the result "
-            f"anywhere from {periods * result.lower:.6g} to {periods * result.upper:.6g}. Lower "
-            'that price. To forbid PM, write preventive = "none".'
+            f"A price of the line '{line.name}' dwarfs the others, or a discount is very near 1, "
+            f"so rounding leaves the result anywhere from {periods * result.lower:.6g} to "
+            f"{periods * result.upper:.6g}. Lower that price or discount. To forbid PM, write "
+            'preventive = "none".'
         )
     return result
 

@@ -86,9 +86,10 @@ class Tolerance:
         """Whether bounds are within the tolerance, or within the rounding of a very large bias."""
         if width <= self.width:
             return True
-        return width <= _MOST_ROUNDING * self.width and width <= 1e-14 * max(
-            bias.max(), -bias.min()
-        )
+        if width <= _MOST_ROUNDING * self.width:
+            return width <= 1e-14 * max(bias.max(), -bias.min())
+        # Where states have unequal gains, the bias rightly grows as 1 / (1 - c).
+        return self.discount < 1 and width <= 2e-15 * max(bias.max(), -bias.min())
 
 
 def rounded_up(maximum: float, magnitude: float) -> float:

@@ -25,7 +25,7 @@ from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.caching import cached_property
 from exact_solver.algorithms import banded
 from exact_solver.algorithms.certificate import RELATIVE_TOLERANCE, Tolerance
-from exact_solver.algorithms.krylov import MAX_DEPTH, norm, solve_linear
+from exact_solver.algorithms.krylov import MAX_DEPTH, gmres, norm, solve_linear
 from exact_solver.algorithms.policy_iteration import LEAST_RATE
 from exact_solver.algorithms.protocols import Chain, Hints, NotConverged, Operator
 from exact_solver.numerics import only
@@ -162,12 +162,19 @@ class System:
                 "The policy's value did not converge. Probabilities or a discount very near 0 or 1 "
                 "can cause this; try rounding them."
             )
+
+        def left(step: Floats) -> float:
+            return norm(rhs - self._apply(step))
+
         step = self._solve(rhs, reduction, **options)
-        if self._hints.converges_slowly or norm(rhs - self._apply(step)) < norm(rhs) / 2:
-            return step
-        # A light preconditioner can be singular: I + P + P^2 is, on a cycle of three periods.
-        self._hints.converges_slowly = True
-        return self._solve(rhs, reduction, **options)
+        if not (self._hints.converges_slowly or left(step) < norm(rhs) / 2):
+            # A light preconditioner can be singular: I + P + P^2 is, on a cycle of three periods.
+            self._hints.converges_slowly = True
+            step = self._solve(rhs, reduction, **options)
+        # The strong one magnifies rounding, if the chain has classes that it does not tell apart.
+        if self._failures and options.get("depth", MAX_DEPTH) == MAX_DEPTH:
+            step = min(step, gmres(self._apply, np.asarray, rhs, reduction)[0], key=left)
+        return step
 
 
 def relative_values(

@@ -24,7 +24,7 @@ import numpy as np
 
 from buffer_env.arrays import Floats, Ints
 from exact_solver.algorithms.certificate import Certificate, Observer, Tolerance
-from exact_solver.algorithms.krylov import norm, solve_linear
+from exact_solver.algorithms.krylov import gmres, norm, solve_linear
 from exact_solver.algorithms.protocols import Chain, DecisionProcess, Greedy, Hints, Preconditioner
 from exact_solver.numerics import minus, plus
 
@@ -182,6 +182,9 @@ class _StepControl:
         solution = solve_linear(apply, prepare, self._hints, expected, self._reduction)
         if discount > 1 - _SAFE_RATE:
             allowed = max(10 * self._reduction, _FAILED_CHECK) * norm(expected)
+            if self._discount < 1 and not norm(apply(solution) - expected) <= allowed:
+                # A larger rate would only creep to this discount's values. See `long_run.System`.
+                solution = gmres(apply, np.asarray, expected, self._reduction)[0]
             if not norm(apply(solution) - expected) <= allowed:
                 return None
         return discount * (solution - float(solution[0]))

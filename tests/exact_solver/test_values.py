@@ -171,3 +171,27 @@ def test_a_plan_has_action_values_or_says_why_not(paper):
     np.testing.assert_array_equal(Plan.exact(best, "").action_values(), best.action_values())
     with pytest.raises(InputError, match="hidden conditions"):
         solve("pump").action_values()
+
+
+def policy_on_a_larger_line(seed):
+    oracle = Oracle(line := any_line(seed, most_states=120))
+    drawn = np.random.default_rng(seed).integers(oracle.actions, size=len(oracle.states))
+    return line, oracle, drawn * (seed % 3 == 0)
+
+
+@pytest.mark.parametrize("seed", [26, 72, 102, 156])
+def test_unequal_gains_at_a_discount_near_1(seed):
+    line, oracle, table = policy_on_a_larger_line(seed)
+    discount = 1 - 1e-7
+    for policy in table, solve(line, discount=discount).policy.table:
+        moves, rewards = oracle.chain(policy)
+        expected = np.linalg.solve(np.eye(len(moves)) - discount * moves, rewards)
+        found = evaluate(line, policy, discount=discount).values
+        np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("seed", [54, 222])
+def test_a_bias_that_the_preconditioners_miss(seed):
+    line, oracle, table = policy_on_a_larger_line(seed)
+    _, bias = gains_and_bias(oracle, table)
+    np.testing.assert_allclose(evaluate(line, table).bias, bias - bias[oracle.start], atol=1e-5)
