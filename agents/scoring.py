@@ -355,7 +355,7 @@ def _optimum(
     """The best gain or total from a start, and the solver's bounds."""
     best = solve(line, discount=discount, horizon=horizon, limit=limit)
     if limit:
-        return best.gain, (best.lower, best.upper)
+        return best.upper if best.falls_short else best.gain, (best.lower, best.upper)
     if discount is None and horizon is None:
         lower, upper = (best.lower, best.upper) if start is None else best.bounds_from(start)
         return (lower + upper) / 2, (lower, upper)

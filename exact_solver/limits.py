@@ -28,6 +28,7 @@ from exact_solver.evaluation import evaluate
 from exact_solver.factored.chain import FactoredChain
 from exact_solver.methods import METHODS, certify
 from exact_solver.model import LineModel
+from exact_solver.precision import precise_width
 from exact_solver.values import ActionValues
 
 _STEEP = 5  # The first price makes the cost this many times the gain. That meets most limits.
@@ -69,6 +70,13 @@ class LimitedSolution(ActionValues):
     price: float
     policy: PolicyTable
     mixture: Mixture | None = field(repr=False)
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the table earns clearly less than `upper`, which a policy with memory reaches."""
+        return not math.isclose(
+            self.gain, self.upper, rel_tol=1e-6, abs_tol=precise_width(self.line)
+        )
 
     @cached_property
     def decision_values(self) -> Floats:

@@ -65,4 +65,10 @@ def remarks(limit: Limit, best: LimitedSolution) -> list[str]:
                 "The two seldom meet, so the line follows each for very long spells, which may "
                 "outlast the plant. The limit holds only for the mean over all of them."
             )
+    if best.falls_short:
+        short = best.upper - best.gain
+        said.append(
+            f"This policy is not the best within the limit: another can earn up to "
+            f"{basis.gain(short, 0, short)} more {basis.words}."
+        )
     return said

@@ -1,5 +1,9 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
+from small_lines import any_line
 
 from agents import score
 from buffer_env import InputError, Layout, load_policy, simulate
@@ -77,3 +81,13 @@ def test_the_commands_say_by_how_much_a_limit_is_broken_and_what_a_mixture_means
 )
 def test_bad_input_is_refused(run, command, message):
     assert message in run(command, code=2).err
+
+
+def test_a_table_that_falls_short_says_so_and_is_not_taken_for_the_optimum(run):
+    """By a linear program, the best within this limit earns 28.7088."""
+    Path("line.json").write_text(json.dumps(any_line(142, 100)))
+    table = score("line.json", "optimal", cost="failed", limit=0.4385436)
+    assert table.optimal_gain == pytest.approx(28.7088, abs=1e-4)
+    assert table.gap == pytest.approx(28.7088 - table.gain, abs=1e-4)
+    assert "not the best" in " ".join(run("solve line.json --limit failed=0.4385436").out.split())
+    assert "not the best" not in " ".join(run("solve --limit failed=0.4").out.split())
