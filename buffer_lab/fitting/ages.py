@@ -51,6 +51,11 @@ def fit_lives(group: NamedGroup, lives: Lives, durations: Mapping[str, Floats] |
     notes.append(
         f"{group.name} is assumed to run at load {group.steady_load:g} (see --assume-load)."
     )
+    if not lives.data.failed.all():
+        notes.append(
+            "A life that did not end in failure is assumed to have been cut short regardless of "
+            "wear. If PM went to machines that were seen to be worn, the fitted life is too long."
+        )
     if group.graded:
         notes.append(
             f"{records.capitalize()} cannot tell how wear divides among the conditions. Each is "

@@ -89,7 +89,8 @@ class DatedPeriods:
             return self._place_jobs(cells, times, later, by_day and not shifts_a_day)
         if self.holidays and length <= DAY:
             on_holiday = self.holidays.covers(times + later)
-            self._leave_out_holidays(cells, on_holiday[cells.rows["period"].astype(int)])
+            closed = on_holiday[cells.rows["period"].astype(int)]
+            _leave_out_closed(cells, closed, "within --holidays", "lies in a holiday")
         of_row = cells.rows["period"].astype(int)
         cells.rows["until"] = (times + later)[of_row]  # Kept through the cut, for the holidays.
         cells.rows["end"] = np.nan
@@ -151,16 +152,6 @@ class DatedPeriods:
     def _running(self, times: Ints) -> Ints:
         return self.week.elapsed(times) if self.week else times
 
-    def _leave_out_holidays(self, cells: Cells, which: Bools) -> None:
-        if which.all():
-            raise InputError("has no row outside --holidays. Check them.")
-        if which.any():
-            cells.account.warn(
-                f"the log has {counted(int(which.sum()), 'row')} within --holidays. If "
-                "the machines ran then, correct the holidays."
-            )
-        cells.leave_out(which, "lies in a holiday")
-
     def _skip_holidays(self, cells: Cells, holidays: Holidays, times: Ints) -> None:
         """Take whole periods out of the gaps. Periods that have rows stay apart."""
         week = self.week
@@ -208,14 +199,9 @@ class DatedPeriods:
 
     def _cut_working_time(self, cells: Cells, week: WorkingHours, times: Ints, later: Ints) -> None:
         before, during, after = (week.is_open(times + offset) for offset in (HOUR, 0, -HOUR))
-        if (closed := ~(before | during | after)).all():
-            raise InputError("has no row within --working-hours. Check them.")
-        if closed.any():
-            cells.account.warn(
-                f"the log has {counted(int(closed.sum()), 'row')} more than an hour "
-                "outside --working-hours. If the machines ran then, widen the hours."
-            )
-        cells.leave_out(closed, "lies outside the working hours")
+        closed = ~(before | during | after)
+        when = "more than an hour outside --working-hours"
+        _leave_out_closed(cells, closed, when, "lies outside the working hours")
         if self.length % DAY:
             usual = int(week.elapsed(week.opening(times.min(keepdims=True) // DAY * DAY))[0])
             # An inspection just after closing belongs to the period before.
@@ -225,6 +211,18 @@ class DatedPeriods:
             times = week.working_days(times) * DAY
         start = period_start(times[~closed], cells.machines, self.length, usual)
         cells.rows["period"] = (times[~closed] - start) // self.length
+
+
+def _leave_out_closed(cells: Cells, closed: Bools, when: str, reason: str) -> None:
+    """Inspections from times at which the plant stands still, as `when` says."""
+    if closed.all():
+        raise InputError(f"every row lies {when}. Check them.")
+    if closed.any():
+        cells.account.warn(
+            f"the log has {counted(int(closed.sum()), 'row')} {when}. If the machines ran then, "
+            "correct them."
+        )
+    cells.leave_out(closed, reason)
 
 
 def _holiday_note(periods: float) -> str:

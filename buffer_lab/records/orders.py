@@ -68,7 +68,7 @@ def settle_ends(cells: Cells, form: LogFormat, clock: Clock, is_job: Bools) -> N
     if jobs:
         lengths = _by_job_hours(cells, jobs, known)
     if not form.longest_job:
-        _check_lengths(cells, known)
+        _check_lengths(cells, known, is_job)
     elif (late := lengths > _periods(form.longest_job, clock)).any():
         rows["end"][late] = np.nan
         cells.notes.append(f"By --longest-job, no end is known in {named(rows['row'][late])}.")
@@ -128,14 +128,15 @@ def check_span(cells: Cells, form: LogFormat, thins_out: bool) -> None:
         )
 
 
-def _check_lengths(cells: Cells, known: Bools) -> None:
+def _check_lengths(cells: Cells, known: Bools, is_job: Bools) -> None:
     """Refuse jobs that stand apart by their length, or that are long and hide a later failure."""
     rows = cells.rows
     lengths = np.maximum(rows["end"] - rows["period"] + np.fmin(rows["unmetered"], 0), 1)
     long = np.zeros(len(rows), bool)
     kinds = rows["subsystem"] * 3 + rows["maintenance"]
     order = np.lexsort([rows["period"], cells.machines])
-    failures = order[rows["maintenance"][order] == words.CORRECTIVE]
+    # An inspection that finds a repair going on shows no later failure.
+    failures = order[(is_job & (rows["maintenance"] == words.CORRECTIVE))[order]]
     # Complex numbers are ordered by their real part first, so each machine has its own times.
     starts = (cells.machines + 1j * rows["period"])[failures]
     for kind in np.unique(kinds[known]):

@@ -233,6 +233,18 @@ def test_a_log_with_no_load_fits_back_under_hours_and_demand(changes):
         assert bare[name].mean_life.value == pytest.approx(logged[name].mean_life.value, rel=0.06)
 
 
+def test_a_round_that_finds_a_repair_going_on_after_a_weekend_shows_no_later_failure():
+    base = load_line("two-shifts", {"calendar.overtime": None})
+    fridays = [datetime(2024, 1, 5, 20) + timedelta(weeks=week) for week in range(8)]
+    jobs = [[day, day + 60 * HOUR, "corrective"] for day in fridays]  # Two hours on each side.
+    write_csv("jobs.csv", [["date", "end", "maintenance"], *jobs])
+    rounds = [[day + 58 * HOUR, "D", "corrective"] for day in fridays]
+    rounds += [[day - 24 * HOUR, 2, "none"] for day in fridays]
+    write_csv("rounds.csv", [["date", "condition", "maintenance"], *rounds])
+    fitted = fit(["rounds.csv", "jobs.csv"], base, LogFormat(subsystem="wash"), min_count=5)
+    assert fitted.summary["wash"].mean_repair_time.value == pytest.approx(2, abs=1e-3)
+
+
 def test_a_meter_against_counting():
     during = np.array([0, 1, 1, 0, 1], bool)
     meter = Meter(during, np.array([[6.5, 12], [9.5, 13]]))
