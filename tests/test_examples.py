@@ -23,7 +23,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
     ],
 )
 def test_an_example_script(name, expected, capsys, monkeypatch):
-    steps = {"cumulative_regret": "60", "train_on_a_family": "1"}.get(name, "4096")
-    monkeypatch.setattr(sys, "argv", [name, steps])
+    steps = {"cumulative_regret": "60", "train_on_a_family": "1", "train_a_team": "1000"}
+    monkeypatch.setattr(sys, "argv", [name, steps.get(name, "4096")])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert expected in capsys.readouterr().out

@@ -39,13 +39,20 @@ def unannounced(names):
     return sorted(set(names) - set(re.findall(r"[\w-]+", CODE_IN_CHANGELOG)))
 
 
+def brief(command):
+    """Only the keys of the network's run are compared. Its scores would take over a minute."""
+    return command.replace("--steps 50 ", "--steps 17 --periods 100 ")
+
+
 @pytest.fixture(scope="module")
 def today(tmp_path_factory):
     """The folder in which today's code ran the released commands, and what each printed."""
     folder, before = tmp_path_factory.mktemp("today"), Path.cwd()
     os.chdir(folder)
     try:
-        return folder, {command: released.printed(command) for _, command in promised("keys")}
+        return folder, {
+            command: released.printed(brief(command)) for _, command in promised("keys")
+        }
     finally:
         os.chdir(before)
 
