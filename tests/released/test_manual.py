@@ -11,6 +11,7 @@ TODAY = [manual.programs(page) for page in manual.PAGES]
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_released_pages_programs(page, capsys):
-    if manual.programs(page) in TODAY:
-        pytest.skip("Today's page has the same programs, and test_docs.py runs them.")
+    then = manual.programs(page)
+    if any(now[: len(then)] == then for now in TODAY):
+        pytest.skip("Today's page begins with the same programs, and test_docs.py runs them.")
     manual.check(page, capsys)
