@@ -186,8 +186,9 @@ def _at_implied_loads(
     )
     fits = fit_all([replace(group, load=loads.get(group.name, group.load)) for group in groups])
     for name, load in loads.items():
-        recorded = {"implied_load": load, "life_at_that_load": first[name].summary.mean_life}
-        fits[name] = replace(fits[name], summary=replace(fits[name].summary, **recorded))
+        recorded = first[name].summary.mean_life
+        summary = replace(fits[name].summary, implied_load=load, life_at_that_load=recorded)
+        fits[name] = replace(fits[name], summary=summary)
     return fits
 
 
@@ -278,10 +279,10 @@ def _settle_idle_wear(name: str, changes: Changes, base: Group, fit: GroupFit) -
 def _in_times(changes: Changes, base: Line, name: str) -> Changes:
     """A group's changes, with a job's `duration` in place of its `success` where the base has that.
 
-    Under a calendar, no time is in days.
+    Where a period is under a day, no time is in days: a calendar would give those several readings.
     """
     changes = dict(changes)
-    days = not base.calendar
+    days = not (base.calendar or (base.period and base.period < timedelta(days=1)))
     for key in () if days else changes.get("wear", {}).keys() & {"mtbf", "scale"}:
         in_hours = format_duration(read_duration(changes["wear"][key]), 5, days)
         changes["wear"] = changes["wear"] | {key: in_hours}

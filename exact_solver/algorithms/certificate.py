@@ -86,10 +86,11 @@ class Tolerance:
         """Whether bounds are within the tolerance, or within the rounding of a very large bias."""
         if width <= self.width:
             return True
-        if width <= _MOST_ROUNDING * self.width:
-            return width <= 1e-14 * max(bias.max(), -bias.min())
-        # Where states have unequal gains, the bias rightly grows as 1 / (1 - c).
-        return self.discount < 1 and width <= 2e-15 * max(bias.max(), -bias.min())
+        is_near = width <= _MOST_ROUNDING * self.width
+        if not is_near and self.discount == 1:
+            return False
+        # Under a discount c, the bias of states with unequal gains rightly grows as 1 / (1 - c).
+        return bool(width <= (1e-14 if is_near else 2e-15) * max(bias.max(), -bias.min()))
 
 
 def rounded_up(maximum: float, magnitude: float) -> float:

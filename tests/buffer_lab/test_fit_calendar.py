@@ -245,6 +245,15 @@ def test_a_round_that_finds_a_repair_going_on_after_a_weekend_shows_no_later_fai
     assert fitted.summary["wash"].mean_repair_time.value == pytest.approx(2, abs=1e-3)
 
 
+def test_a_line_that_was_fitted_with_no_calendar_can_take_one():
+    write_csv("ages.csv", [["age (h)"], *zip(range(100, 900, 20))])
+    base = load_line("two-shifts", {"calendar": None})
+    form = LogFormat(lives=True, subsystem="mill")
+    fit("ages.csv", base, form, graded=True, assume_load=1).save("fitted.toml")
+    line = load_line("fitted.toml", {"calendar.production": WEEK})
+    assert 2 * line.groups["mill"].life == pytest.approx(490, rel=0.03)
+
+
 def test_a_meter_against_counting():
     during = np.array([0, 1, 1, 0, 1], bool)
     meter = Meter(during, np.array([[6.5, 12], [9.5, 13]]))
