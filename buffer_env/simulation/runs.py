@@ -165,6 +165,8 @@ class _Run:
         self._rollout.restart(options)
         self._rows = np.array(decided_rows(physics.layout))[:, None]
         self._kept = self._for_people(kept)
+        # For the looks, where nothing is kept. Fresh memory for each chunk would cost page faults.
+        self._latest = Record.for_values(physics.layout, self._rollout.chunk, 1)
 
     def play(self, first: int, end: int, looks: Ints) -> tuple[Floats, Ints]:
         if first and first in self._changes:
@@ -174,7 +176,7 @@ class _Run:
         elif self._on_piece:
             record = self._for_people(end - first)
         else:
-            record = Record.for_values(self._rollout.layout, (end - first) * bool(len(looks)), 1)
+            record = self._latest.part(0, (end - first) * bool(len(looks)))
         sums = self._rollout.play(end - first, record)[:, 0]
         if self._on_piece:
             self._on_piece(self._trajectory_of(record))
