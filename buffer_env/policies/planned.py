@@ -332,9 +332,7 @@ def _worth_of_waiting(
         work.after[2 * stage] = lookahead.number[stage, work.post[stage]]
     advantage = worth - _plus_entries(lookahead.gain, lookahead, lookahead.h, _NOW, work.after)
     for bit in tables.pause_bit:
-        if bit and _worth(tables, lookahead, state, np.int64(bit), work) > worth + _TIE * abs(
-            worth
-        ):
+        if bit and _worth(tables, lookahead, state, int(bit), work) > worth + _TIE * abs(worth):
             return 0.0
     return float(advantage * stays / max(1 - stays, _LEAST_CHANGE))
 
