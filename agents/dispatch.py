@@ -18,7 +18,7 @@ from buffer_env.errors import check_choice, whole_number
 from buffer_env.line import LineLike
 from buffer_env.policies import Policy, adopt
 from buffer_env.simulation.estimate import shared_values
-from buffer_env.simulation.replications import SharedValues
+from buffer_env.simulation.replications import SharedValues, horizon_of
 from exact_solver import Plan, methods, solve
 from exact_solver.bounding import check_effort, is_worth_solving
 from exact_solver.bounds.search import SECONDS_PER_WORK, Search
@@ -31,6 +31,7 @@ METHODS = ("auto", "plan", *methods.METHODS)
 
 _QUICK_SECONDS = 5
 _SIMULATION_SECONDS = 2
+_USUAL_HORIZON = 100
 _MOST_SEARCHED_STATES = 1_500_000  # Of a line that a search solves dozens of times.
 _MOST_FLAT_ACTIONS = 2**12
 
@@ -86,13 +87,16 @@ def expected_seconds(line: Line, method: str = METHODS[0], effort: float = 1) ->
     if solve_one_by_one(line):  # It is so quick that to try is the way to tell.
         return 0
     machines = sum(stage.machines for stage in line.stages)
-    rules = (1.5 if line.hidden else 0.25) * min(len(line.stages), 6) * machines
+    # A slow line needs longer runs, and a calendar or demand brings more tables.
+    slowness = math.sqrt(max(1, horizon_of(line) / _USUAL_HORIZON))
+    slowness *= 2 if line.calendar or line.demand else 1
+    rules = (1.5 if line.hidden else 0.25) * min(len(line.stages), 6) * machines * slowness
     if line.hidden and extra_points(line, effort):
         return 3 * (machines - 1) * effort + (machines > 1) * rules + 2
     known = line.with_known_conditions()
     if method != "plan" and is_worth_solving(known, effort):
         return rules + expected_seconds(known)
-    improving = 0 if line.hidden else 1.5 * machines * effort
+    improving = 0 if line.hidden else 1.5 * machines * effort * slowness
     return rules + improving + SECONDS_PER_WORK * Search(Physics(known), effort).work
 
 

@@ -24,7 +24,7 @@ from exact_solver.bounds.residual import Residual
 
 LEVELS = 0.01, 0.1, 0.3, 1, 2, 4, 8, 16, 32, 64, 100
 # Work counts the arcs of the dynamic programme. It does not depend on the machine.
-SECONDS_PER_WORK = 1.2e-8  # Roughly, for an estimate of the time.
+SECONDS_PER_WORK = 1.8e-8  # Roughly, for an estimate of the time.
 _MOST_WORK = 8e9  # For each unit of effort.
 _USUAL_EVALUATIONS = 2000  # Effort 1 pays for these with three sites in a window,
 _CHEAP_PATHS = 6e4  # or with this many paths in all, if that is more.

@@ -5,6 +5,7 @@ from small_lines import any_line
 import agents.rules.simulated
 import buffer_env.simulation.estimate
 from agents import PlanningInterrupted, get_policy, plan, rules, score, simulated_score
+from agents.dispatch import expected_seconds
 from agents.planning.improvement import improvements
 from buffer_env import Layout, load_line, load_policy, save_policy, simulate, tabulate
 from buffer_env.approximation.places import Places
@@ -103,6 +104,14 @@ def test_ctrl_c_keeps_the_best_so_far():
     found = caught.value.plan
     assert 224 < found.gain < 239.82 + 2 * found.half_width < found.upper
     assert found.bound.method == "machines"
+
+
+@pytest.mark.parametrize(
+    ("changes", "measured"),
+    [({}, 33), ({"demand": {"rates": [30, 60], "chances": [0.5, 0.5], "lasts": "90d"}}, 160)],
+)
+def test_the_time_that_is_announced_is_near_the_one_that_was_measured(changes, measured):
+    assert measured / 3 < expected_seconds(load_line("six-stages", changes)) < 3 * measured
 
 
 def test_narrow_intervals_cover_the_exact_gain():
