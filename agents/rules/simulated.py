@@ -24,6 +24,7 @@ _LONG_LINE = 6  # Stages. A longer one has more to tune, and so has shorter tria
 _SLOW_COPIES = 8
 _MOST_STEPS = 250_000  # Of each.
 _CHANGES = 10_000  # Of condition, in one that leaps.
+_FAR_BEHIND = 4  # Half-widths. A search gains less than that by luck.
 # No score uses these streams, so a rule that was lucky in the search gains nothing by it.
 _SEED = np.random.SeedSequence(0, spawn_key=(1,))
 _FRESH_SEED = np.random.SeedSequence(0, spawn_key=(1, 1))
@@ -56,10 +57,13 @@ class SimulatedMeasure:
         return float(self._means(rule, self._trial)[-1].mean())
 
     def best_of(self, rules: Sequence[_Rule]) -> _Rule:
-        """The one that earns most on the fresh runs."""
-        if len(rules) == 1:
-            return rules[0]
-        return max(rules, key=lambda rule: self._means(rule, self._fresh)[-1].mean())
+        """The one that earns most on the fresh runs. A rule that is far behind needs none."""
+        top = self._means(max(rules, key=self), self._trial)[-1]
+        lags = [(rule, top - self._means(rule, self._trial)[-1]) for rule in rules]
+        close = [rule for rule, lag in lags if lag.mean() <= _FAR_BEHIND * half_width(lag)]
+        if len(close) == 1:
+            return close[0]
+        return max(close, key=lambda rule: self._means(rule, self._fresh)[-1].mean())
 
     def confirms(self, tuned: MachineRule, start: MachineRule) -> bool:
         """Whether a search has gained more than the noise, on the fresh runs."""

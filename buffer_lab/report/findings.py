@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from agents import get_policy, score
 from agents.dispatch import expected_seconds, policy_for_variants, scoring_seconds
 from agents.rules.best import tuned_rules
@@ -53,7 +55,7 @@ class Findings:
     def __init__(self, line: Line, runner: Runner, plan: Plan | None, effort: float) -> None:
         self.line = line
         self.plan = plan = plan or kept_plan(line, runner.store, effort=effort)
-        self.policy = structure_of(line, plan.policy)
+        self.policy = structure_of(line, plan.policy, plan.periods)
         self.run_to_failure = self._rule("run-to-failure").score
         is_scheduled = line.calendar or (line.demand and line.period)
         self.by_calendar = self._rule("best-every") if is_scheduled else None
@@ -106,7 +108,10 @@ class Findings:
         own = self.plan.rule if self.plan.rule and self.plan.rule.name == name else None
         rule = own or get_policy(self.line, name)
         like = {"at_least": self.plan.periods, "upper": self.plan.upper, "progress": False}
-        gain = self.plan if rule is self.plan.policy else score(self.line, rule, **like)
+        # A search that gains nothing leaves the simpler rule under another name.
+        ours, planned = rule.compiled(), self.plan.policy.compiled()
+        is_planned = ours and planned and all(map(np.array_equal, ours, planned))
+        gain = self.plan if is_planned else score(self.line, rule, **like)
         return Rule(card_of(rule), gain, bool(own))
 
     def _gains_by_crews(self, scorer: Scorer) -> dict[int, Gain]:

@@ -64,7 +64,7 @@ class Cycle:
 def mean_loads(policy: Policy) -> dict[str, float]:
     """Each group's load while it is switched on. An hour meter shows running time over this."""
     line = policy.line
-    return ObservedPolicy(policy, settle=False).loads if line.buffers else _top_loads(line)
+    return ObservedPolicy(policy, PERIODS).loads if line.buffers else _top_loads(line)
 
 
 def _top_loads(line: Line) -> dict[str, float]:
@@ -75,15 +75,15 @@ def _top_loads(line: Line) -> dict[str, float]:
 class ObservedPolicy:
     """All its figures are simulated, over `periods` periods in all.
 
-    Unless it must `settle`, the run has the usual length. That will do for a line's mean output.
+    `settled` is the periods of a score of the policy, if known. The usual ones do for mean output.
     """
 
-    def __init__(self, policy: Policy, settle: bool = True) -> None:
+    def __init__(self, policy: Policy, settled: int | None = None) -> None:
         self.policy = policy
         self.line = line = policy.line
         physics = Physics(line)
         self._layout = layout = physics.layout
-        settled = settled_periods(physics, policy) if settle else PERIODS
+        settled = settled or settled_periods(physics, policy)
         periods = round(max(_LEAST_PERIODS, 12 * horizon_of(line)))
         warm_up = (settled if settled > PERIODS else periods) // 4
         periods *= min(math.ceil(settled / PERIODS), _MOST_LENGTHENING)

@@ -262,13 +262,16 @@ class SizeSearch:
         """Longer after a move, and otherwise shorter. At 0, a buffer rests.
 
         Exchanges under a total need one stride for all, and so does a search with few tries.
+        That one spends none on a longer stride for a long buffer that stayed as it was.
         """
         if math.isinf(self._total) and not self._rule:
             return [
                 stride // 2 if now == was else max(stride, min(now // 2, 2 * (now - was)))
                 for stride, now, was in zip(strides, self.best, before, strict=True)
             ]
-        stride = strides[0] // 2 if self.best == before else max(strides[0], max(self.best) // 4)
+        pairs = zip(self.best, before, strict=True)
+        moved = [now for now, was in pairs if now != was or not self._rule]
+        stride = strides[0] // 2 if self.best == before else max(strides[0], max(moved) // 4)
         return [stride] * len(strides)
 
     def _improve(self, strides: list[int]) -> None:

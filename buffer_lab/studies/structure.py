@@ -196,7 +196,9 @@ class PolicyStructure:
             first = end
 
 
-def structure_of(line: Line, policy: Policy, **when: Any) -> PolicyStructure | ObservedPolicy:
+def structure_of(
+    line: Line, policy: Policy, settled: int | None = None, **when: Any
+) -> PolicyStructure | ObservedPolicy:
     """What a policy does: in every state if it has a table, and else in a long simulation."""
     table = exact_table(policy, line)
     if when and not table:
@@ -204,7 +206,7 @@ def structure_of(line: Line, policy: Policy, **when: Any) -> PolicyStructure | O
             f"The policy '{policy.name}' has no table of states to print at one time or demand. "
             "Leave out --at and --demand, or ask advise for one state."
         )
-    return PolicyStructure(line, table, **when) if table else ObservedPolicy(policy)
+    return PolicyStructure(line, table, **when) if table else ObservedPolicy(policy, settled)
 
 
 def _how_often(paused: Bools) -> str:
