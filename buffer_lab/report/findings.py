@@ -1,7 +1,7 @@
 """What a report says about a line. Each gain is exact, or has an interval."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,8 @@ class Findings:
         rule = own or get_policy(self.line, name)
         like = {"at_least": self.plan.periods, "upper": self.plan.upper, "progress": False}
         # A search that gains nothing leaves the simpler rule under another name.
-        ours, planned = rule.compiled(), self.plan.policy.compiled()
+        ours: Any = rule.compiled()
+        planned: Any = self.plan.policy.compiled()
         is_planned = ours and planned and all(map(np.array_equal, ours, planned))
         gain = self.plan if is_planned else score(self.line, rule, **like)
         return Rule(card_of(rule), gain, bool(own))
