@@ -21,7 +21,8 @@ from buffer_env.simulation.estimate import shared_values
 from buffer_env.simulation.replications import SharedValues, horizon_of
 from exact_solver import Plan, methods, solve
 from exact_solver.bounding import check_effort, is_worth_solving
-from exact_solver.bounds.search import SECONDS_PER_WORK, Search
+from exact_solver.bounds.rounds import SECONDS_PER_WORK
+from exact_solver.bounds.search import Search
 from exact_solver.hidden.one_by_one import are_apart, solve_one_by_one
 from exact_solver.hidden.revealed import extra_points
 from exact_solver.model import is_solvable, why_not_exact

@@ -1,5 +1,6 @@
 """The Bellman residual reward + E h(next) - h of a sum of tables, as a function of the tables."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from buffer_env.approximation.sites import interleave, weights_of_knots
 from buffer_env.approximation.tables import Tables, Transform
 from buffer_env.arrays import Floats
+from buffer_env.caching import cached_property
 from exact_solver.algorithms.certificate import rounded_up
 from exact_solver.bounds.embedding import Embedding
 from exact_solver.bounds.knots import TimeKnots
@@ -23,7 +25,7 @@ class _Maximum:
         sites = options.sites
         now = Tables(tables.windows, options.sizes)
         after = Tables(tables.windows, options.next_sizes)
-        self._trellis = trellis_of(options.options, now, after)
+        self._trellis = self._in_focus = trellis_of(options.options, now, after)
         self.largest_reward = sum(np.abs(site.reward).max() for site in options.options)
 
         between_knots = [
@@ -35,12 +37,23 @@ class _Maximum:
         transitions = [stage.transitions[own] for stage, own in moves]
         self._to_now = Transform(tables, now, interleave(unchanged, between_knots))
         self._to_after = Transform(tables, after, interleave(transitions, between_knots))
-        self.soft = SoftMaximum(self._trellis, self._to_now, self._to_after)
+
+    @cached_property
+    def soft(self) -> SoftMaximum:
+        return SoftMaximum(self._in_focus, self._to_now, self._to_after)
 
     def exact(self, h: Floats, next_h: Floats) -> float:
+        return float(self._trellis.maxima(*self._tables(h, next_h))[-1])
+
+    def focus(self, cases: list[tuple[Floats, Floats]], margin: float) -> None:
+        """Let `soft` go over only what is within the margin of the maximum in one of the cases."""
+        near = (self._trellis.near_the_maximum(*self._tables(*case), margin) for case in cases)
+        self._in_focus = self._trellis.through(functools.reduce(np.logical_or, near))
+        vars(self).pop("soft", None)
+
+    def _tables(self, h: Floats, next_h: Floats) -> list[Floats]:
         pairs = (self._to_now, h), (self._to_after, next_h)
-        tables = (to(vector, out=np.zeros(to.target.size + 1)) for to, vector in pairs)
-        return self._trellis.maximum(*tables)
+        return [to(vector, out=np.zeros(to.target.size + 1)) for to, vector in pairs]
 
 
 class Residual:
@@ -76,6 +89,17 @@ class Residual:
         cases = zip(self._shares, self._maxima, *self._by_case(h), strict=True)
         mean = sum(share * maximum.exact(*vectors) for share, maximum, *vectors in cases)
         return rounded_up(mean, largest_reward + 2 * largest_h)
+
+    def focus(self, h: Floats, margin: float) -> None:
+        """Let `soft_maximum` leave out what is beyond the margin of a maximum at this h.
+
+        `upper` still goes over everything.
+        """
+        cases: dict[_Maximum, list[tuple[Floats, Floats]]] = {}
+        for maximum, now, following in zip(self._maxima, *self._by_case(h), strict=True):
+            cases.setdefault(maximum, []).append((now, following))
+        for maximum, own in cases.items():
+            maximum.focus(own, margin)
 
     def soft_maximum(self, h: Floats, temperature: float) -> float:
         """The same mean, with each maximum smoothed. It is convex in h."""

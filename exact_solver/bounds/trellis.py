@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from buffer_env.approximation.tables import Tables
-from buffer_env.arrays import Floats, Ints
+from buffer_env.arrays import Bools, Floats, Ints
 from buffer_env.compiling.kernels import kernel
 from exact_solver.bounds.options import Options
 
@@ -48,11 +48,29 @@ class Trellis(NamedTuple):
     sources: Sources
     ends: list[int]  # Where each site's vertices end, and then the last vertex.
 
-    def maximum(self, now: Floats, after: Floats) -> float:
-        """The largest reward + E h - h."""
+    def maxima(self, now: Floats, after: Floats) -> Floats:
+        """The largest reward + E h - h on the way to each slot. The last is that of all paths."""
         best = np.zeros(len(self.sources.now))
         _maximise(self.vertices, self.sources, now, after, best)
-        return float(best[-1])
+        return best
+
+    def near_the_maximum(self, now: Floats, after: Floats, margin: float) -> Bools:
+        """By slot, whether it lies on a path that is within the margin of the best."""
+        best = self.maxima(now, after)
+        shortfalls = np.append(np.full(len(best) - 1, margin), 0)
+        _fall_short(self.vertices, self.sources, (now, after), best, margin, shortfalls)
+        return shortfalls < margin
+
+    def through(self, is_kept: Bools) -> "Trellis":
+        """Only the paths through these slots."""
+        number = np.append(np.uint32(0), is_kept.cumsum(dtype=np.uint32))
+        kept = np.flatnonzero(is_kept[self.vertices.slot])
+        slot, first, stop, *others = (column[kept] for column in self.vertices)
+        return Trellis(
+            Vertices._make([number[slot], number[first], number[stop], *others]),
+            Sources._make(part[is_kept] for part in self.sources),
+            kept.searchsorted(self.ends).tolist(),
+        )
 
     def backward(self) -> "Trellis":
         """The same paths from their end. Each vertex's slot is its number in this trellis."""
@@ -148,3 +166,28 @@ def _maximise(
             expected = after[vertices.after[v] + sources.after[s]]
             largest = max(largest, best[s] + expected - now[vertices.now[v] + sources.now[s]])
         best[vertices.slot[v]] = largest + vertices.reward[v]
+
+
+@kernel(lean=True)
+def _fall_short(
+    vertices: Vertices,
+    sources: Sources,
+    tables: tuple[Floats, Floats],
+    best: Floats,
+    margin: float,
+    shortfalls: Floats,
+) -> None:
+    """How far the best path through each slot is from the maximum, up to the margin.
+
+    The sums are those of `_maximise`, so a vertex's best source is exactly as far as the vertex.
+    """
+    now, after = tables
+    for v in range(len(vertices.slot) - 1, -1, -1):
+        slot = vertices.slot[v]
+        if shortfalls[slot] >= margin:
+            continue
+        for s in range(vertices.first[v], vertices.stop[v]):
+            expected = after[vertices.after[v] + sources.after[s]]
+            reached = best[s] + expected - now[vertices.now[v] + sources.now[s]]
+            behind = best[slot] - (reached + vertices.reward[v])
+            shortfalls[s] = min(shortfalls[s], shortfalls[slot] + behind)
