@@ -87,7 +87,7 @@ class Gain:
         return self.estimate.settled if self.estimate else True
 
     def minus(self, other: "Gain") -> Difference:
-        """How much more this earns. Two simulations are paired, and must share their draws."""
+        """How much more this earns. Two simulations with one seed are paired."""
         if self.estimate and other.estimate:
             return self.estimate.minus(other.estimate)
         simulated = self if self.estimate else other

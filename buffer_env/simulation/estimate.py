@@ -89,11 +89,11 @@ class Estimate:
         return self.half_width is not None and self.gain - self.half_width > upper
 
     def minus(self, other: "Estimate") -> Difference:
-        """How much more this policy earns. The copies are paired: both met the same draws."""
-        if self.seed != other.seed:
-            raise InputError("Only scores with the same seed are paired.")
+        """How much more this policy earns. With one seed, copies met the same draws and pair."""
         if self.half_width is None or other.half_width is None:
             return Difference(self.gain - other.gain, None)
+        if self.seed != other.seed:
+            return Difference(self.gain - other.gain, math.hypot(self.half_width, other.half_width))
         fewer, more = sorted((np.array(each.by_copy) for each in (self, other)), key=len)
         share = len(fewer) / len(more)  # The other copies have no partner.
         paired = half_width(fewer - share * more[: len(fewer)])

@@ -51,9 +51,10 @@ class _Maximum:
         self._in_focus = self._trellis.through(functools.reduce(np.logical_or, near))
         vars(self).pop("soft", None)
 
-    def _tables(self, h: Floats, next_h: Floats) -> list[Floats]:
+    def _tables(self, h: Floats, next_h: Floats) -> tuple[Floats, Floats]:
         pairs = (self._to_now, h), (self._to_after, next_h)
-        return [to(vector, out=np.zeros(to.target.size + 1)) for to, vector in pairs]
+        now, after = (to(vector, out=np.zeros(to.target.size + 1)) for to, vector in pairs)
+        return now, after
 
 
 class Residual:

@@ -26,7 +26,7 @@ _MOST_WORK = 8e9  # At effort 1.
 _USUAL_EVALUATIONS = 2000  # Effort 1 pays for these with three sites in a window,
 _CHEAP_PATHS = 6e4  # or with this many paths in all, if that is more.
 _GROWTH = 2.25  # Beyond that, work grows by this power of the effort: one more site costs much.
-_MOST_GROWTH = 1.5  # The same for _MOST_WORK.
+_MOST_GROWTH = 1.6  # The same for _MOST_WORK.
 _LEAST_EVALUATIONS, _MOST_EVALUATIONS = 300, 1200  # Of the round at effort 1.
 _FIRST_ROUND = 3  # Times its share. With less, the tables may not cool to where they began.
 _FIRST_CASE, _FURTHER_CASE = 5000, 15_000  # The work of an evaluation, besides its paths.
@@ -42,7 +42,7 @@ _TEMPERATURES = 8
 
 
 class Round(NamedTuple):
-    """Some windows, their work, the halvings of the temperature, and the evaluations at each."""
+    """Some windows, the work of an evaluation, and the halvings of the temperature."""
 
     windows: list[range]
     work: float
@@ -52,7 +52,7 @@ class Round(NamedTuple):
 
     @property
     def total_work(self) -> float:
-        return self.work * len(self.halvings) * self.evaluations
+        return self.work * self.evaluations
 
 
 def rounds_of(options: list[LineOptions], knots: TimeKnots) -> Iterator[Round]:
@@ -106,9 +106,9 @@ def rounds_of(options: list[LineOptions], knots: TimeKnots) -> Iterator[Round]:
         if is_focused:
             halvings = range(_FOCUSED_FROM, halvings.stop)
         at_each = max(int(evaluations / len(halvings)), 1)
-        made = Round(choices[chosen], work, halvings, at_each, is_focused)
+        made = Round(choices[chosen], work, halvings, at_each * len(halvings), is_focused)
         spent += made.total_work
-        yield made._replace(evaluations=at_each * _FIRST_ROUND ** (level == LEVELS[0]))
+        yield made._replace(evaluations=made.evaluations * _FIRST_ROUND ** (level == LEVELS[0]))
 
 
 def _sizes(options: LineOptions, window: range) -> tuple[float, float, float]:

@@ -5,21 +5,21 @@ import itertools
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from buffer_env.approximation.sites import sites_of
+from buffer_env.arrays import Floats
 from buffer_env.dynamics.physics import Physics
 from exact_solver.bounds.descent import descend
 from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import options_of
 from exact_solver.bounds.residual import Residual
-from exact_solver.bounds.rounds import LEVELS, rounds_of
+from exact_solver.bounds.rounds import LEVELS, Round, rounds_of
 
 _HOTTEST = 0.02  # As a share of a period's largest sum of money.
 _HOT = 2  # Halvings.
 _EVALUATIONS_BETWEEN_PROOFS = 50
-_MARGIN = 60  # Of a focus, in temperatures.
+_FIRST_MARGIN, _LEAST_MARGIN = 100.0, 60.0  # Of a focus, in temperatures. New tables travel far.
+_NARROWING = 0.75
 
 
 class Search:
@@ -43,36 +43,49 @@ class Search:
         money = max(abs(site.reward).max() for own in self._options for site in own.options)
         if not money:
             return
-        first = best = upper = by_machine.upper
+        first = best = by_machine.upper
         hottest = _HOTTEST * money
         if len(self._knots.times) > 1:
             by_machine = machine_bound(self._physics, self._knots)
         residual = Residual(self._options, self.rounds[0].windows, self._knots)
         h = residual.from_machines(by_machine)
         done = 0.0
-        margin = _MARGIN
-        for windows, work, halvings, evaluations, is_focused in self.rounds:
-            if windows != residual.windows:
+        for each in self.rounds:
+            if each.windows != residual.windows:
                 narrower = residual.tables
-                residual = Residual(self._options, windows, self._knots)
+                del residual  # Both may not fit in memory.
+                residual = Residual(self._options, each.windows, self._knots)
                 h = residual.from_narrower(narrower, h)
             # Heat lets the tables travel far. Where they have gained little, it only blurs them.
             gained = first - best if done else math.inf
-            kept = [k for k in halvings if k >= _HOT or hottest / 2**k < gained]
-            counts = np.diff(np.arange(len(kept) + 1) * len(halvings) * evaluations // len(kept))
-            for halving, last in zip(kept, counts.tolist(), strict=True):
-                temperature = hottest / 2**halving
-                if is_focused:
-                    residual.focus(h, margin * temperature)
-                descent = itertools.islice(descend(residual, h, temperature), last)
-                for count, tried in enumerate(descent, start=1):
-                    if count < last and count % _EVALUATIONS_BETWEEN_PROOFS:
-                        continue
-                    proven = residual.upper(tried)
-                    if is_focused and proven > upper + margin * temperature / 2:
-                        margin *= 2  # The tables have run off along paths that were left out.
-                        break
-                    h, upper = tried, proven
-                    best = min(best, upper)
-                    yield (done + count * work) / self.work, upper
-                done += last * work
+            kept = [hottest / 2**k for k in each.halvings if k >= _HOT or hottest / 2**k < gained]
+            for evaluations, cooled, upper in _cool(residual, h, kept, each):
+                h = cooled
+                best = min(best, upper)
+                yield (done + evaluations * each.work) / self.work, upper
+            done += each.total_work
+
+
+def _cool(
+    residual: Residual, h: Floats, temperatures: list[float], of: Round
+) -> Iterator[tuple[int, Floats, float]]:
+    """Now and then: how many of a round's evaluations are made, the tables, and their bound."""
+    ends = [k * of.evaluations // len(temperatures) for k in range(len(temperatures) + 1)]
+    margin = _FIRST_MARGIN
+    upper = residual.upper(h) if of.is_focused else math.inf
+    for temperature, (first, last) in zip(temperatures, itertools.pairwise(ends), strict=True):
+        if of.is_focused:
+            residual.focus(h, margin * temperature)
+        descent = itertools.islice(descend(residual, h, temperature), last - first)
+        for count, tried in enumerate(descent, start=1):
+            if first + count < last and count % _EVALUATIONS_BETWEEN_PROOFS:
+                continue
+            proven = residual.upper(tried)
+            if of.is_focused and proven > upper + margin * temperature / 2:
+                margin *= 2  # The tables have run off along paths that were left out.
+                break
+            h = tried
+            upper = proven
+            yield first + count, h, upper
+        else:
+            margin = max(_NARROWING * margin, _LEAST_MARGIN)

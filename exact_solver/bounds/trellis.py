@@ -65,9 +65,10 @@ class Trellis(NamedTuple):
         """Only the paths through these slots."""
         number = np.append(np.uint32(0), is_kept.cumsum(dtype=np.uint32))
         kept = np.flatnonzero(is_kept[self.vertices.slot])
-        slot, first, stop, *others = (column[kept] for column in self.vertices)
+        vertices = Vertices._make(column[kept] for column in self.vertices)
+        slot, first, stop = map(number.take, (vertices.slot, vertices.first, vertices.stop))
         return Trellis(
-            Vertices._make([number[slot], number[first], number[stop], *others]),
+            vertices._replace(slot=slot, first=first, stop=stop),
             Sources._make(part[is_kept] for part in self.sources),
             kept.searchsorted(self.ends).tolist(),
         )

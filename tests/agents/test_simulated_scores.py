@@ -31,8 +31,8 @@ def test_common_random_numbers_narrow_a_difference():
     plain = {"periods": 190, "copies": 20}  # Too short for a pilot.
     one, other = (simulated_score("paper", f"threshold:{own},3", **plain) for own in (3, 4))
     assert one.minus(other).half_width < 0.6 * np.hypot(one.half_width, other.half_width)
-    with pytest.raises(InputError, match="same seed"):
-        one.minus(simulated_score("paper", "threshold:3,3", periods=200, seed=1))
+    apart = simulated_score("paper", "threshold:4,3", seed=1, **plain)
+    assert one.minus(apart).half_width == pytest.approx(np.hypot(one.half_width, apart.half_width))
 
 
 def test_a_rule_its_table_and_a_function_meet_the_same_draws():

@@ -13,7 +13,7 @@ from buffer_env.approximation.tables import widest_windows
 from buffer_env.dynamics.physics import Physics
 from exact_solver import bound, solve
 from exact_solver.bounding import MOST_EFFORT
-from exact_solver.bounds import smoothing
+from exact_solver.bounds import rounds, search, smoothing
 from exact_solver.bounds.knots import TimeKnots
 from exact_solver.bounds.machines import machine_bound
 from exact_solver.bounds.options import options_of
@@ -150,6 +150,42 @@ def test_the_halves_meet_at_the_maximum_and_its_gradient(line, monkeypatch):
     inflow, outflow = residual.balance()
     assert (inflow - outflow) @ direction == pytest.approx((up - down) / 0.02, rel=1e-3)
     assert inflow.sum() == pytest.approx(len(residual.tables.windows), rel=1e-5)
+
+
+@pytest.mark.parametrize("line", ["workshop", *map(any_line, range(6)), *SCHEDULED[:3]])
+def test_a_focus_keeps_the_maximum_and_what_is_near_it(line):
+    _, residual = residual_of(line, 4)
+    h, other = 300 * np.random.default_rng(0).standard_normal((2, residual.size))
+    uppers = residual.upper(h), residual.upper(other)
+    whole, hot = (residual.soft_maximum(h, temperature) for temperature in (5, 1e4))
+    residual.focus(h, 200)
+    assert residual.soft_maximum(h, 5) == pytest.approx(whole, abs=1e-9)
+    assert residual.soft_maximum(h, 1e4) < hot
+    residual.focus(h, 1e-9)
+    assert residual.soft_maximum(h, 1e-6) == pytest.approx(uppers[0], abs=2e-4)
+    assert (residual.upper(h), residual.upper(other)) == uppers
+
+
+@pytest.mark.parametrize("margin", [100, 2])
+def test_focused_rounds_prove_about_as_much_even_if_their_tables_run_off(margin, monkeypatch):
+    physics = Physics(load_line("six-stages"))
+    _, *whole = (upper for _, upper in Search(physics, 0.1))
+
+    def focused(*given):
+        first, *later = rounds.rounds_of(*given)
+        return [first, *(each._replace(is_focused=True) for each in later)]
+
+    monkeypatch.setattr(search, "rounds_of", focused)
+    monkeypatch.setattr(search, "_FIRST_MARGIN", margin)
+    _, *uppers = (upper for _, upper in Search(physics, 0.1))
+    assert uppers[-1] == pytest.approx(whole[-1], rel=0.002)
+    assert max(uppers) < 1.2 * max(whole)
+
+
+def test_large_stages_get_windows_of_four_sites_at_the_advised_effort():
+    last = Search(Physics(load_line("factory")), 4).rounds[-1]
+    assert last.is_focused
+    assert last.windows == [range(first, first + 4) for first in range(8)]
 
 
 def test_a_larger_effort_goes_on_where_a_smaller_one_ends():
