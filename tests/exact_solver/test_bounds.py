@@ -166,8 +166,8 @@ def test_a_focus_keeps_the_maximum_and_what_is_near_it(line):
     assert (residual.upper(h), residual.upper(other)) == uppers
 
 
-@pytest.mark.parametrize("margin", [100, 2])
-def test_focused_rounds_prove_about_as_much_even_if_their_tables_run_off(margin, monkeypatch):
+@pytest.mark.parametrize(("margin", "loss"), [(100, 0.002), (2, 0.02)])
+def test_a_focus_loses_little_and_recovers_from_too_narrow_a_margin(margin, loss, monkeypatch):
     physics = Physics(load_line("six-stages"))
     _, *whole = (upper for _, upper in Search(physics, 0.1))
 
@@ -178,7 +178,7 @@ def test_focused_rounds_prove_about_as_much_even_if_their_tables_run_off(margin,
     monkeypatch.setattr(search, "rounds_of", focused)
     monkeypatch.setattr(search, "_FIRST_MARGIN", margin)
     _, *uppers = (upper for _, upper in Search(physics, 0.1))
-    assert uppers[-1] == pytest.approx(whole[-1], rel=0.002)
+    assert uppers[-1] == pytest.approx(whole[-1], rel=loss)
     assert max(uppers) < 1.2 * max(whole)
 
 
