@@ -221,7 +221,7 @@ def _search(
         found.after[:, i] = work.after
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _list_switches(
     tables: Sampler, state: Ints, caution: int, may_start: bool, switches: Ints
 ) -> tuple[int, int]:
@@ -251,7 +251,7 @@ def _list_switches(
     return count, free  # type: ignore[return-value]
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work: _Work) -> float:
     """A legal decision's reward. Its places go into `work.after`."""
     buffers = len(tables.room)
@@ -296,7 +296,7 @@ def _reward(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work
     return reward
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work: _Work) -> float:
     """A legal decision's reward + E h(next)."""
     total = _reward(tables, lookahead, state, bits, work)
@@ -314,7 +314,7 @@ def _worth(tables: Sampler, lookahead: _Lookahead, state: Ints, bits: int, work:
     return _plus_entries(total, lookahead, lookahead.expected, _AFTER, work.after)
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _worth_of_waiting(
     tables: Sampler, lookahead: _Lookahead, state: Ints, rate: int, worth: float, work: _Work
 ) -> float:
@@ -337,7 +337,7 @@ def _worth_of_waiting(
     return float(advantage * stays / max(1 - stays, _LEAST_CHANGE))
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _plus_entries(total: float, lookahead: _Lookahead, vector: Floats, of: int, at: Ints) -> float:
     """Add each window's entry at these places, in the tables `of` E h or of h."""
     for w in range(len(lookahead.ends) - 1):
@@ -348,7 +348,7 @@ def _plus_entries(total: float, lookahead: _Lookahead, vector: Floats, of: int, 
     return total
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _is_a_standstill(tables: Sampler, state: Ints, bits: int, is_usual: bool) -> bool:
     """Whether a decision with no flow and no job could keep the line so for good."""
     stages = len(tables.first_regime)
@@ -358,7 +358,7 @@ def _is_a_standstill(tables: Sampler, state: Ints, bits: int, is_usual: bool) ->
     return bits != 0 or (is_usual and _neglects_a_stage(tables, state, bits))
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _renews_a_new_one(tables: Sampler, state: Ints, bits: int) -> bool:
     for g in range(len(tables.groups)):
         conditions = tables.conditions[g, np.uint32(parts_of(tables, state).groups[g])]
@@ -368,7 +368,7 @@ def _renews_a_new_one(tables: Sampler, state: Ints, bits: int) -> bool:
     return False
 
 
-@kernel(lean=True)
+@kernel(inner=True)
 def _neglects_a_stage(tables: Sampler, state: Ints, bits: int) -> bool:
     """Whether all of some stage's machines go on waiting, beside a free crew or a new PM."""
     alive = starts_pm = jobs = np.int64(0)  # The first is a bit for each stage.

@@ -18,8 +18,7 @@ from exact_solver.bounds.rounds import LEVELS, Round, rounds_of
 _HOTTEST = 0.02  # As a share of a period's largest sum of money.
 _HOT = 2  # Halvings.
 _EVALUATIONS_BETWEEN_PROOFS = 50
-_FIRST_MARGIN, _LEAST_MARGIN = 100.0, 60.0  # Of a focus, in temperatures. New tables travel far.
-_NARROWING = 0.75
+_MARGIN = 100  # Of a focus, in temperatures. With 60, paths that it left out overtook the rest.
 
 
 class Search:
@@ -71,7 +70,7 @@ def _cool(
 ) -> Iterator[tuple[int, Floats, float]]:
     """Now and then: how many of a round's evaluations are made, the tables, and their bound."""
     ends = [k * of.evaluations // len(temperatures) for k in range(len(temperatures) + 1)]
-    margin = _FIRST_MARGIN
+    margin = _MARGIN
     upper = residual.upper(h) if of.is_focused else math.inf
     for temperature, (first, last) in zip(temperatures, itertools.pairwise(ends), strict=True):
         if of.is_focused:
@@ -87,5 +86,3 @@ def _cool(
             h = tried
             upper = proven
             yield first + count, h, upper
-        else:
-            margin = max(_NARROWING * margin, _LEAST_MARGIN)

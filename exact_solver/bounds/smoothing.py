@@ -206,7 +206,7 @@ def _smooth(
         best[vertices.slot[v]] = largest + smoothing + vertices.reward[v]
 
 
-@kernel(lean=True, reorder=True)
+@kernel(inner=True, reorder=True)
 def _exp(x: float) -> float:
     """exp(x) for x <= 0, in arithmetic that vectorises. Its error is below 1e-9."""
     y = (x if x > _FAINTEST else _FAINTEST) * (1 / 64)

@@ -176,7 +176,7 @@ def test_a_focus_loses_little_and_recovers_from_too_narrow_a_margin(margin, loss
         return [first, *(each._replace(is_focused=True) for each in later)]
 
     monkeypatch.setattr(search, "rounds_of", focused)
-    monkeypatch.setattr(search, "_FIRST_MARGIN", margin)
+    monkeypatch.setattr(search, "_MARGIN", margin)
     _, *uppers = (upper for _, upper in Search(physics, 0.1))
     assert uppers[-1] == pytest.approx(whole[-1], rel=loss)
     assert max(uppers) < 1.2 * max(whole)
