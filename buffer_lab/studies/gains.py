@@ -106,6 +106,7 @@ class Scorer:
     def _planned(self, lines: Sequence[Line], method: str) -> list[Record]:
         seconds = [expected_seconds(line, method, self._effort) for line in lines]
         light = len(lines) <= _LIGHT_LINES and all(each <= _LIGHT_SECONDS for each in seconds)
+        light |= len(lines) == 1  # Here it has every core, and in a worker one.
         tasks = [{"line": line, "method": method, "effort": float(self._effort)} for line in lines]
         batch = _Batch(self._best)
         records = self._runner.map_series(batch.plan, _in_series(tasks, seconds), light)
