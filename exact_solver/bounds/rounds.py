@@ -60,11 +60,7 @@ def rounds_of(options: list[LineOptions], knots: TimeKnots) -> Iterator[Round]:
     sites = len(options[0].options)
     cases = np.bincount(knots.kinds)
     overhead = _FIRST_CASE + _FURTHER_CASE * (len(knots.kinds) - 1)
-    sizes = {
-        window: np.array([_sizes(own, window) for own in options]).T
-        for length in range(1, _MOST_SITES + 1)
-        for window in (range(first, first + length) for first in range(sites - length + 1))
-    }
+    sizes = _sizes(options)
     # With fast stages and long buffers, few entries of a table lie on a path.
     works = {
         window: float(np.maximum(paths, entries / _ENTRIES_IN_A_PATH) @ cases)
@@ -111,8 +107,17 @@ def rounds_of(options: list[LineOptions], knots: TimeKnots) -> Iterator[Round]:
         yield made._replace(evaluations=made.evaluations * _FIRST_ROUND ** (level == LEVELS[0]))
 
 
-def _sizes(options: LineOptions, window: range) -> tuple[float, float, float]:
-    """A window's paths, its vertices, and the entries of its table of E h."""
-    vertices = options.paths(window[1:] or window)
-    entries = math.prod(options.next_sizes[site] for site in window)
-    return options.paths(window), vertices, float(entries)
+def _sizes(options: list[LineOptions]) -> dict[range, Floats]:
+    """Each window's paths, vertices and entries in its table of E h: (3, kinds of period)."""
+    sites = len(options[0].options)
+    paths = {
+        window: [own.paths(window) for own in options]
+        for length in range(1, _MOST_SITES + 1)
+        for window in (range(first, first + length) for first in range(sites - length + 1))
+    }
+    sizes = {}
+    for window in paths:
+        vertices = paths[window[1:] or window]
+        entries = [math.prod(own.next_sizes[site] for site in window) for own in options]
+        sizes[window] = np.array([paths[window], vertices, entries], float)
+    return sizes

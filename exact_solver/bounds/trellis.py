@@ -157,6 +157,21 @@ def _entries(
     return of_sources, np.full(len(option), tables.size)
 
 
+@kernel(inner=True)
+def _reached(
+    vertices: Vertices,
+    sources: Sources,
+    tables: tuple[Floats, Floats],
+    best: Floats,
+    v: int,
+    s: int,
+) -> float:
+    """The most on the way to vertex v through its source s, before v's own reward."""
+    now, after = tables
+    expected = after[vertices.after[v] + sources.after[s]]
+    return float(best[s] + expected - now[vertices.now[v] + sources.now[s]])
+
+
 @kernel(lean=True)
 def _maximise(
     vertices: Vertices, sources: Sources, now: Floats, after: Floats, best: Floats
@@ -164,8 +179,7 @@ def _maximise(
     for v in range(len(vertices.slot)):
         largest = -np.inf
         for s in range(vertices.first[v], vertices.stop[v]):
-            expected = after[vertices.after[v] + sources.after[s]]
-            largest = max(largest, best[s] + expected - now[vertices.now[v] + sources.now[s]])
+            largest = max(largest, _reached(vertices, sources, (now, after), best, v, s))
         best[vertices.slot[v]] = largest + vertices.reward[v]
 
 
@@ -182,13 +196,11 @@ def _fall_short(
 
     The sums are those of `_maximise`, so a vertex's best source is exactly as far as the vertex.
     """
-    now, after = tables
     for v in range(len(vertices.slot) - 1, -1, -1):
         slot = vertices.slot[v]
         if shortfalls[slot] >= margin:
             continue
         for s in range(vertices.first[v], vertices.stop[v]):
-            expected = after[vertices.after[v] + sources.after[s]]
-            reached = best[s] + expected - now[vertices.now[v] + sources.now[s]]
+            reached = _reached(vertices, sources, tables, best, v, s)
             behind = best[slot] - (reached + vertices.reward[v])
             shortfalls[s] = min(shortfalls[s], shortfalls[slot] + behind)
