@@ -18,6 +18,7 @@ from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
+from pydantic_core import PydanticSerializationError
 from typer.core import TyperCommand, TyperGroup
 
 from buffer_env import InputError
@@ -140,6 +141,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         tell(f"Error: {error}")
         sys.exit(3)
     except KeyboardInterrupt:  # Before Typer has taken over.
+        sys.exit(130)
+    except PydanticSerializationError as error:  # It wraps Ctrl-C too, and may keep only its name.
+        if KeyboardInterrupt.__name__ not in str(error):
+            raise
         sys.exit(130)
     except MemoryError:
         tell("Error: this machine ran out of memory. Use a smaller line, or fewer --jobs.")

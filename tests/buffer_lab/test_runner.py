@@ -8,10 +8,12 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from typing import Annotated
 
 import psutil
 import pytest
 import tasks
+from pydantic import PlainSerializer, TypeAdapter
 from tasks import calls, squares, until
 
 import buffer_env.sources
@@ -178,6 +180,16 @@ def test_a_last_task_that_keeps_killing_its_worker_ends_the_run():
     with pytest.raises(WorkersLost, match="fewer --jobs.* 1 of 2 tasks are done, and kept in kept"):
         Runner(jobs=2, store="kept").map(tasks.square, arguments)
     assert calls(2) == [1, 3]
+
+
+def test_ctrl_c_within_a_serialiser_ends_a_command_as_any_other_does(run, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    adapter = TypeAdapter(Annotated[int, PlainSerializer(interrupt)])
+    monkeypatch.setattr("buffer_lab.store._question", lambda *_: adapter.dump_python(1))
+    done = run("sweep --vary revenue_per_item=1,2 --jobs 1 --store kept", code=130)
+    assert "Traceback" not in done.err
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
